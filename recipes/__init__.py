@@ -1,0 +1,1 @@
+"""Lightning recipes, studies and the command line of torchsal."""

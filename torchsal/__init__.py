@@ -1,0 +1,1 @@
+"""Learning without weight transport, in PyTorch."""
