@@ -1,0 +1,30 @@
+"""Argument checks whose errors name the argument, the value and what is allowed."""
+
+import math
+from numbers import Integral, Real
+
+
+def whole_number(name: str, value: object, minimum: int) -> int:
+    """Return ``value`` as an int. Whole floats such as ``3.2e5`` count."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        if isinstance(value, Integral):
+            if int(value) >= minimum:
+                return int(value)
+        elif float(value).is_integer() and float(value) >= minimum:
+            return int(float(value))
+    raise ValueError(f"{name} must be a whole number of at least {minimum}, but is {value!r}.")
+
+
+def positive(name: str, value: object) -> float:
+    """Return ``value`` as a finite float above 0."""
+    if isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) < math.inf:
+        return float(value)
+    raise ValueError(f"{name} must be a finite number above 0, but is {value!r}.")
+
+
+def in_range(name: str, value: object, low: float, high: float = math.inf) -> float:
+    """Return ``value`` as a float with ``low <= value < high``."""
+    if isinstance(value, Real) and not isinstance(value, bool) and low <= float(value) < high:
+        return float(value)
+    upper = "finite" if high == math.inf else f"below {high:g}"
+    raise ValueError(f"{name} must be a number, at least {low:g} and {upper}, but is {value!r}.")

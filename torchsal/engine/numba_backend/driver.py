@@ -1,0 +1,86 @@
+"""Between tensors and the compiled kernels: allocate, spread over threads, unpack."""
+
+from itertools import accumulate
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsal.engine.compiled import run_jobs
+from torchsal.engine.network import Activity, Plan
+from torchsal.engine.numba_backend.neurons import allocate_cells
+from torchsal.engine.numba_backend.packing import pack
+from torchsal.engine.numba_backend.replicas import Jobs, add_block, run_replicas
+from torchsal.engine.numba_backend.rows import padded
+from torchsal.engine.numba_backend.timing import prepare_pairing
+from torchsal.engine.simd import aligned_zeros
+from torchsal.kernels import Window
+
+# A block holds about 25 spikes of each neuron, so that one 16-bit sum takes them all.
+_BLOCK_REFRACTORY_TIMES = 50
+_LONGEST_BLOCK = 4096
+
+
+def run(plan: Plan) -> Activity:
+    network, wiring = plan.network, pack(plan.network)
+    sizes, tau, device = network.sizes, network.tau_ref, network.device
+    batch, replicas, past, neurons = plan.history.shape
+    count, width = batch * replicas, int(wiring.starts[-1])
+    real = np.concatenate([np.arange(n) + at for at, n in zip(wiring.starts, sizes, strict=False)])
+
+    offsets = list(accumulate((sizes[a] * padded(sizes[b]) for a, b in plan.pairs), initial=0))
+    pairs = [(*pair, offset) for pair, offset in zip(plan.pairs, offsets, strict=False)]
+    jobs = Jobs(
+        seed=np.uint64(plan.seed),
+        replicas=replicas,
+        warmup=plan.warmup,
+        steps=plan.steps.numpy(),
+        pairs=np.array(pairs, np.int64).reshape(-1, 3),
+        history=aligned_zeros((count, past, width), np.uint8),
+        sums=aligned_zeros((count, offsets[-1]), np.float32),
+        counts=aligned_zeros((count, width), np.int64),
+        recording=np.zeros((int(plan.steps.max()) * plan.record, count, neurons), np.uint8),
+    )
+    jobs.history[:, :, real] = plan.history.cpu().flatten(0, 1).numpy()
+    rows = past + min(_BLOCK_REFRACTORY_TIMES * tau, _LONGEST_BLOCK)
+    largest_post = max((sizes[post] for post, _ in plan.pairs), default=0)
+
+    def work(first: int, end: int, stop: np.ndarray) -> None:
+        pairing = prepare_pairing(plan.window, tau, tau, rows, largest_post)
+        block = aligned_zeros((rows, width), np.uint8)
+        run_replicas(wiring, jobs, allocate_cells(wiring), pairing, block, first, end, stop)
+
+    run_jobs(work, count)
+
+    measured = np.maximum(jobs.steps * replicas, 1)
+    unit = prepare_pairing(plan.window, tau, tau, 0, 0).unit
+    sums = jobs.sums.reshape(batch, plan.splits, replicas // plan.splits, offsets[-1])
+    sums = sums[:, :, 0] if replicas == plan.splits else sums.sum(2)
+    sums *= (plan.splits / unit / measured).astype(np.float32)[:, None, None]
+    g = {}
+    for post, pre, offset in pairs:
+        own = torch.from_numpy(sums)[:, :, offset : offset + sizes[post] * padded(sizes[pre])]
+        g[post, pre] = own.unflatten(2, (sizes[post], -1))[..., : sizes[pre]].to(device)
+    rates = jobs.counts[:, real].reshape(batch, replicas, neurons).sum(1) / measured[:, None]
+    state = torch.from_numpy(jobs.history[:, :, real].view(np.bool_))
+    spikes = torch.from_numpy(jobs.recording.view(np.bool_)).unflatten(1, (batch, replicas))
+    return Activity(
+        g=g,
+        rates=torch.from_numpy(rates).float().to(device),
+        state=state.unflatten(0, (batch, replicas)).to(device),
+        spikes=spikes.to(device) if plan.record else None,
+    )
+
+
+def correlate(post: Tensor, pre: Tensor, tau_ref: int, window: Window) -> Tensor:
+    (steps, n_post), n_pre = post.shape, pre.shape[1]
+    past = len(window.kernel(tau_ref))
+    spikes = aligned_zeros((past + steps, padded(n_post) + padded(n_pre)), np.uint8)
+    spikes[past:, :n_post] = post.cpu().numpy()
+    spikes[past:, padded(n_post) :][:, :n_pre] = pre.cpu().numpy()
+    # The trains may come from anywhere, so no refractory time is assumed.
+    pairing = prepare_pairing(window, tau_ref, 1, past + _LONGEST_BLOCK, n_post)
+    sums = aligned_zeros((n_post, padded(n_pre)), np.float32)
+    for start in range(0, steps, _LONGEST_BLOCK):
+        add_block(pairing, sums, spikes[start : start + past + _LONGEST_BLOCK], past)
+    return torch.from_numpy(sums[:, :n_pre] / np.float32(pairing.unit * steps)).to(post.device)

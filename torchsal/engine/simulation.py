@@ -1,0 +1,164 @@
+"""The engine's entry points: check a request, and hand it to a backend."""
+
+import importlib
+from collections.abc import Sequence
+from types import ModuleType
+
+import torch
+from torch import Tensor
+
+from torchsal.checks import whole_number
+from torchsal.engine.memory import require_memory
+from torchsal.engine.network import Activity, Network, Pair, Plan
+from torchsal.kernels import ExpWindow, Window, check_tau_ref, check_window
+from torchsal.seeds import derive_seed, draw_seed
+
+BACKENDS = ("numba", "torch")
+_WARMUP_REFRACTORY_TIMES = 10
+
+
+def check_backend(backend: str | None) -> str | None:
+    if backend is not None and backend not in BACKENDS:
+        raise ValueError(
+            f"Unknown backend {backend!r}. Use 'numba' (fast, CPU), 'torch' (any device), "
+            "or None to choose by device."
+        )
+    return backend
+
+
+def backend_name(backend: str | None, device: torch.device) -> str:
+    return check_backend(backend) or ("numba" if device.type == "cpu" else "torch")
+
+
+def _load_backend(backend: str | None, device: torch.device) -> ModuleType:
+    # Imported on first use, so that importing torchsal does not load numba.
+    return importlib.import_module(f"torchsal.engine.{backend_name(backend, device)}_backend")
+
+
+def simulate(
+    network: Network,
+    steps: int | Tensor,
+    *,
+    pairs: Sequence[Pair] = (),
+    window: Window = ExpWindow(),
+    replicas: int = 1,
+    splits: int = 1,
+    state: Tensor | None = None,
+    record: bool = False,
+    seed: int | None = None,
+    backend: str | None = None,
+) -> Activity:
+    """Let the neurons fire from their own noise, and measure rates and spike timing.
+
+    For the synapse to i from j, with the trace x_i(t) = Σ_{d≥1} f(d) · S_i(t − d)::
+
+        G_ij = (1 / T) · Σ_t [ S_j(t) · x_i(t) − S_i(t) · x_j(t) ]
+
+    Args:
+        steps: the steps of each replica; a tensor gives each network of the batch its own.
+        pairs: the ``(post, pre)`` populations to measure G for.
+        replicas: independent copies of each network. T counts the steps of all of them.
+        splits: how many independent estimates of G to return, each from an equal share of the
+            replicas.
+        state: an earlier ``Activity.state`` to continue from; pairs across the two runs count.
+            Without it, the network first settles for 10 τ steps that are not measured.
+        record: also return every spike. Otherwise memory does not depend on ``steps``.
+        seed: without one, a seed is drawn from torch's generator. Give each run its own.
+
+    >>> lone = Network([torch.zeros(1, 1)], {}, tau_ref=10)
+    >>> rate = simulate(lone, 500, replicas=200, seed=0, backend="torch").rates
+    >>> round(10 * rate.item(), 1)  # P(z = 1) = σ(0)
+    0.5
+    """
+    check_backend(backend)
+    check_window(window)
+    replicas = whole_number("replicas", replicas, minimum=1)
+    if replicas % whole_number("splits", splits, minimum=1):
+        raise ValueError(f"replicas ({replicas}) must be a multiple of splits ({splits}).")
+    for pair in pairs:
+        network.check_pair(pair)
+    each = _steps_of_each(steps, network.batch)
+    _check_size(network, int(each.max()) if record else 0, replicas, pairs)
+    _check_finite(network)
+
+    tau = network.tau_ref
+    remembered = max(tau, len(network.psp.kernel(tau)), len(window.kernel(tau)))
+    shape = (network.batch, replicas, remembered, sum(network.sizes))
+    if state is not None and state.shape != shape:
+        raise ValueError(
+            f"This run needs a state of shape {shape}, but got {tuple(state.shape)}. Continue "
+            "with the same sizes, replicas, tau_ref, psp and window, or pass no state."
+        )
+    history = torch.zeros(shape, device=network.device) if state is None else state
+    plan = Plan(
+        network=network,
+        steps=each,
+        warmup=_WARMUP_REFRACTORY_TIMES * tau if state is None else 0,
+        history=history.to(network.device, torch.bool),
+        window=window,
+        pairs=list(dict.fromkeys(pairs)),
+        splits=int(splits),
+        seed=derive_seed(draw_seed() if seed is None else whole_number("seed", seed, minimum=0)),
+        record=record,
+    )
+    with torch.no_grad():
+        return _load_backend(backend, network.device).run(plan)
+
+
+def correlate(
+    post: Tensor,
+    pre: Tensor,
+    *,
+    tau_ref: int = 10,
+    window: Window = ExpWindow(),
+    backend: str | None = None,
+) -> Tensor:
+    """Return G, ``(n_post, n_pre)``, of two binary spike trains of shape ``(steps, n)``.
+
+    Pre before post weakens:
+
+    >>> pre, post = torch.tensor([[1], [0]]), torch.tensor([[0], [1]])
+    >>> correlate(post, pre, backend="torch").item() < 0
+    True
+    """
+    if post.ndim != 2 or pre.ndim != 2 or len(post) != len(pre) or not post.numel() * pre.numel():
+        raise ValueError(
+            "Both spike trains need the shape (steps, n), with equal steps and nothing empty, "
+            f"but have {tuple(post.shape)} and {tuple(pre.shape)}."
+        )
+    return _load_backend(backend, post.device).correlate(
+        post.bool(), pre.bool(), check_tau_ref(tau_ref), check_window(window)
+    )
+
+
+def _steps_of_each(steps: int | Tensor, batch: int) -> Tensor:
+    if not isinstance(steps, Tensor):
+        return torch.full((batch,), whole_number("steps", steps, minimum=1), device="cpu")
+    if steps.shape != (batch,) or steps.is_floating_point() or steps.min() < 0:
+        raise ValueError(
+            f"steps must hold one whole number of at least 0 for each of the {batch} networks, "
+            f"but is {steps}."
+        )
+    return steps.to("cpu", torch.int64).contiguous()
+
+
+def _check_size(network: Network, recorded: int, replicas: int, pairs: Sequence[Pair]) -> None:
+    copies, sizes = network.batch * replicas, network.sizes
+    require_memory(
+        copies * recorded * sum(sizes),
+        network.device,
+        f"A recording of {recorded:,} steps of {copies * sum(sizes):,} neurons",
+        "Record fewer steps at a time and continue from the state, or do not record.",
+    )
+    require_memory(
+        copies * 4 * (sum(sizes[post] * sizes[pre] for post, pre in pairs) + sum(sizes)),
+        network.device,
+        f"Measuring {copies:,} replicas",
+        "Use fewer replicas.",
+    )
+
+
+def _check_finite(network: Network) -> None:
+    for tensor in (*network.biases, *network.weights.values()):
+        if not tensor.abs().amax().isfinite():
+            raise ValueError("The network has NaN or infinite weights or biases. Use finite ones.")

@@ -1,0 +1,20 @@
+"""Seeds derived from counters, so that a generator's whole state is a few integers."""
+
+import hashlib
+
+import torch
+
+
+def draw_seed() -> int:
+    """Take a seed from torch's global generator."""
+    return int(torch.randint(2**62, (), device="cpu"))
+
+
+def derive_seed(*keys: int | str) -> int:
+    """Return a 63-bit seed that is unrelated to that of any other keys."""
+    digest = hashlib.blake2b(repr(keys).encode(), digest_size=8).digest()
+    return int.from_bytes(digest, "little") >> 1
+
+
+def seeded_generator(device: torch.device | str, *keys: int | str) -> torch.Generator:
+    return torch.Generator(device).manual_seed(derive_seed(*keys))
