@@ -23,7 +23,9 @@ def run(plan: Plan) -> Activity:
     populations, sizes = network.populations, network.sizes
 
     counts = history.new_zeros(batch, neurons)
-    sums = {(a, b): history.new_zeros(batch, plan.splits, sizes[a], sizes[b]) for a, b in plan.pairs}
+    sums = {
+        (a, b): history.new_zeros(batch, plan.splits, sizes[a], sizes[b]) for a, b in plan.pairs
+    }
     recording = None
     if plan.record:
         recording = history.new_zeros(longest, batch, replicas, neurons, dtype=torch.bool)

@@ -26,13 +26,17 @@ def pack(network: Network) -> Wiring:
     sizes, batch = network.sizes, network.batch
     starts = list(accumulate(map(padded, sizes), initial=0))
     weights = {pair: weight.to("cpu", torch.float32) for pair, weight in network.weights.items()}
-    largest = [torch.full((batch, size), 1e-30, dtype=torch.float32, device="cpu") for size in sizes]
+    largest = [
+        torch.full((batch, size), 1e-30, dtype=torch.float32, device="cpu") for size in sizes
+    ]
     for (post, _), weight in weights.items():
         largest[post] = torch.maximum(largest[post], weight.abs().amax(2))
     dtype = np.int8 if _eight_bits_suffice(weights, largest) else np.int16
     quanta = [peak / LEVELS[dtype] for peak in largest]
 
-    offsets = list(accumulate((sizes[pre] * padded(sizes[post]) for post, pre in weights), initial=0))
+    offsets = list(
+        accumulate((sizes[pre] * padded(sizes[post]) for post, pre in weights), initial=0)
+    )
     packed = aligned_zeros((batch, offsets[-1]), dtype)
     for index, ((post, pre), weight) in enumerate(weights.items()):
         rows = torch.from_numpy(packed)[:, offsets[index] : offsets[index + 1]]
@@ -51,7 +55,10 @@ def pack(network: Network) -> Wiring:
     if isinstance(psp, RectPSP):
         kind, decay = RECTANGLE, 0.0
     else:
-        kind, decay = ALPHA if isinstance(psp, AlphaPSP) else EXPONENTIAL, math.exp(-1 / psp.tau_syn)
+        kind, decay = (
+            ALPHA if isinstance(psp, AlphaPSP) else EXPONENTIAL,
+            math.exp(-1 / psp.tau_syn),
+        )
     projections = [(*pair, offset) for pair, offset in zip(weights, offsets, strict=False)]
     return Wiring(
         starts=np.array(starts, np.int64),

@@ -1,0 +1,29 @@
+"""Rules that learn the feedback weights B."""
+
+from torchsal.rules.base import Rule
+from torchsal.rules.bp import BP
+from torchsal.rules.brsf import BRSF
+from torchsal.rules.by_name import RULES, create
+from torchsal.rules.claims import remove_rules
+from torchsal.rules.fa import FA
+from torchsal.rules.kp import KP
+from torchsal.rules.sal import SAL, align
+from torchsal.rules.scfa import SCFA
+from torchsal.rules.usf import USF
+from torchsal.rules.weight_mirror import WeightMirror
+
+__all__ = [
+    "BP",
+    "BRSF",
+    "FA",
+    "KP",
+    "RULES",
+    "SAL",
+    "SCFA",
+    "USF",
+    "Rule",
+    "WeightMirror",
+    "align",
+    "create",
+    "remove_rules",
+]

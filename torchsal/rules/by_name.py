@@ -1,0 +1,48 @@
+"""Rules by name, for configs and command lines."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from torchsal.rules.base import Rule
+from torchsal.rules.bp import BP
+from torchsal.rules.brsf import BRSF
+from torchsal.rules.fa import FA
+from torchsal.rules.kp import KP
+from torchsal.rules.sal import SAL
+from torchsal.rules.scfa import SCFA
+from torchsal.rules.usf import USF
+from torchsal.rules.weight_mirror import WeightMirror
+
+RULES: dict[str, Callable[..., Rule]] = {
+    "bp": BP,
+    "fa": FA,
+    "scfa": SCFA,
+    "usf": USF,
+    "brsf": BRSF,
+    "kp": KP,
+    "weight_mirror": WeightMirror,
+    "sal": SAL,
+    "sal_paper": SAL.paper,
+}
+
+
+def _plain(name: object) -> str:
+    return "".join(filter(str.isalnum, str(name).lower()))
+
+
+def create(name: str, /, **options: Any) -> Rule:
+    """Build a rule from its name. Case and punctuation do not matter.
+
+    >>> create("KP", decay=1e-3).decay
+    0.001
+    """
+    factory = next((made for key, made in RULES.items() if _plain(key) == _plain(name)), None)
+    if factory is None:
+        raise ValueError(f"Unknown rule {name!r}. Use one of: {', '.join(RULES)}.")
+    known = inspect.signature(factory).parameters
+    if unknown := [option for option in options if option not in known]:
+        raise ValueError(
+            f"The rule {name!r} has no option {unknown[0]!r}. Use one of: {', '.join(known)}."
+        )
+    return factory(**options)

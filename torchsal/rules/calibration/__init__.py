@@ -1,0 +1,1 @@
+"""How SAL() finds its operating point, step size and budget."""

@@ -1,0 +1,48 @@
+"""How strongly G answers a small gap between W and B, and how noisy it is."""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from torchsal.kernels import PSP, Window
+
+
+class Response(NamedTuple):
+    """For small weights, G = slope · (W − B) ± noise / √T."""
+
+    slope: float
+    noise: float
+
+
+@lru_cache
+def linear_response(tau_ref: int, psp: PSP, window: Window, bias: float = 0.0) -> Response:
+    """Exact for two weakly coupled neurons, each of which alone is a renewal process.
+
+    >>> from torchsal import ExpWindow, RectPSP
+    >>> round(linear_response(10, RectPSP(), ExpWindow()).slope, 4)
+    0.0066
+    """
+    shape, taps = psp.kernel(tau_ref).numpy(), window.kernel(tau_ref).numpy()
+    span = 30 * tau_ref + len(taps)
+    p = 1 / (1 + tau_ref * math.exp(-bias))
+    rate = 1 / (tau_ref - 1 + 1 / p)
+
+    after_spike, ready = np.zeros(span + tau_ref), 0.0
+    after_spike[0] = 1
+    for t in range(tau_ref, len(after_spike)):
+        ready = ready * (1 - p) + after_spike[t - tau_ref]
+        after_spike[t] = p * ready
+    after_miss = np.concatenate([[0], after_spike[tau_ref:]])
+    # The change in the chance of a spike t steps after a unit kick to the potential.
+    impulse = rate * (1 - p) * (after_spike[: span + 1] - after_miss)
+
+    one_sided = rate * (after_spike[: span + 1] - rate)
+    autocovariance = np.concatenate([one_sided[:0:-1], one_sided])  # lag 0 at index span
+    cross = np.convolve(autocovariance, np.convolve(impulse, np.concatenate([[0], shape])))
+    antisymmetric = np.concatenate([-taps[::-1], [0], taps])
+    slope = antisymmetric @ cross[span - len(taps) : span + len(taps) + 1]
+
+    filtered = np.convolve(autocovariance, antisymmetric)
+    return Response(float(slope), math.sqrt(filtered @ filtered))

@@ -1,0 +1,41 @@
+"""Views of a layer's weights that several rules need."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchsal.nn.base import ReciprocalLayer
+from torchsal.seeds import seeded_generator
+
+
+def widened(tensor: Tensor) -> Tensor:
+    """Rules compute in at least float32."""
+    return tensor.to(torch.promote_types(tensor.dtype, torch.float32))
+
+
+def matrix_shape(layer: ReciprocalLayer) -> tuple[int, int, int]:
+    """``(groups, out, in)``: a convolution is its kernel as one matrix for each group."""
+    groups, shape = getattr(layer, "groups", 1), layer.feedback.shape
+    return groups, shape[0] // groups, math.prod(shape[1:])
+
+
+def initial_bound(layer: ReciprocalLayer) -> float:
+    """The stock initialiser draws from U(−bound, bound)."""
+    return max(matrix_shape(layer)[2], 1) ** -0.5
+
+
+def varied(update: Tensor, variation: float, seed: int, position: int) -> Tensor:
+    """Scale each synapse's update by its own fixed factor, of mean 1 and spread ``variation``.
+
+    The factors are log-normal, so no synapse learns backwards. They follow from the seed and the
+    layer's position, and need no storage.
+    """
+    if not variation:
+        return update
+    variance = math.log1p(variation**2)
+    generator = seeded_generator("cpu", seed, "variation", position)
+    normal = torch.randn(update.numel(), generator=generator, device="cpu", dtype=torch.float32)
+    return update * (normal * math.sqrt(variance) - variance / 2).exp().to(update).view(
+        update.shape
+    )
