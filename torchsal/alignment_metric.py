@@ -1,0 +1,53 @@
+"""Alignment as a torchmetrics Metric. Apart, since torchmetrics may import matplotlib."""
+
+from dataclasses import astuple, fields
+from typing import Any
+
+import torch
+from torch import Tensor
+from torchmetrics import Metric
+
+from torchsal.metrics import LayerAlignment, alignment
+from torchsal.nn.base import Target, require_layers
+
+_QUANTITIES = [field.name for field in fields(LayerAlignment)]
+
+
+class AlignmentMetric(Metric):
+    """The mean of :func:`~torchsal.alignment` over the calls of ``update()``, and over ranks.
+
+    ``compute()`` returns scalars under ``angle/<layer>``, ``sign_agreement/<layer>`` and
+    ``norm_ratio/<layer>``. Further keyword arguments go to ``torchmetrics.Metric``.
+
+    >>> from torchsal.nn import Reciprocal
+    >>> metric = AlignmentMetric({"fc": Reciprocal(4, 3)})
+    >>> metric.update()
+    >>> list(metric.compute())
+    ['angle/fc', 'sign_agreement/fc', 'norm_ratio/fc']
+    """
+
+    is_differentiable = False
+    full_state_update = False
+    total: Tensor
+    count: Tensor
+
+    def __init__(self, target: Target, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.layers = require_layers(target)  # a plain dict, so they do not become submodules
+        shape = (len(self.layers), len(_QUANTITIES))
+        self.add_state("total", torch.zeros(shape), dist_reduce_fx="sum")
+        self.add_state("count", torch.tensor(0), dist_reduce_fx="sum")
+
+    def update(self, *args: Any, **kwargs: Any) -> None:
+        """Measure the layers now. Arguments are ignored, so that it fits a MetricCollection."""
+        rows = [astuple(entry) for entry in alignment(self.layers).values()]
+        self.total += self.total.new_tensor(rows)
+        self.count += 1
+
+    def compute(self) -> dict[str, Tensor]:
+        means = self.total / self.count
+        return {
+            f"{quantity}/{name}": means[row, column]
+            for column, quantity in enumerate(_QUANTITIES)
+            for row, name in enumerate(self.layers)
+        }

@@ -1,0 +1,79 @@
+"""How well each layer's B matches its W."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsal.nn.base import Target, require_layers
+from torchsal.nn.report import LayerReport
+
+
+@dataclass(frozen=True)
+class LayerAlignment:
+    """One layer's B against its W. All three are NaN if either holds a NaN or an infinity.
+
+    Attributes:
+        angle: between the flattened W and B, in degrees. 90 if just one is zero, 0 if both are.
+        sign_agreement: the share of synapses with sign(B) = sign(W), from 0 to 1.
+        norm_ratio: ‖B‖ / ‖W‖. Infinite if only W is zero, 1 if both are.
+    """
+
+    angle: float
+    sign_agreement: float
+    norm_ratio: float
+
+
+class Alignment(LayerReport[LayerAlignment]):
+    """A mapping from layer name to :class:`LayerAlignment`, which prints as a table."""
+
+    columns = ("angle", "signs", "|B|/|W|")
+    justify = ">"
+
+    def cells(self, entry: LayerAlignment) -> tuple[str, ...]:
+        return f"{entry.angle:.1f}°", f"{entry.sign_agreement:.1%}", f"{entry.norm_ratio:#.3g}"
+
+
+def alignment(target: Target) -> Alignment:
+    """Compare B with W in each reciprocal layer of a model, a layer, or a list or dict of them.
+
+    >>> from torchsal.nn import Reciprocal
+    >>> layer = Reciprocal(4, 3)
+    >>> _ = layer.feedback.copy_(2 * layer.weight.detach())
+    >>> alignment(layer)
+    layer  angle   signs  |B|/|W|
+    layer   0.0°  100.0%     2.00
+    """
+    entries = {}
+    for name, layer in require_layers(target).items():
+        if layer.feedback.is_meta:
+            raise ValueError(
+                f"Layer {name!r} is on the meta device and has no values to compare. Call "
+                "to_empty and initialise it first."
+            )
+        entries[name] = _compare(layer.weight, layer.feedback)
+    return Alignment(entries)
+
+
+def _compare(weight: Tensor, feedback: Tensor) -> LayerAlignment:
+    # Not every accelerator has float64.
+    w, b = (each.detach().cpu().to(torch.float64, copy=True) for each in (weight, feedback))
+    signs = int((w.sign() == b.sign()).sum()) / w.numel() if w.numel() else 1.0
+    w_norm, b_norm = _normalise(w), _normalise(b)
+    if math.isnan(w_norm + b_norm):
+        return LayerAlignment(math.nan, math.nan, math.nan)
+    # Kahan's formula: the arc cosine of a dot product loses half its digits near 0° and 180°.
+    angle = 2 * math.atan2(float((w - b).norm()), float((w + b).norm()))
+    ratio = b_norm / w_norm if w_norm else math.inf if b_norm else 1.0
+    return LayerAlignment(math.degrees(angle), signs, ratio)
+
+
+def _normalise(values: Tensor) -> float:
+    """Scale to length 1 in place, without squaring tiny or huge numbers. Return the old length."""
+    peak = float(values.abs().max()) if values.numel() else 0.0
+    if peak == 0:
+        return 0.0
+    length = float(values.div_(peak).norm())
+    values.div_(length)
+    return peak * length

@@ -1,0 +1,17 @@
+"""Layers that compute with W and send errors back through B."""
+
+from torchsal.nn.attention import ReciprocalMultiheadAttention
+from torchsal.nn.base import ReciprocalLayer
+from torchsal.nn.conversion import convert, revert
+from torchsal.nn.layers import Reciprocal, ReciprocalConv1d, ReciprocalConv2d, ReciprocalConv3d
+
+__all__ = [
+    "Reciprocal",
+    "ReciprocalConv1d",
+    "ReciprocalConv2d",
+    "ReciprocalConv3d",
+    "ReciprocalLayer",
+    "ReciprocalMultiheadAttention",
+    "convert",
+    "revert",
+]
