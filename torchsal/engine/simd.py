@@ -108,7 +108,9 @@ def convert(_typing: Any, vector: Any, dtype: Any) -> Any:
     old, new = vector.dtype, dtype.instance_type
     result = Vector(new, vector.lanes)
     signed = getattr(old, "signed", False)
-    if isinstance(new, types.Float):
+    if old == new:
+        instruction = "bitcast"
+    elif isinstance(new, types.Float):
         instruction = "sitofp" if signed else "uitofp"
     elif isinstance(old, types.Float):
         instruction = "fptosi"

@@ -16,9 +16,9 @@ from torchsal.engine.numba_backend.timing import prepare_pairing
 from torchsal.engine.simd import aligned_zeros
 from torchsal.kernels import Window
 
-# A block holds about 25 spikes of each neuron, so that one 16-bit sum takes them all.
-_BLOCK_REFRACTORY_TIMES = 50
-_LONGEST_BLOCK = 4096
+# Long enough for dozens of spikes of each neuron, short enough for its traces to stay in cache.
+_BLOCK_REFRACTORY_TIMES = 100
+_LONGEST_BLOCK = 1024
 
 
 def run(plan: Plan) -> Activity:
@@ -46,17 +46,17 @@ def run(plan: Plan) -> Activity:
     largest_post = max((sizes[post] for post, _ in plan.pairs), default=0)
 
     def work(first: int, end: int, stop: np.ndarray) -> None:
-        pairing = prepare_pairing(plan.window, tau, tau, rows, largest_post)
+        pairing = prepare_pairing(plan.window, tau, rows, largest_post)
         block = aligned_zeros((rows, width), np.uint8)
         run_replicas(wiring, jobs, allocate_cells(wiring), pairing, block, first, end, stop)
 
     run_jobs(work, count)
 
     measured = np.maximum(jobs.steps * replicas, 1)
-    unit = prepare_pairing(plan.window, tau, tau, 0, 0).unit
+    unit = prepare_pairing(plan.window, tau, 0, 0).unit
     sums = jobs.sums.reshape(batch, plan.splits, replicas // plan.splits, offsets[-1])
     sums = sums[:, :, 0] if replicas == plan.splits else sums.sum(2)
-    sums *= (plan.splits / unit / measured).astype(np.float32)[:, None, None]
+    sums *= (plan.splits * unit / measured).astype(np.float32)[:, None, None]
     g = {}
     for post, pre, offset in pairs:
         own = torch.from_numpy(sums)[:, :, offset : offset + sizes[post] * padded(sizes[pre])]
@@ -78,9 +78,8 @@ def correlate(post: Tensor, pre: Tensor, tau_ref: int, window: Window) -> Tensor
     spikes = aligned_zeros((past + steps, padded(n_post) + padded(n_pre)), np.uint8)
     spikes[past:, :n_post] = post.cpu().numpy()
     spikes[past:, padded(n_post) :][:, :n_pre] = pre.cpu().numpy()
-    # The trains may come from anywhere, so no refractory time is assumed.
-    pairing = prepare_pairing(window, tau_ref, 1, past + _LONGEST_BLOCK, n_post)
+    pairing = prepare_pairing(window, tau_ref, past + _LONGEST_BLOCK, n_post)
     sums = aligned_zeros((n_post, padded(n_pre)), np.float32)
     for start in range(0, steps, _LONGEST_BLOCK):
         add_block(pairing, sums, spikes[start : start + past + _LONGEST_BLOCK], past)
-    return torch.from_numpy(sums[:, :n_pre] / np.float32(pairing.unit * steps)).to(post.device)
+    return torch.from_numpy(sums[:, :n_pre] * np.float32(pairing.unit / steps)).to(post.device)

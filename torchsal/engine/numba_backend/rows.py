@@ -34,19 +34,20 @@ def append_set_bits(indices: Any, count: int, byte: int, first: int, set_bits: A
     return count + count_bits(byte)
 
 
-def _strip_adder(lanes: int) -> Any:
+def strip_adder(lanes: int, accumulator: type) -> Any:
+    """Build a loop that keeps the sums of ``lanes`` columns in registers."""
+
     @inlined
     def add_strip(out: Any, matrix: Any, stride: int, indices: Any, first: int, end: int) -> None:
-        total = full(0, np.int16, lanes)
+        total = full(0, accumulator, lanes)
         for k in range(first, end):
-            total = total + convert(load(matrix, indices[k] * stride, lanes), np.int16)
+            total = total + convert(load(matrix, indices[k] * stride, lanes), accumulator)
         store(out, 0, load(out, 0, lanes) + convert(total, np.float32))
 
     return add_strip
 
 
-_WIDE = 128
-_add_wide, _add_narrow = _strip_adder(_WIDE), _strip_adder(PADDING)
+_add_256, _add_128, _add_64 = (strip_adder(lanes, np.int16) for lanes in (256, 128, 64))
 
 
 @inlined
@@ -56,9 +57,12 @@ def add_rows(out: Any, matrix: Any, width: int, indices: Any, count: int, per_su
     while first < count:
         end = min(first + per_sum, count)
         column = 0
-        while column + _WIDE <= width:
-            _add_wide(pointer(out, column), pointer(matrix, column), width, indices, first, end)
-            column += _WIDE
+        while column + 256 <= width:
+            _add_256(pointer(out, column), pointer(matrix, column), width, indices, first, end)
+            column += 256
+        if column + 128 <= width:
+            _add_128(pointer(out, column), pointer(matrix, column), width, indices, first, end)
+            column += 128
         if column < width:
-            _add_narrow(pointer(out, column), pointer(matrix, column), width, indices, first, end)
+            _add_64(pointer(out, column), pointer(matrix, column), width, indices, first, end)
         first = end

@@ -12,52 +12,39 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchsal.engine.compiled import inlined
-from torchsal.engine.numba_backend.rows import (
-    LEVELS,
-    SET_BITS,
-    add_rows,
-    append_set_bits,
-    padded,
-    rows_per_sum,
-)
+from torchsal.engine.numba_backend.rows import SET_BITS, append_set_bits, padded, strip_adder
 from torchsal.engine.simd import aligned_zeros, convert, full, load, pointer, store
 from torchsal.kernels import ExpWindow, Window
 
-_STRIP = 128
 _LANES = 64
-_PER_SUM = rows_per_sum(np.int16)
-# Shifts y − x above 0, where truncating x + 1/2 rounds to the nearest.
-_OFFSET = 2048
+_BYTES_PER_SUM = 127
+_add_floats = strip_adder(_LANES, np.float32)
+_add_bytes, _add_wide_bytes = strip_adder(_LANES, np.int8), strip_adder(2 * _LANES, np.int8)
 
 
 class Pairing(NamedTuple):
-    """A window in integer units, and the scratch space of one thread."""
+    """A window, and the scratch space of one thread."""
 
-    unit: float  # the integer value of f = 1
+    unit: float  # turns the sums into T · G
     decay: float  # of an exponential window, which is run as a recursion; else 0
     taps: np.ndarray
-    traces: np.ndarray  # (rows, lanes) x
-    differences: np.ndarray  # (rows, strip) y − x
+    differences: np.ndarray  # (rows, lanes) y − x
+    signs: np.ndarray  # (rows, 2 · lanes) y − x in bytes, for a window of one step
     times: np.ndarray  # (neurons, capacity) the rows in which each neuron fired
     time_counts: np.ndarray
     octets: np.ndarray  # (rows / 8, lanes) eight steps in a byte
 
 
-def prepare_pairing(window: Window, tau_ref: int, spacing: int, rows: int, post: int) -> Pairing:
-    """Prepare for blocks of ``rows`` steps, in which a neuron's spikes are ``spacing`` apart."""
-    kernel = window.kernel(tau_ref).numpy()
-    peak_taps = kernel[::spacing]
-    # Each tap may round up by a half.
-    unit = (LEVELS[np.int16] - min(len(peak_taps), 512) / 2) / max(peak_taps.sum(), 1e-30)
-    recursive = isinstance(window, ExpWindow) and len(kernel) > 1
+def prepare_pairing(window: Window, tau_ref: int, rows: int, n_post: int) -> Pairing:
+    taps = window.kernel(tau_ref).float().numpy()
     return Pairing(
-        unit=float(unit),
-        decay=float(kernel[0]) if recursive else 0.0,
-        taps=np.round(kernel * unit).astype(np.int16),
-        traces=aligned_zeros((rows, _LANES), np.float32),
-        differences=aligned_zeros((rows, _STRIP), np.int16),
-        times=aligned_zeros((padded(post), rows // spacing + 16), np.int32),
-        time_counts=aligned_zeros(padded(post), np.int64),
+        unit=float(taps[0]) if len(taps) == 1 else 1.0,
+        decay=float(taps[0]) if isinstance(window, ExpWindow) else 0.0,
+        taps=taps,
+        differences=aligned_zeros((rows, _LANES), np.float32),
+        signs=aligned_zeros((rows, 2 * _LANES), np.int8),
+        times=aligned_zeros((padded(n_post), rows + 8), np.int32),
+        time_counts=aligned_zeros(padded(n_post), np.int64),
         octets=aligned_zeros((rows // 8 + 1, _LANES), np.uint8),
     )
 
@@ -81,39 +68,38 @@ def _list_times(pairing: Pairing, spikes: Any, stride: int, rows: int, neurons: 
 
 
 @inlined
-def _recursive_differences(
-    pairing: Pairing, out: Any, width: int, spikes: Any, stride: int, past: int, rows: int
-) -> None:
-    traces, decay, jump = pointer(pairing.traces, 0), pairing.decay, pairing.decay * pairing.unit
-    zero = full(0, np.float32, _LANES)
-    trace = zero
-    for t in range(rows):
-        store(traces, t * _LANES, trace if t >= past else zero)
-        spike = convert(convert(load(spikes, t * stride, _LANES), np.int32), np.float32)
-        trace = trace * decay + (spike * jump + 1e-20)  # no subnormal numbers
-    trace = zero
-    for t in range(rows - 1, -1, -1):
-        shifted = convert(trace - load(traces, t * _LANES, _LANES) + (_OFFSET + 0.5), np.int32)
-        store(out, t * width, convert(shifted, np.int16) - _OFFSET)
-        spike = convert(convert(load(spikes, t * stride, _LANES), np.int32), np.float32)
-        trace = trace * decay + (spike * (jump if t >= past else 0.0) + 1e-20)
+def _balance(spikes: Any, stride: int, t: int, lag: int, past: int, rows: int) -> Any:
+    """S(t + lag) − S(t − lag), as far as those pairs belong to this block."""
+    balance = full(0, np.uint8, _LANES)
+    if past <= t + lag < rows:
+        balance = load(spikes, (t + lag) * stride, _LANES)
+    if t >= past:
+        balance = balance - load(spikes, (t - lag) * stride, _LANES)
+    return convert(balance, np.int8)
 
 
 @inlined
-def _tapped_differences(
-    pairing: Pairing, out: Any, width: int, spikes: Any, stride: int, past: int, rows: int
-) -> None:
-    taps = pointer(pairing.taps, 0)
+def _differences(pairing: Pairing, spikes: Any, stride: int, past: int, rows: int) -> None:
+    out, decay, zero = pointer(pairing.differences, 0), pairing.decay, full(0, np.float32, _LANES)
+    if decay == 0:
+        taps = pointer(pairing.taps, 0)
+        for t in range(rows):
+            total = zero
+            for lag in range(1, len(pairing.taps) + 1):
+                balance = _balance(spikes, stride, t, lag, past, rows)
+                total = total + convert(balance, np.float32) * taps[lag - 1]
+            store(out, t * _LANES, total)
+        return
+    trace = zero
     for t in range(rows):
-        total = full(0, np.int16, _LANES)
-        for lag in range(1, len(pairing.taps) + 1):
-            balance = full(0, np.uint8, _LANES)
-            if past <= t + lag < rows:
-                balance = load(spikes, (t + lag) * stride, _LANES)
-            if t >= past:
-                balance = balance - load(spikes, (t - lag) * stride, _LANES)
-            total = total + convert(convert(balance, np.int8), np.int16) * taps[lag - 1]
-        store(out, t * width, total)
+        store(out, t * _LANES, trace if t >= past else zero)
+        spike = convert(load(spikes, t * stride, _LANES), np.float32)
+        trace = trace * decay + (spike * decay + 1e-20)  # clear of slow subnormal numbers
+    trace = zero
+    for t in range(rows - 1, -1, -1):
+        store(out, t * _LANES, trace - load(out, t * _LANES, _LANES))
+        spike = convert(load(spikes, t * stride, _LANES), np.float32)
+        trace = trace * decay + (spike * (decay if t >= past else 0.0) + 1e-20)
 
 
 @inlined
@@ -128,21 +114,35 @@ def add_pairs(
     past: int,
     rows: int,
 ) -> None:
-    """Add ``unit`` · T · G of one block to ``sums``, ``(n_post, columns)``.
+    """Add T · G / ``unit`` of one block to ``sums``, ``(n_post, columns)``.
 
     ``post`` and ``pre`` point at the two populations in a block with ``stride`` bytes a row.
     """
     _list_times(pairing, post, stride, rows, n_post)
-    differences, counts = pointer(pairing.differences, 0), pointer(pairing.time_counts, 0)
-    for strip in range(0, columns, _STRIP):
-        width = min(_STRIP, columns - strip)
+    counts, capacity = pointer(pairing.time_counts, 0), pairing.times.shape[1]
+    if len(pairing.taps) > 1:
+        differences = pointer(pairing.differences, 0)
+        for column in range(0, columns, _LANES):
+            _differences(pairing, pointer(pre, column), stride, past, rows)
+            for neuron in range(n_post):
+                row = pointer(sums, neuron * columns + column)
+                times = pointer(pairing.times, neuron * capacity)
+                _add_floats(row, differences, _LANES, times, 0, counts[neuron])
+        return
+
+    signs = pointer(pairing.signs, 0)
+    for strip in range(0, columns, 2 * _LANES):
+        width = min(2 * _LANES, columns - strip)
         for column in range(0, width, _LANES):
-            out, spikes = pointer(differences, column), pointer(pre, strip + column)
-            if pairing.decay > 0:
-                _recursive_differences(pairing, out, width, spikes, stride, past, rows)
-            else:
-                _tapped_differences(pairing, out, width, spikes, stride, past, rows)
+            for t in range(rows):
+                balance = _balance(pointer(pre, strip + column), stride, t, 1, past, rows)
+                store(signs, t * 2 * _LANES + column, balance)
         for neuron in range(n_post):
-            times = pointer(pairing.times, neuron * pairing.times.shape[1])
             row = pointer(sums, neuron * columns + strip)
-            add_rows(row, differences, width, times, counts[neuron], _PER_SUM)
+            times = pointer(pairing.times, neuron * capacity)
+            for first in range(0, counts[neuron], _BYTES_PER_SUM):
+                end = min(first + _BYTES_PER_SUM, counts[neuron])
+                if width > _LANES:
+                    _add_wide_bytes(row, signs, 2 * _LANES, times, first, end)
+                else:
+                    _add_bytes(row, signs, 2 * _LANES, times, first, end)
