@@ -1,9 +1,23 @@
 """Learning without weight transport, in PyTorch."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from torchsal.kernels import AlphaPSP, ExpPSP, ExpWindow, RectPSP, TriangularWindow
+from torchsal.metrics import alignment
+from torchsal.nn import (
+    Reciprocal,
+    ReciprocalConv1d,
+    ReciprocalConv2d,
+    ReciprocalConv3d,
+    ReciprocalMultiheadAttention,
+    convert,
+    revert,
+)
 from torchsal.rules import (
     BP,
     BRSF,
+    DFA,
     FA,
     KP,
     SAL,
@@ -14,3 +28,43 @@ from torchsal.rules import (
     align,
     remove_rules,
 )
+
+if TYPE_CHECKING:
+    from torchsal.alignment_metric import AlignmentMetric as AlignmentMetric
+
+__all__ = [
+    "BP",
+    "BRSF",
+    "DFA",
+    "FA",
+    "KP",
+    "SAL",
+    "SCFA",
+    "USF",
+    "AlphaPSP",
+    "ExpPSP",
+    "ExpWindow",
+    "Reciprocal",
+    "ReciprocalConv1d",
+    "ReciprocalConv2d",
+    "ReciprocalConv3d",
+    "ReciprocalMultiheadAttention",
+    "RectPSP",
+    "Rule",
+    "TriangularWindow",
+    "WeightMirror",
+    "align",
+    "alignment",
+    "convert",
+    "remove_rules",
+    "revert",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # These load heavy packages, so they wait until they are asked for.
+    if name == "AlignmentMetric":
+        return importlib.import_module("torchsal.alignment_metric").AlignmentMetric
+    if name in ("lightning", "plot"):
+        return importlib.import_module(f"torchsal.{name}")
+    raise AttributeError(f"module 'torchsal' has no attribute {name!r}")

@@ -5,6 +5,7 @@ from torchsal.rules.bp import BP
 from torchsal.rules.brsf import BRSF
 from torchsal.rules.by_name import RULES, create
 from torchsal.rules.claims import remove_rules
+from torchsal.rules.dfa import DFA
 from torchsal.rules.fa import FA
 from torchsal.rules.kp import KP
 from torchsal.rules.sal import SAL, align
@@ -15,6 +16,7 @@ from torchsal.rules.weight_mirror import WeightMirror
 __all__ = [
     "BP",
     "BRSF",
+    "DFA",
     "FA",
     "KP",
     "RULES",

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from torchsal.rules.base import Layers, Rule
-from torchsal.rules.weights import initial_bound
 from torchsal.seeds import seeded_generator
 
 
@@ -22,5 +21,5 @@ class BRSF(Rule):
             weight = layer.weight
             generator = seeded_generator(weight.device, self.seed, self.phases, position)
             draw = torch.rand(weight.shape, generator=generator, device=weight.device)
-            feedbacks[name] = weight.sign() * (initial_bound(layer) * (1 - draw))
+            feedbacks[name] = weight.sign() * (layer.initial_bound * (1 - draw))
         return feedbacks

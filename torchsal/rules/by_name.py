@@ -7,6 +7,7 @@ from typing import Any
 from torchsal.rules.base import Rule
 from torchsal.rules.bp import BP
 from torchsal.rules.brsf import BRSF
+from torchsal.rules.dfa import DFA
 from torchsal.rules.fa import FA
 from torchsal.rules.kp import KP
 from torchsal.rules.sal import SAL
@@ -20,6 +21,7 @@ RULES: dict[str, Callable[..., Rule]] = {
     "scfa": SCFA,
     "usf": USF,
     "brsf": BRSF,
+    "dfa": DFA,
     "kp": KP,
     "weight_mirror": WeightMirror,
     "sal": SAL,

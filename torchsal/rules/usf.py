@@ -5,7 +5,7 @@ import math
 from torch import Tensor
 
 from torchsal.rules.base import Layers, Rule
-from torchsal.rules.weights import initial_bound, widened
+from torchsal.rules.weights import widened
 
 
 class USF(Rule):
@@ -13,7 +13,7 @@ class USF(Rule):
 
     def feedback(self, layers: Layers) -> dict[str, Tensor]:
         return {
-            name: widened(layer.weight).sign() * (initial_bound(layer) / math.sqrt(3))
+            name: widened(layer.weight).sign() * (layer.initial_bound / math.sqrt(3))
             for name, layer in layers.items()
         }
 

@@ -20,11 +20,6 @@ def matrix_shape(layer: ReciprocalLayer) -> tuple[int, int, int]:
     return groups, shape[0] // groups, math.prod(shape[1:])
 
 
-def initial_bound(layer: ReciprocalLayer) -> float:
-    """The stock initialiser draws from U(−bound, bound)."""
-    return max(matrix_shape(layer)[2], 1) ** -0.5
-
-
 def varied(update: Tensor, variation: float, seed: int, position: int) -> Tensor:
     """Scale each synapse's update by its own fixed factor, of mean 1 and spread ``variation``.
 
