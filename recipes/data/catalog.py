@@ -1,0 +1,161 @@
+"""The data sets: their files, where to look for them, and how to fetch them."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from torchsal_recipes.data.formats import DamagedFileError, Split, read_cifar, read_idx, read_svhn
+
+DOWNLOADS = Path("data")
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """One data set, with the augmentation that the paper gives it."""
+
+    name: str
+    image_shape: tuple[int, int, int]
+    read: Callable[[Sequence[Path]], Split]
+    train_files: tuple[str, ...]
+    test_files: tuple[str, ...]
+    flip: bool
+    crop_padding: int = 0
+    #: The class in torchvision.datasets that downloads it, and the subfolder that it writes to.
+    torchvision_class: str | None = None
+    subfolder: str = ""
+    #: Where an installed copy may be.
+    installed: Path | None = None
+
+    def locate(self, root: str | Path | None = None, download: bool | None = None) -> Path:
+        """Return the folder with all the files. By default, download only if ``root`` is None."""
+        top = DOWNLOADS if root is None else Path(root).expanduser()
+        folders = [top / self.subfolder, top]
+        if root is None:
+            # MNIST and Fashion-MNIST share file names, so loose files there could be either.
+            folders = [self.installed] if self.installed else []
+            folders += [top / self.subfolder] if self.torchvision_class else []
+        folder = min(folders, key=lambda each: len(self._missing(each)))
+        if download is None:
+            download = root is None
+        if self._missing(folder) and self.torchvision_class and download:
+            self._download(top)
+            folder = top / self.subfolder
+        if missing := self._missing(folder):
+            where = folder if folder.is_dir() or root is None else top
+            raise FileNotFoundError(
+                f"{self.name} needs {', '.join(missing)} in {where}. {self._remedy()}"
+            )
+        return folder
+
+    def load(
+        self, root: str | Path | None = None, download: bool | None = None
+    ) -> tuple[Split, Split]:
+        """Return the training split and the test split."""
+        folder = self.locate(root, download)
+        return self._read(folder, self.train_files), self._read(folder, self.test_files)
+
+    def _read(self, folder: Path, names: Sequence[str]) -> Split:
+        files = [_file(folder, name) for name in names]
+        try:
+            split = self.read(files)
+        except DamagedFileError as error:
+            raise DamagedFileError(f"{error} Delete it. {self._remedy()}") from error
+        if split.images.shape[1:] != self.image_shape:
+            raise DamagedFileError(
+                f"{files[0]} holds images of shape {tuple(split.images.shape[1:])}, but those of "
+                f"{self.name} are {self.image_shape}. {self._remedy()}"
+            )
+        return split
+
+    def _missing(self, folder: Path) -> list[str]:
+        names = self.train_files + self.test_files
+        return [name for name in names if not _file(folder, name).is_file()]
+
+    def _remedy(self) -> str:
+        if self.torchvision_class is None:
+            return "Reinstall torchsal, which ships these files."
+        remedy = "Give a folder with the files, or let `torchsal fit` fetch them with "
+        remedy += "--data.download true."
+        if self.installed:
+            remedy += f" Debian and Ubuntu also have them in the package dataset-{self.name}."
+        return remedy
+
+    def _download(self, root: Path) -> None:
+        from torchvision import datasets
+
+        fetch = getattr(datasets, str(self.torchvision_class))
+        try:
+            if self.torchvision_class == "SVHN":
+                for split in ("train", "test"):
+                    fetch(root / self.subfolder, split=split, download=True)
+            else:
+                fetch(root, download=True)
+        except (OSError, RuntimeError, EOFError) as error:
+            raise ConnectionError(
+                f"Could not download {self.name} ({error}). Put "
+                f"{', '.join(self.train_files + self.test_files)} in a folder, and give it as "
+                "--data.root."
+            ) from error
+
+
+def _file(folder: Path, name: str) -> Path:
+    unpacked = folder / name.removesuffix(".gz")
+    return unpacked if unpacked.is_file() else folder / name
+
+
+def _mnist_like(
+    name: str, flip: bool, torchvision_class: str | None, installed: Path | None = None
+) -> Dataset:
+    return Dataset(
+        name,
+        (1, 28, 28),
+        read_idx,
+        ("train-images-idx3-ubyte.gz", "train-labels-idx1-ubyte.gz"),
+        ("t10k-images-idx3-ubyte.gz", "t10k-labels-idx1-ubyte.gz"),
+        flip=flip,
+        torchvision_class=torchvision_class,
+        subfolder=f"{torchvision_class}/raw" if torchvision_class else "",
+        installed=installed,
+    )
+
+
+DATASETS = {
+    dataset.name: dataset
+    for dataset in (
+        _mnist_like(
+            "fashion-mnist", True, "FashionMNIST", Path("/usr/share/datasets/fashion-mnist")
+        ),
+        _mnist_like("mnist", False, "MNIST"),
+        _mnist_like("sample", True, None, Path(__file__).parent / "sample"),
+        Dataset(
+            "cifar10",
+            (3, 32, 32),
+            read_cifar,
+            tuple(f"data_batch_{number}" for number in range(1, 6)),
+            ("test_batch",),
+            flip=True,
+            crop_padding=4,
+            torchvision_class="CIFAR10",
+            subfolder="cifar-10-batches-py",
+        ),
+        Dataset(
+            "svhn",
+            (3, 32, 32),
+            read_svhn,
+            ("train_32x32.mat",),
+            ("test_32x32.mat",),
+            flip=True,
+            crop_padding=4,
+            torchvision_class="SVHN",
+        ),
+    )
+}
+
+
+def find_dataset(name: str) -> Dataset:
+    """Look a data set up, ignoring case and punctuation: "CIFAR-10" is "cifar10"."""
+    for dataset in DATASETS.values():
+        if re.sub(r"[-_ ]", "", name.lower()) == dataset.name.replace("-", ""):
+            return dataset
+    raise ValueError(f"Unknown data set {name!r}. Choose from {', '.join(DATASETS)}.")

@@ -1,0 +1,110 @@
+"""Readers for the file formats of MNIST, CIFAR-10 and SVHN.
+
+torchvision's readers insist on its own checksums and folder layout. These take any copy of the
+files, also from a read-only folder.
+"""
+
+import gzip
+import math
+import pickle
+import struct
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+CLASSES = 10
+
+
+class Split(NamedTuple):
+    """``images`` is uint8, (n, channels, height, width); ``labels`` is int64, (n,)."""
+
+    images: Tensor
+    labels: Tensor
+
+
+class DamagedFileError(ValueError):
+    """A data file is cut short or holds something else."""
+
+
+def read_idx(files: Sequence[Path]) -> Split:
+    """Read an image file and its label file in MNIST's format, gzipped or not."""
+    image_file, label_file = files
+    with _blaming(image_file):
+        images = _idx_array(image_file, dimensions=3)
+    with _blaming(label_file):
+        return _split(images[:, None], _idx_array(label_file, dimensions=1))
+
+
+def read_cifar(files: Sequence[Path]) -> Split:
+    """Read batches of CIFAR-10's Python version."""
+    parts = []
+    for file in files:
+        with _blaming(file), file.open("rb") as stream:
+            batch = _ArrayUnpickler(stream, encoding="latin1").load()
+            batch = {k.decode() if isinstance(k, bytes) else k: v for k, v in batch.items()}
+            parts.append(_split(batch["data"].reshape(-1, 3, 32, 32), np.array(batch["labels"])))
+    return Split(*(torch.cat(tensors) for tensors in zip(*parts, strict=True)))
+
+
+def read_svhn(files: Sequence[Path]) -> Split:
+    """Read a MATLAB file of SVHN's cropped digits, in which the digit 0 has the label 10."""
+    from scipy.io import loadmat
+
+    (file,) = files
+    with _blaming(file), file.open("rb") as stream:
+        contents = loadmat(stream)
+        labels = contents["y"].ravel()
+        return _split(contents["X"].transpose(3, 2, 0, 1), np.where(labels == 10, 0, labels))
+
+
+@contextmanager
+def _blaming(file: Path) -> Iterator[None]:
+    try:
+        yield
+    except (PermissionError, MemoryError):
+        raise
+    except Exception as error:  # gzip, pickle and scipy each fail in several ways of their own
+        raise DamagedFileError(f"{file} is truncated or damaged ({error}).") from error
+
+
+def _idx_array(file: Path, dimensions: int) -> np.ndarray:
+    contents = file.read_bytes()
+    # Browsers unpack a download without renaming it, so the name is no guide.
+    if contents.startswith(b"\x1f\x8b"):
+        contents = gzip.decompress(contents)
+    start = 4 + 4 * dimensions
+    if len(contents) < start or contents[:4] != bytes([0, 0, 8, dimensions]):
+        raise ValueError("no IDX header")
+    shape = struct.unpack(f">{dimensions}I", contents[4:start])
+    if len(contents) - start != math.prod(shape):
+        raise ValueError(f"{len(contents) - start:,} of {math.prod(shape):,} bytes")
+    return np.frombuffer(contents, np.uint8, offset=start).reshape(shape)
+
+
+def _split(images: np.ndarray, labels: np.ndarray) -> Split:
+    if len(images) != len(labels) or not len(images):
+        raise ValueError(f"{len(labels):,} labels for {len(images):,} images")
+    if labels.min() < 0 or labels.max() >= CLASSES:
+        raise ValueError(f"labels outside 0 to {CLASSES - 1}")
+    return Split(
+        torch.from_numpy(np.array(images, np.uint8, order="C")),
+        torch.from_numpy(labels.astype(np.int64)),
+    )
+
+
+class _ArrayUnpickler(pickle.Unpickler):
+    """Builds NumPy arrays and plain containers, so that a data file cannot run code."""
+
+    allowed = frozenset({"ndarray", "dtype", "_reconstruct", "_frombuffer", "scalar"})
+
+    def find_class(self, module: str, name: str) -> Any:
+        if (module, name) == ("_codecs", "encode"):
+            return super().find_class(module, name)
+        if module.partition(".")[0] == "numpy" and name in self.allowed:
+            return super().find_class(module, name)
+        raise pickle.UnpicklingError(f"it refers to {module}.{name}")
