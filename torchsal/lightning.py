@@ -1,0 +1,179 @@
+"""Learning of feedback weights under a Lightning trainer."""
+
+import random
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
+from torch import distributed, nn
+
+from torchsal.checks import whole_number
+from torchsal.metrics import alignment
+from torchsal.nn.base import Target, require_layers
+from torchsal.nn.selection import select
+from torchsal.rules import Rule
+
+__all__ = ["ExactResume", "FeedbackLearning"]
+
+FORMAT = 1
+
+Selector = str | type[nn.Module]
+Selection = Selector | Sequence[Selector] | None
+
+
+def check_format(checkpoint: dict[str, Any]) -> None:
+    """Refuse a checkpoint that a later torchsal wrote."""
+    found = checkpoint.get("torchsal", {}).get("format", FORMAT)
+    if found > FORMAT:
+        raise ValueError(
+            f"The checkpoint has format {found}, but this torchsal reads up to format {FORMAT}. "
+            "Upgrade torchsal."
+        )
+
+
+class ExactResume(Callback):
+    """Puts a format version, and the global random generators of every rank, in each checkpoint.
+
+    Shuffling and dropout then go on after a resumed epoch as if training had never stopped.
+    :class:`FeedbackLearning` includes this.
+    """
+
+    def on_save_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        entry = checkpoint.setdefault("torchsal", {})
+        if "generators" in entry:
+            return
+        states = [_generator_states(pl_module.device)]
+        if trainer.world_size > 1 and distributed.is_initialized():
+            mine, states = states[0], states * trainer.world_size
+            distributed.all_gather_object(states, mine)
+        entry.update(format=FORMAT, generators=states)
+
+    def on_load_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        check_format(checkpoint)
+        states = checkpoint.get("torchsal", {}).get("generators", [])
+        if trainer.state.fn == "fit" and trainer.global_rank < len(states):
+            _restore_generators(states[trainer.global_rank], trainer.strategy.root_device)
+
+
+class FeedbackLearning(ExactResume):
+    """Attaches a rule for the time of ``fit``, checkpoints it, and logs ``angle/<layer>``.
+
+    A trainer may have several of these, each with its own rule and layers.
+
+    Args:
+        rule: the rule that learns B.
+        include: the layers that it learns in, as name patterns (``"fc*"``) or types. A parent
+            module stands for the layers in it. By default, all reciprocal layers.
+        exclude: layers to leave out, in the same terms.
+        every_n_epochs: run a phase before the first epoch and then before every n-th. By
+            default, phases follow the optimizer's steps, by the rule's ``every``.
+
+    Example:
+        >>> import torchsal
+        >>> callbacks = [
+        ...     FeedbackLearning(torchsal.SAL.paper(), include="fc*", every_n_epochs=1),
+        ...     FeedbackLearning(torchsal.KP(), include=torch.nn.Conv2d),
+        ... ]
+    """
+
+    def __init__(
+        self,
+        rule: Rule,
+        *,
+        include: Selection = None,
+        exclude: Selection = None,
+        every_n_epochs: int | None = None,
+    ) -> None:
+        if not isinstance(rule, Rule):
+            raise TypeError(f"Expected a rule such as torchsal.SAL(), but got {rule!r}.")
+        if every_n_epochs is not None:
+            every_n_epochs = whole_number("every_n_epochs", every_n_epochs, minimum=1)
+        self.rule, self.every_n_epochs = rule, every_n_epochs
+        self.include = None if include is None else _listed(include)
+        self.exclude = _listed(exclude)
+
+    @property
+    def state_key(self) -> str:
+        include, exclude = (
+            sorted(getattr(each, "__name__", each) for each in selection or [])
+            for selection in (self.include, self.exclude)
+        )
+        return f"FeedbackLearning({type(self.rule).__name__}, {include=}, {exclude=})"
+
+    def state_dict(self) -> dict[str, Any]:
+        return self.rule.state_dict()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.rule.load_state_dict(state_dict)
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        optimizers = None if self.every_n_epochs else trainer.optimizers
+        self.rule.attach(self._target(pl_module), optimizers)
+
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self.every_n_epochs and trainer.current_epoch % self.every_n_epochs == 0:
+            self.rule.step()
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        # One callback logs for all, so that layers without a rule appear too.
+        callbacks = trainer.callbacks  # type: ignore[attr-defined]
+        if self is next(each for each in callbacks if isinstance(each, FeedbackLearning)):
+            angles = {f"angle/{name}": each.angle for name, each in alignment(pl_module).items()}
+            pl_module.log_dict(angles, sync_dist=True)
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.rule.remove()
+
+    def on_exception(
+        self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
+    ) -> None:
+        self.rule.remove()
+
+    def _target(self, model: nn.Module) -> Target:
+        layers = require_layers(model)
+        if self.include is None and not self.exclude:
+            return model
+        chosen = select(model, self.include, self.exclude)
+        if chosen.isdisjoint(layers.values()):
+            raise ValueError(
+                f"include and exclude leave none of the reciprocal layers: {', '.join(layers)}."
+            )
+        return {name: layer for name, layer in layers.items() if layer in chosen}
+
+
+def _listed(selection: Selection) -> list[Selector]:
+    selectors = [selection] if isinstance(selection, str | type) else list(selection or [])
+    for selector in selectors:
+        # A module itself has no name under which a checkpoint could keep the rule.
+        if not isinstance(selector, str | type):
+            raise TypeError(
+                f"Select layers by name pattern or by type, not by {type(selector).__name__}."
+            )
+    return selectors
+
+
+def _generator_states(device: torch.device) -> dict[str, Any]:
+    kind, key, *rest = np.random.get_state()
+    states = {
+        "python": random.getstate(),
+        # As a list, since a weights-only load refuses NumPy arrays.
+        "numpy": (kind, np.asarray(key).tolist(), *rest),
+        "cpu": torch.get_rng_state(),
+    }
+    if device.type in ("cuda", "mps", "xpu"):
+        states[device.type] = torch.get_device_module(device).get_rng_state(device)
+    return states
+
+
+def _restore_generators(states: dict[str, Any], device: torch.device) -> None:
+    random.setstate(states["python"])
+    np.random.set_state(states["numpy"])
+    torch.set_rng_state(states["cpu"].cpu())
+    if device.type != "cpu" and device.type in states:
+        torch.get_device_module(device).set_rng_state(states[device.type].cpu(), device)

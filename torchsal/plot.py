@@ -1,0 +1,73 @@
+"""Pictures of alignment and of learning curves."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from torch import nn
+
+from torchsal.metrics import alignment
+from torchsal.nn.base import Target, require_layers
+
+__all__ = ["curves", "layer_scatter", "scatter"]
+
+
+def layer_scatter(axes: Axes, layer: nn.Module, *, points: int = 3000, color: str = "C0") -> None:
+    """Draw B against W for up to ``points`` synapses of a layer, with the diagonal and the angle."""
+    (found, *others) = require_layers(layer).values()
+    if others:
+        raise ValueError("layer_scatter draws one layer. Use scatter(model) for several.")
+    order = torch.randperm(found.weight.numel(), generator=torch.Generator().manual_seed(0))
+    weight, feedback = (
+        tensor.detach().flatten().cpu().double()[order[:points]].numpy()
+        for tensor in (found.weight, found.feedback)
+    )
+    axes.scatter(weight, feedback, s=4, alpha=0.4, color=color, linewidths=0, rasterized=True)
+    axes.axline((0, 0), slope=1, color="0.3", linewidth=0.8)
+    reach = max(map(abs, (*axes.get_xlim(), *axes.get_ylim())))
+    (measured,) = alignment(found).values()
+    axes.text(0.05, 0.95, f"{measured.angle:.0f}°", transform=axes.transAxes, va="top")
+    axes.set(xlabel="W", ylabel="B", xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
+    axes.locator_params(nbins=4)
+
+
+def scatter(target: Target, *, points: int = 3000) -> Figure:
+    """Return a figure of B against W, with a panel for each reciprocal layer.
+
+    >>> import torchsal
+    >>> figure = scatter(torchsal.Reciprocal(20, 10))
+    >>> figure.axes[0].get_ylabel()
+    'B'
+    """
+    layers = require_layers(target)
+    rows = math.ceil(len(layers) / 5)
+    columns = math.ceil(len(layers) / rows)
+    figure = Figure(figsize=(2.6 * columns, 2.6 * rows), layout="constrained")
+    for number, (name, layer) in enumerate(layers.items(), start=1):
+        axes = figure.add_subplot(rows, columns, number, title=name)
+        layer_scatter(axes, layer, points=points)
+    return figure
+
+
+def curves(
+    axes: Axes,
+    series: Mapping[str, tuple[Sequence[float], Sequence[float]]],
+    *,
+    xlabel: str = "epoch",
+    ylabel: str = "",
+    colors: Mapping[str, str] | None = None,
+) -> None:
+    """Draw a labelled line for each ``name: (x, y)``."""
+    for name, (x, y) in series.items():
+        marker = "." if len(x) <= 30 else None
+        axes.plot(x, y, label=name, marker=marker, color=(colors or {}).get(name))
+    if all(float(value).is_integer() for x, _ in series.values() for value in x):
+        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+    axes.set(xlabel=xlabel, ylabel=ylabel)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(alpha=0.25)
+    if series:
+        axes.legend(frameon=False)
