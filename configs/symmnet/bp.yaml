@@ -1,0 +1,4 @@
+# Backpropagation in every layer.
+extends: symmnet/fa
+rule:
+  name: bp

@@ -1,0 +1,5 @@
+# Backpropagation in the fully connected layers, FA in the convolutions.
+extends: symmnet/fa
+rule:
+  name: bp
+  include: ["fc*"]

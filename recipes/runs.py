@@ -1,0 +1,152 @@
+"""Run folders: one for each fit, demo or study, with its config, metrics, figures and summary."""
+
+import csv
+import io
+import itertools
+import json
+import math
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import yaml
+
+from torchsal_recipes import tracking
+from torchsal_recipes.files import replacing, write_text
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMAT = 1
+
+Row = dict[str, float | str]
+
+
+class Run:
+    """The folder of one run. ``Run(path)`` opens an existing one, :meth:`start` makes a new one.
+
+    It holds ``run.json`` (format, name, versions), ``config.yaml``, ``metrics.csv``, figures and,
+    only once the run has finished, ``summary.json``.
+    """
+
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path)
+        self.wandb: Any = None
+        try:
+            self.about = json.loads((self.path / "run.json").read_text("utf-8"))
+            newer = self.about["format"] > FORMAT
+        except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
+            raise ValueError(f"{path} is not a run folder: it has no valid run.json.") from error
+        if newer:
+            raise ValueError(
+                f"The run folder {path} has format {self.about['format']}, but this torchsal reads "
+                f"up to format {FORMAT}. Upgrade torchsal."
+            )
+
+    @classmethod
+    @contextmanager
+    def start(
+        cls, out: str | Path, name: str, config: Mapping[str, Any], wandb: str | None = None
+    ) -> Iterator[Self]:
+        """Make the next free folder ``out/name-N``. A run that fails with no result leaves none."""
+        tracking.check(wandb)
+        config_text = yaml.safe_dump(dict(config), sort_keys=False, allow_unicode=True)
+        path = _new_folder(Path(out).expanduser(), name)
+        versions = {package: version(package) for package in ("torchsal", "torch", "lightning")}
+        write_text(path / "run.json", _json({"format": FORMAT, "name": name, "versions": versions}))
+        write_text(path / "config.yaml", config_text)
+        run = cls(path)
+        try:
+            with tracking.tracked(wandb, path, name, config) as run.wandb:
+                yield run
+        except BaseException:
+            if {file.name for file in path.iterdir()} == {"run.json", "config.yaml"}:
+                for file in list(path.iterdir()):
+                    file.unlink()
+                path.rmdir()
+            raise
+
+    def log(self, *rows: Mapping[str, float | str]) -> None:
+        """Add rows to ``metrics.csv``. They may bring new columns."""
+        file = self.path / "metrics.csv"
+        columns: list[str] = []
+        if file.exists():
+            with file.open(encoding="utf-8", newline="") as stream:
+                columns = next(csv.reader(stream), [])
+        needed = list(dict.fromkeys(itertools.chain(columns, *rows)))
+        if needed != columns:
+            text = io.StringIO()
+            writer = csv.DictWriter(text, needed)
+            writer.writeheader()
+            writer.writerows([*self._cells(), *rows])
+            write_text(file, text.getvalue())
+        elif rows:
+            with file.open("a", encoding="utf-8", newline="") as stream:
+                csv.DictWriter(stream, columns).writerows(rows)
+        if self.wandb:
+            for row in rows:
+                self.wandb.log(dict(row))
+
+    def save_figure(self, name: str, figure: "Figure") -> Path:
+        """Write ``name.png`` and return its path."""
+        file = self.path / f"{name}.png"
+        with replacing(file) as stream:
+            figure.savefig(stream, format="png", dpi=110)
+        if self.wandb:
+            tracking.log_image(self.wandb, file)
+        return file
+
+    def finish(self, summary: Mapping[str, float]) -> None:
+        """Write ``summary.json``. JSON has no NaN, so a value that is not finite becomes null."""
+        flat = {key: value if math.isfinite(value) else None for key, value in summary.items()}
+        write_text(self.path / "summary.json", _json(flat))
+        if self.wandb:
+            self.wandb.summary.update(flat)
+
+    def metrics(self) -> list[Row]:
+        """The rows of ``metrics.csv``, without their empty cells."""
+        return [{key: _parsed(cell) for key, cell in row.items()} for row in self._cells()]
+
+    def summary(self) -> dict[str, float | None]:
+        return json.loads((self.path / "summary.json").read_text("utf-8"))
+
+    def _cells(self) -> list[dict[str, str]]:
+        file = self.path / "metrics.csv"
+        if not file.exists():
+            return []
+        # A killed run may have left its last line unfinished.
+        text = file.read_text("utf-8").rpartition("\n")[0]
+        rows = csv.DictReader(io.StringIO(text))
+        return [{key: cell for key, cell in row.items() if key and cell} for row in rows]
+
+
+def _new_folder(out: Path, name: str) -> Path:
+    if out.exists() and not out.is_dir():
+        raise NotADirectoryError(f"{out} is a file. Give a folder for the results.")
+    out.mkdir(parents=True, exist_ok=True)
+    stem = re.sub(r"[^\w.]+", "-", name).strip("-.") or "run"
+    number = 1
+    while True:
+        path = out / f"{stem}-{number}"
+        try:
+            path.mkdir()  # Fails for all but one of several runs that start together.
+        except FileExistsError:
+            number += 1
+        else:
+            return path
+
+
+def _parsed(cell: str) -> float | str:
+    for number in (int, float):
+        try:
+            return number(cell)
+        except ValueError:
+            continue
+    return cell
+
+
+def _json(value: object) -> str:
+    return json.dumps(value, indent=2) + "\n"
