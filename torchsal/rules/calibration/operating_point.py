@@ -13,7 +13,8 @@ _LARGEST_RMS = 0.3
 # Sizes are rounded to this grid, so that the last bits of a threaded product cannot change B.
 _GRID_PER_OCTAVE = 16
 _SILENT = -50.0
-LOCKED_BELOW = 0.5
+#: Healthy tiles are above 0.9. Below this, G is dominated by a few slow collective flips.
+LOCKED_BELOW = 0.8
 
 
 def strength(tiling: Tiling, tiles: Tensor) -> Tensor:

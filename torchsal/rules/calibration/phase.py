@@ -24,11 +24,13 @@ _STRONGEST_FEEDBACK = 1.5
 _BACK_OFF = 0.6
 # The input from the other neurons flattens each one's response, against that of a lone pair.
 _SLOPE_IN_A_CROWD = 0.9
-_BIAS = 0.0
+# A little under half the top rate: as informative, further from lock-up, and fewer spikes to send.
+_BIAS = -0.3
 # The torch backend pays for each step in turn, so it runs many short replicas at once.
 _TORCH_RUN_REFRACTORY_TIMES = 64
 _TORCH_MOST_COPIES = 4096
-_JUDGED_REFRACTORY_TIMES = 16
+# Shorter runs give no rates to judge by.
+_JUDGED_REFRACTORY_TIMES = 64
 
 
 class Outcome(NamedTuple):

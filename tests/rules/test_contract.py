@@ -1,0 +1,206 @@
+"""What holds for every rule."""
+
+import copy
+import gc
+import io
+import pickle
+import warnings
+
+import pytest
+import torch
+from rule_cases import cheap, feedbacks, layer_with, loss_of, sgd, small_model, train
+from torch.nn.utils import parameters_to_vector
+
+import torchsal
+from torchsal.rules import RULES
+
+pytestmark = pytest.mark.parametrize("name", RULES)
+
+
+def through_a_file(state):
+    file = io.BytesIO()
+    torch.save(state, file)
+    file.seek(0)
+    return torch.load(file, weights_only=True)
+
+
+def test_it_trains_with_no_arguments(name):
+    model, rule = small_model(), RULES[name]()
+    optimizer, before, first_loss = sgd(model), feedbacks(model), loss_of(model).item()
+    assert rule.attach(model, optimizer) is rule
+    train(model, optimizer, 30)
+    assert loss_of(model).item() < first_loss / 2
+    assert torch.equal(feedbacks(model), before) == (name in ("fa", "dfa"))
+
+
+def test_a_phase_runs_on_the_first_step_and_then_every_few(name):
+    model = small_model()
+    optimizer = sgd(model)
+    rule, phases = cheap(name, every=3).attach(model, optimizer), []
+    for _ in range(7):
+        train(model, optimizer, 1)
+        phases.append(rule.phases)
+    assert phases == [1, 1, 1, 2, 2, 2, 3]
+
+
+def test_a_phase_touches_only_b_and_no_global_state(name):
+    model = small_model()
+    rule = cheap(name, seed=1, **({"decay": 0} if name == "kp" else {}))
+    weights, buffer = parameters_to_vector(model.parameters()), model[2].feedback
+    generator, threads = torch.get_rng_state(), torch.get_num_threads()
+    rule.attach(model).step()
+    assert torch.equal(parameters_to_vector(model.parameters()), weights)
+    assert model[2].feedback is buffer
+    assert not buffer.requires_grad
+    assert torch.equal(torch.get_rng_state(), generator)
+    assert torch.get_num_threads() == threads
+
+
+def test_remove_stops_it_and_frees_the_layers(name):
+    model = small_model()
+    optimizer = sgd(model)
+    rule = cheap(name).attach(model, optimizer)
+    with pytest.raises(ValueError, match=r"already learns by.*remove\(\)"):
+        torchsal.BP().attach(model[2])
+    rule.remove()
+    before = feedbacks(model)
+    train(model, optimizer, 2)
+    assert torch.equal(feedbacks(model), before)
+    assert list(torchsal.BP().attach(model[2]).layers) == ["layer"]
+    with pytest.raises(RuntimeError, match="not attached"):
+        rule.step()
+
+
+def test_attaching_again_adds_no_second_hook(name):
+    model = small_model()
+    optimizer = sgd(model)
+    rule = cheap(name).attach(model, optimizer)
+    train(model, optimizer, 1)
+    train(model, rule.attach(model, optimizer) and optimizer, 1)
+    assert rule.phases == 2
+
+
+@pytest.mark.parametrize("load_first", [True, False])
+@pytest.mark.parametrize("every", [1, 3])
+def test_a_resumed_run_equals_a_straight_one(name, load_first, every):
+    model = small_model()
+    optimizer = sgd(model)
+    rule = cheap(name, every=every).attach(model, optimizer)
+    train(model, optimizer, range(2))
+    saved = through_a_file({"model": model.state_dict(), "rule": rule.state_dict()})
+    train(model, optimizer, range(2, 8))
+
+    resumed, rule = small_model(seed=9), cheap(name, every=every)
+    optimizer = sgd(resumed)
+    if not load_first:
+        rule.attach(resumed, optimizer)
+    resumed.load_state_dict(saved["model"])
+    rule.load_state_dict(saved["rule"])
+    if load_first:
+        rule.attach(resumed, optimizer)
+    train(resumed, optimizer, range(2, 8))
+    torch.testing.assert_close(resumed.state_dict(), model.state_dict(), rtol=0, atol=0)
+
+
+def test_foreign_state_is_refused(name):
+    rule = cheap(name).attach(small_model())
+    rule.step()
+    state = rule.state_dict()
+    other = cheap(name).attach(torchsal.Reciprocal(2, 2))
+    for bad, message in [
+        (state, "belongs to layers of the shapes"),
+        ({**state, "format": 99}, "Upgrade torchsal"),
+        ({**state, "rule": "Other"}, "saved by Other"),
+        (small_model().state_dict(), "not a whole rule state"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            other.load_state_dict(bad)
+    assert other.phases == 0
+
+
+@pytest.mark.parametrize("value", [torch.nan, torch.inf])
+def test_a_broken_weight_is_named_and_no_b_changes(name, value):
+    model = small_model()
+    rule = cheap(name).attach(model)
+    before = feedbacks(model)
+    model[4].weight.data[0, 0] = value
+    with pytest.raises(ValueError, match="Layer '4' has NaN or infinite weights"):
+        rule.step()
+    assert torch.equal(feedbacks(model), before)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (5, 9)])
+@pytest.mark.parametrize("scale", [0, 1e-6, 1e3])
+def test_extreme_weights_leave_b_finite(name, shape, scale):
+    layer = layer_with(scale * torch.randn(shape))
+    rule = cheap(name).attach(layer)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message=".*silent or saturated")
+        for _ in range(3):
+            rule.step()
+    assert layer.feedback.isfinite().all()
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16])
+def test_the_model_may_change_its_dtype_after_attach(name, dtype):
+    model = small_model()
+    optimizer = sgd(model)
+    rule = cheap(name).attach(model, optimizer)
+    model.to(dtype)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        train(model, optimizer, 2)
+    said = [each for each in caught if "rounds away" in str(each.message)]
+    assert len(said) == (dtype == torch.bfloat16 and rule.takes_small_steps)
+    assert feedbacks(model).dtype == dtype
+    assert feedbacks(model).isfinite().all()
+
+
+def test_it_attaches_on_the_meta_device(name):
+    model = small_model().to("meta")
+    rule = cheap(name).attach(model)
+    model.to_empty(device="cpu").load_state_dict(small_model().state_dict())
+    rule.step()
+    assert rule.phases == 1
+    assert feedbacks(model).isfinite().all()
+
+
+def test_a_copy_of_the_model_is_free_of_the_rule(name):
+    model = small_model()
+    optimizer = sgd(model)
+    cheap(name).attach(model, optimizer)
+    train(model, optimizer, 1)
+    for twin in copy.deepcopy(model), pickle.loads(pickle.dumps(model)):
+        assert torch.equal(feedbacks(twin), feedbacks(model))
+        assert len(torchsal.BP().attach(twin).layers) == 3
+
+
+def test_it_accumulates_no_tensors(name):
+    def live_tensors():
+        gc.collect()
+        return sum(type(each) is torch.Tensor for each in gc.get_objects())
+
+    model = small_model()
+    optimizer = sgd(model)
+    cheap(name, every=4).attach(model, optimizer)
+    train(model, optimizer, 5)
+    before = live_tensors()
+    train(model, optimizer, 40)
+    assert live_tensors() <= before
+
+
+def test_one_seed_gives_one_b_for_any_thread_count(name, threads):
+    results = []
+    for count in 1, 3:
+        threads(count)
+        torch.manual_seed(0)
+        layer = torchsal.Reciprocal(300, 200)
+        cheap(name, seed=4).attach(layer).step()
+        results.append(layer.feedback)
+    assert torch.equal(*results)
+
+
+@pytest.mark.parametrize("options", [{"every": 0}, {"every": 1.5}, {"seed": -1}, {"typo": 1}])
+def test_bad_options_are_named(name, options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        cheap(name, **options)

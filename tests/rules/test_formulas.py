@@ -1,0 +1,166 @@
+"""The rules without spikes, each against its formula."""
+
+import copy
+import math
+
+import pytest
+import torch
+from rule_cases import angles, cheap, layer_with, loss_of, sgd, small_model, train
+from torch import nn
+
+import torchsal
+from torchsal.rules import create
+
+
+def test_bp_trains_like_the_stock_model():
+    model = small_model()
+    stock, optimizer = torchsal.revert(copy.deepcopy(model)), sgd(model)
+    torchsal.BP().attach(model, optimizer)
+    train(model, optimizer, 5)
+    train(stock, sgd(stock), 5)
+    torch.testing.assert_close(list(model.parameters()), list(stock.parameters()))
+
+
+def test_scfa_keeps_the_first_sizes_through_a_zero_weight():
+    layer = torchsal.Reciprocal(5, 4)
+    sizes, rule = layer.feedback.abs(), torchsal.SCFA().attach(layer)
+    for weight in torch.zeros(4, 5), torch.randn(4, 5):
+        layer.weight.data = weight
+        rule.step()
+        assert torch.equal(layer.feedback, weight.sign() * sizes)
+
+
+def test_usf_has_the_signs_of_w_and_the_spread_of_a_fresh_layer():
+    layer = torchsal.ReciprocalConv2d(20, 100, 3)
+    spread = layer.weight.std().item()
+    layer.weight.data *= 7
+    torchsal.USF().attach(layer).step()
+    torch.testing.assert_close(layer.feedback, spread * layer.weight.sign(), rtol=0.015, atol=0)
+
+
+def test_brsf_redraws_the_sizes_and_keeps_the_signs():
+    layer = torchsal.Reciprocal(100, 100)
+    rule, sizes = torchsal.BRSF().attach(layer), [layer.weight.abs().flatten()]
+    for _ in range(2):
+        rule.step()
+        assert torch.equal(layer.feedback.sign(), layer.weight.sign())
+        assert layer.feedback.abs().mean() == pytest.approx(0.05, abs=0.001)
+        sizes.append(layer.feedback.abs().flatten())
+    assert torch.stack(sizes).corrcoef().triu(1).abs().max() < 0.04
+
+
+@pytest.mark.parametrize("every", [1, 3])
+def test_kp_shrinks_the_gap_by_its_decay_whatever_w_does(every):
+    model = small_model()
+    optimizer = torch.optim.Adam(model.parameters(), 0.05)
+    torchsal.KP(decay=0.1, every=every).attach(model, optimizer)
+    model[2].weight.data += 1  # as by loading a checkpoint: not a step, so B must not follow
+    gap = model[2].weight - model[2].feedback
+    train(model, optimizer, 7)
+    torch.testing.assert_close(
+        model[2].weight - model[2].feedback, gap * 0.9 ** math.ceil(7 / every)
+    )
+
+
+def test_kp_shrinks_tied_weights_once_and_frozen_ones_never():
+    first, tied, frozen = (torchsal.Reciprocal(3, 3) for _ in range(3))
+    tied.weight = first.weight
+    before = first.weight.clone(), frozen.requires_grad_(False).weight.clone()
+    torchsal.KP(decay=0.5).attach([first, tied, frozen]).step()
+    torch.testing.assert_close((first.weight, frozen.weight), (before[0] / 2, before[1]))
+
+
+@pytest.mark.parametrize("name", ["kp", "weight_mirror", "sal_paper", "sal"])
+def test_variation_is_a_fixed_factor_on_each_synapse(name):
+    def change(variation, weight_seed):
+        torch.manual_seed(weight_seed)
+        layer = torchsal.Reciprocal(100, 60)
+        options = {"kp": {"decay": 0}, "sal_paper": {"updates": 1}, "sal": {"steps": 1000}}
+        rule = cheap(name, variation=variation, seed=3, **options.get(name, {})).attach(layer)
+        before = layer.feedback.clone()
+        layer.weight.data += 0.01
+        rule.step()
+        return layer.feedback - before
+
+    plain = [change(0, seed) for seed in (0, 1)]
+    moved = (plain[0].abs() > 1e-4) & (plain[1].abs() > 1e-4)
+    first, second = ((change(0.4, seed) / plain[seed])[moved] for seed in (0, 1))
+    torch.testing.assert_close(first, second, atol=1e-3, rtol=0)
+    assert first.mean() == pytest.approx(1, abs=0.02)
+    assert first.std() == pytest.approx(0.4, abs=0.03)
+
+
+def test_the_mirror_finds_w_as_well_as_its_samples_allow():
+    layers = [layer_with(torch.randn(30, 50)), torchsal.ReciprocalConv1d(20, 40, 5, groups=2)]
+    rule = torchsal.WeightMirror(samples=500).attach(layers)
+    for _ in range(10):
+        rule.step()
+    # A covariance from n samples of 50 inputs is off by √(51 / n) of W.
+    assert angles(layers) == pytest.approx(
+        [math.degrees(math.atan((51 / 5000) ** 0.5))] * 2, rel=0.1
+    )
+
+
+def test_rules_are_found_by_name_in_any_case():
+    assert type(create("WeightMirror")) is type(create("WEIGHT_mirror")) is torchsal.WeightMirror
+    with pytest.raises(ValueError, match=r"Unknown rule 'sall'.*sal_paper"):
+        create("sall")
+
+
+def hidden_errors(model, input, error):
+    """The gradient that reaches the output of the model's second module."""
+    kept = []
+    hook = model[1].register_forward_hook(lambda _, __, output: kept.append(output))
+    output = model(input)
+    hook.remove()
+    return torch.autograd.grad(output, kept, error)[0]
+
+
+def test_dfa_sends_the_output_error_through_one_fixed_matrix():
+    model = small_model()
+    rule = torchsal.DFA().attach(model)
+    matrix = hidden_errors(model, torch.randn(3, 6), torch.eye(3))
+    model.load_state_dict(small_model(seed=5).state_dict())  # neither W nor B plays a part
+    error = torch.randn(9, 3)
+    torch.testing.assert_close(hidden_errors(model, torch.randn(9, 6), error), error @ matrix)
+    assert torch.linalg.matrix_rank(matrix) == 3
+    rule.remove()
+    assert not torch.allclose(hidden_errors(model, torch.randn(9, 6), error), error @ matrix)
+
+
+def test_dfa_keeps_two_passes_apart():
+    model = small_model()
+    torchsal.DFA().attach(model)
+    apart = [torch.autograd.grad(loss_of(model, step), model[0].weight)[0] for step in (0, 1)]
+    together = torch.autograd.grad(loss_of(model, 0) + loss_of(model, 1), model[0].weight)[0]
+    torch.testing.assert_close(together, sum(apart))
+
+
+@pytest.mark.parametrize("middle", ["convolution", "attention"])
+def test_dfa_gives_each_sample_its_own_error(middle):
+    inner = {
+        "convolution": nn.Conv1d(5, 5, 3, padding=1),
+        "attention": nn.TransformerEncoderLayer(4, 2, 8, batch_first=True),
+    }[middle]
+    model = torchsal.convert(
+        nn.Sequential(nn.Linear(4, 4), nn.Tanh(), inner, nn.Flatten(), nn.Linear(20, 3))
+    )
+    torchsal.DFA(batch_dim=0).attach(model)
+    error = torch.zeros(5, 3)
+    error[1] = 1
+    reached = hidden_errors(model, torch.randn(5, 5, 4), error).flatten(1).any(1)
+    assert reached.tolist() == [False, True, False, False, False]
+
+
+def test_dfa_says_when_it_cannot_know_the_error():
+    model = small_model()
+    with pytest.raises(ValueError, match="whole model"):
+        torchsal.DFA().attach([model[0]])
+    torchsal.DFA().attach(model)
+    with pytest.raises(RuntimeError, match="no output error for layer '4'"):
+        model.forward(torch.randn(2, 6)).sum().backward()
+    layers = nn.Linear(4, 4), nn.Linear(4, 4), nn.Flatten(), nn.Linear(20, 3)
+    model = torchsal.convert(nn.Sequential(*layers))
+    torchsal.DFA().attach(model)
+    with pytest.raises(ValueError, match="batch_dim"):
+        model(torch.randn(5, 5, 4)).sum().backward()
