@@ -1,7 +1,8 @@
 """Alignment as a torchmetrics Metric. Apart, since torchmetrics may import matplotlib."""
 
+import copy
 from dataclasses import astuple, fields
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -37,6 +38,14 @@ class AlignmentMetric(Metric):
         shape = (len(self.layers), len(_QUANTITIES))
         self.add_state("total", torch.zeros(shape), dist_reduce_fx="sum")
         self.add_state("count", torch.tensor(0), dist_reduce_fx="sum")
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """A clone watches the same layers, unless it is copied along with a model that has them."""
+        twin = memo[id(self)] = type(self).__new__(type(self))
+        state = self.__getstate__()
+        layers = {name: memo.get(id(layer), layer) for name, layer in state.pop("layers").items()}
+        twin.__setstate__(copy.deepcopy(state, memo) | {"layers": layers})
+        return twin
 
     def update(self, *args: Any, **kwargs: Any) -> None:
         """Measure the layers now. Arguments are ignored, so that it fits a MetricCollection."""

@@ -1,6 +1,7 @@
 """Layers that compute with W and send errors back through B."""
 
 from torchsal.nn.attention import ReciprocalMultiheadAttention
+from torchsal.nn.auditing import audit
 from torchsal.nn.base import ReciprocalLayer
 from torchsal.nn.conversion import convert, revert
 from torchsal.nn.layers import Reciprocal, ReciprocalConv1d, ReciprocalConv2d, ReciprocalConv3d
@@ -12,6 +13,7 @@ __all__ = [
     "ReciprocalConv3d",
     "ReciprocalLayer",
     "ReciprocalMultiheadAttention",
+    "audit",
     "convert",
     "revert",
 ]

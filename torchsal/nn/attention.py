@@ -18,7 +18,7 @@ _SEPARATE = ("q_proj", "k_proj", "v_proj")
 class InputProjection(ReciprocalLayer):
     """The B of one of an attention's bare weights, such as ``in_proj_weight``.
 
-    W and the bias stay registered on the attention, under their stock keys, and are read from there.
+    W and the bias stay on the attention, under their stock keys, and are read from there.
     """
 
     attention: nn.MultiheadAttention

@@ -39,6 +39,7 @@ class ReciprocalLayer(nn.Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         was_meta = self.feedback.is_meta
         super()._apply(fn, recurse)
+        _refuse_complex(self.feedback)
         # After to_empty, a stock checkpoint or a custom initialiser would fill W alone.
         if was_meta and not self.feedback.is_meta:
             self.feedback.copy_(_drawn_like(self.feedback, self.initial_bound))
@@ -55,7 +56,13 @@ class ReciprocalLayer(nn.Module):
         vars(self).pop("sends_errors", None)  # a copy has seen no pass yet
 
 
+def _refuse_complex(tensor: Tensor) -> None:
+    if tensor.is_complex():
+        raise TypeError(f"A reciprocal layer needs real weights, but these are {tensor.dtype}.")
+
+
 def _drawn_like(weight: Tensor, bound: float) -> Tensor:
+    _refuse_complex(weight)
     drawn = torch.empty_like(weight, requires_grad=False)
     if weight.is_meta:
         return drawn

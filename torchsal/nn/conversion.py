@@ -16,7 +16,7 @@ from torchsal.nn.selection import Patterns, select
 Model = TypeVar("Model", bound=nn.Module)
 
 _NEVER_CALLED = "its parent computes with its weight and never calls it"
-_ALSO_READ = "converted, but a parent also reads its weight, and that use bypasses B"
+_ALSO_READ = "converted, but a parent seems to use its weight directly, which bypasses B"
 
 
 def convert(model: Model, include: Patterns = None, exclude: Patterns = None) -> Model:
@@ -129,5 +129,6 @@ def _revert_projections(attention: nn.MultiheadAttention) -> None:
         if isinstance(layer, InputProjection):
             delattr(attention, name)
             # A rule that still holds it must see that it is no reciprocal layer any more.
+            vars(layer)["weight"] = layer.weight
             del layer.feedback
             layer.__class__ = nn.Module  # type: ignore[assignment]

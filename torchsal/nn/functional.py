@@ -15,7 +15,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 from torch.autograd import Function
-from torch.compiler import is_compiling
+from torch.compiler import is_compiling, is_dynamo_compiling
 
 #: Stride, padding, dilation and groups.
 Geometry: TypeAlias = tuple[Sequence[int], Sequence[int], Sequence[int], int]
@@ -27,7 +27,7 @@ _CONVOLUTIONS = {3: F.conv1d, 4: F.conv2d, 5: F.conv3d}
 def linear(input: Tensor, weight: Tensor, bias: Tensor | None, feedback: Tensor) -> Tensor:
     """``F.linear`` from ``(*, in)`` to ``(*, out)``, with ``feedback`` in W's shape."""
     if input.ndim == 2 and not input.is_nested:
-        return _apply(_Linear, _TransformableLinear, input, weight, bias, feedback)
+        return _apply(_Linear, input, weight, bias, feedback)
     if input.is_nested:
         return _nested_linear(input, weight, bias, feedback)
     if input.ndim == 0:
@@ -43,19 +43,45 @@ def convolution(
     """``F.conv1d``, ``2d`` or ``3d`` on ``(batch, in, *size)`` or ``(in, *size)``."""
     if input.ndim == weight.ndim - 1:
         return convolution(input.unsqueeze(0), weight, bias, feedback, geometry).squeeze(0)
-    return _apply(_Convolution, _TransformableConvolution, input, weight, bias, feedback, geometry)
+    return _apply(_Convolution, input, weight, bias, feedback, geometry)
 
 
-def _apply(plain: type[Function], transformable: type[Function], *args: Any) -> Tensor:
-    if is_compiling():
-        return plain.apply(*args)
+def _apply(plain: type[Function], *args: Any) -> Tensor:
+    if is_dynamo_compiling():
+        return _apply_transformable(*args) if _compiling_a_transform() else plain.apply(*args)
     try:
         return plain.apply(*args)
     except RuntimeError:
         # torch.func refuses the plain form before any work, and has no public way to ask whether
         # it is active. Any other error comes up again below.
         pass
-    return transformable.apply(*args)
+    return _apply_transformable(*args)
+
+
+def _apply_transformable(input: Tensor, weight: Tensor, *rest: Any) -> Tensor:
+    function = _TransformableLinear if weight.ndim == 2 else _TransformableConvolution
+    return function.apply(input, weight, *rest)
+
+
+def _compiling_a_transform() -> bool:
+    """Inside ``torch.func``, the compiler would drop or misread a backward that it traced into."""
+    try:
+        _Nothing.apply()
+    except RuntimeError:
+        torch.compiler.allow_in_graph(_apply_transformable)
+        return True
+    return False
+
+
+# All that torch.compiler.assume_constant_result does, without its seconds of importing: the
+# compiler runs this function while it traces.
+vars(_compiling_a_transform)["_dynamo_marked_constant"] = True
+
+
+class _Nothing(Function):
+    @staticmethod
+    def forward(ctx: Any) -> None:
+        """Being of the plain form, this is refused exactly when ``torch.func`` is active."""
 
 
 def _nested_linear(input: Any, weight: Tensor, bias: Tensor | None, feedback: Tensor) -> Tensor:

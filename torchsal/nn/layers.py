@@ -18,7 +18,7 @@ class _StockLayerWithFeedback(ReciprocalLayer):
         self.reset_feedback()
 
 
-class Reciprocal(_StockLayerWithFeedback, nn.Linear):
+class Reciprocal(_StockLayerWithFeedback, nn.Linear):  # type: ignore[misc]
     """``nn.Linear`` whose error returns through B: y = x·Wᵀ + b, and ∂x = δ·B.
 
     Takes the arguments of ``nn.Linear``, and maps ``(*, in)`` to ``(*, out)``. ``weight`` (W) and

@@ -18,6 +18,7 @@ _ENTRY_POINTS = ("forward", "__call__", "training_step")
 _LAYERS = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.MultiheadAttention)
 #: These read their children's weights only where no gradient is due.
 _SAFE = (nn.Module, nn.TransformerEncoder, nn.TransformerEncoderLayer)
+_ACCESSORS = {"values", "items", "children", "modules", "_modules", "get_submodule"}
 _WEIGHTS = {"weight", "in_proj_weight", "q_proj_weight", "k_proj_weight", "v_proj_weight"}
 #: What can be asked of a weight without sending an error through it.
 _HARMLESS = {"shape", "size", "dtype", "device", "ndim", "dim", "numel", "is_cuda", "grad"}
@@ -33,35 +34,42 @@ class Chain(NamedTuple):
 
 def directly_read(model: nn.Module) -> dict[nn.Module, bool]:
     """Map each layer whose weight a parent may use itself to whether it may be called as well."""
-    chains: dict[type, set[Chain]] = {}
-    read: set[nn.Module] = set()
-    only_read: set[nn.Module] = set()
-    used: set[nn.Module] = set()
+    chains = {cls: set(_class_chains(cls)) for cls in set(map(type, model.modules()))}
+    certain: set[nn.Module] = set()
+    suspected = _aliased(model)
+    called: set[nn.Module] = set()
     for parent in model.modules():
         if not parent._modules or is_converted(parent) or type(parent) is nn.MultiheadAttention:
             continue
-        if type(parent) not in chains:
-            chains[type(parent)] = set(_class_chains(type(parent)))
-        anonymous = False
-        handled: list[nn.Module] = []
+        handled: list[nn.Module] = []  # called, iterated or passed on
         for from_self, names in chains[type(parent)]:
-            owner, rest = _follow(parent, names) if from_self else (None, names)
-            if owner is None:
-                anonymous |= _reads_weight(rest)
-            elif isinstance(owner, _LAYERS) and (_reads_weight(rest) or "parameters" in rest):
-                read.add(owner)
-                only_read.add(owner)
-            elif owner is parent:
-                if rest[:1] in [("children",), ("modules",), ("_modules",), ("get_submodule",)]:
-                    handled.append(parent)
-            elif not rest or rest[0] in ("forward", "values", "items", "children"):
+            if not from_self:
+                continue
+            owner, rest = _follow(parent, names)
+            if isinstance(owner, _LAYERS) and owner is not parent and _takes_weight(rest):
+                certain.add(owner)
+            elif not rest or rest[0] in _ACCESSORS or (owner is not parent and "forward" in rest):
                 handled.append(owner)
-        reachable = {layer for module in handled for layer in _layers_in(module)}
-        used |= reachable
-        if anonymous:  # as in `for layer in self.layers: x @ layer.weight.T`
-            read |= reachable or set(_layers_in(parent))
-    read |= _aliased(model)
-    return {layer: layer in used or layer not in only_read for layer in read}
+        for each in handled:
+            for start in parent.children() if each is parent else [each]:
+                called.update(_unpacked(start))
+        # As in `for layer in self.layers: x @ layer.weight.T`, also in a child that is given them.
+        helpers = [child for child in parent.children() if not any(_layers_in(child))]
+        for module in (parent, *helpers):
+            if any(not own and _reads_weight(names) for own, names in chains[type(module)]):
+                suspected.update(layer for each in handled for layer in _layers_in(each))
+    return {layer: layer in called or layer not in certain for layer in certain | suspected}
+
+
+def _unpacked(module: nn.Module) -> Iterator[nn.Module]:
+    yield module
+    if isinstance(module, nn.Sequential | nn.ModuleList | nn.ModuleDict):
+        for child in module.children():
+            yield from _unpacked(child)
+
+
+def _takes_weight(names: tuple[str, ...]) -> bool:
+    return _reads_weight(names) or names == ("parameters",)
 
 
 def _layers_in(module: nn.Module) -> Iterator[nn.Module]:
@@ -84,7 +92,13 @@ def _aliased(model: nn.Module) -> set[nn.Module]:
 
 
 def _follow(module: nn.Module, names: tuple[str, ...]) -> tuple[nn.Module, tuple[str, ...]]:
-    while names and (child := module._modules.get(names[0])) is not None:
+    while names:
+        children = module._modules
+        if isinstance(module, nn.Sequential | nn.ModuleList):
+            indices = range(-len(module), len(module))
+            children = children | {str(index): module[index] for index in indices}
+        if (child := children.get(names[0])) is None:
+            break
         module, names = child, names[1:]
     return module, names
 
@@ -125,7 +139,8 @@ def _package(thing: object) -> str:
 def _methods(cls: type, name: str) -> Iterator[FunctionType]:
     """Every definition of a method or property, since ``super()`` may reach any of them."""
     for base in cls.__mro__:
-        member = None if base in _SAFE else vars(base).get(name)
+        is_safe = base in _SAFE or base.__module__.startswith("torchsal.")
+        member = None if is_safe else vars(base).get(name)
         member = member.fget if isinstance(member, property) else member
         if isinstance(member, FunctionType | staticmethod):
             member = inspect.unwrap(member)
