@@ -1,0 +1,109 @@
+"""Calibrated SAL on fixed weights: angles, time to 30°, awkward weights, and growth with size."""
+
+import argparse
+import resource
+import subprocess
+import sys
+from functools import partial
+
+import torch
+from common import angles, degrees, fresh_chain, seconds
+
+import torchsal
+
+STEPS = 320_000
+AWKWARD = {
+    "scaled by 0.001": lambda w: w * 0.001,
+    "scaled by 50": lambda w: w * 50,
+    "offset by 7 times their spread": lambda w: w + 7 * w.std(),
+    "one direction of 7 times their spread": (
+        lambda w: w + 7 * w.std() * torch.randn(300, 1) * torch.randn(70)
+    ),
+}
+
+
+def fixed_budget() -> None:
+    layers = fresh_chain()
+    took = seconds(partial(torchsal.align, layers, STEPS))
+    print(f"align, {STEPS:,} steps: {degrees(angles(layers))} in {took:.2f} s (targets: 20, 12, 8)")
+    for name, change in AWKWARD.items():
+        layer = torchsal.Reciprocal(70, 300)
+        layer.weight.data = change(layer.weight.data)
+        torchsal.align(layer, STEPS)
+        print(f"300 × 70, {name}: {degrees(angles(layer))} (target: under 30)")
+
+
+def time_to_30_degrees() -> None:
+    for steps in range(20_000, STEPS, 10_000):
+        layers = fresh_chain()
+        ours = seconds(partial(torchsal.align, layers, steps))
+        if angles(layers)[0] <= 30:
+            break
+    print(f"first layer at {angles(layers)[0]:.1f}°, calibrated: {steps:,} steps, {ours:.2f} s")
+
+    layers = fresh_chain()
+    rule = torchsal.SAL.paper().attach(layers)
+    while angles(layers)[0] > 30 and rule.phases < 40:
+        rule.step()
+        if rule.phases in (1, 5, 10):
+            print(f"  the paper's protocol after phase {rule.phases}: {degrees(angles(layers))}")
+    print(
+        f"first layer at {angles(layers)[0]:.1f}°, the paper's: {rule.phases * rule.steps:,} steps, "
+        f"{rule.seconds:.1f} s ({rule.seconds / ours:.0f} times as long)"
+    )
+
+
+def peak_megabytes() -> float:
+    unit = 1e6 if sys.platform == "darwin" else 1e3
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+
+
+def measure_width(width: int) -> None:
+    """Print a steady phase's time and steps, and the peak memory that SAL adds."""
+    torchsal.align(torchsal.Reciprocal(2, 2), 1)
+    layer = torchsal.Reciprocal(width, width)
+    before = peak_megabytes()
+    rule = torchsal.SAL(tolerance=89).attach(layer)  # one update a phase
+    took = min(seconds(rule.step) for _ in range(3))
+    print(took, rule.steps_spent["layer"], peak_megabytes() - before)
+
+
+def growth() -> None:
+    rows = []
+    for width in 1024, 3238:
+        # A process each, since peak memory never falls.
+        output = subprocess.check_output([sys.executable, __file__, "--width", str(width)])
+        took, steps, memory = map(float, output.split())
+        rows.append((took, took / steps, memory))
+        print(
+            f"{width} × {width}: {took:.2f} s a phase, {1e6 * took / steps:.1f} µs a step, {memory:.0f} MB"
+        )
+    ratios = (large / small for small, large in zip(*rows, strict=True))
+    print(
+        "at 10 times the synapses: phase {:.1f}, step {:.1f}, memory {:.1f} times".format(*ratios)
+    )
+
+
+def large_layer() -> None:
+    layer, steps = torchsal.Reciprocal(4096, 4096), 500_000
+    took = seconds(partial(torchsal.align, layer, steps))
+    print(f"4096 × 4096, {steps:,} steps: {degrees(angles(layer))} in {took:.1f} s")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--width", type=int, help=argparse.SUPPRESS)
+    if width := parser.parse_args().width:
+        measure_width(width)
+        return
+    torchsal.align(fresh_chain(), 100)  # compiles
+    torchsal.SAL.paper(steps=100).attach(fresh_chain()).step()
+    print(f"threads: {torch.get_num_threads()}")
+    growth()
+    fixed_budget()
+    time_to_30_degrees()
+    large_layer()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,30 @@
+"""What several benchmarks share."""
+
+import time
+from collections.abc import Callable
+
+import torch
+
+import torchsal
+
+SYMMNET_CHAIN = ((1600, 384), (384, 192), (192, 10))
+
+
+def fresh_chain() -> list[torchsal.Reciprocal]:
+    """SymmNet's fully connected layers, freshly drawn, with biases of 0."""
+    torch.manual_seed(0)
+    return [torchsal.Reciprocal(n_in, n_out, bias=False) for n_in, n_out in SYMMNET_CHAIN]
+
+
+def seconds(function: Callable[[], object]) -> float:
+    started = time.perf_counter()
+    function()
+    return time.perf_counter() - started
+
+
+def angles(target: torch.nn.Module | list) -> list[float]:
+    return [entry.angle for entry in torchsal.alignment(target).values()]
+
+
+def degrees(values: list[float]) -> str:
+    return ", ".join(f"{value:.1f}°" for value in values)
