@@ -11,6 +11,7 @@ from torchsal.nn import (
     ReciprocalConv2d,
     ReciprocalConv3d,
     ReciprocalMultiheadAttention,
+    audit,
     convert,
     revert,
 )
@@ -55,6 +56,7 @@ __all__ = [
     "WeightMirror",
     "align",
     "alignment",
+    "audit",
     "convert",
     "remove_rules",
     "revert",
