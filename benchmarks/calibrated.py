@@ -48,8 +48,8 @@ def time_to_30_degrees() -> None:
         if rule.phases in (1, 5, 10):
             print(f"  the paper's protocol after phase {rule.phases}: {degrees(angles(layers))}")
     print(
-        f"first layer at {angles(layers)[0]:.1f}°, the paper's: {rule.phases * rule.steps:,} steps, "
-        f"{rule.seconds:.1f} s ({rule.seconds / ours:.0f} times as long)"
+        f"first layer at {angles(layers)[0]:.1f}°, the paper's: {rule.phases * rule.steps:,} "
+        f"steps, {rule.seconds:.1f} s ({rule.seconds / ours:.0f} times as long)"
     )
 
 
@@ -76,7 +76,8 @@ def growth() -> None:
         took, steps, memory = map(float, output.split())
         rows.append((took, took / steps, memory))
         print(
-            f"{width} × {width}: {took:.2f} s a phase, {1e6 * took / steps:.1f} µs a step, {memory:.0f} MB"
+            f"{width} × {width}: {took:.2f} s a phase, "
+            f"{1e6 * took / steps:.1f} µs a step, {memory:.0f} MB"
         )
     ratios = (large / small for small, large in zip(*rows, strict=True))
     print(

@@ -101,6 +101,33 @@ def test_a_rule_that_was_not_kept_can_be_removed():
     assert not is_transported(model)
 
 
+def test_a_layer_whose_weight_is_used_behind_its_back_is_named(monkeypatch):
+    monkeypatch.setattr("torchsal.nn.functional.ever_compiled", False)
+    model = small_model()
+    optimizer = sgd(model)
+    torchsal.FA().attach(model, optimizer)
+    (model[:4](torch.randn(2, 6)) @ model[4].weight.T).sum().backward()
+    with pytest.warns(UserWarning, match="weights of 4 are trained, but .* never called"):
+        optimizer.step()
+
+
+@pytest.mark.filterwarnings("error:.*never called")
+def test_a_compiled_model_and_optimizer_step_like_eager_ones(monkeypatch):
+    monkeypatch.setattr("torchsal.nn.functional.ever_compiled", False)
+    results = []
+    for compiled in False, True:
+        model = small_model()
+        optimizer = sgd(model)
+        rule = cheap("sal", seed=0, skip_unused=False).attach(model, optimizer)
+        if compiled:
+            model[2].compile(backend="aot_eager")
+            optimizer.step = torch.compile(optimizer.step, backend="aot_eager")
+        train(model, optimizer, 2)
+        assert rule.phases == 2
+        results.append(feedbacks(model))
+    torch.testing.assert_close(*results, atol=0.02, rtol=0)
+
+
 def test_a_reverted_layer_is_named():
     model = small_model()
     rule = torchsal.KP().attach(model)

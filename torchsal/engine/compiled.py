@@ -33,7 +33,7 @@ def inlined(function: Callable[..., Any]) -> Any:
 
 
 def run_jobs(work: Callable[[int, int, np.ndarray], None], jobs: int) -> None:
-    """Call ``work(first, end, stop)`` for ranges that cover ``range(jobs)``, on torch's thread count.
+    """Call ``work(first, end, stop)`` on torch's number of threads, to cover ``range(jobs)``.
 
     The calling thread only waits, so that Ctrl-C reaches it at once. ``stop[0]`` then turns
     nonzero, and ``work`` should return soon.

@@ -23,6 +23,9 @@ Gradients: TypeAlias = tuple[Tensor | None, ...]
 
 _CONVOLUTIONS = {3: F.conv1d, 4: F.conv2d, 5: F.conv3d}
 
+#: Whether the compiler has traced a layer. Compiled calls leave no record in ``sends_errors``.
+ever_compiled = False
+
 
 def linear(input: Tensor, weight: Tensor, bias: Tensor | None, feedback: Tensor) -> Tensor:
     """``F.linear`` from ``(*, in)`` to ``(*, out)``, with ``feedback`` in W's shape."""
@@ -65,6 +68,8 @@ def _apply_transformable(input: Tensor, weight: Tensor, *rest: Any) -> Tensor:
 
 def _compiling_a_transform() -> bool:
     """Inside ``torch.func``, the compiler would drop or misread a backward that it traced into."""
+    global ever_compiled
+    ever_compiled = True
     try:
         _Nothing.apply()
     except RuntimeError:

@@ -1,11 +1,13 @@
 """Whether a forward pass needs B, and the record of that in ``sends_errors``."""
 
 import weakref
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
 from torch.compiler import is_compiling, is_dynamo_compiling
 
+from torchsal.nn import functional
 from torchsal.nn.base import ReciprocalLayer
 
 #: The layers whose ``sends_errors`` is False, by id, where a compiled graph can reach them.
@@ -29,6 +31,15 @@ def routed_input(layer: ReciprocalLayer, input: Tensor) -> Tensor | None:
         layer.sends_errors = False
         _idle[id(layer)] = layer
     return None
+
+
+def never_called(layers: Mapping[str, ReciprocalLayer]) -> list[str]:
+    """Name the layers whose W has a gradient although a pass called only the other layers."""
+    unseen = [name for name, layer in layers.items() if layer.sends_errors is None]
+    if functional.ever_compiled or len(unseen) == len(layers):
+        return []
+    weights = {name: layers[name].weight for name in unseen}
+    return [name for name, weight in weights.items() if weight.is_leaf and weight.grad is not None]
 
 
 def _is_transformed(input: Tensor) -> bool:

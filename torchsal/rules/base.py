@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from torchsal.checks import whole_number
 from torchsal.nn.base import ReciprocalLayer, Target, require_layers
+from torchsal.nn.tracking import never_called
 from torchsal.rules import claims
 from torchsal.rules.optimizer_hook import Optimizers, StepListener, checked_optimizers
 from torchsal.rules.ranks import Ranks, is_sharded
@@ -66,7 +67,7 @@ class Rule(ABC):
         return require_layers(target)
 
     def start(self, layers: Layers) -> Mapping[str, Tensor]:
-        """Return the Bs to begin with, if the first backward pass should already follow the rule."""
+        """Return the Bs to begin with, if the first backward pass should follow the rule."""
         return {}
 
     def before_optimizer_step(self) -> None:  # noqa: B027 (optional)
@@ -109,7 +110,7 @@ class Rule(ABC):
         return self
 
     def step(self) -> None:
-        """Run one phase. If it fails or is interrupted, B and the rule's state stay as they were."""
+        """Run one phase. If it fails or is interrupted, B and the state stay as they were."""
         if not self.layers:
             raise RuntimeError(
                 f"{type(self).__name__} is not attached. Call rule.attach(model) first."
@@ -192,6 +193,13 @@ class Rule(ABC):
                 layer.feedback.copy_(ranks.first_tensor(layer.feedback))
 
     def _after_optimizer_step(self) -> None:
+        if not self.optimizer_steps and (bypassed := never_called(self.layers)):
+            self.warn_once(
+                "bypassed",
+                f"The weights of {', '.join(bypassed)} are trained, but those layers were never "
+                "called, so their errors go through W and not B. Call each layer in place of "
+                "reading its weight; torchsal.audit(model, example) checks the result.",
+            )
         if self.optimizer_steps % self.every == 0:
             self.step()
         self.optimizer_steps += 1

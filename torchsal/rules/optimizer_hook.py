@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeAlias
 
+import torch
 from torch.optim import Optimizer
 
 from torchsal.nn.base import ReciprocalLayer
@@ -48,9 +49,10 @@ class StepListener:
         self, optimizer: Optimizer, before: Callable[[], None], after: Callable[[], None]
     ) -> None:
         self._before, self._after, self._in_step = before, after, False
+        # A compiled optimizer step must not trace into a rule.
         self._handles = [
-            optimizer.register_step_pre_hook(self._enter),
-            optimizer.register_step_post_hook(self._leave),
+            optimizer.register_step_pre_hook(torch.compiler.disable(self._enter)),
+            optimizer.register_step_post_hook(torch.compiler.disable(self._leave)),
         ]
 
     def remove(self) -> None:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsal.checks import in_range, positive, whole_number
 from torchsal.engine.memory import require_memory
 from torchsal.kernels import PSP, RectPSP, TriangularWindow, Window
-from torchsal.nn.base import Target
+from torchsal.nn.base import ReciprocalLayer, Target
 from torchsal.rules.base import Layers
 from torchsal.rules.calibration.budget import AdaptiveBudget, Budget, FixedBudget
 from torchsal.rules.calibration.phase import Phase
@@ -93,7 +93,8 @@ class SAL(SpikeTimingRule):
         positions = {name: position for position, name in enumerate(layers)}
         # A layer has an entry from its first phase on.
         back_offs: dict[int, float] = dict(self.state.get("back_off", {}))
-        feedbacks, spent, tilings = {}, dict.fromkeys(layers, 0), {}
+        feedbacks: dict[str, Tensor] = {}
+        spent, tilings = dict.fromkeys(layers, 0), {}
         for batch in _batches(due):
             members, places = list(batch.values()), [positions[name] for name in batch]
             key = members[0].weight.device, tuple(map(matrix_shape, members))
@@ -123,8 +124,8 @@ class SAL(SpikeTimingRule):
         layers = {name: layer for name, layer in layers.items() if layer.feedback.numel()}
         if not self.skip_unused:
             return layers
-        unused = [name for name, layer in layers.items() if layer.sends_errors is False]
-        unused = self.ranks.common(unused)
+        idle = [name for name, layer in layers.items() if layer.sends_errors is False]
+        unused = self.ranks.common(idle)
         return {name: layer for name, layer in layers.items() if name not in unused} or layers
 
     def _phase(self, tiling: Tiling, places: list[int], seen: dict[int, float]) -> Phase:
@@ -146,7 +147,7 @@ class SAL(SpikeTimingRule):
             ranks=self.ranks,
         )
 
-    def _plasticity(self, members: list[Any], places: list[int]) -> list[Tensor] | None:
+    def _plasticity(self, members: list[ReciprocalLayer], places: list[int]) -> list[Tensor] | None:
         if not self.variation:
             return None
         ones = [torch.ones_like(layer.feedback, dtype=torch.float32) for layer in members]
@@ -155,8 +156,8 @@ class SAL(SpikeTimingRule):
         ]
 
 
-def _batches(layers: Layers) -> list[dict[str, Any]]:
-    batches: list[dict[str, Any]] = []
+def _batches(layers: Layers) -> list[dict[str, ReciprocalLayer]]:
+    batches: list[dict[str, ReciprocalLayer]] = []
     device, synapses = None, math.inf
     for name, layer in layers.items():
         size = layer.feedback.numel()

@@ -74,7 +74,7 @@ class PaperSAL(SpikeTimingRule):
             self.warn_once(
                 "convolutions",
                 f"SAL.paper() does not align convolutions: {', '.join(left_out)} keep a fixed B "
-                "unless another rule learns it. Use SAL(), or pass only the fully connected layers.",
+                "unless another rule learns it. Use SAL(), or leave them out of the target.",
             )
         return dense
 

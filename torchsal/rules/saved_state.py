@@ -33,7 +33,7 @@ def check_saved(saved: object, rule: str) -> None:
 
 
 def check_fit(saved: Mapping[str, Any], present: Mapping[str, Any]) -> None:
-    """State is kept by position, so that wrapping a model, which renames its layers, is harmless."""
+    """State is kept by position, since wrapping a model renames its layers."""
     if list(saved.values()) != list(present.values()):
         raise ValueError(
             f"The rule's state belongs to layers of the shapes {dict(saved)}, but the target has "

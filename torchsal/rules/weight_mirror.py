@@ -1,6 +1,5 @@
 """The weight mirror."""
 
-import torch
 from torch import Tensor
 
 from torchsal.checks import in_range, positive, whole_number

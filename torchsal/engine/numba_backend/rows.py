@@ -10,7 +10,7 @@ from torchsal.engine.simd import convert, count_bits, full, load, pointer, store
 #: Rows are padded to a multiple of this many columns.
 PADDING = 64
 #: Sums are kept in 16 bits, so each type's largest entry limits how many rows one sum may take.
-LEVELS = {np.int16: 1023, np.int8: 127}
+LEVELS: dict[type, int] = {np.int16: 1023, np.int8: 127}
 _LARGEST_SUM = 2**15 - 1
 
 #: For each byte, the positions of its set bits.
