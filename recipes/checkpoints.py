@@ -1,6 +1,7 @@
 """Writing and reading checkpoints, and what may change when one is resumed."""
 
 import pickle
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -81,6 +82,22 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
         raise ValueError(f"{path} was not written by `torchsal fit`. Use the {LAST} of such a run.")
     check_format(checkpoint)
     return checkpoint
+
+
+def stored_config(checkpoint: Mapping[str, Any]) -> dict[str, Any] | None:
+    """The config that a checkpoint was trained with, as a base for the next run."""
+    config = checkpoint.get("torchsal", {}).get("config")
+    if config is None:
+        return None
+    # The parser builds any class that an untyped option names, which would let a file run code.
+    for name in re.findall(r"'class_path': (.*?)[,}]", repr(config["rule"])):
+        if not re.fullmatch(r"'torchsal(\.kernels)?\.\w+'", name):
+            raise ValueError(
+                f"The checkpoint's rule options name the class {name}, which is not torchsal's. "
+                "If you trust it, resume from Python with FeedbackLearning."
+            )
+    # W&B is asked for anew: a checkpoint from elsewhere must not start an upload.
+    return {**config, "wandb": None}
 
 
 def refuse_changes(

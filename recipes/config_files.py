@@ -19,6 +19,8 @@ _MARKS = (
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
 )
 
+_CLASS_KEYS = ("class_path", "init_args", "dict_kwargs")
+
 
 class _Loader(yaml.SafeLoader):
     """Reads 1e-3 as a number and 010 as ten, and refuses a key that is given twice."""
@@ -99,12 +101,27 @@ def flattened(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 def _read(path: Path, children: tuple[Path, ...]) -> dict[str, Any]:
     if path.resolve() in children:
         raise ValueError(f"{path} extends itself. Remove one of the `extends` keys.")
-    config = _parse(path)
+    config = _spelled_out(_parse(path))
     base = config.pop("extends", None)
     if base is None:
         return config
     base_path = find_config(str(base), path.parent)
     return merged(_read(base_path, (*children, path.resolve())), config)
+
+
+def _spelled_out(short: Mapping[str, Any]) -> dict[str, Any]:
+    """Let a file say ``model.lr``, or ``lr`` right under ``model``, as the command line does."""
+    config: dict[str, Any] = {}
+    for dotted, value in short.items():
+        section, *inner = str(dotted).split(".")
+        for key in reversed(inner):
+            value = {key: value}
+        if section in ("model", "data") and isinstance(value, dict):
+            frame = {k: v for k, v in value.items() if k in _CLASS_KEYS and v is not None}
+            arguments = {k: v for k, v in value.items() if k not in _CLASS_KEYS}
+            value = merged(frame, {"init_args": arguments}) if arguments else frame
+        config = merged(config, {section: value})
+    return config
 
 
 def _parse(path: Path) -> dict[str, Any]:

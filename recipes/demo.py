@@ -34,7 +34,7 @@ class Settings:
 def main(run: Run, settings: Settings) -> dict[str, float]:
     data = DATASETS["sample"].load()
     print(
-        f"Six hidden layers learn {len(data[0].labels):,} images of Fashion-MNIST, by three rules.\n"
+        f"Six hidden layers learn {len(data[0].labels):,} Fashion-MNIST images by three rules.\n"
         "SAL compiles its simulator on first use, which takes a moment.",
         flush=True,
     )

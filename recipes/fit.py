@@ -21,6 +21,7 @@ def run_recipe(command: str, arguments: Sequence[str]) -> Run | None:
     """Run ``torchsal COMMAND ARGUMENTS``. Returns the run, or None on all ranks but the first."""
     process.keep_freed_memory()
     process.quieten_lightning()
+    process.find_local_modules()
     own, overrides = _split_arguments(arguments)
     layers = [read_config(name) for name in own.config]
     given = own.ckpt_path or next(
@@ -28,10 +29,8 @@ def run_recipe(command: str, arguments: Sequence[str]) -> Run | None:
     )
     source = checkpoints.find_checkpoint(str(given)) if given else None
     checkpoint = checkpoints.read_checkpoint(source) if source else {}
-    saved = checkpoint.get("torchsal", {})
-    if "config" in saved:
-        # W&B is asked for anew: a checkpoint from elsewhere must not start an upload.
-        layers.insert(0, {**saved["config"], "wandb": None})
+    if stored := checkpoints.stored_config(checkpoint):
+        layers.insert(0, stored)
     if not layers and not overrides:
         raise ValueError(f"Nothing to {command}. Try `torchsal {command} --config symmnet/sal`.")
     if source:
@@ -40,14 +39,15 @@ def run_recipe(command: str, arguments: Sequence[str]) -> Run | None:
         overrides.append(f"--trainer.default_root_dir={own.out}")
 
     cli = RecipeCLI(command, layers, overrides)
-    config = cli.settings()
-    if command == "fit" and "config" in saved:
+    config = cli.settings
+    if command == "fit" and stored:
         recipe = {"model": cli.model, "data": cli.datamodule}
-        checkpoints.refuse_changes(saved["config"], config, recipe)
+        checkpoints.refuse_changes(stored, config, recipe)
     if command != "fit" and source is None:
         raise ValueError(f"There is no trained model to {command}. Give a run as --ckpt_path.")
-    name = _name(own.config[-1]) if own.config else saved.get("name", type(cli.model).__name__)
-    cli.books.name, cli.books.config = name, config
+    name = checkpoint["torchsal"]["name"] if stored else type(cli.model).__name__
+    name = _name(own.config[-1]) if own.config else name
+    cli.books.name, cli.books.config = name, cli.portable_settings()
 
     if not cli.trainer.is_global_zero:
         _execute(cli, command, source)
@@ -56,8 +56,8 @@ def run_recipe(command: str, arguments: Sequence[str]) -> Run | None:
     with Run.start(cli.trainer.default_root_dir, folder_name, config, config["wandb"]) as run:
         cli.logger.run, cli.last_epoch.folder = run, run.path
         if command == "fit" and source and (earlier := checkpoints.run_of(source)):
-            rows = [row for row in earlier.metrics() if "step" in row]
-            run.log(*(row for row in rows if int(row["step"]) < checkpoint["global_step"]))
+            rows = earlier.metrics()
+            run.log(*(row for row in rows if int(row.get("epoch", 0)) <= checkpoint["epoch"]))
         _report(cli, command, run, _execute(cli, command, source))
     return run
 

@@ -5,6 +5,7 @@ import re
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NoReturn
 
 import yaml
@@ -136,9 +137,16 @@ class RecipeCLI(LightningCLI):
         if self.config.rule.name:
             self.config.rule.name = self.config.rule.name.lower()
 
+    @cached_property
     def settings(self) -> dict[str, Any]:
         """The full config as plain values, from which the run can be repeated."""
-        return yaml.safe_load(self.parser.dump(self.config, skip_none=False))
+        return yaml.safe_load(self.parser.dump(self.config, skip_none=False, skip_validation=True))
+
+    def portable_settings(self) -> dict[str, Any]:
+        """The config without the trainer's defaults, whose keys vary with Lightning's version."""
+        settings, defaults = self.settings, self.parser.get_defaults().trainer
+        trainer = {k: v for k, v in settings["trainer"].items() if v != defaults.get(k)}
+        return {**settings, "trainer": trainer, "ckpt_path": None}
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         given = self.config_init.trainer
@@ -165,13 +173,14 @@ def _as_list(value: Any) -> list[Any]:
 def _condensed(message: str) -> str:
     """Boil jsonargparse's tree of attempts down to the key, the reasons and the value."""
     key = ".".join(dict.fromkeys(re.findall(r'Parser key "(.+?)"', message)))
+    key = key.removeprefix("config").lstrip(".")
     values = re.findall(r"(?:Got|Given) value: (.*)", message)
     reasons = []
     for line in message.splitlines():
         line = re.sub(r'Parser key ".+?":|\.? ?Got value: .*', "", line).strip(" -")
         if line and not _BOILERPLATE.match(line):
             reasons.append(re.sub(r"<class '(.+?)'>|typing\.", r"\1", line).rstrip("."))
-    text = "; ".join(dict.fromkeys(reasons))
+    text = "; ".join(dict.fromkeys(reasons)).replace(":;", ":").replace("a int", "an int")
     if values and text.startswith("Expected"):
         text += f", but got {values[0][:80]!r}"
     return f"{key}: {text}." if key else f"{text}."

@@ -75,14 +75,16 @@ class Bookkeeping(ExactResume):
         self._lap()
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        super().on_train_epoch_end(trainer, pl_module)
         callbacks = trainer.callbacks  # type: ignore[attr-defined]
         in_rules = sum(c.rule.seconds for c in callbacks if isinstance(c, FeedbackLearning))
         self.seconds["seconds/train"] += self._lap()
         self.seconds["seconds/rule"] += in_rules - self._rule_seconds
         self._rule_seconds = in_rules
         pl_module.log_dict(self.seconds, sync_dist=True)
+        # Reading the metrics averages them over the ranks, so every rank has to.
+        shown = {**trainer.progress_bar_metrics, "seconds": self.seconds["seconds/train"]}
         if trainer.progress_bar_callback is None and trainer.is_global_zero:
-            shown = {**trainer.progress_bar_metrics, "seconds": self.seconds["seconds/train"]}
             values = "".join(f", {key} {value:.4g}" for key, value in shown.items())
             print(f"epoch {trainer.current_epoch + 1}{values}", flush=True)
 

@@ -13,7 +13,7 @@ from torchsal.checks import whole_number
 from torchsal.metrics import alignment
 from torchsal.nn.base import Target, require_layers
 from torchsal.nn.selection import select
-from torchsal.rules import Rule
+from torchsal.rules import DFA, Rule
 
 __all__ = ["ExactResume", "FeedbackLearning"]
 
@@ -40,6 +40,9 @@ class ExactResume(Callback):
     :class:`FeedbackLearning` includes this.
     """
 
+    #: The generators of a loaded checkpoint, until the first batch after it.
+    _loaded: dict[str, Any] | None = None
+
     def on_save_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
@@ -58,7 +61,16 @@ class ExactResume(Callback):
         check_format(checkpoint)
         states = checkpoint.get("torchsal", {}).get("generators", [])
         if trainer.state.fn == "fit" and trainer.global_rank < len(states):
+            self._loaded = states[trainer.global_rank]
             _restore_generators(states[trainer.global_rank], trainer.strategy.root_device)
+
+    def on_train_batch_start(self, *_: Any, **__: Any) -> None:
+        self._loaded = None
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        # From a checkpoint of the validation's end, Lightning repeats the close of that epoch.
+        if self._loaded is not None:
+            _restore_generators(self._loaded, trainer.strategy.root_device)
 
 
 class FeedbackLearning(ExactResume):
@@ -69,7 +81,8 @@ class FeedbackLearning(ExactResume):
     Args:
         rule: the rule that learns B.
         include: the layers that it learns in, as name patterns (``"fc*"``) or types. A parent
-            module stands for the layers in it. By default, all reciprocal layers.
+            module stands for the layers in it. By default, all reciprocal layers. For DFA, name
+            the network that ``training_step`` calls, unless that is the LightningModule itself.
         exclude: layers to leave out, in the same terms.
         every_n_epochs: run a phase before the first epoch and then before every n-th. By
             default, phases follow the optimizer's steps, by the rule's ``every``.
@@ -121,6 +134,7 @@ class FeedbackLearning(ExactResume):
             self.rule.step()
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        super().on_train_epoch_end(trainer, pl_module)
         # One callback logs for all, so that layers without a rule appear too.
         callbacks = trainer.callbacks  # type: ignore[attr-defined]
         if self is next(each for each in callbacks if isinstance(each, FeedbackLearning)):
@@ -140,6 +154,11 @@ class FeedbackLearning(ExactResume):
         if self.include is None and not self.exclude:
             return model
         chosen = select(model, self.include, self.exclude)
+        if isinstance(self.rule, DFA):
+            # DFA watches the output of one network, which must hold all that was chosen.
+            for module in model.modules():
+                if set(module.modules()) == chosen:
+                    return module
         if chosen.isdisjoint(layers.values()):
             raise ValueError(
                 f"include and exclude leave none of the reciprocal layers: {', '.join(layers)}."

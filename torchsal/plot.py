@@ -16,7 +16,7 @@ __all__ = ["curves", "layer_scatter", "scatter"]
 
 
 def layer_scatter(axes: Axes, layer: nn.Module, *, points: int = 3000, color: str = "C0") -> None:
-    """Draw B against W for up to ``points`` synapses of a layer, with the diagonal and the angle."""
+    """Draw B against W for up to ``points`` synapses of a layer, and note its angle."""
     (found, *others) = require_layers(layer).values()
     if others:
         raise ValueError("layer_scatter draws one layer. Use scatter(model) for several.")

@@ -1,0 +1,70 @@
+"""Recipes small enough to run many times. Configs name them by class path, as any other."""
+
+from pathlib import Path
+
+import torch
+from lightning.pytorch import Callback, LightningModule
+from matplotlib.figure import Figure
+from torch import nn
+
+from torchsal import Reciprocal
+from torchsal_recipes.classifier import Classifier
+
+
+class Tiny(Classifier):
+    """The stored checkpoint of format 1 holds this model, so its layers must stay as they are."""
+
+    def __init__(
+        self,
+        image_shape: tuple[int, int, int] = (1, 28, 28),
+        width: int = 8,
+        lr: float = 0.05,
+        cosine_decay: bool = False,
+    ):
+        super().__init__(lr=lr, cosine_decay=cosine_decay)
+        self.fc1 = Reciprocal(image_shape[0] * 16, width)
+        self.fc2 = Reciprocal(width, width)
+        self.fc3 = Reciprocal(width, 10)
+
+    def forward(self, images):
+        x = nn.functional.adaptive_avg_pool2d(images, 4).flatten(1)
+        x = nn.functional.dropout(self.fc1(x).tanh(), 0.1, self.training)
+        return self.fc3(self.fc2(x).tanh())
+
+
+class Counter(LightningModule):
+    """A recipe with no data module, optimizer, reciprocal layer or test step."""
+
+    def __init__(self, stride: float = 1.0):
+        super().__init__()
+        self.automatic_optimization = False
+        self.stride = stride
+        self.register_buffer("total", torch.zeros(()))
+
+    def configure_optimizers(self):
+        return None
+
+    def train_dataloader(self):
+        return range(3)
+
+    def training_step(self, batch):
+        self.total += self.stride
+
+    def on_train_epoch_end(self):
+        self.log("total", self.total)
+
+    def figures(self):
+        return {"own": Figure(figsize=(1, 1))}
+
+
+class SaveEachRank(Callback):
+    def __init__(self, folder: str):
+        self.folder = Path(folder)
+        self.labels = []
+
+    def on_train_batch_start(self, trainer, pl_module, batch, batch_idx):
+        self.labels += batch[1].tolist()
+
+    def on_train_end(self, trainer, pl_module):
+        saved = {"model": pl_module.state_dict(), "labels": self.labels}
+        torch.save(saved, self.folder / f"rank{trainer.global_rank}.pt")

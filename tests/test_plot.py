@@ -1,0 +1,42 @@
+import numpy as np
+import pytest
+import torch
+from matplotlib.figure import Figure
+from torch import nn
+
+import torchsal
+from torchsal import plot
+
+
+def test_scatter_pairs_each_weight_with_its_own_feedback():
+    model = torchsal.convert(nn.Sequential(nn.Conv2d(3, 8, 3), nn.Flatten(), nn.Linear(90, 50)))
+    model.to(torch.bfloat16, memory_format=torch.channels_last)
+    for layer in (model[0], model[2]):
+        layer.feedback.copy_(-2 * layer.weight.detach())
+    generator_state = torch.get_rng_state()
+
+    figure = plot.scatter(model, points=1000)
+
+    assert [axes.get_title() for axes in figure.axes] == ["0", "2"]
+    for axes, count in zip(figure.axes, (8 * 27, 1000), strict=True):
+        weight, feedback = np.asarray(axes.collections[0].get_offsets()).T
+        assert len(weight) == count
+        np.testing.assert_array_equal(feedback, -2 * weight)
+        assert axes.texts[0].get_text() == "180°"
+    assert torch.equal(generator_state, torch.get_rng_state())
+
+
+def test_the_wrong_target_is_refused():
+    with pytest.raises(ValueError, match="convert"):
+        plot.scatter(nn.Linear(2, 2))
+    two = nn.Sequential(torchsal.Reciprocal(2, 2), torchsal.Reciprocal(2, 2))
+    with pytest.raises(ValueError, match="one layer"):
+        plot.layer_scatter(Figure().add_subplot(), two)
+
+
+def test_curves_are_labelled_and_epochs_stay_whole():
+    axes = Figure().add_subplot()
+    plot.curves(axes, {"BP": ([1, 2], [0.5, 0.9]), "FA": ([1, 2], [0.4, 0.6])}, ylabel="accuracy")
+    assert [text.get_text() for text in axes.get_legend().get_texts()] == ["BP", "FA"]
+    assert list(axes.lines[1].get_ydata()) == [0.4, 0.6]
+    assert all(tick.is_integer() for tick in axes.get_xticks())
