@@ -12,9 +12,10 @@ from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins import TorchCheckpointIO
 
 from torchsal.lightning import check_format
-from torchsal_recipes.config_files import flattened
-from torchsal_recipes.files import replacing
-from torchsal_recipes.runs import Run
+
+from .config_files import flattened
+from .files import replacing
+from .runs import Run
 
 LAST = "last.ckpt"
 
@@ -110,7 +111,7 @@ def refuse_changes(
     before, now = flattened(saved), flattened(config)
     # An argument that is newer than the checkpoint has no old value to differ from.
     for key in [*before, *(key for key in _FIXED if key not in before)]:
-        section, name, *_ = [*key.split("."), ""]
+        section, name = f"{key}.".split(".")[:2]
         changeable = getattr(recipe.get(section), "changeable_on_resume", ())
         fixed = key in _FIXED or (section in recipe and name not in changeable)
         if fixed and before.get(key) != now.get(key):

@@ -11,7 +11,8 @@ from torchmetrics import MeanMetric
 from torchmetrics.classification import MulticlassAccuracy
 
 from torchsal.checks import in_range, positive
-from torchsal_recipes.data.formats import CLASSES
+
+from .data.formats import CLASSES
 
 Batch = tuple[Tensor, Tensor]
 

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from typing import NoReturn
 
-from torchsal_recipes import studies
-from torchsal_recipes.runs import Run
+from . import studies
+from .runs import Run
 
 TRAINER_COMMANDS = {
     "fit": "train a recipe, then test it: fit --config symmnet/sal",
@@ -61,7 +61,7 @@ def _dispatch(arguments: list[str]) -> Run | None:
     if chosen.command in TRAINER_COMMANDS:
         from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-        from torchsal_recipes.fit import run_recipe
+        from .fit import run_recipe
 
         try:
             return run_recipe(chosen.command, rest)

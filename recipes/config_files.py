@@ -4,14 +4,13 @@ import codecs
 import difflib
 import re
 from collections.abc import Mapping
+from importlib import resources
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-from torchsal_recipes import configs
-
-SHIPPED = Path(configs.__file__).parent
+SHIPPED = Path(str(resources.files("torchsal_recipes.configs")))
 
 # UTF-32 first, since its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -35,14 +34,14 @@ class _Loader(yaml.SafeLoader):
                 seen.add(key.value)
         return super().construct_mapping(node, deep)
 
-    def construct_yaml_int(self, node: yaml.ScalarNode) -> int:
-        if re.fullmatch(r"[-+]?\d+", node.value):
-            return int(node.value)
-        return super().construct_yaml_int(node)
+
+def _integer(loader: _Loader, node: Any) -> int:
+    decimal = re.fullmatch(r"[-+]?\d+", node.value)
+    return int(node.value) if decimal else loader.construct_yaml_int(node)
 
 
-_Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_yaml_int)
-_Loader.add_constructor("tag:yaml.org,2002:timestamp", _Loader.construct_yaml_str)
+_Loader.add_constructor("tag:yaml.org,2002:int", _integer)
+_Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda _, node: node.value)
 _Loader.add_implicit_resolver(
     "tag:yaml.org,2002:float",
     re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"),

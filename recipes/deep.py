@@ -10,9 +10,10 @@ from torch import nn
 from torch.nn import functional
 
 import torchsal
-from torchsal_recipes.data import Batches, Split
-from torchsal_recipes.data.batches import channel_statistics
-from torchsal_recipes.data.formats import CLASSES
+
+from .data import Batches, Split
+from .data.batches import channel_statistics
+from .data.formats import CLASSES
 
 LR = 0.02
 COLORS = {"bp": "0.25", "fa": "C1", "sal": "C0", "kp": "C3"}

@@ -8,11 +8,12 @@ from tqdm import tqdm
 
 from torchsal import plot
 from torchsal.checks import whole_number
-from torchsal_recipes.data import DATASETS
-from torchsal_recipes.deep import COLORS, Trial
-from torchsal_recipes.files import replacing
-from torchsal_recipes.runs import Run
-from torchsal_recipes.studies import option
+
+from .data import DATASETS
+from .deep import COLORS, Trial
+from .files import replacing
+from .runs import Run
+from .studies import option
 
 RULES = {"bp": "backpropagation", "fa": "feedback alignment", "sal": "spike-based alignment"}
 SHOWN_LAYER = "fc4"
@@ -74,7 +75,8 @@ def _train(run: Run, rule: str, trial: Trial, epochs: int) -> History:
 
 def _figure(trials: dict[str, Trial], histories: dict[str, History]) -> Figure:
     figure = Figure(figsize=(9, 6.2), layout="constrained")
-    top, bottom = figure.subfigures(2, 1)
+    grid = figure.add_gridspec(2, 1)
+    top, bottom = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     panels = (
         ("test/accuracy", 100, "test accuracy (%)"),
         ("angle", 1, "mean angle between B and W (°)"),

@@ -10,11 +10,12 @@ from lightning.pytorch.utilities.model_helpers import is_overridden
 from torchsal import plot
 from torchsal.metrics import alignment
 from torchsal.nn.base import named_layers
-from torchsal_recipes import checkpoints, process
-from torchsal_recipes.config_files import SHIPPED, find_config, read_config
-from torchsal_recipes.parsing import RecipeCLI
-from torchsal_recipes.recording import learning_curves
-from torchsal_recipes.runs import Run
+
+from . import checkpoints, process
+from .config_files import SHIPPED, find_config, read_config
+from .parsing import RecipeCLI
+from .recording import learning_curves
+from .runs import Run
 
 
 def run_recipe(command: str, arguments: Sequence[str]) -> Run | None:

@@ -14,10 +14,16 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from torchsal import rules
 from torchsal.lightning import FeedbackLearning
-from torchsal_recipes import tracking
-from torchsal_recipes.checkpoints import AtomicCheckpointIO, LastEpoch
-from torchsal_recipes.recording import Bookkeeping, RunLogger
 
+from . import tracking
+from .checkpoints import AtomicCheckpointIO, LastEpoch
+from .recording import Bookkeeping, RunLogger
+
+_DESCRIPTION = (
+    "--config takes a YAML file or a shipped name such as symmnet/sal, and --out DIR is short for "
+    "--trainer.default_root_dir. To list a recipe's own options, use --model.help "
+    "torchsal_recipes.symmnet.SymmNet or --data.help torchsal_recipes.data.module.Images."
+)
 _BOILERPLATE = re.compile(
     r"Does not validate|Subtypes:|Errors:|Given value|Expected a (<class 'NoneType'>|path but)"
 )
@@ -97,7 +103,8 @@ class RecipeCLI(LightningCLI):
         self, command: str, layers: Sequence[dict[str, Any]], overrides: Sequence[str]
     ) -> None:
         self.logger, self.books, self.last_epoch = RunLogger(), Bookkeeping(), LastEpoch()
-        self.arguments = [f"--config={json.dumps(layer)}" for layer in layers] + list(overrides)
+        texts = [json.dumps(layer, ensure_ascii=False) for layer in layers]
+        self.arguments = [*(f"--config={text}" for text in texts), *overrides]
         try:
             self._build(command)
         except (TypeError, ValueError) as error:
@@ -115,7 +122,7 @@ class RecipeCLI(LightningCLI):
             parser_class=_Parser,
             parser_kwargs={
                 "prog": f"torchsal {command}",
-                "description": "--config takes a YAML file or a shipped name such as symmnet/sal.",
+                "description": _DESCRIPTION,
                 "allow_abbrev": False,
             },
         )

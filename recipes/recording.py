@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 
 from torchsal import plot
 from torchsal.lightning import ExactResume, FeedbackLearning
-from torchsal_recipes.runs import Row, Run
+
+from .runs import Row, Run
 
 
 class RunLogger(Logger):

@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING, Any, Self
 
 import yaml
 
-from torchsal_recipes import tracking
-from torchsal_recipes.files import replacing, write_text
+from . import tracking
+from .files import replacing, write_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

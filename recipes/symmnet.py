@@ -5,8 +5,9 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from torchsal.nn import Reciprocal, ReciprocalConv2d
-from torchsal_recipes.classifier import Classifier
-from torchsal_recipes.data.formats import CLASSES
+
+from .classifier import Classifier
+from .data.formats import CLASSES
 
 
 class SymmNet(Classifier):

@@ -114,7 +114,7 @@ class FeedbackLearning(ExactResume):
     @property
     def state_key(self) -> str:
         include, exclude = (
-            sorted(getattr(each, "__name__", each) for each in selection or [])
+            sorted(each if isinstance(each, str) else each.__name__ for each in selection or [])
             for selection in (self.include, self.exclude)
         )
         return f"FeedbackLearning({type(self.rule).__name__}, {include=}, {exclude=})"

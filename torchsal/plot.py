@@ -29,7 +29,9 @@ def layer_scatter(axes: Axes, layer: nn.Module, *, points: int = 3000, color: st
     axes.axline((0, 0), slope=1, color="0.3", linewidth=0.8)
     reach = max(map(abs, (*axes.get_xlim(), *axes.get_ylim())))
     (measured,) = alignment(found).values()
-    axes.text(0.05, 0.95, f"{measured.angle:.0f}°", transform=axes.transAxes, va="top")
+    backing = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
+    label = f"{measured.angle:.0f}°"
+    axes.text(0.05, 0.95, label, transform=axes.transAxes, va="top", bbox=backing)
     axes.set(xlabel="W", ylabel="B", xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
     axes.locator_params(nbins=4)
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchsal_recipes.data.formats import Split
+from .formats import Split
 
 
 def channel_statistics(images: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from torchsal_recipes.data.formats import DamagedFileError, Split, read_cifar, read_idx, read_svhn
+from .formats import DamagedFileError, Split, read_cifar, read_idx, read_svhn
 
 DOWNLOADS = Path("data")
 

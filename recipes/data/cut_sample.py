@@ -11,8 +11,8 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchsal_recipes.data.catalog import DATASETS
-from torchsal_recipes.data.formats import CLASSES, Split
+from .catalog import DATASETS
+from .formats import CLASSES, Split
 
 
 def write_idx(file: Path, values: Tensor) -> None:

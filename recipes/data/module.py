@@ -6,9 +6,10 @@ import torch
 from lightning.pytorch import LightningDataModule
 
 from torchsal.checks import whole_number
-from torchsal_recipes.data.batches import Batches, channel_statistics
-from torchsal_recipes.data.catalog import find_dataset
-from torchsal_recipes.data.formats import Split
+
+from .batches import Batches, channel_statistics
+from .catalog import find_dataset
+from .formats import Split
 
 
 class Images(LightningDataModule):

@@ -10,8 +10,8 @@ import importlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple, get_args, get_origin, get_type_hints
 
-from torchsal_recipes import tracking
-from torchsal_recipes.runs import Run
+from .. import tracking
+from ..runs import Run
 
 
 class Study(NamedTuple):

@@ -12,10 +12,11 @@ from tqdm import tqdm
 
 from torchsal import plot
 from torchsal.checks import in_range, whole_number
-from torchsal_recipes.data import find_dataset
-from torchsal_recipes.deep import COLORS, Trial
-from torchsal_recipes.runs import Run
-from torchsal_recipes.studies import option
+
+from ..data import find_dataset
+from ..deep import COLORS, Trial
+from ..runs import Run
+from . import option
 
 REFERENCES = ("bp", "fa")
 LEARNERS = ("kp", "sal")

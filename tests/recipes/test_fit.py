@@ -72,6 +72,14 @@ def test_symmnet_has_the_papers_settings_and_takes_its_input_size_from_the_data(
     assert model(torch.randn(2, 3, 32, 32)).shape == (2, 10)
 
 
+def test_unusual_values_pass_from_a_file_to_the_recipe():
+    text = "extends: symmnet/kp\ndata.root: 画像📷\nrule.options: {decay: 1e-5, every: '10'}"
+    Path("mine.yaml").write_text(text, encoding="utf-16")
+    cli = RecipeCLI("fit", [read_config("mine.yaml")], [])
+    rule = cli.trainer.callbacks[0].rule
+    assert (cli.datamodule.root, rule.decay, rule.every) == ("画像📷", 1e-5, 10)
+
+
 def test_softmax_before_the_loss():
     logits, labels = 100 * torch.eye(10), torch.arange(10)
     assert SymmNet().loss(logits, labels) == 0
