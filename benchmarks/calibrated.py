@@ -68,12 +68,17 @@ def measure_width(width: int) -> None:
     print(took, rule.steps_spent["layer"], peak_megabytes() - before)
 
 
+def in_new_process(width: int) -> list[float]:
+    output = subprocess.check_output([sys.executable, __file__, "--width", str(width)])
+    return [float(value) for value in output.split()]
+
+
 def growth() -> None:
+    """Call this first: peak memory never falls, and a new process starts with its parent's."""
     rows = []
-    for width in 1024, 3238:
-        # A process each, since peak memory never falls.
-        output = subprocess.check_output([sys.executable, __file__, "--width", str(width)])
-        took, steps, memory = map(float, output.split())
+    in_new_process(2)  # compiles
+    for width in 1280, 4048:
+        took, steps, memory = in_new_process(width)
         rows.append((took, took / steps, memory))
         print(
             f"{width} × {width}: {took:.2f} s a phase, "
@@ -97,10 +102,10 @@ def main() -> None:
     if width := parser.parse_args().width:
         measure_width(width)
         return
-    torchsal.align(fresh_chain(), 100)  # compiles
-    torchsal.SAL.paper(steps=100).attach(fresh_chain()).step()
     print(f"threads: {torch.get_num_threads()}")
     growth()
+    torchsal.align(fresh_chain(), 100)  # compiles
+    torchsal.SAL.paper(steps=100).attach(fresh_chain()).step()
     fixed_budget()
     time_to_30_degrees()
     large_layer()
