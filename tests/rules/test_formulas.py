@@ -84,10 +84,11 @@ def test_variation_is_a_fixed_factor_on_each_synapse(name):
 
     plain = [change(0, seed) for seed in (0, 1)]
     moved = (plain[0].abs() > 1e-4) & (plain[1].abs() > 1e-4)
-    first, second = ((change(0.4, seed) / plain[seed])[moved] for seed in (0, 1))
+    spread = 0.1 if name == "sal" else 0.4  # above that, calibrated SAL takes smaller steps
+    first, second = ((change(spread, seed) / plain[seed])[moved] for seed in (0, 1))
     torch.testing.assert_close(first, second, atol=1e-3, rtol=0)
-    assert first.mean() == pytest.approx(1, abs=0.02)
-    assert first.std() == pytest.approx(0.4, abs=0.03)
+    assert first.mean() == pytest.approx(1, abs=spread / 20)
+    assert first.std() == pytest.approx(spread, rel=0.075)
 
 
 def test_the_mirror_finds_w_as_well_as_its_samples_allow():

@@ -181,3 +181,13 @@ def test_the_predicted_slope_and_noise_match_simulated_pairs(tau, psp, window):
     # Both have a standard error under 2%.
     assert g.mean() / gap == pytest.approx(response.slope, rel=0.06)
     assert g.std() * steps**0.5 == pytest.approx(response.noise, rel=0.06)
+
+
+def test_very_uneven_synapses_do_not_overshoot():
+    layer = torchsal.Reciprocal(128, 64)
+    rule = SAL(variation=1.0, seed=0).attach(layer)
+    for _ in range(5):
+        rule.step()
+    (entry,) = alignment(layer).values()
+    assert entry.angle < 30  # with whole steps, the fastest synapses diverge
+    assert entry.norm_ratio == pytest.approx(1, abs=0.2)

@@ -11,18 +11,21 @@ from torchsal.engine.memory import require_memory
 from torchsal.kernels import PSP, RectPSP, TriangularWindow, Window
 from torchsal.nn.base import ReciprocalLayer, Target
 from torchsal.rules.base import Layers
-from torchsal.rules.calibration.budget import AdaptiveBudget, Budget, FixedBudget
+from torchsal.rules.calibration.budget import AdaptiveBudget, Budget, FixedBudget, SplitBudget
 from torchsal.rules.calibration.phase import Phase
 from torchsal.rules.calibration.tiling import Shape, Tiling
 from torchsal.rules.sal_paper import PaperSAL
 from torchsal.rules.spike_timing import SpikeTimingRule
-from torchsal.rules.weights import matrix_shape, varied
+from torchsal.rules.weights import fastest_factor, matrix_shape, varied
 from torchsal.seeds import derive_seed
 
 # Layers are simulated together up to this many synapses, which bounds the scratch memory.
 _BATCH_SYNAPSES = 2**21
 _BYTES_PER_SYNAPSE = 64
 _GAIN_RECOVERY = 1.02
+# A synapse that closes more than twice its gap in an update swings ever wider.
+_MOST_OVERSHOOT = 1.8
+_MOST_PARTS = 16
 
 
 class SAL(SpikeTimingRule):
@@ -135,9 +138,11 @@ class SAL(SpikeTimingRule):
             budget = AdaptiveBudget(self.tolerance, is_new, self.tau_ref)
         else:
             budget = FixedBudget(self.steps, tiling.rounds, self.tau_ref)
+        largest_share = _MOST_OVERSHOOT / fastest_factor(self.variation, max(tiling.sizes))
         return Phase(
             tiling=tiling,
-            budget=budget,
+            budget=SplitBudget(budget, min(math.ceil(1 / largest_share), _MOST_PARTS)),
+            largest_share=largest_share,
             gain=self.gain,
             tau_ref=self.tau_ref,
             psp=self.psp,

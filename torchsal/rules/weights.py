@@ -34,3 +34,10 @@ def varied(update: Tensor, variation: float, seed: int, position: int) -> Tensor
     return update * (normal * math.sqrt(variance) - variance / 2).exp().to(update).view(
         update.shape
     )
+
+
+def fastest_factor(variation: float, synapses: int) -> float:
+    """A bound that all of :func:`varied`'s factors are likely to keep. It reads none of them."""
+    variance = math.log1p(variation**2)
+    deviations = math.sqrt(2 * math.log(synapses + 10))
+    return math.exp(deviations * math.sqrt(variance) - variance / 2)

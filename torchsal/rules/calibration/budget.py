@@ -39,6 +39,18 @@ class FixedBudget:
         return self._total >> (self._updates - 1 - update).clamp(min=0)
 
 
+class SplitBudget:
+    """Spend another budget's steps in ``parts`` times as many updates, for smaller changes of B."""
+
+    def __init__(self, whole: Budget, parts: int) -> None:
+        self._whole, self._parts = whole, parts
+
+    def next_steps(self, update: int, relative_gap: Tensor) -> Tensor:
+        if update % self._parts == 0:
+            self._steps = self._whole.next_steps(update // self._parts, relative_gap)
+        return (self._steps + self._parts - 1 - update % self._parts) // self._parts
+
+
 class AdaptiveBudget:
     """Give every synapse one update, and more while its layer's gap is above ``tolerance``."""
 

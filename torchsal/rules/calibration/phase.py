@@ -59,6 +59,7 @@ class Phase:
     backend: str | None
     seed: int
     ranks: Ranks
+    largest_share: float
 
     def run(
         self,
@@ -94,7 +95,8 @@ class Phase:
             spent, kept = spent + steps, kept + steps * accepted
 
             gap = measure_gap(tiling, g, slope)
-            share = share_to_close(tiling, gap, steps / kept.clamp(min=1)) * accepted
+            share = share_to_close(tiling, gap, steps / kept.clamp(min=1))
+            share = share.clamp(max=self.largest_share) * accepted
             change = gap.tiles if factors is None else gap.tiles * factors
             feedback.addcmul_(change, tiling.by_tile(share) / gain)
             left = remaining(gap, share) / mean_square(tiling, feedback * gain).clamp(min=1e-30)
