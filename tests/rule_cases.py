@@ -8,7 +8,13 @@ from torchsal.nn.base import named_layers
 from torchsal.rules import create
 
 #: Options that make a phase short. Any other rule runs with its defaults.
-CHEAP = {"sal": {"steps": 3000}, "sal_paper": {"steps": 3000}, "weight_mirror": {"samples": 64}}
+CHEAP = {
+    "sal": {"steps": 3000},
+    "sal_paper": {"steps": 3000},
+    "rdd": {"steps": 3000},
+    "stdwi": {"steps": 40_000},
+    "weight_mirror": {"samples": 64},
+}
 
 
 def cheap(name, **options):

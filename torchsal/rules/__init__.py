@@ -8,8 +8,10 @@ from torchsal.rules.claims import remove_rules
 from torchsal.rules.dfa import DFA
 from torchsal.rules.fa import FA
 from torchsal.rules.kp import KP
+from torchsal.rules.rdd import RDD
 from torchsal.rules.sal import SAL, align
 from torchsal.rules.scfa import SCFA
+from torchsal.rules.stdwi import STDWI
 from torchsal.rules.usf import USF
 from torchsal.rules.weight_mirror import WeightMirror
 
@@ -19,9 +21,11 @@ __all__ = [
     "DFA",
     "FA",
     "KP",
+    "RDD",
     "RULES",
     "SAL",
     "SCFA",
+    "STDWI",
     "USF",
     "Rule",
     "WeightMirror",

@@ -10,8 +10,10 @@ from torchsal.rules.brsf import BRSF
 from torchsal.rules.dfa import DFA
 from torchsal.rules.fa import FA
 from torchsal.rules.kp import KP
+from torchsal.rules.rdd import RDD
 from torchsal.rules.sal import SAL
 from torchsal.rules.scfa import SCFA
+from torchsal.rules.stdwi import STDWI
 from torchsal.rules.usf import USF
 from torchsal.rules.weight_mirror import WeightMirror
 
@@ -26,6 +28,8 @@ RULES: dict[str, Callable[..., Rule]] = {
     "weight_mirror": WeightMirror,
     "sal": SAL,
     "sal_paper": SAL.paper,
+    "rdd": RDD,
+    "stdwi": STDWI,
 }
 
 

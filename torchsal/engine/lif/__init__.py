@@ -1,0 +1,1 @@
+"""The leaky integrate-and-fire simulations of RDD and STDWI. Every module here loads numba."""
