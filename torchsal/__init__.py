@@ -21,8 +21,10 @@ from torchsal.rules import (
     DFA,
     FA,
     KP,
+    RDD,
     SAL,
     SCFA,
+    STDWI,
     USF,
     Rule,
     WeightMirror,
@@ -39,8 +41,10 @@ __all__ = [
     "DFA",
     "FA",
     "KP",
+    "RDD",
     "SAL",
     "SCFA",
+    "STDWI",
     "USF",
     "AlphaPSP",
     "ExpPSP",
@@ -67,6 +71,6 @@ def __getattr__(name: str) -> Any:
     # These load heavy packages, so they wait until they are asked for.
     if name == "AlignmentMetric":
         return importlib.import_module("torchsal.alignment_metric").AlignmentMetric
-    if name in ("lightning", "plot"):
+    if name in ("lightning", "plot", "theory"):
         return importlib.import_module(f"torchsal.{name}")
     raise AttributeError(f"module 'torchsal' has no attribute {name!r}")

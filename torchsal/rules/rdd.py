@@ -57,6 +57,11 @@ class RDD(StimulationRule):
             lines = memory["lines"].cpu().numpy()
         else:
             lines = np.zeros((n_out, n_in, 4), np.float32)
+        if lines.shape != (n_out, n_in, 4):
+            raise ValueError(
+                f"This RDD has lines of the shape {lines.shape}, which do not fit a layer of "
+                f"{n_out} × {n_in} weights. Make a new rule for each target."
+            )
         lines, counts = rdd.fit_lines(scaled, lines, drive, self.lr)
 
         jump = (lines[..., 2] + lines[..., 3]) - (lines[..., 0] + lines[..., 1])

@@ -34,7 +34,7 @@ class STDWI(StimulationRule):
         self,
         *,
         every: int = 782,
-        steps: int = 1_280_000,
+        steps: int = 400_000,
         lr: float = 0.02,
         decay: float = 0.1,
         rescale: bool = True,

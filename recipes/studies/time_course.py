@@ -1,0 +1,95 @@
+"""Run the paper's SAL on SymmNet's fully connected layers, with W fixed, at several learning rates.
+
+A high rate aligns B sooner, and a low one more closely. The paper trains for 200 epochs at 0.4.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import torch
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from tqdm import tqdm
+
+from torchsal import plot
+from torchsal.checks import positive, whole_number
+from torchsal.engine.memory import require_memory
+from torchsal.metrics import alignment
+from torchsal.nn import Reciprocal
+from torchsal.rules import SAL
+
+from ..runs import Run
+from . import option
+
+EPOCH_SECONDS = 320
+
+#: For each layer and learning rate, the angle at the start and after every phase.
+Angles = dict[str, dict[float, list[float]]]
+
+
+@dataclass
+class Settings:
+    lrs: Sequence[float] = option((0.2, 0.4, 0.8, 1.6), "SAL's learning rates")
+    epochs: int = option(25, f"phases of {EPOCH_SECONDS} simulated seconds; the paper has 200")
+    widths: Sequence[int] = option((1600, 384, 192, 10), "the populations, from the bottom up")
+    seed: int = option(0, "the seed of weights and spikes")
+
+    def __post_init__(self) -> None:
+        self.lrs = sorted({positive("--lrs", each) for each in self.lrs})
+        whole_number("--epochs", self.epochs, minimum=1)
+        whole_number("--seed", self.seed, minimum=0)
+        self.widths = [whole_number("--widths", each, minimum=1) for each in self.widths]
+        if len(self.widths) < 2:
+            raise ValueError(f"--widths needs two or more populations, but is {self.widths}.")
+        size = 64 * sum(n_in * n_out for n_in, n_out in pairwise(self.widths))
+        require_memory(size, torch.device("cpu"), "This study", "Use smaller --widths.")
+
+
+def main(run: Run, settings: Settings) -> dict[str, float]:
+    angles: Angles = {}
+    with tqdm(total=len(settings.lrs) * settings.epochs, unit="phase") as progress:
+        for lr in settings.lrs:
+            torch.manual_seed(settings.seed)
+            layers = {
+                f"fc{number}": Reciprocal(*shape, bias=False)
+                for number, shape in enumerate(pairwise(settings.widths), start=1)
+            }
+            rule = SAL.paper(lr=lr, steps=1000 * EPOCH_SECONDS).attach(layers)
+            for phases in range(settings.epochs + 1):
+                if phases:
+                    rule.step()
+                    progress.update()
+                row = {"lr": lr, "simulated_seconds": phases * EPOCH_SECONDS}
+                for name, entry in alignment(layers).items():
+                    row[f"angle/{name}"] = entry.angle
+                    angles.setdefault(name, {}).setdefault(lr, []).append(entry.angle)
+                run.log(row)
+    run.save_figure("time-course", _figure(angles, settings))
+
+    print(f"{'lr':<6}", *(f"{name:>7}" for name in angles))
+    for lr in settings.lrs:
+        print(f"{lr:<6g}", *(f"{courses[lr][-1]:>6.1f}°" for courses in angles.values()))
+    return {
+        f"sal/{lr:g}/angle/{name}": courses[lr][-1]
+        for lr in settings.lrs
+        for name, courses in angles.items()
+    }
+
+
+def _figure(angles: Angles, settings: Settings) -> Figure:
+    figure = Figure(figsize=(0.6 + 3.4 * len(angles), 3.9), layout="constrained")
+    panels = figure.subplots(1, len(angles), sharey=True, squeeze=False)[0]
+    times = [phases * EPOCH_SECONDS for phases in range(settings.epochs + 1)]
+    for axes, name, (n_in, n_out) in zip(panels, angles, pairwise(settings.widths), strict=True):
+        series = {f"η = {lr:g}": (times, course) for lr, course in angles[name].items()}
+        plot.curves(axes, series, xlabel="simulated time (s)")
+        axes.set(title=f"{name}: {n_in} → {n_out}", xlim=(0, times[-1]))
+        axes.locator_params("x", nbins=4)
+        epochs = axes.secondary_xaxis(
+            "top", functions=(lambda time: time / EPOCH_SECONDS, lambda n: n * EPOCH_SECONDS)
+        )
+        epochs.set_xlabel("epochs")
+        epochs.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    panels[0].set(ylabel="angle between B and W (°)", ylim=(0, None))
+    return figure
