@@ -1,5 +1,6 @@
 """What several benchmarks share."""
 
+import statistics
 import time
 from collections.abc import Callable
 
@@ -20,6 +21,12 @@ def seconds(function: Callable[[], object]) -> float:
     started = time.perf_counter()
     function()
     return time.perf_counter() - started
+
+
+def median_seconds(*functions: Callable[[], object], turns: int) -> list[float]:
+    """Let the functions take turns, after one call each to compile and warm up."""
+    _, *timed = ([seconds(function) for function in functions] for _ in range(turns + 1))
+    return [statistics.median(each) for each in zip(*timed, strict=True)]
 
 
 def angles(target: torch.nn.Module | list) -> list[float]:

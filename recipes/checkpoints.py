@@ -15,9 +15,7 @@ from torchsal.lightning import check_format
 
 from .config_files import flattened
 from .files import replacing
-from .runs import Run
-
-LAST = "last.ckpt"
+from .runs import CHECKPOINT, Run
 
 _FIXED = ("seed_everything", "rule.name", "rule.include", "rule.exclude", "rule.options.seed")
 
@@ -49,17 +47,17 @@ class LastEpoch(Checkpoint):
     folder = Path()
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        trainer.save_checkpoint(self.folder / LAST, weights_only=False)
+        trainer.save_checkpoint(self.folder / CHECKPOINT, weights_only=False)
 
 
 def find_checkpoint(given: str) -> Path:
     """Return the checkpoint that a file name or a run folder stands for."""
     path = Path(given).expanduser()
     if path.is_dir():
-        path /= LAST
+        path /= CHECKPOINT
     if not path.is_file():
         raise FileNotFoundError(
-            f"There is no checkpoint {path}. Give a run folder, or the {LAST} file in it."
+            f"There is no checkpoint {path}. Give a run folder, or the {CHECKPOINT} file in it."
         )
     run_of(path)
     return path
@@ -77,10 +75,10 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
         except (pickle.UnpicklingError, RuntimeError, OSError, EOFError, LookupError) as error:
             raise ValueError(
                 f"{path} is truncated, is no checkpoint, or holds objects that are unsafe to "
-                f"load. Use the {LAST} of a run folder."
+                f"load. Use the {CHECKPOINT} of a run folder."
             ) from error
     if not isinstance(checkpoint, dict) or "pytorch-lightning_version" not in checkpoint:
-        raise ValueError(f"{path} was not written by `torchsal fit`. Use the {LAST} of such a run.")
+        raise ValueError(f"{path} was not written by `torchsal fit`. Use the {CHECKPOINT} of such a run.")
     check_format(checkpoint)
     return checkpoint
 

@@ -1,6 +1,7 @@
 """The ``torchsal`` command. Heavy imports wait until a command needs them."""
 
 import argparse
+import importlib
 import os
 import sys
 from collections.abc import Sequence
@@ -14,6 +15,12 @@ TRAINER_COMMANDS = {
     "fit": "train a recipe, then test it: fit --config symmnet/sal",
     "validate": "validate a trained model: validate --ckpt_path RUN",
     "test": "test a trained model: test --ckpt_path RUN",
+}
+#: Each has a function ``main(parser, arguments)`` that returns the exit status.
+TOOLS = {
+    "sweep": ("sweep.command", "run a grid of fits: sweep sweeps/microcircuit"),
+    "report": ("report.command", "compare the runs of a folder on one page: report DIR"),
+    "dashboard": ("dashboard", "build the comparison dashboard on Weights & Biases"),
 }
 DEMO = studies.Study("torchsal_recipes.demo", "compare BP, FA and SAL on real images, in a minute")
 
@@ -29,7 +36,7 @@ class _Parser(argparse.ArgumentParser):
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
     try:
-        run = _dispatch(list(sys.argv[1:] if arguments is None else arguments))
+        outcome = _dispatch(list(sys.argv[1:] if arguments is None else arguments))
     except _USER_ERRORS as error:
         if os.environ.get("TORCHSAL_TRACEBACK"):
             raise
@@ -38,12 +45,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("torchsal: interrupted", file=sys.stderr)
         return 130
-    if run is not None:
-        print(f"Results are in {run.path}")
-    return 0
+    if isinstance(outcome, Run):
+        print(f"Results are in {outcome.path}")
+        return 0
+    return outcome or 0
 
 
-def _dispatch(arguments: list[str]) -> Run | None:
+def _dispatch(arguments: list[str]) -> Run | int | None:
     parser = _Parser(prog="torchsal", description="Learning without weight transport.")
     parser.add_argument("--version", action="version", version=f"torchsal {version('torchsal')}")
     commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
@@ -54,6 +62,8 @@ def _dispatch(arguments: list[str]) -> Run | None:
     names = study.add_subparsers(dest="study", title="studies", metavar="NAME")
     for name, entry in studies.STUDIES.items():
         names.add_parser(name, help=entry.summary, add_help=False)
+    for name, (_, summary) in TOOLS.items():
+        commands.add_parser(name, help=summary, add_help=False)
 
     # Only the command's own words are parsed here; the rest belongs to the command.
     words = 2 if arguments[:1] == ["study"] else 1
@@ -67,6 +77,9 @@ def _dispatch(arguments: list[str]) -> Run | None:
             return run_recipe(chosen.command, rest)
         except MisconfigurationException as error:
             raise ValueError(str(error)) from error
+    if chosen.command in TOOLS:
+        tool = importlib.import_module(f"{__package__}.{TOOLS[chosen.command][0]}")
+        return tool.main(_Parser(prog=f"torchsal {chosen.command}"), rest)
     if chosen.command == "demo":
         return DEMO.run("demo", _Parser(prog="torchsal demo"), rest)
     if chosen.command == "study" and chosen.study:

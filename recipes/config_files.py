@@ -10,7 +10,9 @@ from typing import Any
 
 import yaml
 
-SHIPPED = Path(str(resources.files("torchsal_recipes.configs")))
+from .runs import Run
+
+SHIPPED = Path(str(resources.files("torchsal_recipes.configs"))).resolve()
 
 # UTF-32 first, since its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -68,6 +70,29 @@ def find_config(name: str, folder: Path = Path()) -> Path:
     raise FileNotFoundError(
         f"There is no config {name!r}. {hint}Give a YAML file, or one of: {', '.join(names)}."
     )
+
+
+def config_name(name: str) -> str:
+    """What runs of a config are called: its shipped name, its run's name, or its file's stem."""
+    path = find_config(name).resolve()
+    if path.is_relative_to(SHIPPED):
+        return path.relative_to(SHIPPED).with_suffix("").as_posix()
+    if (path.parent / "run.json").exists():
+        return Run(path.parent).about["name"]
+    return path.stem
+
+
+def is_seed(key: str) -> bool:
+    """Whether runs that differ only in this key repeat one experiment."""
+    return "seed" in key.rpartition(".")[2].split("_")
+
+
+def parse_value(text: str) -> Any:
+    """Read a word of the command line as a config file would. What is not YAML stays text."""
+    try:
+        return yaml.load(text, _Loader)
+    except yaml.YAMLError:
+        return text
 
 
 def read_config(name: str) -> dict[str, Any]:

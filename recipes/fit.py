@@ -12,7 +12,7 @@ from torchsal.metrics import alignment
 from torchsal.nn.base import named_layers
 
 from . import checkpoints, process
-from .config_files import SHIPPED, find_config, read_config
+from .config_files import config_name, read_config
 from .parsing import RecipeCLI
 from .recording import learning_curves
 from .runs import Run
@@ -25,6 +25,8 @@ def run_recipe(command: str, arguments: Sequence[str]) -> Run | None:
     process.find_local_modules()
     own, overrides = _split_arguments(arguments)
     layers = [read_config(name) for name in own.config]
+    if any("grid" in layer for layer in layers):
+        raise ValueError(f"That config is a sweep. Run `torchsal sweep {own.config[-1]}`.")
     given = own.ckpt_path or next(
         (c["ckpt_path"] for c in layers[::-1] if c.get("ckpt_path")), None
     )
@@ -47,7 +49,7 @@ def run_recipe(command: str, arguments: Sequence[str]) -> Run | None:
     if command != "fit" and source is None:
         raise ValueError(f"There is no trained model to {command}. Give a run as --ckpt_path.")
     name = checkpoint["torchsal"]["name"] if stored else type(cli.model).__name__
-    name = _name(own.config[-1]) if own.config else name
+    name = config_name(own.config[-1]) if own.config else name
     cli.books.name, cli.books.config = name, cli.portable_settings()
 
     if not cli.trainer.is_global_zero:
@@ -70,15 +72,6 @@ def _split_arguments(arguments: Sequence[str]) -> tuple[argparse.Namespace, list
     parser.add_argument("--ckpt_path")
     parser.add_argument("--out")
     return parser.parse_known_args(arguments)
-
-
-def _name(config: str) -> str:
-    path = find_config(config)
-    if path.is_relative_to(SHIPPED):
-        return path.relative_to(SHIPPED).with_suffix("").as_posix()
-    if (path.parent / "run.json").exists():
-        return Run(path.parent).about["name"]
-    return path.stem
 
 
 def _execute(cli: RecipeCLI, command: str, source: Path | None) -> dict[str, Any]:

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT = 1
+CHECKPOINT, SUMMARY = "last.ckpt", "summary.json"
 
 Row = dict[str, float | str]
 
@@ -102,7 +103,7 @@ class Run:
     def finish(self, summary: Mapping[str, float]) -> None:
         """Write ``summary.json``. JSON has no NaN, so a value that is not finite becomes null."""
         flat = {key: value if math.isfinite(value) else None for key, value in summary.items()}
-        write_text(self.path / "summary.json", _json(flat))
+        write_text(self.path / SUMMARY, _json(flat))
         if self.wandb:
             self.wandb.summary.update(flat)
 
@@ -111,7 +112,7 @@ class Run:
         return [{key: _parsed(cell) for key, cell in row.items()} for row in self._cells()]
 
     def summary(self) -> dict[str, float | None]:
-        return json.loads((self.path / "summary.json").read_text("utf-8"))
+        return json.loads((self.path / SUMMARY).read_text("utf-8"))
 
     def _cells(self) -> list[dict[str, str]]:
         file = self.path / "metrics.csv"
@@ -123,11 +124,15 @@ class Run:
         return [{key: cell for key, cell in row.items() if key and cell} for row in rows]
 
 
+def folder_name(name: str) -> str:
+    return re.sub(r"[^\w.]+", "-", name).strip("-.") or "run"
+
+
 def _new_folder(out: Path, name: str) -> Path:
     if out.exists() and not out.is_dir():
         raise NotADirectoryError(f"{out} is a file. Give a folder for the results.")
     out.mkdir(parents=True, exist_ok=True)
-    stem = re.sub(r"[^\w.]+", "-", name).strip("-.") or "run"
+    stem = folder_name(name)
     number = 1
     while True:
         path = out / f"{stem}-{number}"

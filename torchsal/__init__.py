@@ -5,7 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 from torchsal.kernels import AlphaPSP, ExpPSP, ExpWindow, RectPSP, TriangularWindow
 from torchsal.metrics import alignment
+from torchsal.networks import Microcircuit, SamplingNetwork, WakeSleep, kl_divergence
 from torchsal.nn import (
+    GLM,
+    PSPFilter,
+    Readout,
+    SpikeEncoder,
+    SpikingConv2d,
+    SpikingLinear,
     Reciprocal,
     ReciprocalConv1d,
     ReciprocalConv2d,
@@ -36,6 +43,12 @@ if TYPE_CHECKING:
     from torchsal.alignment_metric import AlignmentMetric as AlignmentMetric
 
 __all__ = [
+    "GLM",
+    "PSPFilter",
+    "Readout",
+    "SpikeEncoder",
+    "SpikingConv2d",
+    "SpikingLinear",
     "BP",
     "BRSF",
     "DFA",
@@ -56,6 +69,10 @@ __all__ = [
     "ReciprocalMultiheadAttention",
     "RectPSP",
     "Rule",
+    "Microcircuit",
+    "SamplingNetwork",
+    "WakeSleep",
+    "kl_divergence",
     "TriangularWindow",
     "WeightMirror",
     "align",

@@ -1,7 +1,9 @@
 """Argument checks whose errors name the argument, the value and what is allowed."""
 
 import math
+from collections.abc import Sequence
 from numbers import Integral, Real
+from typing import SupportsFloat
 
 
 def whole_number(name: str, value: object, minimum: int) -> int:
@@ -13,6 +15,13 @@ def whole_number(name: str, value: object, minimum: int) -> int:
         elif float(value).is_integer() and float(value) >= minimum:
             return int(float(value))
     raise ValueError(f"{name} must be a whole number of at least {minimum}, but is {value!r}.")
+
+
+def finite(name: str, value: object) -> float:
+    """Return a number, or a tensor of one element, as a finite float."""
+    if isinstance(value, SupportsFloat) and math.isfinite(value):
+        return float(value)
+    raise ValueError(f"{name} must be a finite number, but is {value!r}.")
 
 
 def positive(name: str, value: object) -> float:
@@ -28,3 +37,10 @@ def in_range(name: str, value: object, low: float, high: float = math.inf) -> fl
         return float(value)
     upper = "finite" if high == math.inf else f"below {high:g}"
     raise ValueError(f"{name} must be a number, at least {low:g} and {upper}, but is {value!r}.")
+
+
+def one_of(name: str, value: object, choices: Sequence[str]) -> str:
+    """Return the choice that ``value`` names, in any case."""
+    if isinstance(value, str) and value.lower() in choices:
+        return value.lower()
+    raise ValueError(f"{name} must be one of {', '.join(choices)}, but is {value!r}.")

@@ -41,7 +41,12 @@ class AlphaPSP:
 
     def kernel(self, tau_ref: int) -> Tensor:
         lags = _lags(17 * self.tau_syn)  # leaves under 1e-6 of the area
-        return tau_ref * lags * torch.exp(-lags / self.tau_syn) / self.tau_syn**2
+        return self.at(lags, tau_ref, lags.new_tensor(self.tau_syn))
+
+    @staticmethod
+    def at(lags: Tensor, tau_ref: int, tau_syn: Tensor) -> Tensor:
+        """κ at any lags, differentiable in τ_syn."""
+        return tau_ref * lags * torch.exp(-lags / tau_syn) / tau_syn**2
 
 
 @dataclass(frozen=True)
@@ -54,8 +59,13 @@ class ExpPSP:
         positive("tau_syn", self.tau_syn)
 
     def kernel(self, tau_ref: int) -> Tensor:
-        first = (tau_ref - 1) * -math.expm1(-1 / self.tau_syn)
-        return first * torch.exp(-(_lags(14 * self.tau_syn) - 1) / self.tau_syn)
+        lags = _lags(14 * self.tau_syn)
+        return self.at(lags, tau_ref, lags.new_tensor(self.tau_syn))
+
+    @staticmethod
+    def at(lags: Tensor, tau_ref: int, tau_syn: Tensor) -> Tensor:
+        """κ at any lags, differentiable in τ_syn."""
+        return (tau_ref - 1) * -torch.expm1(-1 / tau_syn) * torch.exp(-(lags - 1) / tau_syn)
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Pictures of alignment and of learning curves."""
+"""Pictures of alignment, of spikes and of learning curves."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -7,12 +7,12 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
-from torch import nn
+from torch import Tensor, nn
 
 from torchsal.metrics import alignment
 from torchsal.nn.base import Target, require_layers
 
-__all__ = ["curves", "layer_scatter", "scatter"]
+__all__ = ["curves", "layer_scatter", "potentials", "raster", "scatter"]
 
 
 def layer_scatter(axes: Axes, layer: nn.Module, *, points: int = 3000, color: str = "C0") -> None:
@@ -73,3 +73,54 @@ def curves(
     axes.grid(alpha=0.25)
     if series:
         axes.legend(frameon=False)
+
+
+def raster(spikes: Tensor, *, sample: int = 0, axes: Axes | None = None) -> Figure:
+    """Draw a tick for each spike of ``(time, n)``, or of one ``sample`` of ``(time, batch, *)``."""
+    trains = _one_sample(spikes, sample)
+    axes = axes or Figure(figsize=(7, 3), layout="constrained").add_subplot()
+    steps, neurons = trains.nonzero().T
+    axes.vlines(steps, neurons - 0.4, neurons + 0.4, color="0.15", linewidth=0.8)
+    axes.set(xlim=(-0.5, len(trains) - 0.5), ylim=(-0.5, trains.shape[1] - 0.5))
+    axes.set(xlabel="step", ylabel="neuron")
+    axes.yaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+    return _figure_of(axes)
+
+
+def potentials(
+    u: Tensor,
+    spikes: Tensor | None = None,
+    *,
+    sample: int = 0,
+    neurons: int = 4,
+    axes: Axes | None = None,
+) -> Figure:
+    """Draw the first ``neurons``' potentials, shaped as for :func:`raster`, with a dot for each spike."""
+    if spikes is not None and spikes.shape != u.shape:
+        raise ValueError(
+            f"spikes need the potentials' shape {tuple(u.shape)}, but have {tuple(spikes.shape)}."
+        )
+    axes = axes or Figure(figsize=(7, 3), layout="constrained").add_subplot()
+    for neuron, trace in enumerate(_one_sample(u, sample).T[:neurons]):
+        (line,) = axes.plot(trace, drawstyle="steps-mid", linewidth=1, label=f"neuron {neuron}")
+        if spikes is not None:
+            steps = _one_sample(spikes, sample)[:, neuron].nonzero()[:, 0]
+            axes.plot(steps, trace[steps], "o", color=line.get_color(), markersize=4)
+    axes.set(xlabel="step", ylabel="potential u")
+    axes.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    return _figure_of(axes)
+
+
+def _one_sample(sequence: Tensor, sample: int) -> Tensor:
+    if sequence.ndim < 2:
+        raise ValueError(
+            f"Expected the shape (time, n) or (time, batch, *), but got {tuple(sequence.shape)}."
+        )
+    chosen = sequence if sequence.ndim == 2 else sequence[:, sample].flatten(1)
+    return chosen.detach().cpu().float()
+
+
+def _figure_of(axes: Axes) -> Figure:
+    figure = axes.get_figure(root=True)
+    assert figure is not None
+    return figure

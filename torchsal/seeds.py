@@ -4,6 +4,8 @@ import hashlib
 
 import torch
 
+from torchsal.checks import whole_number
+
 
 def draw_seed() -> int:
     """Take a seed from torch's global generator."""
@@ -14,6 +16,11 @@ def derive_seed(*keys: int | str) -> int:
     """Return a 63-bit seed that is unrelated to that of any other keys."""
     digest = hashlib.blake2b(repr(keys).encode(), digest_size=8).digest()
     return int.from_bytes(digest, "little") >> 1
+
+
+def run_seed(seed: int | None) -> int:
+    """The seed of a simulation, from the one that its caller gave or else from torch's generator."""
+    return derive_seed(draw_seed() if seed is None else whole_number("seed", seed, minimum=0))
 
 
 def seeded_generator(device: torch.device | str, *keys: int | str) -> torch.Generator:

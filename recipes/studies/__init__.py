@@ -34,6 +34,11 @@ class Study(NamedTuple):
 
 
 STUDIES = {
+    "principle": Study(f"{__name__}.principle", "why SAL works, in two neurons"),
+    "psp-shapes": Study(f"{__name__}.psp_shapes", "where SAL settles under other PSP shapes"),
+    "dale": Study(f"{__name__}.dale", "SAL with excitatory and inhibitory neurons"),
+    "two-layer": Study(f"{__name__}.two_layer", "SAL, RDD and STDWI on one layer"),
+    "time-course": Study(f"{__name__}.time_course", "SymmNet's angles at several learning rates"),
     "noisy-plasticity": Study(
         f"{__name__}.noisy_plasticity", "KP and SAL in a deep network with uneven plasticity"
     ),

@@ -110,6 +110,8 @@ def convert(_typing: Any, vector: Any, dtype: Any) -> Any:
     signed = getattr(old, "signed", False)
     if old == new:
         instruction = "bitcast"
+    elif isinstance(new, types.Float) and isinstance(old, types.Float):
+        instruction = "fpext" if old.bitwidth < new.bitwidth else "fptrunc"
     elif isinstance(new, types.Float):
         instruction = "sitofp" if signed else "uitofp"
     elif isinstance(old, types.Float):
@@ -166,6 +168,16 @@ def count_bits(_typing: Any, value: Any) -> Any:
     return types.int64(types.int64), emit
 
 
+@intrinsic
+def lowest_bit(_typing: Any, value: Any) -> Any:
+    """The position of the lowest set bit."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        return builder.cttz(args[0], ir.IntType(1)(0))
+
+    return types.int64(types.int64), emit
+
+
 def _define(symbol: Callable[..., Any], for_integers: str, for_floats: str = "") -> None:
     # Lowered in place: an overload would be compiled as a function for each pair of types.
     comparison = for_integers in ("<", ">")
@@ -196,6 +208,7 @@ def _define(symbol: Callable[..., Any], for_integers: str, for_floats: str = "")
 _define(operator.add, "add", "fadd")
 _define(operator.sub, "sub", "fsub")
 _define(operator.mul, "mul", "fmul")
+_define(operator.truediv, "sdiv", "fdiv")
 _define(operator.and_, "and_")
 _define(operator.or_, "or_")
 _define(operator.xor, "xor")

@@ -11,7 +11,7 @@ from torchsal.checks import whole_number
 from torchsal.engine.memory import require_memory
 from torchsal.engine.network import Activity, Network, Pair, Plan
 from torchsal.kernels import ExpWindow, Window, check_tau_ref, check_window
-from torchsal.seeds import derive_seed, draw_seed
+from torchsal.seeds import run_seed
 
 BACKENDS = ("numba", "torch")
 _WARMUP_REFRACTORY_TIMES = 10
@@ -98,7 +98,7 @@ def simulate(
         window=window,
         pairs=list(dict.fromkeys(pairs)),
         splits=int(splits),
-        seed=derive_seed(draw_seed() if seed is None else whole_number("seed", seed, minimum=0)),
+        seed=run_seed(seed),
         record=record,
     )
     with torch.no_grad():

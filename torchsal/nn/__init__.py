@@ -5,8 +5,15 @@ from torchsal.nn.auditing import audit
 from torchsal.nn.base import ReciprocalLayer
 from torchsal.nn.conversion import convert, revert
 from torchsal.nn.layers import Reciprocal, ReciprocalConv1d, ReciprocalConv2d, ReciprocalConv3d
+from torchsal.nn.spiking import GLM, PSPFilter, Readout, SpikeEncoder, SpikingConv2d, SpikingLinear
 
 __all__ = [
+    "GLM",
+    "PSPFilter",
+    "Readout",
+    "SpikeEncoder",
+    "SpikingConv2d",
+    "SpikingLinear",
     "Reciprocal",
     "ReciprocalConv1d",
     "ReciprocalConv2d",

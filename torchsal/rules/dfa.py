@@ -8,6 +8,7 @@ from torch.utils.hooks import RemovableHandle
 
 from torchsal.checks import whole_number
 from torchsal.nn.base import ReciprocalLayer, Target
+from torchsal.nn.spiking.layers import SpikingLayer
 from torchsal.rules.base import Layers, Rule
 from torchsal.rules.direct_feedback import DirectPath, OutputTap
 from torchsal.rules.optimizer_hook import Optimizers
@@ -60,13 +61,14 @@ class DFA(Rule):
             for module in target.modules()
             if isinstance(module, nn.MultiheadAttention)
         }
+        spiking = {each.synapses for each in target.modules() if isinstance(each, SpikingLayer)}
         self._hooks = [
             target.register_forward_pre_hook(tap.begin_pass),
             target.register_forward_hook(tap.watch_output),
         ]
         for position, (name, layer) in enumerate(self.layers.items()):
             batch_dim = 1 if layer in length_first else self.batch_dim
-            self._paths.append(DirectPath(tap, name, self.seed, position, batch_dim))
+            self._paths.append(DirectPath(tap, name, self.seed, position, batch_dim, layer in spiking))
             self._hooks.append(layer.register_forward_pre_hook(self._paths[-1], with_kwargs=True))
         return self
 

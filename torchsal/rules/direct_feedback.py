@@ -42,10 +42,16 @@ class DirectPath:
     """A layer's pre-forward hook, which swaps the gradient of its input for e·R."""
 
     def __init__(
-        self, tap: OutputTap, name: str, seed: int, position: int, batch_dim: int | None
+        self,
+        tap: OutputTap,
+        name: str,
+        seed: int,
+        position: int,
+        batch_dim: int | None,
+        spiking: bool = False,
     ) -> None:
         self.tap, self.name, self.seed, self.position = tap, name, seed, position
-        self.batch_dim = batch_dim
+        self.batch_dim, self.spiking = 1 if spiking else batch_dim, spiking
         self._matrix: tuple[tuple[Any, ...], Tensor] | None = None
 
     def __call__(self, layer: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
@@ -64,6 +70,14 @@ class DirectPath:
                 f"DFA has no output error for layer {self.name!r}. Attach it to the module that "
                 "you call, and compute the loss from that module's output."
             )
+        if not self.spiking:
+            return self._spread(error, like, kernel_dims)
+        # A spiking layer's steps may be folded into the batch, or come one at a time.
+        error = error.flatten(2) if error.ndim > 2 else error
+        steps = like.reshape(-1, error.shape[-2], *like.shape[-1 - kernel_dims :])
+        return self._spread(error, steps, kernel_dims).reshape(like.shape)
+
+    def _spread(self, error: Tensor, like: Tensor, kernel_dims: int) -> Tensor:
         lead, features = like.shape[: -1 - kernel_dims], like.shape[-1 - kernel_dims :]
         if lead == error.shape[:-1]:
             return self._times_matrix(error, features, like).view(like.shape)

@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchsal.engine.compiled import inlined
-from torchsal.engine.numba_backend.noise import exp2, uniform
+from torchsal.engine.numba_backend.noise import LANES, exp2, fires, rested, uniform
 from torchsal.engine.numba_backend.rows import SET_BITS, add_rows, append_set_bits
-from torchsal.engine.simd import aligned_zeros, bits, convert, load, pointer, store, where
+from torchsal.engine.simd import aligned_zeros, bits, convert, load, pointer, store
 
 RECTANGLE, EXPONENTIAL, ALPHA = 0, 1, 2
-_LANES = 16
 
 
 class Wiring(NamedTuple):
@@ -55,17 +54,17 @@ def allocate_cells(wiring: Wiring) -> Cells:
 
 @inlined
 def _filter(psp: int, decay: float, arriving: Any, filtered: Any, stage: Any, i: int) -> Any:
-    new = load(arriving, i, _LANES)
+    new = load(arriving, i, LANES)
     store(arriving, i, new * 0.0)
     if psp == RECTANGLE:  # whole numbers, so adding and taking off again leaves no residue
-        value = load(filtered, i, _LANES) + (new - load(stage, i, _LANES))
+        value = load(filtered, i, LANES) + (new - load(stage, i, LANES))
         store(stage, i, new)
     else:
         new = new + 1e-20  # keeps a decaying input clear of slow subnormal numbers
         if psp == ALPHA:
-            new = load(stage, i, _LANES) * decay + new
+            new = load(stage, i, LANES) * decay + new
             store(stage, i, new)
-        value = load(filtered, i, _LANES) * decay + new
+        value = load(filtered, i, LANES) * decay + new
     store(filtered, i, value)
     return value
 
@@ -86,17 +85,16 @@ def advance(
     for population in range(len(wiring.sizes)):
         start, count = starts[population], 0
         fired = pointer(cells.fired, 2 * start)
-        for i in range(start, start + sizes[population], _LANES):
+        for i in range(start, start + sizes[population], LANES):
             drive = _filter(wiring.psp, wiring.decay, arriving, filtered, stage, i)
-            waiting = load(rest, i, _LANES)
+            waiting = load(rest, i, LANES)
             if replay:
-                spike = load(spikes, i, _LANES) > 0
+                spike = load(spikes, i, LANES) > 0
             else:
-                odds = exp2(drive * load(scale, i, _LANES) + load(bias, i, _LANES))
-                draw = uniform(load(keys, i, _LANES), key)
-                spike = (draw * odds + draw < 1.0) & (waiting < 1)
+                odds = exp2(drive * load(scale, i, LANES) + load(bias, i, LANES))
+                spike = fires(odds, uniform(load(keys, i, LANES), key)) & (waiting < 1)
                 store(spikes, i, convert(spike, np.uint8))
-            store(rest, i, where(spike, wiring.tau_ref - 1, where(waiting > 0, waiting - 1, 0)))
+            store(rest, i, rested(waiting, spike, wiring.tau_ref))
             mask = bits(spike)
             count = append_set_bits(fired, count, mask & 255, i - start, set_bits)
             count = append_set_bits(fired, count, mask >> 8, i - start + 8, set_bits)

@@ -3,16 +3,32 @@
 No draw depends on another, so draws vectorise and threads cannot change them.
 """
 
+import math
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from torchsal.engine.compiled import inlined
-from torchsal.engine.simd import convert, reinterpret, where
+from torchsal.engine.simd import aligned_zeros, convert, reinterpret, where
+
+#: Neurons that are updated together.
+LANES = 16
+#: Kernels hold a potential u as log₂ of the odds against a spike, (ln τ − u) · BITS_PER_NAT.
+BITS_PER_NAT = 1 / math.log(2)
+NEVER_FIRES = 60.0
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 # Adding this float rounds to a whole number, and leaves that number in the low bits.
 _ROUNDER = 1.5 * 2**23
+
+
+@lru_cache(maxsize=8)
+def neuron_keys(neurons: int) -> np.ndarray:
+    """Random and distinct, since two neurons with one key would draw the same noise."""
+    keys = aligned_zeros(neurons, np.int32)
+    keys[:] = np.random.default_rng(0).choice(2**32, neurons, replace=False) - 2**31
+    return keys
 
 
 @inlined
@@ -25,9 +41,9 @@ def hash_counter(key: Any, counter: int) -> Any:
 
 
 @inlined
-def uniform(neuron_keys: Any, step_key: Any) -> Any:
+def uniform(keys: Any, step_key: Any) -> Any:
     """Draw from (0, 1) in each lane. Both keys are hashes already, so two products mix enough."""
-    x = (neuron_keys ^ step_key) * 0x7FEB352D
+    x = (keys ^ step_key) * 0x7FEB352D
     x = ((x ^ (x >> 15)) + (step_key >> np.uint64(32))) * 0x846CA68B
     return convert(x >> 1, np.float32) * 2.0**-31 + 2.0**-32
 
@@ -42,3 +58,15 @@ def exp2(x: Any) -> Any:
     power = (((f * 0.00957010 + 0.05591786) * f + 0.24024745) * f + 0.69312181) * f + 0.99999926
     exponent = reinterpret(shifted, np.int32) << 23
     return reinterpret(reinterpret(power, np.int32) + exponent, np.float32)
+
+
+@inlined
+def fires(odds: Any, draw: Any) -> Any:
+    """True in each lane with probability 1 / (1 + odds). Every kernel's neuron fires by this."""
+    return draw * odds + draw < 1.0
+
+
+@inlined
+def rested(rest: Any, spike: Any, tau_ref: int) -> Any:
+    """Count down the steps for which each neuron cannot fire."""
+    return where(spike, tau_ref - 1, where(rest > 0, rest - 1, 0))

@@ -1,7 +1,6 @@
 """Pack a network's weights as narrow integers, since reading them is what a step costs."""
 
 import math
-from functools import lru_cache
 from itertools import accumulate
 
 import numpy as np
@@ -10,6 +9,7 @@ from torch import Tensor
 
 from torchsal.engine.network import Network
 from torchsal.engine.numba_backend.neurons import ALPHA, EXPONENTIAL, RECTANGLE, Wiring
+from torchsal.engine.numba_backend.noise import BITS_PER_NAT, NEVER_FIRES, neuron_keys
 from torchsal.engine.numba_backend.rows import LEVELS, padded, rows_per_sum
 from torchsal.engine.simd import aligned_zeros
 from torchsal.kernels import AlphaPSP, RectPSP
@@ -18,8 +18,6 @@ from torchsal.kernels import AlphaPSP, RectPSP
 _CACHED_SYNAPSES = 2**19
 # 8 bits are used only if they change no neuron's weights by more than this share (rms).
 _TOLERATED_ROUNDING = 0.02
-_NEVER_FIRES = 60.0
-_BITS_PER_NAT = 1 / math.log(2)
 
 
 def pack(network: Network) -> Wiring:
@@ -44,13 +42,13 @@ def pack(network: Network) -> Wiring:
         rows.view(batch, sizes[pre], -1)[:, :, : sizes[post]] = rounded.mT
 
     bias, scale = (aligned_zeros((batch, starts[-1]), np.float32) for _ in range(2))
-    bias[:] = _NEVER_FIRES
+    bias[:] = NEVER_FIRES
     psp, tau = network.psp, network.tau_ref
     amplitude = float(psp.kernel(tau)[0])
     for start, size, own, quantum in zip(starts, sizes, network.biases, quanta, strict=False):
         own = own.detach().to("cpu", torch.float32)
-        bias[:, start : start + size] = (math.log(tau) - own.numpy()) * _BITS_PER_NAT
-        scale[:, start : start + size] = -amplitude * _BITS_PER_NAT * quantum.numpy()
+        bias[:, start : start + size] = (math.log(tau) - own.numpy()) * BITS_PER_NAT
+        scale[:, start : start + size] = -amplitude * BITS_PER_NAT * quantum.numpy()
 
     if isinstance(psp, RectPSP):
         kind, decay = RECTANGLE, 0.0
@@ -68,7 +66,7 @@ def pack(network: Network) -> Wiring:
         per_sum=rows_per_sum(dtype),
         bias=bias,
         scale=scale,
-        keys=_neuron_keys(starts[-1]),
+        keys=neuron_keys(starts[-1]),
         tau_ref=tau,
         psp=kind,
         decay=decay,
@@ -84,11 +82,3 @@ def _eight_bits_suffice(weights: dict[tuple[int, int], Tensor], largest: list[Te
         if ((rounding > _TOLERATED_ROUNDING * spread) & (spread > 0)).any():
             return False
     return True
-
-
-@lru_cache(maxsize=8)
-def _neuron_keys(neurons: int) -> np.ndarray:
-    """Random and distinct, since two neurons with one key would draw the same noise."""
-    keys = aligned_zeros(neurons, np.int32)
-    keys[:] = np.random.default_rng(0).choice(2**32, neurons, replace=False) - 2**31
-    return keys

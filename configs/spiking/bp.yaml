@@ -1,0 +1,4 @@
+# The spiking classifier with weight transport, for comparison.
+extends: spiking/fa
+rule:
+  name: bp

@@ -1,0 +1,4 @@
+# Kolen-Pollack's weight decay against plasticity noise.
+extends: ssn/plasticity_none
+model:
+  rule: kp

@@ -1,0 +1,4 @@
+# SAL against plasticity noise.
+extends: ssn/plasticity_none
+model:
+  rule: sal

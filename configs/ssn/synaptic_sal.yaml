@@ -1,0 +1,4 @@
+# SAL against synaptic noise.
+extends: ssn/synaptic_none
+model:
+  rule: sal

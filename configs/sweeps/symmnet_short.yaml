@@ -1,0 +1,14 @@
+# The paper's rules and calibrated SAL at a size for a laptop: about two and a half core-hours.
+grid:
+  config:
+    - symmnet/bp
+    - symmnet/bp_fa
+    - symmnet/fa
+    - symmnet/scfa
+    - symmnet/sal
+    - symmnet/kp
+    - symmnet/rdd
+    - symmnet/sal_all
+  trainer.max_epochs: 10
+  model.cosine_decay: true
+  seed_everything: [0, 1]

@@ -1,0 +1,1 @@
+"""Grids of fits, on this machine or on Slurm."""

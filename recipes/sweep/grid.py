@@ -1,0 +1,108 @@
+"""Reading a sweep's grid, and listing its points."""
+
+import hashlib
+import itertools
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ..config_files import SHIPPED, config_name, find_config, flattened, is_seed, read_config
+from ..runs import folder_name
+
+Axes = dict[str, list[Any]]
+
+_ALIASES = {"seed": "seed_everything", "seeds": "seed_everything", "configs": "config"}
+_OWN_KEYS = ("out", "trainer.default_root_dir", "ckpt_path", "wandb")
+_MOST_POINTS = 100_000
+
+
+@dataclass(frozen=True)
+class Point:
+    """One fit of a sweep. ``key`` names its folder, and changes whenever a setting does."""
+
+    label: str
+    key: str
+    arguments: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Grid:
+    name: str
+    axes: Axes
+    wandb: str | None = None
+
+    def points(self) -> list[Point]:
+        """Every combination. Seeds vary slowest, so that a sweep cut short has tried everything."""
+        count = math.prod(map(len, self.axes.values()))
+        if count > _MOST_POINTS:
+            raise ValueError(f"The grid has {count:,} points. Keep it to {_MOST_POINTS:,}.")
+        bases = {file: flattened(read_config(file)) for file in self.axes["config"]}
+        order = sorted(self.axes, key=lambda key: not is_seed(key))
+        points = {}
+        for values in itertools.product(*(self.axes[key] for key in order)):
+            chosen = dict(zip(order, values, strict=True))
+            point = self._point(chosen, bases[chosen["config"]])
+            points[point.key] = point
+        return list(points.values())
+
+    def _point(self, chosen: Mapping[str, Any], base: Mapping[str, Any]) -> Point:
+        name = config_name(chosen["config"])
+        changes = {key: chosen[key] for key in self.axes if key != "config"}
+        settings = {"seed_everything": 0, **base, **changes}
+        identity = json.dumps(
+            [name, {key: _plain(value) for key, value in settings.items() if key not in _OWN_KEYS}],
+            sort_keys=True,
+        )
+        digest = hashlib.sha256(identity.encode()).hexdigest()[:10]
+        varied = [f"{key}={_text(changes[key])}" for key in changes if len(self.axes[key]) > 1]
+        return Point(
+            label=" ".join([name, *varied]),
+            key=f"{folder_name(name)}-seed{folder_name(str(settings['seed_everything']))}-{digest}",
+            arguments=tuple(f"--{key}={_text(value)}" for key, value in chosen.items()),
+        )
+
+
+def read_grid(source: str, changes: Mapping[str, Any]) -> Grid:
+    """Read a sweep file, or a recipe's config as a grid of one point. ``changes`` replace axes."""
+    if not Path(source).is_file() and (SHIPPED / "sweeps" / f"{source}.yaml").is_file():
+        source = f"sweeps/{source}"
+    file, contents = find_config(source), read_config(source)
+    name = config_name(source).removeprefix("sweeps/")
+    if "grid" not in contents and "model" in contents:
+        return Grid(name, _axes({"config": source}, Path()) | _axes(changes, Path()))
+    unknown = [key for key in contents if key not in ("grid", "wandb")]
+    if unknown or not isinstance(contents.get("grid"), dict):
+        found = f"has the unknown key {unknown[0]!r}" if unknown else "has no grid"
+        raise ValueError(
+            f"{file} {found}. A sweep has a `grid` section that maps `config`, and any other "
+            "config keys, to lists of values."
+        )
+    axes = _axes(flattened(contents["grid"]), file.parent) | _axes(changes, Path())
+    if "config" not in axes:
+        raise ValueError(f"The grid of {file} names no config. Add `config: [symmnet/sal]`.")
+    return Grid(name, axes, contents.get("wandb"))
+
+
+def _axes(given: Mapping[str, Any], folder: Path) -> Axes:
+    axes = {}
+    for key, values in given.items():
+        key = _ALIASES.get(key, key).replace(".init_args.", ".")
+        if key in _OWN_KEYS:
+            raise ValueError(f"A grid cannot set {key}. The sweep has --out and --wandb for that.")
+        axes[key] = values if isinstance(values, list) else [values]
+        if not axes[key]:
+            raise ValueError(f"The grid's {key} has no values. Give it one, or leave it out.")
+    if "config" in axes:
+        axes["config"] = [str(find_config(str(name), folder).resolve()) for name in axes["config"]]
+    return axes
+
+
+def _text(value: Any) -> str:
+    return value if isinstance(value, str) else json.dumps(value)
+
+
+def _plain(value: Any) -> Any:
+    return int(value) if isinstance(value, float) and value.is_integer() else value

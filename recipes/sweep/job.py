@@ -1,0 +1,82 @@
+"""One point of a sweep, as the process that runs it sees it."""
+
+import os
+import sys
+import traceback
+from dataclasses import dataclass
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from ..files import write_text
+from ..runs import CHECKPOINT, SUMMARY
+from .grid import Point
+
+LOG, ERROR = "log.txt", "error.txt"
+
+
+@dataclass(frozen=True)
+class Job:
+    """A point and its folder, which holds the log and a run folder for each attempt."""
+
+    point: Point
+    folder: Path
+    sweep: str
+    wandb: str | None
+
+    @property
+    def finished(self) -> bool:
+        return any(self.folder.glob(f"*/{SUMMARY}"))
+
+    def __call__(self, threads: int) -> None:
+        """Fit the point, unless that is done. This takes over the process and its output."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        try:
+            with self._lock():
+                if not self.finished:
+                    self._fit(threads)
+        except Timeout:
+            pass  # Another sweep is at it.
+
+    def outcome(self, death: str) -> str:
+        """What became of the job. ``death`` says how its process ended, if it left no error."""
+        if self.finished:
+            return "finished"
+        self.folder.mkdir(parents=True, exist_ok=True)
+        try:
+            with self._lock():
+                if not (self.folder / ERROR).exists():
+                    self._record(death)
+                cause = (self.folder / ERROR).read_text("utf-8").splitlines()[-1]
+        except Timeout:
+            return "left to another sweep, which is running it"
+        return f"failed: {cause} See {self.folder / LOG}"
+
+    def _lock(self) -> FileLock:
+        return FileLock(self.folder / ".lock", timeout=0)
+
+    def _record(self, cause: str) -> None:
+        write_text(self.folder / ERROR, f"{self.point.label}\n{' '.join(cause.split())}\n")
+
+    def _fit(self, threads: int) -> None:
+        (self.folder / ERROR).unlink(missing_ok=True)
+        with (self.folder / LOG).open("a") as log:
+            for stream in sys.stdout, sys.stderr:
+                stream.flush()
+                os.dup2(log.fileno(), stream.fileno())
+        os.environ.setdefault("WANDB_RUN_GROUP", self.sweep)
+        arguments = [*self.point.arguments, f"--out={self.folder}"]
+        if self.wandb:
+            arguments.append(f"--wandb={self.wandb}")
+        if saved := list(self.folder.glob(f"*/{CHECKPOINT}")):
+            arguments.append(f"--ckpt_path={max(saved, key=lambda file: file.stat().st_mtime)}")
+        try:
+            import torch
+
+            from ..fit import run_recipe
+
+            torch.set_num_threads(threads)
+            run_recipe("fit", arguments)
+        except Exception as error:
+            traceback.print_exc()
+            self._record(str(error) or repr(error))

@@ -1,0 +1,49 @@
+"""Neurons whose potentials are given: the kernel of the spiking layers."""
+
+import math
+
+import numpy as np
+
+from torchsal.engine.compiled import kernel
+from torchsal.engine.numba_backend.noise import (
+    BITS_PER_NAT,
+    LANES,
+    exp2,
+    fires,
+    hash_counter,
+    rested,
+    uniform,
+)
+from torchsal.engine.simd import convert, full, load, pointer, store, where
+
+#: This many neurons share a step's key, and have keys of their own.
+TILE = 4096
+
+
+@kernel
+def fire(
+    potentials: np.ndarray,
+    tau_ref: int,
+    seeds: np.ndarray,
+    keys: np.ndarray,
+    rest: np.ndarray,
+    spikes: np.ndarray,
+    slopes: np.ndarray,
+) -> None:
+    """Fill ``spikes`` and ``slopes``, shaped ``(steps, a multiple of LANES)``, and update ``rest``."""
+    steps, width = potentials.shape
+    log_tau, one, resting = math.log(tau_ref), full(1, np.float32, LANES), pointer(rest, 0)
+    for t in range(steps):
+        for start in range(0, width, TILE):
+            key = hash_counter(np.uint64(seeds[t]), start)
+            for i in range(start, min(start + TILE, width), LANES):
+                u, waiting = load(pointer(potentials, t * width), i, LANES), load(resting, i, LANES)
+                odds, ready = exp2((u - log_tau) * -BITS_PER_NAT), waiting < 1
+                spike = fires(odds, uniform(load(pointer(keys, 0), i - start, LANES), key)) & ready
+                store(resting, i, rested(waiting, spike, tau_ref))
+                is_number = (u > 0.0) | (u < 1.0)
+                store(pointer(spikes, t * width), i, where(is_number, convert(spike, np.float32), u))
+                p = one / (odds + 1.0)
+                # Exactly 0 far from the threshold, or gradients would turn into slow subnormals.
+                slope = p * (odds * p)
+                store(pointer(slopes, t * width), i, where(ready & (slope > 1e-12), slope, 0.0))

@@ -1,0 +1,182 @@
+"""Cortical microcircuits that carry errors in spikes."""
+
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchsal.checks import finite, in_range, one_of, whole_number
+from torchsal.engine.memory import require_memory
+from torchsal.kernels import check_tau_ref
+from torchsal.networks.arrays import finite_array, write
+from torchsal.nn import Reciprocal
+from torchsal.seeds import derive_seed, run_seed
+
+RULES = ("bp", "fa", "sal")
+
+
+class Microcircuit(nn.Module):
+    """A fully spiking form of the circuit of Sacramento et al. (2018), of any depth and width.
+
+    Input neurons turn voltages into spikes. With κ̂ the PSP-filtered spikes, a bar for the mean
+    over the last ``window`` steps, and φ(u) = σ(u − ln τ)::
+
+        hidden    u = b + W·κ̂_below + apical·B·(κ̂_above − κ̂_inter)
+        inter     u = b_above + W_above·κ̂_hidden
+        output    u = b + W·κ̂_below + nudge·(target − b − v̄),   with v = W·κ̂_below
+        learning  ΔW_ji = lr·[φ(ū_j) − φ(b_j + v̄_j)]  at each spike of i
+
+    Each pattern starts from rest. Learning of W and the read-out skip its first window.
+
+    Args:
+        widths: the input, the hidden layers and the output.
+        rule: under "bp" B is a copy of W; under "fa" it is fixed; under "sal", :meth:`align` learns it.
+        lr: one rate for each layer. By default 0.2 in hidden layers and 0.003 at the output.
+        steps: how long each pattern is shown.
+        bound: W and B are first drawn from U(±bound / √inputs).
+
+    Attributes:
+        layers: the :class:`Reciprocal` layers that hold W, B and b. The first one's B is not used.
+
+    >>> circuit = Microcircuit([2, 3, 1], steps=3000)
+    >>> circuit(torch.zeros(5, 2)).shape
+    torch.Size([5, 1])
+    """
+
+    def __init__(
+        self,
+        widths: Sequence[int],
+        *,
+        rule: str = "sal",
+        lr: float | Sequence[float] | None = None,
+        sal_lr: float = 0.001,
+        apical: float = 0.02,
+        nudge: float = 0.6,
+        tau_ref: int = 10,
+        steps: int = 20_000,
+        window: int = 2_000,
+        bias: float = -1.0,
+        bound: float = 3.0,
+    ) -> None:
+        super().__init__()
+        if not isinstance(widths, Sequence) or len(widths) < 2:
+            raise ValueError(f"widths needs an input and an output, as [1, 1, 1], not {widths!r}.")
+        self.widths = [whole_number("Each width", each, minimum=1) for each in widths]
+        self.rule, self.lrs = one_of("rule", rule, RULES), _rates(lr, len(widths) - 1)
+        self.sal_lr = in_range("sal_lr", sal_lr, 0)
+        self.apical, self.nudge = in_range("apical", apical, 0), in_range("nudge", nudge, 0)
+        self.tau_ref = check_tau_ref(tau_ref)
+        self.window = whole_number("window", window, minimum=1)
+        self.steps = whole_number("steps, which must exceed window,", steps, self.window + 1)
+        size = 48 * sum(a * b for a, b in pairwise(self.widths)) + 16 * window * sum(self.widths)
+        require_memory(size, torch.device("cpu"), "This circuit", "Use smaller widths or window.")
+
+        self.layers: Any = nn.ModuleList(Reciprocal(*shape) for shape in pairwise(self.widths))
+        self.requires_grad_(False)
+        for layer in self.layers:
+            reach = in_range("bound", bound, 0) / layer.in_features**0.5
+            layer.weight.uniform_(-reach, reach)
+            layer.feedback.uniform_(-reach, reach)
+            layer.bias.fill_(finite("bias", bias))
+            if self.rule == "bp":
+                layer.feedback.copy_(layer.weight)
+
+    def forward(self, inputs: Tensor, *, seed: int | None = None) -> Tensor:
+        """Voltages ``(*, in)`` → the mean potential of the output neurons, ``(*, out)``."""
+        return self._present(inputs, None, False, seed)
+
+    def learn(self, inputs: Tensor, targets: Tensor, *, seed: int | None = None) -> Tensor:
+        """Show each pattern in turn while W learns. Returns the read-outs, which are nudged."""
+        return self._present(inputs, targets, False, seed)
+
+    def align(self, inputs: Tensor, *, seed: int | None = None) -> None:
+        """Show each pattern with no target and no interneurons, while B learns from spike times.
+
+        W rests, the apical dendrites couple fully, and ΔB[o, i] = sal_lr·(S_o·x_i − S_i·x_o).
+        """
+        if self.rule != "sal":
+            raise ValueError(f"B does not learn under rule={self.rule!r}. Use rule='sal' to align.")
+        self._present(inputs, None, True, seed)
+
+    def extra_repr(self) -> str:
+        return f"rule={self.rule!r}, tau_ref={self.tau_ref}, steps={self.steps}"
+
+    def _present(
+        self, inputs: Tensor, targets: Tensor | None, aligning: bool, seed: int | None
+    ) -> Tensor:
+        from torchsal.engine.numba_backend import circuit as engine
+
+        voltages, wanted = self._checked(inputs, targets)
+        learning = engine.LEARN_AND_COPY if self.rule == "bp" else engine.LEARN
+        mode = engine.ALIGN if aligning else engine.REST if wanted is None else learning
+        weights, feedbacks, biases = self._arrays()
+        starts = np.array(list(accumulate(self.widths, initial=0)))
+        circuit = engine.Circuit(
+            starts=starts,
+            offsets=np.array(list(accumulate((w.size for w in weights[:-1]), initial=0))),
+            weights=np.concatenate([each.T.ravel() for each in weights]),
+            feedbacks=np.concatenate([each.ravel() for each in feedbacks]),
+            lrs=np.array(self.lrs, np.float64),
+            sal_lr=float(self.sal_lr),
+            apical=1.0 if aligning else float(self.apical),
+            tau_ref=self.tau_ref,
+            window=self.window,
+            mode=mode,
+        )
+        bias = np.concatenate(biases + ([] if aligning else biases[1:]))
+        outputs, seed = slice(starts[-2], starts[-1]), run_seed(seed)
+        readouts = np.empty((*voltages.shape[:-1], self.widths[-1]))
+        for number, index in enumerate(np.ndindex(voltages.shape[:-1])):
+            table = engine.blank_table(starts)
+            table[engine.BIAS, : starts[1] + len(bias)] = np.concatenate([voltages[index], bias])
+            if wanted is not None:
+                table[engine.NUDGE, outputs] = self.nudge
+                table[engine.TARGET, outputs] = wanted[index]
+            means = engine.present(circuit, table, self.steps, derive_seed(seed, number))
+            readouts[index] = means[outputs]
+        if mode != engine.REST:
+            self._keep(circuit)
+        return torch.from_numpy(readouts).to(self.layers[0].weight)
+
+    def _checked(self, inputs: Tensor, targets: Tensor | None) -> tuple[np.ndarray, Any]:
+        voltages = finite_array("the inputs", inputs)
+        if voltages.shape[-1:] != (self.widths[0],):
+            raise ValueError(
+                f"inputs need the shape (patterns, {self.widths[0]}), but have {voltages.shape}."
+            )
+        if targets is None:
+            return voltages, None
+        wanted = finite_array("the targets", targets)
+        if wanted.shape != (shape := (*voltages.shape[:-1], self.widths[-1])):
+            raise ValueError(f"targets need the shape {shape}, but have {wanted.shape}.")
+        return voltages, wanted
+
+    def _arrays(self) -> tuple[list[np.ndarray], ...]:
+        """Each layer's W, the B that acts, and b."""
+        names = "weight", "weight" if self.rule == "bp" else "feedback", "bias"
+        return tuple(
+            [
+                finite_array(f"layers.{number}.{name}", getattr(layer, name))
+                for number, layer in enumerate(self.layers)
+            ]
+            for name in names
+        )
+
+    def _keep(self, circuit: Any) -> None:
+        for layer, start in zip(self.layers, circuit.offsets, strict=True):
+            own, shape = slice(start, start + layer.weight.numel()), layer.weight.shape
+            weight = circuit.weights[own].reshape(shape[::-1]).T
+            write(layer.weight, weight)
+            write(layer.feedback, weight if self.rule == "bp" else circuit.feedbacks[own].reshape(shape))
+
+
+def _rates(lr: float | Sequence[float] | None, layers: int) -> list[float]:
+    if lr is None:
+        return [0.2] * (layers - 1) + [0.003]
+    rates = list(lr) if isinstance(lr, Sequence) else [lr] * layers
+    if len(rates) != layers:
+        raise ValueError(f"lr needs one rate, or one for each of the {layers} layers, not {lr}.")
+    return [in_range("lr", each, 0) for each in rates]

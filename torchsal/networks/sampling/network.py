@@ -1,0 +1,169 @@
+"""A network whose spikes sample from a Boltzmann distribution."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchsal.checks import in_range, whole_number
+from torchsal.engine.memory import require_memory
+from torchsal.kernels import check_tau_ref
+from torchsal.networks.arrays import finite_array
+from torchsal.networks.sampling import states
+from torchsal.seeds import run_seed
+
+#: Neurons that are held off (0) or on (1).
+Clamp: TypeAlias = Mapping[int, float] | None
+Neurons: TypeAlias = Sequence[int] | Tensor | None
+
+SETTLING_REFRACTORY_TIMES = 10
+_CPU = torch.device("cpu")
+_BYTES_PER_SYNAPSE = 96
+
+
+class SamplingNetwork(nn.Module):
+    """``n`` recurrently connected neurons. Each is on, z = 1, for τ steps from each of its spikes.
+
+    With symmetric weights, z follows p(z) ∝ exp(½·zᵀWz + bᵀz), up to an error that shrinks with τ.
+    :class:`WakeSleep` trains it. Each call starts afresh, and settles for 10 τ steps first.
+
+    Args:
+        hidden: how many of the neurons, the last ones, stand for no data.
+        mask: ``(n, n)`` booleans, true where a synapse to i from j exists. By default all do.
+        spread: of the first weights, which are symmetric, and biases.
+        synaptic_noise: the spread of independent noise on each first weight.
+
+    Attributes:
+        weight: ``(post, pre)``. Entries on the diagonal or outside the mask have no effect.
+
+    >>> network = SamplingNetwork(3)
+    >>> network.sample(100, clamp={0: 1}).shape, network.distribution(10_000).shape
+    (torch.Size([100, 3]), torch.Size([8]))
+    """
+
+    mask: Tensor
+
+    def __init__(
+        self,
+        n: int,
+        tau_ref: int = 50,
+        *,
+        hidden: int = 0,
+        mask: Tensor | None = None,
+        spread: float = 0.2,
+        synaptic_noise: float = 0.0,
+    ) -> None:
+        super().__init__()
+        self.n = n = whole_number("n", n, minimum=1)
+        self.tau_ref = check_tau_ref(tau_ref)
+        self.hidden = whole_number("hidden", hidden, minimum=0)
+        if self.hidden >= n:
+            raise ValueError(f"hidden={hidden} leaves none of the {n} neurons visible. Raise n.")
+        spread, noise = in_range("spread", spread, 0), in_range("synaptic_noise", synaptic_noise, 0)
+        size = n * n * _BYTES_PER_SYNAPSE
+        require_memory(size, _CPU, f"A network of {n:,} neurons", "Use fewer.")
+        mask = torch.ones(n, n) if mask is None else torch.as_tensor(mask)
+        if mask.shape != (n, n):
+            raise ValueError(f"mask needs the shape {(n, n)}, but has {tuple(mask.shape)}.")
+        self.register_buffer("mask", mask.bool().clone().fill_diagonal_(False))
+        upper = (spread * torch.randn(n, n)).triu(1)
+        weight = (upper + upper.T + noise * torch.randn(n, n)) * self.mask
+        self.weight = nn.Parameter(weight, requires_grad=False)
+        self.bias = nn.Parameter(spread * torch.randn(n), requires_grad=False)
+
+    @property
+    def visible(self) -> range:
+        return range(self.n - self.hidden)
+
+    def sample(self, steps: int, *, clamp: Clamp = None, seed: int | None = None) -> Tensor:
+        """Return the state z on each step, as zeros and ones of shape ``(steps, n)``.
+
+        ``clamp`` maps neurons to the state that they are held in. With no ``seed``, one is drawn
+        from torch's generator.
+        """
+        return (self._recording(steps, clamp, seed) > 0).to(self.weight)
+
+    def spikes(self, steps: int, *, clamp: Clamp = None, seed: int | None = None) -> Tensor:
+        """Like :meth:`sample`, with ones on the steps of the spikes only."""
+        from torchsal.engine.numba_backend.recurrent import SPIKE
+
+        return (self._recording(steps, clamp, seed) == SPIKE).to(self.weight)
+
+    def distribution(
+        self, steps: int, neurons: Neurons = None, *, clamp: Clamp = None, seed: int | None = None
+    ) -> Tensor:
+        """Return the share of the steps spent in each state. Bit i of the index is neuron i.
+
+        With ``neurons``, the others are summed out, and bit i is ``neurons[i]``. Memory does not
+        depend on ``steps``.
+        """
+        listed = self._listed(neurons)
+        states.check_listable(len(listed), "Pass a few as neurons=[...], or use sample().")
+        dwell = self._run(steps, clamp, seed, listed=listed).dwell
+        return self._probabilities(dwell / dwell.sum())
+
+    def boltzmann(self, neurons: Neurons = None) -> Tensor:
+        """The exact distribution for the symmetric part of W, ordered like :meth:`distribution`."""
+        states.check_listable(self.n, "Estimate a marginal with distribution(steps, neurons).")
+        joint = states.boltzmann(*self.arrays())
+        return self._probabilities(states.marginal(joint, self._listed(neurons)))
+
+    def asymmetry(self) -> float:
+        """Var(W_ij − W_ji) over the pairs that have a synapse."""
+        weight, connected = self.weight * self.mask, self.mask | self.mask.T
+        return float((weight - weight.T).square().sum() / connected.sum().clamp(min=1))
+
+    def arrays(self) -> tuple[np.ndarray, np.ndarray]:
+        """Copies of the weights that act, and of the biases."""
+        if self.weight.shape != (self.n, self.n) or self.bias.shape != (self.n,):
+            raise ValueError(
+                f"weight and bias need the shapes {(self.n, self.n)} and {(self.n,)}, but have "
+                f"{tuple(self.weight.shape)} and {tuple(self.bias.shape)}."
+            )
+        weight = finite_array("the network's weights", self.weight) * self.mask.cpu().numpy()
+        return weight, finite_array("the network's biases", self.bias)
+
+    def extra_repr(self) -> str:
+        return f"{self.n}, tau_ref={self.tau_ref}, hidden={self.hidden}"
+
+    def _probabilities(self, p: np.ndarray) -> Tensor:
+        dtype = torch.promote_types(self.weight.dtype, torch.float32)
+        return torch.from_numpy(p).to(self.weight.device, dtype)
+
+    def _recording(self, steps: int, clamp: Clamp, seed: int | None) -> Tensor:
+        steps = whole_number("steps", steps, minimum=1)
+        require_memory(
+            steps * self.n * (2 + self.weight.element_size()),
+            _CPU,
+            f"A recording of {steps:,} steps of {self.n:,} neurons",
+            "Take fewer steps, or use distribution().",
+        )
+        recording = np.zeros((steps, self.n), np.uint8)
+        self._run(steps, clamp, seed, recording=recording)
+        return torch.from_numpy(recording)
+
+    def _run(self, steps: int, clamp: Clamp, seed: int | None, **outputs: Any) -> Any:
+        from torchsal.engine.numba_backend import recurrent
+
+        steps, tau = whole_number("steps", steps, minimum=1), self.tau_ref
+        weight, bias = self.arrays()
+        if not isinstance(clamp, Mapping | None):
+            raise TypeError(f"clamp must map neurons to states, as {{0: 1, 3: 0}}, not {clamp!r}.")
+        for neuron, value in (clamp or {}).items():
+            if value not in (0, 1):
+                raise ValueError(f"Neuron {neuron} can be clamped to 0 or 1, but not to {value!r}.")
+            bias[self._listed([neuron])] = math.inf if value else -math.inf
+        ages, settle = np.full(self.n, tau), SETTLING_REFRACTORY_TIMES * tau
+        return recurrent.run(weight, bias, tau, ages, steps, run_seed(seed), settle=settle, **outputs)
+
+    def _listed(self, neurons: Neurons) -> np.ndarray:
+        if neurons is None:
+            return np.arange(self.n)
+        given = torch.as_tensor(neurons).reshape(-1).tolist()
+        listed = [whole_number("A neuron's index", each, minimum=0) for each in given]
+        if len(set(listed)) < len(listed) or max(listed, default=0) >= self.n:
+            raise ValueError(f"Name each neuron once, from 0 to {self.n - 1}, and not {listed}.")
+        return np.array(listed, np.int64)

@@ -1,0 +1,64 @@
+"""Distributions over binary states. Bit i of a state's index is neuron i."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+MOST_LISTED = 24
+
+
+def check_listable(count: int, remedy: str) -> None:
+    if count > MOST_LISTED:
+        raise ValueError(
+            f"The 2^{count} states of {count} neurons cannot be listed; the limit is "
+            f"{MOST_LISTED} neurons. {remedy}"
+        )
+
+
+def states_of(indices: np.ndarray, count: int) -> np.ndarray:
+    """The ``(*, count)`` zeros and ones that the indices stand for."""
+    return (indices[..., None] >> np.arange(count) & 1).astype(np.float64)
+
+
+def boltzmann(weight: np.ndarray, bias: np.ndarray) -> np.ndarray:
+    """p(z) ∝ exp(½·zᵀWz + bᵀz), for a W with a zero diagonal."""
+    coupling, energies = (weight + weight.T) / 2, np.zeros(1)
+    for i, own in enumerate(bias):
+        field = np.full(1, own)
+        for j in range(i):
+            field = np.concatenate([field, field + coupling[i, j]])
+        energies = np.concatenate([energies, energies + field])
+    p = np.exp(energies - energies.max())
+    return p / p.sum()
+
+
+def marginal(p: np.ndarray, listed: np.ndarray) -> np.ndarray:
+    indices = np.arange(len(p))
+    reduced = np.zeros_like(indices)
+    for place, neuron in enumerate(listed):
+        reduced |= (indices >> neuron & 1) << place
+    return np.bincount(reduced, p, 1 << len(listed))
+
+
+def coactivity(p: np.ndarray) -> np.ndarray:
+    """⟨z_i z_j⟩, with ⟨z_i⟩ on the diagonal."""
+    count = len(p).bit_length() - 1
+    total = np.zeros((count, count))
+    for indices in np.array_split(np.arange(len(p)), 1 + len(p) // 2**16):
+        states = states_of(indices, count)
+        total += states.T @ (p[indices, None] * states)
+    return total
+
+
+def kl_divergence(p: Tensor, q: Tensor) -> float:
+    """D_KL(p ‖ q) in nats. A state that ``p`` never visits adds nothing.
+
+    >>> round(kl_divergence(torch.tensor([1.0, 0.0]), torch.tensor([0.5, 0.5])), 3)
+    0.693
+    """
+    if p.shape != q.shape:
+        raise ValueError(
+            f"Both distributions need one shape, but have {tuple(p.shape)} and {tuple(q.shape)}."
+        )
+    p, q = p.cpu().double(), q.cpu().double()
+    return float((torch.xlogy(p, p) - torch.xlogy(p, q)).sum())

@@ -1,0 +1,145 @@
+"""Spike-based wake-sleep learning."""
+
+import math
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchsal.checks import in_range, one_of, positive, whole_number
+from torchsal.networks.arrays import write
+from torchsal.networks.sampling.network import SETTLING_REFRACTORY_TIMES, SamplingNetwork
+from torchsal.networks.sampling.teaching import Patterns, Target
+from torchsal.seeds import derive_seed, run_seed, seeded_generator
+
+RULES = ("none", "kp", "sal")
+FORMAT = 1
+_NOISE_CUT = 1.5
+
+
+class WakeSleep(nn.Module):
+    """Trains a :class:`SamplingNetwork` toward a ``target`` distribution, or on binary ``data``.
+
+    A cycle is a wake phase, a sleep phase in which the network runs free, and then::
+
+        ΔW_ij = lr·(⟨z_i z_j⟩_wake − (1 + ξ_ij)·C_ij) + sal_lr·(1 + ξ'_ij)·τ·G_ij − kp_decay·W_ij
+        Δb_i = lr·(⟨z_i⟩_wake − τ·rate_i)
+
+    C and G sum a triangular window over the sleep phase's pairs of spikes, C with one sign for
+    both orders and G with opposite ones. With hidden neurons, the wake phase clamps the visible
+    ones to each of ``batch_size`` patterns for ``wake_steps``. Without, its terms are exact.
+
+    The ``state_dict`` holds the network's, and all that is needed to resume.
+
+    Args:
+        target: 2^visible probabilities, ordered like ``network.distribution``.
+        data: zeros and ones of shape ``(patterns, visible)``.
+        rule: what keeps W symmetric: "sal" adds the second term, "kp" the third, "none" neither.
+        steps: of the sleep phase.
+        plasticity_noise: the spread of ξ and ξ', drawn once for each synapse and cut at ±1.5 times it.
+        limit: weights and biases are clipped to ± this.
+    """
+
+    ages: Tensor
+
+    def __init__(
+        self,
+        network: SamplingNetwork,
+        *,
+        target: Tensor | None = None,
+        data: Tensor | None = None,
+        rule: str | None = "sal",
+        lr: float = 0.01,
+        sal_lr: float = 0.01,
+        kp_decay: float = 4e-5,
+        steps: int = 50_000,
+        wake_steps: int = 2_000,
+        batch_size: int = 16,
+        plasticity_noise: float = 0.0,
+        limit: float = 2.0,
+        seed: int | None = None,
+    ) -> None:
+        super().__init__()
+        self.teaching: Target | Patterns
+        if target is not None and data is None:
+            self.teaching = Target(target, len(network.visible))
+        elif data is not None and target is None:
+            self.teaching = Patterns(data, len(network.visible))
+        else:
+            raise ValueError("Give either a target distribution or binary data, and not both.")
+        self.network, self.rule = network, one_of("rule", rule or "none", RULES)
+        self.lr, self.sal_lr = in_range("lr", lr, 0), in_range("sal_lr", sal_lr, 0)
+        self.kp_decay = in_range("kp_decay", kp_decay, 0, 1)
+        self.steps = whole_number("steps", steps, minimum=1)
+        self.wake_steps = whole_number("wake_steps", wake_steps, minimum=1)
+        self.batch_size = whole_number("batch_size", batch_size, minimum=1)
+        self.plasticity_noise = in_range("plasticity_noise", plasticity_noise, 0)
+        self.limit = positive("limit", limit)
+        self.seed, self.cycles = run_seed(seed), 0
+        # Each sleep phase goes on from the last, so that in time it visits every mode.
+        self.register_buffer("ages", torch.full((network.n,), network.tau_ref))
+
+    def step(self, cycles: int = 1) -> None:
+        """Run cycles. If that is interrupted, the network stays as it was before the call."""
+        from torchsal.engine.numba_backend import recurrent
+
+        network, tau = self.network, self.network.tau_ref
+        end = self.cycles + whole_number("cycles", cycles, minimum=1)
+        weight, bias = network.arrays()
+        mask, ages = network.mask.cpu().numpy(), self.ages.cpu().numpy().copy()
+        sleep_factor, sal_factor = self.plasticity_factors()
+        for cycle in range(self.cycles, end):
+            seed = derive_seed(self.seed, cycle)
+            wake = self._wake(weight, bias, seed) if network.hidden else self.teaching.coactivity
+            sleep = recurrent.run(weight, bias, tau, ages, self.steps, seed)
+            change = self.lr * (wake - sleep_factor * sleep.coactivity(self.steps, tau))
+            if self.rule == "sal":
+                change += self.sal_lr * tau * sal_factor * sleep.g(self.steps, tau)
+            elif self.rule == "kp":
+                change -= self.kp_decay * weight
+            weight = (weight + change * mask).clip(-self.limit, self.limit)
+            bias = bias + self.lr * (wake.diagonal() - tau / self.steps * sleep.spikes)
+            bias = bias.clip(-self.limit, self.limit)
+        write(network.weight, weight)
+        write(network.bias, bias)
+        write(self.ages, ages)
+        self.cycles = end
+
+    def plasticity_factors(self) -> np.ndarray:
+        """1 + ξ and 1 + ξ', as ``(2, n, n)``."""
+        return 1 + self.plasticity_noise * _cut_noise(self.seed, self.network.n)
+
+    def get_extra_state(self) -> dict[str, int]:
+        return {"format": FORMAT, "seed": self.seed, "cycles": self.cycles}
+
+    def set_extra_state(self, state: Any) -> None:
+        if state["format"] > FORMAT:
+            raise ValueError(
+                f"This state has format {state['format']}, but this torchsal reads up to format "
+                f"{FORMAT}. Upgrade torchsal."
+            )
+        self.seed, self.cycles = state["seed"], state["cycles"]
+
+    def _wake(self, weight: np.ndarray, bias: np.ndarray, seed: int) -> np.ndarray:
+        """⟨z_i z_j⟩, with ⟨z_i⟩ on the diagonal, from spikes under clamping."""
+        from torchsal.engine.numba_backend import recurrent
+
+        tau, steps = self.network.tau_ref, self.wake_steps
+        settle, total = SETTLING_REFRACTORY_TIMES * tau, np.zeros_like(weight)
+        patterns = self.teaching.draw(self.batch_size, np.random.default_rng(seed))
+        for number, pattern in enumerate(patterns):
+            held, ages = bias.copy(), np.full(len(bias), tau)
+            held[: len(pattern)] = np.where(pattern, math.inf, -math.inf)
+            own_seed = derive_seed(seed, number)
+            tally = recurrent.run(weight, held, tau, ages, steps, own_seed, settle=settle)
+            total += tally.coactivity(steps, tau)
+        return total / len(patterns)
+
+
+@lru_cache(maxsize=1)
+def _cut_noise(seed: int, n: int) -> np.ndarray:
+    noise = torch.empty(2, n, n, dtype=torch.float64, device="cpu")
+    generator = seeded_generator("cpu", seed, "plasticity")
+    return nn.init.trunc_normal_(noise, a=-_NOISE_CUT, b=_NOISE_CUT, generator=generator).numpy()

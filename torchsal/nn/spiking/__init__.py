@@ -1,0 +1,8 @@
+"""Differentiable spiking layers. Time comes first, and no module keeps a state between calls."""
+
+from torchsal.nn.spiking.coding import Readout, SpikeEncoder
+from torchsal.nn.spiking.filter import PSPFilter
+from torchsal.nn.spiking.glm import GLM
+from torchsal.nn.spiking.layers import SpikingConv2d, SpikingLinear
+
+__all__ = ["GLM", "PSPFilter", "Readout", "SpikeEncoder", "SpikingConv2d", "SpikingLinear"]

@@ -1,0 +1,77 @@
+"""The engine's neuron as a differentiable module."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from torchsal.engine.simulation import backend_name, check_backend
+from torchsal.kernels import check_tau_ref
+from torchsal.nn.spiking.firing import fire
+from torchsal.nn.spiking.shapes import check_sequence, check_state
+
+
+class GLM(nn.Module):
+    """Potentials ``(time, batch, *)`` → random binary spikes of that shape::
+
+        P(S(t) = 1) = σ(u(t) − ln τ)   if the neuron's last spike is at least τ steps back, else 0
+
+    The backward pass takes the derivative of this probability for that of the spike. The noise
+    follows torch's generator, in training and in evaluation alike.
+
+    Args:
+        backend: "numba", the default on a CPU, or "torch", which runs on any device.
+
+    >>> spikes = GLM(tau_ref=10)(torch.zeros(2000, 8, 50))
+    >>> round(10 * spikes.mean().item(), 1)  # P(z = 1) = σ(0)
+    0.5
+    """
+
+    def __init__(self, tau_ref: int = 10, *, backend: str | None = None) -> None:
+        super().__init__()
+        self.tau_ref, self.backend = check_tau_ref(tau_ref), check_backend(backend)
+
+    def forward(self, u: Tensor) -> Tensor:
+        check_sequence(self, u, "(time, batch, *)", least_dims=1)
+        return self._fire(u, None)[0]
+
+    def step(self, u: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """One step: ``(batch, *)`` → its spikes, and the state to pass to the next step.
+
+        The state is the number of steps for which each neuron still cannot fire.
+        """
+        spikes, state = self._fire(u[None], state)
+        return spikes[0], state
+
+    def log_prob(self, spikes: Tensor, u: Tensor) -> Tensor:
+        """ln P(spikes | u) of each step and neuron, given the earlier steps, in the same shape.
+
+        The sum is the exact log-likelihood of the train. A spike within the refractory time of
+        another has −∞.
+        """
+        check_sequence(self, u, "(time, batch, *)", least_dims=1)
+        if spikes.shape != u.shape:
+            raise ValueError(
+                f"spikes need the potentials' shape {tuple(u.shape)}, but have {tuple(spikes.shape)}."
+            )
+        fired = spikes != 0
+        before = fired.cumsum(0) - fired.long()
+        refractory = before > 0
+        refractory[self.tau_ref - 1 :] = before[self.tau_ref - 1 :] > before[: 1 - self.tau_ref]
+        logit = u - math.log(self.tau_ref)
+        free = F.logsigmoid(torch.where(fired, logit, -logit))
+        return free.masked_fill(refractory, 0).masked_fill(refractory & fired, -math.inf)
+
+    def extra_repr(self) -> str:
+        return f"tau_ref={self.tau_ref}"
+
+    def _fire(self, u: Tensor, rest: Tensor | None) -> tuple[Tensor, Tensor]:
+        if not u.is_floating_point():
+            raise TypeError(f"Potentials must be floats, but are {u.dtype}. Call .float() first.")
+        if rest is None:
+            rest = torch.zeros(u.shape[1:], dtype=torch.int32, device=u.device)
+        check_state(self, rest, u.shape[1:])
+        flat = u.reshape(len(u), rest.numel()), rest.flatten().to(u.device, torch.int32)
+        spikes, left = fire(*flat, self.tau_ref, backend_name(self.backend, u.device) == "numba")
+        return spikes.view(u.shape), left.view(rest.shape)
