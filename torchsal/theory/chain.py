@@ -52,12 +52,20 @@ def _layout(tau_ref: int, psp: PSP) -> _Layout:
 
 
 def lag_masses(
-    w12: float, w21: float, b1: float, b2: float, tau_ref: int, psp: PSP, lags: int
+    w12: float,
+    w21: float,
+    b1: float,
+    b2: float,
+    tau_ref: int,
+    psp: PSP,
+    lags: int,
+    tie: float = 1.0,
 ) -> tuple[np.ndarray, float]:
     """How often a spike of one neuron is followed, after silence, by one of the other.
 
     Returns the masses of t₁ − t₂ = d and of t₁ − t₂ = −d for d = 1 … ``lags``, as ``(2, lags)``,
-    and the total mass of all lags but 0.
+    and the total mass of all lags but 0. A step on which both fire ends one wait and starts the
+    next, for either neuron, with the weight ``tie``.
     """
     w12, w21 = finite("w12", w12), finite("w21", w21)
     b1, b2 = finite("b1", b1), finite("b2", b2)
@@ -77,9 +85,9 @@ def lag_masses(
     moves = reached * np.stack([first * (1 - second), (1 - first) * second, first * second])
     share = _stationary(moves.ravel(), layout, 2 * oldest + 1)
 
-    # A step on which both fire ends one wait and starts the next, for either neuron.
-    after_second = share[oldest:] @ (reached * first)[oldest:]
-    after_first = share[: oldest + 1] @ (reached * second)[: oldest + 1]
+    share[oldest] *= tie
+    after_second = share[oldest:] @ (moves[0] + tie * moves[2])[oldest:]
+    after_first = share[: oldest + 1] @ (moves[1] + tie * moves[2])[: oldest + 1]
     masses = np.stack([after_second, after_first])
     tail = masses[:, -1:] * chance * (1 - chance) ** np.arange(max(lags - oldest + 1, 0))
     return np.concatenate([masses[:, :-1], tail], axis=1)[:, :lags], float(masses.sum())

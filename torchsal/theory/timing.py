@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsal.checks import whole_number
+from torchsal.checks import finite, whole_number
 from torchsal.kernels import PSP, RectPSP, check_tau_ref
 from torchsal.theory.chain import lag_masses
 
@@ -28,8 +28,7 @@ def stdd(
     >>> torch.allclose(p, p.flip(0))
     True
     """
-    max_lag = 4 * check_tau_ref(tau_ref) if max_lag is None else max_lag
-    max_lag = whole_number("max_lag", max_lag, minimum=1)
+    max_lag = _longest(max_lag, tau_ref)
     (positive, negative), _ = lag_masses(w12, w21, b1, b2, tau_ref, psp, max_lag)
     p = np.concatenate([negative[::-1], [0], positive])
     return torch.arange(-max_lag, max_lag + 1), torch.from_numpy(p / p.sum())
@@ -49,7 +48,16 @@ def integrated_deviation(
 
     δ(t) is how much p(t) − p(−t) grows when W₁₂ exceeds w by ``epsilon``, and Δ is its running
     sum. If Δ is never negative, any window that falls with the lag takes the excess back.
+
+    The proof needs causal and anticausal lags to alternate. Two spikes on one step therefore count
+    here as coming in either order, with equal chances.
     """
-    lags, excess = stdd(w + epsilon, w, b1, b2, tau_ref=tau_ref, psp=psp, max_lag=max_lag)
-    change = excess - stdd(w, w, b1, b2, tau_ref=tau_ref, psp=psp, max_lag=max_lag)[1]
-    return lags[lags >= 0], (change - change.flip(0))[lags >= 0].cumsum(0)
+    max_lag, skews = _longest(max_lag, tau_ref), []
+    for w12 in w, finite("w", w) + finite("epsilon", epsilon):
+        (causal, anticausal), total = lag_masses(w12, w, b1, b2, tau_ref, psp, max_lag, tie=0.5)
+        skews.append((causal - anticausal) / total)
+    return torch.arange(max_lag + 1), torch.from_numpy(np.r_[0, (skews[1] - skews[0]).cumsum()])
+
+
+def _longest(max_lag: int | None, tau_ref: int) -> int:
+    return 4 * check_tau_ref(tau_ref) if max_lag is None else whole_number("max_lag", max_lag, 1)

@@ -1,0 +1,105 @@
+"""Let SAL match two excitatory neurons' effective weights while every neuron keeps its sign.
+
+Each reaches the other directly (W_EE) and through an inhibitory neuron of its own (W_in, W_out).
+With r = σ(b_E), the effective weight is W_EE + W_out·σ(W_in·r + b_I) / r.
+"""
+
+from dataclasses import dataclass
+from itertools import product
+
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from torchsal.checks import in_range, whole_number
+from torchsal.seeds import seeded_generator
+
+from ..runs import Run
+from ..small_networks import weight_course
+from . import option
+
+TAU_REF, UPDATE_STEPS, LR = 25, 40_000, 1.0
+# Neurons 0 and 1 are excitatory, and 2 and 3 their inhibitory partners. These index (post, pre).
+DIRECT, INWARD, OUTWARD = ([0, 1], [1, 0]), ([3, 2], [1, 0]), ([0, 1], [3, 2])
+SIGNS = torch.tensor([1.0, 1.0, -1.0, -1.0])
+# W_out learns from the two excitatory neurons' spikes too. Timed by the inhibitory neuron's own,
+# which gets no synapse back from its target, it would just fade to 0.
+SENDERS = [0, 1, 0, 1]
+#: For each choice of plastic synapses: which they are, their sign, and a title.
+CASES = {"ee": (DIRECT, 1, "$W_{EE}$ learns"), "out": (OUTWARD, -1, "$W_{out}$ learns")}
+STARTS = [pair for pair in product((0.1, 0.7, 1.3, 1.9), repeat=2) if pair[0] != pair[1]]
+
+
+@dataclass
+class Settings:
+    updates: int = option(80, f"SAL updates, of {UPDATE_STEPS:,} steps each")
+    noise: float = option(0.2, "the spread of the fixed values, drawn for each start")
+    seed: int = option(0, "the seed of those, and of the spikes")
+
+    def __post_init__(self) -> None:
+        whole_number("--updates", self.updates, minimum=1)
+        in_range("--noise", self.noise, 0)
+        whole_number("--seed", self.seed, minimum=0)
+
+
+def main(run: Run, settings: Settings) -> dict[str, float]:
+    generator = seeded_generator("cpu", settings.seed)
+    noise = settings.noise * torch.randn(len(STARTS), 5, 4, generator=generator)
+    biases, fixed = (
+        torch.tensor([0.0, 0.0, -2.0, -2.0]) + noise[:, 4],
+        torch.zeros(len(STARTS), 4, 4),
+    )
+    for synapses, mean in (DIRECT, 1), (INWARD, 4), (OUTWARD, -1):
+        fixed[:, *synapses] = mean + noise[:, *synapses]
+    fixed = SIGNS * (SIGNS * fixed).clamp(min=0)
+
+    figure = Figure(figsize=(9, 4.6), layout="constrained")
+    figure.suptitle("Effective weights under Dale's law, from each start (○) to its end (●)")
+    summary = {}
+    for axes, (name, (synapses, sign, title)) in zip(
+        figure.subplots(1, 2), CASES.items(), strict=True
+    ):
+        weights, rates = fixed.clone(), torch.zeros(4, 4)
+        weights[:, *synapses], rates[synapses] = sign * torch.tensor(STARTS), LR
+        course = weight_course(
+            weights,
+            biases,
+            rates,
+            tau_ref=TAU_REF,
+            updates=settings.updates,
+            steps=UPDATE_STEPS,
+            seed=settings.seed,
+            signs=SIGNS,
+            senders=SENDERS,
+        )
+        effective = _effective(course, biases)
+        first, last = effective[0], effective[len(effective) * 3 // 4 :].mean(0)
+        columns = "first/w12", "first/w21", "last/w12", "last/w21"
+        rows = torch.cat([first, last], dim=1).tolist()
+        run.log(*({"plastic": name, **dict(zip(columns, row, strict=True))} for row in rows))
+        summary[f"{name}/first_gap"] = float(first.diff().abs().mean())
+        summary[f"{name}/gap"] = float(last.diff().abs().mean())
+        summary[f"{name}/sign_changes"] = int((first * last < 0).any(1).sum())
+        _draw(axes, effective, last, title)
+    run.save_figure("dale", figure)
+    print(*(f"{key:<18}{value:.3g}" for key, value in summary.items()), sep="\n")
+    return summary
+
+
+def _effective(weights: Tensor, biases: Tensor) -> Tensor:
+    """The effective weights to neuron 0 from 1, and to 1 from 0, in the last dimension."""
+    rate = biases[:, INWARD[1]].sigmoid()
+    relayed = (weights[..., *INWARD] * rate + biases[:, INWARD[0]]).sigmoid() / rate
+    return weights[..., *DIRECT] + weights[..., *OUTWARD] * relayed
+
+
+def _draw(axes: Axes, effective: Tensor, last: Tensor, title: str) -> None:
+    axes.axline((0, 0), slope=1, color="0.3", linewidth=0.8)
+    axes.axhline(0, color="0.8", linewidth=0.8)
+    axes.axvline(0, color="0.8", linewidth=0.8)
+    axes.plot(effective[..., 0], effective[..., 1], color="C0", linewidth=1)
+    axes.plot(*effective[0].T, "o", color="C0", markerfacecolor="white")
+    axes.plot(*last.T, "o", color="C3")
+    axes.set(title=title, xlabel="effective $W_{12}$", ylabel="effective $W_{21}$", aspect="equal")
+    axes.locator_params(nbins=6)

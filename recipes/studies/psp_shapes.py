@@ -1,0 +1,95 @@
+"""Find exactly where SAL settles under a rectangular, a short and a long alpha PSP.
+
+The deviation is the mean of |W₂₁ − W₁₂| / |W₂₁ + W₁₂| along the attractor, for weights within ±1.5.
+"""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from tqdm import tqdm
+
+from torchsal import AlphaPSP, RectPSP, theory
+from torchsal.checks import whole_number
+from torchsal.kernels import PSP
+
+from ..runs import Run
+from . import option
+
+REACH = 1.5
+TITLES = {
+    "rect": "rectangle",
+    "short": r"alpha, $τ_{syn}$ = τ/3",
+    "long": r"alpha, $τ_{syn}$ = τ/2",
+}
+
+
+@dataclass
+class Settings:
+    tau_ref: int = option(10, "the refractory time")
+    biases: int = option(9, "values of each bias, from −1 to 1")
+
+    def __post_init__(self) -> None:
+        whole_number("--tau-ref", self.tau_ref, minimum=2)
+        whole_number("--biases", self.biases, minimum=2)
+
+
+def main(run: Run, settings: Settings) -> dict[str, float]:
+    tau, biases = settings.tau_ref, np.linspace(-1, 1, settings.biases).tolist()
+    shapes: dict[str, PSP] = {
+        "rect": RectPSP(),
+        "short": AlphaPSP(tau / 3),
+        "long": AlphaPSP(tau / 2),
+    }
+    figure = Figure(figsize=(9.5, 8), layout="constrained")
+    columns = figure.subplots(3, len(shapes), height_ratios=(1, 2, 2), sharey="row").T
+    summary = {}
+    print(f"{'PSP':<7}{'mean deviation':>15}{'largest':>9}{'signs':>7}")
+    for (name, psp), (shape, curves, heat) in zip(shapes.items(), columns, strict=True):
+        pairs = list(product(biases, biases))
+        values = [
+            theory.mean_deviation(b1, b2, reach=REACH, tau_ref=tau, psp=psp)
+            for b1, b2 in tqdm(pairs, desc=name, unit="pair", leave=False)
+        ]
+        rows = zip(pairs, values, strict=True)
+        run.log(*({"psp": name, "b1": b1, "b2": b2, "deviation": d} for (b1, b2), d in rows))
+        _shape(shape, psp, tau, TITLES[name])
+        signs = _attractors(curves, psp, tau)
+        _heat(heat, biases, 100 * np.reshape(values, (len(biases), -1)))
+        mean, largest = float(np.mean(values)), max(values)
+        summary[f"{name}/mean_deviation"], summary[f"{name}/max_deviation"] = mean, largest
+        summary[f"{name}/sign_agreement"] = signs
+        print(f"{name:<7}{mean:>15.1%}{largest:>9.1%}{signs:>7.0%}")
+    for axes, label in zip(columns[0], ("κ", "$W_{12}$ at rest", "$b_1$"), strict=True):
+        axes.set_ylabel(label)
+    columns[0][1].legend(title="$b_1$, $b_2$", frameon=False, fontsize="small")
+    run.save_figure("psp-shapes", figure)
+    return summary
+
+
+def _shape(axes: Axes, psp: PSP, tau: int, title: str) -> None:
+    kernel = np.pad(psp.kernel(tau).numpy(), (1, 3 * tau))[: 3 * tau]
+    axes.plot(kernel, drawstyle="steps-mid", color="0.15")
+    axes.set(title=title, xlabel="steps after the spike")
+
+
+def _attractors(axes: Axes, psp: PSP, tau: int) -> float:
+    """Draw the attractor at the extremes of the biases. Returns the share of matching signs."""
+    w21, agreements = np.linspace(-REACH, REACH, 16), []
+    axes.axline((0, 0), slope=1, color="0.5", linewidth=0.8)
+    for b1, b2 in (-1, 1), (-0.5, 0.5), (0, 0), (0.5, -0.5), (1, -1):
+        w12 = np.array([theory.attractor(w, b1, b2, tau_ref=tau, psp=psp) for w in w21])
+        axes.plot(w21, w12, label=f"{b1:g}, {b2:g}", linewidth=1.2)
+        agreements.append(w12 * w21 > 0)
+    axes.set(xlabel="$W_{21}$", xlim=(-REACH, REACH), ylim=(-REACH, REACH))
+    return float(np.mean(agreements))
+
+
+def _heat(axes: Axes, biases: list[float], percent: np.ndarray) -> None:
+    mesh = axes.pcolormesh(
+        biases, biases, percent, vmin=0, vmax=max(percent.max(), 1), cmap="magma_r"
+    )
+    axes.figure.colorbar(mesh, ax=axes, label="deviation (%)", location="bottom")
+    axes.set(xlabel="$b_2$")
