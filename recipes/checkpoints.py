@@ -78,7 +78,9 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
                 f"load. Use the {CHECKPOINT} of a run folder."
             ) from error
     if not isinstance(checkpoint, dict) or "pytorch-lightning_version" not in checkpoint:
-        raise ValueError(f"{path} was not written by `torchsal fit`. Use the {CHECKPOINT} of such a run.")
+        raise ValueError(
+            f"{path} was not written by `torchsal fit`. Use the {CHECKPOINT} of such a run."
+        )
     check_format(checkpoint)
     return checkpoint
 

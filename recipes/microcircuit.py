@@ -60,7 +60,7 @@ class TeacherTask(Simulation):
         patterns: int = 20,
         sal_patterns: int = 5,
         teacher_weight: float | None = 2.0,
-        teacher_bound: float = 6.0,
+        teacher_bound: float = 9.0,
         teacher_seed: int = 0,
     ) -> None:
         super().__init__()

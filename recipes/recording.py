@@ -50,7 +50,7 @@ class Bookkeeping(ExactResume):
     def __init__(self) -> None:
         self.name = ""
         self.config: dict[str, Any] = {}
-        self.seconds = {"seconds/train": 0.0, "seconds/rule": 0.0}
+        self.seconds = {"seconds/train": 0.0}
         self._started = self._rule_seconds = 0.0
 
     def state_dict(self) -> dict[str, Any]:
@@ -78,10 +78,11 @@ class Bookkeeping(ExactResume):
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         super().on_train_epoch_end(trainer, pl_module)
         callbacks = trainer.callbacks  # type: ignore[attr-defined]
-        in_rules = sum(c.rule.seconds for c in callbacks if isinstance(c, FeedbackLearning))
+        spent = [c.rule.seconds for c in callbacks if isinstance(c, FeedbackLearning)]
         self.seconds["seconds/train"] += self._lap()
-        self.seconds["seconds/rule"] += in_rules - self._rule_seconds
-        self._rule_seconds = in_rules
+        if spent:
+            earlier = self.seconds.get("seconds/rule", 0.0) - self._rule_seconds
+            self.seconds["seconds/rule"], self._rule_seconds = earlier + sum(spent), sum(spent)
         pl_module.log_dict(self.seconds, sync_dist=True)
         # Reading the metrics averages them over the ranks, so every rank has to.
         shown = {**trainer.progress_bar_metrics, "seconds": self.seconds["seconds/train"]}
@@ -92,6 +93,11 @@ class Bookkeeping(ExactResume):
     def _lap(self) -> float:
         before, self._started = self._started, time.perf_counter()
         return self._started - before
+
+
+def spans_decades(values: Sequence[float]) -> bool:
+    """Whether these values are better shown on a logarithmic axis."""
+    return len(values) > 0 and 0 < 100 * min(values) < max(values)
 
 
 def learning_curves(rows: Sequence[Row]) -> Figure | None:
@@ -112,4 +118,6 @@ def learning_curves(rows: Sequence[Row]) -> Figure | None:
     for number, (panel, series) in enumerate(panels.items(), start=1):
         label = "angle between B and W (°)" if panel == "angle" else panel
         plot.curves(figure.add_subplot(1, len(panels), number), series, ylabel=label)
+        if spans_decades([value for _, values in series.values() for value in values]):
+            figure.axes[-1].set_yscale("log")
     return figure

@@ -105,7 +105,7 @@ class Run:
         flat = {key: value if math.isfinite(value) else None for key, value in summary.items()}
         write_text(self.path / SUMMARY, _json(flat))
         if self.wandb:
-            self.wandb.summary.update(flat)
+            tracking.log_summary(self.wandb, flat)
 
     def metrics(self) -> list[Row]:
         """The rows of ``metrics.csv``, without their empty cells."""

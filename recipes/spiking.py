@@ -43,7 +43,10 @@ class SpikingClassifier(Classifier):
     ) -> None:
         super().__init__(lr, cosine_decay=cosine_decay)
         self.save_hyperparameters(logger=False)
-        sizes = [math.prod(image_shape), *(whole_number("Each width", w, minimum=1) for w in widths)]
+        sizes = [
+            math.prod(image_shape),
+            *(whole_number("Each width", w, minimum=1) for w in widths),
+        ]
         self.encoder = SpikeEncoder(steps, gain=gain, tau_ref=tau_ref)
         self.hidden = nn.Sequential(
             OrderedDict(

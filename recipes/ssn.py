@@ -18,10 +18,22 @@ _CYCLES_PER_BATCH = 50
 
 
 class _WakeSleepRecipe(Simulation):
-    changeable_on_resume = ("lr", "sal_lr", "kp_decay", "cycles_per_epoch", "val_steps", "test_steps")
+    changeable_on_resume = (
+        "lr",
+        "sal_lr",
+        "kp_decay",
+        "cycles_per_epoch",
+        "val_steps",
+        "test_steps",
+    )
 
     def __init__(
-        self, learner: WakeSleep, target: Tensor, cycles_per_epoch: int, val_steps: int, test_steps: int
+        self,
+        learner: WakeSleep,
+        target: Tensor,
+        cycles_per_epoch: int,
+        val_steps: int,
+        test_steps: int,
     ) -> None:
         super().__init__()
         self.learner, self.target = learner, target

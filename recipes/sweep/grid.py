@@ -24,6 +24,7 @@ class Point:
     """One fit of a sweep. ``key`` names its folder, and changes whenever a setting does."""
 
     label: str
+    experiment: str  # the label without seeds
     key: str
     arguments: tuple[str, ...]
 
@@ -57,9 +58,12 @@ class Grid:
             sort_keys=True,
         )
         digest = hashlib.sha256(identity.encode()).hexdigest()[:10]
-        varied = [f"{key}={_text(changes[key])}" for key in changes if len(self.axes[key]) > 1]
+        varied = {key: f"{key}={_text(changes[key])}" for key in changes if len(self.axes[key]) > 1}
         return Point(
-            label=" ".join([name, *varied]),
+            label=" ".join([name, *varied.values()]),
+            experiment=" ".join(
+                [name, *(text for key, text in varied.items() if not is_seed(key))]
+            ),
             key=f"{folder_name(name)}-seed{folder_name(str(settings['seed_everything']))}-{digest}",
             arguments=tuple(f"--{key}={_text(value)}" for key, value in chosen.items()),
         )

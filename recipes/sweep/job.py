@@ -8,6 +8,7 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
+from .. import tracking
 from ..files import write_text
 from ..runs import CHECKPOINT, SUMMARY
 from .grid import Point
@@ -65,6 +66,7 @@ class Job:
                 stream.flush()
                 os.dup2(log.fileno(), stream.fileno())
         os.environ.setdefault("WANDB_RUN_GROUP", self.sweep)
+        os.environ[tracking.EXPERIMENT] = self.point.experiment
         arguments = [*self.point.arguments, f"--out={self.folder}"]
         if self.wandb:
             arguments.append(f"--wandb={self.wandb}")

@@ -170,7 +170,10 @@ class Microcircuit(nn.Module):
             own, shape = slice(start, start + layer.weight.numel()), layer.weight.shape
             weight = circuit.weights[own].reshape(shape[::-1]).T
             write(layer.weight, weight)
-            write(layer.feedback, weight if self.rule == "bp" else circuit.feedbacks[own].reshape(shape))
+            write(
+                layer.feedback,
+                weight if self.rule == "bp" else circuit.feedbacks[own].reshape(shape),
+            )
 
 
 def _rates(lr: float | Sequence[float] | None, layers: int) -> list[float]:

@@ -68,7 +68,9 @@ class DFA(Rule):
         ]
         for position, (name, layer) in enumerate(self.layers.items()):
             batch_dim = 1 if layer in length_first else self.batch_dim
-            self._paths.append(DirectPath(tap, name, self.seed, position, batch_dim, layer in spiking))
+            self._paths.append(
+                DirectPath(tap, name, self.seed, position, batch_dim, layer in spiking)
+            )
             self._hooks.append(layer.register_forward_pre_hook(self._paths[-1], with_kwargs=True))
         return self
 

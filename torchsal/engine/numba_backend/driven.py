@@ -42,7 +42,9 @@ def fire(
                 spike = fires(odds, uniform(load(pointer(keys, 0), i - start, LANES), key)) & ready
                 store(resting, i, rested(waiting, spike, tau_ref))
                 is_number = (u > 0.0) | (u < 1.0)
-                store(pointer(spikes, t * width), i, where(is_number, convert(spike, np.float32), u))
+                store(
+                    pointer(spikes, t * width), i, where(is_number, convert(spike, np.float32), u)
+                )
                 p = one / (odds + 1.0)
                 # Exactly 0 far from the threshold, or gradients would turn into slow subnormals.
                 slope = p * (odds * p)

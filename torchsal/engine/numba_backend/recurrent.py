@@ -233,7 +233,11 @@ def _advance(
             for k in range(count):
                 j = fired[k]
                 free_at[j], queue[tail] = now + tau, j
-                tail, active, state = 0 if tail == n - 1 else tail + 1, active + 1, state + places[j]
+                tail, active, state = (
+                    0 if tail == n - 1 else tail + 1,
+                    active + 1,
+                    state + places[j],
+                )
                 if tabled:
                     on += 1 << j
                 else:

@@ -157,7 +157,9 @@ class SamplingNetwork(nn.Module):
                 raise ValueError(f"Neuron {neuron} can be clamped to 0 or 1, but not to {value!r}.")
             bias[self._listed([neuron])] = math.inf if value else -math.inf
         ages, settle = np.full(self.n, tau), SETTLING_REFRACTORY_TIMES * tau
-        return recurrent.run(weight, bias, tau, ages, steps, run_seed(seed), settle=settle, **outputs)
+        return recurrent.run(
+            weight, bias, tau, ages, steps, run_seed(seed), settle=settle, **outputs
+        )
 
     def _listed(self, neurons: Neurons) -> np.ndarray:
         if neurons is None:

@@ -44,7 +44,9 @@ class PSPFilter(nn.Module):
             return self.psp.kernel(self.tau_ref)
         tau_syn = self.log_tau_syn.exp()
         length = len(dataclasses.replace(self.psp, tau_syn=tau_syn.item()).kernel(self.tau_ref))
-        return self.psp.at(torch.arange(1, length + 1, device=tau_syn.device), self.tau_ref, tau_syn)
+        return self.psp.at(
+            torch.arange(1, length + 1, device=tau_syn.device), self.tau_ref, tau_syn
+        )
 
     def forward(self, spikes: Tensor) -> Tensor:
         check_sequence(self, spikes, "(time, batch, *)", least_dims=1)

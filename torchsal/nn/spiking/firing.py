@@ -15,7 +15,9 @@ def fire(u: Tensor, rest: Tensor, tau_ref: int, compiled: bool) -> tuple[Tensor,
     if compiled:
         noise = torch.randint(2**62, u.shape[:1], device="cpu")
     else:
-        noise = torch.rand(u.shape, dtype=torch.promote_types(u.dtype, torch.float32), device=u.device)
+        noise = torch.rand(
+            u.shape, dtype=torch.promote_types(u.dtype, torch.float32), device=u.device
+        )
     spikes, _, rest = _Fire.apply(u, rest, noise, tau_ref)
     return spikes, rest
 
@@ -40,7 +42,9 @@ class _Fire(Function):
 
 # Both are operators, so that the compiler neither unrolls the steps nor traces into numba.
 @torch.library.custom_op("torchsal::fire_by_torch", mutates_args=())
-def _by_torch(u: Tensor, rest: Tensor, noise: Tensor, tau_ref: int) -> tuple[Tensor, Tensor, Tensor]:
+def _by_torch(
+    u: Tensor, rest: Tensor, noise: Tensor, tau_ref: int
+) -> tuple[Tensor, Tensor, Tensor]:
     """The definition. Returns the spikes, the slopes of their probabilities, and the rest."""
     p = torch.sigmoid(u.to(noise.dtype) - math.log(tau_ref))
     would_fire, rest = noise < p, rest.clone()
@@ -53,7 +57,9 @@ def _by_torch(u: Tensor, rest: Tensor, noise: Tensor, tau_ref: int) -> tuple[Ten
 
 
 @torch.library.custom_op("torchsal::fire_by_numba", mutates_args=())
-def _by_numba(u: Tensor, rest: Tensor, seeds: Tensor, tau_ref: int) -> tuple[Tensor, Tensor, Tensor]:
+def _by_numba(
+    u: Tensor, rest: Tensor, seeds: Tensor, tau_ref: int
+) -> tuple[Tensor, Tensor, Tensor]:
     from torchsal.engine.numba_backend import driven
     from torchsal.engine.numba_backend.noise import LANES, neuron_keys
 

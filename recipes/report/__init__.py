@@ -1,0 +1,1 @@
+"""One page that compares the runs of a folder."""

@@ -1,0 +1,184 @@
+"""Finding the runs of a folder, and grouping those that repeat one experiment."""
+
+import json
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ..config_files import flattened, is_seed, read_config
+from ..runs import SUMMARY, Row, Run
+from ..sweep.job import ERROR
+
+# These say where and how a run was made, and not what it computed.
+_INCIDENTAL = re.compile(
+    r"ckpt_path|wandb|data\.(root|download)|trainer\.(default_root_dir|enable_\w+|logger.*)"
+)
+
+
+@dataclass
+class Result:
+    """A run. ``summary`` is None if it has not finished."""
+
+    path: Path
+    name: str
+    settings: dict[str, Any]
+    seeds: dict[str, Any]
+    summary: dict[str, float | None] | None
+    rows: list[Row]
+
+    @property
+    def experiment(self) -> str:
+        return json.dumps([self.name, self.settings], sort_keys=True)
+
+    @property
+    def identity(self) -> str:
+        return self.experiment + json.dumps(self.seeds, sort_keys=True)
+
+
+@dataclass
+class Group:
+    """Finished runs that differ only in seeds. ``varied`` tells it from groups of the same name."""
+
+    results: list[Result]
+    varied: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def name(self) -> str:
+        return self.results[0].name
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return self.results[0].settings
+
+    @property
+    def label(self) -> str:
+        return " ".join([self.name, *(f"{short(k)}={shown(v)}" for k, v in self.varied.items())])
+
+    @property
+    def keys(self) -> list[str]:
+        return list(dict.fromkeys(key for each in self.results for key in each.summary or {}))
+
+    def values(self, key: str) -> list[float]:
+        """The final values of a metric, without those that are missing or not finite."""
+        found = ((each.summary or {}).get(key) for each in self.results)
+        return [value for value in found if value is not None]
+
+
+@dataclass
+class Family:
+    """Groups that can be compared: fits of one model on one data set, or runs of one study."""
+
+    title: str
+    groups: list[Group]
+
+    @property
+    def keys(self) -> list[str]:
+        return list(dict.fromkeys(key for group in self.groups for key in group.keys))
+
+    @property
+    def is_fit(self) -> bool:
+        return "model.class_path" in self.groups[0].settings
+
+
+def short(key: str) -> str:
+    return key.rpartition(".")[2]
+
+
+def shown(value: Any) -> str:
+    return f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def collect(folder: Path) -> tuple[list[Family], list[tuple[str, str]]]:
+    """Return the finished runs below ``folder``, and what was left out with the reason."""
+    if not folder.is_dir():
+        raise NotADirectoryError(
+            f"There is no folder {folder}. Give one with runs in it, like runs."
+        )
+    results, notes = [], []
+    for marker in sorted(folder.rglob("run.json"), key=lambda file: _natural(str(file))):
+        try:
+            results.append(_read(marker.parent))
+        except (ValueError, OSError, KeyError) as error:
+            notes.append((str(marker.parent.relative_to(folder)), f"Unreadable: {error}"))
+    # A run with the same seeds is no new sample, so the later one stands for both.
+    finished = {each.identity: each for each in results if each.summary is not None}
+    for each in results:
+        path, kept = str(each.path.relative_to(folder)), finished.get(each.identity)
+        if kept is None and not (each.path.parent / ERROR).exists():
+            notes.append((path, "Not finished."))
+        elif kept is not None and kept is not each and each.summary is not None:
+            notes.append((path, f"Has the settings and seeds of {kept.path.relative_to(folder)}."))
+    for error_file in sorted(folder.rglob(ERROR)):
+        label, _, cause = error_file.read_text("utf-8", "replace").partition("\n")
+        notes.append((label, f"Failed: {cause.strip()}"))
+    if not finished:
+        first = " ".join(notes[0]) if notes else "Run `torchsal fit` or `torchsal sweep` first."
+        raise ValueError(f"There is no finished run in {folder}. {first}")
+    return _families(finished.values()), notes
+
+
+def _read(path: Path) -> Result:
+    run = Run(path)
+    config = flattened(read_config(str(path / "config.yaml")))
+    config = {key: value for key, value in config.items() if not _INCIDENTAL.fullmatch(key)}
+    summary = run.summary() if (path / SUMMARY).exists() else None
+    if summary is not None and not (
+        isinstance(summary, dict)
+        and all(isinstance(v, int | float | None) for v in summary.values())
+    ):
+        raise ValueError(f"{SUMMARY} must map names to numbers.")
+    settings = {key: value for key, value in config.items() if not is_seed(key)}
+    seeds = {key: value for key, value in config.items() if is_seed(key)}
+    return Result(path, str(run.about["name"]), settings, seeds, summary, run.metrics())
+
+
+def _families(results: Iterable[Result]) -> list[Family]:
+    nested: dict[str, dict[str, list[Result]]] = defaultdict(lambda: defaultdict(list))
+    for each in results:
+        nested[_title(each)][each.experiment].append(each)
+    families = []
+    for title, experiments in sorted(nested.items()):
+        groups = [Group(repeats) for repeats in experiments.values()]
+        varied = _varied_keys(groups)
+        for group in groups:
+            group.varied = {key: group.settings[key] for key in varied if key in group.settings}
+        groups.sort(
+            key=lambda group: (_natural(group.name), list(map(_rank, group.varied.values())))
+        )
+        families.append(Family(title, groups))
+    return families
+
+
+def _title(result: Result) -> str:
+    if "model.class_path" not in result.settings:
+        return result.name
+    # The shipped configs of one scenario share what comes before the rule: ssn/synaptic_kp.
+    scenario = re.fullmatch(r"ssn/(\w+)_(none|kp|sal)", result.name)
+    title = short(result.settings["model.class_path"])
+    if dataset := result.settings.get("data.dataset"):
+        title += f" on {dataset}"
+    if widths := result.settings.get("model.widths"):
+        title += f" ({'-'.join(map(str, widths))})"
+    return f"{title}, {scenario[1]} noise" if scenario else title
+
+
+def _varied_keys(groups: list[Group]) -> list[str]:
+    keys = dict.fromkeys(key for group in groups for key in group.settings)
+    return [
+        key
+        for key in keys
+        if len({(g.name, repr(g.settings.get(key))) for g in groups})
+        > len({g.name for g in groups})
+    ]
+
+
+def _natural(text: str) -> list[Any]:
+    """A sort key by which run-10 follows run-9."""
+    return [int(part) if k % 2 else part for k, part in enumerate(re.split(r"(\d+)", text))]
+
+
+def _rank(value: Any) -> tuple[float, str]:
+    return (value, "") if isinstance(value, int | float) else (float("inf"), str(value))
