@@ -7,7 +7,7 @@ from typing import Any
 
 from . import tracking
 
-#: For each section: its bars of final values, and its curves with whether their axis is logarithmic.
+#: For each section: its bars of final values, and its curves with whether their scale is log.
 SECTIONS = {
     "Classifiers": (["test/accuracy"], {"val/accuracy": False, "train/loss": False}),
     "Sampling networks": (["dkl", "asymmetry"], {"dkl": True, "asymmetry": True}),

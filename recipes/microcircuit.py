@@ -25,7 +25,7 @@ _TEACHER_PATIENCE = 5
 class TeacherTask(Simulation):
     """Logs ``val/loss``, the mean squared error of the read-out, and ``angle/<layer>``.
 
-    A circuit with one neuron in each layer also logs each ``weight/<layer>`` and ``feedback/<layer>``.
+    With one neuron in each layer, it also logs ``weight/<layer>`` and ``feedback/<layer>``.
 
     Args:
         rule: bp, fa or sal.
@@ -39,8 +39,8 @@ class TeacherTask(Simulation):
         window: of the moving means.
         patterns: in an epoch, with those for SAL.
         sal_patterns: how many of them, the last, are for SAL under that rule.
-        teacher_weight: all the teacher's weights. With null, they are drawn from U(±teacher_bound / √inputs).
-        teacher_bound: see teacher_weight.
+        teacher_weight: all the teacher's weights. With null, they are drawn.
+        teacher_bound: drawn weights are from U(±teacher_bound / √inputs).
         teacher_seed: draws the teacher, and the patterns of a circuit with several inputs.
     """
 

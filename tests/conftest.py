@@ -2,6 +2,11 @@ import pytest
 import torch
 
 
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)
+
+
 @pytest.fixture
 def threads():
     """Set torch's thread count for one test."""

@@ -40,3 +40,15 @@ def test_curves_are_labelled_and_epochs_stay_whole():
     assert [text.get_text() for text in axes.get_legend().get_texts()] == ["BP", "FA"]
     assert list(axes.lines[1].get_ydata()) == [0.4, 0.6]
     assert all(tick.is_integer() for tick in axes.get_xticks())
+
+
+def test_a_raster_and_potentials_mark_the_spikes_of_one_sample():
+    spikes, u = torch.zeros(6, 2, 3), torch.randn(6, 2, 3, requires_grad=True)
+    spikes[4, 1, 2] = spikes[1, 0, 0] = 1
+    (ticks,) = plot.raster(spikes, sample=1).axes[0].collections
+    assert [tick.mean(0).tolist() for tick in ticks.get_segments()] == [pytest.approx([4, 2])]
+    *_, trace, dots = plot.potentials(u, spikes, sample=1).axes[0].lines
+    assert trace.get_ydata().tolist() == u[:, 1, 2].tolist()
+    assert dots.get_xydata().tolist() == [[4, u[4, 1, 2].item()]]
+    with pytest.raises(ValueError, match="shape"):
+        plot.potentials(u, spikes[:3])

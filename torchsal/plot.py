@@ -95,7 +95,7 @@ def potentials(
     neurons: int = 4,
     axes: Axes | None = None,
 ) -> Figure:
-    """Draw the first ``neurons``' potentials, shaped as for :func:`raster`, with a dot for each spike."""
+    """Draw the potentials of the first ``neurons`` and their spikes, shaped as for ``raster``."""
     if spikes is not None and spikes.shape != u.shape:
         raise ValueError(
             f"spikes need the potentials' shape {tuple(u.shape)}, but have {tuple(spikes.shape)}."

@@ -19,7 +19,7 @@ def derive_seed(*keys: int | str) -> int:
 
 
 def run_seed(seed: int | None) -> int:
-    """The seed of a simulation, from the one that its caller gave or else from torch's generator."""
+    """A simulation's seed, from its caller's or else from torch's generator."""
     return derive_seed(draw_seed() if seed is None else whole_number("seed", seed, minimum=0))
 
 

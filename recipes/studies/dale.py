@@ -46,10 +46,8 @@ class Settings:
 def main(run: Run, settings: Settings) -> dict[str, float]:
     generator = seeded_generator("cpu", settings.seed)
     noise = settings.noise * torch.randn(len(STARTS), 5, 4, generator=generator)
-    biases, fixed = (
-        torch.tensor([0.0, 0.0, -2.0, -2.0]) + noise[:, 4],
-        torch.zeros(len(STARTS), 4, 4),
-    )
+    biases = torch.tensor([0.0, 0.0, -2.0, -2.0]) + noise[:, 4]
+    fixed = torch.zeros(len(STARTS), 4, 4)
     for synapses, mean in (DIRECT, 1), (INWARD, 4), (OUTWARD, -1):
         fixed[:, *synapses] = mean + noise[:, *synapses]
     fixed = SIGNS * (SIGNS * fixed).clamp(min=0)

@@ -18,7 +18,8 @@ def cores() -> int:
 def run(jobs: Sequence[Job], parallel: int, threads: int) -> Iterator[tuple[Job, str]]:
     """Yield each job as it ends, with how its process ended."""
     context = _context()
-    waiting, running = deque(jobs), {}
+    waiting = deque(jobs)
+    running: dict[Any, tuple[Job, Any]] = {}
     try:
         while waiting or running:
             while waiting and len(running) < parallel:

@@ -34,7 +34,7 @@ def run(
         array_parallelism=parallel or len(jobs),
         additional_parameters=dict(options),
     )
-    submitted = {}
+    submitted: dict[Any, Job] = {}
     for start in range(0, len(jobs), _LONGEST_ARRAY):
         share = jobs[start : start + _LONGEST_ARRAY]
         try:

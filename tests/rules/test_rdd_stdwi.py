@@ -149,7 +149,7 @@ def test_rdd_refuses_the_lines_of_another_layer():
 @both
 def test_a_layer_too_large_for_the_memory_is_refused(name, monkeypatch):
     monkeypatch.setattr("torchsal.engine.memory._capacity", lambda device: 2**26)
-    with pytest.raises(MemoryError, match="layer 'layer' needs 0.1 GiB"):
+    with pytest.raises(MemoryError, match=r"layer 'layer' needs 0\.1 GiB"):
         create(name).run_once(torchsal.Reciprocal(1000, 800))
 
 

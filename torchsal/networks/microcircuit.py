@@ -33,7 +33,7 @@ class Microcircuit(nn.Module):
 
     Args:
         widths: the input, the hidden layers and the output.
-        rule: under "bp" B is a copy of W; under "fa" it is fixed; under "sal", :meth:`align` learns it.
+        rule: B is a copy of W ("bp"), fixed ("fa"), or learned in :meth:`align` ("sal").
         lr: one rate for each layer. By default 0.2 in hidden layers and 0.003 at the output.
         steps: how long each pattern is shown.
         bound: W and B are first drawn from U(±bound / √inputs).
@@ -74,9 +74,9 @@ class Microcircuit(nn.Module):
         size = 48 * sum(a * b for a, b in pairwise(self.widths)) + 16 * window * sum(self.widths)
         require_memory(size, torch.device("cpu"), "This circuit", "Use smaller widths or window.")
 
-        self.layers: Any = nn.ModuleList(Reciprocal(*shape) for shape in pairwise(self.widths))
-        self.requires_grad_(False)
-        for layer in self.layers:
+        layers = [Reciprocal(*shape) for shape in pairwise(self.widths)]
+        self.layers: Any = nn.ModuleList(layers).requires_grad_(False)
+        for layer in layers:
             reach = in_range("bound", bound, 0) / layer.in_features**0.5
             layer.weight.uniform_(-reach, reach)
             layer.feedback.uniform_(-reach, reach)

@@ -1,7 +1,7 @@
 """Where SAL takes the two weights."""
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import torch
@@ -47,11 +47,9 @@ def phase_plane(
     psp: PSP = RectPSP(),
     window: Window = ExpWindow(),
 ) -> Tensor:
-    """The :func:`drift` of W₁₂ on a grid, with a row for each ``w12`` and a column for each ``w21``."""
-    rows = [
-        [drift(x, y, b1, b2, tau_ref=tau_ref, psp=psp, window=window) for y in w21]  # type: ignore[arg-type]
-        for x in w12
-    ]
+    """The :func:`drift` of W₁₂, with a row for each ``w12`` and a column for each ``w21``."""
+    own_drift = partial(drift, b1=b1, b2=b2, tau_ref=tau_ref, psp=psp, window=window)
+    rows = [[own_drift(float(x), float(y)) for y in w21] for x in w12]
     return torch.tensor(rows, dtype=torch.float64)
 
 

@@ -37,9 +37,8 @@ LANES = 4
 REST, LEARN, LEARN_AND_COPY, ALIGN = range(4)
 
 # The rows of the table of neurons. The first three are set for each pattern.
-BIAS, NUDGE, TARGET, _BASAL, _APICAL, _BASAL_SUM, _SOMA_SUM, _ERROR, _TRACE, _NET, _TOTAL = range(
-    11
-)
+BIAS, NUDGE, TARGET = range(3)
+_BASAL, _APICAL, _BASAL_SUM, _SOMA_SUM, _ERROR, _TRACE, _NET, _TOTAL = range(3, 11)
 _NEURON_STEPS_PER_CALL = 2**22
 
 
@@ -191,10 +190,8 @@ def _advance(
         share = per_step if settled else 1 / (t + 1)
         spikes = endings = 0
         for i in range(0, width, LANES):
-            bias, basal = (
-                load(cells, BIAS * width + i, LANES),
-                load(cells, _BASAL * width + i, LANES),
-            )
+            bias = load(cells, BIAS * width + i, LANES)
+            basal = load(cells, _BASAL * width + i, LANES)
             predicted = bias + _slide(basal_sums, ring, i, basal) * share
             nudge = load(cells, TARGET * width + i, LANES) - predicted
             soma = bias + basal + nudge * load(cells, NUDGE * width + i, LANES)
@@ -211,7 +208,7 @@ def _advance(
 
         for k in range(endings):
             _send(circuit, cells, width, level_of, ended[k], -1.0)
-        if spikes and settled and (mode == LEARN or mode == LEARN_AND_COPY) and fired[0] < outputs:
+        if spikes and settled and LEARN <= mode <= LEARN_AND_COPY and fired[0] < outputs:
             one = full(1, np.float32, LANES)
             for i in range(0, interneurons, LANES):
                 predicted = (

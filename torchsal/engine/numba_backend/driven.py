@@ -30,7 +30,7 @@ def fire(
     spikes: np.ndarray,
     slopes: np.ndarray,
 ) -> None:
-    """Fill ``spikes`` and ``slopes``, shaped ``(steps, a multiple of LANES)``, and update ``rest``."""
+    """Fill ``spikes`` and ``slopes``, both ``(steps, a multiple of LANES)``. Update ``rest``."""
     steps, width = potentials.shape
     log_tau, one, resting = math.log(tau_ref), full(1, np.float32, LANES), pointer(rest, 0)
     for t in range(steps):

@@ -182,7 +182,8 @@ def _advance(
     overlaps, fired = np.zeros((n, width), np.int32), np.empty(width, np.int64)
     # All stay on equally long, so they turn off in the order in which they fired.
     queue, head, tail, active = np.empty(n, np.uint64), 0, 0, 0
-    on = state = 0
+    on: Any = 0
+    state = 0
     for j in wiring.by_age:
         if ages[j] < tau:
             free_at[j], queue[tail] = tau - ages[j], j
@@ -233,11 +234,8 @@ def _advance(
             for k in range(count):
                 j = fired[k]
                 free_at[j], queue[tail] = now + tau, j
-                tail, active, state = (
-                    0 if tail == n - 1 else tail + 1,
-                    active + 1,
-                    state + places[j],
-                )
+                tail = 0 if tail == n - 1 else tail + 1
+                active, state = active + 1, state + places[j]
                 if tabled:
                     on += 1 << j
                 else:

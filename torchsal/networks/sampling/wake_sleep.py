@@ -38,7 +38,7 @@ class WakeSleep(nn.Module):
         data: zeros and ones of shape ``(patterns, visible)``.
         rule: what keeps W symmetric: "sal" adds the second term, "kp" the third, "none" neither.
         steps: of the sleep phase.
-        plasticity_noise: the spread of ξ and ξ', drawn once for each synapse and cut at ±1.5 times it.
+        plasticity_noise: the spread σ of ξ and ξ', drawn once for each synapse and cut at ±1.5 σ.
         limit: weights and biases are clipped to ± this.
     """
 

@@ -53,7 +53,7 @@ class GLM(nn.Module):
         check_sequence(self, u, "(time, batch, *)", least_dims=1)
         if spikes.shape != u.shape:
             raise ValueError(
-                f"spikes need the potentials' shape {tuple(u.shape)}, but have {tuple(spikes.shape)}."
+                f"spikes need the shape of u, {tuple(u.shape)}, but have {tuple(spikes.shape)}."
             )
         fired = spikes != 0
         before = fired.cumsum(0) - fired.long()

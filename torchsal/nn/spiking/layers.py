@@ -52,7 +52,7 @@ class SpikingLayer(nn.Module):
         """One step, with no time dimension. Returns the spikes, and the state for the next step."""
         if state is not None and not (isinstance(state, tuple) and len(state) == 2):
             raise TypeError(
-                f"Pass the state that this layer's last step returned, not a {type(state).__name__}."
+                f"Pass the state that the last step returned, not a {type(state).__name__}."
             )
         recent, rest = state or (None, None)
         filtered, recent = self.psp.step(spikes, recent)

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 def check_sequence(module: nn.Module, sequence: Tensor, shape: str, least_dims: int = 2) -> None:
     if sequence.ndim < least_dims or not len(sequence):
         raise ValueError(
-            f"{type(module).__name__} takes a sequence of shape {shape} with at least one step, but "
-            f"got {tuple(sequence.shape)}. Put time first, or call .step() for a single step."
+            f"{type(module).__name__} takes a sequence of shape {shape} with at least one step, "
+            f"but got {tuple(sequence.shape)}. Put time first, or call .step() for a single step."
         )
 
 
