@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
+BENCHMARKS ?= layers loading paper_phase calibrated rdd spiking sampling microcircuit
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint wheel bench
 
 demo: $(INSTALLED)
 	$(BIN)/torchsal demo
@@ -16,8 +17,12 @@ lint: $(INSTALLED)
 	$(BIN)/mypy torchsal
 	$(BIN)/mypy recipes
 
+wheel: $(INSTALLED)
+	.ci/check-wheel
+
 bench: $(INSTALLED)
-	$(BIN)/python benchmarks/layers.py
+	$(BIN)/pip install --quiet --editable ".[bench]"
+	@for name in $(BENCHMARKS); do echo; echo "== $$name"; $(BIN)/python benchmarks/$$name.py || exit; done
 
 $(INSTALLED): pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -4,10 +4,8 @@ The chain is 1600-384-192-10 and the phase 320,000 steps. The products are xÂ·Wá
 layer, in float32 at batch 32, 10,000 times. The two take turns, and medians are compared.
 """
 
-import statistics
-
 import torch
-from common import angles, degrees, fresh_chain, seconds
+from common import angles, degrees, fresh_chain, median_seconds
 
 import torchsal
 
@@ -26,11 +24,9 @@ def dense_products(layers: list[torchsal.Reciprocal]) -> None:
 
 
 def main() -> None:
-    torchsal.SAL.paper(steps=100).attach(fresh_chain()).step()  # compiles
     layers = fresh_chain()
     rule = torchsal.SAL.paper().attach(layers)
-    turns = [(seconds(rule.step), seconds(lambda: dense_products(layers))) for _ in range(3)]
-    phase, dense = map(statistics.median, zip(*turns, strict=True))
+    phase, dense = median_seconds(rule.step, lambda: dense_products(layers), turns=3)
     print(f"threads: {torch.get_num_threads()}; phase {phase:.2f} s, dense products {dense:.2f} s")
     print(f"ratio {phase / dense:.3f} (target: at most {TARGET})")
     print(f"angles after {rule.phases} phases: {degrees(angles(layers))}")

@@ -4,28 +4,23 @@ The chain is 1600-384-192-10, and each rule has its defaults: RDD drives each la
 for 100 s, and SAL runs the whole chain for 320 s. The rules take turns, and medians are compared.
 """
 
-import statistics
-
 import torch
-from common import angles, degrees, fresh_chain, seconds
+from common import angles, degrees, fresh_chain, median_seconds
 
 import torchsal
 
 TARGET = 1.0
-TURNS = 3
 
 
 def main() -> None:
     makers = {"SAL": torchsal.SAL.paper, "RDD": torchsal.RDD, "STDWI": torchsal.STDWI}
-    for make in makers.values():
-        make().run_once(torchsal.Reciprocal(50, 50))  # compiles
     rules = {name: make().attach(fresh_chain()) for name, make in makers.items()}
-    turns = [{name: seconds(rule.step) for name, rule in rules.items()} for _ in range(TURNS)]
-    phase = {name: statistics.median(turn[name] for turn in turns) for name in rules}
+    medians = median_seconds(*(rule.step for rule in rules.values()), turns=3)
+    phase = dict(zip(rules, medians, strict=True))
     print(f"threads: {torch.get_num_threads()}")
     for name, rule in rules.items():
         reached = degrees(angles(list(rule.layers.values())))
-        print(f"{name:<6} phase {phase[name]:.2f} s; angles after {TURNS} phases: {reached}")
+        print(f"{name:<6} phase {phase[name]:.2f} s; angles after {rule.phases} phases: {reached}")
     for name in "RDD", "STDWI":
         print(f"{name} / SAL: ratio {phase[name] / phase['SAL']:.2f} (target: at most {TARGET:g})")
 

@@ -89,7 +89,10 @@ def _execute(cli: RecipeCLI, command: str, source: Path | None) -> dict[str, Any
 
 
 def _report(cli: RecipeCLI, command: str, run: Run, metrics: dict[str, Any]) -> None:
-    summary = {key: float(value) for key, value in metrics.items()}
+    # A run that resumes from its last epoch has that epoch's metrics only in its file.
+    logged = {key: value for row in run.metrics() for key, value in row.items()}
+    finals = {key: value for key, value in logged.items() if key not in ("epoch", "step")}
+    summary = {key: float(value) for key, value in (finals | metrics).items()}
     figures = cli.model.figures() if hasattr(cli.model, "figures") else {}
     if command == "fit" and (curves := learning_curves(run.metrics())):
         figures["curves"] = curves

@@ -41,12 +41,22 @@ def tiny():
 
 
 @pytest.fixture
-def succeed(capsys):
-    """Run a command, and return the run whose folder it names."""
+def command(capsys):
+    """Run a command, and return its exit status and its output."""
 
     def run(*arguments):
         status = cli.main([str(argument) for argument in arguments])
-        output = capsys.readouterr()
+        return status, capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def succeed(command):
+    """Run a command, and return the run whose folder it names."""
+
+    def run(*arguments):
+        status, output = command(*arguments)
         assert status == 0, output.err
         return Run(output.out.splitlines()[-1].removeprefix("Results are in "))
 
@@ -54,13 +64,14 @@ def succeed(capsys):
 
 
 @pytest.fixture
-def refuse(capsys):
+def refuse(command):
     """Run a command that must fail in one line and leave no run folder. Return the line."""
 
     def run(*arguments):
         before = set(Path().glob("runs/*"))
-        assert cli.main([str(argument) for argument in arguments]) == 2
-        (line,) = capsys.readouterr().err.splitlines()
+        status, output = command(*arguments)
+        assert status == 2
+        (line,) = output.err.splitlines()
         assert set(Path().glob("runs/*")) == before
         return line
 

@@ -53,6 +53,11 @@ def test_two_epochs_and_two_resumed_equal_four(options, tiny, succeed):
     assert (half.path / "last.ckpt").read_bytes() == before
 
 
+def test_a_run_killed_after_its_last_epoch_resumes_to_its_whole_summary(tiny, succeed):
+    run = succeed(*tiny)
+    assert succeed("fit", "--ckpt_path", run.path).summary() == pytest.approx(run.summary())
+
+
 def test_an_override_takes_effect_or_is_refused(tiny, succeed, refuse):
     resume = ("fit", "--ckpt_path", succeed(*tiny).path, "--trainer.max_epochs=3")
     plain = last(succeed(*resume))["state_dict"]["fc2.feedback"]

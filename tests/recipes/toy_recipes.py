@@ -1,5 +1,6 @@
 """Recipes small enough to run many times. Configs name them by class path, as any other."""
 
+import os
 from pathlib import Path
 
 import torch
@@ -55,6 +56,14 @@ class Counter(LightningModule):
 
     def figures(self):
         return {"own": Figure(figsize=(1, 1))}
+
+
+class Fragile(Counter):
+    """Its process dies in the second epoch, as long as a file named after its stride exists."""
+
+    def on_train_epoch_start(self):
+        if self.current_epoch == 1 and Path(f"die-{self.stride:g}").exists():
+            os._exit(9)
 
 
 class SaveEachRank(Callback):
