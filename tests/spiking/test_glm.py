@@ -65,6 +65,16 @@ def test_only_a_neuron_that_can_fire_has_a_gradient(backend):
     torch.testing.assert_close(u.grad, expected, atol=1e-5, rtol=1e-4)
 
 
+def test_a_seed_gives_the_same_spikes_on_any_number_of_threads(threads):
+    u, drawn = torch.randn(100, 30_001), []
+    for count, steps in (1, 100), (3, 100), (3, 20):  # The short one starts no threads.
+        threads(count)
+        torch.manual_seed(0)
+        drawn.append(GLM()(u[:steps]))
+    assert torch.equal(drawn[0], drawn[1])
+    assert torch.equal(drawn[0][:20], drawn[2])
+
+
 def test_the_time_loop_is_one_node():
     def depth(node):
         return 1 + max((depth(each) for each, _ in node.next_functions if each), default=0)

@@ -61,15 +61,15 @@ def _by_numba(
     u: Tensor, rest: Tensor, seeds: Tensor, tau_ref: int
 ) -> tuple[Tensor, Tensor, Tensor]:
     from torchsal.engine.numba_backend import driven
-    from torchsal.engine.numba_backend.noise import LANES, neuron_keys
+    from torchsal.engine.numba_backend.noise import LANES
 
     width, potentials = u.shape[1], u.detach().to("cpu", torch.float32)
     if padding := -width % LANES:
         potentials = F.pad(potentials, (0, padding))
     potentials, left = potentials.contiguous(), F.pad(rest.cpu(), (0, padding))
     spikes, slopes = torch.empty_like(potentials), torch.empty_like(potentials)
-    keys, outputs = neuron_keys(driven.TILE), (left.numpy(), spikes.numpy(), slopes.numpy())
-    driven.fire(potentials.numpy(), tau_ref, seeds.numpy(), keys, *outputs)
+    outputs = left.numpy(), spikes.numpy(), slopes.numpy()
+    driven.fire(potentials.numpy(), tau_ref, seeds.numpy(), *outputs)
     if padding:
         spikes, slopes, left = (each[..., :width].clone() for each in (spikes, slopes, left))
     return spikes.to(u), slopes.to(u), left.to(rest)
