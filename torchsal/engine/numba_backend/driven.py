@@ -1,6 +1,7 @@
 """Neurons whose potentials are given: the kernel of the spiking layers."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -30,15 +31,25 @@ def fire(
     seeds: np.ndarray,
     rest: np.ndarray,
     spikes: np.ndarray,
-    slopes: np.ndarray,
+    could_fire: np.ndarray,
 ) -> None:
-    """Fill ``spikes`` and ``slopes``, both ``(steps, a multiple of LANES)``. Update ``rest``."""
-    work = partial(_fire, potentials, tau_ref, seeds, neuron_keys(_TILE), rest, spikes, slopes)
-    tiles = -(-potentials.shape[1] // _TILE)
-    if potentials.size < _WORTH_THREADS:
-        work(0, tiles, np.zeros(1, np.uint8))
+    """Fill ``spikes`` and ``could_fire``, ``(steps, a multiple of LANES)``. Update ``rest``."""
+    work = partial(_fire, potentials, tau_ref, seeds, neuron_keys(_TILE), rest, spikes, could_fire)
+    _share(work, -(-potentials.shape[1] // _TILE), potentials.size)
+
+
+def pass_back(
+    potentials: np.ndarray, tau_ref: int, could_fire: np.ndarray, error: np.ndarray, out: np.ndarray
+) -> None:
+    """Fill ``out`` with the error times the slope of the firing probability."""
+    _share(partial(_pass_back, potentials, tau_ref, could_fire, error, out), len(out), out.size)
+
+
+def _share(work: Callable[[int, int, np.ndarray], None], jobs: int, size: int) -> None:
+    if size < _WORTH_THREADS:
+        work(0, jobs, np.zeros(1, np.uint8))
     else:
-        run_jobs(work, tiles)
+        run_jobs(work, jobs)
 
 
 @kernel
@@ -49,13 +60,13 @@ def _fire(
     keys: np.ndarray,
     rest: np.ndarray,
     spikes: np.ndarray,
-    slopes: np.ndarray,
+    could_fire: np.ndarray,
     first_tile: int,
     end_tile: int,
     stop: np.ndarray,
 ) -> None:
     steps, width = potentials.shape
-    log_tau, one, resting = math.log(tau_ref), full(1, np.float32, LANES), pointer(rest, 0)
+    log_tau, resting = math.log(tau_ref), pointer(rest, 0)
     for t in range(steps):
         if stop[0]:
             return
@@ -69,7 +80,25 @@ def _fire(
                 store(resting, i, rested(waiting, spike, tau_ref))
                 is_number = (u > 0.0) | (u < 1.0)
                 store(drawn, i, where(is_number, convert(spike, np.float32), u))
-                p = one / (odds + 1.0)
-                # Exactly 0 far from the threshold, or gradients would turn into slow subnormals.
-                slope = p * (odds * p)
-                store(pointer(slopes, t * width), i, where(ready & (slope > 1e-12), slope, 0.0))
+                store(pointer(could_fire, t * width), i, convert(ready, np.uint8))
+
+
+@kernel
+def _pass_back(
+    potentials: np.ndarray,
+    tau_ref: int,
+    could_fire: np.ndarray,
+    error: np.ndarray,
+    out: np.ndarray,
+    first_step: int,
+    end_step: int,
+    _stop: np.ndarray,
+) -> None:
+    width, log_tau, one = out.shape[1], math.log(tau_ref), full(1, np.float32, LANES)
+    for i in range(first_step * width, end_step * width, LANES):
+        odds = exp2((load(pointer(potentials, 0), i, LANES) - log_tau) * -BITS_PER_NAT)
+        p = one / (odds + 1.0)
+        slope = p * (odds * p)
+        # Exactly 0 far from the threshold, or gradients would turn into slow subnormals.
+        counts = (load(pointer(could_fire, 0), i, LANES) > 0) & (slope > 1e-12)
+        store(pointer(out, 0), i, load(pointer(error, 0), i, LANES) * where(counts, slope, 0.0))
