@@ -100,13 +100,19 @@ def spans_decades(values: Sequence[float]) -> bool:
     return len(values) > 0 and 0 < 100 * min(values) < max(values)
 
 
+def training_rows(rows: Sequence[Row]) -> list[Row]:
+    """The rows of the epochs of training. The test pass logs under the epoch after the last."""
+    trained = {row["epoch"] for row in rows if {"epoch", "seconds/train"} <= set(row)}
+    return [row for row in rows if row.get("epoch") in trained]
+
+
 def learning_curves(rows: Sequence[Row]) -> Figure | None:
     """Plot every metric against the epoch, with like metrics in one panel."""
     panels: dict[str, dict[str, tuple[list[float], list[float]]]] = {}
-    for row in rows:
+    for row in training_rows(rows):
         for key, value in row.items():
             group, _, name = key.partition("/")
-            if group in ("epoch", "step", "seconds", "test") or "epoch" not in row:
+            if group in ("epoch", "step", "seconds"):
                 continue
             panel, line = (name, group) if group in ("train", "val") else (group, name or group)
             epochs, values = panels.setdefault(panel, {}).setdefault(line, ([], []))

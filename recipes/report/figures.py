@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..recording import spans_decades
+from ..recording import spans_decades, training_rows
 from . import paper
 from .collection import Family, Group, short
 from .spread import Spread, heading, scale, spread, uses_quartiles
@@ -158,10 +158,9 @@ def _by_epoch(group: Group, key: str) -> dict[int, list[float]]:
     """Each run's last value in each epoch of training, with epochs counted from 1."""
     values = defaultdict(list)
     for result in group.results:
-        trained = {row.get("epoch") for row in result.rows if "seconds/train" in row}
-        own = {row["epoch"]: row[key] for row in result.rows if key in row and "epoch" in row}
+        own = {row["epoch"]: row[key] for row in training_rows(result.rows) if key in row}
         for epoch, value in own.items():
-            if epoch in trained and not isinstance(value, str) and math.isfinite(value):
+            if not isinstance(value, str) and math.isfinite(value):
                 values[int(epoch) + 1].append(scale(key) * value)
     return dict(sorted(values.items()))
 

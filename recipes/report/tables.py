@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ..recording import training_rows
 from . import paper
 from .collection import Family, Group
 from .spread import heading, scale, spread, uses_quartiles
@@ -107,10 +108,7 @@ def _insert(table: Table, position: int, column: str, cells: list[str]) -> None:
 
 
 def _epochs(group: Group) -> int | str:
-    epochs = [
-        row["epoch"] for row in group.results[0].rows if {"epoch", "seconds/train"} <= set(row)
-    ]
-    return int(max(epochs)) + 1 if epochs else ""
+    return max((int(row["epoch"]) + 1 for row in training_rows(group.results[0].rows)), default="")
 
 
 def _cell(group: Group, key: str, quartiles: bool) -> str:

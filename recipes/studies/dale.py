@@ -44,45 +44,47 @@ class Settings:
 
 
 def main(run: Run, settings: Settings) -> dict[str, float]:
-    generator = seeded_generator("cpu", settings.seed)
-    noise = settings.noise * torch.randn(len(STARTS), 5, 4, generator=generator)
-    biases = torch.tensor([0.0, 0.0, -2.0, -2.0]) + noise[:, 4]
-    fixed = torch.zeros(len(STARTS), 4, 4)
-    for synapses, mean in (DIRECT, 1), (INWARD, 4), (OUTWARD, -1):
-        fixed[:, *synapses] = mean + noise[:, *synapses]
-    fixed = SIGNS * (SIGNS * fixed).clamp(min=0)
-
-    figure = Figure(figsize=(9, 4.6), layout="constrained")
+    figure = Figure(figsize=(8, 7.2), layout="constrained")
     figure.suptitle("Effective weights under Dale's law, from each start (○) to its end (●)")
-    summary = {}
-    for axes, (name, (synapses, sign, title)) in zip(
-        figure.subplots(1, 2), CASES.items(), strict=True
-    ):
-        weights, rates = fixed.clone(), torch.zeros(4, 4)
-        weights[:, *synapses], rates[synapses] = sign * torch.tensor(STARTS), LR
-        course = weight_course(
-            weights,
-            biases,
-            rates,
-            tau_ref=TAU_REF,
-            updates=settings.updates,
-            steps=UPDATE_STEPS,
-            seed=settings.seed,
-            signs=SIGNS,
-            senders=SENDERS,
-        )
-        effective = _effective(course, biases)
+    panels, summary = figure.subplots(2, 2, sharex=True, sharey=True).flat, {}
+    conditions = product({"noise_free/": 0.0, "": settings.noise}.items(), CASES)
+    for axes, ((prefix, noise), name) in zip(panels, conditions, strict=True):
+        effective = _course(name, noise, settings)
         first, last = effective[0], effective[len(effective) * 3 // 4 :].mean(0)
         columns = "first/w12", "first/w21", "last/w12", "last/w21"
-        rows = torch.cat([first, last], dim=1).tolist()
-        run.log(*({"plastic": name, **dict(zip(columns, row, strict=True))} for row in rows))
-        summary[f"{name}/first_gap"] = float(first.diff().abs().mean())
-        summary[f"{name}/gap"] = float(last.diff().abs().mean())
-        summary[f"{name}/sign_changes"] = int((first * last < 0).any(1).sum())
-        _draw(axes, effective, last, title)
+        for row in torch.cat([first, last], dim=1).tolist():
+            run.log({"plastic": name, "noise": noise, **dict(zip(columns, row, strict=True))})
+        summary[f"{prefix}{name}/first_gap"] = float(first.diff().abs().mean())
+        summary[f"{prefix}{name}/gap"] = float(last.diff().abs().mean())
+        summary[f"{prefix}{name}/sign_changes"] = int((first * last < 0).any(1).sum())
+        _draw(axes, effective, last, f"{CASES[name][2]}, noise {noise:g}")
     run.save_figure("dale", figure)
-    print(*(f"{key:<18}{value:.3g}" for key, value in summary.items()), sep="\n")
+    print(*(f"{key:<29}{value:.3g}" for key, value in summary.items()), sep="\n")
     return summary
+
+
+def _course(case: str, noise: float, settings: Settings) -> Tensor:
+    """The effective weights after each update, as ``(updates + 1, starts, 2)``."""
+    generator = seeded_generator("cpu", settings.seed)
+    offsets = noise * torch.randn(len(STARTS), 5, 4, generator=generator)
+    biases = torch.tensor([0.0, 0.0, -2.0, -2.0]) + offsets[:, 4]
+    weights, rates = torch.zeros(len(STARTS), 4, 4), torch.zeros(4, 4)
+    for synapses, mean in (DIRECT, 1), (INWARD, 4), (OUTWARD, -1):
+        weights[:, *synapses] = mean + offsets[:, *synapses]
+    plastic, sign, _ = CASES[case]
+    weights[:, *plastic], rates[plastic] = sign * torch.tensor(STARTS), LR
+    course = weight_course(
+        SIGNS * (SIGNS * weights).clamp(min=0),
+        biases,
+        rates,
+        tau_ref=TAU_REF,
+        updates=settings.updates,
+        steps=UPDATE_STEPS,
+        seed=settings.seed,
+        signs=SIGNS,
+        senders=SENDERS,
+    )
+    return _effective(course, biases)
 
 
 def _effective(weights: Tensor, biases: Tensor) -> Tensor:
@@ -101,3 +103,4 @@ def _draw(axes: Axes, effective: Tensor, last: Tensor, title: str) -> None:
     axes.plot(*last.T, "o", color="C3")
     axes.set(title=title, xlabel="effective $W_{12}$", ylabel="effective $W_{21}$", aspect="equal")
     axes.locator_params(nbins=6)
+    axes.label_outer()

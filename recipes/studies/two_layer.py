@@ -98,7 +98,7 @@ def _figure(layers: dict[str, Reciprocal], times: range, courses: Courses) -> Fi
     for name, layer in layers.items():
         label = name.upper()
         plot.layer_scatter(panels[name], layer, color=COLORS[label])
-        panels[name].set_title(f"{label} after {times[-1]:,} s, first seed")
+        panels[name].set_title(f"{label}, first seed")
         angles = np.array([[each.angle for each in course] for course in courses[name]])
         means[label] = (times, angles.mean(0))
         band = angles.min(0), angles.max(0)

@@ -22,10 +22,11 @@ def test_only_the_rectangle_is_exact_and_every_shape_gets_the_sign_right(succeed
 
 
 def test_effective_weights_meet_under_dales_law_across_a_change_of_sign(succeed):
-    run = succeed("study", "dale", "--noise", 0)
+    run = succeed("study", "dale", "--updates", 50)
     summary = run.summary()
     for name in "ee", "out":
-        assert summary[f"{name}/gap"] < summary[f"{name}/first_gap"] / 3
+        assert summary[f"noise_free/{name}/gap"] < summary[f"noise_free/{name}/first_gap"] / 5
+        assert summary[f"{name}/gap"] < summary[f"{name}/first_gap"] / 2
         assert summary[f"{name}/sign_changes"] > 0
     assert (run.path / "dale.png").exists()
 
