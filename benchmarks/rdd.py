@@ -21,8 +21,8 @@ def main() -> None:
     for name, rule in rules.items():
         reached = degrees(angles(list(rule.layers.values())))
         print(f"{name:<6} phase {phase[name]:.2f} s; angles after {rule.phases} phases: {reached}")
-    for name in "RDD", "STDWI":
-        print(f"{name} / SAL: ratio {phase[name] / phase['SAL']:.2f} (target: at most {TARGET:g})")
+    print(f"RDD / SAL: ratio {phase['RDD'] / phase['SAL']:.2f} (target: at most {TARGET:g})")
+    print(f"STDWI / SAL: ratio {phase['STDWI'] / phase['SAL']:.2f}")
 
 
 if __name__ == "__main__":

@@ -4,4 +4,4 @@ model:
   widths: [3, 6, 4, 2]
   teacher_weight: null
   apical: 0.2
-  lr: [0.15, 0.05, 0.004]
+  lr: [0.05, 0.015, 0.001]
