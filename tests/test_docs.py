@@ -6,7 +6,6 @@ from operator import attrgetter
 from pathlib import Path
 
 import pytest
-import torch
 
 import torchsal
 
@@ -50,4 +49,6 @@ def test_the_api_page_has_every_public_name_with_its_true_defaults():
         real = inspect.signature(attrgetter(name)(torchsal)).parameters
         shown = inspect.signature(eval(f"lambda {arguments}: None", dict(vars(torchsal))))
         for each in shown.parameters.values():
-            assert (each.kind, each.default) == (real[each.name].kind, real[each.name].default), name
+            assert (each.kind, each.default) == (real[each.name].kind, real[each.name].default), (
+                name
+            )

@@ -47,7 +47,7 @@ def test_each_sampling_config_has_its_rule_and_noise(name):
 
 
 def test_sal_learns_the_target_from_noisy_weights(succeed):
-    faster = "--model.lr=0.05 --model.sal_lr=0.05 --model.test_steps=20000000".split()
+    faster = ["--model.lr=0.05", "--model.sal_lr=0.05", "--model.test_steps=20000000"]
     run = succeed("fit", "--config", "ssn/synaptic_sal", "--trainer.max_epochs=3", *faster)
     assert run.summary()["dkl"] < 1e-3
     assert run.summary()["asymmetry"] < 1e-3
