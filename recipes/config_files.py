@@ -24,16 +24,21 @@ _CLASS_KEYS = ("class_path", "init_args", "dict_kwargs")
 
 
 class _Loader(yaml.SafeLoader):
-    """Reads 1e-3 as a number and 010 as ten, and refuses a key that is given twice."""
+    """Reads 1e-3 as a number and 010 as ten, and refuses a repeated or empty key."""
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         seen = set()
-        for key, _ in node.value:
-            if isinstance(key, yaml.ScalarNode):
-                if key.value in seen:
-                    problem = f"the key {key.value!r} is given twice"
-                    raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
-                seen.add(key.value)
+        for key, value in node.value:
+            if not isinstance(key, yaml.ScalarNode):
+                continue
+            if key.value in seen:
+                problem = f"the key {key.value!r} is given twice"
+                raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
+            # A section whose lines are commented out would otherwise erase the inherited one.
+            if value.tag.endswith(":null") and not value.value:
+                problem = f"{key.value!r} has no value. Give it one, write null, or remove the line"
+                raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
+            seen.add(key.value)
         return super().construct_mapping(node, deep)
 
 

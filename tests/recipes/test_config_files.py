@@ -38,6 +38,10 @@ def test_other_spellings_read_like_the_clean_file(contents):
     assert read(contents) == read(CLEAN)
 
 
+def test_null_removes_an_inherited_section():
+    assert read("extends: symmnet/sal\nrule: null")["rule"] is None
+
+
 def test_arguments_need_no_init_args_and_another_class_starts_afresh():
     model = read("extends: symmnet/fa\nmodel:\n  lr: 0.5")["model"]
     assert model["init_args"] == {"lr": 0.5, "momentum": 0.9}
@@ -54,8 +58,9 @@ def test_arguments_need_no_init_args_and_another_class_starts_afresh():
         ("rule: [kp", "line 2"),
         ("", "is empty"),
         ("extends: mine.yaml", "extends itself"),
+        ("extends: symmnet/sal\nrule:\n#  name: kp", "line 2: 'rule' has no value"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_a_bad_file_is_named_with_the_cause(contents, message):
     with pytest.raises(ValueError, match=f"mine.yaml.*{message}"):

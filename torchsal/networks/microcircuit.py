@@ -74,7 +74,7 @@ class Microcircuit(nn.Module):
         size = 48 * sum(a * b for a, b in pairwise(self.widths)) + 16 * window * sum(self.widths)
         require_memory(size, torch.device("cpu"), "This circuit", "Use smaller widths or window.")
 
-        layers = [Reciprocal(*shape) for shape in pairwise(self.widths)]
+        layers: list[Any] = [Reciprocal(*shape) for shape in pairwise(self.widths)]
         self.layers: Any = nn.ModuleList(layers).requires_grad_(False)
         for layer in layers:
             reach = in_range("bound", bound, 0) / layer.in_features**0.5
