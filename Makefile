@@ -9,7 +9,7 @@ demo: $(INSTALLED)
 	$(BIN)/torchsal demo
 
 test: $(INSTALLED)
-	$(BIN)/pytest
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -167,7 +167,7 @@ def test_ddp_keeps_one_b_and_one_folder_and_resumes_exactly(tiny):
     environment = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": loopback}
     environment |= {"PYTHONPATH": str(HERE), "OMP_NUM_THREADS": "1"}
     command = [sys.executable, "three_runs.py"]
-    subprocess.run(command, env={**os.environ, **environment}, check=True, timeout=90)
+    subprocess.run(command, env={**os.environ, **environment}, check=True, timeout=300)
 
     first, second = (torch.load(f"rank{rank}.pt") for rank in range(2))
     assert first["labels"] != second["labels"]

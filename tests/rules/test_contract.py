@@ -175,7 +175,10 @@ def test_a_copy_of_the_model_is_free_of_the_rule(name):
         assert len(torchsal.BP().attach(twin).layers) == 3
 
 
-def test_it_accumulates_no_tensors(name):
+def test_it_accumulates_no_tensors(name, request):
+    gc.freeze()  # Older objects need no search.
+    request.addfinalizer(gc.unfreeze)
+
     def live_tensors():
         gc.collect()
         return sum(type(each) is torch.Tensor for each in gc.get_objects())

@@ -40,10 +40,10 @@ def test_b_keeps_its_first_spread_whatever_the_scale_of_w(name):
     results = []
     for scale in 1, 2**-20:
         layer = two_layers(scale)
-        spread, rule = layer.feedback.std(), cheap(name, seed=0).attach(layer)
+        spread, rule = layer.feedback.std().item(), cheap(name, seed=0).attach(layer)
         for _ in range(3):
             rule.step()
-        assert layer.feedback.std() == pytest.approx(spread, rel=0.01)
+        assert layer.feedback.std().item() == pytest.approx(spread, rel=0.01)
         results.append(layer.feedback)
     assert torch.equal(*results)
 
