@@ -53,7 +53,7 @@ def page_tables(family: Family) -> list[Table]:
         _insert(scores, 4, f"the paper, {paper.EPOCHS} epochs (%)", cells)
     others = {
         "angle/": "Final angle between B and W",
-        "seconds/": "Seconds of training, and in the rule",
+        "seconds/": "Time spent",
     }
     return [scores] + [
         table(caption, sorted(keys, reverse=prefix == "seconds/"))
