@@ -3,6 +3,8 @@ import os
 import pytest
 import torch
 
+pytest_plugins = ["commands"]
+
 if "PYTEST_XDIST_WORKER" in os.environ:  # The workers fill the cores already.
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)

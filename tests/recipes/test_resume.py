@@ -14,7 +14,7 @@ from torchsal_recipes.config_files import read_config
 from torchsal_recipes.parsing import RecipeCLI
 from torchsal_recipes.runs import Run
 
-HERE = Path(__file__).parent
+TESTS = Path(__file__).parents[1]
 
 pytestmark = [
     pytest.mark.usefixtures("no_figures"),
@@ -133,7 +133,7 @@ def test_a_kill_in_the_middle_of_a_write_leaves_the_last_checkpoint(tiny, succee
 
 
 def test_the_stored_checkpoint_of_format_1_resumes(succeed):
-    file = HERE / "format-1.ckpt"
+    file = TESTS / "stored" / "format-1" / "tiny.ckpt"
     old = torch.load(file, weights_only=True)
     new = last(succeed("fit", "--ckpt_path", file, "--trainer.max_epochs=3"))
     rules = [key for key in old["callbacks"] if key.startswith("FeedbackLearning")]
@@ -165,7 +165,7 @@ def test_ddp_keeps_one_b_and_one_folder_and_resumes_exactly(tiny):
     Path("three_runs.py").write_text(THREE_RUNS)
     loopback = "lo" if sys.platform == "linux" else "lo0"
     environment = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": loopback}
-    environment |= {"PYTHONPATH": str(HERE), "OMP_NUM_THREADS": "1"}
+    environment |= {"PYTHONPATH": str(TESTS), "OMP_NUM_THREADS": "1"}
     command = [sys.executable, "three_runs.py"]
     subprocess.run(command, env={**os.environ, **environment}, check=True, timeout=300)
 

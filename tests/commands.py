@@ -1,0 +1,79 @@
+"""Fixtures for tests that run the command line."""
+
+import os
+from pathlib import Path
+
+import pytest
+from torchvision import datasets
+
+from torchsal_recipes import cli, fit
+from torchsal_recipes.runs import Run
+
+HERE = Path(__file__).parent
+
+
+@pytest.fixture
+def sandbox(tmp_path, monkeypatch):
+    """Work in an empty folder, with no downloads, and leave the environment as it was."""
+
+    def refuse(*args, **kwargs):
+        raise AssertionError("A test tried to download data.")
+
+    for name in ("MNIST", "FashionMNIST", "CIFAR10", "SVHN"):
+        monkeypatch.setattr(datasets, name, refuse)
+    monkeypatch.chdir(tmp_path)
+    environment = dict(os.environ)
+    yield
+    os.environ.clear()
+    os.environ.update(environment)
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    """Drawing takes longer than these tiny trainings."""
+    monkeypatch.setattr(Run, "save_figure", lambda *args: None)
+    monkeypatch.setattr(fit, "learning_curves", lambda rows: None)
+    monkeypatch.setattr(fit.plot, "scatter", lambda layers: None)
+
+
+@pytest.fixture
+def tiny():
+    return ("fit", "--config", HERE / "tiny.yaml")
+
+
+@pytest.fixture
+def command(capsys):
+    """Run a command, and return its exit status and its output."""
+
+    def run(*arguments):
+        status = cli.main([str(argument) for argument in arguments])
+        return status, capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def succeed(command):
+    """Run a command, and return the run whose folder it names."""
+
+    def run(*arguments):
+        status, output = command(*arguments)
+        assert status == 0, output.err
+        return Run(output.out.splitlines()[-1].removeprefix("Results are in "))
+
+    return run
+
+
+@pytest.fixture
+def refuse(command):
+    """Run a command that must fail in one line and leave no run folder. Return the line."""
+
+    def run(*arguments):
+        before = set(Path().glob("runs/*"))
+        status, output = command(*arguments)
+        assert status == 2
+        (line,) = output.err.splitlines()
+        assert set(Path().glob("runs/*")) == before
+        return line
+
+    return run

@@ -1,0 +1,94 @@
+"""Files that the release of format 1 wrote open, go on and report as they did then."""
+
+import tarfile
+from pathlib import Path
+
+import pytest
+import stored_models
+import torch
+from rule_cases import cheap, sgd, small_model, train
+from torch.testing import assert_close
+
+import torchsal
+from torchsal_recipes.runs import Run
+
+FOLDER = Path(__file__).parent / "format-1"
+FITS = "symmnet-sal", "spiking-sal", "ssn-synaptic_sal", "ssn-patterns", "microcircuit-sal"
+RULES = torch.load(FOLDER / "rules.pt", weights_only=True)
+
+pytestmark = pytest.mark.usefixtures("sandbox")
+
+
+def unpickled(name):
+    return torch.load(FOLDER / name, weights_only=False)
+
+
+@pytest.fixture
+def runs(sandbox):
+    with tarfile.open(FOLDER / "runs.tar.xz") as packed:
+        packed.extractall(filter="data")
+    return Path("runs")
+
+
+@pytest.mark.filterwarnings("error:.*torchsal")
+@pytest.mark.parametrize(
+    "name", ["attention", "traced", "spiking", "direct feedback", "with a metric"]
+)
+def test_a_pickled_model_gives_its_output_and_error(name):
+    model, x, expected = unpickled("models.pickle")[name]
+    assert_close(stored_models.output_and_error(model, x), expected)
+
+
+def test_a_pickled_model_takes_a_rule_and_reverts():
+    model, x, (output, _) = unpickled("models.pickle")["attention"]
+    torchsal.BP().attach(model).remove()
+    through_b = stored_models.output_and_error(model, x)
+    assert_close(stored_models.output_and_error(torchsal.revert(model), x), through_b)
+    assert_close(through_b[0], output)
+
+
+def test_pickled_networks_give_their_spikes_and_learn_on():
+    stored = unpickled("networks.pickle")
+    for learner, states in stored["learners"]:
+        assert torch.equal(learner.network.sample(50, seed=0), states)
+        learner.step()
+        assert learner.cycles == 3
+    circuit, readout = stored["circuit"]
+    assert_close(circuit(torch.ones(2, 2), seed=0), readout)
+
+
+@pytest.mark.parametrize("name", RULES)
+def test_a_rule_goes_on_as_it_did(name):
+    stored, model = RULES[name], small_model(seed=9)
+    optimizer, rule = sgd(model), cheap(name)
+    model.load_state_dict(stored["model"])
+    rule.load_state_dict(stored["rule"])
+    train(model, rule.attach(model, optimizer) and optimizer, range(2, 4))
+    assert rule.phases == 4
+    assert_close(dict(model.state_dict()), stored["later"])
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_a_run_scores_and_resumes(name, runs, no_figures, succeed):
+    old = Run(runs / f"{name}-1")
+    assert succeed("test", "--ckpt_path", old.path).summary().keys() <= old.summary().keys()
+    resumed = succeed("fit", "--ckpt_path", old.path, "--trainer.max_epochs=2")
+    assert resumed.summary().keys() == old.summary().keys()
+    assert resumed.metrics()[0] == old.metrics()[0]
+    assert torch.load(resumed.path / "last.ckpt", weights_only=True)["epoch"] == 1
+
+
+def test_old_and_new_runs_of_one_config_are_reported_together(runs, no_figures, succeed, command):
+    repeat = "--config", runs / "microcircuit-sal-1" / "config.yaml"
+    succeed("fit", *repeat, "--seed_everything=1")
+    status, output = command("report", runs)
+    assert status == 0
+    assert "left out" not in output.out
+    listed = (runs / "report" / "runs.csv").read_text("utf-8")
+    assert all(f"{name}-1" in listed for name in (*FITS, "two-layer"))
+    assert "class_path" not in (runs / "report" / "summary.csv").read_text("utf-8")
+
+
+def test_a_finished_sweep_is_not_run_again(runs, command):
+    _, output = command("sweep", *stored_models.SWEEP, "--dry-run")
+    assert "1 finished before, 0 to go" in output.out
