@@ -11,8 +11,8 @@ import torch
 
 from torchsal_recipes.data import DATASETS, Batches, Split
 from torchsal_recipes.data.batches import channel_statistics
-from torchsal_recipes.process import keep_freed_memory
-from torchsal_recipes.symmnet import SymmNet
+from torchsal_recipes.models.symmnet import SymmNet
+from torchsal_recipes.training.process import keep_freed_memory
 
 TARGET = 0.10
 WARM_UP, STEPS = 5, 40

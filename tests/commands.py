@@ -6,8 +6,9 @@ from pathlib import Path
 import pytest
 from torchvision import datasets
 
-from torchsal_recipes import cli, fit
-from torchsal_recipes.runs import Run
+from torchsal_recipes import cli
+from torchsal_recipes.runs.folder import Run
+from torchsal_recipes.training import fit
 
 HERE = Path(__file__).parent
 

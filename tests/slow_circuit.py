@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import expit
 
-from torchsal.engine.numba_backend.noise import hash_counter, neuron_keys
+from torchsal.engine.fast.helpers.noise import hash_counter, neuron_keys
 
 WORD = 2**32
 

@@ -1,4 +1,4 @@
-"""Models whose files lie in tests/stored. Those name these classes, so they must stay as they are."""
+"""Models whose files lie in tests/stored. The files name these classes, so leave them be."""
 
 import torch
 from torch import nn

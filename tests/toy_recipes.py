@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from torch import nn
 
 from torchsal import Reciprocal
-from torchsal_recipes.classifier import Classifier
+from torchsal_recipes.models.classifier import Classifier
 
 
 class Tiny(Classifier):

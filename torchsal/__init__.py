@@ -3,9 +3,10 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from torchsal.kernels import AlphaPSP, ExpPSP, ExpWindow, RectPSP, TriangularWindow
+from torchsal import moves
 from torchsal.metrics import alignment
 from torchsal.networks import Microcircuit, SamplingNetwork, WakeSleep, kl_divergence
+from torchsal.neuron import AlphaPSP, ExpPSP, ExpWindow, RectPSP, TriangularWindow
 from torchsal.nn import (
     GLM,
     PSPFilter,
@@ -90,4 +91,4 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module("torchsal.alignment_metric").AlignmentMetric
     if name in ("lightning", "plot", "theory"):
         return importlib.import_module(f"torchsal.{name}")
-    raise AttributeError(f"module 'torchsal' has no attribute {name!r}")
+    return moves.attribute_finder(__name__)(name)

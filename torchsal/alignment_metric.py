@@ -9,7 +9,7 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from torchsal.metrics import LayerAlignment, alignment
-from torchsal.nn.base import Target, require_layers
+from torchsal.nn.layers.base import Target, require_layers
 
 _QUANTITIES = [field.name for field in fields(LayerAlignment)]
 

@@ -11,8 +11,8 @@ from torch import distributed, nn
 
 from torchsal.checks import whole_number
 from torchsal.metrics import alignment
-from torchsal.nn.base import Target, require_layers
-from torchsal.nn.selection import select
+from torchsal.nn.layers.base import Target, require_layers
+from torchsal.nn.routing.selection import select
 from torchsal.rules import DFA, Rule
 
 __all__ = ["ExactResume", "FeedbackLearning"]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsal.nn.base import Target, require_layers
+from torchsal.nn.layers.base import Target, require_layers
 from torchsal.nn.report import LayerReport
 
 

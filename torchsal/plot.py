@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from torch import Tensor, nn
 
 from torchsal.metrics import alignment
-from torchsal.nn.base import Target, require_layers
+from torchsal.nn.layers.base import Target, require_layers
 
 __all__ = ["curves", "layer_scatter", "potentials", "raster", "scatter"]
 

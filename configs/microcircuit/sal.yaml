@@ -1,6 +1,6 @@
 # The paper's teacher task: one input, one hidden and one output neuron, with B learned by SAL.
 model:
-  class_path: torchsal_recipes.microcircuit.TeacherTask
+  class_path: torchsal_recipes.models.microcircuit.TeacherTask
   init_args:
     rule: sal
 trainer:

@@ -1,6 +1,6 @@
 # A fully spiking classifier with two hidden layers, under feedback alignment.
 model:
-  class_path: torchsal_recipes.spiking.SpikingClassifier
+  class_path: torchsal_recipes.models.spiking.SpikingClassifier
 data:
   class_path: torchsal_recipes.data.module.Images
   init_args:

@@ -1,6 +1,6 @@
 # Four pictures, learned with hidden neurons under SAL, and completed from their upper halves.
 model:
-  class_path: torchsal_recipes.ssn.PatternCompletion
+  class_path: torchsal_recipes.models.ssn.PatternCompletion
   init_args:
     patterns:
       - "#..#/.##./.##./#..#"

@@ -1,6 +1,6 @@
 # Wake-sleep alone, from weights that noise has made asymmetric: 20,000 cycles.
 model:
-  class_path: torchsal_recipes.ssn.TargetDistribution
+  class_path: torchsal_recipes.models.ssn.TargetDistribution
   init_args:
     rule: none
     synaptic_noise: 0.8

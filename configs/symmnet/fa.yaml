@@ -1,7 +1,7 @@
 # Feedback alignment: every B stays as it was drawn. The other SymmNet configs build on this one,
 # which holds the settings of the paper.
 model:
-  class_path: torchsal_recipes.symmnet.SymmNet
+  class_path: torchsal_recipes.models.symmnet.SymmNet
   init_args:
     lr: 0.01
     momentum: 0.9

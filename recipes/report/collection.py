@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ..config_files import flattened, is_seed, read_config
-from ..runs import SUMMARY, Row, Run
+from ..runs.config_files import flattened, is_seed, read_config
+from ..runs.folder import SUMMARY, Row, Run
 from ..sweep.job import ERROR
 
 # These say where and how a run was made, and not what it computed.

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..recording import spans_decades, training_rows
+from ..runs.curves import spans_decades, training_rows
 from . import paper
 from .collection import Family, Group, short
 from .spread import Spread, heading, scale, spread, uses_quartiles

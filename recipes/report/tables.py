@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..recording import training_rows
+from ..runs.curves import training_rows
 from . import paper
 from .collection import Family, Group
 from .spread import heading, scale, spread, uses_quartiles

@@ -8,10 +8,11 @@ import argparse
 import dataclasses
 import importlib
 from collections.abc import Sequence
-from typing import Any, NamedTuple, get_args, get_origin, get_type_hints
+from typing import NamedTuple
 
-from .. import tracking
-from ..runs import Run
+from ..runs import tracking
+from ..runs.folder import Run
+from .options import add_options
 
 
 class Study(NamedTuple):
@@ -24,7 +25,7 @@ class Study(NamedTuple):
         parser.description = module.__doc__
         parser.add_argument("--out", default="runs", help="where the run folder goes (runs)")
         parser.add_argument("--wandb", choices=tracking.MODES, help="also log to Weights & Biases")
-        _add_options(parser, module.Settings)
+        add_options(parser, module.Settings)
         options = vars(parser.parse_args(arguments))
         out, wandb = options.pop("out"), options.pop("wandb")
         settings = module.Settings(**options)
@@ -43,23 +44,3 @@ STUDIES = {
         f"{__name__}.noisy_plasticity", "KP and SAL in a deep network with uneven plasticity"
     ),
 }
-
-
-def option(default: Any, help: str) -> Any:
-    """A field of ``Settings``: an int, float or str, optional or not, or a Sequence of one."""
-    return dataclasses.field(default=default, metadata={"help": help})
-
-
-def _add_options(parser: argparse.ArgumentParser, settings: Any) -> None:
-    hints = get_type_hints(settings)
-    for field in dataclasses.fields(settings):
-        hint = hints[field.name]
-        several = get_origin(hint) is Sequence
-        shown = " ".join(map(str, field.default)) if several else field.default  # type: ignore[arg-type]
-        parser.add_argument(
-            "--" + field.name.replace("_", "-"),
-            type=(get_args(hint) or (hint,))[0],
-            nargs="+" if several else None,
-            default=field.default,
-            help=field.metadata.get("help", "") + ("" if shown is None else f" ({shown})"),
-        )

@@ -15,9 +15,9 @@ from torch import Tensor
 from torchsal.checks import in_range, whole_number
 from torchsal.seeds import seeded_generator
 
-from ..runs import Run
-from ..small_networks import weight_course
-from . import option
+from ..runs.folder import Run
+from .options import option
+from .small_networks import weight_course
 
 TAU_REF, UPDATE_STEPS, LR = 25, 40_000, 1.0
 # Neurons 0 and 1 are excitatory, and 2 and 3 their inhibitory partners. These index (post, pre).

@@ -14,9 +14,9 @@ from torchsal import plot
 from torchsal.checks import in_range, whole_number
 
 from ..data import find_dataset
-from ..deep import COLORS, Trial
-from ..runs import Run
-from . import option
+from ..models.deep import COLORS, Trial
+from ..runs.folder import Run
+from .options import option
 
 REFERENCES = ("bp", "fa")
 LEARNERS = ("kp", "sal")

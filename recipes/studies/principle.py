@@ -11,9 +11,9 @@ from torchsal import theory
 from torchsal.checks import finite, whole_number
 from torchsal.engine import Network, simulate
 
-from ..runs import Run
-from ..small_networks import weight_course
-from . import option
+from ..runs.folder import Run
+from .options import option
+from .small_networks import weight_course
 
 UPDATE_STEPS, LR = 50_000, 0.4
 HISTOGRAM_STEPS = 4_000_000

@@ -13,10 +13,10 @@ from tqdm import tqdm
 
 from torchsal import AlphaPSP, RectPSP, theory
 from torchsal.checks import whole_number
-from torchsal.kernels import PSP
+from torchsal.neuron import PSP
 
-from ..runs import Run
-from . import option
+from ..runs.folder import Run
+from .options import option
 
 REACH = 1.5
 TITLES = {
@@ -70,8 +70,8 @@ def main(run: Run, settings: Settings) -> dict[str, float]:
 
 
 def _shape(axes: Axes, psp: PSP, tau: int, title: str) -> None:
-    kernel = np.pad(psp.kernel(tau).numpy(), (1, 3 * tau))[: 3 * tau]
-    axes.plot(kernel, drawstyle="steps-mid", color="0.15")
+    values = np.pad(psp.values(tau).numpy(), (1, 3 * tau))[: 3 * tau]
+    axes.plot(values, drawstyle="steps-mid", color="0.15")
     axes.set(title=title, xlabel="steps after the spike")
 
 

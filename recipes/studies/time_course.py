@@ -19,8 +19,8 @@ from torchsal.metrics import alignment
 from torchsal.nn import Reciprocal
 from torchsal.rules import SAL
 
-from ..runs import Run
-from . import option
+from ..runs.folder import Run
+from .options import option
 
 EPOCH_SECONDS = 320
 

@@ -21,8 +21,8 @@ from torchsal.metrics import LayerAlignment, alignment
 from torchsal.nn import Reciprocal
 from torchsal.rules import RDD, SAL, STDWI, Rule
 
-from ..runs import Run
-from . import option
+from ..runs.folder import Run
+from .options import option
 
 PHASE_SECONDS = 10
 #: Each with a phase of PHASE_SECONDS. STDWI's B keeps its own scale, as in the paper.

@@ -9,8 +9,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..config_files import SHIPPED, config_name, find_config, flattened, is_seed, read_config
-from ..runs import folder_name
+from torchsal.moves import first_path
+
+from ..runs.config_files import SHIPPED, config_name, find_config, flattened, is_seed, read_config
+from ..runs.folder import folder_name
 
 Axes = dict[str, list[Any]]
 
@@ -109,4 +111,7 @@ def _text(value: Any) -> str:
 
 
 def _plain(value: Any) -> Any:
+    """One form for equal settings, in this release as in earlier ones."""
+    if isinstance(value, str):
+        return first_path(value)
     return int(value) if isinstance(value, float) and value.is_integer() else value

@@ -8,9 +8,9 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from .. import tracking
-from ..files import write_text
-from ..runs import CHECKPOINT, SUMMARY
+from ..runs import tracking
+from ..runs.files import write_text
+from ..runs.folder import CHECKPOINT, SUMMARY
 from .grid import Point
 
 LOG, ERROR = "log.txt", "error.txt"
@@ -75,7 +75,7 @@ class Job:
         try:
             import torch
 
-            from ..fit import run_recipe
+            from ..training.fit import run_recipe
 
             torch.set_num_threads(threads)
             run_recipe("fit", arguments)

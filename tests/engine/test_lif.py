@@ -1,24 +1,33 @@
-"""The kernels of RDD and STDWI against their equations, step by step on the same stimulus."""
+"""Both backends' RDD and STDWI against their equations, step by step on the same stimulus."""
 
 import math
 
 import numpy as np
 import pytest
+import torch
 from scipy import stats
 
-from torchsal.engine.lif import rdd, stdwi
-from torchsal.engine.lif.stimulus import stimulus
-from torchsal.engine.lif.strips import from_strips
+from torchsal.engine.backend import load_backend
+from torchsal.engine.fast.lif.strips import from_strips, to_strips
+from torchsal.engine.jobs.lif import RDD_DRIVE, STDWI_DRIVE
+
+both = pytest.mark.parametrize("backend", ["numba", "torch"])
 
 
-def drive_of(model, neurons, steps, **options):
-    options = {"block": model.BLOCK, "tails": model.TAILS, "seed": 1, **options}
-    return np.concatenate(list(stimulus(neurons, steps, **options)), axis=1)
+def drive_of(backend, drive, neurons, steps, seed=1, **options):
+    """The whole stimulus, as (neurons, steps)."""
+    stretches = load_backend(backend).stimulus(neurons, steps, drive, seed=seed, **options)
+    if backend == "torch":
+        return torch.cat(list(stretches)).numpy().T
+    return from_strips(np.concatenate(list(stretches), axis=1), neurons)
 
 
-def in_stretches(drive):
+def in_stretches(backend, drive):
     """Cut anywhere, so that windows and PSPs span the edges."""
-    return [np.ascontiguousarray(part) for part in np.split(drive, [7, 450, 1033], axis=1)]
+    parts = np.split(drive, [7, 450, 1033], axis=1)
+    if backend == "torch":
+        return [torch.from_numpy(part.T).double() for part in parts]
+    return [to_strips(part, np.uint8) for part in parts]
 
 
 def psp(t):
@@ -88,16 +97,19 @@ def slow_stdwi(weight, estimate, drive, lr, decay):
     return estimate, above.sum(0)
 
 
+@both
 @pytest.mark.parametrize("start", [0.0, 0.1])
-def test_rdd_follows_its_equations(start):
+def test_rdd_follows_its_equations(backend, start):
     generator = np.random.default_rng(0)
     weight = 10 * generator.normal(size=(19, 37))
     weight[3] = -abs(weight[3])
     lines = start * generator.normal(size=(19, 37, 4))
-    drive = drive_of(rdd, 37, 2500)
-    drive[0, 1500:1600, 0] = 1 + np.arange(100) // 12  # drives one peak beyond the limit of 11
-    found, counts = rdd.fit_lines(weight, lines, in_stretches(drive), 0.01)
-    expected, expected_counts = slow_rdd(weight, lines, from_strips(drive, 37).T, 0.01)
+    drive = drive_of("numba", RDD_DRIVE, 37, 2500)
+    drive[0, 1500:1600] = 1 + np.arange(100) // 12  # drives one peak beyond the limit of 11
+    found, counts = load_backend(backend).fit_lines(
+        weight, lines, in_stretches(backend, drive), 0.01
+    )
+    expected, expected_counts = slow_rdd(weight, lines, drive.T, 0.01)
     assert counts.tolist() == expected_counts.tolist()
     assert counts[3] == 0 < np.median(counts)
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-12)
@@ -105,22 +117,27 @@ def test_rdd_follows_its_equations(start):
     assert (found != lines).mean((0, 1)).min() > 0.3
 
 
-def test_stdwi_follows_its_equations():
+@both
+def test_stdwi_follows_its_equations(backend):
     generator = np.random.default_rng(0)
     weight, estimate = 40 * generator.normal(size=(19, 37)), generator.normal(size=(19, 37))
-    drive = drive_of(stdwi, 37, 8000)
-    found, counts = stdwi.infer_weights(weight, estimate, in_stretches(drive), 0.03, 0.2)
-    expected, expected_counts = slow_stdwi(weight, estimate, from_strips(drive, 37).T, 0.03, 0.2)
+    drive = drive_of("numba", STDWI_DRIVE, 37, 8000)
+    found, counts = load_backend(backend).infer_weights(
+        weight, estimate, in_stretches(backend, drive), 0.03, 0.2
+    )
+    expected, expected_counts = slow_stdwi(weight, estimate, drive.T, 0.03, 0.2)
     assert counts.tolist() == expected_counts.tolist()
     assert counts.sum() > 100
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-12)
 
 
+@both
 @pytest.mark.parametrize(
-    ("model", "block", "law"), [(rdd, 100, stats.poisson(0.2)), (stdwi, 400, stats.bernoulli(0.05))]
+    ("drive", "block", "law"),
+    [(RDD_DRIVE, 100, stats.poisson(0.2)), (STDWI_DRIVE, 400, stats.bernoulli(0.05))],
 )
-def test_a_fresh_fifth_is_driven_in_each_block(model, block, law):
-    blocks = from_strips(drive_of(model, 50, 1000 * block), 50).reshape(50, 1000, block)
+def test_a_fresh_fifth_is_driven_in_each_block(backend, drive, block, law):
+    blocks = drive_of(backend, drive, 50, 1000 * block).reshape(50, 1000, block)
     is_on = blocks.any(2)  # a driven neuron stays without a spike once in 5e8 blocks
     assert set(is_on.sum(0)) == {10}
     assert (is_on[:, 1:] & is_on[:, :-1]).mean() == pytest.approx(0.04, abs=0.004)
@@ -134,7 +151,8 @@ def test_a_fresh_fifth_is_driven_in_each_block(model, block, law):
     assert abs(correlations).max() < 5 / math.sqrt(noise.shape[1])
 
 
-def test_the_stimulus_depends_on_the_seed_and_not_on_its_stretches():
-    whole = drive_of(rdd, 20, 1234)
-    assert np.array_equal(whole, drive_of(rdd, 20, 1234, receivers=30_000))
-    assert not np.array_equal(whole, drive_of(rdd, 20, 1234, seed=2))
+@both
+def test_the_stimulus_depends_on_the_seed_and_not_on_its_stretches(backend):
+    whole = drive_of(backend, RDD_DRIVE, 20, 1234)
+    assert np.array_equal(whole, drive_of(backend, RDD_DRIVE, 20, 1234, receivers=30_000))
+    assert not np.array_equal(whole, drive_of(backend, RDD_DRIVE, 20, 1234, seed=2))

@@ -4,6 +4,7 @@ import math
 
 import pytest
 import torch
+from own_shapes import CutShort, OwnPSP
 
 from torchsal import AlphaPSP, ExpPSP, RectPSP
 from torchsal.engine import Network, simulate
@@ -28,6 +29,10 @@ def test_spikes_are_exactly_tau_apart_at_saturation(backend):
 
 
 def kappa(psp, tau, d):
+    if isinstance(psp, OwnPSP):
+        return psp.numbers[d - 1] if d <= len(psp.numbers) else 0.0
+    if isinstance(psp, CutShort) and d > 2:
+        return 0.0
     if isinstance(psp, RectPSP):
         return float(d <= tau - 1)
     if isinstance(psp, AlphaPSP):
@@ -56,7 +61,10 @@ def surprise(network, spikes):
     return (residual.T @ features)[spread > 5] / spread[spread > 5]
 
 
-@pytest.mark.parametrize("psp", [RectPSP(), AlphaPSP(1.5), ExpPSP(2.0)], ids=repr)
+OWN = [OwnPSP((0.1, 1, 1.9)), OwnPSP((0, -1, 0, 0, 2)), OwnPSP((0.5,) * 6), CutShort(2.0)]
+
+
+@pytest.mark.parametrize("psp", [RectPSP(), AlphaPSP(1.5), ExpPSP(2.0), *OWN], ids=repr)
 def test_coupled_neurons_fire_with_the_defined_probability(backend, psp):
     torch.manual_seed(0)
     weights = {(1, 0): torch.randn(1, 2, 3), (0, 1): torch.randn(1, 3, 2)}

@@ -5,12 +5,11 @@ import threading
 import time
 import tracemalloc
 
-import numba
 import pytest
 import torch
 
 from torchsal import AlphaPSP, ExpWindow, TriangularWindow
-from torchsal.engine import Network, compiled, simulate
+from torchsal.engine import Network, simulate
 
 
 @pytest.fixture
@@ -85,11 +84,3 @@ def test_ctrl_c_ends_an_endless_run_and_its_threads(network):
         simulate(network, 10**13, replicas=4, seed=0)
     assert time.monotonic() - started < 10  # days, if the kernel did not stop
     assert not [thread for thread in threading.enumerate() if thread.name.startswith("torchsal")]
-
-
-def test_kernels_compile_when_no_cache_folder_is_writable():
-    scope = {}
-    exec("def double(x): return 2 * x", scope)  # no file, so numba finds no place for a cache
-    with pytest.raises(RuntimeError, match="cannot cache"):
-        numba.njit(cache=True)(scope["double"])
-    assert compiled.kernel(scope["double"])(21) == 42

@@ -4,6 +4,7 @@ import math
 
 import pytest
 import torch
+from own_shapes import OwnWindow
 
 from torchsal import ExpWindow, TriangularWindow
 from torchsal.engine import Network, correlate, simulate
@@ -17,6 +18,9 @@ WINDOWS = {
     TriangularWindow(): lambda d: max(1 - d / TAU, 0),
     TriangularWindow(2): lambda d: max(1 - d / 2, 0),
     TriangularWindow(12.5): lambda d: max(1 - d / 12.5, 0),
+    OwnWindow(numbers=(0.2, -0.9, 0.4)): lambda d: {1: 0.2, 2: -0.9, 3: 0.4}.get(d, 0),
+    OwnWindow(numbers=(0.5, 0.25)): lambda d: 0.5**d * (d < 3),
+    OwnWindow(numbers=tuple(1.5 / 2**d for d in range(1, 25))): lambda d: 1.5 / 2**d,
 }
 
 
@@ -26,7 +30,7 @@ def pair_by_pair(post, pre, f):
         for j, pre_train in enumerate(pre.T):
             lags = (post_train.nonzero() - pre_train.nonzero().T).flatten()
             lags = lags[(lags != 0) & (lags.abs() < 200)].tolist()
-            g[i, j] = sum(-math.copysign(f(abs(lag)), lag) for lag in lags)
+            g[i, j] = sum(math.copysign(1, -lag) * f(abs(lag)) for lag in lags)
     return g / len(post)
 
 

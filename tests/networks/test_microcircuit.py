@@ -1,4 +1,5 @@
 import copy
+import itertools
 
 import numpy as np
 import pytest
@@ -6,7 +7,7 @@ import slow_circuit
 import torch
 
 from torchsal import Microcircuit, alignment
-from torchsal.engine.numba_backend import circuit as engine
+from torchsal.engine.fast import circuit as engine
 from torchsal.seeds import derive_seed, run_seed
 
 INPUTS = torch.tensor([-3, -2.5, -2, -0.8, 0.8, 2, 2.5, 3])[:, None]
@@ -22,18 +23,25 @@ def chain(rule, weights, feedback=0.0, **options):
 
 @pytest.mark.parametrize("widths", [[2, 1], [1, 1, 1], [3, 5, 4, 2]], ids=str)
 @pytest.mark.parametrize("task", ["sal read", "sal align", "fa learn", "bp learn"])
-def test_the_kernel_follows_the_equations_spike_for_spike(widths, task, monkeypatch):
+@pytest.mark.parametrize("backend", ["numba", "torch"])
+def test_both_backends_follow_the_equations_spike_for_spike(backend, widths, task, monkeypatch):
+    seed, steps = derive_seed(run_seed(7), 0), itertools.count()
+
+    def same_noise(like, _generator):
+        return torch.from_numpy(slow_circuit.kernel_noise(seed, next(steps), len(like)))
+
     monkeypatch.setattr(engine, "_NEURON_STEPS_PER_CALL", 1000)
+    monkeypatch.setattr("torchsal.engine.reference.firing.draw", same_noise)
     rule, mode = task.split()
     options = {"lr": 0.3, "sal_lr": 0.05, "apical": 0.4, "tau_ref": 4, "steps": 300, "window": 30}
-    circuit = Microcircuit(widths, rule=rule, bias=0.2, **options).double()
+    circuit = Microcircuit(widths, rule=rule, bias=0.2, backend=backend, **options).double()
     inputs, targets = torch.rand(widths[0]).double() + 1, torch.randn(widths[-1]).double()
     readout, *tensors = slow_circuit.present(
         circuit,
         inputs.numpy(),
         targets.numpy() if mode == "learn" else None,
         mode == "align",
-        derive_seed(run_seed(7), 0),
+        seed,
     )
     if mode == "align":
         circuit.align(inputs, seed=7)
@@ -43,6 +51,16 @@ def test_the_kernel_follows_the_equations_spike_for_spike(widths, task, monkeypa
     for layer, weight, feedback in zip(circuit.layers, *tensors, strict=True):
         np.testing.assert_allclose(layer.weight, weight, atol=1e-4)
         np.testing.assert_allclose(layer.feedback, feedback, atol=1e-4)
+
+
+def test_the_backends_agree_in_the_mean_read_out_under_their_own_noise():
+    readouts = [
+        chain("fa", (2, -2), steps=500, window=20, tau_ref=3, backend=backend)(torch.ones(count, 1))
+        for backend, count in (("torch", 20), ("numba", 2000))
+    ]
+    error = readouts[1].std() / 20**0.5
+    assert abs(readouts[0].mean() - readouts[1].mean()) < 4 * error < 0.05
+    assert 0.5 < readouts[0].std() / readouts[1].std() < 1.6
 
 
 @pytest.mark.parametrize(("rule", "learns"), [("bp", True), ("sal", True), ("fa", False)])

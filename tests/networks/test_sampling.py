@@ -9,8 +9,11 @@ import torch.nn.functional as F
 
 from torchsal import SamplingNetwork, TriangularWindow, kl_divergence
 from torchsal.engine import Network, correlate, simulate
-from torchsal.engine.numba_backend import recurrent
+from torchsal.engine.backend import load_backend
+from torchsal.engine.fast import sampling as recurrent
+from torchsal.engine.jobs.sampling import SPIKE
 
+both_backends = pytest.mark.parametrize("backend", ["numba", "torch"])
 # Up to 8 neurons have a kernel of their own.
 both_kernels = pytest.mark.parametrize("n", [5, 11])
 
@@ -42,7 +45,7 @@ def test_asymmetric_weights_give_the_engines_rates_and_timing(n):
     network, tau, steps = SamplingNetwork(n, 6, synaptic_noise=1.0), 6, 2_000_000
     same = Network([network.bias[None]], {(0, 0): network.weight[None]}, tau)
     engine = simulate(same, steps, pairs=[(0, 0)], window=TriangularWindow(), seed=0)
-    tally = recurrent.run(*network.arrays(), tau, np.full(n, tau), steps, 0)
+    tally = recurrent.sample(*network.arrays(), tau, np.full(n, tau), steps, 0)
     # Each difference has a standard error of about 1.5e-4.
     np.testing.assert_allclose(tally.spikes / steps, engine.rates[0], atol=7e-4)
     np.testing.assert_allclose(tally.g(steps, tau), engine.g[0, 0][0, 0], atol=7e-4)
@@ -50,25 +53,56 @@ def test_asymmetric_weights_give_the_engines_rates_and_timing(n):
 
 
 @both_kernels
-def test_the_kernels_sums_equal_counts_on_its_spikes(n, monkeypatch):
+@both_backends
+def test_the_sums_equal_counts_on_the_spikes(backend, n, monkeypatch):
     monkeypatch.setattr(recurrent, "_NEURON_STEPS_PER_CALL", 5000)
     network, tau, steps = SamplingNetwork(n, 7, synaptic_noise=1.0), 7, 3000
     recording, listed = np.zeros((steps, n), np.uint8), np.array([3, 1])
-    tally = recurrent.run(
+    tally = load_backend(backend).sample(
         *network.arrays(), tau, np.full(n, tau), steps, 0, recording=recording, listed=listed
     )
-    spikes = torch.from_numpy(recording == recurrent.SPIKE).double()
+    spikes = torch.from_numpy(recording == SPIKE).double()
     # With the last spikes' states run to their end, C is ⟨z_i z_j⟩ exactly.
     z = sum(F.pad(spikes, (0, 0, lag, tau - lag)) for lag in range(tau))
     assert torch.equal(z[:steps], torch.from_numpy(recording > 0).double())
-    np.testing.assert_allclose(tally.coactivity(steps, tau), z.T @ z / steps)
+    np.testing.assert_allclose(tally.coactivity(steps), z.T @ z / steps)
     np.testing.assert_allclose(tally.dwell / steps, histogram(z[:steps, listed].float()), atol=1e-7)
     g = correlate(spikes, spikes, tau_ref=tau, window=TriangularWindow(), backend="torch")
     np.testing.assert_allclose(tally.g(steps, tau), g, atol=1e-7)
+    g = correlate(spikes, spikes, tau_ref=tau, window=TriangularWindow(), backend="numba")
+    np.testing.assert_allclose(tally.g(steps, tau), g, atol=1e-7)
 
 
-def test_one_seed_gives_one_run_in_every_form():
-    network, before = SamplingNetwork(4, 10), torch.get_rng_state()
+def test_the_backends_have_the_same_statistics():
+    network, tau, copies, steps = SamplingNetwork(4, 4, synaptic_noise=1.0), 4, 40, 5000
+    weight, bias = network.arrays()
+    fast = recurrent.sample(weight, bias, tau, np.full(4, tau), 4_000_000, 0)
+    side_by_side = np.kron(np.eye(copies), weight), np.tile(bias, copies)
+    slow = load_backend("torch").sample(*side_by_side, tau, np.full(4 * copies, tau), steps, 0)
+    for ours, theirs in [
+        (slow.coactivity(steps), fast.coactivity(4_000_000)),
+        (slow.g(steps, tau), fast.g(4_000_000, tau)),
+    ]:
+        each = np.einsum("aiaj->aij", ours.reshape(copies, 4, copies, 4))
+        error = each.std(0) / copies**0.5
+        assert (abs(each.mean(0) - theirs) <= 4.5 * error).all()
+        assert abs(theirs).max() > 30 * error.max()
+
+
+@both_backends
+def test_a_run_goes_on_from_the_ages_that_the_last_one_left(backend):
+    always, ages, recordings = np.full(2, np.inf), np.array([2, 5]), np.zeros((2, 7, 2), np.uint8)
+    for recording in recordings:
+        load_backend(backend).sample(np.zeros((2, 2)), always, 5, ages, 7, 0, recording=recording)
+    times = [np.flatnonzero(train == SPIKE).tolist() for train in recordings.reshape(14, 2).T]
+    assert times == [[3, 8, 13], [0, 5, 10]]
+    assert recordings.all()
+    assert ages.tolist() == [1, 4]
+
+
+@both_backends
+def test_one_seed_gives_one_run_in_every_form(backend):
+    network, before = SamplingNetwork(4, 10, backend=backend), torch.get_rng_state()
     states = network.sample(5000, seed=1)
     torch.testing.assert_close(network.distribution(5000, seed=1), histogram(states))
     assert torch.equal(network.spikes(5000, seed=1).unfold(0, 10, 1).sum(-1), states[9:])

@@ -6,7 +6,7 @@ import torch
 from torch import nn
 
 from torchsal.nn import convert
-from torchsal.nn.base import named_layers
+from torchsal.nn.layers.base import named_layers
 
 KINDS = {
     "linear": (lambda: nn.Linear(4, 3), (2, 5, 4)),

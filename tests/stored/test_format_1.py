@@ -10,7 +10,7 @@ from rule_cases import cheap, sgd, small_model, train
 from torch.testing import assert_close
 
 import torchsal
-from torchsal_recipes.runs import Run
+from torchsal_recipes.runs.folder import Run
 
 FOLDER = Path(__file__).parent / "format-1"
 FITS = "symmnet-sal", "spiking-sal", "ssn-synaptic_sal", "ssn-patterns", "microcircuit-sal"

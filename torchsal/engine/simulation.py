@@ -1,38 +1,18 @@
 """The engine's entry points: check a request, and hand it to a backend."""
 
-import importlib
 from collections.abc import Sequence
-from types import ModuleType
 
 import torch
 from torch import Tensor
 
 from torchsal.checks import whole_number
+from torchsal.engine.backend import check_backend, load_backend
+from torchsal.engine.jobs.populations import Activity, Network, Pair, Plan
 from torchsal.engine.memory import require_memory
-from torchsal.engine.network import Activity, Network, Pair, Plan
-from torchsal.kernels import ExpWindow, Window, check_tau_ref, check_window
+from torchsal.neuron import ExpWindow, Window, check_tau_ref, check_window, values_of
 from torchsal.seeds import run_seed
 
-BACKENDS = ("numba", "torch")
 _WARMUP_REFRACTORY_TIMES = 10
-
-
-def check_backend(backend: str | None) -> str | None:
-    if backend is not None and backend not in BACKENDS:
-        raise ValueError(
-            f"Unknown backend {backend!r}. Use 'numba' (fast, CPU), 'torch' (any device), "
-            "or None to choose by device."
-        )
-    return backend
-
-
-def backend_name(backend: str | None, device: torch.device) -> str:
-    return check_backend(backend) or ("numba" if device.type == "cpu" else "torch")
-
-
-def _load_backend(backend: str | None, device: torch.device) -> ModuleType:
-    # Imported on first use, so that importing torchsal does not load numba.
-    return importlib.import_module(f"torchsal.engine.{backend_name(backend, device)}_backend")
 
 
 def simulate(
@@ -82,7 +62,7 @@ def simulate(
     _check_finite(network)
 
     tau = network.tau_ref
-    remembered = max(tau, len(network.psp.kernel(tau)), len(window.kernel(tau)))
+    remembered = max(tau, len(values_of(network.psp, tau)), len(values_of(window, tau)))
     shape = (network.batch, replicas, remembered, sum(network.sizes))
     if state is not None and state.shape != shape:
         raise ValueError(
@@ -102,7 +82,7 @@ def simulate(
         record=record,
     )
     with torch.no_grad():
-        return _load_backend(backend, network.device).run(plan)
+        return load_backend(backend, network.device).run(plan)
 
 
 def correlate(
@@ -126,7 +106,7 @@ def correlate(
             "Both spike trains need the shape (steps, n), with equal steps and nothing empty, "
             f"but have {tuple(post.shape)} and {tuple(pre.shape)}."
         )
-    return _load_backend(backend, post.device).correlate(
+    return load_backend(backend, post.device).correlate(
         post.bool(), pre.bool(), check_tau_ref(tau_ref), check_window(window)
     )
 

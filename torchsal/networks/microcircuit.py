@@ -1,7 +1,7 @@
 """Cortical microcircuits that carry errors in spikes."""
 
 from collections.abc import Sequence
-from itertools import accumulate, pairwise
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,11 @@ import torch
 from torch import Tensor, nn
 
 from torchsal.checks import finite, in_range, one_of, whole_number
+from torchsal.engine.backend import check_backend, load_backend
+from torchsal.engine.jobs.circuit import ALIGN, LEARN, LEARN_AND_COPY, REST, Circuit
 from torchsal.engine.memory import require_memory
-from torchsal.kernels import check_tau_ref
 from torchsal.networks.arrays import finite_array, write
+from torchsal.neuron import check_tau_ref
 from torchsal.nn import Reciprocal
 from torchsal.seeds import derive_seed, run_seed
 
@@ -37,6 +39,7 @@ class Microcircuit(nn.Module):
         lr: one rate for each layer. By default 0.2 in hidden layers and 0.003 at the output.
         steps: how long each pattern is shown.
         bound: W and B are first drawn from U(±bound / √inputs).
+        backend: "numba", the default, or "torch", which is the readable definition and slow.
 
     Attributes:
         layers: the :class:`Reciprocal` layers that hold W, B and b. The first one's B is not used.
@@ -45,6 +48,8 @@ class Microcircuit(nn.Module):
     >>> circuit(torch.zeros(5, 2)).shape
     torch.Size([5, 1])
     """
+
+    backend: str | None = None  # for one that was pickled without it
 
     def __init__(
         self,
@@ -60,6 +65,7 @@ class Microcircuit(nn.Module):
         window: int = 2_000,
         bias: float = -1.0,
         bound: float = 3.0,
+        backend: str | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(widths, Sequence) or len(widths) < 2:
@@ -68,7 +74,7 @@ class Microcircuit(nn.Module):
         self.rule, self.lrs = one_of("rule", rule, RULES), _rates(lr, len(widths) - 1)
         self.sal_lr = in_range("sal_lr", sal_lr, 0)
         self.apical, self.nudge = in_range("apical", apical, 0), in_range("nudge", nudge, 0)
-        self.tau_ref = check_tau_ref(tau_ref)
+        self.tau_ref, self.backend = check_tau_ref(tau_ref), check_backend(backend)
         self.window = whole_number("window", window, minimum=1)
         self.steps = whole_number("steps, which must exceed window,", steps, self.window + 1)
         size = 48 * sum(a * b for a, b in pairwise(self.widths)) + 16 * window * sum(self.widths)
@@ -107,38 +113,34 @@ class Microcircuit(nn.Module):
     def _present(
         self, inputs: Tensor, targets: Tensor | None, aligning: bool, seed: int | None
     ) -> Tensor:
-        from torchsal.engine.numba_backend import circuit as engine
-
         voltages, wanted = self._checked(inputs, targets)
-        learning = engine.LEARN_AND_COPY if self.rule == "bp" else engine.LEARN
-        mode = engine.ALIGN if aligning else engine.REST if wanted is None else learning
+        learning = LEARN_AND_COPY if self.rule == "bp" else LEARN
         weights, feedbacks, biases = self._arrays()
-        starts = np.array(list(accumulate(self.widths, initial=0)))
-        circuit = engine.Circuit(
-            starts=starts,
-            offsets=np.array(list(accumulate((w.size for w in weights[:-1]), initial=0))),
-            weights=np.concatenate([each.T.ravel() for each in weights]),
-            feedbacks=np.concatenate([each.ravel() for each in feedbacks]),
-            lrs=np.array(self.lrs, np.float64),
-            sal_lr=float(self.sal_lr),
-            apical=1.0 if aligning else float(self.apical),
+        circuit = Circuit(
+            weights=weights,
+            feedbacks=feedbacks,
+            biases=biases,
+            lrs=self.lrs,
+            sal_lr=self.sal_lr,
+            apical=1.0 if aligning else self.apical,
+            nudge=self.nudge,
             tau_ref=self.tau_ref,
-            window=self.window,
-            mode=mode,
+            steps=self.steps,
+            span=self.window,
+            mode=ALIGN if aligning else REST if wanted is None else learning,
         )
-        bias = np.concatenate(biases + ([] if aligning else biases[1:]))
-        outputs, seed = slice(starts[-2], starts[-1]), run_seed(seed)
-        readouts = np.empty((*voltages.shape[:-1], self.widths[-1]))
-        for number, index in enumerate(np.ndindex(voltages.shape[:-1])):
-            table = engine.blank_table(starts)
-            table[engine.BIAS, : starts[1] + len(bias)] = np.concatenate([voltages[index], bias])
-            if wanted is not None:
-                table[engine.NUDGE, outputs] = self.nudge
-                table[engine.TARGET, outputs] = wanted[index]
-            means = engine.present(circuit, table, self.steps, derive_seed(seed, number))
-            readouts[index] = means[outputs]
-        if mode != engine.REST:
-            self._keep(circuit)
+        patterns, seed = voltages.reshape(-1, self.widths[0]), run_seed(seed)
+        readouts = load_backend(self.backend).present(
+            circuit,
+            patterns,
+            None if wanted is None else wanted.reshape(-1, self.widths[-1]),
+            [derive_seed(seed, number) for number in range(len(patterns))],
+        )
+        if circuit.mode != REST:
+            for layer, weight, feedback in zip(self.layers, weights, feedbacks, strict=True):
+                write(layer.weight, weight)
+                write(layer.feedback, weight if self.rule == "bp" else feedback)
+        readouts = readouts.reshape(*voltages.shape[:-1], self.widths[-1])
         return torch.from_numpy(readouts).to(self.layers[0].weight)
 
     def _checked(self, inputs: Tensor, targets: Tensor | None) -> tuple[np.ndarray, Any]:
@@ -164,16 +166,6 @@ class Microcircuit(nn.Module):
             ]
             for name in names
         )
-
-    def _keep(self, circuit: Any) -> None:
-        for layer, start in zip(self.layers, circuit.offsets, strict=True):
-            own, shape = slice(start, start + layer.weight.numel()), layer.weight.shape
-            weight = circuit.weights[own].reshape(shape[::-1]).T
-            write(layer.weight, weight)
-            write(
-                layer.feedback,
-                weight if self.rule == "bp" else circuit.feedbacks[own].reshape(shape),
-            )
 
 
 def _rates(lr: float | Sequence[float] | None, layers: int) -> list[float]:

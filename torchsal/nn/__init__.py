@@ -1,10 +1,15 @@
 """Layers that compute with W and send errors back through B."""
 
-from torchsal.nn.attention import ReciprocalMultiheadAttention
-from torchsal.nn.auditing import audit
-from torchsal.nn.base import ReciprocalLayer
-from torchsal.nn.conversion import convert, revert
-from torchsal.nn.layers import Reciprocal, ReciprocalConv1d, ReciprocalConv2d, ReciprocalConv3d
+from torchsal.nn.layers.attention import ReciprocalMultiheadAttention
+from torchsal.nn.layers.base import ReciprocalLayer
+from torchsal.nn.layers.stock import (
+    Reciprocal,
+    ReciprocalConv1d,
+    ReciprocalConv2d,
+    ReciprocalConv3d,
+)
+from torchsal.nn.routing.auditing import audit
+from torchsal.nn.routing.conversion import convert, revert
 from torchsal.nn.spiking import GLM, PSPFilter, Readout, SpikeEncoder, SpikingConv2d, SpikingLinear
 
 __all__ = [

@@ -1,19 +1,19 @@
 """Rules that learn the feedback weights B."""
 
-from torchsal.rules.base import Rule
-from torchsal.rules.bp import BP
-from torchsal.rules.brsf import BRSF
+from torchsal.rules.baselines.bp import BP
+from torchsal.rules.baselines.brsf import BRSF
+from torchsal.rules.baselines.dfa import DFA
+from torchsal.rules.baselines.fa import FA
+from torchsal.rules.baselines.kp import KP
+from torchsal.rules.baselines.scfa import SCFA
+from torchsal.rules.baselines.usf import USF
+from torchsal.rules.baselines.weight_mirror import WeightMirror
 from torchsal.rules.by_name import RULES, create
-from torchsal.rules.claims import remove_rules
-from torchsal.rules.dfa import DFA
-from torchsal.rules.fa import FA
-from torchsal.rules.kp import KP
-from torchsal.rules.rdd import RDD
-from torchsal.rules.sal import SAL, align
-from torchsal.rules.scfa import SCFA
-from torchsal.rules.stdwi import STDWI
-from torchsal.rules.usf import USF
-from torchsal.rules.weight_mirror import WeightMirror
+from torchsal.rules.core.base import Rule
+from torchsal.rules.core.claims import remove_rules
+from torchsal.rules.sal.calibrated import SAL, align
+from torchsal.rules.stimulation.rdd import RDD
+from torchsal.rules.stimulation.stdwi import STDWI
 
 __all__ = [
     "BP",

@@ -4,18 +4,18 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from torchsal.rules.base import Rule
-from torchsal.rules.bp import BP
-from torchsal.rules.brsf import BRSF
-from torchsal.rules.dfa import DFA
-from torchsal.rules.fa import FA
-from torchsal.rules.kp import KP
-from torchsal.rules.rdd import RDD
-from torchsal.rules.sal import SAL
-from torchsal.rules.scfa import SCFA
-from torchsal.rules.stdwi import STDWI
-from torchsal.rules.usf import USF
-from torchsal.rules.weight_mirror import WeightMirror
+from torchsal.rules.baselines.bp import BP
+from torchsal.rules.baselines.brsf import BRSF
+from torchsal.rules.baselines.dfa import DFA
+from torchsal.rules.baselines.fa import FA
+from torchsal.rules.baselines.kp import KP
+from torchsal.rules.baselines.scfa import SCFA
+from torchsal.rules.baselines.usf import USF
+from torchsal.rules.baselines.weight_mirror import WeightMirror
+from torchsal.rules.core.base import Rule
+from torchsal.rules.sal.calibrated import SAL
+from torchsal.rules.stimulation.rdd import RDD
+from torchsal.rules.stimulation.stdwi import STDWI
 
 RULES: dict[str, Callable[..., Rule]] = {
     "bp": BP,

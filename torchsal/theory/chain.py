@@ -16,7 +16,7 @@ from scipy.special import expit
 
 from torchsal.checks import finite
 from torchsal.engine.memory import require_memory
-from torchsal.kernels import PSP, check_psp, check_tau_ref
+from torchsal.neuron import PSP, check_psp, check_tau_ref, values_of
 
 # Beyond this, a neuron is so sure to fire or not that the chain falls apart in float64.
 _LARGEST_POTENTIAL = 25.0
@@ -33,9 +33,8 @@ class _Layout(NamedTuple):
 
 
 @lru_cache(maxsize=4)
-def _layout(tau_ref: int, psp: PSP) -> _Layout:
-    kernel = psp.kernel(tau_ref).numpy()
-    oldest = max(len(kernel) + 1, tau_ref)  # from this age on, nothing changes
+def _layout(tau_ref: int, psp: tuple[float, ...]) -> _Layout:
+    oldest = max(len(psp) + 1, tau_ref)  # from this age on, nothing changes
     require_memory(
         2 * oldest**2 * _BYTES_PER_STATE,
         torch.device("cpu"),
@@ -43,7 +42,7 @@ def _layout(tau_ref: int, psp: PSP) -> _Layout:
         "Use a shorter tau_ref or PSP.",
     )
     by_age = np.zeros(oldest + 1)
-    by_age[1 : len(kernel) + 1] = kernel
+    by_age[1 : len(psp) + 1] = psp
     states, waits = np.arange(-oldest, oldest + 1)[:, None], np.arange(1, oldest + 1)
     ages = np.minimum(np.stack([states, -states]).clip(min=0) + waits, oldest)
     targets = oldest + np.stack([-ages[1], ages[0], np.zeros_like(ages[0])])
@@ -70,7 +69,7 @@ def lag_masses(
     w12, w21 = finite("w12", w12), finite("w21", w21)
     b1, b2 = finite("b1", b1), finite("b2", b2)
     tau_ref = check_tau_ref(tau_ref)
-    layout = _layout(tau_ref, check_psp(psp))
+    layout = _layout(tau_ref, tuple(values_of(check_psp(psp), tau_ref).tolist()))
     oldest = len(layout.psp) - 1
     potentials = np.array([b1 + w12 * layout.psp, b2 + w21 * layout.psp]) - math.log(tau_ref)
     rates = expit(potentials.clip(-_LARGEST_POTENTIAL, _LARGEST_POTENTIAL))

@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from torch import Tensor
 
 from torchsal.checks import finite, positive, whole_number
-from torchsal.kernels import PSP, ExpWindow, RectPSP, Window, check_tau_ref, check_window
+from torchsal.neuron import PSP, ExpWindow, RectPSP, Window, check_tau_ref, check_window, values_of
 from torchsal.theory.chain import lag_masses
 
 _WIDENINGS = 6
@@ -32,9 +32,9 @@ def drift(
     >>> drift(1.5, 0.5, 0.0, 0.0) < 0
     True
     """
-    kernel = check_window(window).kernel(check_tau_ref(tau_ref)).numpy()
-    (causal, anticausal), total = lag_masses(w12, w21, b1, b2, tau_ref, psp, len(kernel))
-    return float(kernel @ (anticausal - causal) / total)
+    taps = values_of(check_window(window), check_tau_ref(tau_ref)).numpy()
+    (causal, anticausal), total = lag_masses(w12, w21, b1, b2, tau_ref, psp, len(taps))
+    return float(taps @ (anticausal - causal) / total)
 
 
 def phase_plane(

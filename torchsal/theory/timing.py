@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from torchsal.checks import finite, whole_number
-from torchsal.kernels import PSP, RectPSP, check_tau_ref
+from torchsal.neuron import PSP, RectPSP, check_tau_ref
 from torchsal.theory.chain import lag_masses
 
 

@@ -9,10 +9,12 @@ import torch
 from torch import Tensor, nn
 
 from torchsal.checks import in_range, whole_number
+from torchsal.engine.backend import check_backend, load_backend
+from torchsal.engine.jobs.sampling import SPIKE, Tally
 from torchsal.engine.memory import require_memory
-from torchsal.kernels import check_tau_ref
 from torchsal.networks.arrays import finite_array
 from torchsal.networks.sampling import states
+from torchsal.neuron import check_tau_ref
 from torchsal.seeds import run_seed
 
 #: Neurons that are held off (0) or on (1).
@@ -35,6 +37,7 @@ class SamplingNetwork(nn.Module):
         mask: ``(n, n)`` booleans, true where a synapse to i from j exists. By default all do.
         spread: of the first weights, which are symmetric, and biases.
         synaptic_noise: the spread of independent noise on each first weight.
+        backend: "numba", the default, or "torch", which is the readable definition and slow.
 
     Attributes:
         weight: ``(post, pre)``. Entries on the diagonal or outside the mask have no effect.
@@ -45,6 +48,7 @@ class SamplingNetwork(nn.Module):
     """
 
     mask: Tensor
+    backend: str | None = None  # for one that was pickled without it
 
     def __init__(
         self,
@@ -55,10 +59,11 @@ class SamplingNetwork(nn.Module):
         mask: Tensor | None = None,
         spread: float = 0.2,
         synaptic_noise: float = 0.0,
+        backend: str | None = None,
     ) -> None:
         super().__init__()
         self.n = n = whole_number("n", n, minimum=1)
-        self.tau_ref = check_tau_ref(tau_ref)
+        self.tau_ref, self.backend = check_tau_ref(tau_ref), check_backend(backend)
         self.hidden = whole_number("hidden", hidden, minimum=0)
         if self.hidden >= n:
             raise ValueError(f"hidden={hidden} leaves none of the {n} neurons visible. Raise n.")
@@ -88,8 +93,6 @@ class SamplingNetwork(nn.Module):
 
     def spikes(self, steps: int, *, clamp: Clamp = None, seed: int | None = None) -> Tensor:
         """Like :meth:`sample`, with ones on the steps of the spikes only."""
-        from torchsal.engine.numba_backend.recurrent import SPIKE
-
         return (self._recording(steps, clamp, seed) == SPIKE).to(self.weight)
 
     def distribution(
@@ -145,9 +148,7 @@ class SamplingNetwork(nn.Module):
         self._run(steps, clamp, seed, recording=recording)
         return torch.from_numpy(recording)
 
-    def _run(self, steps: int, clamp: Clamp, seed: int | None, **outputs: Any) -> Any:
-        from torchsal.engine.numba_backend import recurrent
-
+    def _run(self, steps: int, clamp: Clamp, seed: int | None, **outputs: Any) -> Tally:
         steps, tau = whole_number("steps", steps, minimum=1), self.tau_ref
         weight, bias = self.arrays()
         if not isinstance(clamp, Mapping | None):
@@ -157,7 +158,7 @@ class SamplingNetwork(nn.Module):
                 raise ValueError(f"Neuron {neuron} can be clamped to 0 or 1, but not to {value!r}.")
             bias[self._listed([neuron])] = math.inf if value else -math.inf
         ages, settle = np.full(self.n, tau), SETTLING_REFRACTORY_TIMES * tau
-        return recurrent.run(
+        return load_backend(self.backend).sample(
             weight, bias, tau, ages, steps, run_seed(seed), settle=settle, **outputs
         )
 

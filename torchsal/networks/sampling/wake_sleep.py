@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsal.checks import in_range, one_of, positive, whole_number
+from torchsal.engine.backend import load_backend
 from torchsal.networks.arrays import write
 from torchsal.networks.sampling.network import SETTLING_REFRACTORY_TIMES, SamplingNetwork
 from torchsal.networks.sampling.teaching import Patterns, Target
@@ -83,18 +84,17 @@ class WakeSleep(nn.Module):
 
     def step(self, cycles: int = 1) -> None:
         """Run cycles. If that is interrupted, the network stays as it was before the call."""
-        from torchsal.engine.numba_backend import recurrent
-
         network, tau = self.network, self.network.tau_ref
         end = self.cycles + whole_number("cycles", cycles, minimum=1)
         weight, bias = network.arrays()
         mask, ages = network.mask.cpu().numpy(), self.ages.cpu().numpy().copy()
+        backend = load_backend(network.backend)
         sleep_factor, sal_factor = self.plasticity_factors()
         for cycle in range(self.cycles, end):
             seed = derive_seed(self.seed, cycle)
             wake = self._wake(weight, bias, seed) if network.hidden else self.teaching.coactivity
-            sleep = recurrent.run(weight, bias, tau, ages, self.steps, seed)
-            change = self.lr * (wake - sleep_factor * sleep.coactivity(self.steps, tau))
+            sleep = backend.sample(weight, bias, tau, ages, self.steps, seed)
+            change = self.lr * (wake - sleep_factor * sleep.coactivity(self.steps))
             if self.rule == "sal":
                 change += self.sal_lr * tau * sal_factor * sleep.g(self.steps, tau)
             elif self.rule == "kp":
@@ -124,17 +124,16 @@ class WakeSleep(nn.Module):
 
     def _wake(self, weight: np.ndarray, bias: np.ndarray, seed: int) -> np.ndarray:
         """⟨z_i z_j⟩, with ⟨z_i⟩ on the diagonal, from spikes under clamping."""
-        from torchsal.engine.numba_backend import recurrent
-
         tau, steps = self.network.tau_ref, self.wake_steps
         settle, total = SETTLING_REFRACTORY_TIMES * tau, np.zeros_like(weight)
+        backend = load_backend(self.network.backend)
         patterns = self.teaching.draw(self.batch_size, np.random.default_rng(seed))
         for number, pattern in enumerate(patterns):
             held, ages = bias.copy(), np.full(len(bias), tau)
             held[: len(pattern)] = np.where(pattern, math.inf, -math.inf)
             own_seed = derive_seed(seed, number)
-            tally = recurrent.run(weight, held, tau, ages, steps, own_seed, settle=settle)
-            total += tally.coactivity(steps, tau)
+            tally = backend.sample(weight, held, tau, ages, steps, own_seed, settle=settle)
+            total += tally.coactivity(steps)
         return total / len(patterns)
 
 

@@ -3,8 +3,8 @@
 from torch import Tensor, nn
 
 from torchsal.checks import finite, whole_number
-from torchsal.kernels import PSP, RectPSP
-from torchsal.nn.layers import Reciprocal
+from torchsal.neuron import PSP, RectPSP
+from torchsal.nn.layers.stock import Reciprocal
 from torchsal.nn.spiking.filter import PSPFilter
 from torchsal.nn.spiking.glm import GLM
 from torchsal.nn.spiking.shapes import check_sequence

@@ -2,12 +2,14 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchsal.kernels import PSP, RectPSP, check_psp, check_tau_ref
+from torchsal.neuron import PSP, RectPSP, check_psp, check_tau_ref, values_of
+from torchsal.neuron.shape import lags_up_to, link_kernel_to_values
 from torchsal.nn.spiking.shapes import check_sequence, check_state
 
 # A longer sequence is filtered in blocks of this many steps, so that the cost stays linear.
@@ -31,33 +33,33 @@ class PSPFilter(nn.Module):
         self.psp, self.tau_ref = check_psp(psp), check_tau_ref(tau_ref)
         self.register_parameter("log_tau_syn", None)
         if learn_tau:
-            if isinstance(psp, RectPSP):
-                raise ValueError(
-                    "The rectangular PSP has no time constant to learn. Pass psp=ExpPSP(tau_syn) "
-                    "or psp=AlphaPSP(tau_syn)."
-                )
-            self.log_tau_syn = nn.Parameter(torch.tensor(math.log(psp.tau_syn)))
+            self.log_tau_syn = nn.Parameter(torch.tensor(math.log(_learnable_tau(psp, tau_ref))))
 
-    def kernel(self) -> Tensor:
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        link_kernel_to_values(cls)
+
+    def values(self) -> Tensor:
         """κ at the lags 1, 2, ..., as far as it matters for the present τ_syn."""
-        if self.log_tau_syn is None or isinstance(self.psp, RectPSP):
-            return self.psp.kernel(self.tau_ref)
+        if self.log_tau_syn is None:
+            return values_of(self.psp, self.tau_ref)
+        psp: Any = self.psp
         tau_syn = self.log_tau_syn.exp()
-        length = len(dataclasses.replace(self.psp, tau_syn=tau_syn.item()).kernel(self.tau_ref))
-        return self.psp.at(
-            torch.arange(1, length + 1, device=tau_syn.device), self.tau_ref, tau_syn
-        )
+        length = len(dataclasses.replace(psp, tau_syn=tau_syn.item()).values(self.tau_ref))
+        return psp.at(torch.arange(1, length + 1, device=tau_syn.device), self.tau_ref, tau_syn)
+
+    kernel = values
 
     def forward(self, spikes: Tensor) -> Tensor:
         check_sequence(self, spikes, "(time, batch, *)", least_dims=1)
         steps, spikes = len(spikes), _as_float(spikes)
         trains = spikes.reshape(steps, math.prod(spikes.shape[1:]))
-        kernel = self.kernel()[: steps - 1].to(trains)
+        psp = self.values()[: steps - 1].to(trains)
         if steps <= _BLOCK:
-            return (_lag_matrix(kernel, steps, 0) @ trains).view(spikes.shape)
-        past = len(kernel)
+            return (_lag_matrix(psp, steps, 0) @ trains).view(spikes.shape)
+        past = len(psp)
         blocks = F.pad(trains, (0, 0, past, -steps % _BLOCK)).unfold(0, past + _BLOCK, _BLOCK)
-        filtered = _lag_matrix(kernel, _BLOCK, past) @ blocks.mT
+        filtered = _lag_matrix(psp, _BLOCK, past) @ blocks.mT
         return filtered.flatten(0, 1)[:steps].reshape(spikes.shape)
 
     def step(self, spikes: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -66,25 +68,41 @@ class PSPFilter(nn.Module):
         The state holds the recent spikes, the latest first. This step's act from the next on.
         """
         spikes = _as_float(spikes)
-        kernel = self.kernel().to(spikes)
+        psp = self.values().to(spikes)
         if state is None:
             state = spikes.new_zeros(0, *spikes.shape)
         check_state(self, state, (*getattr(state, "shape", ())[:1], *spikes.shape))
-        state = state[: len(kernel)]
-        filtered = torch.tensordot(kernel[: len(state)], state, dims=1)
-        return filtered, torch.cat([spikes[None], state[: len(kernel) - 1]])
+        state = state[: len(psp)]
+        filtered = torch.tensordot(psp[: len(state)], state, dims=1)
+        return filtered, torch.cat([spikes[None], state[: len(psp) - 1]])
 
     def extra_repr(self) -> str:
         learned = "" if self.log_tau_syn is None else ", learn_tau=True"
         return f"{self.psp}, tau_ref={self.tau_ref}{learned}"
 
 
+def _learnable_tau(psp: Any, tau_ref: int) -> float:
+    if not hasattr(psp, "at"):
+        raise ValueError(
+            "The rectangular PSP has no time constant to learn. Pass psp=ExpPSP(tau_syn) "
+            "or psp=AlphaPSP(tau_syn)."
+        )
+    values = values_of(psp, tau_ref)
+    by_formula = psp.at(lags_up_to(len(values)), tau_ref, values.new_tensor(psp.tau_syn))
+    if not torch.allclose(by_formula.to(values), values):
+        raise ValueError(
+            f"learn_tau needs the PSP as a function of τ_syn, but {type(psp).__name__}.at() gives "
+            "other numbers than its values(). Override both alike."
+        )
+    return psp.tau_syn
+
+
 def _as_float(spikes: Tensor) -> Tensor:
     return spikes if spikes.is_floating_point() else spikes.to(torch.get_default_dtype())
 
 
-def _lag_matrix(kernel: Tensor, steps: int, past: int) -> Tensor:
+def _lag_matrix(psp: Tensor, steps: int, past: int) -> Tensor:
     """Entry (t, s) is κ(past + t − s): what the input at s adds to the output at t."""
-    times = torch.arange(past + steps, device=kernel.device)
-    lags = (times[past:, None] - times).clamp(0, len(kernel) + 1)
-    return F.pad(kernel, (1, 1))[lags]
+    times = torch.arange(past + steps, device=psp.device)
+    lags = (times[past:, None] - times).clamp(0, len(psp) + 1)
+    return F.pad(psp, (1, 1))[lags]

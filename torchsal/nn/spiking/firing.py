@@ -1,12 +1,15 @@
 """Drawing a sequence of spikes as one node of the autograd graph."""
 
-import math
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 from torch.autograd import Function
+
+from torchsal.engine.backend import load_backend
+
+# The only backend whose backward pass can be differentiated again.
+_reference = load_backend("torch")
 
 
 def fire(u: Tensor, rest: Tensor, tau_ref: int, compiled: bool) -> tuple[Tensor, Tensor]:
@@ -44,12 +47,7 @@ class _Fire(Function):
         u, ready = ctx.saved_tensors
         if ctx.compiled and not torch.is_grad_enabled():
             return _back_by_numba(u, ready, error, ctx.tau_ref), None, None, None
-        p = _probability(u, ctx.tau_ref)
-        return error * (ready * p * (1 - p)).to(u.dtype), None, None, None
-
-
-def _probability(u: Tensor, tau_ref: int) -> Tensor:
-    return torch.sigmoid(u.to(torch.promote_types(u.dtype, torch.float32)) - math.log(tau_ref))
+        return _reference.pass_back(u, ready, error, ctx.tau_ref), None, None, None
 
 
 # These are operators, so that the compiler neither unrolls the steps nor traces into numba.
@@ -57,51 +55,19 @@ def _probability(u: Tensor, tau_ref: int) -> Tensor:
 def _by_torch(
     u: Tensor, rest: Tensor, noise: Tensor, tau_ref: int
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The definition. Returns the spikes, where a neuron could fire, and the rest."""
-    would_fire, rest = noise < _probability(u, tau_ref), rest.clone()
-    ready = torch.empty_like(would_fire)
-    for t in range(len(u)):
-        ready[t] = rest < 1
-        rest = torch.where(would_fire[t] & ready[t], tau_ref - 1, (rest - 1).clamp(min=0))
-    spikes = torch.where(u.isnan(), u, would_fire & ready)
-    return spikes.contiguous(), ready.contiguous(), rest
+    return _reference.fire(u, rest, noise, tau_ref)
 
 
 @torch.library.custom_op("torchsal::fire_by_numba", mutates_args=())
 def _by_numba(
     u: Tensor, rest: Tensor, seeds: Tensor, tau_ref: int
 ) -> tuple[Tensor, Tensor, Tensor]:
-    from torchsal.engine.numba_backend import driven
-
-    potentials, left = _in_lanes(u, torch.float32), _in_lanes(rest, torch.int32).clone()
-    spikes, ready = torch.empty_like(potentials), torch.empty_like(potentials, dtype=torch.bool)
-    outputs = left.numpy(), spikes.numpy(), ready.numpy().view("uint8")
-    driven.fire(potentials.numpy(), tau_ref, seeds.numpy(), *outputs)
-    return _like(u, spikes), _like(u, ready, torch.bool), _like(rest, left)
+    return load_backend("numba").fire(u, rest, seeds, tau_ref)
 
 
 @torch.library.custom_op("torchsal::pass_back_by_numba", mutates_args=())
 def _back_by_numba(u: Tensor, ready: Tensor, error: Tensor, tau_ref: int) -> Tensor:
-    from torchsal.engine.numba_backend import driven
-
-    potentials, errors = _in_lanes(u, torch.float32), _in_lanes(error, torch.float32)
-    could_fire, out = _in_lanes(ready, torch.bool).numpy().view("uint8"), torch.empty_like(errors)
-    driven.pass_back(potentials.numpy(), tau_ref, could_fire, errors.numpy(), out.numpy())
-    return _like(u, out)
-
-
-def _in_lanes(tensor: Tensor, dtype: torch.dtype) -> Tensor:
-    """As the kernels take it: contiguous, on the CPU, and padded to whole vectors."""
-    from torchsal.engine.numba_backend.noise import LANES
-
-    tensor, padding = tensor.detach().to("cpu", dtype), -tensor.shape[-1] % LANES
-    return (F.pad(tensor, (0, padding)) if padding else tensor).contiguous()
-
-
-def _like(given: Tensor, result: Tensor, dtype: torch.dtype | None = None) -> Tensor:
-    if result.shape != given.shape:
-        result = result[..., : given.shape[-1]].clone()
-    return result.to(given.device, dtype or given.dtype)
+    return load_backend("numba").pass_back(u, ready, error, tau_ref)
 
 
 @_by_torch.register_fake

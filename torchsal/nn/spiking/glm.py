@@ -1,13 +1,11 @@
 """The engine's neuron as a differentiable module."""
 
-import math
-
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchsal.engine.simulation import backend_name, check_backend
-from torchsal.kernels import check_tau_ref
+from torchsal.engine.backend import backend_name, check_backend
+from torchsal.neuron import check_tau_ref
+from torchsal.neuron.firing import log_probability
 from torchsal.nn.spiking.firing import fire
 from torchsal.nn.spiking.shapes import check_sequence, check_state
 
@@ -55,13 +53,7 @@ class GLM(nn.Module):
             raise ValueError(
                 f"spikes need the shape of u, {tuple(u.shape)}, but have {tuple(spikes.shape)}."
             )
-        fired = spikes != 0
-        before = fired.cumsum(0) - fired.long()
-        refractory = before > 0
-        refractory[self.tau_ref - 1 :] = before[self.tau_ref - 1 :] > before[: 1 - self.tau_ref]
-        logit = u - math.log(self.tau_ref)
-        free = F.logsigmoid(torch.where(fired, logit, -logit))
-        return free.masked_fill(refractory, 0).masked_fill(refractory & fired, -math.inf)
+        return log_probability(spikes != 0, u, self.tau_ref)
 
     def extra_repr(self) -> str:
         return f"tau_ref={self.tau_ref}"

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
-from torchsal.kernels import PSP, RectPSP
-from torchsal.nn.base import ReciprocalLayer
-from torchsal.nn.layers import Reciprocal, ReciprocalConv2d
+from torchsal.neuron import PSP, RectPSP
+from torchsal.nn.layers.base import ReciprocalLayer
+from torchsal.nn.layers.stock import Reciprocal, ReciprocalConv2d
 from torchsal.nn.spiking.filter import PSPFilter
 from torchsal.nn.spiking.glm import GLM
 from torchsal.nn.spiking.shapes import check_sequence

@@ -1,0 +1,5 @@
+"""The ``torchsal`` command, and the arguments of its tools."""
+
+from .dispatch import main
+
+__all__ = ["main"]

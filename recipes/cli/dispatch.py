@@ -1,0 +1,91 @@
+"""The ``torchsal`` command. Heavy imports wait until a command needs them."""
+
+import argparse
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+from importlib.metadata import version
+from typing import NoReturn
+
+from .. import studies
+from ..runs.folder import Run
+
+TRAINER_COMMANDS = {
+    "fit": "train a recipe, then test it: fit --config symmnet/sal",
+    "validate": "validate a trained model: validate --ckpt_path RUN",
+    "test": "test a trained model: test --ckpt_path RUN",
+}
+#: Each is a module of this package, whose ``main(parser, arguments)`` returns the exit status.
+TOOLS = {
+    "sweep": "run a grid of fits: sweep sweeps/microcircuit",
+    "report": "compare the runs of a folder on one page: report DIR",
+    "dashboard": "build the comparison dashboard on Weights & Biases",
+}
+DEMO = studies.Study(
+    "torchsal_recipes.studies.demo", "compare BP, FA and SAL on real images, in a minute"
+)
+
+# What bad input raises. Anything else is a fault of ours, and keeps its traceback.
+_USER_ERRORS = (ValueError, OSError, MemoryError, NotImplementedError, argparse.ArgumentError)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}. See `{self.prog} --help`.")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status."""
+    try:
+        outcome = _dispatch(list(sys.argv[1:] if arguments is None else arguments))
+    except _USER_ERRORS as error:
+        if os.environ.get("TORCHSAL_TRACEBACK"):
+            raise
+        print("torchsal: error:", *str(error).split(), file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("torchsal: interrupted", file=sys.stderr)
+        return 130
+    if isinstance(outcome, Run):
+        print(f"Results are in {outcome.path}")
+        return 0
+    return outcome or 0
+
+
+def _dispatch(arguments: list[str]) -> Run | int | None:
+    parser = _Parser(prog="torchsal", description="Learning without weight transport.")
+    parser.add_argument("--version", action="version", version=f"torchsal {version('torchsal')}")
+    commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
+    commands.add_parser("demo", help=DEMO.summary, add_help=False)
+    for name, summary in TRAINER_COMMANDS.items():
+        commands.add_parser(name, help=summary, add_help=False)
+    study = commands.add_parser("study", help="run a study and plot it: study NAME")
+    names = study.add_subparsers(dest="study", title="studies", metavar="NAME")
+    for name, entry in studies.STUDIES.items():
+        names.add_parser(name, help=entry.summary, add_help=False)
+    for name, summary in TOOLS.items():
+        commands.add_parser(name, help=summary, add_help=False)
+
+    # Only the command's own words are parsed here; the rest belongs to the command.
+    words = 2 if arguments[:1] == ["study"] else 1
+    chosen, rest = parser.parse_args(arguments[:words]), arguments[words:]
+    if chosen.command in TRAINER_COMMANDS:
+        from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+        from ..training.fit import run_recipe
+
+        try:
+            return run_recipe(chosen.command, rest)
+        except MisconfigurationException as error:
+            raise ValueError(str(error)) from error
+    if chosen.command in TOOLS:
+        tool = importlib.import_module(f"{__package__}.{chosen.command}")
+        return tool.main(_Parser(prog=f"torchsal {chosen.command}"), rest)
+    if chosen.command == "demo":
+        return DEMO.run("demo", _Parser(prog="torchsal demo"), rest)
+    if chosen.command == "study" and chosen.study:
+        own = _Parser(prog=f"torchsal study {chosen.study}")
+        return studies.STUDIES[chosen.study].run(chosen.study, own, rest)
+    (study if chosen.command else parser).print_help()
+    return None

@@ -1,0 +1,20 @@
+"""Compare the runs in a folder: one self-contained page, with CSV and PNG files beside it."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+
+from ..report.page import write_report
+
+
+def main(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> int:
+    parser.description = __doc__
+    parser.add_argument("folder", help="a sweep's folder, or any other with runs below it")
+    parser.add_argument("--out", help="where the report goes (FOLDER/report)")
+    options = parser.parse_args(arguments)
+    folder = Path(options.folder).expanduser()
+    page = write_report(
+        folder, Path(options.out).expanduser() if options.out else folder / "report"
+    )
+    print(f"The report is {page}")
+    return 0

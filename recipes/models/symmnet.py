@@ -1,0 +1,62 @@
+"""The paper's convolutional network."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from torchsal.nn import Reciprocal, ReciprocalConv2d
+
+from ..data.formats import CLASSES
+from .classifier import Classifier
+
+
+class SymmNet(Classifier):
+    """Two blocks of convolution, ReLU, batch norm and pooling, then layers of 384, 192 and 10.
+
+    Args:
+        image_shape: channels, height and width. The command line takes it from the data.
+        lr: the learning rate of SGD.
+        momentum: the momentum of SGD.
+        cosine_decay: let the learning rate fall to zero along half a cosine.
+        softmax_before_loss: give the loss probabilities in place of logits, as the authors of the
+            paper do.
+    """
+
+    changeable_on_resume = (*Classifier.changeable_on_resume, "softmax_before_loss")
+
+    def __init__(
+        self,
+        image_shape: tuple[int, int, int] = (1, 28, 28),
+        lr: float = 0.01,
+        momentum: float = 0.9,
+        cosine_decay: bool = False,
+        softmax_before_loss: bool = False,
+    ) -> None:
+        super().__init__(lr, momentum, cosine_decay)
+        self.save_hyperparameters(logger=False)
+        self.softmax_before_loss = softmax_before_loss
+        channels, *sides = image_shape
+        height, width = (((side - 4) // 2 - 4) // 2 for side in sides)
+        self.conv1 = ReciprocalConv2d(channels, 64, 5, bias=False)
+        self.norm1 = nn.BatchNorm2d(64)
+        self.conv2 = ReciprocalConv2d(64, 64, 5, bias=False)
+        self.norm2 = nn.BatchNorm2d(64)
+        self.fc1 = Reciprocal(64 * height * width, 384)
+        self.norm3 = nn.BatchNorm1d(384)
+        self.fc2 = Reciprocal(384, 192)
+        self.norm4 = nn.BatchNorm1d(192)
+        self.fc3 = Reciprocal(192, CLASSES)
+        # On a CPU, convolution and above all pooling are much faster with the channels last.
+        self.to(memory_format=torch.channels_last)
+
+    def forward(self, images: Tensor) -> Tensor:
+        """(batch, channels, height, width) → (batch, 10) logits."""
+        x = images.to(memory_format=torch.channels_last)
+        x = functional.max_pool2d(self.norm1(self.conv1(x).relu_()), 2)
+        x = functional.max_pool2d(self.norm2(self.conv2(x).relu_()), 2)
+        x = self.norm3(self.fc1(x.flatten(1)).relu_())
+        x = self.norm4(self.fc2(x).relu_())
+        return self.fc3(x)
+
+    def loss(self, logits: Tensor, labels: Tensor) -> Tensor:
+        return super().loss(logits.softmax(1) if self.softmax_before_loss else logits, labels)

@@ -1,0 +1,1 @@
+"""From a config to a Lightning trainer, and from its results to a run folder."""

@@ -1,0 +1,122 @@
+"""Writing and reading checkpoints, and what may change when one is resumed."""
+
+import pickle
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.plugins import TorchCheckpointIO
+
+from torchsal.lightning import check_format
+
+from ..runs.config_files import flattened, with_present_paths
+from ..runs.files import replacing
+from ..runs.folder import CHECKPOINT, Run
+
+_FIXED = ("seed_everything", "rule.name", "rule.include", "rule.exclude", "rule.options.seed")
+
+
+class AtomicCheckpointIO(TorchCheckpointIO):
+    """Replaces a checkpoint in one move, and loads nothing but tensors and plain values.
+
+    Lightning's own writer goes through the temporary folder, and so copies in place whenever that
+    is on another file system.
+    """
+
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: str | Path, storage_options: Any = None
+    ) -> None:
+        if "://" in str(path):
+            super().save_checkpoint(checkpoint, path, storage_options)
+            return
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
+        with replacing(Path(path)) as stream:
+            torch.save(checkpoint, stream)
+
+    def load_checkpoint(self, path: str | Path, *_: Any, **__: Any) -> dict[str, Any]:
+        return read_checkpoint(Path(path))
+
+
+class LastEpoch(Checkpoint):
+    """Writes ``last.ckpt`` after every epoch."""
+
+    folder = Path()
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        trainer.save_checkpoint(self.folder / CHECKPOINT, weights_only=False)
+
+
+def find_checkpoint(given: str) -> Path:
+    """Return the checkpoint that a file name or a run folder stands for."""
+    path = Path(given).expanduser()
+    if path.is_dir():
+        path /= CHECKPOINT
+    if not path.is_file():
+        raise FileNotFoundError(
+            f"There is no checkpoint {path}. Give a run folder, or the {CHECKPOINT} file in it."
+        )
+    run_of(path)
+    return path
+
+
+def run_of(checkpoint: Path) -> Run | None:
+    """The run folder that a checkpoint lies in, if any."""
+    return Run(checkpoint.parent) if (checkpoint.parent / "run.json").exists() else None
+
+
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    with path.open("rb") as stream:
+        try:
+            checkpoint = torch.load(stream, map_location="cpu", weights_only=True)
+        except (pickle.UnpicklingError, RuntimeError, OSError, EOFError, LookupError) as error:
+            raise ValueError(
+                f"{path} is truncated, is no checkpoint, or holds objects that are unsafe to "
+                f"load. Use the {CHECKPOINT} of a run folder."
+            ) from error
+    if not isinstance(checkpoint, dict) or "pytorch-lightning_version" not in checkpoint:
+        raise ValueError(
+            f"{path} was not written by `torchsal fit`. Use the {CHECKPOINT} of such a run."
+        )
+    check_format(checkpoint)
+    return checkpoint
+
+
+def stored_config(checkpoint: Mapping[str, Any]) -> dict[str, Any] | None:
+    """The config that a checkpoint was trained with, as a base for the next run."""
+    config = checkpoint.get("torchsal", {}).get("config")
+    if config is None:
+        return None
+    config = with_present_paths(config)
+    # The parser builds any class that an untyped option names, which would let a file run code.
+    for name in re.findall(r"'class_path': (.*?)[,}]", repr(config["rule"])):
+        if not re.fullmatch(r"'torchsal(\.neuron(\.psps|\.windows)?)?\.\w+'", name):
+            raise ValueError(
+                f"The checkpoint's rule options name the class {name}, which is not torchsal's. "
+                "If you trust it, resume from Python with FeedbackLearning."
+            )
+    # W&B is asked for anew: a checkpoint from elsewhere must not start an upload.
+    return {**config, "wandb": None}
+
+
+def refuse_changes(
+    saved: Mapping[str, Any], config: Mapping[str, Any], recipe: Mapping[str, object]
+) -> None:
+    """Refuse settings that the checkpoint's state would silently overrule, or not fit.
+
+    The model and data module in ``recipe`` list what may change in ``changeable_on_resume``.
+    """
+    before, now = flattened(saved), flattened(config)
+    # An argument that is newer than the checkpoint has no old value to differ from.
+    for key in [*before, *(key for key in _FIXED if key not in before)]:
+        section, name = f"{key}.".split(".")[:2]
+        changeable = getattr(recipe.get(section), "changeable_on_resume", ())
+        fixed = key in _FIXED or (section in recipe and name not in changeable)
+        if fixed and before.get(key) != now.get(key):
+            raise ValueError(
+                f"{key} cannot change on resuming: the checkpoint has {before.get(key)!r}, not "
+                f"{now.get(key)!r}. Keep that value, or start a new run without --ckpt_path."
+            )

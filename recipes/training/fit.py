@@ -1,0 +1,108 @@
+"""The commands fit, validate and test."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch.utilities.model_helpers import is_overridden
+
+from torchsal import plot
+from torchsal.metrics import alignment
+from torchsal.nn.layers.base import named_layers
+
+from ..runs.config_files import config_name, read_config
+from ..runs.curves import learning_curves
+from ..runs.folder import Run
+from . import checkpoints, process
+from .parsing import RecipeCLI
+
+
+def run_recipe(command: str, arguments: Sequence[str]) -> Run | None:
+    """Run ``torchsal COMMAND ARGUMENTS``. Returns the run, or None on all ranks but the first."""
+    process.keep_freed_memory()
+    process.quieten_lightning()
+    process.find_local_modules()
+    own, overrides = _split_arguments(arguments)
+    layers = [read_config(name) for name in own.config]
+    if any("grid" in layer for layer in layers):
+        raise ValueError(f"That config is a sweep. Run `torchsal sweep {own.config[-1]}`.")
+    given = own.ckpt_path or next(
+        (c["ckpt_path"] for c in layers[::-1] if c.get("ckpt_path")), None
+    )
+    source = checkpoints.find_checkpoint(str(given)) if given else None
+    checkpoint = checkpoints.read_checkpoint(source) if source else {}
+    if stored := checkpoints.stored_config(checkpoint):
+        layers.insert(0, stored)
+    if not layers and not overrides:
+        raise ValueError(f"Nothing to {command}. Try `torchsal {command} --config symmnet/sal`.")
+    if source:
+        overrides.append(f"--ckpt_path={source.resolve()}")
+    if own.out:
+        overrides.append(f"--trainer.default_root_dir={own.out}")
+
+    cli = RecipeCLI(command, layers, overrides)
+    config = cli.settings
+    if command == "fit" and stored:
+        recipe = {"model": cli.model, "data": cli.datamodule}
+        checkpoints.refuse_changes(stored, config, recipe)
+    if command != "fit" and source is None:
+        raise ValueError(f"There is no trained model to {command}. Give a run as --ckpt_path.")
+    name = checkpoint["torchsal"]["name"] if stored else type(cli.model).__name__
+    name = config_name(own.config[-1]) if own.config else name
+    cli.books.name, cli.books.config = name, cli.portable_settings()
+
+    if not cli.trainer.is_global_zero:
+        _execute(cli, command, source)
+        return None
+    folder_name = name if command == "fit" else f"{name}/{command}"
+    with Run.start(cli.trainer.default_root_dir, folder_name, config, config["wandb"]) as run:
+        cli.logger.run, cli.last_epoch.folder = run, run.path
+        if command == "fit" and source and (earlier := checkpoints.run_of(source)):
+            rows = earlier.metrics()
+            run.log(*(row for row in rows if int(row.get("epoch", 0)) <= checkpoint["epoch"]))
+        _report(cli, command, run, _execute(cli, command, source))
+    return run
+
+
+def _split_arguments(arguments: Sequence[str]) -> tuple[argparse.Namespace, list[str]]:
+    """Take out the arguments that are needed before LightningCLI can start."""
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False, exit_on_error=False)
+    parser.add_argument("-c", "--config", action="append", default=[])
+    parser.add_argument("--ckpt_path")
+    parser.add_argument("--out")
+    return parser.parse_known_args(arguments)
+
+
+def _execute(cli: RecipeCLI, command: str, source: Path | None) -> dict[str, Any]:
+    """Run the trainer, and return the last value of every metric."""
+    trainer = cli.trainer
+    quiet = {} if command == "fit" else {"verbose": False}
+    getattr(trainer, command)(cli.model, datamodule=cli.datamodule, ckpt_path=source, **quiet)
+    metrics: dict[str, Any] = dict(trainer.callback_metrics)
+    if command == "fit":
+        metrics = {**cli.books.seconds, **metrics}
+        if is_overridden("test_step", cli.model):
+            trainer.test(cli.model, datamodule=cli.datamodule, verbose=False)
+            metrics.update(trainer.callback_metrics)
+    return metrics
+
+
+def _report(cli: RecipeCLI, command: str, run: Run, metrics: dict[str, Any]) -> None:
+    # A run that resumes from its last epoch has that epoch's metrics only in its file.
+    logged = {key: value for row in run.metrics() for key, value in row.items()}
+    finals = {key: value for key, value in logged.items() if key not in ("epoch", "step")}
+    summary = {key: float(value) for key, value in (finals | metrics).items()}
+    figures = cli.model.figures() if hasattr(cli.model, "figures") else {}
+    if command == "fit" and (curves := learning_curves(run.metrics())):
+        figures["curves"] = curves
+    if layers := named_layers(cli.model):
+        summary.update({f"angle/{name}": each.angle for name, each in alignment(layers).items()})
+        figures["alignment"] = plot.scatter(layers)
+    for name, figure in figures.items():
+        run.save_figure(name, figure)
+    summary = dict(sorted(summary.items()))
+    run.finish(summary)
+    width = max(map(len, summary), default=0)
+    for key, value in summary.items():
+        print(f"{key:<{width}}  {value:.4g}")

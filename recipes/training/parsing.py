@@ -1,0 +1,193 @@
+"""LightningCLI, with shipped configs, a ``rule`` section, and errors of one line."""
+
+import json
+import re
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NoReturn
+
+import yaml
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+
+from torchsal import rules
+from torchsal.lightning import FeedbackLearning
+
+from ..runs import tracking
+from .checkpoints import AtomicCheckpointIO, LastEpoch
+from .recording import Bookkeeping, RunLogger
+
+_DESCRIPTION = (
+    "--config takes a YAML file or a shipped name such as symmnet/sal, and --out DIR is short for "
+    "--trainer.default_root_dir. To list a recipe's own options, use --model.help "
+    "torchsal_recipes.models.symmnet.SymmNet or --data.help torchsal_recipes.data.module.Images."
+)
+_BOILERPLATE = re.compile(
+    r"Does not validate|Subtypes:|Errors:|Given value|Expected a (<class 'NoneType'>|path but)"
+)
+
+
+@dataclass
+class RuleConfig:
+    """The rule that learns the feedback weights.
+
+    Args:
+        name: bp, fa, kp, sal, sal_paper or any other name in torchsal.rules.RULES.
+        include: name patterns of the layers that it learns in. By default, all.
+        exclude: name patterns of layers to leave out.
+        every_n_epochs: run a phase before every n-th epoch, and none on optimizer steps.
+        options: the rule's own arguments, as in --rule.options.steps 64000.
+    """
+
+    name: str | None = None
+    include: list[str] | str | None = None
+    exclude: list[str] | str | None = None
+    every_n_epochs: int | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+
+    def callbacks(self) -> list[Callback]:
+        if self.name is None:
+            if self != RuleConfig():
+                raise ValueError("The rule section has settings but no rule. Set rule.name.")
+            return []
+        if self.every_n_epochs and "every" in self.options:
+            raise ValueError(
+                "rule.options.every counts optimizer steps, and has no effect beside "
+                "rule.every_n_epochs. Set that to null."
+            )
+        return [
+            FeedbackLearning(
+                rules.create(self.name, **self.options),
+                include=self.include,
+                exclude=self.exclude,
+                every_n_epochs=self.every_n_epochs,
+            )
+        ]
+
+
+class _Trainer(Trainer):
+    """Lightning's trainer."""
+
+    # Depending on import order, typing's cache turns Lightning's own annotations into float | int.
+    # A limit of 1 batch would then be parsed as 1.0, which means all of them.
+    def __init__(
+        self,
+        *,
+        limit_train_batches: int | float | None = None,
+        limit_val_batches: int | float | None = None,
+        limit_test_batches: int | float | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(
+            limit_train_batches=limit_train_batches,
+            limit_val_batches=limit_val_batches,
+            limit_test_batches=limit_test_batches,
+            **kwargs,
+        )
+
+
+class _Parser(LightningArgumentParser):
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        raise ValueError(message) from ex
+
+
+class RecipeCLI(LightningCLI):
+    """Builds ``model``, ``datamodule`` and ``trainer``, and runs nothing.
+
+    ``layers`` are configs, each on top of the last; ``overrides`` are command-line arguments.
+    """
+
+    def __init__(
+        self, command: str, layers: Sequence[dict[str, Any]], overrides: Sequence[str]
+    ) -> None:
+        self.logger, self.books, self.last_epoch = RunLogger(), Bookkeeping(), LastEpoch()
+        texts = [json.dumps(layer, ensure_ascii=False) for layer in layers]
+        self.arguments = [*(f"--config={text}" for text in texts), *overrides]
+        try:
+            self._build(command)
+        except (TypeError, ValueError) as error:
+            raise ValueError(_condensed(str(error))) from error
+
+    def _build(self, command: str) -> None:
+        super().__init__(
+            run=False,
+            trainer_class=_Trainer,
+            save_config_callback=None,
+            seed_everything_default=0,
+            auto_configure_optimizers=False,
+            load_from_checkpoint_support=False,
+            trainer_defaults={"default_root_dir": "runs", "devices": 1},
+            parser_class=_Parser,
+            parser_kwargs={
+                "prog": f"torchsal {command}",
+                "description": _DESCRIPTION,
+                "allow_abbrev": False,
+            },
+        )
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_class_arguments(RuleConfig, "rule")
+        parser.add_argument(
+            "--ckpt_path", type=str | None, help="A checkpoint, or a run folder, to start from."
+        )
+        parser.add_argument(
+            "--wandb", type=tracking.Mode | None, help="Also log to Weights & Biases."
+        )
+        parser.link_arguments(
+            "data.image_shape", "model.init_args.image_shape", apply_on="instantiate"
+        )
+
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        self.config = parser.parse_args(self.arguments)
+        if self.config.rule.name:
+            self.config.rule.name = self.config.rule.name.lower()
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        """The full config as plain values, from which the run can be repeated."""
+        return yaml.safe_load(self.parser.dump(self.config, skip_none=False, skip_validation=True))
+
+    def portable_settings(self) -> dict[str, Any]:
+        """The config without the trainer's defaults, whose keys vary with Lightning's version."""
+        settings, defaults = self.settings, self.parser.get_defaults().trainer
+        trainer = {k: v for k, v in settings["trainer"].items() if v != defaults.get(k)}
+        return {**settings, "trainer": trainer, "ckpt_path": None}
+
+    def instantiate_trainer(self, **kwargs: Any) -> Trainer:
+        given = self.config_init.trainer
+        callbacks = [*self.config_init.rule.callbacks(), *_as_list(given.callbacks), self.books]
+        if given.enable_checkpointing is not False and not given.fast_dev_run:
+            callbacks.append(self.last_epoch)
+        loggers = [] if isinstance(given.logger, bool) else _as_list(given.logger)
+        if given.enable_progress_bar is None:
+            kwargs["enable_progress_bar"] = sys.stdout.isatty()
+        trainer = super().instantiate_trainer(
+            callbacks=callbacks, logger=[self.logger, *loggers], **kwargs
+        )
+        if not given.plugins:
+            trainer.strategy.checkpoint_io = AtomicCheckpointIO()
+        return trainer
+
+
+def _as_list(value: Any) -> list[Any]:
+    if value is None:
+        return []
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def _condensed(message: str) -> str:
+    """Boil jsonargparse's tree of attempts down to the key, the reasons and the value."""
+    key = ".".join(dict.fromkeys(re.findall(r'Parser key "(.+?)"', message)))
+    key = key.removeprefix("config").lstrip(".")
+    values = re.findall(r"(?:Got|Given) value: (.*)", message)
+    reasons = []
+    for line in message.splitlines():
+        line = re.sub(r'Parser key ".+?":|\.? ?Got value: .*', "", line).strip(" -")
+        if line and not _BOILERPLATE.match(line):
+            reasons.append(re.sub(r"<class '(.+?)'>|typing\.", r"\1", line).rstrip("."))
+    text = "; ".join(dict.fromkeys(reasons)).replace(":;", ":").replace("a int", "an int")
+    if values and text.startswith("Expected"):
+        text += f", but got {values[0][:80]!r}"
+    return f"{key}: {text}." if key else f"{text}."

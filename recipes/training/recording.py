@@ -1,0 +1,93 @@
+"""How a Lightning trainer writes to a run folder."""
+
+import time
+from collections.abc import Mapping
+from typing import Any
+
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.loggers import Logger
+
+from torchsal.lightning import ExactResume, FeedbackLearning
+
+from ..runs.folder import Run
+
+
+class RunLogger(Logger):
+    """Sends metrics to ``run``, which only the first rank has."""
+
+    run: Run | None = None
+
+    @property
+    def name(self) -> str:
+        return ""
+
+    @property
+    def version(self) -> str:
+        return self.run.path.name if self.run else ""
+
+    @property
+    def save_dir(self) -> str | None:
+        return str(self.run.path.parent) if self.run else None
+
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        if self.run:
+            epoch = {"epoch": int(metrics["epoch"])} if "epoch" in metrics else {}
+            self.run.log({**epoch, "step": step or 0, **metrics, **epoch})
+
+    def log_hyperparams(self, *_: Any, **__: Any) -> None:
+        """The run's config.yaml already has them."""
+
+
+class Bookkeeping(ExactResume):
+    """Stores the config in checkpoints, and logs the time spent.
+
+    ``seconds/train`` counts the rules' phases but not validation; ``seconds/rule`` is their part.
+    Both go on counting in a resumed run.
+    """
+
+    def __init__(self) -> None:
+        self.name = ""
+        self.config: dict[str, Any] = {}
+        self.seconds = {"seconds/train": 0.0}
+        self._started = self._rule_seconds = 0.0
+
+    def state_dict(self) -> dict[str, Any]:
+        return dict(self.seconds)
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.seconds.update(state_dict)
+
+    def on_save_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        super().on_save_checkpoint(trainer, pl_module, checkpoint)
+        checkpoint["torchsal"].update(name=self.name, config=self.config)
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._lap()
+
+    def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.state.fn == "fit" and not trainer.sanity_checking:
+            self.seconds["seconds/train"] += self._lap()
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._lap()
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        super().on_train_epoch_end(trainer, pl_module)
+        callbacks = trainer.callbacks  # type: ignore[attr-defined]
+        spent = [c.rule.seconds for c in callbacks if isinstance(c, FeedbackLearning)]
+        self.seconds["seconds/train"] += self._lap()
+        if spent:
+            earlier = self.seconds.get("seconds/rule", 0.0) - self._rule_seconds
+            self.seconds["seconds/rule"], self._rule_seconds = earlier + sum(spent), sum(spent)
+        pl_module.log_dict(self.seconds, sync_dist=True)
+        # Reading the metrics averages them over the ranks, so every rank has to.
+        shown = {**trainer.progress_bar_metrics, "seconds": self.seconds["seconds/train"]}
+        if trainer.progress_bar_callback is None and trainer.is_global_zero:
+            values = "".join(f", {key} {value:.4g}" for key, value in shown.items())
+            print(f"epoch {trainer.current_epoch + 1}{values}", flush=True)
+
+    def _lap(self) -> float:
+        before, self._started = self._started, time.perf_counter()
+        return self._started - before

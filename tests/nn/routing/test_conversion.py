@@ -1,0 +1,226 @@
+import copy
+import pickle
+import warnings
+
+import pytest
+import torch
+from nn.references import gradients
+from torch import nn
+from torch.nn.utils import parametrizations, prune
+from torch.testing import assert_close
+
+from torchsal.metrics import alignment
+from torchsal.nn import Reciprocal, convert, revert
+from torchsal.nn.layers.base import named_layers
+
+pytestmark = pytest.mark.filterwarnings("error:These modules stay", "error:The checkpoint has no")
+
+
+def network():
+    features = nn.Sequential(nn.Conv2d(1, 2, 3), nn.Conv2d(2, 2, 3))
+    attention = nn.MultiheadAttention(4, 2)
+    return nn.ModuleDict({"features": features, "attention": attention, "head": nn.Linear(4, 2)})
+
+
+def the_warning(model, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        convert(model, **options)
+    (warning,) = caught
+    return str(warning.message)
+
+
+def test_parameters_ties_flags_hooks_and_an_earlier_optimizer_survive():
+    shared, tied = nn.Linear(3, 3), nn.Linear(3, 3)
+    tied.weight = shared.weight
+    tied.bias.requires_grad_(False)
+    model = nn.Sequential(shared, tied, shared).double().eval()
+    calls = []
+    tied.register_forward_hook(lambda *_: calls.append("forward"))
+    tied.register_full_backward_hook(lambda *_: calls.append("backward"))
+    parameters, before = list(model.parameters()), shared.weight.clone()
+    optimizer = torch.optim.SGD(parameters, lr=0.1)
+
+    assert convert(model) is model
+    assert list(map(id, model.parameters())) == list(map(id, parameters))
+    assert model[0].weight is model[1].weight
+    assert model[0].feedback is model[2].feedback
+    assert model[0].feedback.dtype == torch.float64
+    assert not model[1].bias.requires_grad
+    assert not any(module.training for module in model.modules())
+    feedback = shared.feedback.clone()
+    model(torch.ones(3, dtype=torch.float64)).sum().backward()
+    optimizer.step()
+    assert calls == ["forward", "backward"]
+    assert not torch.equal(shared.weight, before)
+    assert torch.equal(shared.feedback, feedback)
+
+
+def test_converting_twice_changes_nothing():
+    model = convert(network())
+    state, generator = copy.deepcopy(model.state_dict()), torch.get_rng_state()
+    assert_close(convert(model).state_dict(), state, rtol=0, atol=0)
+    assert torch.equal(torch.get_rng_state(), generator)
+
+
+def test_feedback_owes_nothing_to_w_even_under_the_same_seed():
+    torch.manual_seed(3)
+    layer = nn.Linear(100, 100)
+    torch.manual_seed(3)
+    assert alignment(convert(layer))["layer"].angle == pytest.approx(90, abs=3)
+    other = nn.Linear(100, 100)
+    nn.init.constant_(other.weight, 7)
+    torch.manual_seed(3)
+    assert torch.equal(convert(other).feedback, layer.feedback)
+
+
+def test_revert_restores_the_stock_model():
+    model = network()
+    text, state = repr(model), copy.deepcopy(model.state_dict())
+    assert revert(convert(model)) is model
+    assert repr(model) == text
+    assert_close(model.state_dict(), state)
+    assert b"torchsal" not in pickle.dumps(model)
+    assert type(revert(Reciprocal(2, 2))) is nn.Linear
+
+
+@pytest.mark.parametrize("assign", [False, True])
+def test_a_stock_checkpoint_loads_and_says_once_that_b_is_kept(assign):
+    stock, model = network().state_dict(), convert(network())
+    feedbacks = {f"{name}.feedback": m.feedback.clone() for name, m in named_layers(model).items()}
+    with pytest.warns(UserWarning, match="keep their present B") as caught:
+        model.load_state_dict(stock, assign=assign)
+    assert len(caught) == 1
+    assert_close(dict(model.state_dict()), dict(stock) | feedbacks)
+    assert not any(key.endswith("feedback") for key in stock)
+
+
+def test_a_converted_checkpoint_brings_its_feedback():
+    state, model = convert(network()).state_dict(), convert(network())
+    model.load_state_dict(state)
+    assert_close(model.state_dict(), state)
+    del state["head.weight"], state["head.feedback"]
+    with pytest.raises(RuntimeError, match=r"head\.weight"):
+        model.load_state_dict(state)
+
+
+@pytest.mark.parametrize("assign", [False, True])
+def test_a_stock_checkpoint_leaves_a_meta_model_with_a_drawn_b(assign):
+    with torch.device("meta"):
+        model = convert(network())
+    if not assign:
+        model.to_empty(device="cpu")
+    with pytest.warns(UserWarning, match="no feedback weights"):
+        model.load_state_dict(network().state_dict(), assign=assign)
+    for layer in named_layers(model).values():
+        assert 0.5 * layer.initial_bound < layer.feedback.abs().max() <= layer.initial_bound
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ({"include": "features"}, ["features.0", "features.1"]),
+        ({"include": ["*.1", "head"]}, ["features.1", "head"]),
+        ({"include": nn.Linear}, ["head"]),
+        ({"include": "attention"}, ["attention.in_proj", "attention.out_proj"]),
+        ({"exclude": (nn.Conv2d, "attention")}, ["head"]),
+        ({"include": "features", "exclude": "features.0"}, ["features.1"]),
+    ],
+)
+def test_include_and_exclude(options, expected):
+    assert list(named_layers(convert(network(), **options))) == expected
+
+
+def test_a_module_is_selected_by_itself_or_by_any_of_its_names():
+    model = network()
+    model["alias"] = model.head
+    convert(model, exclude=[model.features, "attention", "features.0"], include="alias")
+    assert list(named_layers(model)) == ["head"]
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"include": ["head", "haed"]}, ValueError, "include='haed' matches no module"),
+        ({"exclude": nn.LSTM}, ValueError, "exclude=.*LSTM.* matches no module"),
+        ({"exclude": "*.out_proj"}, ValueError, "converted as a whole"),
+        ({"include": 3}, TypeError, "takes names"),
+    ],
+)
+def test_a_bad_selection_changes_nothing(options, error, message):
+    model = network()
+    with pytest.raises(error, match=message):
+        convert(model, **options)
+    assert not named_layers(model)
+
+
+def test_no_module_or_no_layer():
+    with pytest.raises(TypeError, match="ModuleList"):
+        convert([nn.Linear(2, 2)])
+    assert "found no" in the_warning(nn.ReLU())
+
+
+class Doubled(nn.Linear):
+    def forward(self, x):
+        return 2 * super().forward(x)
+
+
+class OwnAttention(nn.MultiheadAttention):
+    def forward(self, x):
+        return super().forward(x, x, x)
+
+
+class Zeroed(nn.Linear):
+    def reset_parameters(self):
+        nn.init.zeros_(self.weight)
+        nn.init.zeros_(self.bias)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:.*(deprecated|quantiz)")
+def test_one_warning_names_all_that_stays_on_backpropagation():
+    patched = nn.Linear(2, 2)
+    patched.forward = lambda x: x
+    left = {
+        "recurrent": nn.LSTM(2, 2),
+        "transposed": nn.ConvTranspose2d(2, 2, 2),
+        "bilinear": nn.Bilinear(2, 2, 2),
+        "doubled": Doubled(2, 2),
+        "patched": patched,
+        "attention": OwnAttention(4, 2),
+        "normed": parametrizations.weight_norm(nn.Linear(2, 2)),
+        "spectral": nn.utils.spectral_norm(nn.Conv1d(2, 2, 2)),
+        "pruned": prune.identity(nn.Linear(2, 2), "weight"),
+        "lazy": nn.LazyLinear(2),
+        "quantised": torch.ao.nn.quantized.dynamic.Linear(2, 2),
+        "complex": nn.Linear(2, 2, dtype=torch.complex64),
+    }
+    quiet = {"fine": nn.Linear(2, 2), "words": nn.Embedding(3, 2), "norm": nn.LayerNorm((2, 2))}
+    model = nn.ModuleDict(left | quiet)
+    message = the_warning(model)
+    assert [name for name in model if f" {name} (" in message] == list(left)
+    assert list(named_layers(model)) == ["fine"]
+    convert(model, exclude=list(left))  # no warning
+
+    model["lazy"](torch.ones(3))
+    assert "lazy" not in the_warning(model)
+    assert list(named_layers(model)) == ["lazy", "fine"]
+
+
+def test_a_subclass_with_the_stock_forward_is_converted_and_keeps_its_methods():
+    layer = pickle.loads(pickle.dumps(convert(Zeroed(3, 2))))
+    assert isinstance(layer, Zeroed)
+    layer.reset_parameters()
+    assert not layer.weight.any()
+    assert_close(gradients(layer, torch.ones(3))[1], layer.feedback.sum(0))
+    assert type(revert(layer)) is Zeroed
+
+
+def test_a_parametrisation_after_conversion_keeps_the_route():
+    model = nn.Sequential(Reciprocal(3, 3), parametrizations.weight_norm(Reciprocal(3, 1)))
+    x = torch.ones(3, requires_grad=True)
+    model[1](x).backward()
+    assert_close(x.grad, model[1].feedback[0])
+    assert all(parameter.grad is not None for parameter in model[1].parameters())
+    with pytest.raises(TypeError, match="nothing was reverted"):
+        revert(model)
+    assert len(named_layers(model)) == 2

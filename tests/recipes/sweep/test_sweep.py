@@ -1,0 +1,128 @@
+import shutil
+from pathlib import Path
+
+import pytest
+import submitit
+
+from torchsal_recipes.runs.config_files import read_config
+from torchsal_recipes.runs.folder import Run
+from torchsal_recipes.sweep.grid import read_grid
+from torchsal_recipes.sweep.job import Job
+from torchsal_recipes.training.parsing import RecipeCLI
+
+SHIPPED = {
+    "symmnet": 7 * 3 * 5,
+    "symmnet_short": 8 * 2,
+    "ssn_synaptic": 3 * 6 * 5 * 4,
+    "ssn_plasticity": 3 * 6 * 5 * 4,
+    "kp_decay": 2 * 8 * 5 * 4,
+    "microcircuit": 3 * 20,
+    "spiking": 3,
+}
+
+
+@pytest.fixture(autouse=True)
+def _recipe(sandbox):
+    Path("count.yaml").write_text("model.class_path: toy_recipes.Fragile\ntrainer.max_epochs: 3")
+
+
+def finished():
+    return {file: file.stat().st_mtime_ns for file in Path("runs").rglob("summary.json")}
+
+
+def totals():
+    return sorted([row["total"] for row in Run(file.parent).metrics()] for file in finished())
+
+
+def test_failures_stop_nothing_and_a_second_call_does_only_what_is_left(command):
+    Path("grid.yaml").write_text("grid:\n  config: count.yaml\n  model.stride: [fast, 2, 1]")
+    Path("die-2").touch()
+    status, output = command("sweep", "grid.yaml", "--jobs", 2)
+    assert status == 1
+    assert "model.stride=fast: failed: model.stride: Expected a float" in output.out
+    assert "model.stride=2: failed: Its process ended with status 9" in output.out
+    assert totals() == [[3, 6, 9]]
+
+    first = finished()
+    Path("die-2").unlink()
+    status, output = command("sweep", "grid.yaml", "--model.stride", "1.0", 2)
+    assert status == 0
+    assert "1 finished before, 1 to go" in output.out
+    assert first.items() < finished().items()
+    assert totals() == [[3, 6, 9], [6, 12, 18]]
+    (resumed,) = finished().keys() - first.keys()
+    assert "last.ckpt" in (resumed.parent / "config.yaml").read_text()
+
+    assert command("report", "runs/sweep-grid")[0] == 0
+    page = Path("runs/sweep-grid/report/index.html").read_text("utf-8")
+    assert "Finished runs: 2." in page
+    assert "Left out: 1." in page
+
+
+def test_a_changed_setting_is_a_new_run():
+    def key():
+        return read_grid("count.yaml", {}).points()[0].key
+
+    before = key()
+    Path("count.yaml").write_text("trainer: {max_epochs: 3}\nmodel.class_path: toy_recipes.Fragile")
+    assert key() == before
+    Path("count.yaml").write_text("model.class_path: toy_recipes.Fragile\ntrainer.max_epochs: 4")
+    assert key() != before
+
+
+def test_a_point_that_another_sweep_is_running_is_left_to_it(tmp_path):
+    job = Job(read_grid("count.yaml", {}).points()[0], tmp_path / "point", "count", None)
+    job.folder.mkdir()
+    with job._lock():
+        job(1)
+        assert "another sweep" in job.outcome("It ended.")
+    assert not (job.folder / "log.txt").exists()
+
+
+def test_slurm_gets_its_options_and_a_job_survives_being_sent(command, monkeypatch):
+    """Submitit's local executor stands in for the cluster."""
+
+    class Cluster(submitit.LocalExecutor):
+        def update_parameters(self, **parameters):
+            seen.update(parameters)
+
+    seen = {}
+    monkeypatch.setattr(submitit, "SlurmExecutor", Cluster)
+    monkeypatch.setattr(shutil, "which", lambda name: name)
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[2]))
+    options = "--threads", 1, "--jobs", 4, "--slurm", "partition=cpu", "exclusive"
+    assert command("sweep", "count.yaml", *options)[0] == 0
+    assert totals() == [[3, 6, 9]]
+    assert seen["additional_parameters"] == {"partition": "cpu", "exclusive": True}
+    assert (seen["cpus_per_task"], seen["array_parallelism"]) == (1, 4)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(("name", "count"), SHIPPED.items())
+def test_the_shipped_grids_are_whole_and_their_keys_exist(name, count):
+    points = read_grid(name, {}).points()
+    assert len({point.key for point in points}) == count
+    config = next(each for each in points[-1].arguments if each.startswith("--config="))
+    overrides = [each for each in points[-1].arguments if each != config]
+    cli = RecipeCLI("fit", [read_config(config.partition("=")[2])], overrides)
+    assert f"--seed_everything={cli.settings['seed_everything']}" in overrides
+
+
+@pytest.mark.parametrize(
+    ("text", "arguments", "named"),
+    [
+        ("grid: {model.lr: [1]}", "", "names no config"),
+        ("grids: {config: count.yaml}", "", "'grids'"),
+        ("grid: {config: symmnet/sall}", "", "Did you mean symmnet/sal?"),
+        ("grid: {config: count.yaml, seeds: []}", "", "no values"),
+        ("grid: {config: count.yaml, out: here}", "", "--out"),
+        ("grid: {config: count.yaml}\nwandb: yes", "", "offline or online"),
+        ("grid: {config: count.yaml}", "--jobs 0", "--jobs"),
+        ("grid: {config: count.yaml}", "stray", "'stray'"),
+        ("grid: {config: count.yaml}", "--slurm", "sbatch"),
+    ],
+)
+def test_a_mistake_gets_one_line_that_names_it(text, arguments, named, refuse, monkeypatch):
+    monkeypatch.setenv("PATH", "")
+    Path("grid.yaml").write_text(text)
+    assert named in refuse("sweep", "grid.yaml", *arguments.split())

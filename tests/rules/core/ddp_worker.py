@@ -1,0 +1,64 @@
+"""One of two ranks. It trains with every rule, and saves what the test compares."""
+
+import sys
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+from rule_cases import angles, cheap, feedbacks, loss_of, sgd, small_model
+from torch.nn.parallel import DistributedDataParallel
+
+import torchsal
+from torchsal.rules import RULES
+from torchsal.rules.sal import phase
+
+
+def trained(name, rank):
+    model = DistributedDataParallel(small_model(seed=rank))
+    optimizer = sgd(model)
+    rule = (torchsal.SAL(every=2) if name == "sal" else cheap(name)).attach(model, optimizer)
+    for step in range(3):
+        optimizer.zero_grad()
+        (loss_of(model, 10 * rank + step) + loss_of(model, 100 + rank)).backward()
+        optimizer.step()
+    return {"b": feedbacks(model), "state": rule.state_dict()}
+
+
+def shared_phase(distributed):
+    steps = []
+
+    def counting(network, each, **options):
+        steps.append(int(each.max()) * options["replicas"])
+        return torchsal.engine.simulate(network, each, **options)
+
+    phase.simulate = counting
+    torch.manual_seed(0)
+    layer = torchsal.Reciprocal(128, 64)
+    torchsal.align(layer, steps=16_384, distributed=distributed)
+    return {"steps": sum(steps), "angle": angles(layer)[0]}
+
+
+def refusal_of_fsdp():
+    from torch.distributed.device_mesh import init_device_mesh
+    from torch.distributed.fsdp import fully_shard
+
+    messages = []
+    for attach_first in False, True:
+        model, rule = small_model(), torchsal.KP()
+        try:
+            if attach_first:
+                rule.attach(model)
+            fully_shard(model, mesh=init_device_mesh("cpu", (2,)))
+            rule.step() if attach_first else rule.attach(model)
+        except NotImplementedError as error:
+            messages.append(str(error))
+    return messages
+
+
+if __name__ == "__main__":
+    rank, folder = int(sys.argv[1]), Path(sys.argv[2])
+    dist.init_process_group("gloo", (folder / "store").as_uri(), rank=rank, world_size=2)
+    results = {name: trained(name, rank) for name in RULES}
+    results |= {"shared": shared_phase(True), "alone": shared_phase(False)}
+    torch.save({**results, "fsdp": refusal_of_fsdp()}, folder / f"{rank}.pt")
+    dist.destroy_process_group()

@@ -1,0 +1,52 @@
+"""Plain DDP, with two real gloo processes on loopback."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+from torchsal.rules import RULES
+
+
+@pytest.fixture(scope="module")
+def ranks(tmp_path_factory):
+    folder, here = tmp_path_factory.mktemp("ddp"), Path(__file__).parent
+    environment = os.environ | {
+        "PYTHONPATH": str(here.parents[1]),
+        "OMP_NUM_THREADS": "1",
+        "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+    }
+    workers = [
+        subprocess.Popen(
+            [sys.executable, here / "ddp_worker.py", str(rank), folder], env=environment
+        )
+        for rank in range(2)
+    ]
+    try:
+        assert [worker.wait(timeout=300) for worker in workers] == [0, 0]
+    finally:
+        for worker in workers:
+            worker.kill()
+    return [torch.load(folder / f"{rank}.pt", weights_only=True) for rank in range(2)]
+
+
+@pytest.mark.parametrize("name", RULES)
+def test_b_and_the_state_are_the_same_on_all_ranks(ranks, name):
+    first, second = (rank[name] for rank in ranks)
+    assert torch.equal(first["b"], second["b"])
+    assert first["state"].pop("rule") == second["state"].pop("rule")
+    torch.testing.assert_close(first["state"], second["state"], rtol=0, atol=0)
+
+
+def test_two_ranks_each_run_half_of_a_phase_and_lose_nothing(ranks):
+    for rank in ranks:
+        assert rank["shared"]["steps"] == rank["alone"]["steps"] / 2
+        # Ranks that drew the same spikes would end 40% further off.
+        assert rank["shared"]["angle"] == pytest.approx(rank["alone"]["angle"], rel=0.08)
+
+
+def test_fsdp_is_refused_by_name(ranks):
+    assert ["FSDP" in message for message in ranks[0]["fsdp"]] == [True, True]

@@ -1,0 +1,122 @@
+"""The one interface behind which everything is simulated, and the choice of a backend."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsal.engine.jobs.circuit import Circuit
+from torchsal.engine.jobs.lif import Drive
+from torchsal.engine.jobs.populations import Activity, Plan
+from torchsal.engine.jobs.sampling import Tally
+from torchsal.neuron import Window
+
+BACKENDS = ("numba", "torch")
+
+
+class Backend(Protocol):
+    """The packages ``reference`` and ``fast``. Jobs on NumPy arrays run on the CPU in float64."""
+
+    def run(self, plan: Plan) -> Activity:
+        """Let populations fire from their own noise; see ``simulate``."""
+
+    def correlate(self, post: Tensor, pre: Tensor, tau_ref: int, window: Window) -> Tensor:
+        """G of two boolean spike trains."""
+
+    def fire(
+        self, u: Tensor, rest: Tensor, noise: Tensor, tau_ref: int
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Draw spikes for ``(steps, n)`` potentials. Also return who was ready, and the new rest.
+
+        ``noise`` has a uniform number for each potential, or for numba a seed for each step.
+        """
+
+    def pass_back(self, u: Tensor, ready: Tensor, error: Tensor, tau_ref: int) -> Tensor:
+        """The error at the spikes, times the slope of the firing probability."""
+
+    def sample(
+        self,
+        weight: np.ndarray,
+        bias: np.ndarray,
+        tau_ref: int,
+        ages: np.ndarray,
+        steps: int,
+        seed: int,
+        *,
+        settle: int = 0,
+        listed: np.ndarray | None = None,
+        recording: np.ndarray | None = None,
+    ) -> Tally:
+        """Run a sampling network for ``settle`` steps that are not measured, and then ``steps``.
+
+        Args:
+            weight: ``(post, pre)``. An infinite ``bias`` holds a neuron on or off.
+            ages: the steps since each neuron's last spike, from 1 to τ. Updated in place.
+            listed: the neurons whose joint states are counted, from the lowest bit up.
+            recording: zeros of shape ``(steps, n)``, to be filled with ``ON`` and ``SPIKE``.
+        """
+
+    def present(
+        self,
+        circuit: Circuit,
+        voltages: np.ndarray,
+        targets: np.ndarray | None,
+        seeds: Sequence[int],
+    ) -> np.ndarray:
+        """Show a microcircuit each row of ``voltages`` in turn, and return the read-outs."""
+
+    def stimulus(
+        self, neurons: int, steps: int, drive: Drive, *, seed: int, receivers: int = 0
+    ) -> Iterator[Any]:
+        """Yield the lower neurons' input spikes, a stretch of time each, in the backend's layout.
+
+        ``receivers`` is the size of the upper population. It only shortens the stretches.
+        """
+
+    def fit_lines(
+        self, weight: np.ndarray, lines: np.ndarray, stimulus: Iterable[Any], lr: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Run RDD from rest. Return the new lines, and the upper neurons' spike counts.
+
+        ``weight`` is W̃ as (out, in). ``lines`` is (out, in, 4), with a⁻, b⁻, a⁺ and b⁺.
+        """
+
+    def infer_weights(
+        self,
+        weight: np.ndarray,
+        estimate: np.ndarray,
+        stimulus: Iterable[Any],
+        lr: float,
+        decay: float,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Run STDWI from rest. Return the new estimate, and the upper neurons' spike counts.
+
+        ``weight`` (W̃) and ``estimate`` are (out, in). The upper neurons' input is W̃·p.
+        """
+
+
+def check_backend(backend: str | None) -> str | None:
+    if backend is not None and backend not in BACKENDS:
+        raise ValueError(
+            f"Unknown backend {backend!r}. Use 'numba' (fast, CPU), 'torch' (any device), "
+            "or None to choose by device."
+        )
+    return backend
+
+
+def backend_name(backend: str | None, device: torch.device | None = None) -> str:
+    """``device`` is where the job would run. By default that is the CPU."""
+    return check_backend(backend) or ("torch" if device and device.type != "cpu" else "numba")
+
+
+def load_backend(backend: str | None, device: torch.device | None = None) -> Backend:
+    # Imported on first use, so that importing torchsal does not load numba.
+    if backend_name(backend, device) == "numba":
+        from torchsal.engine import fast
+
+        return fast
+    from torchsal.engine import reference
+
+    return reference

@@ -1,0 +1,258 @@
+"""A cortical microcircuit under one pattern, with its plasticity, step by step.
+
+All neurons lie in one row: the populations from the input up, and then an interneuron for each
+neuron above the first hidden layer, in the same order. Potentials change by a row of weights when
+a rectangular PSP starts or ends.
+"""
+
+import math
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchsal.engine.fast.firing import exponent_of, odds_of, probability, rested, spikes_of
+from torchsal.engine.fast.helpers.compiled import inlined, kernel
+from torchsal.engine.fast.helpers.noise import hash_counter, neuron_keys, uniform
+from torchsal.engine.fast.helpers.simd import (
+    aligned_zeros,
+    bits,
+    convert,
+    load,
+    lowest_bit,
+    pointer,
+    store,
+)
+from torchsal.engine.fast.pairs import balance, faded
+from torchsal.engine.jobs.circuit import ALIGN, LEARN, LEARN_AND_COPY, Circuit
+
+LANES = 4
+
+# The rows of the table of neurons. The first three are set for each pattern.
+_BIAS, _NUDGE, _TARGET = range(3)
+_BASAL, _APICAL, _BASAL_SUM, _SOMA_SUM, _ERROR, _TRACE, _NET, _TOTAL = range(3, 11)
+_NEURON_STEPS_PER_CALL = 2**22
+# The bias of the padding, and of interneurons that are cut off.
+_SILENT = -1e3
+
+
+class _Packed(NamedTuple):
+    starts: np.ndarray  # (populations + 1,) the first neuron of each, and the first interneuron
+    offsets: np.ndarray  # (layers,) where each layer begins among the weights
+    weights: np.ndarray  # each layer as (in, out), so that a sender's row is contiguous
+    feedbacks: np.ndarray  # each layer as (out, in), likewise
+    lrs: np.ndarray  # (layers,)
+    sal_lr: float
+    apical: float
+    tau_ref: int
+    span: int
+    mode: int
+
+
+def present(
+    circuit: Circuit, voltages: np.ndarray, targets: np.ndarray | None, seeds: Sequence[int]
+) -> np.ndarray:
+    packed, biases = _pack(circuit), list(circuit.biases)
+    starts = packed.starts
+    bias = np.concatenate(biases + ([] if circuit.mode == ALIGN else biases[1:]))
+    outputs, width = slice(starts[-2], starts[-1]), -((starts[2] - 2 * starts[-1]) // LANES) * LANES
+    readouts = np.empty((len(voltages), len(biases[-1])))
+    for number, seed in enumerate(seeds):
+        table = aligned_zeros((_TOTAL + 1, width), np.float64)
+        table[_BIAS] = _SILENT
+        table[_BIAS, : starts[1] + len(bias)] = np.concatenate([voltages[number], bias])
+        if targets is not None:
+            table[_NUDGE, outputs], table[_TARGET, outputs] = circuit.nudge, targets[number]
+        readouts[number] = _show(packed, table, circuit.steps, seed)[outputs]
+    for start, weight, feedback in zip(
+        packed.offsets, circuit.weights, circuit.feedbacks, strict=True
+    ):
+        own = slice(start, start + weight.size)
+        weight[:] = packed.weights[own].reshape(weight.T.shape).T
+        feedback[:] = packed.feedbacks[own].reshape(feedback.shape)
+    return readouts
+
+
+def _pack(circuit: Circuit) -> _Packed:
+    return _Packed(
+        starts=np.array(list(accumulate(circuit.widths, initial=0))),
+        offsets=np.array(list(accumulate((w.size for w in circuit.weights[:-1]), initial=0))),
+        weights=np.concatenate([each.T.ravel() for each in circuit.weights]),
+        feedbacks=np.concatenate([each.ravel() for each in circuit.feedbacks]),
+        lrs=np.array(circuit.lrs, np.float64),
+        sal_lr=float(circuit.sal_lr),
+        apical=float(circuit.apical),
+        tau_ref=circuit.tau_ref,
+        span=circuit.span,
+        mode=circuit.mode,
+    )
+
+
+def _show(circuit: _Packed, table: np.ndarray, steps: int, seed: int) -> np.ndarray:
+    """Run one pattern, and return each neuron's mean potential after the first span."""
+    width, starts = table.shape[1], circuit.starts
+    rings = aligned_zeros((circuit.span, 2, width), np.float32)
+    rest, keys = aligned_zeros(width, np.int32), neuron_keys(width)
+    levels = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+    share = max(_NEURON_STEPS_PER_CALL // width, 1)  # short enough for Ctrl-C to be heard
+    for first in range(0, steps, share):
+        end = min(first + share, steps)
+        _advance(circuit, table, rings, rest, keys, levels, np.uint64(seed), first, end)
+    return table[_TOTAL] / (steps - circuit.span)
+
+
+@inlined
+def _rate(potential: Any, tau_ref: int) -> Any:
+    return probability(odds_of(exponent_of(potential, tau_ref)))
+
+
+@inlined
+def _slide(sums: Any, ring: Any, i: int, value: Any) -> Any:
+    """Put a value in a ring of recent ones, and return their sum."""
+    rounded = convert(value, np.float32)
+    change = convert(rounded, np.float64) - convert(load(ring, i, LANES), np.float64)
+    store(ring, i, rounded)
+    total = load(sums, i, LANES) + change
+    store(sums, i, total)
+    return total
+
+
+@inlined
+def _append(indices: Any, count: int, mask: int, first: int) -> int:
+    while mask:
+        indices[count] = first + lowest_bit(mask)
+        count, mask = count + 1, mask & (mask - 1)
+    return count
+
+
+@inlined
+def _send(circuit: _Packed, cells: Any, width: int, levels: Any, neuron: int, sign: float) -> None:
+    """Start (+1) or end (−1) a neuron's PSP."""
+    starts, offsets = pointer(circuit.starts, 0), pointer(circuit.offsets, 0)
+    top = len(circuit.offsets)
+    twins = starts[top + 1] - starts[2]
+    if neuron >= starts[top + 1]:
+        neuron, sign = neuron - twins, -sign
+    elif levels[neuron] < top:
+        level = levels[neuron]
+        count = starts[level + 2] - starts[level + 1]
+        row = pointer(circuit.weights, offsets[level] + (neuron - starts[level]) * count)
+        basal = pointer(cells, _BASAL * width + starts[level + 1])
+        for o in range(count):
+            basal[o] += sign * row[o]
+        for o in range(count if level else 0):
+            basal[twins + o] += sign * row[o]
+    level = levels[neuron]
+    if level > 1:
+        cells[_NET * width + neuron] += sign
+        count = starts[level] - starts[level - 1]
+        row = pointer(circuit.feedbacks, offsets[level - 1] + (neuron - starts[level]) * count)
+        apical = pointer(cells, _APICAL * width + starts[level - 1])
+        for i in range(count):
+            apical[i] += sign * row[i]
+
+
+@inlined
+def _shift_feedback(
+    circuit: _Packed, cells: Any, width: int, layer: int, upper: int, lower: int, change: float
+) -> None:
+    """Change one B, and with it a PSP that is passing through."""
+    starts = pointer(circuit.starts, layer)
+    index = (upper - starts[1]) * (starts[1] - starts[0]) + lower - starts[0]
+    pointer(circuit.feedbacks, pointer(circuit.offsets, 0)[layer])[index] += change
+    cells[_APICAL * width + lower] += change * cells[_NET * width + upper]
+
+
+@inlined
+def _learn(circuit: _Packed, cells: Any, width: int, level: int, neuron: int) -> None:
+    """At a spike, whose own PSP has not begun: ΔW = η · error of each neuron above."""
+    starts, lr = pointer(circuit.starts, level), pointer(circuit.lrs, 0)[level]
+    count = starts[2] - starts[1]
+    start = pointer(circuit.offsets, 0)[level] + (neuron - starts[0]) * count
+    row, errors = pointer(circuit.weights, start), pointer(cells, _ERROR * width + starts[1])
+    for o in range(count):
+        row[o] += lr * errors[o]
+    for o in range(count if level and circuit.mode == LEARN_AND_COPY else 0):
+        _shift_feedback(circuit, cells, width, level, starts[1] + o, neuron, lr * errors[o])
+
+
+@inlined
+def _align(circuit: _Packed, cells: Any, width: int, level: int, neuron: int) -> None:
+    """At a spike: pair it with the earlier ones across each B, which leads to the lower neuron."""
+    starts, traces = pointer(circuit.starts, 0), pointer(cells, _TRACE * width)
+    if level > 1:
+        for i in range(starts[level - 1], starts[level]):
+            change = circuit.sal_lr * balance(traces[i], 0.0)
+            _shift_feedback(circuit, cells, width, level - 1, neuron, i, change)
+    if 0 < level < len(circuit.offsets):
+        for o in range(starts[level + 1], starts[level + 2]):
+            change = circuit.sal_lr * balance(0.0, traces[o])
+            _shift_feedback(circuit, cells, width, level, o, neuron, change)
+
+
+@kernel
+def _advance(
+    circuit: _Packed,
+    table: np.ndarray,
+    rings: np.ndarray,
+    rest: np.ndarray,
+    keys: np.ndarray,
+    levels: np.ndarray,
+    seed: np.uint64,
+    first: int,
+    end: int,
+) -> None:
+    width, span, mode = table.shape[1], circuit.span, circuit.mode
+    cells, level_of, resting = pointer(table, 0), pointer(levels, 0), pointer(rest, 0)
+    basal_sums, soma_sums = pointer(cells, _BASAL_SUM * width), pointer(cells, _SOMA_SUM * width)
+    fired, ended = np.empty(width, np.int64), np.empty(width, np.int64)
+    tau, decay = circuit.tau_ref, math.exp(-1 / circuit.tau_ref)
+    outputs, interneurons = circuit.starts[-2], circuit.starts[-1]
+    slot, per_step = first % span, 1 / span
+
+    for t in range(first, end):
+        key, ring = hash_counter(seed, t), pointer(rings, slot * 2 * width)
+        slot = 0 if slot == span - 1 else slot + 1
+        settled = t >= span
+        share = per_step if settled else 1 / (t + 1)
+        spikes = endings = 0
+        for i in range(0, width, LANES):
+            bias = load(cells, _BIAS * width + i, LANES)
+            basal = load(cells, _BASAL * width + i, LANES)
+            predicted = bias + _slide(basal_sums, ring, i, basal) * share
+            nudge = load(cells, _TARGET * width + i, LANES) - predicted
+            soma = bias + basal + nudge * load(cells, _NUDGE * width + i, LANES)
+            soma = soma + load(cells, _APICAL * width + i, LANES) * circuit.apical
+            _slide(soma_sums, pointer(ring, width), i, soma)
+            if settled:
+                store(cells, _TOTAL * width + i, load(cells, _TOTAL * width + i, LANES) + soma)
+            waiting = load(resting, i, LANES)
+            draw = uniform(load(pointer(keys, 0), i, LANES), key)
+            spike = spikes_of(exponent_of(soma, tau), draw, waiting)
+            store(resting, i, rested(waiting, spike, tau))
+            spikes = _append(pointer(fired, 0), spikes, bits(spike), i)
+            endings = _append(pointer(ended, 0), endings, bits((waiting > 0) & (waiting < 2)), i)
+
+        for k in range(endings):
+            _send(circuit, cells, width, level_of, ended[k], -1.0)
+        if spikes and settled and LEARN <= mode <= LEARN_AND_COPY and fired[0] < outputs:
+            for i in range(0, interneurons, LANES):
+                predicted = (
+                    load(cells, _BIAS * width + i, LANES) + load(basal_sums, i, LANES) * share
+                )
+                actual = load(soma_sums, i, LANES) * share
+                error = _rate(actual, tau) - _rate(predicted, tau)
+                store(cells, _ERROR * width + i, convert(error, np.float64))
+            for k in range(spikes):
+                if fired[k] < outputs:
+                    _learn(circuit, cells, width, level_of[fired[k]], fired[k])
+        if mode == ALIGN:
+            for k in range(spikes):
+                _align(circuit, cells, width, level_of[fired[k]], fired[k])
+            for i in range(0, interneurons, LANES):
+                fresh = convert(load(resting, i, LANES) > tau - 2, np.float64)
+                trace = load(cells, _TRACE * width + i, LANES)
+                store(cells, _TRACE * width + i, faded(trace, fresh, decay))
+        for k in range(spikes):
+            _send(circuit, cells, width, level_of, fired[k], 1.0)

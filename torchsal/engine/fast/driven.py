@@ -1,0 +1,113 @@
+"""Neurons whose potentials are given, as in the spiking layers."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchsal.engine.fast.firing import (
+    LANES,
+    exponent_of,
+    is_ready,
+    odds_of,
+    rested,
+    slope,
+    spikes_of,
+)
+from torchsal.engine.fast.helpers.compiled import kernel, run_jobs
+from torchsal.engine.fast.helpers.noise import hash_counter, neuron_keys, uniform
+from torchsal.engine.fast.helpers.simd import convert, load, pointer, store, where
+
+# This many neurons share a step's key, and have keys of their own.
+_TILE = 4096
+# Below this many spikes to draw, starting threads costs more than it saves.
+_WORTH_THREADS = 2**21
+
+
+def fire(u: Tensor, rest: Tensor, noise: Tensor, tau_ref: int) -> tuple[Tensor, Tensor, Tensor]:
+    potentials, left = _in_lanes(u, torch.float32), _in_lanes(rest, torch.int32).clone()
+    spikes, ready = torch.empty_like(potentials), torch.empty_like(potentials, dtype=torch.bool)
+    outputs = left.numpy(), spikes.numpy(), ready.numpy().view("uint8")
+    work = partial(_fire, potentials.numpy(), tau_ref, noise.numpy(), neuron_keys(_TILE), *outputs)
+    _share(work, -(-potentials.shape[1] // _TILE), potentials.numel())
+    return _like(u, spikes), _like(u, ready, torch.bool), _like(rest, left)
+
+
+def pass_back(u: Tensor, ready: Tensor, error: Tensor, tau_ref: int) -> Tensor:
+    potentials, errors = _in_lanes(u, torch.float32), _in_lanes(error, torch.float32)
+    could_fire, out = _in_lanes(ready, torch.bool).numpy().view("uint8"), torch.empty_like(errors)
+    work = partial(_pass_back, potentials.numpy(), tau_ref, could_fire, errors.numpy(), out.numpy())
+    _share(work, len(out), out.numel())
+    return _like(u, out)
+
+
+def _in_lanes(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """As the kernels take it: contiguous, on the CPU, and padded to whole vectors."""
+    tensor, padding = tensor.detach().to("cpu", dtype), -tensor.shape[-1] % LANES
+    return (F.pad(tensor, (0, padding)) if padding else tensor).contiguous()
+
+
+def _like(given: Tensor, result: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    if result.shape != given.shape:
+        result = result[..., : given.shape[-1]].clone()
+    return result.to(given.device, dtype or given.dtype)
+
+
+def _share(work: Callable[[int, int, np.ndarray], None], jobs: int, size: int) -> None:
+    if size < _WORTH_THREADS:
+        work(0, jobs, np.zeros(1, np.uint8))
+    else:
+        run_jobs(work, jobs)
+
+
+@kernel
+def _fire(
+    potentials: np.ndarray,
+    tau_ref: int,
+    seeds: np.ndarray,
+    keys: np.ndarray,
+    rest: np.ndarray,
+    spikes: np.ndarray,
+    could_fire: np.ndarray,
+    first_tile: int,
+    end_tile: int,
+    stop: np.ndarray,
+) -> None:
+    steps, width = potentials.shape
+    resting = pointer(rest, 0)
+    for t in range(steps):
+        if stop[0]:
+            return
+        given, drawn = pointer(potentials, t * width), pointer(spikes, t * width)
+        for start in range(first_tile * _TILE, end_tile * _TILE, _TILE):
+            key = hash_counter(np.uint64(seeds[t]), start)
+            for i in range(start, min(start + _TILE, width), LANES):
+                u, waiting = load(given, i, LANES), load(resting, i, LANES)
+                draw = uniform(load(pointer(keys, 0), i - start, LANES), key)
+                spike = spikes_of(exponent_of(u, tau_ref), draw, waiting)
+                store(resting, i, rested(waiting, spike, tau_ref))
+                is_number = (u > 0.0) | (u < 1.0)
+                store(drawn, i, where(is_number, convert(spike, np.float32), u))
+                store(pointer(could_fire, t * width), i, convert(is_ready(waiting), np.uint8))
+
+
+@kernel
+def _pass_back(
+    potentials: np.ndarray,
+    tau_ref: int,
+    could_fire: np.ndarray,
+    error: np.ndarray,
+    out: np.ndarray,
+    first_step: int,
+    end_step: int,
+    _stop: np.ndarray,
+) -> None:
+    width = out.shape[1]
+    for i in range(first_step * width, end_step * width, LANES):
+        own = slope(odds_of(exponent_of(load(pointer(potentials, 0), i, LANES), tau_ref)))
+        # Exactly 0 far from the threshold, or gradients would turn into slow subnormals.
+        counts = (load(pointer(could_fire, 0), i, LANES) > 0) & (own > 1e-12)
+        store(pointer(out, 0), i, load(pointer(error, 0), i, LANES) * where(counts, own, 0.0))

@@ -1,0 +1,70 @@
+"""Compile kernels with numba, and run them on several threads.
+
+Kernels are serial and release the GIL. Numba's own thread pool is never started, since it clashes
+with torch's and with forked data loaders.
+"""
+
+import hashlib
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+import torch
+
+_SHARES_PER_THREAD = 8
+
+
+def _digest_of_sources() -> str:
+    """Covers all that a kernel can be built from: the engine, and the neuron that it imports."""
+    package, digest = Path(__file__).parents[3], hashlib.blake2b(digest_size=6)
+    for file in sorted([*package.glob("engine/**/*.py"), *package.glob("neuron/**/*.py")]):
+        digest.update(file.read_bytes())
+    return digest.hexdigest()
+
+
+_SOURCES = _digest_of_sources()
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile an entry point on first use, and keep it on disk where that is possible."""
+    # Numba files a kernel under its name, and watches only the file that defines it.
+    function.__qualname__ += f"_{_SOURCES}"
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # no cache folder is writable
+        return numba.njit(**options)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """Compile a part of a kernel. It cannot be called from Python."""
+    return numba.njit(
+        error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True
+    )(function)
+
+
+def run_jobs(work: Callable[[int, int, np.ndarray], None], jobs: int) -> None:
+    """Call ``work(first, end, stop)`` on torch's number of threads, to cover ``range(jobs)``.
+
+    The calling thread only waits, so that Ctrl-C reaches it at once. ``stop[0]`` then turns
+    nonzero, and ``work`` should return soon.
+    """
+    stop = np.zeros(1, np.uint8)
+    work(0, 0, stop)  # compiles here, where it can be interrupted
+    threads = min(torch.get_num_threads(), jobs)
+    shares = 1 if threads == 1 else min(jobs, threads * _SHARES_PER_THREAD)
+    edges = [jobs * share // shares for share in range(shares + 1)]
+    # A pool for each call leaves no thread behind for a fork to inherit.
+    with ThreadPoolExecutor(threads, thread_name_prefix="torchsal") as pool:
+        try:
+            futures = [pool.submit(work, first, end, stop) for first, end in pairwise(edges)]
+            while wait(futures, timeout=0.2).not_done:  # Windows cannot interrupt an endless wait
+                pass
+        finally:
+            stop[0] = 1
+    for future in futures:
+        future.result()

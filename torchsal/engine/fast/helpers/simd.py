@@ -1,0 +1,226 @@
+"""Explicit SIMD vectors and raw pointers for numba kernels.
+
+Numba's auto-vectoriser cannot keep a row of sums in registers across a loop over spikes, and its
+arrays are reference-counted on every call. These are plain LLVM vectors, which LLVM splits to fit
+any CPU. Nothing here checks bounds: callers pad their arrays.
+
+Operators work lane by lane, between two vectors or a vector and a scalar on its right.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+_ALIGNMENT = 64
+
+
+def aligned_zeros(shape: int | tuple[int, ...], dtype: type) -> np.ndarray:
+    """Zeros that start on a cache line. A vector that straddles two lines costs two loads."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + _ALIGNMENT, np.uint8)
+    offset = -raw.ctypes.data % _ALIGNMENT
+    return raw[offset : offset + size].view(dtype).reshape(shape)
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: Any, lanes: int) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        super().__init__(f"Vector({dtype}, {lanes})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        lane = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(lane, vector.lanes))
+
+
+def _broadcast(context: Any, builder: Any, value: Any, source: Any, vector: Vector) -> Any:
+    if isinstance(source, Vector):
+        return value
+    empty = ir.Constant(context.get_value_type(vector), ir.Undefined)
+    scalar = context.cast(builder, value, source, vector.dtype)
+    first = builder.insert_element(empty, scalar, ir.IntType(32)(0))
+    zeros = ir.Constant(ir.VectorType(ir.IntType(32), vector.lanes), None)
+    return builder.shuffle_vector(first, empty, zeros)
+
+
+@intrinsic
+def pointer(_typing: Any, memory: Any, offset: Any) -> Any:
+    """Point ``offset`` elements into a contiguous array, or past another pointer."""
+
+    def emit(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        start = args[0]
+        if isinstance(memory, types.Array):
+            start = context.make_array(memory)(context, builder, start).data
+        return builder.gep(start, [args[1]])
+
+    return types.CPointer(memory.dtype)(memory, types.intp), emit
+
+
+@intrinsic(prefer_literal=True)
+def load(_typing: Any, source: Any, offset: Any, lanes: Any) -> Any:
+    """Read ``lanes`` elements, a constant, from ``source[offset]`` on."""
+    if not isinstance(lanes, types.IntegerLiteral):
+        return None
+    vector = Vector(source.dtype, lanes.literal_value)
+
+    def emit(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        address = builder.gep(args[0], [args[1]])
+        typed = builder.bitcast(address, context.get_value_type(vector).as_pointer())
+        return builder.load(typed, align=1)
+
+    return vector(source, types.intp, lanes), emit
+
+
+@intrinsic
+def store(_typing: Any, target: Any, offset: Any, vector: Any) -> Any:
+    if target.dtype != vector.dtype:
+        return None
+
+    def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> None:
+        address = builder.gep(args[0], [args[1]])
+        builder.store(args[2], builder.bitcast(address, args[2].type.as_pointer()), align=1)
+
+    return types.void(target, types.intp, vector), emit
+
+
+@intrinsic(prefer_literal=True)
+def full(_typing: Any, value: Any, dtype: Any, lanes: Any) -> Any:
+    if not isinstance(lanes, types.IntegerLiteral):
+        return None
+    vector = Vector(dtype.instance_type, lanes.literal_value)
+
+    def emit(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        return _broadcast(context, builder, args[0], value, vector)
+
+    return vector(value, dtype, lanes), emit
+
+
+@intrinsic
+def convert(_typing: Any, vector: Any, dtype: Any) -> Any:
+    """Convert each lane's value, as C would."""
+    old, new = vector.dtype, dtype.instance_type
+    result = Vector(new, vector.lanes)
+    signed = getattr(old, "signed", False)
+    if old == new:
+        instruction = "bitcast"
+    elif isinstance(new, types.Float) and isinstance(old, types.Float):
+        instruction = "fpext" if old.bitwidth < new.bitwidth else "fptrunc"
+    elif isinstance(new, types.Float):
+        instruction = "sitofp" if signed else "uitofp"
+    elif isinstance(old, types.Float):
+        instruction = "fptosi"
+    elif old == types.boolean or old.bitwidth < new.bitwidth:
+        instruction = "sext" if signed else "zext"
+    else:
+        instruction = "trunc"
+
+    def emit(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        return getattr(builder, instruction)(args[0], context.get_value_type(result))
+
+    return result(vector, dtype), emit
+
+
+@intrinsic
+def reinterpret(_typing: Any, vector: Any, dtype: Any) -> Any:
+    """Read each lane's bits as another type of the same width."""
+    result = Vector(dtype.instance_type, vector.lanes)
+
+    def emit(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        return builder.bitcast(args[0], context.get_value_type(result))
+
+    return result(vector, dtype), emit
+
+
+@intrinsic
+def where(_typing: Any, mask: Any, chosen: Any, otherwise: Any) -> Any:
+    vector = chosen if isinstance(chosen, Vector) else otherwise
+
+    def emit(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        first = _broadcast(context, builder, args[1], chosen, vector)
+        second = _broadcast(context, builder, args[2], otherwise, vector)
+        return builder.select(args[0], first, second)
+
+    return vector(mask, chosen, otherwise), emit
+
+
+@intrinsic
+def reciprocal(_typing: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        return builder.fdiv(ir.Constant(context.get_value_type(vector), 1.0), args[0])
+
+    return vector(vector), emit
+
+
+@intrinsic
+def bits(_typing: Any, mask: Any) -> Any:
+    """Return a comparison's outcome as an integer, lane i in bit i."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        return builder.zext(builder.bitcast(args[0], ir.IntType(mask.lanes)), ir.IntType(64))
+
+    return types.int64(mask), emit
+
+
+@intrinsic
+def count_bits(_typing: Any, value: Any) -> Any:
+    def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        return builder.ctpop(args[0])
+
+    return types.int64(types.int64), emit
+
+
+@intrinsic
+def lowest_bit(_typing: Any, value: Any) -> Any:
+    """The position of the lowest set bit."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        return builder.cttz(args[0], ir.IntType(1)(0))
+
+    return types.int64(types.int64), emit
+
+
+def _define(symbol: Callable[..., Any], for_integers: str, for_floats: str = "") -> None:
+    # Lowered in place: an overload would be compiled as a function for each pair of types.
+    comparison = for_integers in ("<", ">")
+
+    @type_callable(symbol)
+    def _result_type(_context: Any) -> Any:
+        def typer(left: Any, right: Any) -> Any:
+            if isinstance(left, Vector) and (left == right or isinstance(right, types.Number)):
+                return Vector(types.boolean, left.lanes) if comparison else left
+            return None
+
+        return typer
+
+    @lower_builtin(symbol, Vector, Vector)
+    @lower_builtin(symbol, Vector, types.Number)
+    def _emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        left, right = signature.args
+        is_float = isinstance(left.dtype, types.Float)
+        operands = args[0], _broadcast(context, builder, args[1], right, left)
+        if comparison:
+            compare = builder.fcmp_ordered if is_float else builder.icmp_signed
+            return compare(for_integers, *operands)
+        if is_float:
+            return getattr(builder, for_floats)(*operands, flags=["contract"])
+        return getattr(builder, for_integers)(*operands)
+
+
+_define(operator.add, "add", "fadd")
+_define(operator.sub, "sub", "fsub")
+_define(operator.mul, "mul", "fmul")
+_define(operator.truediv, "sdiv", "fdiv")
+_define(operator.and_, "and_")
+_define(operator.or_, "or_")
+_define(operator.xor, "xor")
+_define(operator.lshift, "shl")
+_define(operator.rshift, "lshr")  # fills with zeros, whatever the sign
+_define(operator.lt, "<")
+_define(operator.gt, ">")

@@ -1,0 +1,200 @@
+"""The pair count. Every kernel weighs spikes by the traces and the :func:`balance` in this file.
+
+With y the trace run backwards in time, Σ_t S_j·x_i = Σ_t S_i·y_j. Hence
+T · G_ij = Σ_t S_i(t) · (y_j(t) − x_j(t)): one row of y − x for each spike of i. So G of a block of
+recorded spikes is one sparse pass. A block starts with ``past`` rows from the block before, and a
+pair counts in the block of its later spike.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsal.engine.fast.helpers.compiled import inlined, kernel
+from torchsal.engine.fast.helpers.recursions import exponential_decay
+from torchsal.engine.fast.helpers.rows import SET_BITS, append_set_bits, padded, strip_adder
+from torchsal.engine.fast.helpers.simd import (
+    aligned_zeros,
+    convert,
+    full,
+    load,
+    pointer,
+    store,
+    where,
+)
+from torchsal.neuron import Window, values_of
+
+LONGEST_BLOCK = 1024
+
+_LANES = 64
+_BYTES_PER_SUM = 127
+_add_floats = strip_adder(_LANES, np.float32)
+_add_bytes, _add_wide_bytes = strip_adder(_LANES, np.int8), strip_adder(2 * _LANES, np.int8)
+
+
+@inlined
+def balance(post_first: Any, pre_first: Any) -> Any:
+    """Post-then-pre strengthens a synapse, and pre-then-post weakens it."""
+    return post_first - pre_first
+
+
+@inlined
+def faded(trace: Any, spike: Any, decay: float) -> Any:
+    """The next step's trace under an exponential window, kept clear of slow subnormal numbers."""
+    return trace * decay + (spike * decay + 1e-20)
+
+
+@inlined
+def overlap(steps_left: Any) -> Any:
+    """τ times the trace under the triangular window, from the steps that a neuron stays on."""
+    return where(steps_left > 0, steps_left, 0)
+
+
+class Pairing(NamedTuple):
+    """A window, and the scratch space of one thread."""
+
+    unit: float  # turns the sums into T · G
+    decay: float  # of an exponential window, which is run as a recursion; else 0
+    taps: np.ndarray
+    differences: np.ndarray  # (rows, lanes) y − x
+    signs: np.ndarray  # (rows, 2 · lanes) y − x in bytes, for a window of one step
+    times: np.ndarray  # (neurons, capacity) the rows in which each neuron fired
+    time_counts: np.ndarray
+    octets: np.ndarray  # (rows / 8, lanes) eight steps in a byte
+
+
+def prepare_pairing(window: Window, tau_ref: int, rows: int, n_post: int) -> Pairing:
+    taps = values_of(window, tau_ref).numpy()
+    decay = exponential_decay(taps) or 0.0
+    return Pairing(
+        unit=float(taps[0] / decay if decay else taps[0] if len(taps) == 1 else 1),
+        decay=decay,
+        taps=taps.astype(np.float32),
+        differences=aligned_zeros((rows, _LANES), np.float32),
+        signs=aligned_zeros((rows, 2 * _LANES), np.int8),
+        times=aligned_zeros((padded(n_post), rows + 8), np.int32),
+        time_counts=aligned_zeros(padded(n_post), np.int64),
+        octets=aligned_zeros((rows // 8 + 1, _LANES), np.uint8),
+    )
+
+
+@inlined
+def _list_times(pairing: Pairing, spikes: Any, stride: int, rows: int, neurons: int) -> None:
+    octets, set_bits = pointer(pairing.octets, 0), pointer(SET_BITS, 0)
+    groups = (rows + 7) >> 3
+    for first in range(0, neurons, _LANES):
+        for group in range(groups):
+            octet = full(0, np.uint8, _LANES)
+            for t in range(min(8 * group + 8, rows) - 1, 8 * group - 1, -1):
+                octet = octet + octet + load(spikes, t * stride + first, _LANES)
+            store(octets, group * _LANES, octet)
+        for neuron in range(first, min(first + _LANES, neurons)):
+            times, count = pointer(pairing.times, neuron * pairing.times.shape[1]), 0
+            for group in range(groups):
+                byte = np.int64(octets[group * _LANES + neuron - first])
+                count = append_set_bits(times, count, byte, 8 * group, set_bits)
+            pointer(pairing.time_counts, 0)[neuron] = count
+
+
+@inlined
+def _at_lag(spikes: Any, stride: int, t: int, lag: int, past: int, rows: int) -> Any:
+    """S(t + lag) − S(t − lag), as far as those pairs belong to this block."""
+    later = earlier = full(0, np.uint8, _LANES)
+    if past <= t + lag < rows:
+        later = load(spikes, (t + lag) * stride, _LANES)
+    if t >= past:
+        earlier = load(spikes, (t - lag) * stride, _LANES)
+    return convert(balance(later, earlier), np.int8)
+
+
+@inlined
+def _differences(pairing: Pairing, spikes: Any, stride: int, past: int, rows: int) -> None:
+    out, decay, zero = pointer(pairing.differences, 0), pairing.decay, full(0, np.float32, _LANES)
+    if decay == 0:
+        taps = pointer(pairing.taps, 0)
+        for t in range(rows):
+            total = zero
+            for lag in range(1, len(pairing.taps) + 1):
+                signed = _at_lag(spikes, stride, t, lag, past, rows)
+                total = total + convert(signed, np.float32) * taps[lag - 1]
+            store(out, t * _LANES, total)
+        return
+    trace = zero
+    for t in range(rows):
+        store(out, t * _LANES, trace if t >= past else zero)
+        spike = convert(load(spikes, t * stride, _LANES), np.float32)
+        trace = faded(trace, spike, decay)
+    trace = zero
+    for t in range(rows - 1, -1, -1):
+        store(out, t * _LANES, balance(trace, load(out, t * _LANES, _LANES)))
+        spike = convert(load(spikes, t * stride, _LANES), np.float32)
+        trace = faded(trace, spike if t >= past else zero, decay)
+
+
+@inlined
+def add_pairs(
+    pairing: Pairing,
+    sums: Any,
+    post: Any,
+    n_post: int,
+    pre: Any,
+    columns: int,
+    stride: int,
+    past: int,
+    rows: int,
+) -> None:
+    """Add T · G / ``unit`` of one block to ``sums``, ``(n_post, columns)``.
+
+    ``post`` and ``pre`` point at the two populations in a block with ``stride`` bytes a row.
+    """
+    _list_times(pairing, post, stride, rows, n_post)
+    counts, capacity = pointer(pairing.time_counts, 0), pairing.times.shape[1]
+    if len(pairing.taps) > 1:
+        differences = pointer(pairing.differences, 0)
+        for column in range(0, columns, _LANES):
+            _differences(pairing, pointer(pre, column), stride, past, rows)
+            for neuron in range(n_post):
+                row = pointer(sums, neuron * columns + column)
+                times = pointer(pairing.times, neuron * capacity)
+                _add_floats(row, differences, _LANES, times, 0, counts[neuron])
+        return
+
+    signs = pointer(pairing.signs, 0)
+    for strip in range(0, columns, 2 * _LANES):
+        width = min(2 * _LANES, columns - strip)
+        for column in range(0, width, _LANES):
+            for t in range(rows):
+                signed = _at_lag(pointer(pre, strip + column), stride, t, 1, past, rows)
+                store(signs, t * 2 * _LANES + column, signed)
+        for neuron in range(n_post):
+            row = pointer(sums, neuron * columns + strip)
+            times = pointer(pairing.times, neuron * capacity)
+            for first in range(0, counts[neuron], _BYTES_PER_SUM):
+                end = min(first + _BYTES_PER_SUM, counts[neuron])
+                if width > _LANES:
+                    _add_wide_bytes(row, signs, 2 * _LANES, times, first, end)
+                else:
+                    _add_bytes(row, signs, 2 * _LANES, times, first, end)
+
+
+@kernel
+def _add_block(pairing: Pairing, sums: np.ndarray, block: np.ndarray, past: int) -> None:
+    """Add the pairs of a block whose last columns hold the presynaptic neurons."""
+    (n_post, columns), (rows, stride) = sums.shape, block.shape
+    post, pre = pointer(block, 0), pointer(block, stride - columns)
+    add_pairs(pairing, pointer(sums, 0), post, n_post, pre, columns, stride, past, rows)
+
+
+def correlate(post: Tensor, pre: Tensor, tau_ref: int, window: Window) -> Tensor:
+    (steps, n_post), n_pre = post.shape, pre.shape[1]
+    past = len(values_of(window, tau_ref))
+    spikes = aligned_zeros((past + steps, padded(n_post) + padded(n_pre)), np.uint8)
+    spikes[past:, :n_post] = post.cpu().numpy()
+    spikes[past:, padded(n_post) :][:, :n_pre] = pre.cpu().numpy()
+    pairing = prepare_pairing(window, tau_ref, past + LONGEST_BLOCK, n_post)
+    sums = aligned_zeros((n_post, padded(n_pre)), np.float32)
+    for start in range(0, steps, LONGEST_BLOCK):
+        _add_block(pairing, sums, spikes[start : start + past + LONGEST_BLOCK], past)
+    return torch.from_numpy(sums[:, :n_pre] * np.float32(pairing.unit / steps)).to(post.device)

@@ -1,0 +1,226 @@
+"""One recurrent population with a long refractory time, with the rectangular PSP.
+
+Between a spike and the end of a PSP nothing changes. The odds are worked out at those events only,
+and every other step costs one draw.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchsal.engine.fast.firing import barred, bias_exponents, fires, input_exponents, odds_of
+from torchsal.engine.fast.helpers.compiled import inlined, kernel
+from torchsal.engine.fast.helpers.noise import hash_counter, neuron_keys, uniform
+from torchsal.engine.fast.helpers.simd import bits, load, lowest_bit, pointer, store
+from torchsal.engine.fast.pairs import balance, overlap
+from torchsal.engine.jobs.sampling import ON, SPIKE, Tally, state_places
+
+LANES = 8
+# Short enough for Ctrl-C to be heard, and for the sums to fit in 32 bits.
+_NEURON_STEPS_PER_CALL = 2**24
+# Noise is drawn ahead, for _DRAWN steps at a time and for _STRIDE steps under one key. The search
+# for the next spike, whose end no CPU can predict, then has little work to throw away.
+_DRAWN, _STRIDE = 256, 16
+_DRAW_LANES = 2 * LANES
+_LANE_BITS = 1 << np.arange(LANES, dtype=np.int32)
+
+
+class _Counts(NamedTuple):
+    spikes: np.ndarray  # (n,)
+    later: np.ndarray  # (n, n) the overlaps of the pairs in which i fired after j
+    together: np.ndarray  # (n, n) the steps on which both fired, for i > j
+    dwell: np.ndarray  # the steps spent in each state
+
+
+def sample(
+    weight: np.ndarray,
+    bias: np.ndarray,
+    tau_ref: int,
+    ages: np.ndarray,
+    steps: int,
+    seed: int,
+    *,
+    settle: int = 0,
+    listed: np.ndarray | None = None,
+    recording: np.ndarray | None = None,
+) -> Tally:
+    n = len(bias)
+    width = -(-n // LANES) * LANES
+    rows, offsets = np.zeros((n, width)), np.full(width, math.inf)
+    rows[:, :n], offsets[:n] = input_exponents(weight.T), bias_exponents(bias, tau_ref)
+    places, states = state_places(n, listed), 1 if listed is None else 1 << len(listed)
+    counts = _Counts(np.zeros(n), np.zeros((n, n)), np.zeros((n, n)), np.zeros(states))
+    record = np.zeros((0, n), np.uint8) if recording is None else recording
+
+    keys, stream = neuron_keys(_STRIDE * width), np.uint64(seed)
+    advance, now = _advance_few if width == LANES else _advance_many, -settle
+    while now < steps:
+        end = min(now + max(_NEURON_STEPS_PER_CALL // width, 1), 0 if now < 0 else steps)
+        wiring = _Wiring(rows, offsets, keys, places, tau_ref, stream, ages.argsort()[::-1].copy())
+        advance(wiring, ages, now, end, record, counts)
+        now = end
+    half = counts.later + tau_ref * counts.together
+    overlaps = half + half.T + np.diag(tau_ref * counts.spikes)
+    timing = balance.py_func(counts.later.T, counts.later)
+    return Tally(counts.spikes, overlaps, timing, counts.dwell)
+
+
+class _Wiring(NamedTuple):
+    rows: np.ndarray  # (n, width) what each neuron's PSP adds to the exponents of the odds
+    offsets: np.ndarray  # (width,) those exponents with no input
+    keys: np.ndarray
+    places: np.ndarray  # (n,) each neuron's bit in the index of a state
+    tau_ref: int
+    seed: np.uint64
+    by_age: np.ndarray  # the neurons, from the one that fired longest ago
+
+
+@kernel
+def _advance_few(
+    wiring: _Wiring, ages: np.ndarray, first: int, end: int, recording: np.ndarray, counts: _Counts
+) -> None:
+    """With a constant width the loops over neurons compile away, and all odds fit in a table."""
+    _advance(wiring, ages, first, end, recording, counts, LANES, True)
+
+
+@kernel
+def _advance_many(
+    wiring: _Wiring, ages: np.ndarray, first: int, end: int, recording: np.ndarray, counts: _Counts
+) -> None:
+    _advance(wiring, ages, first, end, recording, counts, len(wiring.offsets), False)
+
+
+@inlined
+def _add_row(potentials: Any, row: Any, sign: float, width: int) -> None:
+    for i in range(0, width, LANES):
+        store(potentials, i, load(potentials, i, LANES) + load(row, i, LANES) * sign)
+
+
+@inlined
+def _draw(draws: Any, keys: Any, seed: Any, first: int, width: int) -> None:
+    for t in range(0, _DRAWN, _STRIDE):
+        key = hash_counter(seed, first + t)
+        for i in range(0, _STRIDE * width, _DRAW_LANES):
+            store(draws, t * width + i, uniform(load(keys, i, _DRAW_LANES), key))
+
+
+@inlined
+def _record(recording: np.ndarray, neuron: int, start: int, end: int) -> None:
+    for t in range(max(start, 0), min(end, len(recording))):
+        recording[t, neuron] = SPIKE if t == start else ON
+
+
+@inlined
+def _set_odds(odds: Any, exponents: Any, free_at: Any, now: int, width: int) -> None:
+    for i in range(0, width, LANES):
+        own = odds_of(load(exponents, i, LANES))
+        store(odds, i, barred(own, load(free_at, i, LANES) > now))
+
+
+@inlined
+def _tabulate(odds: np.ndarray, exponents: np.ndarray, rows: np.ndarray) -> None:
+    """Fill in the odds for each set of neurons that are on, from row 0 of the exponents."""
+    for on in range(len(odds)):
+        own = load(pointer(exponents, 0), (on & (on - 1)) * LANES, LANES)
+        if on:
+            own = own + load(pointer(rows, 0), lowest_bit(on) * LANES, LANES)
+        store(pointer(exponents, 0), on * LANES, own)
+        resting = (load(pointer(_LANE_BITS, 0), 0, LANES) & on) > 0
+        store(pointer(odds, 0), on * LANES, barred(odds_of(own), resting))
+
+
+@inlined
+def _advance(
+    wiring: _Wiring,
+    ages: np.ndarray,
+    first: int,
+    end: int,
+    recording: np.ndarray,
+    counts: _Counts,
+    width: int,
+    tabled: bool,
+) -> None:
+    n, tau, steps, measured = len(ages), wiring.tau_ref, end - first, first >= 0
+    rows, keys, places = pointer(wiring.rows, 0), pointer(wiring.keys, 0), pointer(wiring.places, 0)
+    spikes, dwell = pointer(counts.spikes, 0), pointer(counts.dwell, 0)
+    exponents = np.empty((1 << n if tabled else 1, width))
+    odds, draws = np.empty(exponents.shape, np.float32), np.empty((_DRAWN, width), np.float32)
+    for i in range(width):
+        exponents[0, i] = wiring.offsets[i]
+    if tabled:
+        _tabulate(odds, exponents, wiring.rows)
+    free_at = np.zeros(width, np.int32)  # when each neuron turns off, and may fire again
+    overlaps, fired = np.zeros((n, width), np.int32), np.empty(width, np.int64)
+    # All stay on equally long, so they turn off in the order in which they fired.
+    queue, head, tail, active = np.empty(n, np.uint64), 0, 0, 0
+    on: Any = 0
+    state = 0
+    for j in wiring.by_age:
+        if ages[j] < tau:
+            free_at[j], queue[tail] = tau - ages[j], j
+            tail, active, state = (tail + 1) % n, active + 1, state + places[j]
+            if tabled:
+                on += 1 << j
+            else:
+                _add_row(pointer(exponents, 0), pointer(rows, j * width), 1.0, width)
+            if first == 0:
+                _record(recording, j, -ages[j], tau - ages[j])
+
+    t = drawn = 0
+    while t < steps:
+        while active and free_at[queue[head]] == t:
+            j = np.int64(queue[head])
+            head, active, state = 0 if head == n - 1 else head + 1, active - 1, state - places[j]
+            if tabled:
+                on -= 1 << j
+            else:
+                _add_row(pointer(exponents, 0), pointer(rows, j * width), -1.0, width)
+        if not tabled:
+            _set_odds(pointer(odds, 0), pointer(exponents, 0), pointer(free_at, 0), t, width)
+        if t == drawn:
+            _draw(pointer(draws, 0), keys, wiring.seed, first + t, width)
+            drawn += _DRAWN
+
+        since, until = t, min(free_at[queue[head]] if active else steps, steps, drawn)
+        count = 0
+        while t < until and not count:
+            draw = pointer(draws, (t & (_DRAWN - 1)) * width)
+            for i in range(0, width, LANES):
+                mask = bits(fires(load(pointer(odds, on * width), i, LANES), load(draw, i, LANES)))
+                while mask:
+                    fired[count] = i + lowest_bit(mask)
+                    count, mask = count + 1, mask & (mask - 1)
+            t += 1
+
+        spent = t - since
+        if count:
+            if measured:
+                dwell[state] += spent - 1
+            spent, now = 1, t - 1
+            for k in range(count):
+                own = pointer(overlaps, fired[k] * width)
+                for i in range(0, width, LANES):
+                    left = load(pointer(free_at, 0), i, LANES) - now
+                    store(own, i, load(own, i, LANES) + overlap(left))
+            for k in range(count):
+                j = fired[k]
+                free_at[j], queue[tail] = now + tau, j
+                tail = 0 if tail == n - 1 else tail + 1
+                active, state = active + 1, state + places[j]
+                if tabled:
+                    on += 1 << j
+                else:
+                    _add_row(pointer(exponents, 0), pointer(rows, j * width), 1.0, width)
+                if measured:
+                    spikes[j] += 1
+                    for other in range(k):
+                        counts.together[j, fired[other]] += 1
+                    _record(recording, j, first + now, first + now + tau)
+        if measured:
+            dwell[state] += spent
+
+    for i in range(n):
+        ages[i] = min(steps + tau - free_at[i], tau)
+        for j in range(n if measured else 0):
+            counts.later[i, j] += overlaps[i, j]

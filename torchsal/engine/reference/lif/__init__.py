@@ -1,0 +1,1 @@
+"""The leaky integrate-and-fire populations of RDD and STDWI."""

@@ -1,0 +1,20 @@
+"""The one neuron: its firing law, its PSPs and its spike-timing windows."""
+
+from torchsal.neuron.firing import check_tau_ref
+from torchsal.neuron.psps import PSP, AlphaPSP, ExpPSP, RectPSP, check_psp
+from torchsal.neuron.shape import values_of
+from torchsal.neuron.windows import ExpWindow, TriangularWindow, Window, check_window
+
+__all__ = [
+    "PSP",
+    "AlphaPSP",
+    "ExpPSP",
+    "ExpWindow",
+    "RectPSP",
+    "TriangularWindow",
+    "Window",
+    "check_psp",
+    "check_tau_ref",
+    "check_window",
+    "values_of",
+]

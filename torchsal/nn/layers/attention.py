@@ -1,0 +1,238 @@
+"""Multi-head attention whose projections send their errors through feedback weights."""
+
+import math
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from torchsal.nn.layers import functional
+from torchsal.nn.layers.base import ReciprocalLayer, keep_feedback
+from torchsal.nn.layers.stock import Reciprocal
+from torchsal.nn.layers.usage import routed_input
+
+_SEPARATE = ("q_proj", "k_proj", "v_proj")
+
+
+class InputProjection(ReciprocalLayer):
+    """The B of one of an attention's bare weights, such as ``in_proj_weight``.
+
+    W and the bias stay on the attention, under their stock keys, and are read from there.
+    """
+
+    attention: nn.MultiheadAttention
+
+    def __init__(self, attention: nn.MultiheadAttention, name: str) -> None:
+        super().__init__()
+        vars(self)["attention"] = attention  # not a submodule
+        self.name = name
+        self.training = attention.training
+        self.out_features, self.in_features = self.weight.shape
+        self.reset_feedback()
+
+    @property
+    def weight(self) -> Tensor:  # type: ignore[override]
+        return getattr(self.attention, self.name + "_weight")
+
+    @property
+    def bias(self) -> Tensor | None:  # type: ignore[override]
+        bias = self.attention.in_proj_bias
+        if bias is None or self.name == "in_proj":
+            return bias
+        return bias.chunk(3)[_SEPARATE.index(self.name)]
+
+    @property
+    def initial_bound(self) -> float:
+        return math.sqrt(6 / (self.in_features + self.out_features))  # Xavier's
+
+    def forward(self, input: Tensor, rows: slice | None = None) -> Tensor:
+        """Map ``(*, in)`` to ``(*, out)``, or to the given rows of it."""
+        weight, bias, feedback = self.weight, self.bias, self.feedback
+        if rows is not None:
+            weight, feedback = weight[rows], feedback[rows]
+            bias = None if bias is None else bias[rows]
+        routed = routed_input(self, input)
+        if routed is None:
+            return F.linear(input, weight, bias)
+        return functional.linear(routed, weight, bias, feedback)
+
+    def extra_repr(self) -> str:
+        return f"in_features={self.in_features}, out_features={self.out_features}"
+
+
+class ReciprocalMultiheadAttention(nn.MultiheadAttention):
+    """``nn.MultiheadAttention``, with its arguments, whose four projections are reciprocal.
+
+    The layers are ``out_proj`` and ``in_proj``, which stacks Q, K and V to ``(3·embed, embed)``.
+    Where ``kdim`` or ``vdim`` differ, ``q_proj``, ``k_proj`` and ``v_proj`` replace ``in_proj``.
+    """
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.out_proj.__class__ = Reciprocal  # type: ignore[assignment]
+        self.out_proj.reset_feedback()  # type: ignore[operator]
+        add_projections(self)
+
+    def _reset_parameters(self) -> None:
+        super()._reset_parameters()
+        for layer in self.children():
+            if isinstance(layer, ReciprocalLayer):
+                layer.reset_feedback()
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        metadata, _, missing_keys = args[:3]
+        for name, layer in self.named_children():
+            if isinstance(layer, InputProjection):
+                weight = state_dict.get(f"{prefix}{name}_weight")
+                keep_feedback(layer, weight, state_dict, f"{prefix}{name}.", metadata, missing_keys)
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def forward(
+        self,
+        query: Tensor,
+        key: Tensor,
+        value: Tensor,
+        key_padding_mask: Tensor | None = None,
+        need_weights: bool = True,
+        attn_mask: Tensor | None = None,
+        average_attn_weights: bool = True,
+        is_causal: bool = False,
+    ) -> tuple[Tensor, Tensor | None]:
+        return _attention(
+            self,
+            query,
+            key,
+            value,
+            key_padding_mask,
+            need_weights,
+            attn_mask,
+            average_attn_weights,
+            is_causal,
+        )
+
+
+def add_projections(attention: nn.MultiheadAttention) -> None:
+    """Give each of the attention's input weights its B, ahead of ``out_proj`` in the order."""
+    for name in _SEPARATE if attention.in_proj_weight is None else ("in_proj",):
+        attention.add_module(name, InputProjection(attention, name))
+    attention._modules["out_proj"] = attention._modules.pop("out_proj")
+
+
+@torch.fx.wrap
+def _attention(
+    module: Any,
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    padding: Tensor | None,
+    need_weights: bool,
+    mask: Tensor | None,
+    average: bool,
+    is_causal: bool,
+) -> tuple[Tensor, Tensor | None]:
+    # Stock attention takes nested tensors only where no gradient is due.
+    if not torch.is_grad_enabled() or query.is_nested:
+        return nn.MultiheadAttention.forward(
+            module, query, key, value, padding, need_weights, mask, average, is_causal
+        )
+    if query.ndim not in (2, 3) or key.ndim != query.ndim or key.shape[:-1] != value.shape[:-1]:
+        raise ValueError(
+            "Query, key and value must all be 2-D or all 3-D, with as many keys as values, but "
+            f"their shapes are {tuple(query.shape)}, {tuple(key.shape)} and {tuple(value.shape)}."
+        )
+    if is_causal and mask is None:
+        raise RuntimeError(
+            "is_causal is only a hint and needs attn_mask as well. "
+            "nn.Transformer.generate_square_subsequent_mask makes one."
+        )
+    batched = query.ndim == 3
+    q, k, v = (_split_heads(module, part) for part in _project(module, query, key, value))
+    if q.shape[0] != k.shape[0]:
+        raise ValueError(f"The query has a batch of {q.shape[0]}, but the key of {k.shape[0]}.")
+
+    is_causal = is_causal and padding is None and not need_weights
+    offsets = _score_offsets(None if is_causal else mask, padding, q, k.shape[2], batched)
+    k, v, offsets = _with_extra_keys(module, k, v, offsets)
+    dropout = module.dropout if module.training else 0.0
+    weights = None
+    if need_weights:
+        scores = (q * module.head_dim**-0.5) @ k.mT
+        weights = F.dropout((scores if offsets is None else scores + offsets).softmax(-1), dropout)
+        mixed = weights @ v
+        weights = weights.mean(1) if average else weights
+        weights = weights if batched else weights.squeeze(0)
+    else:
+        mixed = F.scaled_dot_product_attention(q, k, v, offsets, dropout, is_causal)
+
+    # Length first, as in stock attention: the memory layout decides a later dropout's mask.
+    output = module.out_proj(mixed.permute(2, 0, 1, 3).flatten(2))
+    if not batched:
+        return output.squeeze(1), weights
+    return output.transpose(0, 1) if module.batch_first else output, weights
+
+
+def _project(module: Any, query: Tensor, key: Tensor, value: Tensor) -> tuple[Tensor, ...]:
+    if not module._qkv_same_embed_dim:
+        return module.q_proj(query), module.k_proj(key), module.v_proj(value)
+    project, size = module.in_proj, module.embed_dim
+    if query is key and key is value:
+        return project(query).chunk(3, -1)
+    q = project(query, slice(0, size))
+    if key is value:
+        return q, *project(key, slice(size, None)).chunk(2, -1)
+    return q, project(key, slice(size, 2 * size)), project(value, slice(2 * size, None))
+
+
+def _split_heads(module: Any, projected: Tensor) -> Tensor:
+    """To ``(batch, heads, length, head size)``."""
+    if projected.ndim == 2:
+        projected = projected.unsqueeze(0)
+    elif not module.batch_first:
+        projected = projected.transpose(0, 1)
+    return projected.unflatten(-1, (module.num_heads, module.head_dim)).transpose(1, 2)
+
+
+def _score_offsets(
+    mask: Tensor | None, padding: Tensor | None, q: Tensor, keys: int, batched: bool
+) -> Tensor | None:
+    """Both masks as one term that broadcasts to ``(batch, heads, queries, keys)``."""
+    batch, heads, queries, _ = q.shape
+    offsets = None
+    if mask is not None:
+        shapes = [(queries, keys), (batch * heads, queries, keys)]
+        offsets = _additive("attn_mask", mask, shapes, q.dtype)
+        offsets = offsets.unflatten(0, (batch, heads)) if mask.ndim == 3 else offsets[None, None]
+    if padding is not None:
+        shape = (batch, keys) if batched else (keys,)
+        padding = _additive("key_padding_mask", padding, [shape], q.dtype)
+        padding = padding.reshape(batch, 1, 1, keys)
+        offsets = padding if offsets is None else offsets + padding
+    return offsets
+
+
+def _additive(name: str, mask: Tensor, shapes: list[Any], dtype: torch.dtype) -> Tensor:
+    if not any(tuple(mask.shape) == shape for shape in shapes):
+        expected = " or ".join(str(shape) for shape in shapes)
+        raise RuntimeError(f"{name} has shape {tuple(mask.shape)}, but must have {expected}.")
+    if mask.dtype == torch.bool:
+        return torch.zeros_like(mask, dtype=dtype).masked_fill(mask, -math.inf)
+    if not mask.is_floating_point():
+        raise TypeError(f"{name} must be boolean or floating point, but is {mask.dtype}.")
+    return mask.to(dtype)
+
+
+def _with_extra_keys(
+    module: Any, k: Tensor, v: Tensor, offsets: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """Append the learned and the zero key and value, which no mask hides."""
+    keys = k.shape[2]
+    if module.bias_k is not None:
+        shape = (k.shape[0], module.num_heads, 1, module.head_dim)
+        k = torch.cat([k, module.bias_k.view(shape[1:]).expand(shape)], 2)
+        v = torch.cat([v, module.bias_v.view(shape[1:]).expand(shape)], 2)
+    if module.add_zero_attn:
+        k, v = F.pad(k, (0, 0, 0, 1)), F.pad(v, (0, 0, 0, 1))
+    if offsets is not None and k.shape[2] > keys:
+        offsets = F.pad(offsets, (0, k.shape[2] - keys))
+    return k, v, offsets

@@ -1,1 +1,0 @@
-"""How SAL() finds its operating point, step size and budget."""

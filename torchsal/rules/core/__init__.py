@@ -1,0 +1,1 @@
+"""What every rule builds on: the base class, the optimizer hook, claims, ranks, saved state."""

@@ -1,0 +1,188 @@
+"""Spike-based alignment learning, calibrated so that it needs no tuning."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsal.checks import in_range, positive, whole_number
+from torchsal.engine.memory import require_memory
+from torchsal.neuron import PSP, RectPSP, TriangularWindow, Window
+from torchsal.nn.layers.base import ReciprocalLayer, Target
+from torchsal.rules.core.base import Layers
+from torchsal.rules.core.weights import check_feedback, fastest_factor, matrix_shape, varied
+from torchsal.rules.sal.budget import AdaptiveBudget, Budget, FixedBudget, SplitBudget
+from torchsal.rules.sal.paper import PaperSAL
+from torchsal.rules.sal.phase import Phase
+from torchsal.rules.sal.spike_timing import SpikeTimingRule
+from torchsal.rules.sal.tiling import Shape, Tiling
+from torchsal.seeds import derive_seed
+
+# Layers are simulated together up to this many synapses, which bounds the scratch memory.
+_BATCH_SYNAPSES = 2**21
+_BYTES_PER_SYNAPSE = 64
+_GAIN_RECOVERY = 1.02
+# A synapse that closes more than twice its gap in an update swings ever wider.
+_MOST_OVERSHOOT = 1.8
+_MOST_PARTS = 16
+
+
+class SAL(SpikeTimingRule):
+    """Learn B ≈ W from the spike times of noisy neurons, in any reciprocal layer.
+
+    Each layer's inputs and outputs become two populations that reach each other through g·W and
+    g·B. With S the spikes and x their traces under the window::
+
+        ΔB[o, i] ∝ Σ_t [ S_o(t) · x_i(t) − S_i(t) · x_o(t) ]
+
+    Neuron, rule and fixed point are those of Gierlich et al. (arXiv:2503.02642). The gain g, the
+    biases, the step size and the budget are found automatically. :meth:`paper` gives the paper's
+    own protocol.
+
+    Args:
+        steps: the simulated steps of one phase, for each layer. By default they follow the
+            layer's size and its remaining gap.
+        tolerance: without ``steps``, a layer gets extra updates while the angle that its spikes
+            suggest is above this many degrees.
+        gain: g times the largest singular value of what is simulated together.
+        skip_unused: spend nothing on a layer whose B no gradient passes through (usually the
+            first), unless that holds for every attached layer.
+        variation: the spread of a fixed factor, of mean 1, on each synapse's update.
+        backend: "numba" or "torch". By default, numba on a CPU.
+
+    Attributes:
+        steps_spent: the simulated steps of the latest phase, by layer.
+    """
+
+    paper = PaperSAL
+
+    def __init__(
+        self,
+        *,
+        every: int = 50,
+        steps: int | None = None,
+        tolerance: float = 15.0,
+        tau_ref: int = 2,
+        psp: PSP = RectPSP(),
+        window: Window = TriangularWindow(),
+        gain: float = 5.0,
+        skip_unused: bool = True,
+        variation: float = 0.0,
+        seed: int | None = None,
+        backend: str | None = None,
+        distributed: bool = True,
+    ) -> None:
+        self.steps = None if steps is None else whole_number("steps", steps, minimum=1)
+        self.tolerance = in_range("tolerance", tolerance, 0, 90)
+        self.gain = positive("gain", gain)
+        self.skip_unused = skip_unused
+        self.steps_spent: dict[str, int] = {}
+        self._tilings: dict[tuple[torch.device, tuple[Shape, ...]], Tiling] = {}
+        super().__init__(
+            tau_ref=tau_ref,
+            psp=psp,
+            window=window,
+            backend=backend,
+            variation=variation,
+            every=every,
+            seed=seed,
+            distributed=distributed,
+        )
+
+    def feedback(self, layers: Layers) -> dict[str, Tensor]:
+        due = self._due(layers)
+        check_feedback(due)
+        positions = {name: position for position, name in enumerate(layers)}
+        # A layer has an entry from its first phase on.
+        back_offs: dict[int, float] = dict(self.state.get("back_off", {}))
+        feedbacks: dict[str, Tensor] = {}
+        spent, tilings = dict.fromkeys(layers, 0), {}
+        for batch in _batches(due):
+            members, places = list(batch.values()), [positions[name] for name in batch]
+            key = members[0].weight.device, tuple(map(matrix_shape, members))
+            tiling = tilings[key] = self._tilings.get(key) or Tiling(key[1], key[0])
+            recovered = [min(back_offs.get(place, 1.0) * _GAIN_RECOVERY, 1.0) for place in places]
+            outcome = self._phase(tiling, places, back_offs).run(
+                [layer.weight for layer in members],
+                [layer.feedback for layer in members],
+                torch.tensor(recovered, dtype=torch.float64, device="cpu"),
+                self._plasticity(members, places),
+            )
+            feedbacks.update(zip(batch, outcome.feedbacks, strict=True))
+            back_offs.update(zip(places, outcome.back_off.tolist(), strict=True))
+            spent.update(zip(batch, outcome.steps.long().tolist(), strict=True))
+            for name, stuck in zip(batch, outcome.stuck.tolist(), strict=True):
+                if stuck:
+                    self.warn_once(
+                        "activity",
+                        f"The neurons of layer {name!r} were silent or saturated for a whole "
+                        "phase, which was thrown away. SAL lowers the gain by itself; if the "
+                        "angle does not fall, pass a smaller gain.",
+                    )
+        self.state["back_off"], self.steps_spent, self._tilings = back_offs, spent, tilings
+        return feedbacks
+
+    def _due(self, layers: Layers) -> Layers:
+        layers = {name: layer for name, layer in layers.items() if layer.feedback.numel()}
+        if not self.skip_unused:
+            return layers
+        idle = [name for name, layer in layers.items() if layer.sends_errors is False]
+        unused = self.ranks.common(idle)
+        return {name: layer for name, layer in layers.items() if name not in unused} or layers
+
+    def _phase(self, tiling: Tiling, places: list[int], seen: dict[int, float]) -> Phase:
+        budget: Budget
+        if self.steps is None:
+            is_new = torch.tensor([place not in seen for place in places], device="cpu")
+            budget = AdaptiveBudget(self.tolerance, is_new, self.tau_ref)
+        else:
+            budget = FixedBudget(self.steps, tiling.rounds, self.tau_ref)
+        largest_share = _MOST_OVERSHOOT / fastest_factor(self.variation, max(tiling.sizes))
+        return Phase(
+            tiling=tiling,
+            budget=SplitBudget(budget, min(math.ceil(1 / largest_share), _MOST_PARTS)),
+            largest_share=largest_share,
+            gain=self.gain,
+            tau_ref=self.tau_ref,
+            psp=self.psp,
+            window=self.window,
+            backend=self.backend,
+            seed=derive_seed(self.seed, self.phases, places[0]),
+            ranks=self.ranks,
+        )
+
+    def _plasticity(self, members: list[ReciprocalLayer], places: list[int]) -> list[Tensor] | None:
+        if not self.variation:
+            return None
+        ones = [torch.ones_like(layer.feedback, dtype=torch.float32) for layer in members]
+        return [
+            varied(one, self.variation, self.seed, at) for one, at in zip(ones, places, strict=True)
+        ]
+
+
+def _batches(layers: Layers) -> list[dict[str, ReciprocalLayer]]:
+    batches: list[dict[str, ReciprocalLayer]] = []
+    device, synapses = None, math.inf
+    for name, layer in layers.items():
+        size = layer.feedback.numel()
+        require_memory(
+            size * _BYTES_PER_SYNAPSE,
+            layer.weight.device,
+            f"Aligning layer {name!r}",
+            "Attach SAL to the other layers only.",
+        )
+        if layer.weight.device != device or synapses + size > _BATCH_SYNAPSES:
+            batches.append({})
+            device, synapses = layer.weight.device, 0
+        batches[-1][name] = layer
+        synapses += size
+    return batches
+
+
+def align(target: Target, steps: int = 320_000, **options: Any) -> None:
+    """Move every B of ``target`` toward the present W, by one phase of :class:`SAL`.
+
+    ``options`` go to :class:`SAL`. Rules that are attached to the layers stay attached.
+    """
+    SAL(steps=steps, **{"skip_unused": False, **options}).run_once(target)

@@ -1,0 +1,71 @@
+"""Spike-timing-dependent weight inference."""
+
+import math
+
+import numpy as np
+
+from torchsal.checks import in_range, positive
+from torchsal.engine.backend import load_backend
+from torchsal.engine.jobs import lif
+from torchsal.rules.stimulation.base import Memory, StimulationRule, root_mean_square, spread
+
+# The published factor, for rows of W whose length is about 1.
+_DRIVE = 75.0
+
+
+class STDWI(StimulationRule):
+    """Estimate W from how recently each lower neuron had fired when an upper one fires.
+
+    After Ahmad, Ambrogioni and van Gerven (2020). With a fast and a slow trace of lower neuron j,
+    at each spike of upper neuron i::
+
+        ΔB[i, j] = lr · (fast_j − slow_j − decay · B[i, j])
+
+    A convolution is its kernel as an (out, in·k·k) matrix.
+
+    Args:
+        every: a phase for each epoch of CIFAR-10 is one in 782 batches.
+        steps: the simulated steps of one phase, for each layer. A step is 0.25 ms.
+        rescale: hand the layer this estimate at the spread of its first B, as RDD does. The
+            estimate's own scale follows from ``decay``, and is far too large to train with.
+        backend: "numba", the default, or "torch", which is the readable definition and slow.
+    """
+
+    takes_small_steps = True
+
+    def __init__(
+        self,
+        *,
+        every: int = 782,
+        steps: int = 400_000,
+        lr: float = 0.02,
+        decay: float = 0.1,
+        rescale: bool = True,
+        seed: int | None = None,
+        backend: str | None = None,
+        distributed: bool = True,
+    ) -> None:
+        self.lr, self.decay = positive("lr", lr), in_range("decay", decay, 0)
+        if self.lr * self.decay > 1:
+            raise ValueError(
+                f"lr · decay is the share of B that a spike removes and can be at most 1, but is "
+                f"{self.lr * self.decay:g}."
+            )
+        self.rescale = rescale
+        super().__init__(
+            steps=steps, every=every, seed=seed, backend=backend, distributed=distributed
+        )
+
+    def _infer(
+        self, weight: np.ndarray, feedback: np.ndarray, memory: Memory, seed: int
+    ) -> tuple[np.ndarray, Memory, np.ndarray]:
+        n_out, n_in = weight.shape
+        scaled = weight / (root_mean_square(weight) or 1.0) * (_DRIVE / math.sqrt(n_in))
+        backend = load_backend(self.backend)
+        drive = backend.stimulus(n_in, self.steps, lif.STDWI_DRIVE, seed=seed, receivers=n_out)
+        # B is the estimate times "scale", so the estimate needs no storage of its own.
+        estimate = feedback / memory.get("scale", 1.0)
+        estimate, counts = backend.infer_weights(scaled, estimate, drive, self.lr, self.decay)
+        size = spread(estimate)
+        scale = memory["spread"] / size if self.rescale and size else 1.0
+        return estimate * scale, {"scale": scale}, counts > 0
