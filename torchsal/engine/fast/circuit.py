@@ -12,7 +12,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchsal.engine.fast.firing import exponent_of, odds_of, probability, rested, spikes_of
+from torchsal.engine.fast.firing import (
+    exponent_of,
+    midpoint_of,
+    odds_of,
+    probability,
+    rested,
+    spikes_of,
+)
 from torchsal.engine.fast.helpers.compiled import inlined, kernel
 from torchsal.engine.fast.helpers.noise import hash_counter, neuron_keys, uniform
 from torchsal.engine.fast.helpers.simd import (
@@ -103,8 +110,8 @@ def _show(circuit: _Packed, table: np.ndarray, steps: int, seed: int) -> np.ndar
 
 
 @inlined
-def _rate(potential: Any, tau_ref: int) -> Any:
-    return probability(odds_of(exponent_of(potential, tau_ref)))
+def _rate(potential: Any, midpoint: float) -> Any:
+    return probability(odds_of(exponent_of(potential, midpoint)))
 
 
 @inlined
@@ -208,6 +215,7 @@ def _advance(
     basal_sums, soma_sums = pointer(cells, _BASAL_SUM * width), pointer(cells, _SOMA_SUM * width)
     fired, ended = np.empty(width, np.int64), np.empty(width, np.int64)
     tau, decay = circuit.tau_ref, math.exp(-1 / circuit.tau_ref)
+    midpoint = midpoint_of(tau)
     outputs, interneurons = circuit.starts[-2], circuit.starts[-1]
     slot, per_step = first % span, 1 / span
 
@@ -229,7 +237,7 @@ def _advance(
                 store(cells, _TOTAL * width + i, load(cells, _TOTAL * width + i, LANES) + soma)
             waiting = load(resting, i, LANES)
             draw = uniform(load(pointer(keys, 0), i, LANES), key)
-            spike = spikes_of(exponent_of(soma, tau), draw, waiting)
+            spike = spikes_of(exponent_of(soma, midpoint), draw, waiting)
             store(resting, i, rested(waiting, spike, tau))
             spikes = _append(pointer(fired, 0), spikes, bits(spike), i)
             endings = _append(pointer(ended, 0), endings, bits((waiting > 0) & (waiting < 2)), i)
@@ -242,7 +250,7 @@ def _advance(
                     load(cells, _BIAS * width + i, LANES) + load(basal_sums, i, LANES) * share
                 )
                 actual = load(soma_sums, i, LANES) * share
-                error = _rate(actual, tau) - _rate(predicted, tau)
+                error = _rate(actual, midpoint) - _rate(predicted, midpoint)
                 store(cells, _ERROR * width + i, convert(error, np.float64))
             for k in range(spikes):
                 if fired[k] < outputs:

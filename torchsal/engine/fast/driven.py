@@ -12,6 +12,7 @@ from torchsal.engine.fast.firing import (
     LANES,
     exponent_of,
     is_ready,
+    midpoint_of,
     odds_of,
     rested,
     slope,
@@ -77,7 +78,7 @@ def _fire(
     stop: np.ndarray,
 ) -> None:
     steps, width = potentials.shape
-    resting = pointer(rest, 0)
+    midpoint, resting = midpoint_of(tau_ref), pointer(rest, 0)
     for t in range(steps):
         if stop[0]:
             return
@@ -87,7 +88,7 @@ def _fire(
             for i in range(start, min(start + _TILE, width), LANES):
                 u, waiting = load(given, i, LANES), load(resting, i, LANES)
                 draw = uniform(load(pointer(keys, 0), i - start, LANES), key)
-                spike = spikes_of(exponent_of(u, tau_ref), draw, waiting)
+                spike = spikes_of(exponent_of(u, midpoint), draw, waiting)
                 store(resting, i, rested(waiting, spike, tau_ref))
                 is_number = (u > 0.0) | (u < 1.0)
                 store(drawn, i, where(is_number, convert(spike, np.float32), u))
@@ -105,9 +106,9 @@ def _pass_back(
     end_step: int,
     _stop: np.ndarray,
 ) -> None:
-    width = out.shape[1]
+    width, midpoint = out.shape[1], midpoint_of(tau_ref)
     for i in range(first_step * width, end_step * width, LANES):
-        own = slope(odds_of(exponent_of(load(pointer(potentials, 0), i, LANES), tau_ref)))
+        own = slope(odds_of(exponent_of(load(pointer(potentials, 0), i, LANES), midpoint)))
         # Exactly 0 far from the threshold, or gradients would turn into slow subnormals.
         counts = (load(pointer(could_fire, 0), i, LANES) > 0) & (own > 1e-12)
         store(pointer(out, 0), i, load(pointer(error, 0), i, LANES) * where(counts, own, 0.0))

@@ -23,17 +23,23 @@ _ROUNDER = 1.5 * 2**23
 
 
 @inlined
-def exponent_of(potential: Any, tau_ref: int) -> Any:
-    return (potential - math.log(tau_ref)) * -_BITS_PER_NAT
+def midpoint_of(tau_ref: int) -> float:
+    """The potential at which the odds are even. A kernel works it out before its loop."""
+    return math.log(tau_ref)
+
+
+@inlined
+def exponent_of(potential: Any, midpoint: float) -> Any:
+    return (potential - midpoint) * -_BITS_PER_NAT
 
 
 def bias_exponents(biases: np.ndarray, tau_ref: int) -> np.ndarray:
-    return exponent_of.py_func(biases, tau_ref)
+    return exponent_of.py_func(biases, midpoint_of.py_func(tau_ref))
 
 
 def input_exponents(weights: Any) -> Any:
     """What each weight adds to an exponent."""
-    return exponent_of.py_func(weights, 1)
+    return exponent_of.py_func(weights, 0.0)
 
 
 @inlined
