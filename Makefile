@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
-BENCHMARKS ?= layers loading paper_phase calibrated rdd spiking sampling microcircuit
+BENCHMARKS ?= layers routing loading paper_phase calibrated rdd spiking sampling microcircuit
 
 .PHONY: demo test lint wheel bench
 

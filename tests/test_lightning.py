@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.tuner import Tuner
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -211,3 +212,50 @@ def test_a_newer_checkpoint_is_refused(tmp_path):
     torch.save(checkpoint, file)
     with pytest.raises(ValueError, match="Upgrade torchsal"):
         fit(Model(), [FeedbackLearning(torchsal.BP())], epochs=2, ckpt_path=file)
+
+
+class Tunable(Model):
+    lr = 0.05
+
+    def configure_optimizers(self):
+        return torch.optim.SGD(self.parameters(), lr=self.lr)
+
+    def on_train_batch_end(self, *_):
+        self.seen.append(torchsal.alignment(self)["net.4"].angle)
+
+
+def test_the_learning_rate_finder_trains_with_the_rule_and_leaves_it_unspent(tmp_path):
+    model, rule = Tunable(), torchsal.SAL()
+    model.seen, before = [], model.net[4].feedback.clone()
+    trainer = make_trainer([FeedbackLearning(rule)], default_root_dir=tmp_path)
+    Tuner(trainer).lr_find(model, loader(), num_training=BATCHES, max_lr=0.1, update_attr=False)
+    assert len(model.seen) == BATCHES
+    assert max(model.seen) < 30
+    assert (rule.phases, rule.layers) == (0, {})
+    assert torch.equal(model.net[4].feedback, before)
+    trainer.fit(model, loader())
+    assert (rule.optimizer_steps, rule.phases) == (BATCHES, 1)
+
+
+def test_a_finder_that_runs_without_the_rule_is_named(tmp_path):
+    model, callback = Tunable(), FeedbackLearning(torchsal.SAL(), every_n_epochs=1)
+    model.seen, trainer = [], make_trainer([callback], default_root_dir=tmp_path)
+    with pytest.warns(UserWarning, match="finder runs without SAL"):
+        Tuner(trainer).lr_find(model, loader(), num_training=3, update_attr=False)
+
+
+def test_weights_that_are_no_layers_are_selected_by_their_module_and_routed_in_training_step():
+    class Bare(Model):
+        def __init__(self):
+            super().__init__()
+            self.cell, self.w = nn.GRUCell(3, 3), nn.Parameter(torch.eye(3))
+            torchsal.convert(self)
+
+        def training_step(self, batch):
+            return nn.functional.cross_entropy(self.cell(self.net(batch[0])) @ self.w, batch[1])
+
+    model, trainer = Bare(), make_trainer([FeedbackLearning(torchsal.BP(), include="cell")])
+    trainer.fit(model, loader())
+    aligned = [key for key, angle in trainer.callback_metrics.items() if angle == 0]
+    assert aligned == ["angle/cell.weight_ih", "angle/cell.weight_hh"]
+    assert torchsal.nn.layers.finding.named_layers(model)["w"].sends_errors

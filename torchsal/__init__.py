@@ -89,6 +89,6 @@ def __getattr__(name: str) -> Any:
     # These load heavy packages, so they wait until they are asked for.
     if name == "AlignmentMetric":
         return importlib.import_module("torchsal.alignment_metric").AlignmentMetric
-    if name in ("lightning", "plot", "theory"):
+    if name in ("huggingface", "lightning", "plot", "theory"):
         return importlib.import_module(f"torchsal.{name}")
     return moves.attribute_finder(__name__)(name)

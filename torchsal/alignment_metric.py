@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from torchsal.metrics import LayerAlignment, alignment
-from torchsal.nn.layers.base import Target, require_layers
+from torchsal.metrics import LayerAlignment, layer_alignment
+from torchsal.nn.layers.finding import Target, require_layers
 
 _QUANTITIES = [field.name for field in fields(LayerAlignment)]
 
@@ -49,7 +49,7 @@ class AlignmentMetric(Metric):
 
     def update(self, *args: Any, **kwargs: Any) -> None:
         """Measure the layers now. Arguments are ignored, so that it fits a MetricCollection."""
-        rows = [astuple(entry) for entry in alignment(self.layers).values()]
+        rows = [astuple(layer_alignment(*each)) for each in self.layers.items()]
         self.total += self.total.new_tensor(rows)
         self.count += 1
 

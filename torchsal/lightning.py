@@ -1,19 +1,23 @@
 """Learning of feedback weights under a Lightning trainer."""
 
 import random
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import LearningRateFinder
 from torch import distributed, nn
 
 from torchsal.checks import whole_number
 from torchsal.metrics import alignment
-from torchsal.nn.layers.base import Target, require_layers
+from torchsal.nn.layers.finding import Target, every_layer, named_layers, require_layers
 from torchsal.nn.routing.selection import select
 from torchsal.rules import DFA, Rule
+from torchsal.rules.core.optimizer_hook import NotBuiltYet
+from torchsal.rules.core.watchdog import ModelWatch
 
 __all__ = ["ExactResume", "FeedbackLearning"]
 
@@ -125,7 +129,28 @@ class FeedbackLearning(ExactResume):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.rule.load_state_dict(state_dict)
 
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        # The finder trains with optimizers of its own, and calls no callback meanwhile.
+        callbacks = trainer.callbacks  # type: ignore[attr-defined]
+        if stage != "fit" or not any(isinstance(each, LearningRateFinder) for each in callbacks):
+            return
+        if not self.every_n_epochs and named_layers(pl_module):
+            self.rule.attach(self._target(pl_module), NotBuiltYet())
+        elif self.rule.needs_phases:
+            warnings.warn(
+                f"The learning-rate finder runs without {type(self.rule).__name__}, so it suggests "
+                "a rate for a fixed B. To include the rule, leave every_n_epochs out and build "
+                "the layers in __init__.",
+                stacklevel=2,
+            )
+
+    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if stage == "fit":
+            self.rule.remove()
+
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self.include is not None or self.exclude:  # A rule checks a whole model by itself.
+            ModelWatch(pl_module, self.rule.warn_once).check()
         optimizers = None if self.every_n_epochs else trainer.optimizers
         self.rule.attach(self._target(pl_module), optimizers)
 
@@ -159,11 +184,13 @@ class FeedbackLearning(ExactResume):
             for module in model.modules():
                 if set(module.modules()) == chosen:
                     return module
-        if chosen.isdisjoint(layers.values()):
+        found = every_layer(model).items()
+        own = {name: layer for name, layer in found if layer in chosen or layer.home[0] in chosen}
+        if not own:
             raise ValueError(
                 f"include and exclude leave none of the reciprocal layers: {', '.join(layers)}."
             )
-        return {name: layer for name, layer in layers.items() if layer in chosen}
+        return own
 
 
 def _listed(selection: Selection) -> list[Selector]:

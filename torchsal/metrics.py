@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsal.nn.layers.base import Target, require_layers
+from torchsal.nn.layers.base import ReciprocalLayer
+from torchsal.nn.layers.finding import Target, every_layer, require_layers
 from torchsal.nn.report import LayerReport
 
 
@@ -45,15 +46,26 @@ def alignment(target: Target) -> Alignment:
     layer  angle   signs  |B|/|W|
     layer   0.0°  100.0%     2.00
     """
-    entries = {}
-    for name, layer in require_layers(target).items():
-        if layer.feedback.is_meta:
-            raise ValueError(
-                f"Layer {name!r} is on the meta device and has no values to compare. Call "
-                "to_empty and initialise it first."
-            )
-        entries[name] = _compare(layer.weight, layer.feedback)
-    return Alignment(entries)
+    layers = require_layers(target)
+    report = Alignment({name: layer_alignment(name, layer) for name, layer in layers.items()})
+    names = {layer: name for name, layer in layers.items()}
+    report.aliases = {
+        name: names[layer.acting_layer()]
+        for name, layer in every_layer(target).items()
+        if layer.acting_layer() in names
+    }
+    caveats = (getattr(layer.watcher, "caveat", "") for layer in layers.values())
+    report.footer = "\n".join(filter(None, dict.fromkeys(caveats)))
+    return report
+
+
+def layer_alignment(name: str, layer: ReciprocalLayer) -> LayerAlignment:
+    if layer.feedback.is_meta:
+        raise ValueError(
+            f"Layer {name!r} is on the meta device and has no values to compare. Call "
+            "to_empty and initialise it first."
+        )
+    return _compare(layer.present_weight(), layer.feedback_in_use())
 
 
 def _compare(weight: Tensor, feedback: Tensor) -> LayerAlignment:

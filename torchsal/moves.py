@@ -19,7 +19,7 @@ MOVES = {
     "torchsal.engine.numba_backend": "torchsal.engine.fast",
     "torchsal.nn.attention": "torchsal.nn.layers.attention",
     "torchsal.nn.base": "torchsal.nn.layers.base",
-    "torchsal.nn.functional": "torchsal.nn.layers.functional",
+    "torchsal.nn.functional": "torchsal.nn.products.functional",
     "torchsal.nn.layers.Reciprocal": "torchsal.nn.layers.stock.Reciprocal",
     "torchsal.nn.layers.ReciprocalConv1d": "torchsal.nn.layers.stock.ReciprocalConv1d",
     "torchsal.nn.layers.ReciprocalConv2d": "torchsal.nn.layers.stock.ReciprocalConv2d",
@@ -45,6 +45,9 @@ MOVES = {
     "torchsal.rules.calibration.tiling": "torchsal.rules.sal.tiling",
     "torchsal.rules.rdd": "torchsal.rules.stimulation.rdd",
     "torchsal.rules.stdwi": "torchsal.rules.stimulation.stdwi",
+    "torchsal.rules.baselines.direct_feedback._Pass": (
+        "torchsal.rules.baselines.output_errors._Pass"
+    ),
     "torchsal_recipes.classifier": "torchsal_recipes.models.classifier",
     "torchsal_recipes.deep": "torchsal_recipes.models.deep",
     "torchsal_recipes.microcircuit": "torchsal_recipes.models.microcircuit",

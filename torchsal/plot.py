@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from torch import Tensor, nn
 
 from torchsal.metrics import alignment
-from torchsal.nn.layers.base import Target, require_layers
+from torchsal.nn.layers.finding import Target, require_layers
 
 __all__ = ["curves", "layer_scatter", "potentials", "raster", "scatter"]
 
@@ -20,10 +20,10 @@ def layer_scatter(axes: Axes, layer: nn.Module, *, points: int = 3000, color: st
     (found, *others) = require_layers(layer).values()
     if others:
         raise ValueError("layer_scatter draws one layer. Use scatter(model) for several.")
-    order = torch.randperm(found.weight.numel(), generator=torch.Generator().manual_seed(0))
+    order = torch.randperm(found.feedback.numel(), generator=torch.Generator().manual_seed(0))
     weight, feedback = (
         tensor.detach().flatten().cpu().double()[order[:points]].numpy()
-        for tensor in (found.weight, found.feedback)
+        for tensor in (found.present_weight(), found.feedback_in_use())
     )
     size, alpha = (4, 0.4) if len(weight) > 300 else (16, 0.8)
     axes.scatter(weight, feedback, s=size, alpha=alpha, color=color, linewidths=0, rasterized=True)

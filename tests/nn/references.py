@@ -6,7 +6,7 @@ import torch
 from torch import nn
 
 from torchsal.nn import convert
-from torchsal.nn.layers.base import named_layers
+from torchsal.nn.layers.finding import every_layer
 
 KINDS = {
     "linear": (lambda: nn.Linear(4, 3), (2, 5, 4)),
@@ -47,6 +47,34 @@ def gradients(module, x, call=None):
 
 
 def set_feedback_to_weight(model):
-    for layer in named_layers(model).values():
-        layer.feedback.copy_(layer.weight.detach())
+    for layer in every_layer(model).values():
+        layer.feedback.copy_(layer.present_weight())
     return model
+
+
+class Calls(nn.Module):
+    """A model of the user's own, from its forward function and its parts."""
+
+    def __init__(self, function, **parts):
+        super().__init__()
+        self.function = function
+        for name, part in parts.items():
+            setattr(self, name, nn.Parameter(torch.randn(part)) if type(part) is tuple else part)
+
+    def forward(self, x):
+        return self.function(self, x)
+
+
+def error_without_w(model, x):
+    """The input's gradient, with every W turned to NaN between the two passes."""
+    x = x.detach().requires_grad_()
+    loss = model(x).sin().sum()
+    for weight in model.parameters():
+        if weight.ndim > 1:
+            weight.data.fill_(torch.nan)
+    return torch.autograd.grad(loss, x)[0]
+
+
+def input_gradient(call, x, error=None):
+    y = call(x := x.detach().requires_grad_())
+    return torch.autograd.grad(y, x, torch.ones_like(y) if error is None else error)[0]

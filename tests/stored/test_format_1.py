@@ -1,6 +1,7 @@
 """Files that the release of format 1 wrote open, go on and report as they did then."""
 
 import tarfile
+import warnings
 from pathlib import Path
 
 import pytest
@@ -92,3 +93,34 @@ def test_old_and_new_runs_of_one_config_are_reported_together(runs, no_figures, 
 def test_a_finished_sweep_is_not_run_again(runs, command):
     _, output = command("sweep", *stored_models.SWEEP, "--dry-run")
     assert "1 finished before, 0 to go" in output.out
+
+
+@pytest.mark.parametrize("load_first", [True, False])
+@pytest.mark.parametrize("name", RULES)
+def test_a_model_that_now_has_more_bs_loads_with_one_warning_and_learns_them(name, load_first):
+    stored = torch.load(FOLDER / "rules-partly-routed.pt", weights_only=True)[name]
+    model, rule = torchsal.convert(stored_models.PartlyRouted()), cheap(name)
+    optimizer, before = sgd(model), model.cell.weight_ih_feedback.clone()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        if not load_first:
+            rule.attach(model, optimizer)
+        model.load_state_dict(stored["model"])
+        rule.load_state_dict(stored["rule"])
+        rule.attach(model, optimizer)
+    assert ["as it was drawn" in str(each.message) for each in caught] == [True]
+    assert_close({key: model.state_dict()[key] for key in stored["model"]}, stored["model"])
+    assert_close(rule.state, stored["rule"]["state"])
+    assert list(rule.layers) == [
+        "first",
+        "middle",
+        "last",
+        "cell.weight_ih",
+        "cell.weight_hh",
+        "mixer.0",
+    ]
+
+    with warnings.catch_warnings(action="ignore"):
+        train(model, optimizer, 2)
+    assert rule.phases == 4
+    assert torch.equal(model.cell.weight_ih_feedback, before) == (name in ("fa", "dfa"))

@@ -1,4 +1,4 @@
-"""Write the files that a release stores: PYTHONPATH=tests python tests/stored/write.py FOLDER
+"""Write what a release stores: PYTHONPATH=tests/support python tests/stored/write.py FOLDER
 
 Run it once for each new format, with that release installed. Never write a folder again.
 """

@@ -1,6 +1,7 @@
 """A result for each layer, which prints as a table."""
 
 from collections.abc import Iterator, Mapping
+from types import MappingProxyType
 from typing import ClassVar, TypeVar
 
 Entry = TypeVar("Entry")
@@ -12,6 +13,10 @@ class LayerReport(Mapping[str, Entry]):
     #: The headings after "layer", and how their cells are aligned.
     columns: ClassVar[tuple[str, ...]]
     justify: ClassVar[str] = "<"
+    #: A last line.
+    footer = ""
+    #: Other names that an entry answers to, such as that of a layer with tied weights.
+    aliases: Mapping[str, str] = MappingProxyType({})
 
     def __init__(self, entries: Mapping[str, Entry]) -> None:
         self._entries = dict(entries)
@@ -20,6 +25,7 @@ class LayerReport(Mapping[str, Entry]):
         raise NotImplementedError
 
     def __getitem__(self, name: str) -> Entry:
+        name = self.aliases.get(name, name)
         if name not in self._entries:
             raise KeyError(f"There is no layer {name!r}. The layers are {list(self)}.")
         return self._entries[name]
@@ -34,4 +40,5 @@ class LayerReport(Mapping[str, Entry]):
         rows = [("layer", *self.columns), *((name, *self.cells(self[name])) for name in self)]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         formats = [f"{self.justify if at else '<'}{width}" for at, width in enumerate(widths)]
-        return "\n".join("  ".join(map(format, row, formats)).rstrip() for row in rows)
+        lines = ["  ".join(map(format, row, formats)).rstrip() for row in rows]
+        return "\n".join([*lines, self.footer]).rstrip()

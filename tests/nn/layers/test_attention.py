@@ -11,7 +11,7 @@ from torch.func import functional_call, grad, vmap
 from torch.testing import assert_close
 
 from torchsal.nn import ReciprocalMultiheadAttention, convert, revert
-from torchsal.nn.layers.base import named_layers
+from torchsal.nn.layers.finding import named_layers
 
 both_forms = pytest.mark.parametrize("sizes", [{}, {"kdim": 3, "vdim": 5}])
 

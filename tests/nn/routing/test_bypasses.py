@@ -1,4 +1,4 @@
-"""No layer falls back to backpropagation in silence: convert's warning, and the audit."""
+"""No layer falls back to backpropagation in silence: read weights, and the audit."""
 
 import copy
 from functools import partial
@@ -6,14 +6,14 @@ from functools import partial
 import pytest
 import torch
 import torch.nn.functional as F
-from nn.references import gradients
+from nn.references import error_without_w, gradients
 from torch import nn
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 from torchvision import models
 
 from torchsal.nn import Reciprocal, ReciprocalConv1d, audit, convert
-from torchsal.nn.layers.base import named_layers
+from torchsal.nn.layers.finding import named_layers
 
 pytestmark = pytest.mark.filterwarnings("error:These modules stay")
 
@@ -49,30 +49,32 @@ BYPASSES = {
 
 
 @pytest.mark.parametrize(("forward", "name"), BYPASSES.values(), ids=BYPASSES)
-def test_a_read_weight_is_named_by_convert_and_by_audit(forward, name):
-    with pytest.warns(UserWarning, match=rf": {name} \(Linear\)\nPass") as caught:
-        convert(parent(forward))
-    assert len(caught) == 1
-    report = audit(parent(forward, Reciprocal), torch.ones(2, 3, requires_grad=True))
+def test_a_read_weight_bypasses_b_until_the_reader_is_converted(forward, name):
+    x = torch.ones(2, 3, requires_grad=True)
+    report = audit(parent(forward, Reciprocal), x)
     assert report == {"fc": "unused", "stack.0": "unused", name: "bypassed"}
+    assert report.coverage == 0
+    for make in nn.Linear, Reciprocal:
+        model = convert(parent(forward, make))
+        assert audit(model, x) == {"fc": "unused", "stack.0": "unused", name: "feedback"}
+        assert error_without_w(model, x).isfinite().all()
 
 
-def test_a_layer_that_is_handed_to_a_reading_sibling_is_named():
+def test_a_layer_that_is_handed_to_a_reading_sibling_is_routed():
     class Head(nn.Module):
         def forward(self, x, layer):
             return x @ layer.weight
 
     model = parent(lambda self, x: self.head(x, self.fc))
     model.head = Head()
-    with pytest.warns(UserWarning, match=r": fc \(Linear\)\nPass"):
-        convert(model)
+    assert_close(gradients(convert(model), torch.zeros(3))[1], model.fc.feedback.sum(1))
 
 
-def test_an_aliased_weight_is_named():
+def test_an_aliased_weight_has_one_b():
     model = parent(lambda self, x: x @ self.w)
     model.w = model.fc.weight
-    with pytest.warns(UserWarning, match=r": fc \(Linear\)"):
-        convert(model)
+    assert list(named_layers(convert(model))) == ["fc", "stack.0"]
+    assert_close(gradients(model, torch.zeros(3))[1], model.fc.feedback.sum(1))
 
 
 def test_asking_for_a_weights_dtype_or_shape_is_no_bypass():
@@ -127,17 +129,6 @@ def test_torchvision_models(make, training):
     assert "stock" not in audit(model, x).values()
 
 
-@pytest.mark.parametrize("block", ["SwinTransformerBlock", "SwinTransformerBlockV2"])
-def test_swin_reads_its_attention_weights(block):
-    block = getattr(models.swin_transformer, block)
-    model = models.SwinTransformer([4, 4], 8, [2], [2], [2, 2], num_classes=5, block=block)
-    with pytest.warns(UserWarning, match=r"calls it:( \S+attn.qkv \S+ \S+attn.proj \S+){2}\nPass"):
-        convert(model)
-    report = audit(model, torch.randn(2, 3, 16, 16))
-    assert report["features.1.0.attn.qkv"] == report["features.1.0.attn.proj"] == "stock"
-    assert report["features.1.0.mlp.0"] == "feedback"
-
-
 class Mixed(nn.Module):
     def __init__(self, wrap=lambda layer, x: layer(x)):
         super().__init__()
@@ -169,9 +160,11 @@ def test_audit_reports_each_layer_and_leaves_no_trace():
     parameters = list(model.parameters())
     report = audit(model, x, scale=2)
     assert report == STATUSES
-    assert [line.split()[:2] for line in str(report).splitlines()[1:]] == [
+    assert [line.split()[:2] for line in str(report).splitlines()[1:-1]] == [
         list(item) for item in STATUSES.items()
     ]
+    assert report.coverage == (1 + 9) / (1 + 9 + 6)
+    assert str(report).endswith("\ncoverage: 62.5%")
     assert_close(model.state_dict(), state, rtol=0, atol=0)
     assert torch.equal(torch.get_rng_state(), generator)
     assert list(map(id, model.parameters())) == list(map(id, parameters))

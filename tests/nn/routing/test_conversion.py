@@ -4,14 +4,14 @@ import warnings
 
 import pytest
 import torch
-from nn.references import gradients
+from nn.references import Calls, error_without_w, gradients
 from torch import nn
 from torch.nn.utils import parametrizations, prune
 from torch.testing import assert_close
 
 from torchsal.metrics import alignment
-from torchsal.nn import Reciprocal, convert, revert
-from torchsal.nn.layers.base import named_layers
+from torchsal.nn import Reciprocal, audit, convert, revert
+from torchsal.nn.layers.finding import named_layers
 
 pytestmark = pytest.mark.filterwarnings("error:These modules stay", "error:The checkpoint has no")
 
@@ -180,8 +180,8 @@ class Zeroed(nn.Linear):
 def test_one_warning_names_all_that_stays_on_backpropagation():
     patched = nn.Linear(2, 2)
     patched.forward = lambda x: x
-    left = {
-        "recurrent": nn.LSTM(2, 2),
+    routed = {
+        "recurrent": nn.RNN(2, 2),
         "transposed": nn.ConvTranspose2d(2, 2, 2),
         "bilinear": nn.Bilinear(2, 2, 2),
         "doubled": Doubled(2, 2),
@@ -190,20 +190,106 @@ def test_one_warning_names_all_that_stays_on_backpropagation():
         "normed": parametrizations.weight_norm(nn.Linear(2, 2)),
         "spectral": nn.utils.spectral_norm(nn.Conv1d(2, 2, 2)),
         "pruned": prune.identity(nn.Linear(2, 2), "weight"),
+    }
+    left = {
         "lazy": nn.LazyLinear(2),
         "quantised": torch.ao.nn.quantized.dynamic.Linear(2, 2),
         "complex": nn.Linear(2, 2, dtype=torch.complex64),
+        "scripted": torch.jit.script(nn.Linear(2, 2)),
     }
-    quiet = {"fine": nn.Linear(2, 2), "words": nn.Embedding(3, 2), "norm": nn.LayerNorm((2, 2))}
-    model = nn.ModuleDict(left | quiet)
-    message = the_warning(model)
-    assert [name for name in model if f" {name} (" in message] == list(left)
-    assert list(named_layers(model)) == ["fine"]
-    convert(model, exclude=list(left))  # no warning
+    model = nn.ModuleDict(
+        routed | left | {"words": nn.Embedding(3, 2), "norm": nn.LayerNorm((2, 2))}
+    )
+    before = repr(model), list(model.state_dict())
+    with pytest.raises(ValueError, match=r"(?s)Nothing was converted.*lazy"):
+        convert(model, strict=True)
+    assert (repr(model), list(model.state_dict())) == before
+
+    lines = the_warning(model).splitlines()[1:-1]
+    assert [name for line in lines for name in line.split(": ")[1].split(", ")] == list(left)
+    assert list(dict.fromkeys(name.split(".")[0] for name in named_layers(model))) == list(routed)
+    convert(model, exclude=list(left), strict=True)
 
     model["lazy"](torch.ones(3))
     assert "lazy" not in the_warning(model)
-    assert list(named_layers(model)) == ["lazy", "fine"]
+    assert "lazy" in named_layers(model)
+
+
+def test_the_warning_stays_short_for_a_large_model():
+    message = the_warning(nn.Sequential(*(nn.LazyLinear(2) for _ in range(500))))
+    assert "0, 1, 2 and 497 more" in message
+    assert len(message) < 400
+
+
+def tied_pair():
+    model = nn.Sequential(nn.Linear(3, 3), nn.Linear(3, 3))
+    model[1].weight = model[0].weight
+    return convert(model)
+
+
+def test_layers_that_share_w_share_b():
+    model = copy.deepcopy(tied_pair()).double()
+    model.load_state_dict(tied_pair().state_dict())
+    assert model[0].feedback is model[1].feedback
+    assert list(alignment(model)) == ["0"]
+    assert alignment(model)["1"] == alignment(model)["0"]
+    model(torch.ones(3).double())
+    assert model[0].sends_errors  # by its twin
+    model[1].weight = nn.Parameter(model[1].weight.detach().clone())
+    assert list(alignment(model)) == ["0", "1"]
+    assert model[0].feedback is not model[1].feedback
+
+
+def test_a_checkpoint_with_two_bs_for_one_w_keeps_both():
+    model, state = tied_pair(), tied_pair().state_dict() | {"1.feedback": torch.ones(3, 3)}
+    model.load_state_dict(state)
+    assert_close(model.state_dict(), state)
+    assert list(alignment(model)) == ["0", "1"]
+
+
+def test_an_excluded_head_stays_on_backpropagation_though_it_is_tied():
+    parts = {"words": nn.Embedding(5, 3), "fc": nn.Linear(3, 3), "head": nn.Linear(3, 5)}
+    model = Calls(lambda m, x: m.head(m.fc(m.words(x))), **parts)
+    model.head.weight = model.words.weight
+    report = audit(convert(model, exclude="head"), torch.arange(5))
+    assert sorted(report.values()) == ["feedback", "stock"]
+    assert report.coverage == 9 / (9 + 15)
+
+
+def test_a_table_may_be_resized_after_conversion():
+    model = convert(Calls(lambda m, x: m.fc(x + m.pos_embed), fc=nn.Linear(3, 3), pos_embed=(2, 3)))
+    model.pos_embed = nn.Parameter(torch.ones(4, 3))
+    model.load_state_dict(model.state_dict())
+    assert model(torch.ones(3)).shape == model.pos_embed_feedback.shape == (4, 3)
+
+
+def test_converting_again_gives_a_resized_layer_a_new_b():
+    layer = convert(nn.Linear(3, 2, bias=False))
+    layer.weight = nn.Parameter(torch.ones(5, 3))
+    assert convert(layer).feedback.shape == (5, 3)
+
+
+@pytest.mark.parametrize("fill", ["one by one", "assign", "to_empty"])
+def test_no_b_is_left_on_the_meta_device(fill):
+    def make():
+        return Calls(
+            lambda m, x: m.fc(m.rnn(x)[0] @ m.w), fc=nn.Linear(9, 9), rnn=nn.GRU(9, 9), w=(9, 9)
+        )
+
+    with torch.device("meta"):
+        model = convert(make())
+    stock = make()
+    if fill == "one by one":
+        for name, parameter in stock.named_parameters():
+            path, _, own = name.rpartition(".")
+            setattr(model.get_submodule(path), own, parameter)
+    else:
+        model = model if fill == "assign" else model.to_empty(device="cpu")
+        with pytest.warns(UserWarning, match="no feedback weights"):
+            model.load_state_dict(stock.state_dict(), assign=fill == "assign")
+    assert error_without_w(model, torch.randn(3, 9)).isfinite().all()
+    for layer in named_layers(model).values():
+        assert 0.5 * layer.initial_bound < layer.feedback.abs().max() <= layer.initial_bound
 
 
 def test_a_subclass_with_the_stock_forward_is_converted_and_keeps_its_methods():
@@ -221,6 +307,13 @@ def test_a_parametrisation_after_conversion_keeps_the_route():
     model[1](x).backward()
     assert_close(x.grad, model[1].feedback[0])
     assert all(parameter.grad is not None for parameter in model[1].parameters())
+    expected = model(x)
+    assert not named_layers(revert(model))
+    assert_close(model(x), expected)
+
+
+def test_a_class_written_on_a_reciprocal_one_is_not_reverted():
+    model = nn.Sequential(Reciprocal(3, 3), type("Own", (Reciprocal,), {})(3, 3))
     with pytest.raises(TypeError, match="nothing was reverted"):
         revert(model)
     assert len(named_layers(model)) == 2

@@ -137,3 +137,9 @@ def test_bad_input_is_named():
         GLM(1)
     with pytest.raises(ValueError, match="backend"):
         GLM(backend="cuda")
+
+
+@pytest.mark.parametrize("value", [2.0, 0.3, -1.0, torch.nan])
+def test_log_prob_refuses_what_is_no_spike(value):
+    with pytest.raises(ValueError, match="0 or 1"):
+        GLM(3).log_prob(torch.tensor([0, value, 0]), torch.zeros(3))

@@ -89,7 +89,7 @@ def test_slurm_gets_its_options_and_a_job_survives_being_sent(command, monkeypat
     seen = {}
     monkeypatch.setattr(submitit, "SlurmExecutor", Cluster)
     monkeypatch.setattr(shutil, "which", lambda name: name)
-    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[2]))
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[2] / "support"))
     options = "--threads", 1, "--jobs", 4, "--slurm", "partition=cpu", "exclusive"
     assert command("sweep", "count.yaml", *options)[0] == 0
     assert totals() == [[3, 6, 9]]

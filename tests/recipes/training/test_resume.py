@@ -165,7 +165,7 @@ def test_ddp_keeps_one_b_and_one_folder_and_resumes_exactly(tiny):
     Path("three_runs.py").write_text(THREE_RUNS)
     loopback = "lo" if sys.platform == "linux" else "lo0"
     environment = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": loopback}
-    environment |= {"PYTHONPATH": str(TESTS), "OMP_NUM_THREADS": "1"}
+    environment |= {"PYTHONPATH": str(TESTS / "support"), "OMP_NUM_THREADS": "1"}
     command = [sys.executable, "three_runs.py"]
     subprocess.run(command, env={**os.environ, **environment}, check=True, timeout=300)
 

@@ -5,8 +5,7 @@ import math
 
 import pytest
 import torch
-from rule_cases import angles, cheap, layer_with, loss_of, sgd, small_model, train
-from torch import nn
+from rule_cases import angles, cheap, layer_with, sgd, small_model, train
 
 import torchsal
 from torchsal.rules import create
@@ -106,62 +105,3 @@ def test_rules_are_found_by_name_in_any_case():
     assert type(create("WeightMirror")) is type(create("WEIGHT_mirror")) is torchsal.WeightMirror
     with pytest.raises(ValueError, match=r"Unknown rule 'sall'.*sal_paper"):
         create("sall")
-
-
-def hidden_errors(model, input, error):
-    """The gradient that reaches the output of the model's second module."""
-    kept = []
-    hook = model[1].register_forward_hook(lambda _, __, output: kept.append(output))
-    output = model(input)
-    hook.remove()
-    return torch.autograd.grad(output, kept, error)[0]
-
-
-def test_dfa_sends_the_output_error_through_one_fixed_matrix():
-    model = small_model()
-    rule = torchsal.DFA().attach(model)
-    matrix = hidden_errors(model, torch.randn(3, 6), torch.eye(3))
-    model.load_state_dict(small_model(seed=5).state_dict())  # neither W nor B plays a part
-    error = torch.randn(9, 3)
-    torch.testing.assert_close(hidden_errors(model, torch.randn(9, 6), error), error @ matrix)
-    assert torch.linalg.matrix_rank(matrix) == 3
-    rule.remove()
-    assert not torch.allclose(hidden_errors(model, torch.randn(9, 6), error), error @ matrix)
-
-
-def test_dfa_keeps_two_passes_apart():
-    model = small_model()
-    torchsal.DFA().attach(model)
-    apart = [torch.autograd.grad(loss_of(model, step), model[0].weight)[0] for step in (0, 1)]
-    together = torch.autograd.grad(loss_of(model, 0) + loss_of(model, 1), model[0].weight)[0]
-    torch.testing.assert_close(together, sum(apart))
-
-
-@pytest.mark.parametrize("middle", ["convolution", "attention"])
-def test_dfa_gives_each_sample_its_own_error(middle):
-    inner = {
-        "convolution": nn.Conv1d(5, 5, 3, padding=1),
-        "attention": nn.TransformerEncoderLayer(4, 2, 8, batch_first=True),
-    }[middle]
-    model = torchsal.convert(
-        nn.Sequential(nn.Linear(4, 4), nn.Tanh(), inner, nn.Flatten(), nn.Linear(20, 3))
-    )
-    torchsal.DFA(batch_dim=0).attach(model)
-    error = torch.zeros(5, 3)
-    error[1] = 1
-    reached = hidden_errors(model, torch.randn(5, 5, 4), error).flatten(1).any(1)
-    assert reached.tolist() == [False, True, False, False, False]
-
-
-def test_dfa_says_when_it_cannot_know_the_error():
-    model = small_model()
-    with pytest.raises(ValueError, match="whole model"):
-        torchsal.DFA().attach([model[0]])
-    torchsal.DFA().attach(model)
-    with pytest.raises(RuntimeError, match="no output error for layer '4'"):
-        model.forward(torch.randn(2, 6)).sum().backward()
-    layers = nn.Linear(4, 4), nn.Linear(4, 4), nn.Flatten(), nn.Linear(20, 3)
-    model = torchsal.convert(nn.Sequential(*layers))
-    torchsal.DFA().attach(model)
-    with pytest.raises(ValueError, match="batch_dim"):
-        model(torch.randn(5, 5, 4)).sum().backward()

@@ -24,6 +24,28 @@ def trained(name, rank):
     return {"b": feedbacks(model), "state": rule.state_dict()}
 
 
+class Labelled(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.fc, self.rnn = torch.nn.Linear(6, 6), torch.nn.GRU(6, 6)
+        self.label_emb = torch.nn.Parameter(torch.randn(3, 6))
+
+    def forward(self, x, labelled):
+        hidden = self.rnn(self.fc(x))[0]
+        return hidden @ self.label_emb.T if labelled else hidden
+
+
+def table_that_one_rank_uses(rank):
+    model = DistributedDataParallel(torchsal.convert(Labelled()), find_unused_parameters=True)
+    optimizer = sgd(model)
+    rule = torchsal.SAL(every=2, follow=True).attach(model, optimizer)
+    for _ in range(4):
+        optimizer.zero_grad()
+        model(torch.randn(4, 6), labelled=rank == 1).square().mean().backward()
+        optimizer.step()
+    return {name: layer.feedback for name, layer in rule.layers.items()}
+
+
 def shared_phase(distributed):
     steps = []
 
@@ -60,5 +82,6 @@ if __name__ == "__main__":
     dist.init_process_group("gloo", (folder / "store").as_uri(), rank=rank, world_size=2)
     results = {name: trained(name, rank) for name in RULES}
     results |= {"shared": shared_phase(True), "alone": shared_phase(False)}
+    results["table"] = table_that_one_rank_uses(rank)
     torch.save({**results, "fsdp": refusal_of_fsdp()}, folder / f"{rank}.pt")
     dist.destroy_process_group()

@@ -15,7 +15,7 @@ from torchsal.rules import RULES
 def ranks(tmp_path_factory):
     folder, here = tmp_path_factory.mktemp("ddp"), Path(__file__).parent
     environment = os.environ | {
-        "PYTHONPATH": str(here.parents[1]),
+        "PYTHONPATH": str(here.parents[1] / "support"),
         "OMP_NUM_THREADS": "1",
         "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
     }
@@ -50,3 +50,8 @@ def test_two_ranks_each_run_half_of_a_phase_and_lose_nothing(ranks):
 
 def test_fsdp_is_refused_by_name(ranks):
     assert ["FSDP" in message for message in ranks[0]["fsdp"]] == [True, True]
+
+
+def test_a_table_that_one_rank_multiplies_by_is_learned_on_all(ranks):
+    assert list(ranks[0]["table"])[-1] == "module.label_emb"
+    torch.testing.assert_close(ranks[0]["table"], ranks[1]["table"], rtol=0, atol=0)

@@ -102,7 +102,7 @@ def test_a_rule_that_was_not_kept_can_be_removed():
 
 
 def test_a_layer_whose_weight_is_used_behind_its_back_is_named(monkeypatch):
-    monkeypatch.setattr("torchsal.nn.layers.functional.ever_compiled", False)
+    monkeypatch.setattr("torchsal.nn.products.functional.ever_compiled", False)
     model = small_model()
     optimizer = sgd(model)
     torchsal.FA().attach(model, optimizer)
@@ -113,7 +113,7 @@ def test_a_layer_whose_weight_is_used_behind_its_back_is_named(monkeypatch):
 
 @pytest.mark.filterwarnings("error:.*never called")
 def test_a_compiled_model_and_optimizer_step_like_eager_ones(monkeypatch):
-    monkeypatch.setattr("torchsal.nn.layers.functional.ever_compiled", False)
+    monkeypatch.setattr("torchsal.nn.products.functional.ever_compiled", False)
     results = []
     for compiled in False, True:
         model = small_model()
@@ -169,4 +169,4 @@ def test_importing_torchsal_loads_no_heavy_package():
     code = "import sys, torchsal; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert "torchsal.rules.sal" in loaded
-    assert not {"lightning", "wandb", "matplotlib", "numba"} & set(loaded)
+    assert not {"lightning", "transformers", "wandb", "matplotlib", "numba"} & set(loaded)

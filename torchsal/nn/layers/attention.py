@@ -7,10 +7,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchsal.nn.layers import functional
-from torchsal.nn.layers.base import ReciprocalLayer, keep_feedback
-from torchsal.nn.layers.stock import Reciprocal
-from torchsal.nn.layers.usage import routed_input
+from torchsal.nn.layers.base import ReciprocalLayer
+from torchsal.nn.layers.loading import keep_feedback
+from torchsal.nn.layers.owners import WeightOwner
+from torchsal.nn.layers.stock import Reciprocal, linear_through
+from torchsal.nn.products.untraced import plain
 
 _SEPARATE = ("q_proj", "k_proj", "v_proj")
 
@@ -28,12 +29,16 @@ class InputProjection(ReciprocalLayer):
         vars(self)["attention"] = attention  # not a submodule
         self.name = name
         self.training = attention.training
-        self.out_features, self.in_features = self.weight.shape
+        self.out_features, self.in_features = self.stored_weight().shape
         self.reset_feedback()
 
     @property
+    def home(self) -> tuple[nn.Module, str]:
+        return self.attention, self.name + "_weight"
+
+    @property
     def weight(self) -> Tensor:  # type: ignore[override]
-        return getattr(self.attention, self.name + "_weight")
+        return getattr(*self.home)
 
     @property
     def bias(self) -> Tensor | None:  # type: ignore[override]
@@ -48,20 +53,15 @@ class InputProjection(ReciprocalLayer):
 
     def forward(self, input: Tensor, rows: slice | None = None) -> Tensor:
         """Map ``(*, in)`` to ``(*, out)``, or to the given rows of it."""
-        weight, bias, feedback = self.weight, self.bias, self.feedback
-        if rows is not None:
-            weight, feedback = weight[rows], feedback[rows]
-            bias = None if bias is None else bias[rows]
-        routed = routed_input(self, input)
-        if routed is None:
-            return F.linear(input, weight, bias)
-        return functional.linear(routed, weight, bias, feedback)
+        stored = self.attention._parameters.get(self.name + "_weight")
+        weight = plain(self.weight if stored is None else stored)
+        return linear_through(self, input, weight, self.bias, rows)
 
     def extra_repr(self) -> str:
         return f"in_features={self.in_features}, out_features={self.out_features}"
 
 
-class ReciprocalMultiheadAttention(nn.MultiheadAttention):
+class ReciprocalMultiheadAttention(WeightOwner, nn.MultiheadAttention):
     """``nn.MultiheadAttention``, with its arguments, whose four projections are reciprocal.
 
     The layers are ``out_proj`` and ``in_proj``, which stacks Q, K and V to ``(3·embed, embed)``.
@@ -81,11 +81,10 @@ class ReciprocalMultiheadAttention(nn.MultiheadAttention):
                 layer.reset_feedback()
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        metadata, _, missing_keys = args[:3]
         for name, layer in self.named_children():
             if isinstance(layer, InputProjection):
-                weight = state_dict.get(f"{prefix}{name}_weight")
-                keep_feedback(layer, weight, state_dict, f"{prefix}{name}.", metadata, missing_keys)
+                keys = f"{prefix}{name}_weight", f"{prefix}{name}.feedback"
+                keep_feedback(layer, state_dict, *keys, *args[:3:2])
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def forward(
@@ -114,7 +113,7 @@ class ReciprocalMultiheadAttention(nn.MultiheadAttention):
 
 def add_projections(attention: nn.MultiheadAttention) -> None:
     """Give each of the attention's input weights its B, ahead of ``out_proj`` in the order."""
-    for name in _SEPARATE if attention.in_proj_weight is None else ("in_proj",):
+    for name in _SEPARATE if not attention._qkv_same_embed_dim else ("in_proj",):
         attention.add_module(name, InputProjection(attention, name))
     attention._modules["out_proj"] = attention._modules.pop("out_proj")
 

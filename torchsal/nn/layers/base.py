@@ -1,15 +1,24 @@
-"""What every reciprocal layer has, and how to find such layers in a model."""
+"""What every reciprocal layer has."""
 
 import math
-import warnings
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, Self, TypeAlias
+from collections.abc import Callable
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
+from torch.compiler import is_compiling
+
+from torchsal.nn.layers import computed
+from torchsal.nn.layers.drawing import drawn_like, refuse_complex
+from torchsal.nn.layers.loading import keep_feedback
+from torchsal.nn.layers.owners import WeightOwner
+from torchsal.nn.products.untraced import plain
+
+#: What a rule or a pass leaves on a layer. A copy starts without.
+_TRANSIENT = ("sends_errors", "watcher", "copies_weight")
 
 
-class ReciprocalLayer(nn.Module):
+class ReciprocalLayer(WeightOwner):
     """A layer that computes with ``weight`` (W) and sends errors back through ``feedback`` (B).
 
     B is a buffer in W's shape, ``(out, in / groups, *kernel)``, so aligned means equal.
@@ -22,122 +31,156 @@ class ReciprocalLayer(nn.Module):
     #: Whether an error has been due through B. ``None`` until a forward pass with gradients on
     #: has been seen, ``False`` while no such pass had an input that required a gradient.
     sends_errors: bool | None = None
+    #: ``False`` while W seems to be data, such as an embedding, and ``None`` while that is open.
+    is_synapse: bool | None = True
+    #: Whether W's name or module suggests data.
+    looks_like_data = False
+    #: The claim of the layer's rule, and the audit that is under way, if there is one.
+    watcher: Any = None
+    auditor: Any = None
+    #: Set by a rule under which B is W: 1 after its latest phase, 2 at all times.
+    copies_weight = 0
+    #: The layer whose B this one shares, since it shares that layer's W.
+    leader: "ReciprocalLayer | None" = None
+    #: The topics that have been warned of. The layers of one ``convert`` share this.
+    said: set[Any]
+
+    @property
+    def home(self) -> tuple[nn.Module, str]:
+        """The module that has W, and W's name there."""
+        return self, "weight"
+
+    @property
+    def label(self) -> str:
+        owner, name = self.home
+        return f"{type(owner).__name__}.{name}"
 
     @property
     def initial_bound(self) -> float:
         """The stock layer draws its first W from U(−bound, bound)."""
-        return max(math.prod(self.weight.shape[1:]), 1) ** -0.5
+        return max(math.prod(self.stored_weight().shape[1:]), 1) ** -0.5
+
+    @property
+    def matrix_shape(self) -> tuple[int, int, int]:
+        """``(groups, out, in)``: a convolution is its kernel as one matrix for each group."""
+        groups, shape = getattr(self.home[0], "groups", 1), self.feedback.shape
+        return groups, shape[0] // groups, math.prod(shape[1:])
+
+    def sources(self) -> list[nn.Parameter]:
+        """The parameters that an optimizer moves to change W."""
+        return computed.sources_of(*self.home)
+
+    def stored_weight(self) -> Tensor:
+        """The weight as its module has it, with no side effect."""
+        owner, name = self.home
+        if (parameter := owner._parameters.get(name)) is not None:
+            return parameter
+        with torch.no_grad(), computed.settled(owner, name):
+            return getattr(owner, name)
+
+    def present_weight(self) -> Tensor:
+        """W as a product would use it now, without history. It may share W's memory."""
+        owner, name = self.home
+        if owner is self and name in self._parameters:
+            return plain(self._parameters[name]).detach()
+        with torch.no_grad(), computed.settled(owner, name):
+            return plain(self.weight).detach()
+
+    def missing_synapses(self) -> Tensor | None:
+        """Where pruning or a parametrisation has made W zero, if either is in use."""
+        owner, name = self.home
+        if name in computed.parametrisations_of(owner):
+            return self.stored_weight() == 0
+        return computed.pruned_synapses(owner, name)
+
+    def feedback_in_use(self, weight: Tensor | None = None) -> Tensor:
+        """B as a product uses it. Passing a computed ``weight`` saves computing it again."""
+        feedback, (owner, name) = self.feedback, self.home
+        if not is_compiling() and feedback.is_meta:
+            feedback = self.ensure_feedback()
+        if name in owner._parameters:
+            return feedback
+        missing = computed.pruned_synapses(owner, name)
+        if missing is None:
+            missing = self.missing_synapses() if weight is None else weight == 0
+        return feedback if missing is None else feedback.masked_fill(missing, 0)
 
     def reset_feedback(self) -> None:
         """Draw a new B by the law of the stock layer's first W."""
-        feedback = _drawn_like(self.weight, self.initial_bound)
-        if "feedback" in self._buffers:
+        feedback = drawn_like(self.stored_weight(), self.initial_bound)
+        old = self._buffers.get("feedback")
+        if old is not None and not old.is_meta and old.shape == feedback.shape:
             self.feedback.copy_(feedback)
         else:
             self.register_buffer("feedback", feedback)
 
+    def ensure_feedback(self) -> Tensor:
+        """Draw B if a loader has given W its values and left B on the meta device. Return B."""
+        if self.feedback.is_meta and not self.stored_weight().is_meta:
+            with torch.inference_mode(False):
+                self.reset_feedback()
+        return self.feedback
+
+    def acting_layer(self) -> "ReciprocalLayer":
+        """The layer that stands for this one's B: its leader while they share W, or itself."""
+        leader = self.leader
+        if leader is None:
+            return self
+        weight = self._parameters.get("weight")
+        is_tied = weight is not None and weight is leader._parameters.get("weight")
+        shares_feedback = self._buffers["feedback"] is leader._buffers.get("feedback")
+        if shares_feedback and not is_tied and not is_compiling():
+            self.feedback = self.feedback.clone()
+        return leader if is_tied and shares_feedback else self
+
+    def note_product(self) -> None:
+        if not self.is_synapse:
+            self.is_synapse = True
+            if self.watcher:
+                self.watcher.changed(self)
+
+    def is_transported(self) -> bool:
+        """Whether a rule has made B a copy of W, so that the stock product is the exact one."""
+        if self.copies_weight != 1:
+            return bool(self.copies_weight)
+        return not is_compiling() and torch.equal(self.feedback, plain(self.stored_weight()))
+
+    def stands_for(self, lineage: Any) -> bool:
+        """Whether B stands for this function of W. A layer's B stands for ``weight`` itself."""
+        return False
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         was_meta = self.feedback.is_meta
         super()._apply(fn, recurse)
-        _refuse_complex(self.feedback)
+        refuse_complex(self.feedback)
         # After to_empty, a stock checkpoint or a custom initialiser would fill W alone.
         if was_meta and not self.feedback.is_meta:
-            self.feedback.copy_(_drawn_like(self.feedback, self.initial_bound))
+            self.feedback.copy_(drawn_like(self.feedback, self.initial_bound))
+        leader = self.leader
+        if leader and self._parameters.get("weight") is leader._parameters.get("weight", self):
+            leader.feedback = self.feedback = leader.feedback.to(self.feedback)
         return self
 
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        self.ensure_feedback()
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self.acting_layer() is not self and not keep_vars:  # some formats refuse shared memory
+            destination[prefix + "feedback"] = self.feedback.clone()
+
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        metadata, _, missing_keys = args[:3]
-        weight = state_dict.get(prefix + "weight")
-        keep_feedback(self, weight, state_dict, prefix, metadata, missing_keys)
+        owner, name = self.home
+        if owner is self:
+            keep_feedback(self, state_dict, prefix + name, prefix + "feedback", *args[:3:2])
+        stored, leader = state_dict.get(prefix + "feedback"), self.acting_layer()
+        if leader is not self and isinstance(stored, Tensor) and not stored.is_meta:
+            shared = leader.feedback
+            if stored.shape == shared.shape and not torch.equal(stored.to(shared), shared):
+                self.feedback = shared.clone()  # a file with a B for each layer keeps both
+                vars(self).pop("leader")
         super()._load_from_state_dict(state_dict, prefix, *args)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: each for key, each in super().__getstate__().items() if key not in _TRANSIENT}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        vars(self).pop("sends_errors", None)  # a copy has seen no pass yet
-
-
-def _refuse_complex(tensor: Tensor) -> None:
-    if tensor.is_complex():
-        raise TypeError(f"A reciprocal layer needs real weights, but these are {tensor.dtype}.")
-
-
-def _drawn_like(weight: Tensor, bound: float) -> Tensor:
-    _refuse_complex(weight)
-    drawn = torch.empty_like(weight, requires_grad=False)
-    if weight.is_meta:
-        return drawn
-    # A stream of its own: torch's would repeat W if it was seeded alike before W and before B.
-    seed = int(torch.randint(2**62, (), device="cpu"))
-    generator = torch.Generator().manual_seed(seed)
-    values = torch.empty(weight.shape, dtype=torch.float32, device="cpu")
-    return drawn.copy_(values.uniform_(-bound, bound, generator=generator))
-
-
-_warned_load: list[str] | None = None
-
-
-def keep_feedback(
-    layer: ReciprocalLayer,
-    weight: object,
-    state_dict: dict[str, Any],
-    prefix: str,
-    metadata: Mapping[str, Any],
-    missing_keys: list[str],
-) -> None:
-    """Complete a checkpoint that has the layer's ``weight`` but no B with the layer's own B."""
-    global _warned_load
-    if not isinstance(weight, Tensor) or prefix + "feedback" in state_dict:
-        return
-    feedback = layer.feedback
-    if metadata.get("assign_to_params_buffers") and weight.shape == feedback.shape:
-        bound = layer.initial_bound
-        feedback = _drawn_like(weight, bound) if feedback.is_meta else feedback.to(weight)
-    state_dict[prefix + "feedback"] = feedback
-    if missing_keys is not _warned_load:  # all layers of one load share this list
-        _warned_load = missing_keys
-        warnings.warn(
-            f"The checkpoint has no feedback weights (first missing: '{prefix}feedback'), so "
-            "these layers keep their present B. torchsal.align(model) aligns it to the loaded W.",
-            stacklevel=2,
-        )
-
-
-Target: TypeAlias = nn.Module | Iterable[nn.Module] | Mapping[str, nn.Module]
-
-
-def named_layers(target: Target) -> dict[str, ReciprocalLayer]:
-    """Return each reciprocal layer of a model, a layer, or a list or dict of them, once.
-
-    Names are those of ``named_modules``. List items are named by position, a bare layer "layer".
-    """
-    if isinstance(target, nn.Module):
-        roots: Iterable[tuple[str, object]] = [("", target)]
-    elif isinstance(target, Mapping):
-        roots = target.items()
-    elif isinstance(target, Iterable) and not isinstance(target, str | Tensor):
-        roots = ((str(index), item) for index, item in enumerate(target))
-    else:
-        roots = [("", target)]
-
-    names: dict[ReciprocalLayer, str] = {}
-    for prefix, root in roots:
-        if not isinstance(root, nn.Module):
-            raise TypeError(
-                f"Expected a model, a layer or a list of layers, but found {type(root).__name__}. "
-                "Pass the modules themselves, not their parameters or names."
-            )
-        for name, module in root.named_modules(prefix=prefix):
-            if isinstance(module, ReciprocalLayer):
-                names.setdefault(module, name or "layer")
-    return {name: layer for layer, name in names.items()}
-
-
-def require_layers(target: Target) -> dict[str, ReciprocalLayer]:
-    """Like :func:`named_layers`, but finding none is an error."""
-    layers = named_layers(target)
-    if not layers:
-        raise ValueError(
-            "The target has no reciprocal layer, so it has no feedback weights. Call "
-            "torchsal.convert(model) first, or use torchsal.Reciprocal in place of nn.Linear."
-        )
-    return layers
+        super().__setstate__({key: each for key, each in state.items() if key not in _TRANSIENT})

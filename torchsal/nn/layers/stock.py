@@ -6,9 +6,10 @@ import torch.fx
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchsal.nn.layers import functional
 from torchsal.nn.layers.base import ReciprocalLayer
-from torchsal.nn.layers.usage import routed_input
+from torchsal.nn.products import functional
+from torchsal.nn.products.untraced import plain
+from torchsal.nn.products.usage import announce, routed_input
 
 
 class _StockLayerWithFeedback(ReciprocalLayer):
@@ -52,20 +53,50 @@ class ReciprocalConv3d(_ReciprocalConv, nn.Conv3d):
     """``nn.Conv3d`` whose error returns through B, of shape ``(out, in / groups, kd, kh, kw)``."""
 
 
+def weight_and_bias(layer: ReciprocalLayer) -> tuple[Tensor, Tensor | None]:
+    """As plain tensors, since the layer routes by itself."""
+    own: Any = layer._parameters
+    if "weight" in own and "bias" in own:
+        return plain(own["weight"]), own["bias"]
+    return plain(layer.weight), plain(layer.bias)
+
+
+def linear_through(
+    layer: ReciprocalLayer, input: Tensor, weight: Tensor, bias: Any, rows: slice | None = None
+) -> Tensor:
+    """The product with W, or with some of its ``rows``."""
+    input, acting = plain(input), layer.acting_layer()
+    routed = routed_input(acting, input)
+    feedback = None if routed is None else layer.feedback_in_use(weight)
+    if rows is not None:
+        weight = weight[rows]
+        bias, feedback = (each if each is None else each[rows] for each in (bias, feedback))
+    if routed is None or feedback is None:
+        return F.linear(input, weight, bias)
+    return announce(acting, functional.linear(routed, weight, bias, feedback))
+
+
 # Wrapped, so that torch.fx keeps the layer whole where it would trace into its branches.
 @torch.fx.wrap
 def _linear(layer: ReciprocalLayer, input: Tensor) -> Tensor:
+    own: Any = layer._parameters
+    if layer.leader or "weight" not in own or "bias" not in own:
+        return linear_through(layer, input, *weight_and_bias(layer))
+    # The same for an ordinary layer, with fewer calls: in a small one they are what a step costs.
+    input, weight, feedback = plain(input), plain(own["weight"]), layer._buffers["feedback"]
     routed = routed_input(layer, input)
     if routed is None:
-        return F.linear(input, layer.weight, layer.bias)
-    return functional.linear(routed, layer.weight, layer.bias, layer.feedback)
+        return F.linear(input, weight, own["bias"])
+    feedback = layer.feedback_in_use() if feedback is None or feedback.is_meta else feedback
+    return announce(layer, functional.linear(routed, weight, own["bias"], feedback))
 
 
 @torch.fx.wrap
 def _convolution(layer: Any, input: Tensor) -> Tensor:
-    routed = routed_input(layer, input)
+    input, (weight, bias), acting = plain(input), weight_and_bias(layer), layer.acting_layer()
+    routed = routed_input(acting, input)
     if routed is None:
-        return layer._conv_forward(input, layer.weight, layer.bias)
+        return layer._conv_forward(input, weight, bias)
     padding = layer.padding
     if layer.padding_mode != "zeros":
         routed = F.pad(routed, layer._reversed_padding_repeated_twice, mode=layer.padding_mode)
@@ -77,5 +108,6 @@ def _convolution(layer: Any, input: Tensor) -> Tensor:
         padding = tuple(total // 2 for total in totals)
         if any(total % 2 for total in totals):  # the odd one goes to the far end
             routed = F.pad(routed, [side for total in totals[::-1] for side in (0, total % 2)])
-    geometry = (layer.stride, padding, layer.dilation, layer.groups)
-    return functional.convolution(routed, layer.weight, layer.bias, layer.feedback, geometry)
+    geometry = (layer.stride, padding, layer.dilation, layer.groups, None)
+    feedback = layer.feedback_in_use(weight)
+    return announce(acting, functional.convolution(routed, weight, bias, feedback, geometry))

@@ -1,7 +1,6 @@
-"""Run an example through a model and watch the path that its errors take."""
+"""Run an example through a model, and report on the path that its errors take."""
 
-import copy
-import dataclasses
+import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import chain
@@ -10,31 +9,42 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
-from torch.overrides import TorchFunctionMode
 
-from torchsal.nn.layers.base import ReciprocalLayer, named_layers
+from torchsal.nn.layers.base import ReciprocalLayer
+from torchsal.nn.layers.finding import every_layer
+from torchsal.nn.products.untraced import plain
 from torchsal.nn.report import LayerReport
-from torchsal.nn.routing import classes
 from torchsal.nn.routing.conversion import require_module
+from torchsal.nn.routing.observer import Observer, Origin
+from torchsal.nn.routing.survey import Site, sites_of
+from torchsal.nn.structures import tensors_in, with_tensors
+from torchsal.nn.tracing.tensors import RoutedParameter, trace_weight
 
 Status = Literal["feedback", "bypassed", "idle", "unused", "stock"]
 
 _MEANINGS = {
     "feedback": "errors return through B",
-    "bypassed": "errors return through W, which is used outside the layer",
+    "bypassed": "errors return through W, in a use that is not routed",
     "idle": "it runs, but no error passes through it",
     "unused": "the example does not reach it",
     "stock": "not reciprocal: backpropagation",
 }
-#: W with a constant mask or noise is still W.
-_MASKING = {"mul", "div", "add", "sub", "where", "masked_fill"}
-_SHAPE_ONLY = (Tensor.to, Tensor.type_as, Tensor.view_as, Tensor.reshape_as, Tensor.expand_as)
 
 
 class Audit(LayerReport[Status]):
-    """A mapping from layer name to status, which prints as a table."""
+    """A mapping from layer name to status, which prints as a table.
+
+    Attributes:
+        coverage: of the synapses that errors cross, the share that returns them through B.
+    """
 
     columns = ("status", "meaning")
+
+    def __init__(self, statuses: Mapping[str, Status], coverage: float = 1.0) -> None:
+        super().__init__(statuses)
+        self.coverage = coverage
+        # Rounded down, so that only a clean model shows 100%.
+        self.footer = f"coverage: {math.floor(1000 * coverage) / 1000:.1%}"
 
     def cells(self, entry: Status) -> tuple[str, ...]:
         return entry, _MEANINGS[entry]
@@ -53,49 +63,146 @@ def audit(model: nn.Module, /, *example_args: Any, **example_kwargs: Any) -> Aud
     0      idle      it runs, but no error passes through it
     1      feedback  errors return through B
     2      stock     not reciprocal: backpropagation
+    coverage: 60.0%
     """
     require_module("audit", model)
     if any(is_lazy(tensor) for tensor in chain(model.parameters(), model.buffers())):
         raise ValueError("An audit would initialise the model's lazy layers. Run one batch first.")
-    layers = set(named_layers(model).values())
-    flags = {layer: layer.sends_errors for layer in layers}
+    names = {layer: name for name, layer in every_layer(model).items()}
+    for layer in names:
+        layer.ensure_feedback()
+    weights = _weights_by_name(model, names)
+    data = {name for name, sites in weights.items() if all(s.looks_like_data for s in sites)}
+    vectors = _vectors(model, weights)
+    weights, data = weights | vectors, data | set(vectors)
+    observer = Observer(names, data, set(vectors))
     devices = {p.device for p in model.parameters() if p.device.type not in ("cpu", "meta")}
     device_type = next((device.type for device in devices), "cuda")
-    try:
-        with (
-            torch.random.fork_rng(devices, device_type=device_type),
-            torch.inference_mode(False),
-            torch.enable_grad(),
-            torch.compiler.set_stance("force_eager"),
-            _on_stand_ins(model),
-            _Trace(model) as trace,
-        ):
-            args, kwargs = _stand_ins((example_args, example_kwargs), {})
-            outputs = [out for out in _tensors(model(*args, **kwargs)) if out.requires_grad]
+    with (
+        torch.random.fork_rng(devices, device_type=device_type),
+        torch.inference_mode(False),
+        torch.enable_grad(),
+        torch.compiler.set_stance("force_eager"),
+        _watched_by(observer, names),
+        _on_stand_ins(model) as stand_in,
+    ):
+        for name, sites in weights.items():
+            for source in chain.from_iterable(site.sources for site in sites):
+                for each in source, stand_in(source):  # a model may hold on to the original
+                    observer.origins[each] = Origin(
+                        observer.origins.get(each, Origin()).weights | {name}
+                    )
+        args, kwargs = with_tensors(stand_in, (example_args, example_kwargs))
+        for each in tensors_in((args, kwargs)):
+            observer.origins[each] = Origin(signal=True)
+        with observer:
+            outputs = [out for out in tensors_in(model(*args, **kwargs)) if out.requires_grad]
             if not outputs:
                 raise ValueError(
                     "No output of the model requires a gradient, so there is no error to follow. "
                     "Unfreeze the model, or give an example with requires_grad=True."
                 )
-            trace.backward(outputs, [torch.ones_like(output) for output in outputs])
-    finally:
-        for layer, flag in flags.items():
-            layer.sends_errors = flag
+            observer.backward(outputs, [torch.ones_like(output) for output in outputs])
+        for name, sites in weights.items():
+            # Trained, but in no operation that can be seen, as inside TorchScript.
+            is_trained = any(stand_in(each).grad is not None for each in sites[0].sources)
+            if is_trained and name not in data and name not in observer.touched:
+                observer.transported.add(name)
+    return _report(weights, observer, data)
 
+
+def _vectors(model: nn.Module, weights: Mapping[str, list[Site]]) -> dict[str, list[Site]]:
+    """The other parameters, which have no B, and may yet be multiplied by."""
+    known = {id(each) for site in chain(*weights.values()) for each in site.sources}
+    return {
+        f"{path}.{name}".lstrip("."): [Site(path, module, name, [parameter])]
+        for path, module in model.named_modules()
+        for name, parameter in module.named_parameters(recurse=False)
+        if id(parameter) not in known
+    }
+
+
+def _weights_by_name(model: nn.Module, names: Mapping[Any, str]) -> dict[str, list[Site]]:
+    """The places of each W, under the name of the layer that holds its B, or else its own."""
+    sites, weights = list(sites_of(model)), dict[str, list[Site]]()
+    held = {id(s.sources[0]): names.get(s.layer) for s in reversed(sites) if s.layer and s.sources}
+    for site in sites:
+        name = names.get(site.layer.acting_layer()) if site.layer else None
+        if name is None and site.sources:
+            name = held.setdefault(id(site.sources[0]), site.layer_name)
+        weights.setdefault(name or site.layer_name, []).append(site)
+    return weights
+
+
+def _report(weights: Mapping[str, list[Site]], observer: Observer, data: set[str]) -> Audit:
     statuses: dict[str, Status] = {}
-    for name, module in model.named_modules():
-        if isinstance(module, ReciprocalLayer):
-            statuses[name or "layer"] = trace.status(module)
-        elif classes.is_convertible(module) or classes.obstacle(module):
-            statuses[name or "layer"] = "stock"
-    return Audit(statuses)
+    clean = crossed = 0
+    for name, sites in weights.items():
+        layer = next((site.layer for site in sites if site.layer), None)
+        size = layer.feedback.numel() if layer else _synapses(sites[0])
+        is_transported = name in observer.transported or not sites[0].sources
+        is_crossed = is_transported or name in observer.fed_back
+        crossed, clean = (
+            crossed + size * is_crossed,
+            clean + size * (is_crossed and not is_transported),
+        )
+        if name in data and not is_crossed:
+            continue
+        if layer is None:
+            statuses[name] = "stock"
+        elif is_crossed:
+            statuses[name] = "bypassed" if is_transported else "feedback"
+        else:
+            statuses[name] = "idle" if name in observer.touched else "unused"
+    return Audit(statuses, clean / crossed if crossed else 1.0)
+
+
+def _synapses(site: Site) -> int:
+    if site.sources:
+        return max(each.numel() for each in site.sources)
+    packed: Any = site.module
+    weights = packed.get_weight() if hasattr(packed, "get_weight") else packed.weight()
+    return sum(each.numel() for each in tensors_in(weights))
 
 
 @contextmanager
-def _on_stand_ins(model: nn.Module) -> Iterator[None]:
+def _watched_by(observer: Observer, layers: Mapping[ReciprocalLayer, str]) -> Iterator[None]:
+    """The layers report to the observer, not to their rules, and forget this pass afterwards."""
+    records = {layer: dict(vars(layer)) for layer in layers}
+    try:
+        for layer in layers:
+            vars(layer).update(auditor=observer, watcher=None, copies_weight=0)
+        yield
+    finally:
+        for layer, record in records.items():
+            vars(layer).clear()
+            vars(layer).update(record)
+
+
+@contextmanager
+def _on_stand_ins(model: nn.Module) -> Iterator[Callable[[Tensor], Tensor]]:
     """Copies take the gradients and the running statistics, until the block ends."""
+    made: dict[Tensor, Tensor] = {}
+
+    def stand_in(tensor: Tensor) -> Tensor:
+        if tensor not in made:
+            copied = plain(tensor).detach().clone().requires_grad_(tensor.requires_grad)
+            if isinstance(tensor, nn.Parameter):
+                copied = nn.Parameter(copied, tensor.requires_grad)
+            is_routed = isinstance(tensor, RoutedParameter)
+            made[tensor] = trace_weight(copied, tensor.lineage.holders[0]) if is_routed else copied  # type: ignore[attr-defined]
+        return made[tensor]
+
     tables: list[Any] = [table for m in model.modules() for table in (m._parameters, m._buffers)]
     originals = [dict(table.items()) for table in tables]
+    gradients = {each: each.grad for each in model.parameters()}
+    # Hooks leave the weights that they compute on their modules.
+    computed = [
+        (vars(m), k, v)
+        for m in model.modules()
+        for k, v in vars(m).items()
+        if isinstance(v, Tensor)
+    ]
 
     def install(contents: list[dict[str, Any]]) -> None:
         for table, content in zip(tables, contents, strict=True):
@@ -103,104 +210,13 @@ def _on_stand_ins(model: nn.Module) -> Iterator[None]:
                 table[name] = tensor
 
     try:
-        install(_stand_ins(originals, {}))
-        yield
+        install(with_tensors(stand_in, originals))
+        for parameter in gradients:
+            parameter.grad = None
+        yield stand_in
     finally:
         install(originals)
-
-
-class _Trace(TorchFunctionMode):
-    """Sees every torch call. Those inside a reciprocal layer's own product record no gradient."""
-
-    def __init__(self, model: nn.Module) -> None:
-        super().__init__()
-        self.touched: set[nn.Module] = set()
-        self.bypassed: set[nn.Module] = set()
-        self.fed_back: set[nn.Module] = set()
-        #: For each tensor made of parameters alone, the layers whose W it stems from.
-        self.weights: dict[Tensor, set[nn.Module]] = {p: set() for p in model.parameters()}
-        self.feedbacks: dict[Any, set[nn.Module]] = {}
-        for layer in named_layers(model).values():
-            sources = [layer.weight]
-            if nn.utils.parametrize.is_parametrized(layer, "weight"):
-                sources += layer.get_submodule("parametrizations.weight").parameters()
-            for source in sources:
-                self.weights.setdefault(source, set()).add(layer)
-            self.feedbacks.setdefault(layer.feedback.untyped_storage(), set()).add(layer)
-
-    def backward(self, outputs: Any, *args: Any, **kwargs: Any) -> None:
-        # Given tensors, backward would count as one call and run with this trace switched off.
-        edges = [torch.autograd.graph.get_gradient_edge(output) for output in outputs]
-        torch.autograd.backward(edges, *args, **kwargs)
-
-    def status(self, layer: ReciprocalLayer) -> Status:
-        if layer in self.bypassed:
-            return "bypassed"
-        if layer in self.fed_back:
-            return "feedback"
-        return "idle" if layer in self.touched else "unused"
-
-    def __torch_function__(
-        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        if func is torch.autograd.backward:  # within a reentrant checkpoint
-            with self:
-                return self.backward(*args, **kwargs)
-        result = func(*args, **(kwargs or {}))
-        inputs = list(_tensors(args[0] if func in _SHAPE_ONLY else (args, kwargs)))
-        outputs = list(_tensors(result))
-        if not inputs or not outputs:
-            return result
-        self._note_feedback(func, args, outputs[0])
-        stems = {layer for input in inputs for layer in self.weights.get(input, ())}
-        signals = [input for input in inputs if input not in self.weights]
-        if not signals:
-            # A single number made of W is a penalty or a scale, and no path for errors.
-            self.weights |= {out: stems for out in outputs if out.numel() > 1}
-            return result
-        self.touched |= stems
-        if any(s.requires_grad for s in signals) and any(o.requires_grad for o in outputs):
-            self.bypassed |= stems
-        elif stems and getattr(func, "__name__", None) in _MASKING:
-            self.weights[outputs[0]] = stems
-        return result
-
-    def _note_feedback(self, func: Callable[..., Any], args: Any, output: Tensor) -> None:
-        def layers_of(operand: Any) -> set[nn.Module]:
-            is_dense = isinstance(operand, Tensor) and operand.layout == torch.strided
-            return self.feedbacks.get(operand.untyped_storage(), set()) if is_dense else set()
-
-        if func is Tensor.mm and len(args) == 2:
-            self.fed_back |= layers_of(args[1])
-        elif func is torch.ops.aten.convolution_backward.default:
-            self.fed_back |= layers_of(args[2])
-        elif func is Tensor.to and (layers := layers_of(args[0])):  # under autocast
-            self.feedbacks[output.untyped_storage()] = layers
-
-
-def _tensors(value: object) -> Iterator[Tensor]:
-    if isinstance(value, Tensor):
-        yield value
-    elif isinstance(value, Mapping):
-        yield from _tensors(list(value.values()))
-    elif isinstance(value, list | tuple):
-        for item in value:
-            yield from _tensors(item)
-    elif dataclasses.is_dataclass(value) or isinstance(value, torch.distributions.Distribution):
-        yield from _tensors(vars(value))
-
-
-def _stand_ins(value: Any, made: dict[Tensor, Tensor]) -> Any:
-    """The same structure, with each tensor replaced by a copy that has no history."""
-    if isinstance(value, Tensor):
-        if value not in made:
-            made[value] = value.detach().clone().requires_grad_(value.requires_grad)
-        return made[value]
-    if isinstance(value, dict):
-        replaced = copy.copy(value)
-        replaced.update({key: _stand_ins(item, made) for key, item in value.items()})
-        return replaced
-    if isinstance(value, list | tuple):
-        items = [_stand_ins(item, made) for item in value]
-        return getattr(value, "_make", type(value))(items)
-    return value
+        for parameter, gradient in gradients.items():
+            parameter.grad = gradient
+        for attributes, key, value in computed:
+            attributes[key] = value

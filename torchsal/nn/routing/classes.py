@@ -1,15 +1,15 @@
-"""Which reciprocal class stands for a stock module, and why some modules have none."""
+"""Which class a converted module gets, and which it had."""
 
 import functools
-import re
 from typing import Any
 
 from torch import nn
 from torch.nn.modules.linear import NonDynamicallyQuantizableLinear
-from torch.nn.parameter import is_lazy
 
 from torchsal.nn.layers.attention import ReciprocalMultiheadAttention
+from torchsal.nn.layers.bare import BareWeightOwner
 from torchsal.nn.layers.base import ReciprocalLayer
+from torchsal.nn.layers.computed import parametrisations_of
 from torchsal.nn.layers.stock import (
     Reciprocal,
     ReciprocalConv1d,
@@ -25,88 +25,76 @@ _RECIPROCAL: dict[type, type] = {
     nn.MultiheadAttention: ReciprocalMultiheadAttention,
 }
 _STOCK = {reciprocal: stock for stock, reciprocal in _RECIPROCAL.items()}
-_TRANSPOSED = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
-#: Modules and parameter names that hold a matrix which is no synapse between two layers.
-ELEMENTWISE = (nn.Embedding, nn.EmbeddingBag, nn.LayerNorm, nn.RMSNorm)
-_NO_SYNAPSE = re.compile("pos|emb|token|bias|scale|gamma|table", re.IGNORECASE)
 
 
 def is_converted(module: nn.Module) -> bool:
     return isinstance(module, ReciprocalLayer | ReciprocalMultiheadAttention)
 
 
-def is_convertible(module: nn.Module) -> bool:
-    return isinstance(module, tuple(_RECIPROCAL)) and not (is_converted(module) or obstacle(module))
-
-
-def obstacle(module: nn.Module) -> str | None:
-    """Why errors must pass through this module's own weights. None if it has none, or need not."""
-    if is_converted(module) or isinstance(module, ELEMENTWISE):
-        return None
-    if type(module).__module__.startswith("torch.ao.") and hasattr(module, "weight"):
-        return "quantised"
-    if isinstance(module, nn.RNNBase | nn.RNNCellBase):
-        return "recurrent"
-    if isinstance(module, _TRANSPOSED):
-        return "transposed convolution"
+def is_stock_layer(module: nn.Module) -> bool:
+    """Whether a reciprocal class computes just what this module does."""
     stock = next((stock for stock in _RECIPROCAL if isinstance(module, stock)), None)
-    if stock is not None:
-        return _layer_obstacle(module, stock)
-    if isinstance(module, nn.utils.parametrize.ParametrizationList):
-        return None  # its layer is named
-    for name, parameter in module.named_parameters(recurse=False):
-        is_matrix = not is_lazy(parameter) and sum(size > 1 for size in parameter.shape) > 1
-        if is_matrix and not _NO_SYNAPSE.search(name):
-            return "holds a weight matrix, but is no linear, convolutional or attention layer"
-    return None
-
-
-def _layer_obstacle(module: nn.Module, stock: type) -> str | None:
+    if stock is None or is_converted(module) or isinstance(module, BareWeightOwner):
+        return False
     for method in ("forward", "_conv_forward"):
         inherited = getattr(type(module), method, None) is getattr(stock, method, None)
         if method in vars(module) or not inherited:
-            return "has its own forward"
-    names = ["weight"]
+            return False
     if isinstance(module, nn.MultiheadAttention):
-        if reason := obstacle(module.out_proj):
-            return reason
-        packed = module._qkv_same_embed_dim
-        names = [f"{part}_proj_weight" for part in (["in"] if packed else "qkv")]
-    elif hasattr(module, "feedback"):
-        return "already has an attribute named feedback"
-    weights = [module._parameters.get(name) for name in names]
-    for weight in weights:
-        if weight is None or nn.utils.parametrize.is_parametrized(module):
-            return "parametrised, normalised or pruned; convert first, then apply that"
-        if is_lazy(weight):
-            return "lazy; run one batch, then convert again"
-        if type(weight) is not nn.Parameter or not weight.is_floating_point():
-            return "its weight is quantised, sharded or complex"
-    return None
+        return is_converted(module.out_proj) or is_stock_layer(module.out_proj)
+    return not hasattr(module, "feedback")
 
 
-def reciprocal_class(stock: type) -> type:
+def own_class(module: nn.Module) -> type:
+    """The module's class, without the one that a parametrisation puts on top."""
+    return type(module).__bases__[0] if parametrisations_of(module) else type(module)
+
+
+def set_class(module: nn.Module, new: type) -> None:
+    if parametrisations_of(module):
+        new = type(f"Parametrized{new.__name__}", (new,), dict(vars(type(module))))
+    module.__class__ = new
+
+
+def reciprocal_class(stock: Any) -> type:
     if stock is NonDynamicallyQuantizableLinear:
         return Reciprocal
-    return _RECIPROCAL.get(stock) or _derived_class(stock)
+    if stock in _RECIPROCAL:
+        return _RECIPROCAL[stock]
+    base: Any = next(_RECIPROCAL[each] for each in _RECIPROCAL if issubclass(stock, each))
+    return _derived_class(base, stock)
 
 
-def stock_class(reciprocal: type) -> type | None:
-    """None for a class that was written, or parametrised, on top of a reciprocal one."""
-    return _STOCK.get(reciprocal) or vars(reciprocal).get("_derived_from")
+def owner_class(stock: Any) -> type:
+    """The same class under the same name, whose weights can be routed by operation."""
+    return stock if BareWeightOwner in stock.__mro__ else _derived_class(BareWeightOwner, stock)
+
+
+def stock_class(converted: type) -> type | None:
+    """None for a class that was written on top of a reciprocal one."""
+    return _STOCK.get(converted) or vars(converted).get("_derived_from")
 
 
 @functools.cache
-def _derived_class(subclass: type) -> type:
-    """A user's subclass keeps its methods, and stays an instance of itself."""
+def _derived_class(base: Any, subclass: Any) -> type:
+    """A user's class keeps its methods, and its modules stay instances of it."""
+    is_owner = base is BareWeightOwner
 
-    def reduce(self: nn.Module, protocol: int) -> tuple[Any, ...]:
-        return _new_derived, (subclass,), self.__getstate__()  # pickle cannot import this class
+    def reduce(self: nn.Module, protocol: int) -> tuple[Any, ...]:  # pickle cannot import this
+        return _new_owner if is_owner else _new_derived, (subclass,), self.__getstate__()
 
-    base = next(_RECIPROCAL[stock] for stock in _RECIPROCAL if issubclass(subclass, stock))
-    members = {"_derived_from": subclass, "__reduce_ex__": reduce}
-    return type(f"Reciprocal{subclass.__name__}", (base, subclass), members)
+    members: dict[str, Any] = {"_derived_from": subclass, "__reduce_ex__": reduce}
+    if not is_owner:
+        return type(f"Reciprocal{subclass.__name__}", (base, subclass), members)
+    # Libraries go by a module's class name, and torch.fx by where that class is from.
+    members |= {key: getattr(subclass, key) for key in ("__module__", "__qualname__", "__doc__")}
+    bases = (base,) if subclass is nn.Module else (base, subclass)
+    return type(subclass.__name__, bases, members)
 
 
 def _new_derived(subclass: type) -> Any:
-    return object.__new__(_derived_class(subclass))
+    return object.__new__(reciprocal_class(subclass))
+
+
+def _new_owner(subclass: type) -> Any:
+    return object.__new__(owner_class(subclass))

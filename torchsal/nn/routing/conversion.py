@@ -1,102 +1,103 @@
-"""Turn a model's stock layers into reciprocal ones, and back."""
+"""Make every weight product of a model send its errors through B, and undo that."""
 
 import warnings
 from collections import defaultdict
-from typing import TypeVar
+from collections.abc import Sequence
+from typing import Any, TypeVar
 
+import torch
 from torch import nn
 from torch.nn.modules.linear import NonDynamicallyQuantizableLinear
 
+from torchsal.nn.layers import owners
 from torchsal.nn.layers.attention import InputProjection, add_projections
+from torchsal.nn.layers.bare import BareWeight, BareWeightOwner
 from torchsal.nn.layers.base import ReciprocalLayer
-from torchsal.nn.routing import classes
-from torchsal.nn.routing.readers import directly_read
+from torchsal.nn.layers.finding import every_layer
+from torchsal.nn.routing import classes, survey
+from torchsal.nn.routing.pretrained import restore_saved_feedback
 from torchsal.nn.routing.selection import Patterns, select
+from torchsal.nn.routing.survey import Site
 
 Model = TypeVar("Model", bound=nn.Module)
 
-_NEVER_CALLED = "its parent computes with its weight and never calls it"
-_ALSO_READ = "converted, but a parent seems to use its weight directly, which bypasses B"
+# Their inference fast paths stop at a parameter that is traced.
+_FUSED = (nn.MultiheadAttention, nn.TransformerEncoderLayer)
 
 
-def convert(model: Model, include: Patterns = None, exclude: Patterns = None) -> Model:
-    """Make the linear, convolutional and attention layers of ``model`` reciprocal, in place.
+def convert(
+    model: Model, include: Patterns = None, exclude: Patterns = None, *, strict: bool = False
+) -> Model:
+    """Give each weight W of ``model`` a random B, through which its errors then return.
 
-    Each layer stays the same object, with its parameters and hooks, and gains a random B. One
-    warning names whatever still sends errors through W, unless it was excluded.
+    This works in place. Stock linear, convolutional and attention layers become reciprocal ones.
+    Any other weight is routed in whichever product uses it. One warning names whatever cannot be
+    routed, unless it was excluded.
 
     Args:
         include, exclude: a name, a pattern such as ``"features.*"``, a module class, a module, or
             a list of these. Each stands also for all that is inside. ``exclude`` wins.
+        strict: raise an error in place of that warning, and change nothing.
 
     >>> model = nn.Sequential(nn.Linear(4, 3), nn.ReLU(), nn.Linear(3, 2))
     >>> [type(layer).__name__ for layer in convert(model, exclude="0")]
     ['Linear', 'ReLU', 'Reciprocal']
     """
     require_module("convert", model)
-    chosen = select(model, include, exclude)
-    read = directly_read(model)
-    # An attention's out_proj is converted with it or not at all.
-    inner = {m.out_proj for m in model.modules() if isinstance(m, nn.MultiheadAttention)}
-    ready, left = [], defaultdict(list)
-    for name, module in model.named_modules():
-        if module not in chosen or (module in inner and module not in read):
-            continue
-        reason = classes.obstacle(module)
-        if not reason and classes.is_convertible(module):
-            if module in inner:
-                reason = _ALSO_READ
-            elif type(module) is NonDynamicallyQuantizableLinear or read.get(module) is False:
-                reason = _NEVER_CALLED
-            else:
-                ready.append(module)
-        if not reason and module in read:
-            reason = _ALSO_READ
-        if reason and not (module in inner and classes.obstacle(_parent(model, name))):
-            left[reason].append(f"{name or 'layer'} ({type(module).__name__})")
+    chosen, sites = select(model, include, exclude), list(survey.sites_of(model))
+    # Without code of its own, a model uses each weight only in the module that has it.
+    has_own_code = not all(map(_is_known, model.modules()))
+    wanted = [site for site in sites if site.module in chosen and not site.layer]
+    ready = [site for site in wanted if not site.obstacle]
+    if not has_own_code:
+        ready = [
+            site for site in ready if not isinstance(site.module, nn.Embedding | nn.EmbeddingBag)
+        ]
     # Before any change, so that the model stays whole where warnings are errors.
-    if left:
-        lines = "".join(f"\n  {reason}: {', '.join(names)}" for reason, names in left.items())
-        warnings.warn(
-            f"These modules stay on backpropagation:{lines}\nPass them as exclude= to accept "
-            "that. torchsal.audit(model, example) shows the path that errors really take.",
-            stacklevel=2,
-        )
-    elif not ready and not any(classes.is_converted(module) for module in model.modules()):
-        warnings.warn(
-            "convert found no linear, convolutional or attention layer to convert, so the model "
-            "stays on backpropagation. Check the model, include and exclude.",
-            stacklevel=2,
-        )
-    for module in ready:
-        _convert_layer(module)
+    _complain([site for site in wanted if site.obstacle], ready, model, strict)
+
+    before, left = set(every_layer(model).values()), _left(sites, chosen)
+    _convert_stock_layers(ready)
+    # A weight that is shared with an excluded module stays as it is there.
+    _route_by_operation([s for s in ready if not s.layer], sites, left)
+    kept = [site for site in sites if left.isdisjoint(map(id, site.sources))]
+    _trace_layers(model, kept, has_own_code)
+    layers, said = every_layer(model).values(), set[Any]()
+    for layer in layers:
+        vars(layer).setdefault("said", said)
+        if layer.feedback.shape != layer.stored_weight().shape:  # as after resize_token_embeddings
+            layer.reset_feedback()
+    _remember_what_is_left(model, sites)
+    restore_saved_feedback(model, [layer.feedback for layer in layers if layer not in before])
     return model
 
 
 def revert(model: Model) -> Model:
-    """Give ``model`` its stock layers back, in place. W stays and B is dropped."""
+    """Give ``model`` its stock modules and parameters back, in place. W stays and B is dropped."""
     require_module("revert", model)
-    if isinstance(model, InputProjection):
-        raise TypeError("An input projection is part of its attention. Revert the attention.")
+    if isinstance(model, InputProjection | BareWeight):
+        raise TypeError(f"{model.label} is part of its module. Revert the module.")
     stock_classes = {}
     for name, module in model.named_modules():
-        if classes.is_converted(module) and not isinstance(module, InputProjection):
-            stock = classes.stock_class(type(module))
-            if stock is None:
-                raise TypeError(
-                    f"Layer {name or 'layer'!r} is a {type(module).__name__}, which has no stock "
-                    "class, so nothing was reverted. Remove its parametrisations, or revert the "
-                    "other parts of the model one by one."
-                )
+        if isinstance(module, owners.WeightOwner) and not isinstance(module, InputProjection):
+            stock = classes.own_class(module)
+            while issubclass(stock, owners.WeightOwner):
+                stock = classes.stock_class(stock) or _refuse_to_revert(name, module)
             stock_classes[module] = stock
     for module, stock in stock_classes.items():
+        for bare in module.bare_weights() if isinstance(module, BareWeightOwner) else ():
+            delattr(module, bare.key)
+            _retire(bare)
+        owners.unroute(module)
         if isinstance(module, ReciprocalLayer):
             del module.feedback
-            vars(module).pop("sends_errors", None)
-        module.__class__ = stock
-    for module in stock_classes:
-        if isinstance(module, nn.MultiheadAttention):
-            _revert_projections(module)
+            for key in ("sends_errors", "said", "leader", "copies_weight"):
+                vars(module).pop(key, None)
+        classes.set_class(module, stock)
+    for each in list(model.modules()):
+        vars(each).pop(survey.LEFT, None)
+        if each in stock_classes and isinstance(each, nn.MultiheadAttention):
+            _revert_projections(each)
     return model
 
 
@@ -108,12 +109,53 @@ def require_module(function: str, model: object) -> None:
         )
 
 
-def _parent(model: nn.Module, name: str) -> nn.Module:
-    return model.get_submodule(name.rpartition(".")[0])
+def _is_known(module: nn.Module) -> bool:
+    is_stock = classes.own_class(module).__module__.startswith(("torch.nn.", "torchsal."))
+    is_derived = "_derived_from" in vars(type(module)) and not isinstance(module, BareWeightOwner)
+    has_hooks = module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module)
+    is_container = isinstance(module, nn.ParameterList | nn.ParameterDict)
+    return is_stock and not (is_derived or has_hooks or is_container or type(module) is nn.Module)
+
+
+def _complain(stuck: list[Site], ready: list[Site], model: nn.Module, strict: bool) -> None:
+    if stuck := [site for site in stuck if not site.looks_like_data]:
+        message = (
+            f"These modules stay on backpropagation:{survey.listing(stuck)}\nPass them as exclude= "
+            "to accept that. torchsal.audit(model, example) shows the path that errors really take."
+        )
+    elif not ready and not every_layer(model):
+        message = (
+            "convert found no weights to convert, so the model stays on backpropagation. Check the "
+            "model, include and exclude."
+        )
+    else:
+        return
+    if strict:
+        raise ValueError(f"Nothing was converted, since strict=True. {message}")
+    warnings.warn(message, stacklevel=3)
+
+
+def _left(sites: Sequence[Site], chosen: set[nn.Module]) -> set[int]:
+    """The parameters, by id, of the layers that are to stay on backpropagation."""
+    left = [site for site in sites if site.module not in chosen and not site.layer]
+    return {id(each) for site in left if not site.looks_like_data for each in site.sources}
+
+
+def _convert_stock_layers(ready: Sequence[Site]) -> None:
+    leaders: dict[int, ReciprocalLayer] = {}
+    for module in dict.fromkeys(site.module for site in ready):
+        # Alone, an attention's out_proj is never called, and is routed by operation.
+        if type(module) is not NonDynamicallyQuantizableLinear and classes.is_stock_layer(module):
+            _convert_layer(module)
+            weight = module._parameters.get("weight")
+            if isinstance(module, ReciprocalLayer) and weight is not None:
+                leader = leaders.setdefault(id(weight), module)
+                if leader is not module:
+                    vars(module)["leader"], module.feedback = leader, leader.feedback
 
 
 def _convert_layer(module: nn.Module) -> None:
-    module.__class__ = classes.reciprocal_class(type(module))
+    classes.set_class(module, classes.reciprocal_class(classes.own_class(module)))
     if isinstance(module, ReciprocalLayer):
         module.reset_feedback()
     elif isinstance(module, nn.MultiheadAttention):
@@ -122,13 +164,65 @@ def _convert_layer(module: nn.Module) -> None:
             _convert_layer(module.out_proj)
 
 
+def _route_by_operation(ready: Sequence[Site], sites: Sequence[Site], left: set[int]) -> None:
+    holders = {id(site.sources[0]): site.layer for site in reversed(sites) if site.layer}
+    # Where a table and a layer share their W, the layer holds B.
+    for site in sorted(ready, key=lambda site: site.looks_like_data):
+        module: Any = site.module
+        key = id(site.sources[0])
+        if key in left:
+            continue
+        classes.set_class(module, classes.owner_class(classes.own_class(module)))
+        holder = holders.get(key)
+        if holder is None:
+            # A B that may never be used leaves the seed's other draws as they are.
+            with torch.random.fork_rng([], enabled=site.looks_like_data):
+                holder = holders[key] = BareWeight(module, site.name, site.looks_like_data)
+        owners.route(module, site.name, holder)
+
+
+def _trace_layers(model: nn.Module, sites: Sequence[Site], has_own_code: bool) -> None:
+    """Route the weights of reciprocal layers also where other code reads them."""
+    fused = {
+        part for each in model.modules() if isinstance(each, _FUSED) for part in each.modules()
+    }
+    for site in sites:
+        module, layer = site.module, site.layer
+        if not layer or not isinstance(module, owners.WeightOwner):
+            continue
+        if site.name not in module._routed or (module._only_for_models and has_own_code):
+            vars(module)["_only_for_models"] = not has_own_code
+            owners.route(
+                module, site.name, layer.acting_layer(), has_own_code and module not in fused
+            )
+
+
+def _remember_what_is_left(model: nn.Module, sites: Sequence[Site]) -> None:
+    names = defaultdict(list)
+    for site in sites:
+        if not site.layer:
+            names[site.module].append(site.name)
+    for module in model.modules():
+        vars(module)[survey.LEFT] = tuple(names[module])
+
+
+def _refuse_to_revert(name: str, module: nn.Module) -> type:
+    raise TypeError(
+        f"Layer {name or 'layer'!r} is a {type(module).__name__}, which has no stock class, so "
+        "nothing was reverted. Revert the other parts of the model one by one."
+    )
+
+
 def _revert_projections(attention: nn.MultiheadAttention) -> None:
     if type(attention.out_proj) is nn.Linear:
         attention.out_proj.__class__ = NonDynamicallyQuantizableLinear
     for name, layer in list(attention.named_children()):
         if isinstance(layer, InputProjection):
             delattr(attention, name)
-            # A rule that still holds it must see that it is no reciprocal layer any more.
-            vars(layer)["weight"] = layer.weight
             del layer.feedback
-            layer.__class__ = nn.Module  # type: ignore[assignment]
+            _retire(layer)
+
+
+def _retire(layer: ReciprocalLayer) -> None:
+    """A rule that still holds it must see that it is no reciprocal layer any more."""
+    layer.__class__ = nn.Module  # type: ignore[assignment]

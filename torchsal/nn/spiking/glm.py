@@ -53,6 +53,12 @@ class GLM(nn.Module):
             raise ValueError(
                 f"spikes need the shape of u, {tuple(u.shape)}, but have {tuple(spikes.shape)}."
             )
+        # The compiler cannot branch on values.
+        if not torch.compiler.is_compiling() and not ((spikes == 0) | (spikes == 1)).all():
+            raise ValueError(
+                "spikes must be 0 or 1: a neuron fires at most once in a step. Use shorter steps "
+                "for counts, and draw spikes from rates."
+            )
         return log_probability(spikes != 0, u, self.tau_ref)
 
     def extra_repr(self) -> str:

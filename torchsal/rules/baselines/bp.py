@@ -6,9 +6,15 @@ from torchsal.rules.core.base import Layers, Rule
 
 
 class BP(Rule):
-    """B = W, from the start and after every step: the baseline with weight transport."""
+    """B = W, from the start and after every step: the baseline with weight transport.
+
+    While B is W, the layers use their stock products. So the model equals the stock one under any
+    optimizer, and in its second derivatives. With a longer ``every``, B is a copy that grows stale.
+    """
+
+    copies_weight = True
 
     def feedback(self, layers: Layers) -> dict[str, Tensor]:
-        return {name: layer.weight for name, layer in layers.items()}
+        return {name: layer.weight for _, name, layer in self.due_layers(layers)}
 
     start = feedback

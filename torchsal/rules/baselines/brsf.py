@@ -17,9 +17,10 @@ class BRSF(Rule):
 
     def feedback(self, layers: Layers) -> dict[str, Tensor]:
         feedbacks = {}
-        for position, (name, layer) in enumerate(layers.items()):
+        for position, name, layer in self.due_layers(layers):
             weight = layer.weight
-            generator = seeded_generator(weight.device, self.seed, self.phases, position)
+            phase = self.phases_of(position)
+            generator = seeded_generator(weight.device, self.seed, phase, position)
             draw = torch.rand(weight.shape, generator=generator, device=weight.device)
             feedbacks[name] = weight.sign() * (layer.initial_bound * (1 - draw))
         return feedbacks

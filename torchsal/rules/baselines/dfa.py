@@ -7,9 +7,12 @@ from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
 from torchsal.checks import whole_number
-from torchsal.nn.layers.base import ReciprocalLayer, Target
+from torchsal.nn.layers.bare import BareWeight
+from torchsal.nn.layers.base import ReciprocalLayer
+from torchsal.nn.layers.finding import Target, every_layer
 from torchsal.nn.spiking.layers import SpikingLayer
-from torchsal.rules.baselines.direct_feedback import DirectPath, OutputTap
+from torchsal.rules.baselines.direct_feedback import DirectPath
+from torchsal.rules.baselines.output_errors import OutputTap
 from torchsal.rules.core.base import Layers, Rule
 from torchsal.rules.core.optimizer_hook import Optimizers
 
@@ -17,16 +20,17 @@ from torchsal.rules.core.optimizer_hook import Optimizers
 class DFA(Rule):
     """The output error e reaches each layer's input directly, as e·R (Nøkland, 2016).
 
-    R is a fixed random matrix for each layer, which follows from the seed. B is not used. Attach
-    the rule to the module whose output goes into the loss: a tensor, or a tuple or mapping whose
-    ``"logits"`` or first entry is that tensor.
+    R is a fixed random matrix for each layer and output, which follows from the seed. Attach the
+    rule to the module whose outputs go into the loss, in any nesting of tuples and mappings. B is
+    used only by weights that no direct path can reach, such as recurrent ones. A warning
+    says so.
 
     Args:
         batch_dim: 0 or 1, where the batch lies in the inputs of fully connected layers with more
             than two dimensions. Needed only if the first batch is as large as the other dimension.
     """
 
-    draws_noise = True
+    draws_noise, needs_phases = True, False
 
     def __init__(
         self,
@@ -55,23 +59,26 @@ class DFA(Rule):
     def attach(self, target: Target, optimizer: Optimizers = None) -> Self:
         super().attach(target, optimizer)
         assert isinstance(target, nn.Module)
-        tap = OutputTap()
-        length_first = {
-            module.out_proj
-            for module in target.modules()
-            if isinstance(module, nn.MultiheadAttention)
-        }
-        spiking = {each.synapses for each in target.modules() if isinstance(each, SpikingLayer)}
+        tap, modules = OutputTap(), list(target.modules())
+        spiking = {each.synapses for each in modules if isinstance(each, SpikingLayer)}
+        batch_dims: dict[nn.Module, int] = {
+            each.out_proj: 1 for each in modules if isinstance(each, nn.MultiheadAttention)
+        } | {each: int(not each.batch_first) for each in modules if isinstance(each, nn.RNNBase)}
         self._hooks = [
             target.register_forward_pre_hook(tap.begin_pass),
             target.register_forward_hook(tap.watch_output),
         ]
-        for position, (name, layer) in enumerate(self.layers.items()):
-            batch_dim = 1 if layer in length_first else self.batch_dim
-            self._paths.append(
-                DirectPath(tap, name, self.seed, position, batch_dim, layer in spiking)
-            )
-            self._hooks.append(layer.register_forward_pre_hook(self._paths[-1], with_kwargs=True))
+        layers, watched = self.layers | every_layer(target), []
+        for position, (name, layer) in enumerate(layers.items()):
+            path, module = None, _module_of(layer)
+            if module is not None:
+                batch_dim = batch_dims.get(module, self.batch_dim)
+                path = DirectPath(tap, name, self.seed, position, batch_dim, layer in spiking)
+                path.is_optional, path.batch_first = module is not layer, self.batch_dim == 0
+                self._paths.append(path)
+                self._hooks.append(module.register_forward_pre_hook(path, with_kwargs=True))
+            watched.append((name, layer, path))
+        tap.layers = watched
         return self
 
     def feedback(self, layers: Layers) -> dict[str, Tensor]:
@@ -85,5 +92,17 @@ class DFA(Rule):
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         super().load_state_dict(state_dict)
+        positions = {name: position for position, name in enumerate(self.layers)}
         for path in self._paths:
-            path.seed = self.seed
+            path.seed, path.position = self.seed, positions.get(path.name, path.position)
+
+
+def _module_of(layer: ReciprocalLayer) -> nn.Module | None:
+    """The module whose first argument is what this W multiplies, if there is one."""
+    if not isinstance(layer, BareWeight):
+        return layer
+    is_first = layer.name in ("weight", "weight_ih", "weight_ih_l0") and not layer.looks_like_data
+    is_leaf = set(layer.owner._modules) <= {"parametrizations"}
+    return (
+        layer.owner if is_first and is_leaf and not isinstance(layer.owner, nn.Bilinear) else None
+    )

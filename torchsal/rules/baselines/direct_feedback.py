@@ -1,45 +1,31 @@
-"""The module hooks behind DFA. They hold no rule, so a model with them still copies and pickles."""
+"""The layer hooks behind DFA. They hold no rule, so a model with them still copies and pickles."""
 
 import math
 from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from torchsal import moves
+from torchsal.rules.baselines.output_errors import OutputTap, is_square
 from torchsal.seeds import seeded_generator
 
-
-class _Pass:
-    """One forward pass. Its output error arrives when the backward pass starts."""
-
-    error: Tensor | None = None
-
-    def keep(self, error: Tensor) -> None:
-        self.error = error.detach()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Pass, ()
-
-
-class OutputTap:
-    def __init__(self) -> None:
-        self.current = _Pass()
-
-    def begin_pass(self, *_: Any) -> None:
-        self.current = _Pass()
-
-    def watch_output(self, _model: nn.Module, _inputs: Any, output: Any) -> None:
-        if isinstance(output, Mapping) and output:
-            output = output.get("logits", next(iter(output.values())))
-        elif isinstance(output, tuple | list) and output:
-            output = output[0]
-        if isinstance(output, Tensor) and output.requires_grad:
-            output.register_hook(self.current.keep)
+__getattr__ = moves.attribute_finder(__name__)
 
 
 class DirectPath:
-    """A layer's pre-forward hook, which swaps the gradient of its input for e·R."""
+    """A module's pre-forward hook, which swaps the gradient of its input for Σ e·R."""
+
+    #: For square outputs, by number: where the samples lie in the output and in the input.
+    layouts: Mapping[int, tuple[int, int | None]] = MappingProxyType({})
+    #: Whether an input of a shape that DFA cannot read falls back on B, and is no error.
+    is_optional = False
+    #: Whether the user has said that the batch comes first.
+    batch_first = False
+    ran = False
+    _matrices: Mapping[int, tuple[Any, Tensor]] = MappingProxyType({})
 
     def __init__(
         self,
@@ -52,43 +38,75 @@ class DirectPath:
     ) -> None:
         self.tap, self.name, self.seed, self.position = tap, name, seed, position
         self.batch_dim, self.spiking = 1 if spiking else batch_dim, spiking
-        self._matrix: tuple[tuple[Any, ...], Tensor] | None = None
 
-    def __call__(self, layer: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        input = args[0] if args else kwargs["input"]
-        if not (torch.is_grad_enabled() and input.requires_grad):
+    def __call__(self, module: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        input = args[0] if args else kwargs.get("input")
+        if not (isinstance(input, Tensor) and torch.is_grad_enabled() and input.requires_grad):
             return None
-        this_pass, kernel_dims = self.tap.current, layer.feedback.ndim - 2
+        this_pass, self.ran = self.tap.pass_under_way(), True
+        kernel_dims = len(module.kernel_size) if hasattr(module, "kernel_size") else 0
         # A view of its own, so that only this layer's share of the gradient is replaced.
         alias = input.view_as(input)
-        alias.register_hook(lambda stock: self._project(this_pass.error, stock, kernel_dims))
+        alias.register_hook(lambda stock: self._replace(this_pass, stock, kernel_dims))
+        if this_pass.inputs is not None:
+            this_pass.inputs.append((self, alias, input.shape[: -1 - kernel_dims]))
         return ((alias, *args[1:]), kwargs) if args else (args, {**kwargs, "input": alias})
 
-    def _project(self, error: Tensor | None, like: Tensor, kernel_dims: int) -> Tensor:
-        if error is None:
+    def _replace(self, this_pass: Any, stock: Tensor | None, kernel_dims: int) -> Tensor | None:
+        if this_pass.is_probed or stock is None:
+            return None
+        if not this_pass.errors:
             raise RuntimeError(
                 f"DFA has no output error for layer {self.name!r}. Attach it to the module that "
                 "you call, and compute the loss from that module's output."
             )
+        try:
+            heard = this_pass.errors.items()
+            first, *others = (self._project(at, e, stock, kernel_dims) for at, e in heard)
+        except ValueError:
+            if not self.is_optional:
+                raise
+            self.tap.warn_of([self.name])
+            return None
+        return sum(others, first)
+
+    def _project(self, number: int, error: Tensor, like: Tensor, kernel_dims: int) -> Tensor:
         if not self.spiking:
-            return self._spread(error, like, kernel_dims)
+            return self._spread(number, error, like, kernel_dims)
         # A spiking layer's steps may be folded into the batch, or come one at a time.
         error = error.flatten(2) if error.ndim > 2 else error
         steps = like.reshape(-1, error.shape[-2], *like.shape[-1 - kernel_dims :])
-        return self._spread(error, steps, kernel_dims).reshape(like.shape)
+        return self._spread(number, error, steps, kernel_dims).reshape(like.shape)
 
-    def _spread(self, error: Tensor, like: Tensor, kernel_dims: int) -> Tensor:
+    def _spread(self, number: int, error: Tensor, like: Tensor, kernel_dims: int) -> Tensor:
         lead, features = like.shape[: -1 - kernel_dims], like.shape[-1 - kernel_dims :]
-        if lead == error.shape[:-1]:
-            return self._times_matrix(error, features, like).view(like.shape)
-        batch_dim = self._find_batch(lead, len(error))
+        batch_dim = None
+        if is_square(error) and not self.spiking:
+            of_output, batch_dim = self._layout(number)
+            error = error.movedim(of_output, 0)
+        places = error.shape[:-1]
+        if batch_dim is None:
+            is_alike = lead == places or (len(places) > 1 and lead[: len(places)] == places)
+            batch_dim = 0 if is_alike else self._find_batch(lead, len(error))
         lead = like.movedim(batch_dim, 0).shape[: len(lead)]
-        if lead == error.shape[:-1]:
-            return self._times_matrix(error, features, like).movedim(0, batch_dim)
-        # Tokens or time steps share the error of their sample.
-        each = self._times_matrix(error.reshape(len(error), -1), features, like)
-        each = each.view(lead[0], *[1] * (len(lead) - 1), *features) / math.prod(lead[1:])
+        if lead[: len(places)] != places or (lead and not places):
+            error, places = error.reshape(len(error), -1), error.shape[:1]
+        # Tokens or time steps that have no error of their own share that of their sample.
+        shared = lead[len(places) :]
+        each = self._times_matrix(number, error, features, like) / math.prod(shared)
+        each = each.view(*places, *[1] * len(shared), *features)
         return each.expand(*lead, *features).movedim(0, batch_dim)
+
+    def _layout(self, number: int) -> tuple[int, int | None]:
+        if number in self.layouts:
+            return self.layouts[number]
+        if not self.batch_first:
+            raise ValueError(
+                f"DFA cannot tell samples from tokens for layer {self.name!r}, since the output "
+                "has as many of each. If the batch comes first, pass DFA(batch_dim=0). Otherwise "
+                "use another batch size."
+            )
+        return 0, self.batch_dim
 
     def _find_batch(self, lead: torch.Size, batch: int) -> int:
         fitting = [dim for dim, size in enumerate(lead[:2]) if size == batch]
@@ -103,11 +121,15 @@ class DirectPath:
         assert self.batch_dim is not None
         return self.batch_dim
 
-    def _times_matrix(self, error: Tensor, features: torch.Size, like: Tensor) -> Tensor:
+    def _times_matrix(
+        self, number: int, error: Tensor, features: torch.Size, like: Tensor
+    ) -> Tensor:
         shape = error.shape[-1], math.prod(features)
-        key = self.seed, shape, like.dtype, like.device
-        if self._matrix is None or self._matrix[0] != key:
-            generator = seeded_generator("cpu", self.seed, self.position)
+        keys = self.seed, self.position, *([number] if number else [])
+        key = keys, shape, like.dtype, like.device
+        if self._matrices.get(number, (None,))[0] != key:
+            generator = seeded_generator("cpu", *keys)
             draw = torch.rand(shape, generator=generator, dtype=torch.float32, device="cpu")
-            self._matrix = key, ((2 * draw - 1) / math.sqrt(shape[1])).to(like)
-        return (error.to(like) @ self._matrix[1]).unflatten(-1, features)
+            matrix = ((2 * draw - 1) / math.sqrt(shape[1])).to(like)
+            self._matrices = {**self._matrices, number: (key, matrix)}
+        return (error.to(like) @ self._matrices[number][1]).unflatten(-1, features)

@@ -8,5 +8,7 @@ from torchsal.rules.core.base import Layers, Rule
 class FA(Rule):
     """B stays as it was drawn (Lillicrap et al., 2016), as it does in a layer with no rule."""
 
+    needs_phases = False
+
     def feedback(self, layers: Layers) -> dict[str, Tensor]:
         return {}

@@ -1,11 +1,15 @@
 """The Kolen-Pollack rule."""
 
+from collections.abc import Collection, Mapping
+
 from torch import Tensor
 
 from torchsal.checks import in_range
 from torchsal.rules.core.base import Layers, Rule
 from torchsal.rules.core.weights import varied, widened
 from torchsal.seeds import draw_seed
+
+_MEASURABLE_DECAY = 1e-6
 
 
 class KP(Rule):
@@ -36,29 +40,47 @@ class KP(Rule):
         super().__init__(every=every, seed=seed, distributed=distributed)
 
     def start(self, layers: Layers) -> dict[str, Tensor]:
-        self._remember(layers)
+        self._remember(layers, self.due)
         return {}
 
     def before_optimizer_step(self) -> None:
         # B follows the optimizer only: weights that were loaded or set by hand do not reach it.
-        if self.optimizer_steps == 0 or (self.optimizer_steps - 1) % self.every == 0:
-            self._remember(self.layers)
+        steps = {name: self.steps_of(at) for at, name, _ in self.due_layers(self.layers)}
+        fresh = [name for name, own in steps.items() if not own or (own - 1) % self.every == 0]
+        self._remember(self.layers, fresh)
 
     def feedback(self, layers: Layers) -> dict[str, Tensor]:
-        if not self.state.get("weights"):  # attached while on the meta device
-            self._remember(layers)
-        feedbacks, trained = {}, {}
-        for position, (name, layer) in enumerate(layers.items()):
-            if layer.weight.requires_grad:
-                weight = widened(layer.weight)
+        self._remember(layers, ())
+        feedbacks, computed = {}, {}
+        trained: dict[int, Tensor] = {}
+        for position, name, layer in self.due_layers(layers):
+            if sources := [each for each in layer.sources() if each.requires_grad]:
+                weight = widened(layer.present_weight())
                 step = weight - self.state["weights"][position].to(weight)
                 step = varied(step, self.variation, self.seed, position)
                 feedbacks[name] = step.add_(layer.feedback).mul_(1 - self.decay)
-                trained[id(layer.weight)] = layer.weight  # tied weights shrink once
-        for weight in trained.values():
-            weight.mul_(1 - self.decay)
-        self._remember(layers)
+                trained |= {id(each): each for each in sources}  # tied weights shrink once
+                if not self.phases_of(position) and layer.weight is not sources[0]:
+                    computed[name] = weight.norm()
+        for parameter in trained.values():
+            parameter.mul_(1 - self.decay)
+        self._remember(layers, self.due)
+        self._warn_of_fixed_sizes(layers, computed)
         return feedbacks
 
-    def _remember(self, layers: Layers) -> None:
-        self.state["weights"] = [layer.weight.detach().clone() for layer in layers.values()]
+    def _remember(self, layers: Layers, names: Collection[str]) -> None:
+        """Note W in these layers, and in any that are new or were on the meta device."""
+        known = self.state.get("weights") or []
+        self.state["weights"] = [
+            layer.present_weight().clone() if name in names or at >= len(known) else known[at]
+            for at, (name, layer) in enumerate(layers.items())
+        ]
+
+    def _warn_of_fixed_sizes(self, layers: Layers, sizes: Mapping[str, Tensor]) -> None:
+        for name, size in sizes.items() if self.decay > _MEASURABLE_DECAY else ():
+            if widened(layers[name].present_weight()).norm() > size * (1 - self.decay / 2):
+                self.warn_once(
+                    "normalised",
+                    f"The W of layer {name!r} is normalised, so KP's decay shrinks only its B. "
+                    "That B follows W's recent steps, and will not converge to W. SAL() does.",
+                )

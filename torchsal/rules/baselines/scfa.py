@@ -10,13 +10,12 @@ class SCFA(Rule):
 
     def feedback(self, layers: Layers) -> dict[str, Tensor]:
         # Stored, since B forgets its size wherever W is 0.
-        if not self.state.get("magnitudes"):
-            self.state["magnitudes"] = [layer.feedback.abs() for layer in layers.values()]
+        known = self.state.get("magnitudes") or []
+        new = [layer.feedback.abs() for layer in list(layers.values())[len(known) :]]
+        magnitudes = self.state["magnitudes"] = [*known, *new]
         return {
-            name: layer.weight.sign() * magnitude.to(layer.weight.device)
-            for (name, layer), magnitude in zip(
-                layers.items(), self.state["magnitudes"], strict=True
-            )
+            name: layer.weight.sign() * magnitudes[position].to(layer.feedback.device)
+            for position, name, layer in self.due_layers(layers)
         }
 
     start = feedback

@@ -14,7 +14,7 @@ class USF(Rule):
     def feedback(self, layers: Layers) -> dict[str, Tensor]:
         return {
             name: widened(layer.weight).sign() * (layer.initial_bound / math.sqrt(3))
-            for name, layer in layers.items()
+            for _, name, layer in self.due_layers(layers)
         }
 
     start = feedback

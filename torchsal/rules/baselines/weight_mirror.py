@@ -5,7 +5,7 @@ from torch import Tensor
 from torchsal.checks import in_range, positive, whole_number
 from torchsal.engine.memory import require_memory
 from torchsal.rules.core.base import Layers, Rule
-from torchsal.rules.core.weights import matrix_shape, varied, widened
+from torchsal.rules.core.weights import varied, widened
 from torchsal.seeds import seeded_generator
 
 
@@ -40,16 +40,16 @@ class WeightMirror(Rule):
         super().__init__(every=every, seed=seed, distributed=distributed)
 
     def feedback(self, layers: Layers) -> dict[str, Tensor]:
-        ranks, rate, feedbacks = self.ranks, max(self.rate, 1 / (self.phases + 1)), {}
+        ranks, feedbacks = self.ranks, {}
         samples = -(-self.samples // ranks.count)
-        for position, (name, layer) in enumerate(layers.items()):
-            groups, n_out, n_in = shape = matrix_shape(layer)
+        for position, name, layer in self.due_layers(layers):
+            phase = self.phases_of(position)
+            rate = max(self.rate, 1 / (phase + 1))
+            groups, n_out, n_in = shape = layer.matrix_shape
             weight, feedback = (widened(w).reshape(shape) for w in (layer.weight, layer.feedback))
             size = groups * samples * (n_in + n_out) * weight.element_size()
             require_memory(size, weight.device, f"The noise for {name!r}", "Use fewer samples.")
-            generator = seeded_generator(
-                weight.device, self.seed, self.phases, position, ranks.index
-            )
+            generator = seeded_generator(weight.device, self.seed, phase, position, ranks.index)
             noise = weight.new_empty(groups, n_in, samples).normal_(generator=generator)
             covariance = ranks.mean(weight @ noise @ noise.mT / samples)
             update = varied(rate * (covariance - feedback), self.variation, self.seed, position)

@@ -1,28 +1,31 @@
 """The base class of all rules."""
 
-import copy
 import time
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
 from torchsal.checks import whole_number
-from torchsal.nn.layers.base import ReciprocalLayer, Target, require_layers
-from torchsal.nn.layers.usage import never_called
-from torchsal.rules.core import claims
-from torchsal.rules.core.optimizer_hook import Optimizers, StepListener, checked_optimizers
-from torchsal.rules.core.ranks import Ranks, is_sharded
-from torchsal.rules.core.saved_state import FORMAT, check_fit, check_saved, shapes_of
+from torchsal.nn.layers.bare import BareWeight
+from torchsal.nn.layers.base import ReciprocalLayer
+from torchsal.nn.layers.finding import Target, every_layer, require_layers, without_data
+from torchsal.nn.products import functional, second_order
+from torchsal.rules.core import claims, weights
+from torchsal.rules.core.attachment import Attachment
+from torchsal.rules.core.optimizer_hook import Optimizers, checked_optimizers
+from torchsal.rules.core.progress import Progress
+from torchsal.rules.core.ranks import Ranks
+from torchsal.rules.core.watchdog import warn_of_uncalled
 from torchsal.seeds import draw_seed
 
 Layers = Mapping[str, ReciprocalLayer]
 
 
-class Rule(ABC):
+class Rule(Progress, ABC):
     """A rule learns the feedback weights B of the layers that it is attached to.
 
     A subclass implements :meth:`feedback`. What it must remember goes into ``self.state``, as
@@ -35,32 +38,38 @@ class Rule(ABC):
             process trains a model of its own.
 
     Attributes:
-        layers: the attached layers, by name.
-        optimizer_steps, phases: how many there have been.
-        seconds: the wall time spent in phases by this object.
+        due: the names of those ``layers`` that the present step or phase is for.
+        seconds: the wall time that this object has spent on B.
     """
 
     draws_noise: ClassVar[bool] = False
     #: Whether B changes by small steps, which a 16-bit float would round away.
     takes_small_steps: ClassVar[bool] = False
+    #: Whether it matters if no phase ever runs.
+    needs_phases: ClassVar[bool] = True
+    #: Whether a phase makes B equal to W.
+    copies_weight: ClassVar[bool] = False
+
+    due: Collection[str] = ()
+    _next_phase: Collection[str] = ()
+    _attachment: Attachment | None = None
+    #: The layers that all ranks take for data.
+    _data: Collection[str] = ()
 
     def __init__(self, *, every: int = 1, seed: int | None = None, distributed: bool = True):
         self.every = whole_number("every", every, minimum=1)
         if seed is None:
             seed = draw_seed() if self.draws_noise else 0
-        self.seed = whole_number("seed", seed, minimum=0)
-        self.distributed = distributed
-        self.layers: dict[str, ReciprocalLayer] = {}
-        self.state: dict[str, Any] = {}
-        self.optimizer_steps = self.phases = 0
-        self.seconds = 0.0
-        self._shapes: dict[str, list[int]] = {}
-        self._listeners: list[StepListener] = []
+        super().__init__(whole_number("seed", seed, minimum=0))
+        self.distributed, self.seconds = distributed, 0.0
         self._warned: set[str] = set()
 
     @abstractmethod
     def feedback(self, layers: Layers) -> Mapping[str, Tensor]:
-        """Run one phase and return the new B of each layer that changes. Do not write to B."""
+        """Run one phase and return the new B of each layer that changes. Do not write to B.
+
+        Only those in ``self.due`` are taken, which with one optimizer are all.
+        """
 
     def select(self, target: Target) -> dict[str, ReciprocalLayer]:
         """Choose the layers of ``target`` to attach to."""
@@ -70,43 +79,55 @@ class Rule(ABC):
         """Return the Bs to begin with, if the first backward pass should follow the rule."""
         return {}
 
-    def before_optimizer_step(self) -> None:  # noqa: B027 (optional)
-        """Called ahead of each step of the optimizer."""
+    def before_optimizer_step(self) -> None:
+        """Called ahead of each step of an optimizer."""
+
+    def after_optimizer_step(self) -> None:
+        """Called after each step that took place, and before its phase if it has one."""
+
+    @property
+    def caveat(self) -> str:
+        """What a reader of this rule's results must be told."""
+        return ""
 
     def attach(self, target: Target, optimizer: Optimizers = None) -> Self:
         """Attach to a model, a layer, or a list or dict of layers.
 
-        Without an optimizer, phases run only on :meth:`step`. Attaching again replaces the hook
-        and keeps the progress.
+        Without an optimizer, phases run only on :meth:`step`. Attaching to the same layers again
+        replaces the hook and keeps the progress. On other layers the rule starts afresh, unless
+        its progress was loaded for them.
         """
+        target = (
+            target if isinstance(target, nn.Module | Mapping | str | Tensor) else _listed(target)
+        )
         layers = self.select(target)
-        _refuse_sharding(target.modules() if isinstance(target, nn.Module) else layers.values())
-        for name, layer in layers.items():
-            other = claims.rule_of(layer)
-            if other is not None and other is not self:
-                raise ValueError(
-                    f"Layer {name!r} already learns by {type(other).__name__}, and can have only "
-                    "one rule. Call that rule's remove() or torchsal.remove_rules(model) first, "
-                    "or attach each rule to its own layers."
-                )
-        optimizers = checked_optimizers(optimizer, layers)
-        if self.phases:
-            check_fit(self._shapes, shapes_of(layers))
-
-        self._agree_with_other_ranks(layers)
-        if not self.phases:
-            with torch.no_grad():
-                _check_weights(_with_values(layers))
-                self.state = {}
-                _write(layers, self.start(_with_values(layers)))
+        weights.refuse_sharding(
+            target.modules() if isinstance(target, nn.Module) else layers.values()
+        )
+        claims.require_free(layers, self)
+        # These seem to be data or share a B, but a product or a loaded state may call on them.
+        spare = {
+            name: layer
+            for name, layer in every_layer(target).items()
+            if name not in layers and (not layer.is_synapse or layer.leader)
+            if claims.rule_of(layer) in (None, self)
+        }
+        optimizers = checked_optimizers(optimizer, layers | spare)
+        before = dict(vars(self))
+        try:
+            layers, known = self._carry_progress_to(layers, spare)
+            attachment = Attachment(self, target, spare, optimizers, by_hand=optimizer is None)
+            self._agree_with_other_ranks(layers | spare)
+            self._start(layers, list(layers)[known:])
+        except BaseException:
+            vars(self).clear()
+            vars(self).update(before)
+            raise
         self.remove()
-        self.layers, self._shapes = layers, shapes_of(layers)
-        for layer in layers.values():
-            claims.claim(layer, self)
-        self._listeners = [
-            StepListener(each, self.before_optimizer_step, self._after_optimizer_step)
-            for each in optimizers
-        ]
+        self._attachment = attachment
+        self._take(layers)
+        attachment.connect(self._before_step, self._after_step)
+        second_order.say_again()
         return self
 
     def step(self) -> None:
@@ -115,44 +136,52 @@ class Rule(ABC):
             raise RuntimeError(
                 f"{type(self).__name__} is not attached. Call rule.attach(model) first."
             )
-        self._run_phase(self.layers)
+        known = len(self.layers)
+        self._agree_on_synapses()
+        due, self._next_phase = {*(self._next_phase or self.layers), *list(self.layers)[known:]}, ()
+        if self._attachment:
+            self._attachment.phase_runs()
+        self._run_phase(self.layers, due)
 
     def run_once(self, target: Target) -> None:
         """Run one phase on ``target`` without attaching, whichever rule its layers have."""
         layers = self.select(target)
         self._agree_with_other_ranks(layers)
-        self._run_phase(layers)
+        self._run_phase(layers, layers)
 
     def remove(self) -> None:
         """Stop learning. B and the rule's state stay."""
-        for listener in self._listeners:
-            listener.remove()
-        for layer in self.layers.values():
-            claims.release(layer)
-        self._listeners, self.layers = [], {}
+        if self._attachment:
+            self._attachment.remove()
+        self._attachment, self.layers = None, {}
 
-    def state_dict(self) -> dict[str, Any]:
-        """The rule's progress, loadable with ``weights_only=True``. B is in the model's."""
-        return {
-            "format": FORMAT,
-            "rule": type(self).__name__,
-            "seed": self.seed,
-            "optimizer_steps": self.optimizer_steps,
-            "phases": self.phases,
-            "shapes": copy.deepcopy(self._shapes),
-            "state": copy.deepcopy(self.state),
-        }
+    def admit(self, layer: ReciprocalLayer) -> None:
+        """A product has shown a weight to be a synapse, or has shown what its B stands for."""
+        assert self._attachment
+        name = next(
+            k for k, each in (self._attachment.spare | self.layers).items() if each is layer
+        )
+        if name in self.layers or self.ranks.count == 1:  # Ranks take in a new one together.
+            self._take_in(name, layer)
+        if name in self.layers and self._attachment.joins_step(
+            name
+        ):  # What W stands for has changed, which is no step.
+            self.due = [name]
+            with torch.no_grad():
+                self.before_optimizer_step()
+
+    def due_layers(self, layers: Layers) -> list[tuple[int, str, ReciprocalLayer]]:
+        """The position, name and layer of each that the present step or phase is for."""
+        return [(at, name, layers[name]) for at, name in enumerate(layers) if name in self.due]
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         """Restore progress, before or after :meth:`attach`. The rule keeps its own options."""
-        check_saved(state_dict, type(self).__name__)
-        if self.layers and state_dict["shapes"]:
-            check_fit(state_dict["shapes"], self._shapes)
-        if not self.layers:
-            self._shapes = copy.deepcopy(state_dict["shapes"])
-        self.state = copy.deepcopy(state_dict["state"])
-        self.seed = state_dict["seed"]
-        self.optimizer_steps, self.phases = state_dict["optimizer_steps"], state_dict["phases"]
+        spare = self._attachment.spare if self._attachment else {}
+        layers, known = self._restore(state_dict, spare)
+        if layers:
+            self._start(layers, list(layers)[known:])
+            self._take(layers)
+        self._made_on = None
 
     @property
     def ranks(self) -> Ranks:
@@ -166,22 +195,37 @@ class Rule(ABC):
     def __repr__(self) -> str:
         return f"{type(self).__name__}(every={self.every}, layers={list(self.layers)})"
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_attachment": None, "_made_on": None}
+
     @torch.no_grad()
-    def _run_phase(self, layers: Layers) -> None:
+    def _start(self, layers: Layers, names: Collection[str]) -> None:
+        layers = weights.with_values(layers)
+        if new := {name: layers[name] for name in names if name in layers}:
+            weights.check_weights(new)
+            self.due, state, self.state = list(new), self.state, dict(self.state)
+            with weights.settled(layers):
+                weights.write_feedback(new, self.start(layers))
+            if self.phases:
+                self.state = state
+
+    @torch.no_grad()
+    def _run_phase(self, layers: Layers, names: Collection[str]) -> None:
         started = time.perf_counter()
-        if layers := _with_values(layers):
-            _check_weights(layers)
-            self._warn_of_rounding(layers)
-            device = next(iter(layers.values())).weight.device
-            before, self.state = self.state, dict(self.state)
+        present = weights.with_values(layers)
+        if due := {name: layer for name, layer in self._synapses(present).items() if name in names}:
+            weights.check_weights(due)
+            self._warn_of_rounding(due)
+            device = next(iter(due.values())).feedback.device
+            self.due, before, self.state = list(due), self.state, dict(self.state)
             try:
-                with torch.autocast(device.type, enabled=False):
-                    feedbacks = self.feedback(layers)
+                with torch.autocast(device.type, enabled=False), weights.settled(due):
+                    feedbacks = self.feedback(present)
             except BaseException:
                 self.state = before
                 raise
-            _write(layers, feedbacks)
-        self.phases += 1
+            weights.write_feedback(due, feedbacks)
+        self._count_phase(layers, names)
         self.seconds += time.perf_counter() - started
 
     @torch.no_grad()
@@ -189,20 +233,53 @@ class Rule(ABC):
         ranks = self.ranks
         if ranks.count > 1:
             self.seed = ranks.first_value(self.seed)
-            for layer in _with_values(layers).values():
+            for layer in weights.with_values(layers).values():
                 layer.feedback.copy_(ranks.first_tensor(layer.feedback))
 
-    def _after_optimizer_step(self) -> None:
-        if not self.optimizer_steps and (bypassed := never_called(self.layers)):
-            self.warn_once(
-                "bypassed",
-                f"The weights of {', '.join(bypassed)} are trained, but those layers were never "
-                "called, so their errors go through W and not B. Call each layer in place of "
-                "reading its weight; torchsal.audit(model, example) checks the result.",
-            )
-        if self.optimizer_steps % self.every == 0:
+    @torch.no_grad()
+    def _before_step(self, names: Collection[str]) -> None:
+        weights.require_reciprocal(self.layers)
+        self.due = [name for name in self._synapses(self.layers) if name in names]
+        self.before_optimizer_step()
+
+    @torch.no_grad()
+    def _after_step(self, names: Collection[str]) -> None:
+        if not self.optimizer_steps:
+            warn_of_uncalled(self.layers, self.warn_once)
+        if self._made_on is None:
+            self._take(self.layers)
+        self.due = [name for name in self._synapses(self.layers) if name in names]
+        self.after_optimizer_step()
+        known = len(self.layers)
+        stepped = [(at, name) for at, name in enumerate(self.layers) if name in names]
+        self._next_phase = [name for at, name in stepped if self.steps_of(at) % self.every == 0]
+        if self._next_phase:
             self.step()
-        self.optimizer_steps += 1
+        self._count_step({*names, *list(self.layers)[known:]})
+
+    def _take_in(self, name: str, layer: ReciprocalLayer) -> None:
+        if name not in self.layers:
+            self._welcome(len(self.layers), len(self.layers) + 1)
+            self._take(self.layers | {name: layer})
+        if not self.phases_of(list(self.layers).index(name)) and not functional.is_transforming():
+            self._start(self.layers, [name])
+
+    def _agree_on_synapses(self) -> None:
+        """Each rank has seen the products of its own batches only."""
+        spare = self._attachment.spare if self._attachment else {}
+        unsure = {name: x for name, x in (self.layers | spare).items() if isinstance(x, BareWeight)}
+        if self.ranks.count > 1 and unsure:
+            self._data = self.ranks.common(
+                [name for name, x in unsure.items() if x.is_synapse is False]
+            )
+            for name, layer in unsure.items():
+                if name not in self._data and name not in self.layers:
+                    self._take_in(name, layer)
+
+    def _synapses(self, layers: Layers) -> Layers:
+        if self.ranks.count == 1:
+            return without_data(layers)
+        return {name: layer for name, layer in layers.items() if name not in self._data} or layers
 
     def _warn_of_rounding(self, layers: Layers) -> None:
         for name, layer in layers.items():
@@ -214,40 +291,6 @@ class Rule(ABC):
                 )
 
 
-def _with_values(layers: Layers) -> Layers:
-    return {name: layer for name, layer in layers.items() if not layer.weight.is_meta}
-
-
-def _write(layers: Layers, feedbacks: Mapping[str, Tensor]) -> None:
-    for name, feedback in feedbacks.items():
-        layers[name].feedback.copy_(feedback.reshape(layers[name].feedback.shape))
-
-
-def _refuse_sharding(modules: Any) -> None:
-    if any(is_sharded(module) for module in modules):
-        raise NotImplementedError(
-            "FSDP and tensor parallelism are not supported, since a rule needs each layer's whole "
-            "W and B. Use DistributedDataParallel."
-        )
-
-
-def _check_weights(layers: Layers) -> None:
-    for name, layer in layers.items():
-        if not isinstance(layer, ReciprocalLayer):
-            raise RuntimeError(
-                f"Layer {name!r} has been reverted and has no B. Call the rule's remove()."
-            )
-        if type(layer.weight) is not nn.Parameter or layer.weight.shape != layer.feedback.shape:
-            _refuse_sharding([layer])
-            if layer.weight.shape != layer.feedback.shape:
-                raise RuntimeError(
-                    f"Layer {name!r} has W of shape {tuple(layer.weight.shape)} but B of shape "
-                    f"{tuple(layer.feedback.shape)}. FSDP is not supported; after resizing a "
-                    "layer, revert and convert it again."
-                )
-        # The sum is the cheap test; it can also overflow on finite weights.
-        if not layer.weight.sum().isfinite() and not layer.weight.isfinite().all():
-            raise ValueError(
-                f"Layer {name!r} has NaN or infinite weights, so its B was left as it is. Training "
-                "has probably diverged: lower the learning rate or go back to a checkpoint."
-            )
+def _listed(target: Any) -> Any:
+    """A generator of layers is read more than once."""
+    return list(target) if hasattr(target, "__iter__") else target

@@ -1,27 +1,37 @@
-"""Listen to an optimizer's real steps, through its own hooks."""
+"""Listen to the real steps of whichever optimizers train some layers, through their hooks."""
 
+import functools
+import weakref
 from collections.abc import Callable, Iterable, Mapping
+from itertools import count
 from typing import Any, TypeAlias
 
 import torch
 from torch.optim import Optimizer
+from torch.optim.optimizer import (
+    register_optimizer_step_post_hook,
+    register_optimizer_step_pre_hook,
+)
 
 from torchsal.nn.layers.base import ReciprocalLayer
 
-Optimizers: TypeAlias = Optimizer | Iterable[Optimizer] | None
+
+class NotBuiltYet:
+    """In place of an optimizer: follow whichever comes to train the layers."""
 
 
-def checked_optimizers(given: Optimizers, layers: Mapping[str, ReciprocalLayer]) -> list[Optimizer]:
+Optimizers: TypeAlias = Optimizer | Iterable[Optimizer] | NotBuiltYet | None
+Layers: TypeAlias = Mapping[str, ReciprocalLayer]
+
+
+def checked_optimizers(given: Optimizers, layers: Layers) -> list[Optimizer]:
     """Return the optimizers that really step, and make sure that they train the layers."""
-    if given is None:
+    if given is None or isinstance(given, NotBuiltYet):
         return []
-    found = list(dict.fromkeys(map(_unwrap, given if isinstance(given, list | tuple) else [given])))
-    weights = {id(layer.weight) for layer in layers.values()}
-    training = [
-        optimizer
-        for optimizer in found
-        if any(id(p) in weights for group in optimizer.param_groups for p in group["params"])
-    ]
+    found = list(
+        dict.fromkeys(map(unwrapped, given if isinstance(given, list | tuple) else [given]))
+    )
+    training = [optimizer for optimizer in found if trained_by(optimizer, layers)]
     if not training:
         raise ValueError(
             f"The optimizer holds none of the weights of {', '.join(layers)}. Pass the optimizer "
@@ -30,7 +40,16 @@ def checked_optimizers(given: Optimizers, layers: Mapping[str, ReciprocalLayer])
     return training
 
 
-def _unwrap(optimizer: Any) -> Optimizer:
+def trained_by(optimizer: Optimizer, layers: Layers) -> list[str]:
+    held = {id(each) for group in optimizer.param_groups for each in group["params"]}
+    return [
+        name
+        for name, layer in layers.items()
+        if isinstance(layer, ReciprocalLayer) and not held.isdisjoint(map(id, layer.sources()))
+    ]
+
+
+def unwrapped(optimizer: Any) -> Optimizer:
     # Lightning and Accelerate hand out wrappers, whose own hooks would never run.
     while isinstance(getattr(optimizer, "optimizer", None), Optimizer):
         optimizer = optimizer.optimizer
@@ -43,29 +62,72 @@ def _unwrap(optimizer: Any) -> Optimizer:
 
 
 class StepListener:
-    """Calls ``before`` ahead of each step, and ``after`` once for each step that took place."""
+    """Calls ``before`` ahead of each step, and ``after`` once for each step that took place.
+
+    The given optimizers are heard through their own hooks. Torch's global ones bring the steps of
+    all others, so an optimizer that is rebuilt, or that steps inside another, is heard as well.
+    ``before`` gets the optimizer, and returns whether its step matters.
+    """
 
     def __init__(
-        self, optimizer: Optimizer, before: Callable[[], None], after: Callable[[], None]
+        self,
+        optimizers: Iterable[Optimizer],
+        before: Callable[[Optimizer], bool],
+        after: Callable[[], None],
     ) -> None:
-        self._before, self._after, self._in_step = before, after, False
+        self._before, self._after = before, after
+        self.stepping: Optimizer | None = None
+        # A wrapper that skips Optimizer.__init__ takes no hooks.
+        hooked = [each for each in optimizers if hasattr(each, "_optimizer_step_post_hooks")]
+        self.hooked = weakref.WeakSet(hooked)
         # A compiled optimizer step must not trace into a rule.
-        self._handles = [
-            optimizer.register_step_pre_hook(torch.compiler.disable(self._enter)),
-            optimizer.register_step_post_hook(torch.compiler.disable(self._leave)),
-        ]
+        enter, leave = map(torch.compiler.disable, (self.enter, self.leave))
+        self._handles = [each.register_step_pre_hook(enter) for each in hooked]
+        self._handles += [each.register_step_post_hook(leave) for each in hooked]
+        self._number = next(_numbers)
+        _listen_to_all_optimizers()
+        _listeners[self._number] = self
 
     def remove(self) -> None:
         for handle in self._handles:
             handle.remove()
+        _listeners.pop(self._number, None)
 
-    def _enter(self, *_: Any) -> None:
-        self._in_step = True
-        self._before()
+    def enter(self, optimizer: Optimizer, *_: Any) -> None:
+        is_inner = self.stepping is not None and _is_inside(optimizer, self.stepping)
+        if not is_inner and self._before(optimizer):
+            self.stepping = optimizer
 
-    def _leave(self, optimizer: Optimizer, *_: Any) -> None:
+    def leave(self, optimizer: Optimizer, *_: Any) -> None:
         # A subclass that calls super().step() runs the hooks twice.
-        first_call, self._in_step = self._in_step, False
-        # GradScaler calls a fused optimizer even on overflow, and tells it through found_inf.
-        if first_call and not getattr(optimizer, "found_inf", False):
-            self._after()
+        if optimizer is self.stepping:
+            self.stepping = None
+            # GradScaler calls a fused optimizer even on overflow, and tells it through found_inf.
+            if not getattr(optimizer, "found_inf", False):
+                self._after()
+
+
+def _is_inside(inner: Optimizer, outer: Optimizer) -> bool:
+    """Otherwise the outer step is one that an exception has cut short."""
+    for held in vars(outer).values():
+        if held is inner or (isinstance(held, list | tuple) and any(x is inner for x in held)):
+            return True
+    return False
+
+
+_numbers = count()
+_listeners: "weakref.WeakValueDictionary[int, StepListener]" = weakref.WeakValueDictionary()
+
+
+@functools.cache
+def _listen_to_all_optimizers() -> None:
+    def relay(event: Callable[[StepListener, Optimizer], None]) -> Callable[..., None]:
+        def hook(optimizer: Optimizer, *_: Any) -> None:
+            for listener in list(_listeners.values()):
+                if optimizer not in listener.hooked:
+                    event(listener, optimizer)
+
+        return torch.compiler.disable(hook)
+
+    register_optimizer_step_pre_hook(relay(StepListener.enter))
+    register_optimizer_step_post_hook(relay(StepListener.leave))

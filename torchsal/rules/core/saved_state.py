@@ -1,15 +1,17 @@
 """The stored form of a rule's progress."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from torchsal.nn.layers.base import ReciprocalLayer
+
+Layers = Mapping[str, ReciprocalLayer]
 
 FORMAT = 1
 _KEYS = {"format", "rule", "seed", "optimizer_steps", "phases", "shapes", "state"}
 
 
-def shapes_of(layers: Mapping[str, ReciprocalLayer]) -> dict[str, list[int]]:
+def shapes_of(layers: Layers) -> dict[str, list[int]]:
     return {name: list(layer.feedback.shape) for name, layer in layers.items()}
 
 
@@ -32,10 +34,38 @@ def check_saved(saved: object, rule: str) -> None:
         )
 
 
-def check_fit(saved: Mapping[str, Any], present: Mapping[str, Any]) -> None:
-    """State is kept by position, since wrapping a model renames its layers."""
-    if list(saved.values()) != list(present.values()):
-        raise ValueError(
-            f"The rule's state belongs to layers of the shapes {dict(saved)}, but the target has "
-            f"{dict(present)}. Attach it to the same layers, or make a new rule."
-        )
+def in_saved_order(
+    saved: Mapping[str, Any], layers: Layers, spare: Layers, may_grow: bool
+) -> dict[str, ReciprocalLayer]:
+    """State is kept by position, so put the saved layers first, in their order.
+
+    Args:
+        spare: layers that the rule has not needed so far, though the state may have.
+        may_grow: whether ``layers`` may hold some of which the state knows nothing.
+    """
+    known = {**layers, **spare}
+    for names in _readings(list(saved), list(known)):
+        fits = [list(known[name].feedback.shape) for name in names] == list(saved.values())
+        others = [layer for name, layer in layers.items() if name not in names]
+        if fits and (may_grow or all(layer.looks_like_data for layer in others)):
+            return {name: known[name] for name in names} | dict(layers)
+    if list(saved.values()) == list(shapes_of(layers).values()):
+        return dict(layers)
+    raise ValueError(
+        f"The rule's state belongs to layers of the shapes {dict(saved)}, but the target has "
+        f"{shapes_of(layers)}. Attach it to the same layers, or make a new rule."
+    )
+
+
+def _readings(saved: list[str], present: list[str]) -> Iterator[list[str]]:
+    """The saved names as present ones. Wrapping a model puts a prefix before its layers' names."""
+    for old in _prefixes(saved[0]):
+        if all(name.startswith(old) for name in saved):
+            for new in dict.fromkeys(prefix for name in present for prefix in _prefixes(name)):
+                names = [new + name.removeprefix(old) for name in saved]
+                if set(names) <= set(present):
+                    yield names
+
+
+def _prefixes(name: str) -> list[str]:
+    return ["", *(name[: at + 1] for at, letter in enumerate(name) if letter == ".")]

@@ -1,24 +1,23 @@
-"""Views of a layer's weights that several rules need."""
+"""Reading, checking and writing the weights of a rule's layers."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from torchsal.nn.layers import computed
 from torchsal.nn.layers.base import ReciprocalLayer
+from torchsal.rules.core.ranks import is_sharded
 from torchsal.seeds import seeded_generator
+
+Layers = Mapping[str, ReciprocalLayer]
 
 
 def widened(tensor: Tensor) -> Tensor:
     """Rules compute in at least float32."""
     return tensor.to(torch.promote_types(tensor.dtype, torch.float32))
-
-
-def matrix_shape(layer: ReciprocalLayer) -> tuple[int, int, int]:
-    """``(groups, out, in)``: a convolution is its kernel as one matrix for each group."""
-    groups, shape = getattr(layer, "groups", 1), layer.feedback.shape
-    return groups, shape[0] // groups, math.prod(shape[1:])
 
 
 def varied(update: Tensor, variation: float, seed: int, position: int) -> Tensor:
@@ -44,11 +43,79 @@ def fastest_factor(variation: float, synapses: int) -> float:
     return math.exp(deviations * math.sqrt(variance) - variance / 2)
 
 
-def check_feedback(layers: Mapping[str, ReciprocalLayer]) -> None:
+def check_feedback(layers: Layers) -> None:
     """For rules that build on B, which must then be finite like W."""
     for name, layer in layers.items():
-        if not layer.feedback.sum().isfinite() and not layer.feedback.isfinite().all():
+        if not is_finite(layer.feedback):
             raise ValueError(
                 f"Layer {name!r} has NaN or infinite feedback weights. Load a checkpoint, or "
                 "set layer.feedback to finite values."
             )
+
+
+def is_finite(tensor: Tensor) -> bool:
+    # The sum is the cheap test; it can also overflow on finite weights.
+    return bool(tensor.sum().isfinite() or tensor.isfinite().all())
+
+
+def require_reciprocal(layers: Layers) -> None:
+    for name, layer in layers.items():
+        if not isinstance(layer, ReciprocalLayer):
+            raise RuntimeError(
+                f"Layer {name!r} has been reverted and has no B. Call the rule's remove()."
+            )
+
+
+def with_values(layers: Layers) -> Layers:
+    """Those that are not on the meta device."""
+    require_reciprocal(layers)
+    return {name: layer for name, layer in layers.items() if not layer.ensure_feedback().is_meta}
+
+
+def check_weights(layers: Layers) -> None:
+    for name, layer in layers.items():
+        weight = layer.present_weight()
+        if type(weight) is not Tensor or weight.shape != layer.feedback.shape:
+            refuse_sharding([layer.home[0]])
+        if weight.shape != layer.feedback.shape:
+            raise RuntimeError(
+                f"Layer {name!r} has W of shape {tuple(weight.shape)} but B of shape "
+                f"{tuple(layer.feedback.shape)}. FSDP is not supported; after resizing a "
+                "layer, convert the model again."
+            )
+        if not is_finite(weight):
+            raise ValueError(
+                f"Layer {name!r} has NaN or infinite weights, so its B was left as it is. Training "
+                "has probably diverged: lower the learning rate or go back to a checkpoint."
+            )
+
+
+def refuse_sharding(modules: Iterable[nn.Module]) -> None:
+    if any(is_sharded(module) for module in modules):
+        raise NotImplementedError(
+            "FSDP and tensor parallelism are not supported, since a rule needs each layer's whole "
+            "W and B. Use DistributedDataParallel."
+        )
+
+
+@contextmanager
+def settled(layers: Layers) -> Iterator[None]:
+    """Inside, ``layer.weight`` is the W that a product would use now, and can be read freely."""
+    with ExitStack() as stack:
+        for owner, name in (layer.home for layer in layers.values()):
+            if name not in owner._parameters:
+                stack.enter_context(computed.settled(owner, name))
+        yield
+
+
+def write_feedback(layers: Layers, feedbacks: Mapping[str, Tensor]) -> None:
+    """Give each of the layers its new B, if it has one. A missing synapse gets none."""
+    for name, layer in layers.items():
+        feedback = layer.feedback
+        if name in feedbacks:
+            feedback.copy_(feedbacks[name].reshape(feedback.shape))
+            missing = layer.missing_synapses()
+        else:
+            missing = computed.pruned_synapses(*layer.home)
+        if missing is not None:
+            feedback.masked_fill_(missing, 0)

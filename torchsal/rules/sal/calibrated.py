@@ -1,7 +1,9 @@
 """Spike-based alignment learning, calibrated so that it needs no tuning."""
 
 import math
-from typing import Any
+import time
+from collections.abc import Mapping
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -9,10 +11,13 @@ from torch import Tensor
 from torchsal.checks import in_range, positive, whole_number
 from torchsal.engine.memory import require_memory
 from torchsal.neuron import PSP, RectPSP, TriangularWindow, Window
-from torchsal.nn.layers.base import ReciprocalLayer, Target
+from torchsal.nn.layers.base import ReciprocalLayer
+from torchsal.nn.layers.finding import Target
 from torchsal.rules.core.base import Layers
-from torchsal.rules.core.weights import check_feedback, fastest_factor, matrix_shape, varied
+from torchsal.rules.core.optimizer_hook import Optimizers
+from torchsal.rules.core.weights import check_feedback, fastest_factor, varied
 from torchsal.rules.sal.budget import AdaptiveBudget, Budget, FixedBudget, SplitBudget
+from torchsal.rules.sal.following import Follower
 from torchsal.rules.sal.paper import PaperSAL
 from torchsal.rules.sal.phase import Phase
 from torchsal.rules.sal.spike_timing import SpikeTimingRule
@@ -26,6 +31,8 @@ _GAIN_RECOVERY = 1.02
 # A synapse that closes more than twice its gap in an update swings ever wider.
 _MOST_OVERSHOOT = 1.8
 _MOST_PARTS = 16
+# The defaults of every and tolerance. A B that follows keeps its gap, so it pays to close it early.
+_PURE, _FOLLOWING = (50, 15.0), (200, 5.0)
 
 
 class SAL(SpikeTimingRule):
@@ -41,10 +48,13 @@ class SAL(SpikeTimingRule):
     own protocol.
 
     Args:
+        follow: between phases, B also takes each step that the optimizer gives W. This is the one
+            way in which W reaches B other than through spikes.
+        every: by default 50, or 200 with ``follow``.
         steps: the simulated steps of one phase, for each layer. By default they follow the
             layer's size and its remaining gap.
         tolerance: without ``steps``, a layer gets extra updates while the angle that its spikes
-            suggest is above this many degrees.
+            suggest is above this many degrees. By default 15, or 5 with ``follow``.
         gain: g times the largest singular value of what is simulated together.
         skip_unused: spend nothing on a layer whose B no gradient passes through (usually the
             first), unless that holds for every attached layer.
@@ -56,13 +66,15 @@ class SAL(SpikeTimingRule):
     """
 
     paper = PaperSAL
+    follow = False
 
     def __init__(
         self,
         *,
-        every: int = 50,
+        follow: bool = False,
+        every: int | None = None,
         steps: int | None = None,
-        tolerance: float = 15.0,
+        tolerance: float | None = None,
         tau_ref: int = 2,
         psp: PSP = RectPSP(),
         window: Window = TriangularWindow(),
@@ -73,6 +85,12 @@ class SAL(SpikeTimingRule):
         backend: str | None = None,
         distributed: bool = True,
     ) -> None:
+        if not isinstance(follow, bool):
+            raise ValueError(f"follow must be True or False, but is {follow!r}.")
+        self.follow = follow
+        usual_every, usual_tolerance = _FOLLOWING if follow else _PURE
+        every = usual_every if every is None else every
+        tolerance = usual_tolerance if tolerance is None else tolerance
         self.steps = None if steps is None else whole_number("steps", steps, minimum=1)
         self.tolerance = in_range("tolerance", tolerance, 0, 90)
         self.gain = positive("gain", gain)
@@ -89,9 +107,49 @@ class SAL(SpikeTimingRule):
             seed=seed,
             distributed=distributed,
         )
+        self._follower = Follower(self.variation)
+
+    @property
+    def caveat(self) -> str:
+        return "SAL(follow=True): B also takes the optimizer's steps" if self.follow else ""
+
+    def before_optimizer_step(self) -> None:
+        if self.follow:
+            started = time.perf_counter()
+            self._follower.remember(self.due_layers(self.layers))
+            self.seconds += time.perf_counter() - started
+
+    def after_optimizer_step(self) -> None:
+        if self.follow:
+            started = time.perf_counter()
+            self._follower.follow(self.due_layers(self.layers), self.seed)
+            self.seconds += time.perf_counter() - started
+
+    def attach(self, target: Target, optimizer: Optimizers = None) -> Self:
+        if self.follow and optimizer is None:
+            raise ValueError(
+                "SAL(follow=True) follows an optimizer's steps, so it needs one. Call "
+                "rule.attach(model, optimizer), and schedule phases by every=, not by epochs."
+            )
+        return super().attach(target, optimizer)
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"follow": self.follow}
+
+    def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
+        super().load_state_dict(state_dict)
+        if state_dict.get("follow") and not self.follow:
+            self.warn_once(
+                "followed",
+                "This state was saved by SAL(follow=True), so B has not been learned from spikes "
+                "alone. Pass follow=True to go on as before.",
+            )
+
+    def __repr__(self) -> str:
+        return super().__repr__().replace("(", f"(follow={self.follow}, ", 1)
 
     def feedback(self, layers: Layers) -> dict[str, Tensor]:
-        due = self._due(layers)
+        due = self._needing_spikes(layers)
         check_feedback(due)
         positions = {name: position for position, name in enumerate(layers)}
         # A layer has an entry from its first phase on.
@@ -100,11 +158,11 @@ class SAL(SpikeTimingRule):
         spent, tilings = dict.fromkeys(layers, 0), {}
         for batch in _batches(due):
             members, places = list(batch.values()), [positions[name] for name in batch]
-            key = members[0].weight.device, tuple(map(matrix_shape, members))
+            key = members[0].feedback.device, tuple(each.matrix_shape for each in members)
             tiling = tilings[key] = self._tilings.get(key) or Tiling(key[1], key[0])
             recovered = [min(back_offs.get(place, 1.0) * _GAIN_RECOVERY, 1.0) for place in places]
             outcome = self._phase(tiling, places, back_offs).run(
-                [layer.weight for layer in members],
+                [layer.present_weight() for layer in members],
                 [layer.feedback for layer in members],
                 torch.tensor(recovered, dtype=torch.float64, device="cpu"),
                 self._plasticity(members, places),
@@ -120,16 +178,18 @@ class SAL(SpikeTimingRule):
                         "phase, which was thrown away. SAL lowers the gain by itself; if the "
                         "angle does not fall, pass a smaller gain.",
                     )
-        self.state["back_off"], self.steps_spent, self._tilings = back_offs, spent, tilings
+        is_partial = len(self.due) < len(layers)  # The other layers' optimizer has its turn next.
+        self._tilings = self._tilings | tilings if is_partial else tilings
+        self.state["back_off"], self.steps_spent = back_offs, spent
         return feedbacks
 
-    def _due(self, layers: Layers) -> Layers:
+    def _needing_spikes(self, layers: Layers) -> Layers:
         layers = {name: layer for name, layer in layers.items() if layer.feedback.numel()}
-        if not self.skip_unused:
-            return layers
-        idle = [name for name, layer in layers.items() if layer.sends_errors is False]
-        unused = self.ranks.common(idle)
-        return {name: layer for name, layer in layers.items() if name not in unused} or layers
+        if self.skip_unused:
+            idle = [name for name, layer in layers.items() if layer.sends_errors is False]
+            unused = self.ranks.common(idle)
+            layers = {name: layer for name, layer in layers.items() if name not in unused} or layers
+        return {name: layer for name, layer in layers.items() if name in self.due}
 
     def _phase(self, tiling: Tiling, places: list[int], seen: dict[int, float]) -> Phase:
         budget: Budget
@@ -148,7 +208,7 @@ class SAL(SpikeTimingRule):
             psp=self.psp,
             window=self.window,
             backend=self.backend,
-            seed=derive_seed(self.seed, self.phases, places[0]),
+            seed=derive_seed(self.seed, self.phases_of(places[0]), places[0]),
             ranks=self.ranks,
         )
 
@@ -168,13 +228,13 @@ def _batches(layers: Layers) -> list[dict[str, ReciprocalLayer]]:
         size = layer.feedback.numel()
         require_memory(
             size * _BYTES_PER_SYNAPSE,
-            layer.weight.device,
+            layer.feedback.device,
             f"Aligning layer {name!r}",
             "Attach SAL to the other layers only.",
         )
-        if layer.weight.device != device or synapses + size > _BATCH_SYNAPSES:
+        if layer.feedback.device != device or synapses + size > _BATCH_SYNAPSES:
             batches.append({})
-            device, synapses = layer.weight.device, 0
+            device, synapses = layer.feedback.device, 0
         batches[-1][name] = layer
         synapses += size
     return batches
@@ -185,4 +245,6 @@ def align(target: Target, steps: int = 320_000, **options: Any) -> None:
 
     ``options`` go to :class:`SAL`. Rules that are attached to the layers stay attached.
     """
+    if options.get("follow"):
+        raise ValueError("align runs one phase, with no optimizer to follow. Leave follow out.")
     SAL(steps=steps, **{"skip_unused": False, **options}).run_once(target)

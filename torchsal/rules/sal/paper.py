@@ -7,7 +7,8 @@ from torchsal.checks import positive, whole_number
 from torchsal.engine import Network, simulate
 from torchsal.engine.backend import backend_name
 from torchsal.neuron import PSP, ExpWindow, RectPSP, Window
-from torchsal.nn.layers.base import ReciprocalLayer, Target
+from torchsal.nn.layers.base import ReciprocalLayer
+from torchsal.nn.layers.finding import Target
 from torchsal.rules.core.base import Layers
 from torchsal.rules.core.weights import check_feedback, varied, widened
 from torchsal.rules.sal.spike_timing import SpikeTimingRule
@@ -71,16 +72,19 @@ class PaperSAL(SpikeTimingRule):
                 "Use SAL(), which aligns those too."
             )
         if left_out := [name for name in layers if name not in dense]:
+            has_stacks = any(not hasattr(layers[name].home[0], "kernel_size") for name in left_out)
+            kinds = "convolutions" + " or stacks of matrices" * has_stacks
             self.warn_once(
                 "convolutions",
-                f"SAL.paper() does not align convolutions: {', '.join(left_out)} keep a fixed B "
+                f"SAL.paper() does not align {kinds}: {', '.join(left_out)} keep a fixed B "
                 "unless another rule learns it. Use SAL(), or leave them out of the target.",
             )
         return dense
 
     def feedback(self, layers: Layers) -> dict[str, Tensor]:
-        check_feedback(layers)
         positions = {name: position for position, name in enumerate(layers)}
+        layers = {name: x for _, name, x in self.due_layers(layers) if x.feedback.ndim == 2}
+        check_feedback(layers)
         return {
             name: feedback
             for chain in _chains(layers)
@@ -109,7 +113,9 @@ class PaperSAL(SpikeTimingRule):
                 window=self.window,
                 replicas=replicas,
                 state=state,
-                seed=derive_seed(self.seed, self.phases, places[0], update, ranks.index),
+                seed=derive_seed(
+                    self.seed, self.phases_of(places[0]), places[0], update, ranks.index
+                ),
                 backend=self.backend,
             )
             state = activity.state

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchsal.checks import whole_number
 from torchsal.engine.backend import check_backend
 from torchsal.engine.memory import require_memory
+from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.rules.core.base import Layers, Rule
 from torchsal.rules.core.weights import check_feedback
 from torchsal.seeds import derive_seed
@@ -46,8 +47,9 @@ class StimulationRule(Rule):
         """Return the new B, what changes in the memory, and which upper neurons answered."""
 
     def feedback(self, layers: Layers) -> dict[str, Tensor]:
-        check_feedback(layers)
-        for name, layer in layers.items():
+        due = self.due_layers(layers)
+        for _, name, layer in due:
+            check_feedback({name: layer})
             require_memory(
                 layer.feedback.numel() * _BYTES_PER_SYNAPSE,
                 torch.device("cpu"),
@@ -56,16 +58,16 @@ class StimulationRule(Rule):
             )
         memories: dict[int, Memory] = dict(self.state.get("layers", {}))
         feedbacks = {}
-        for position, (name, layer) in enumerate(layers.items()):
+        for position, name, layer in due:
             if not layer.feedback.numel():
                 continue
             # Each update builds on the last, so ranks cannot share the steps. Each runs them all.
-            weight = _matrix(self.ranks.first_tensor(layer.weight))
-            old = _matrix(layer.feedback)
+            weight = _matrix(self.ranks.first_tensor(layer.present_weight()), layer)
+            old = _matrix(layer.feedback, layer)
             memory = memories.get(position) or {
                 "spread": spread(old) or layer.initial_bound / math.sqrt(3)
             }
-            seed = derive_seed(self.seed, self.phases, position)
+            seed = derive_seed(self.seed, self.phases_of(position), position)
             new, changes, answered = self._infer(weight, old, memory, seed)
             feedbacks[name], memories[position] = torch.from_numpy(new), memory | changes
             if answered.mean() <= _FEWEST_ANSWERS:
@@ -90,6 +92,7 @@ def spread(values: np.ndarray) -> float:
     return deviation if deviation > 1e-6 * size else size
 
 
-def _matrix(tensor: Tensor) -> np.ndarray:
+def _matrix(tensor: Tensor, layer: ReciprocalLayer) -> np.ndarray:
     """A copy as (out, in), or for a convolution as (out, in / groups · kernel)."""
-    return tensor.detach().cpu().to(torch.float64, copy=True).flatten(1).contiguous().numpy()
+    values = tensor.detach().cpu().to(torch.float64, copy=True)
+    return values.reshape(-1, layer.matrix_shape[2]).contiguous().numpy()

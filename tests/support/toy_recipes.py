@@ -77,3 +77,8 @@ class SaveEachRank(Callback):
     def on_train_end(self, trainer, pl_module):
         saved = {"model": pl_module.state_dict(), "labels": self.labels}
         torch.save(saved, self.folder / f"rank{trainer.global_rank}.pt")
+
+
+class StopAfterOneEpoch(Callback):
+    def on_train_epoch_end(self, trainer, pl_module):
+        trainer.should_stop = True

@@ -17,11 +17,15 @@ from torch import Tensor
 from torch.autograd import Function
 from torch.compiler import is_compiling, is_dynamo_compiling
 
-#: Stride, padding, dilation and groups.
-Geometry: TypeAlias = tuple[Sequence[int], Sequence[int], Sequence[int], int]
+from torchsal.nn.products import second_order
+from torchsal.nn.products.untraced import constant_when_compiled
+
+#: Stride, padding, dilation, groups and, if the convolution is transposed, its output padding.
+Geometry: TypeAlias = tuple[Sequence[int], Sequence[int], Sequence[int], int, Sequence[int] | None]
 Gradients: TypeAlias = tuple[Tensor | None, ...]
 
 _CONVOLUTIONS = {3: F.conv1d, 4: F.conv2d, 5: F.conv3d}
+_TRANSPOSED = {3: F.conv_transpose1d, 4: F.conv_transpose2d, 5: F.conv_transpose3d}
 
 #: Whether the compiler has traced a layer. Compiled calls leave no record in ``sends_errors``.
 ever_compiled = False
@@ -43,7 +47,7 @@ def linear(input: Tensor, weight: Tensor, bias: Tensor | None, feedback: Tensor)
 def convolution(
     input: Tensor, weight: Tensor, bias: Tensor | None, feedback: Tensor, geometry: Geometry
 ) -> Tensor:
-    """``F.conv1d``, ``2d`` or ``3d`` on ``(batch, in, *size)`` or ``(in, *size)``."""
+    """A convolution in 1 to 3 dimensions, on ``(batch, in, *size)`` or ``(in, *size)``."""
     if input.ndim == weight.ndim - 1:
         return convolution(input.unsqueeze(0), weight, bias, feedback, geometry).squeeze(0)
     return _apply(_Convolution, input, weight, bias, feedback, geometry)
@@ -66,21 +70,24 @@ def _apply_transformable(input: Tensor, weight: Tensor, *rest: Any) -> Tensor:
     return function.apply(input, weight, *rest)
 
 
+@constant_when_compiled
 def _compiling_a_transform() -> bool:
     """Inside ``torch.func``, the compiler would drop or misread a backward that it traced into."""
     global ever_compiled
     ever_compiled = True
-    try:
-        _Nothing.apply()
-    except RuntimeError:
+    if is_transforming():
         torch.compiler.allow_in_graph(_apply_transformable)
         return True
     return False
 
 
-# All that torch.compiler.assume_constant_result does, without its seconds of importing: the
-# compiler runs this function while it traces.
-vars(_compiling_a_transform)["_dynamo_marked_constant"] = True
+def is_transforming() -> bool:
+    """Whether ``torch.func`` is active."""
+    try:
+        _Nothing.apply()
+    except RuntimeError:
+        return True
+    return False
 
 
 class _Nothing(Function):
@@ -97,7 +104,7 @@ def _nested_linear(input: Any, weight: Tensor, bias: Tensor | None, feedback: Te
     return torch.nested.as_nested_tensor(parts, layout=input.layout)
 
 
-def _unversioned(feedback: Tensor) -> Tensor:
+def unversioned(feedback: Tensor) -> Tensor:
     """The same memory under a version counter of its own, which double backward checks."""
     return feedback if is_compiling() else feedback.data
 
@@ -109,40 +116,49 @@ def _linear_gradients(ctx: Any, error: Tensor, input: Tensor, feedback: Tensor) 
     if for_input:
         to_input = error.mm(feedback if feedback.dtype == dtype else feedback.to(dtype))
     if for_weight:
-        to_weight = error.t().mm(input if input.dtype == dtype else input.to(dtype))
+        input = input if input.dtype == dtype else input.to(dtype)
+        # In the layout of a W that is stored transposed, which autograd would otherwise copy to.
+        is_transposed = feedback.stride(1) > 1
+        to_weight = input.t().mm(error).t() if is_transposed else error.t().mm(input)
     return to_input, to_weight, error.sum(0) if for_bias else None, None
 
 
 def _convolution_gradients(ctx: Any, error: Tensor, input: Tensor, feedback: Tensor) -> Gradients:
-    stride, padding, dilation, groups = ctx.geometry
+    stride, padding, dilation, groups, output_padding = ctx.geometry
     wanted = list(ctx.needs_input_grad[:3])
     # W's gradient does not depend on W, so the stock kernel, given B, yields all three at once.
     gradients = torch.ops.aten.convolution_backward.default(
         error,
         input.to(error.dtype),
         feedback.to(error.dtype),
-        [feedback.shape[0]],
+        [error.shape[1]],
         stride,
         padding,
         dilation,
-        False,
-        [0] * len(stride),
+        output_padding is not None,
+        output_padding or [0] * len(stride),
         groups,
         wanted,
     )
     return *(gradients[i] if wanted[i] else None for i in range(3)), None, None
 
 
+def watched(ctx: Any, gradients: Gradients) -> Gradients:
+    if torch.is_grad_enabled() and ctx.needs_input_grad[1]:
+        second_order.watch(gradients[0])
+    return gradients
+
+
 class _Linear(Function):
     @staticmethod
     def forward(ctx: Any, input: Tensor, weight: Tensor, bias: Any, feedback: Tensor) -> Tensor:
         ctx.save_for_backward(input if weight.requires_grad else None)
-        ctx.feedback = _unversioned(feedback)
+        ctx.feedback = unversioned(feedback)
         return F.linear(input, weight, bias)
 
     @staticmethod
     def backward(ctx: Any, error: Tensor) -> Gradients:
-        return _linear_gradients(ctx, error, ctx.saved_tensors[0], ctx.feedback)
+        return watched(ctx, _linear_gradients(ctx, error, ctx.saved_tensors[0], ctx.feedback))
 
 
 class _Convolution(Function):
@@ -151,16 +167,24 @@ class _Convolution(Function):
         ctx: Any, input: Tensor, weight: Tensor, bias: Any, feedback: Tensor, geometry: Geometry
     ) -> Tensor:
         ctx.save_for_backward(input)
-        ctx.feedback, ctx.geometry = _unversioned(feedback), geometry
+        ctx.feedback, ctx.geometry = unversioned(feedback), geometry
         return _convolve(input, weight, bias, geometry)
 
     @staticmethod
     def backward(ctx: Any, error: Tensor) -> Gradients:
-        return _convolution_gradients(ctx, error, ctx.saved_tensors[0], ctx.feedback)
+        return watched(ctx, _convolution_gradients(ctx, error, ctx.saved_tensors[0], ctx.feedback))
+
+
+def _stock_convolution(input: Tensor, weight: Tensor, bias: Any, geometry: Geometry) -> Tensor:
+    stride, padding, dilation, groups, output_padding = geometry
+    if output_padding is None:
+        return _CONVOLUTIONS[weight.ndim](input, weight, bias, stride, padding, dilation, groups)
+    convolve = _TRANSPOSED[weight.ndim]
+    return convolve(input, weight, bias, stride, padding, output_padding, groups, dilation)
 
 
 def _convolve(input: Tensor, weight: Tensor, bias: Tensor | None, geometry: Geometry) -> Tensor:
-    output = _CONVOLUTIONS[weight.ndim](input, weight, bias, *geometry)
+    output = _stock_convolution(input, weight, bias, geometry)
     # A 1-D convolution is a view of a 2-D one, which could not be changed in place.
     return output.detach() if weight.ndim == 3 else output
 
@@ -182,9 +206,8 @@ class _Transformable(Function):
         of_input, of_weight, of_bias = tangents[:3]
         if ctx.geometry is None:
             return F.linear(of_input, weight, of_bias) + F.linear(input, of_weight)
-        convolve = _CONVOLUTIONS[weight.ndim]
-        through_weight = convolve(of_input, weight, of_bias, *ctx.geometry)
-        return through_weight + convolve(input, of_weight, None, *ctx.geometry)
+        through_weight = _stock_convolution(of_input, weight, of_bias, ctx.geometry)
+        return through_weight + _stock_convolution(input, of_weight, None, ctx.geometry)
 
 
 class _TransformableLinear(_Transformable):

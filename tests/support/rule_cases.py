@@ -4,7 +4,7 @@ import torch
 from torch import nn
 
 import torchsal
-from torchsal.nn.layers.base import named_layers
+from torchsal.nn.layers.finding import named_layers
 from torchsal.rules import create
 
 #: Options that make a phase short. Any other rule runs with its defaults.

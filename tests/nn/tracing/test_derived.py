@@ -1,0 +1,91 @@
+"""Weights that a forward pass computes from a parameter."""
+
+import copy
+
+import pytest
+import torch
+import torch.nn.functional as F
+from nn.references import Calls, input_gradient, set_feedback_to_weight
+from torch.testing import assert_close
+
+from torchsal import audit, convert
+from torchsal.nn.layers.finding import named_layers
+
+pytestmark = pytest.mark.filterwarnings("error:.*(stay on backprop|Errors pass through)")
+
+
+def test_a_weight_that_a_signal_modulates_is_routed():
+    def modulated(m, x):
+        return F.conv1d(x[:1], (m.w * x[1, :, :1]).view(3, 5, 2))
+
+    model, x = convert(Calls(modulated, w=(3, 5, 2))), torch.randn(2, 5, 6)
+    feedback = model.w_feedback * x[1, :, :1]
+    assert_close(input_gradient(model, x)[0], input_gradient(lambda x: F.conv1d(x, feedback), x[0]))
+
+
+def ternary(w):
+    signs = torch.zeros_like(w)
+    signs[w > 0.3], signs[w < -0.3] = 1, -1
+    return signs
+
+
+@pytest.mark.parametrize(
+    "rounding",
+    [
+        torch.sign,
+        lambda w: torch.where(w >= 0, 1.0, -1.0),
+        lambda w: (w > 0).float() * 2 - 1,
+        lambda w: (w * 20).to(torch.int8).float() / 20,
+        ternary,
+        lambda w: torch.linalg.qr(w).Q,
+    ],
+)
+def test_b_stands_for_a_weight_that_a_function_of_the_users_rounds(rounding):
+    class Rounded(torch.autograd.Function):
+        forward = staticmethod(lambda ctx, w: rounding(w))
+        backward = staticmethod(lambda ctx, error: error)
+
+    model, x = Calls(lambda m, x: x @ Rounded.apply(m.w), w=(6, 4)), torch.randn(2, 6)
+    assert audit(model, x.requires_grad_()).coverage == 0
+    assert_close(input_gradient(convert(model), x)[0], model.w_feedback.sum(1))
+    assert_close(
+        named_layers(model.double())["w"].weight.float(), rounding(model.w.detach().float())
+    )
+
+
+def test_an_inner_step_keeps_the_route():
+    def adapted(m, x):
+        weight = m.w
+        for _ in range(2):
+            (slope,) = torch.autograd.grad(
+                F.linear(x[0].detach(), weight).sin().sum(), weight, create_graph=True
+            )
+            weight = weight - 0.1 * slope
+        return F.linear(x[1], weight / x[0].detach().abs().max())
+
+    model, x = convert(Calls(adapted, w=(4, 6))), torch.randn(2, 5, 6)
+    before = input_gradient(model, x)
+    model.w_feedback += 1
+    assert_close((input_gradient(model, x) - before)[1], (4 / x[0].abs().max()).expand(5, 6))
+
+
+def test_two_functions_of_one_weight_share_the_b_of_the_weight_itself():
+    stock = Calls(lambda m, x: x @ m.w.softmax(0) + x @ m.w.softmax(1), w=(6, 4))
+    model, x = convert(copy.deepcopy(stock)), torch.randn(2, 6)
+    for _ in range(2):
+        input_gradient(model, x)
+    assert_close(input_gradient(set_feedback_to_weight(model), x), input_gradient(stock, x))
+
+
+def test_a_running_average_of_a_weight_keeps_no_history():
+    def averaging(m, x):
+        with torch.no_grad():
+            m.mean = 0.9 * m.mean + 0.1 * m.w
+        return x @ m.w - x @ m.mean
+
+    model = convert(Calls(averaging, w=(6, 4), mean=torch.zeros(6, 4)))
+    optimizer = torch.optim.SGD(model.parameters(), lr=0.01)
+    for _ in range(30):
+        model(torch.randn(6, requires_grad=True)).sum().backward()
+        optimizer.step()
+    assert model.mean.lineage.depth < 4

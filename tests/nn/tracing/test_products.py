@@ -1,0 +1,344 @@
+"""Each way to multiply by a weight, against the stock model: once with W, and once holding B."""
+
+import copy
+import io
+import pickle
+
+import pytest
+import torch
+import torch.nn.functional as F
+from nn.references import Calls, error_without_w, gradients, input_gradient, set_feedback_to_weight
+from torch import nn
+from torch.func import functional_call, grad, vmap
+from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
+from torchvision.ops import deform_conv2d
+
+from torchsal import alignment, audit, convert, revert
+from torchsal.nn.layers.finding import every_layer, named_layers
+
+pytestmark = pytest.mark.filterwarnings("error:.*(stay on backprop|Errors pass through)")
+
+MASK = (torch.arange(24).view(4, 6) % 3 > 0).float()
+
+
+class Doubled(nn.Linear):
+    def forward(self, x):
+        return 2 * super().forward(x)
+
+
+def blocks(m, x):
+    whole = x.new_zeros(6, 8)
+    whole[:, :4], whole[:, 4:] = m.w, m.v.T
+    return x @ whole
+
+
+def dropped(m, x):
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        return F.linear(x, F.dropout(m.w))
+
+
+def image(x):
+    return x.reshape(2, 2, 5, 3)
+
+
+def stacked(m, x):
+    rows, ends = F.pad(x.flatten(0, 1), (0, 2)), torch.tensor([3, 10], dtype=torch.int32)
+    return F.grouped_mm(rows, m.w.mT if m.w.shape[1] == 4 else m.w, offs=ends)
+
+
+#: Maps that are linear in an input of shape (2, 5, 6).
+LINEAR = {
+    "matmul": lambda: Calls(lambda m, x: x @ m.w, w=(6, 4)),
+    "from the left": lambda: Calls(lambda m, x: (m.w @ x).view(2, -1), w=(3, 5)),
+    "mm": lambda: Calls(lambda m, x: x[0].mm(m.w.t()), w=(4, 6)),
+    "mv": lambda: Calls(lambda m, x: torch.mv(m.w, x[0, 0]), w=(4, 6)),
+    "one row": lambda: Calls(lambda m, x: x @ m.w[1], w=(4, 6)),
+    "read-out": lambda: Calls(lambda m, x: x @ m.w, w=(6, 1)),
+    "bmm": lambda: Calls(lambda m, x: torch.bmm(x, m.w), w=(2, 6, 4)),
+    "broadcast": lambda: Calls(lambda m, x: x[:, None] @ m.w, w=(3, 6, 4)),
+    "addmm": lambda: Calls(lambda m, x: torch.addmm(m.b, x[0], m.w), w=(6, 4), b=(4,)),
+    "scaled addmm": lambda: Calls(lambda m, x: m.b.addmm(x[0], m.w, alpha=2), w=(6, 4), b=(4,)),
+    "addmm_": lambda: Calls(lambda m, x: x[0, :, :4].clone().addmm_(x[1], m.w), w=(6, 4)),
+    "baddbmm": lambda: Calls(lambda m, x: torch.baddbmm(x[..., :4], x, m.w), w=(2, 6, 4)),
+    "einsum": lambda: Calls(lambda m, x: torch.einsum("bti,hio->bhto", x, m.w), w=(3, 6, 4)),
+    "einsum dots": lambda: Calls(lambda m, x: torch.einsum("oi,...i->...o", m.w, x), w=(4, 6)),
+    "einsum sum": lambda: Calls(lambda m, x: torch.einsum("bti,io->o", x, m.w), w=(6, 4)),
+    "einsum of three": lambda: Calls(
+        lambda m, x: torch.einsum("bti,ir,ro->bto", x, m.w, m.v), w=(6, 2), v=(2, 4)
+    ),
+    "tensordot": lambda: Calls(lambda m, x: torch.tensordot(x, m.w), w=(5, 6, 4)),
+    "multi_dot": lambda: Calls(lambda m, x: torch.linalg.multi_dot([x[0], m.w]), w=(6, 4)),
+    "aten": lambda: Calls(lambda m, x: torch.ops.aten.mm.default(x[0], m.w), w=(6, 4)),
+    "by name": lambda: Calls(lambda m, x: F.linear(input=x, weight=m.w), w=(4, 6)),
+    "by broadcasting": lambda: Calls(lambda m, x: (x[..., None, :] * m.w).sum(-1), w=(4, 6)),
+    "one sample, broadcast": lambda: Calls(lambda m, x: (x[0, :1] * m.w).sum(-1), w=(4, 6)),
+    "expanded": lambda: Calls(lambda m, x: (x[0, :, None].expand(5, 4, 6) * m.w).sum(-1), w=(4, 6)),
+    "complex": lambda: Calls(
+        lambda m, x: (torch.fft.rfft(x) @ torch.view_as_complex(m.w)).imag + 0, w=(4, 3, 2)
+    ),
+    "picked": lambda: Calls(lambda m, x: x @ m.w[MASK.T.long(), MASK.T.long() * 2], w=(4, 6)),
+    "summed in place": lambda: Calls(lambda m, x: x @ torch.zeros(6, 4).add_(m.w), w=(6, 4)),
+    "grouped": lambda: Calls(stacked, w=(2, 8, 4)),
+    "grouped, transposed": lambda: Calls(stacked, w=(2, 4, 8)),
+    "sliced": lambda: Calls(lambda m, x: F.linear(x, m.w[1:3, ::2]), w=(4, 12)),
+    "chunked": lambda: Calls(lambda m, x: sum(x @ w for w in m.w.chunk(2, 1)), w=(6, 8)),
+    "gathered": lambda: Calls(lambda m, x: x @ m.w[torch.tensor([2, 0])], w=(3, 6, 4)),
+    "joined": lambda: Calls(lambda m, x: x @ torch.cat([m.w, m.v.T], 1), w=(6, 4), v=(4, 6)),
+    "blocks": lambda: Calls(blocks, w=(6, 4), v=(4, 6)),
+    "factored": lambda: Calls(lambda m, x: x @ (m.w + m.a @ m.b), w=(6, 4), a=(6, 2), b=(2, 4)),
+    "masked": lambda: Calls(lambda m, x: F.linear(x, m.w * MASK / 2), w=(4, 6)),
+    "dropped": lambda: Calls(dropped, w=(4, 6)),
+    "cast": lambda: Calls(lambda m, x: x.double() @ m.w.double(), w=(6, 4)),
+    "detached": lambda: Calls(lambda m, x: x @ m.w.detach() + x @ m.w.data + m.w[0], w=(6, 4)),
+    "tied head": lambda: Calls(lambda m, x: x @ m.words.weight.T, words=nn.Embedding(9, 6)),
+    "parent": lambda: Calls(lambda m, x: m.fc(x) @ m.fc.weight, fc=nn.Linear(6, 4, bias=False)),
+    "listed": lambda: Calls(lambda m, x: x @ m.ws[0], ws=nn.ParameterList([torch.randn(6, 4)])),
+    "own forward": lambda: Doubled(6, 4),
+    "conv": lambda: Calls(lambda m, x: F.conv2d(image(x), m.w, None, (2, 1), 1), w=(3, 2, 2, 2)),
+    "conv, same": lambda: Calls(lambda m, x: F.conv1d(x, m.w, padding="same"), w=(3, 5, 3)),
+    "transposed": lambda: nn.ConvTranspose1d(5, 4, 3, 2, 1, 1, dilation=2),
+    "transposed 2d": lambda: Calls(
+        lambda m, x: m.up(image(x)), up=nn.ConvTranspose2d(2, 4, 2, (2, 1), groups=2)
+    ),
+    "transposed 3d, unbatched": lambda: Calls(
+        lambda m, x: m.up(image(x)), up=nn.ConvTranspose3d(2, 3, 2)
+    ),
+    "deformable": lambda: Calls(
+        lambda m, x: deform_conv2d(image(x), torch.full((2, 8, 4, 2), 0.3), m.w), w=(3, 2, 2, 2)
+    ),
+}
+MAIN = ["matmul", "addmm", "einsum", "bmm", "sliced", "tied head", "parent", "transposed"]
+every_map, main_maps = (
+    pytest.mark.parametrize("name", LINEAR),
+    pytest.mark.parametrize("name", MAIN),
+)
+
+
+def models(name):
+    """A converted model with B ≠ W, the stock one, a stock one with B as its W, and an input."""
+    stock = LINEAR[name]()
+    model, holding_b = convert(copy.deepcopy(stock), strict=True), copy.deepcopy(stock)
+    feedbacks = {id(layer.sources()[0]): layer.feedback for layer in every_layer(model).values()}
+    for own, other in zip(model.parameters(), holding_b.parameters(), strict=True):
+        other.data = feedbacks.get(id(own), own).detach().clone()
+    return model, stock, holding_b, torch.randn(2, 5, 6)
+
+
+@every_map
+def test_the_output_comes_from_w_and_the_error_from_b(name):
+    model, stock, holding_b, x = models(name)
+    error = torch.randn_like(stock(x))
+    assert type(model(x)) is torch.Tensor
+    assert_close(model(x), stock(x))
+    assert_close(input_gradient(model, x, error), input_gradient(holding_b, x, error))
+    assert audit(model, x.requires_grad_()).coverage == 1
+    assert error_without_w(model, x).isfinite().all()
+
+
+@every_map
+def test_with_b_equal_to_w_every_gradient_is_the_stock_one(name):
+    model, stock, _, x = models(name)
+    set_feedback_to_weight(model)
+    results = [
+        gradients(each, x, lambda x, each=each: each(x).mul_(0.1)) for each in (model, stock)
+    ]
+    assert_close(*results)
+
+
+@every_map
+def test_the_audit_sees_each_product_of_an_unconverted_model(name):
+    report = audit(LINEAR[name](), torch.randn(2, 5, 6, requires_grad=True))
+    assert report.coverage == 0
+    assert set(report.values()) == {"stock"}
+
+
+@main_maps
+def test_frozen_weights_checkpoints_and_autocast(name):
+    model, stock, holding_b, x = models(name)
+    expected = input_gradient(holding_b, x)
+    for reentrant in False, True:
+        leaf = x.clone().requires_grad_()
+        checkpoint(model, leaf, use_reentrant=reentrant).sum().backward()
+        assert_close(leaf.grad, expected)
+    with torch.autocast("cpu"):
+        assert model(x).dtype == stock(x).dtype
+        assert_close(input_gradient(model, x), expected, atol=0.05, rtol=0.03)
+    assert_close(input_gradient(model.requires_grad_(False), x), expected)
+    assert_close(input_gradient(model.double(), x.double()).float(), expected)
+
+
+@main_maps
+def test_torch_func(name):
+    model, _, holding_b, x = models(name)
+    expected, parameters = input_gradient(holding_b, x), dict(model.named_parameters())
+    assert_close(grad(lambda x: model(x).sum())(x), expected)
+    others = {key: 2 * each.detach() for key, each in parameters.items()}
+    assert_close(input_gradient(lambda x: functional_call(model, others, x), x), expected)
+    both = grad(lambda own, x: functional_call(model, own, x).sum(), (0, 1))
+    assert_close(vmap(both, (None, 0))(parameters, x.expand(3, *x.shape))[1][2], expected)
+    assert_close(input_gradient(lambda x: vmap(model)(x[None]), x), expected)
+
+
+@main_maps
+@pytest.mark.parametrize("fullgraph", [True, False])
+def test_compile(name, fullgraph):
+    model, stock, holding_b, x = models(name)
+    torch.compiler.reset()
+    compiled = torch.compile(model, backend="aot_eager", fullgraph=fullgraph)
+    assert_close(input_gradient(compiled, x), input_gradient(holding_b, x))
+    assert_close(compiled(x), stock(x))
+    assert all(layer.is_synapse is not False for layer in every_layer(model).values())
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_a_weight_that_is_passed_into_a_checkpoint_keeps_its_b(reentrant):
+    def forward(m, x):
+        return checkpoint(F.linear, x, m.w, use_reentrant=reentrant)
+
+    model, x = convert(Calls(forward, w=(4, 6))), torch.ones(6, requires_grad=True)
+    model(x).sum().backward(inputs=None if reentrant else [x, model.w])
+    assert_close((x.grad, model.w.grad), (model.w_feedback.sum(0), torch.ones(4, 6)))
+
+
+def test_a_weight_keeps_its_b_across_a_graph_break():
+    def broken(m, x):
+        weight = m.w.T[:, :3]
+        print(end="")
+        return (2 * x) @ weight
+
+    model, x = convert(Calls(broken, w=(4, 6))), torch.randn(2, 6)
+    compiled = torch.compile(model, backend="aot_eager")
+    assert_close(input_gradient(compiled, x), 2 * model.w_feedback[:3].sum(0).expand(2, 6))
+
+
+@main_maps
+@pytest.mark.parametrize("strict", [True, False])
+def test_export(name, strict):
+    model, stock, _, x = models(name)
+    program = torch.export.export(model.eval(), (x,), strict=strict)
+    assert_close(program.module()(x), stock(x))
+    assert "torchsal" not in str(program.graph)
+
+
+@main_maps
+def test_a_second_derivative_goes_through_b(name):
+    model, _, holding_b, x = models(name)
+    results = []
+    for each in model, holding_b:
+        y = each(leaf := x.clone().requires_grad_())
+        error = torch.ones_like(y, requires_grad=True)
+        (slope,) = torch.autograd.grad(y, leaf, error, create_graph=True)
+        results.append(torch.autograd.grad(slope.square().sum(), error))
+    assert_close(*results)
+
+
+class Own(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.fc, self.w = nn.Linear(6, 6), nn.Parameter(torch.randn(6, 6))
+        self.up, self.held = nn.ConvTranspose1d(5, 5, 1), [self.fc.weight, self.w]
+
+    def decode(self, x):
+        return self.up(x @ self.held[0] @ self.held[1] @ self.w.detach())
+
+
+@pytest.mark.parametrize("twin", [copy.deepcopy, lambda model: pickle.loads(pickle.dumps(model))])
+def test_a_copy_routes_through_its_own_b_in_any_method(twin):
+    model, x = convert(Own()), torch.randn(2, 5, 6)
+    expected = input_gradient(model.decode, x)
+    assert_close(expected, (model.up.feedback.sum((1, 2))[:, None] * torch.ones(2, 5, 6))
+                 @ model.w_feedback.T @ model.w_feedback.T @ model.fc.feedback.T)  # fmt: skip
+    copied = twin(model)
+    for layer in named_layers(model).values():
+        layer.feedback.zero_()
+    assert_close(input_gradient(copied.decode, x), expected)
+    assert list(alignment(copied)) == ["w", "fc", "up"]
+
+
+def test_the_state_dict_is_plain_and_revert_leaves_no_trace():
+    model = Own()
+    keys, parameters = set(model.state_dict()), list(model.parameters())
+    convert(model).decode(torch.randn(2, 5, 6))
+    assert list(map(id, model.parameters())) == list(map(id, parameters))
+    assert set(model.state_dict()) - keys == {"w_feedback", "fc.feedback", "up.feedback"}
+    assert {type(each) for each in model.state_dict().values()} == {torch.Tensor}
+    torch.save([model.w, model.w.T], file := io.BytesIO())
+    assert_close(torch.load(io.BytesIO(file.getvalue()), weights_only=True)[1], model.w.detach().T)
+    assert b"torchsal" not in pickle.dumps(revert(model))
+    assert (type(model), set(model.state_dict())) == (Own, keys)
+
+
+def test_outside_a_model_a_weight_is_as_good_as_a_stock_parameter():
+    weight = convert(Own()).w
+    assert type(weight.detach()) is type(weight.data) is type(weight.norm()) is torch.Tensor
+    for made in nn.Parameter(weight), nn.Parameter(weight[:2] * 2), copy.deepcopy(weight):
+        assert type(made) is nn.Parameter
+        assert not vars(made)
+    assert repr(weight).startswith("Parameter containing:")
+    assert_close([weight.clone(), weight * 1], [weight, nn.Parameter(weight)])
+    nn.init.orthogonal_(weight)
+    assert_close(weight.detach() @ weight.detach().T, torch.eye(6))
+
+
+def added_in_place(x, table):
+    x += table
+    return x
+
+
+DATA = {
+    "positions": lambda m, x: m.fc(x + m.pos_embed[:5]),
+    "in place": lambda m, x: m.fc(added_in_place(x.clone(), m.pos_embed[:5])),
+    "whole table": lambda m, x: m.fc(added_in_place(x.repeat(1, 2, 1)[:, :9], m.pos_embed)),
+    "tokens": lambda m, x: m.fc(torch.cat([m.pos_embed[:2].expand(2, -1, -1), x], 1)),
+    "look-up": lambda m, x: m.fc(x * m.words(torch.arange(5))),
+    "indexing": lambda m, x: m.fc(m.words.weight[torch.ones(2, 5).long()] @ x.mT @ x),
+    "learned input": lambda m, x: x + m.fc(m.pos_embed[:5]) + m.pos_embed[:5] @ m.fc.weight,
+    "mask": lambda m, x: m.fc(F.scaled_dot_product_attention(x, x, x, m.pos_embed[:5, :5])),
+    "gains": lambda m, x: m.fc(x * m.other + F.mse_loss(x[0], m.other)),
+}
+
+
+@pytest.mark.parametrize("name", DATA)
+def test_data_in_a_matrix_is_no_weight(name):
+    parts = {"pos_embed": (9, 6), "other": (5, 6), "words": nn.Embedding(9, 6)}
+    stock, x = Calls(DATA[name], fc=nn.Linear(6, 6), **parts), torch.randn(2, 5, 6)
+    model = convert(copy.deepcopy(stock))
+    model.fc.feedback.copy_(model.fc.weight.detach())
+    assert_close(gradients(model, x), gradients(stock, x))
+    assert set(alignment(model)) == ({"fc"} if name == "gains" else {"fc", "other"})
+    assert audit(model, x.requires_grad_()).coverage == 1
+    torch.compiler.reset()
+    compiled = torch.compile(model, backend="aot_eager", fullgraph=True)
+    assert_close(gradients(model, x, compiled), gradients(stock, x))
+
+
+def test_a_stock_containers_weight_is_routed_where_a_module_reads_it():
+    class Decoder(nn.Module):
+        def decode(self, x, net):
+            return x @ net[0].weight
+
+    net = convert(nn.Sequential(nn.Linear(3, 6)))
+    assert type(net[0].weight) is nn.Parameter
+    assert_close(
+        input_gradient(lambda x: Decoder().decode(x, net), torch.ones(6)), net[0].feedback.sum(1)
+    )
+
+
+def test_both_inputs_of_a_bilinear_layer_get_their_error_through_b():
+    layer, x = convert(nn.Bilinear(3, 3, 2)), torch.randn(2, 3)
+    expected = input_gradient(lambda x: F.bilinear(x[0], x[1], layer.feedback), x)
+    assert_close(input_gradient(lambda x: layer(x[0], x[1]), x), expected)
+
+
+def test_attention_that_is_called_as_a_function():
+    class OwnAttention(nn.MultiheadAttention):
+        def forward(self, x):
+            return super().forward(x, x, x)[0]
+
+    stock, x = OwnAttention(6, 2), torch.randn(2, 5, 6)
+    model = set_feedback_to_weight(convert(copy.deepcopy(stock), strict=True))
+    assert_close(gradients(model, x), gradients(stock, x))
+    assert list(alignment(model)) == ["in_proj_weight", "out_proj"]
+    assert error_without_w(model, x).isfinite().all()

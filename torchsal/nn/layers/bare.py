@@ -1,0 +1,162 @@
+"""B for a weight whose module is no reciprocal layer: a recurrent one, say, or a user's own."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+from torch.compiler import is_compiling
+
+from torchsal.nn.layers.base import ReciprocalLayer
+from torchsal.nn.layers.drawing import drawn_like
+from torchsal.nn.layers.loading import keep_feedback
+from torchsal.nn.layers.owners import WeightOwner
+from torchsal.nn.products import usage
+from torchsal.nn.products.untraced import plain
+from torchsal.nn.tracing.deriving import refusal_to_compile
+from torchsal.nn.tracing.lineage import Lineage
+
+_CONVOLUTIONS = nn.modules.conv._ConvNd
+_LAYERS = (nn.Linear, nn.Bilinear, _CONVOLUTIONS, nn.RNNBase, nn.RNNCellBase, nn.MultiheadAttention)
+
+
+class BareWeight(ReciprocalLayer):
+    """Shows such a weight to rules as a layer. It is never called, and is no submodule.
+
+    W and B both stay on their module, where B is the buffer ``<name>_feedback``, or ``feedback``
+    for a W named ``weight``.
+    """
+
+    owner: nn.Module
+    #: How the forward pass computes the weight that B stands for, if it does.
+    formula: Lineage | None = None
+    #: The operations between the parameter and its products, for each way that it was used.
+    uses: frozenset[tuple[str, ...]] = frozenset()
+    #: The latest two sets of numbers that those operations had.
+    settings: tuple[Any, Any] = None, None
+
+    def __init__(self, owner: nn.Module, name: str, looks_like_data: bool) -> None:
+        super().__init__()
+        vars(self)["owner"] = owner
+        self.name, self.looks_like_data = name, looks_like_data
+        is_free = name == "weight" and not hasattr(owner, "feedback")
+        self.key = "feedback" if is_free else f"{name}_feedback"
+        self.is_synapse = isinstance(owner, _LAYERS) or (False if looks_like_data else None)
+        self.reset_feedback()
+        usage.idle[id(self)] = self
+
+    @property
+    def home(self) -> tuple[nn.Module, str]:
+        return self.owner, self.name
+
+    @property
+    def weight(self) -> Tensor:  # type: ignore[override]
+        if self.formula is None:
+            return getattr(self.owner, self.name)
+        stored = plain(self.stored_weight())
+        return self.formula.replay(stored.detach()).reshape(stored.shape).to(stored.dtype)
+
+    @property
+    def feedback(self) -> Tensor:  # type: ignore[override]
+        return self.owner._buffers[self.key]  # type: ignore[return-value]
+
+    @property
+    def bias(self) -> Tensor | None:  # type: ignore[override]
+        return self.owner.bias if isinstance(self.owner, nn.Linear) else None
+
+    @property
+    def initial_bound(self) -> float:
+        if isinstance(self.owner, nn.RNNBase | nn.RNNCellBase):
+            return self.owner.hidden_size**-0.5
+        shape = self.stored_weight().shape
+        return max(shape[-1] if self._is_stack(shape) else math.prod(shape[1:]), 1) ** -0.5
+
+    @property
+    def matrix_shape(self) -> tuple[int, int, int]:
+        shape = self.feedback.shape
+        if self._is_stack(shape):
+            return shape[0], shape[1], shape[2]
+        if isinstance(self.owner, _CONVOLUTIONS) and self.name == "weight":
+            return super().matrix_shape
+        return 1, shape[0], math.prod(shape[1:])
+
+    def _is_stack(self, shape: torch.Size) -> bool:
+        return len(shape) == 3 and not isinstance(self.owner, _CONVOLUTIONS | nn.Bilinear)
+
+    def reset_feedback(self) -> None:
+        with torch.inference_mode(False):
+            drawn = drawn_like(self.stored_weight(), self.initial_bound)
+        self.owner.register_buffer(self.key, drawn)
+
+    def ensure_feedback(self) -> Tensor:
+        # Vocabularies and position tables are resized, and so far nothing has used this B.
+        if not self.is_synapse and self.feedback.shape != self.stored_weight().shape:
+            self.reset_feedback()
+        return super().ensure_feedback()
+
+    def note_product(self) -> None:
+        if not self.is_synapse:
+            self.ensure_feedback()
+            super().note_product()
+
+    def stands_for(self, lineage: Lineage | None) -> bool:
+        """One B can stand for one function of W. With several in use, it stands for W itself."""
+        use = lineage.history if lineage else ()
+        if is_compiling():
+            if lineage is not None:
+                raise refusal_to_compile(lineage, "the weight that the forward pass makes of it")
+            return False
+        is_new = use not in self.uses
+        if is_new:
+            self.uses |= {use}
+        # Numbers that change for good are a schedule. Those that take turns are two uses.
+        if lineage and lineage.settings != self.settings[0]:
+            if lineage.settings == self.settings[1]:
+                self.uses |= {(*use, "again")}
+            self.settings = lineage.settings, self.settings[0]
+        is_sole = lineage is not None and len(self.uses) == 1
+        if (is_sole or self.formula) and not (lineage and lineage.is_fleeting):
+            vars(self)["formula"] = lineage if is_sole else None
+            if is_new and self.watcher:
+                self.watcher.changed(self)
+        return is_sole
+
+    def extra_repr(self) -> str:
+        return self.label
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"formula": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        usage.idle[id(self)] = self
+
+
+class BareWeightOwner(WeightOwner):
+    """Mixed into the class of a module with such weights, to move, save and load their Bs."""
+
+    def bare_weights(self) -> list[BareWeight]:
+        routed = self._routed.values()
+        return [each for each in routed if isinstance(each, BareWeight) and each.owner is self]
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
+        were_meta = [each for each in self.bare_weights() if each.feedback.is_meta]
+        super()._apply(fn, *args, **kwargs)
+        for each in self.bare_weights():
+            if each.formula:
+                each.formula.move(fn)
+            if each in were_meta:
+                each.reset_feedback()
+        return self
+
+    def _save_to_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        for each in self.bare_weights():
+            each.ensure_feedback()
+        super()._save_to_state_dict(*args, **kwargs)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        for each in self.bare_weights():
+            each.ensure_feedback()
+            keep_feedback(each, state_dict, prefix + each.name, prefix + each.key, *args[:3:2])
+        super()._load_from_state_dict(state_dict, prefix, *args)

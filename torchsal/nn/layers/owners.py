@@ -1,0 +1,111 @@
+"""Modules that hand out their weights as routed tensors, however those were put there."""
+
+import sys
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.compiler import is_compiling, is_dynamo_compiling
+
+from torchsal.nn.layers.computed import parametrisations_of
+from torchsal.nn.products.usage import Holder
+from torchsal.nn.tracing.tensors import trace_weight, untrace_weight
+
+_CALLERS_SEARCHED = 4
+
+
+class WeightOwner(nn.Module):
+    """Loaders, ``functional_call``, pruning and parametrisations all replace a module's tensors.
+
+    So whether a weight is routed is recorded here, by its name, and applied to whatever has it.
+    """
+
+    #: The layer that holds B for each routed weight.
+    _routed: Mapping[str, Holder] = MappingProxyType({})
+    #: Whether a parameter is traced only once another module's code reads it.
+    _only_for_models = False
+
+    def __getattr__(self, name: str) -> Any:
+        value = super().__getattr__(name)
+        if name in self._routed and (not self._only_for_models or _is_read_by_a_model()):
+            return _handed_out(value, self._routed[name])
+        if name == "parametrizations" and self._routed and isinstance(value, nn.ModuleDict):
+            _trace_parametrisations(self)
+        return value
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self._routed and not isinstance(value, nn.Parameter):
+            value = _handed_out(value, self._routed[name])
+        super().__setattr__(name, value)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if vars(self).get("_traces_at_once"):
+            _trace_parameters(self)
+
+
+def route(owner: WeightOwner, name: str, holder: Holder, at_once: bool = True) -> None:
+    """Without ``at_once``, a parameter keeps its class until it is read with gradients on."""
+    vars(owner).update(_routed={**owner._routed, name: holder}, _traces_at_once=at_once)
+    if at_once:
+        _trace_parameters(owner)
+    _trace_parametrisations(owner)
+    if isinstance(vars(owner).get(name), Tensor):
+        setattr(owner, name, vars(owner)[name])
+
+
+def unroute(owner: WeightOwner) -> None:
+    for steps in parametrisations_of(owner).values():
+        if hook := vars(steps).pop("_routing_hook", None):
+            del steps._forward_hooks[hook[0]]
+    for parameter in owner.parameters(recurse=False):
+        untrace_weight(parameter)
+    for name in ("_routed", "_traces_at_once", "_only_for_models"):
+        vars(owner).pop(name, None)
+
+
+def _handed_out(value: Any, holder: Holder) -> Any:
+    is_exported = is_compiling() and not is_dynamo_compiling()
+    if isinstance(value, Tensor) and torch.is_grad_enabled() and not is_exported:
+        return trace_weight(value, holder)
+    return value
+
+
+def _is_read_by_a_model() -> bool:
+    if is_dynamo_compiling():
+        return True
+    frame: Any = sys._getframe(2)
+    for _ in range(_CALLERS_SEARCHED):
+        if frame is None or frame.f_globals.get("__name__", "").startswith(("torch.", "torchsal.")):
+            break
+        if isinstance(frame.f_locals.get("self"), nn.Module):
+            return True
+        frame = frame.f_back
+    return False
+
+
+def _trace_parameters(owner: WeightOwner) -> None:
+    for name, holder in owner._routed.items():
+        if (parameter := owner._parameters.get(name)) is not None:
+            trace_weight(parameter, holder)
+
+
+class _RoutedResult:
+    """A parametrisation's forward hook."""
+
+    def __init__(self, holder: Holder) -> None:
+        self.holder = holder
+
+    def __call__(self, _steps: nn.Module, _inputs: Any, weight: Tensor) -> Tensor:
+        return _handed_out(weight, self.holder)
+
+
+def _trace_parametrisations(owner: WeightOwner) -> None:
+    for name, steps in parametrisations_of(owner).items():
+        if name in owner._routed and not hasattr(steps, "_routing_hook"):
+            handle = steps.register_forward_hook(_RoutedResult(owner._routed[name]))
+            vars(steps)["_routing_hook"] = (handle.id,)
+            for original in steps.parameters(recurse=False):
+                untrace_weight(original)

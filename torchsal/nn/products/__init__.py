@@ -1,0 +1,1 @@
+"""Products that compute with W and send errors back through B."""

@@ -1,0 +1,76 @@
+"""The stock recurrent cells, step by step from products: the definition of their routing."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchsal.nn.products import functional
+
+
+class Synapses(NamedTuple):
+    weight: Tensor
+    bias: Tensor | None
+    feedback: Tensor | None  # None where the stock product will do
+
+    def __call__(self, input: Tensor) -> Tensor:
+        if self.feedback is None:
+            return F.linear(input, self.weight, self.bias)
+        return functional.linear(input, self.weight, self.bias, self.feedback)
+
+
+State = Sequence[Tensor]
+
+
+def _lstm(from_input: Tensor, from_state: Tensor, state: State) -> State:
+    keep, forget, candidate, show = (from_input + from_state).chunk(4, -1)
+    cell = forget.sigmoid() * state[1] + keep.sigmoid() * candidate.tanh()
+    return show.sigmoid() * cell.tanh(), cell
+
+
+def _gru(from_input: Tensor, from_state: Tensor, state: State) -> State:
+    sizes = [2 * state[0].shape[-1], state[0].shape[-1]]
+    (gates, new), (own_gates, own) = (
+        x.split_with_sizes(sizes, -1) for x in (from_input, from_state)
+    )
+    reset, update = (gates + own_gates).sigmoid().chunk(2, -1)
+    candidate = (new + reset * own).tanh()
+    return ((state[0] - candidate) * update + candidate,)
+
+
+#: From the two products and the state to the next state, whose first part is the output.
+CELLS: dict[str, Callable[[Tensor, Tensor, State], State]] = {
+    "lstm": _lstm,
+    "gru": _gru,
+    "rnn_tanh": lambda from_input, from_state, _: ((from_input + from_state).tanh(),),
+    "rnn_relu": lambda from_input, from_state, _: ((from_input + from_state).relu(),),
+}
+
+
+def run_cell(
+    kind: str,
+    rows: Tensor,
+    batch_sizes: list[int],
+    state: State,
+    synapses: Sequence[Synapses],
+    reverse: bool,
+) -> tuple[Tensor, State]:
+    """Run one direction of one layer over packed ``rows``. Returns the outputs and last states.
+
+    ``synapses`` are those from the input, those from the state and, if there is one, a projection.
+    """
+    steps, outputs = synapses[0](rows).split(batch_sizes), []
+    for from_input in steps[::-1] if reverse else steps:
+        count = len(from_input)
+        is_full = count == len(state[0])
+        own = state if is_full else [part[:count] for part in state]
+        own = CELLS[kind](from_input, synapses[1](own[0]), own)
+        if len(synapses) > 2:
+            own = synapses[2](own[0]), own[1]
+        outputs.append(own[0])
+        state = (
+            own if is_full else [torch.cat([a, b[count:]]) for a, b in zip(own, state, strict=True)]
+        )
+    return torch.cat(outputs[::-1] if reverse else outputs), state

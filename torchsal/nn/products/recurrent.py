@@ -1,0 +1,185 @@
+"""The stock recurrent layers, with errors that go through B both down and back in time.
+
+On a CPU the stock kernel runs, and its backward pass is handed B where it saved W. Elsewhere, and
+for a second derivative, the cells run step by step.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from torch.autograd import Function
+from torch.compiler import is_compiling
+
+from torchsal.nn.products import functional
+from torchsal.nn.products.cells import CELLS, Synapses, run_cell
+
+#: Gives a parameter as a plain tensor, and its B if an error is due at the given input.
+Router = Callable[[Any, Tensor], tuple[Tensor, Tensor | None]]
+
+# From the second step on, the state needs a gradient, whatever the first did.
+_LATER_STATE = torch.empty(0, device="cpu", requires_grad=True)
+
+
+def routed_cell(name: str, route: Router, input: Tensor, hx: Any, *parameters: Any) -> Any:
+    state: Sequence[Tensor] = hx if isinstance(hx, list | tuple) else [hx]
+    from_input, from_state, *biases = (*parameters, None, None)
+    products = []
+    for weight, bias, signal in (from_input, biases[0], input), (from_state, biases[1], state[0]):
+        weight, feedback = route(weight, signal)
+        products.append(Synapses(weight, bias, feedback)(signal))
+    state = CELLS[name.removesuffix("_cell")](products[0], products[1], state)
+    return state if name == "lstm_cell" else state[0]
+
+
+def routed_layers(func: Callable[..., Any], name: str, route: Router, *args: Any) -> Any:
+    """Takes the arguments of ``torch.lstm`` and its kin, for padded or for packed input."""
+    is_packed = not isinstance(args[3], bool)
+    signal, batch_sizes = args[0], args[1] if is_packed else None
+    hx, parameters, has_biases, count, dropout, train, both_ways = args[1 + is_packed :][:7]
+    batch_first = not is_packed and args[8]
+    signal = signal.transpose(0, 1) if batch_first else signal
+    directions, share, ends = 1 + both_ways, len(parameters) // count, []
+    for index in range(count):
+        if index and train:
+            signal = F.dropout(signal, dropout)
+        own = slice(index * directions, (index + 1) * directions)
+        state = [part[own] for part in (hx if name == "lstm" else [hx])]
+        weights, feedbacks = [], []
+        for at, parameter in enumerate(parameters[index * share : (index + 1) * share]):
+            weight, feedback = route(
+                parameter, _LATER_STATE if at % (share // directions) else signal
+            )
+            weights.append(weight)
+            feedbacks.append(feedback)
+        layer = _Layer(func, name, batch_sizes, has_biases, train, both_ways, feedbacks)
+        signal, *last = layer(signal, *state, *weights)
+        ends.append(last)
+    return signal.transpose(0, 1) if batch_first else signal, *map(
+        torch.cat, zip(*ends, strict=True)
+    )
+
+
+class _NotSaved(Exception):
+    """The stock kernel kept a copy of a weight, which cannot be told from its other tensors."""
+
+
+@dataclass
+class _Layer:
+    """One layer. Its inputs are the signal, the parts of the state, and the parameters."""
+
+    func: Callable[..., Any]
+    name: str
+    batch_sizes: Tensor | None
+    has_biases: bool
+    train: bool
+    both_ways: bool
+    feedbacks: list[Tensor | None]
+
+    def __call__(self, *inputs: Tensor) -> Sequence[Tensor]:
+        if all(feedback is None for feedback in self.feedbacks):
+            return self.stock(*inputs)
+        if inputs[0].is_cpu and not is_compiling() and not functional.is_transforming():
+            try:
+                return _Recurrent.apply(self, *inputs)
+            except _NotSaved:
+                pass
+        return self.stepwise(*inputs)
+
+    def stock(self, signal: Tensor, *rest: Tensor) -> Sequence[Tensor]:
+        state, parameters = rest[: -len(self.feedbacks)], rest[-len(self.feedbacks) :]
+        hx = state if self.name == "lstm" else state[0]
+        common = hx, parameters, self.has_biases, 1, 0.0, self.train, self.both_ways
+        if self.batch_sizes is None:
+            return self.func(signal, *common, False)
+        return self.func(signal, self.batch_sizes, *common)
+
+    def stepwise(self, signal: Tensor, *rest: Tensor) -> Sequence[Tensor]:
+        state, parameters = rest[: -len(self.feedbacks)], rest[-len(self.feedbacks) :]
+        rows, share = signal.flatten(0, -2), len(parameters) // (1 + self.both_ways)
+        is_padded = self.batch_sizes is None
+        sizes = (
+            [signal.shape[1]] * len(signal)
+            if self.batch_sizes is None
+            else self.batch_sizes.tolist()
+        )
+        outputs, ends = [], []
+        for way in range(1 + self.both_ways):
+            own, feedbacks = (
+                parameters[way * share :][:share],
+                self.feedbacks[way * share :][:share],
+            )
+            biases = iter(own[2:4] if self.has_biases else ())
+            synapses = [
+                Synapses(weight, next(biases, None), feedback)
+                for weight, feedback in zip(own, feedbacks, strict=True)
+                if weight.ndim == 2
+            ]
+            first = [part[way] for part in state]
+            output, last = run_cell(self.name, rows, sizes, first, synapses, bool(way))
+            outputs.append(output)
+            ends.append(last)
+        output = torch.cat(outputs, -1)
+        output = output.unflatten(0, signal.shape[:2]) if is_padded else output
+        return output, *map(torch.stack, zip(*ends, strict=True))
+
+    def with_feedback_saved(
+        self, inputs: Sequence[Tensor]
+    ) -> tuple[list[Tensor], Sequence[Tensor]]:
+        """Run the stock kernel in a graph of its own. Returns that graph's inputs and outputs."""
+        leaves, swaps, found = [each.detach() for each in inputs], {}, set()
+        # Autocast would make copies of its own.
+        cast = torch.is_autocast_enabled("cpu") and inputs[-1].dtype != torch.float64
+        for at, feedback in enumerate(self.feedbacks, start=len(inputs) - len(self.feedbacks)):
+            if feedback is not None:
+                dtype = torch.get_autocast_dtype("cpu") if cast else leaves[at].dtype
+                leaves[at] = leaves[at].to(dtype, copy=True, memory_format=torch.contiguous_format)
+                swaps[leaves[at].data_ptr()] = feedback.data.to(dtype).contiguous()
+
+        def saved(tensor: Tensor) -> Tensor:
+            address = tensor.untyped_storage().data_ptr()
+            if address not in swaps:
+                return tensor.detach()
+            found.add(address)
+            start = swaps[address].storage_offset() + tensor.storage_offset()
+            return swaps[address].as_strided(tensor.shape, tensor.stride(), start)
+
+        with (
+            torch.enable_grad(),
+            torch.autograd.graph.saved_tensors_hooks(saved, lambda kept: kept),
+        ):
+            outputs = self.stock(*(leaf.requires_grad_() for leaf in leaves))
+        if len(found) < len(swaps):
+            raise _NotSaved
+        return leaves, outputs
+
+
+class _Recurrent(Function):
+    @staticmethod
+    def forward(ctx: Any, layer: _Layer, *inputs: Tensor) -> tuple[Tensor, ...]:
+        ctx.layer, ctx.graph = layer, layer.with_feedback_saved(inputs)
+        ctx.autocast = torch.get_autocast_dtype("cpu"), torch.is_autocast_enabled("cpu")
+        ctx.save_for_backward(*inputs)
+        ctx.set_materialize_grads(False)
+        return tuple(output.detach().clone() for output in ctx.graph[1])
+
+    @staticmethod
+    def backward(ctx: Any, *errors: Tensor | None) -> functional.Gradients:
+        inputs, graph, ctx.graph = ctx.saved_tensors, ctx.graph, None
+        twice = torch.is_grad_enabled()
+        with torch.autocast("cpu", *ctx.autocast):
+            if twice:  # Views, so that what one input owes to another is not counted here.
+                views = [each.view_as(each) for each in inputs]
+                graph = views, ctx.layer.stepwise(*views)
+            elif graph is None:
+                graph = ctx.layer.with_feedback_saved(inputs)
+        wanted = [leaf for leaf, due in zip(graph[0], ctx.needs_input_grad[1:], strict=True) if due]
+        given = [pair for pair in zip(graph[1], errors, strict=True) if pair[1] is not None]
+        outputs, arrived = zip(*given, strict=True)
+        found = iter(
+            torch.autograd.grad(outputs, wanted, arrived, create_graph=twice, allow_unused=True)
+        )
+        return tuple(next(found) if due else None for due in ctx.needs_input_grad)

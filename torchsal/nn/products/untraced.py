@@ -1,0 +1,79 @@
+"""Getting past the tensor subclass that traces a weight, for code that routes by itself."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from torch import Tensor, nn
+from torch.compiler import is_dynamo_compiling
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_SEQUENCES = (list, tuple)
+
+
+class Traced(Tensor):
+    """A routed weight, or a tensor that was computed from weights alone. See ``nn/tracing``."""
+
+    lineage: Any
+
+
+class _Unobserved(nn.Parameter):
+    @classmethod
+    def call(cls, func: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
+        # A stock parameter's handler is the public way to call with subclasses switched off.
+        return super().__torch_function__(func, (), args, kwargs)
+
+
+untraced = _Unobserved.call
+
+
+def plain(value: Any) -> Any:
+    """The same values and history as an ordinary tensor. Anything else stays as it is."""
+    if type(value) is Tensor or not isinstance(value, Traced):
+        return value
+    if is_dynamo_compiling():
+        return untraced(Tensor.view_as, (value, value), {})
+    return value.as_subclass(Tensor)
+
+
+def map_arguments(
+    kind: Any, function: Callable[[Any], Any], args: Any, kwargs: dict[str, Any]
+) -> tuple[list[Any], dict[str, Any]]:
+    """Apply ``function`` to each of a call's arguments that is of this kind, also inside lists."""
+    if kwargs:
+        kwargs = dict(zip(kwargs, _mapped(kind, function, kwargs.values()), strict=True))
+    return _mapped(kind, function, args), kwargs
+
+
+def _mapped(kind: Any, function: Callable[[Any], Any], values: Any) -> list[Any]:
+    mapped = []
+    for each in values:
+        if isinstance(each, kind):
+            each = function(each)
+        elif type(each) in _SEQUENCES:
+            each = type(each)(_mapped(kind, function, each))
+        mapped.append(each)
+    return mapped
+
+
+def plain_arguments(args: Any, kwargs: dict[str, Any]) -> tuple[list[Any], dict[str, Any]]:
+    return map_arguments(Traced, plain, args, kwargs)
+
+
+def tensors_among(args: Any) -> list[Tensor]:
+    found = []
+    for each in args:
+        if isinstance(each, Tensor):
+            found.append(each)
+        elif type(each) in _SEQUENCES:
+            found += tensors_among(each)
+    return found
+
+
+def constant_when_compiled(function: Function) -> Function:
+    """The compiler runs this function while it traces, and keeps the result.
+
+    That is all that ``torch.compiler.assume_constant_result`` does, after seconds of importing.
+    """
+    vars(function)["_dynamo_marked_constant"] = True
+    return function

@@ -1,0 +1,148 @@
+"""Which of a model's tensors may be weights, and which of those cannot have a B."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
+
+from torchsal.nn.layers import computed
+from torchsal.nn.layers.attention import InputProjection
+from torchsal.nn.layers.base import ReciprocalLayer
+from torchsal.nn.layers.finding import weight_name
+from torchsal.nn.layers.owners import WeightOwner
+from torchsal.nn.tracing.tensors import RoutedParameter
+
+_NORMS = (nn.LayerNorm, nn.RMSNorm)
+_TABLES = (nn.Embedding, nn.EmbeddingBag)
+_LAYERS = (nn.Linear, nn.Bilinear, nn.modules.conv._ConvNd, nn.RNNBase, nn.RNNCellBase)
+_DATA = re.compile("pos|emb|token|bias|scale|gamma|gain|table", re.IGNORECASE)
+_NAMES_SHOWN, _GROUPS_SHOWN = 3, 12
+#: On each module that ``convert`` has seen: the names of the weights that it left as they were.
+LEFT = "_left_by_convert"
+
+
+class Site(NamedTuple):
+    """A weight, and the module that has it."""
+
+    path: str
+    module: nn.Module
+    name: str
+    #: The parameter, or those that it is computed from. None for a quantised weight.
+    sources: list[nn.Parameter]
+
+    @property
+    def layer_name(self) -> str:
+        return weight_name(self.path, self.name)
+
+    @property
+    def looks_like_data(self) -> bool:
+        """Such a weight gets a B too, which rules and reports ignore until a product uses it."""
+        if isinstance(self.module, _LAYERS):
+            return False
+        return isinstance(self.module, _TABLES) or bool(_DATA.search(self.name))
+
+    @property
+    def layer(self) -> ReciprocalLayer | None:
+        """What holds its B."""
+        if isinstance(self.module, ReciprocalLayer) and self.name == "weight":
+            return self.module
+        for child in self.module.children():
+            if isinstance(child, InputProjection) and child.home[1] == self.name:
+                return child
+        routed = self.module._routed if isinstance(self.module, WeightOwner) else {}
+        return routed.get(self.name)  # type: ignore[return-value]
+
+    @property
+    def obstacle(self) -> str | None:
+        """Why it cannot have a B, with the remedy if there is one."""
+        if isinstance(self.module, torch.jit.ScriptModule):
+            return "TorchScript; convert the original module"
+        if any(map(is_lazy, self.sources)):
+            return "lazy; run one batch, then convert again"
+        stock = all(type(each) in (nn.Parameter, RoutedParameter) for each in self.sources)
+        if not self.sources or not stock or not all(map(torch.is_floating_point, self.sources)):
+            return "quantised, sharded or complex"
+        if any(each.layout != torch.strided for each in self.sources):
+            return "sparse; use a dense weight with a mask"
+        return None
+
+
+def sites_of(model: nn.Module) -> Iterator[Site]:
+    """Every weight of each module, once for each module that has it."""
+    inside: set[nn.Module] = set()
+    for path, module in model.named_modules():
+        if module in inside or isinstance(module, _NORMS):
+            continue
+        if _is_quantised(module):
+            inside.update(module.modules())
+            if "Embedding" not in type(module).__name__:
+                yield Site(path, module, "weight", [])
+            continue
+        steps = computed.parametrisations_of(module)
+        inside.update(part for each in steps.values() for part in each.modules())
+        made = {name: computed.sources_of(module, name) for name in _computed_names(module)}
+        used = {id(each) for sources in made.values() for each in sources}
+        own = {name: [p] for name, p in module._parameters.items() if p is not None}
+        for name, sources in (own | made).items():
+            if name in own and id(sources[0]) in used:
+                continue
+            if any(_may_be_a_weight(module, name, each) for each in sources):
+                yield Site(path, module, name, sources)
+
+
+def _computed_names(module: nn.Module) -> list[str]:
+    routed = module._routed if isinstance(module, WeightOwner) else {}
+    names = *computed.parametrisations_of(module), *computed.hooked_weights(module), *routed
+    return [name for name in names if name not in module._parameters]
+
+
+def _is_quantised(module: nn.Module) -> bool:
+    is_packed = hasattr(module, "_all_weight_values") or callable(
+        getattr(type(module), "weight", 0)
+    )
+    return type(module).__module__.startswith("torch.ao.") and is_packed
+
+
+def _may_be_a_weight(module: nn.Module, name: str, parameter: Tensor) -> bool:
+    if isinstance(module, (*_LAYERS, nn.MultiheadAttention)) and "weight" in name:
+        return is_lazy(parameter) or parameter.ndim > 1
+    if is_lazy(parameter) or parameter.ndim < 2:
+        return False
+    # A matrix with one row or column may be a read-out. In more dimensions it is a scale.
+    return parameter.ndim == 2 or sum(size > 1 for size in parameter.shape) > 1
+
+
+def added_since_convert(model: nn.Module) -> list[Site]:
+    """The weights without a B that ``convert`` has not seen, if it has seen any of the model."""
+    if not any(LEFT in vars(module) for module in model.modules()):
+        return []
+    sites = list(sites_of(model))
+    routed = {id(each) for site in sites if site.layer for each in site.sources}
+    return [
+        site
+        for site in sites
+        if not site.layer
+        and not site.looks_like_data
+        and site.name not in vars(site.module).get(LEFT, ())
+        and not any(isinstance(p, RoutedParameter) and id(p) in routed for p in site.sources)
+    ]
+
+
+def listing(sites: Iterable[Site]) -> str:
+    """A line for each class of module, with its first few names."""
+    groups: dict[str, dict[str, None]] = defaultdict(dict)
+    for site in sites:
+        reason = f" ({site.obstacle})" if site.obstacle else ""
+        groups[type(site.module).__name__ + reason][site.path or "layer"] = None
+    lines = [f"\n  {kind}: {few_of(list(paths))}" for kind, paths in groups.items()]
+    rest = len(lines) - _GROUPS_SHOWN
+    return "".join(lines[:_GROUPS_SHOWN]) + (f"\n  and {rest} more classes" if rest > 0 else "")
+
+
+def few_of(names: list[str]) -> str:
+    rest = len(names) - _NAMES_SHOWN
+    return ", ".join(names[:_NAMES_SHOWN]) + (f" and {rest} more" if rest > 0 else "")

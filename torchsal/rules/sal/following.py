@@ -1,0 +1,51 @@
+"""B takes each step that the optimizer gives W, for ``SAL(follow=True)``.
+
+A step is local: it is made of the activity and the error at a synapse's two ends. It never closes
+a gap between W and B, so that is left to the spikes.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchsal.nn.layers.base import ReciprocalLayer
+from torchsal.rules.core.weights import check_weights, is_finite, varied, widened
+
+#: The position, name and layer of each that an optimizer's step is for.
+Due = Sequence[tuple[int, str, ReciprocalLayer]]
+
+
+class Follower:
+    """Keeps W only for the time of a step, so weights that are loaded or set never reach B."""
+
+    def __init__(self, variation: float) -> None:
+        self._variation = variation
+        self._before: dict[str, Tensor] = {}
+        self._factors: dict[tuple[int, int, torch.Size], Tensor] = {}
+
+    def remember(self, due: Due) -> None:
+        for _, name, layer in due:
+            if any(each.requires_grad for each in layer.sources()):
+                weight = layer.present_weight()
+                self._before[name] = weight.to(widened(weight[:0]).dtype, copy=True)
+
+    def follow(self, due: Due, seed: int) -> None:
+        """All Bs take their step, or none does."""
+        before, self._before = self._before, {}
+        backwards = [
+            (position, layer, before[name].sub_(layer.present_weight()))
+            for position, name, layer in due
+            if name in before and not layer.feedback.is_meta
+        ]
+        if backwards and not is_finite(torch.stack([x.sum().cpu() for _, _, x in backwards])):
+            check_weights({name: layer for _, name, layer in due})
+        for position, layer, step in backwards:
+            layer.feedback.sub_(
+                step.mul_(self._factor(step, seed, position)) if self._variation else step
+            )
+
+    def _factor(self, like: Tensor, seed: int, position: int) -> Tensor:
+        if (key := (seed, position, like.shape)) not in self._factors:
+            self._factors[key] = varied(torch.ones_like(like), self._variation, seed, position)
+        return self._factors[key].to(like)
