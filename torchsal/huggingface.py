@@ -1,0 +1,104 @@
+"""Learning of feedback weights under Hugging Face's ``Trainer``."""
+
+import sys
+import warnings
+from typing import Any
+
+import torch
+from torch import nn
+
+from torchsal.metrics import alignment
+from torchsal.nn.layers.finding import every_layer
+from torchsal.rules import Rule
+from torchsal.rules.core.optimizer_hook import unwrapped
+
+try:
+    from transformers import TrainerCallback
+    from transformers.trainer_callback import CallbackHandler
+except ImportError as error:
+    raise ImportError(
+        "torchsal.huggingface needs the extra `huggingface`: pip install '.[huggingface]' in a "
+        "checkout of torchsal."
+    ) from error
+
+__all__ = ["FeedbackLearning"]
+
+_KEY = "torchsal"
+
+
+class FeedbackLearning(TrainerCallback):
+    """Attaches a rule for the time of ``train``, checkpoints it, and logs ``angle/<layer>``.
+
+    A callback is not told which checkpoint is resumed. So the rule's state travels in the
+    optimizer's, as an entry of its first parameter group.
+    """
+
+    def __init__(self, rule: Rule) -> None:
+        if not isinstance(rule, Rule):
+            raise TypeError(f"Expected a rule such as torchsal.SAL(), but got {rule!r}.")
+        self.rule = rule
+        self._saving: Any = None
+
+    def on_train_begin(
+        self, args: Any, state: Any, control: Any, *, model: nn.Module, optimizer: Any, **_: Any
+    ) -> None:
+        self._stop()
+        optimizer = unwrapped(optimizer)
+        if saved := optimizer.param_groups[0].pop(_KEY, None):
+            self.rule.load_state_dict(saved["rule"])
+            _load_feedback(model, saved["feedback"])
+        elif state.global_step:
+            warnings.warn(
+                f"The checkpoint has no state of {type(self.rule).__name__}, which starts afresh. "
+                "It was saved without this callback, or with save_only_model.",
+                stacklevel=2,
+            )
+        self.rule.attach(model, optimizer)
+
+        def save(_optimizer: Any, state_dict: dict[str, Any]) -> None:
+            entry = {"rule": self.rule.state_dict(), "feedback": _unsaved_feedback(model)}
+            state_dict["param_groups"][0][_KEY] = entry
+
+        self._saving = optimizer.register_state_dict_post_hook(save)
+        self._go_first(sys._getframe(1).f_locals.get("self"))
+
+    def on_log(
+        self, args: Any, state: Any, control: Any, logs: Any = None, *, model: nn.Module, **_: Any
+    ) -> None:
+        if self.rule.layers and logs is not None:
+            added = {f"angle/{name}": each.angle for name, each in alignment(model).items()}
+            if getattr(self.rule, "follow", False):
+                added["follow"] = 1
+            logs.update(added)
+            state.log_history[-1].update(added)
+
+    def on_train_end(self, *_: Any, **__: Any) -> None:
+        self._stop()
+
+    def _stop(self) -> None:
+        self.rule.remove()
+        if self._saving is not None:
+            self._saving.remove()
+        self._saving = None
+
+    def _go_first(self, handler: object) -> None:
+        """The trainer puts W&B and its other loggers ahead, where they would miss the angles."""
+        if isinstance(handler, CallbackHandler):
+            handler.callbacks = sorted(handler.callbacks, key=lambda each: each is not self)
+
+
+def _unsaved_feedback(model: nn.Module) -> dict[str, torch.Tensor]:
+    """The checkpoint of a PEFT model holds its adapters only. Any other has every B itself."""
+    layers = every_layer(model) if hasattr(model, "peft_config") else {}
+    return {name: layer.feedback for name, layer in layers.items()}
+
+
+def _load_feedback(model: nn.Module, saved: dict[str, torch.Tensor]) -> None:
+    layers = every_layer(model)
+    if unknown := [name for name in saved if name not in layers]:
+        raise ValueError(
+            f"The checkpoint has a B for {unknown[0]}, and the model has none. Call "
+            "torchsal.convert(model) as in the run that is resumed."
+        )
+    for name, feedback in saved.items():
+        layers[name].feedback.copy_(feedback)
