@@ -1,4 +1,4 @@
-"""What the image classifiers share: the loss, the metrics and SGD."""
+"""What the classifiers share: the loss, the metrics and SGD."""
 
 import math
 from typing import Any
@@ -37,8 +37,16 @@ class Classifier(LightningModule):
                 CLASSES, average="micro", validate_args=False
             )
 
+    def predictions(self, batch: Batch) -> Batch:
+        """The logits, with a row for each label, and the labels."""
+        return self(batch[0]), batch[1]
+
     def loss(self, logits: Tensor, labels: Tensor) -> Tensor:
         return functional.cross_entropy(logits, labels)
+
+    def schedule(self, progress: float) -> float:
+        """The factor on the learning rate under ``cosine_decay``, as progress goes from 0 to 1."""
+        return (1 + math.cos(math.pi * progress)) / 2
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.SGD(self.parameters(), lr=self.lr, momentum=self.momentum)
@@ -49,9 +57,7 @@ class Classifier(LightningModule):
 
     def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
         # A scheduler would bring its old settings back from a checkpoint; this has no state.
-        lr = self.lr
-        if self.cosine_decay:
-            lr *= (1 + math.cos(math.pi * self._progress(batch_idx))) / 2
+        lr = self.lr * (self.schedule(self._progress(batch_idx)) if self.cosine_decay else 1)
         for group in self.trainer.optimizers[0].param_groups:
             group["lr"] = lr
             if "momentum" in group:
@@ -76,8 +82,7 @@ class Classifier(LightningModule):
         self._log_epoch("test")
 
     def _step(self, stage: str, batch: Batch) -> Tensor:
-        images, labels = batch
-        logits = self(images)
+        logits, labels = self.predictions(batch)
         loss = self.loss(logits, labels)
         metrics: Any = self.metrics
         metrics[f"{stage}/loss"].update(loss.detach(), len(labels))

@@ -28,10 +28,12 @@ class Result:
     seeds: dict[str, Any]
     summary: dict[str, float | None] | None
     rows: list[Row]
+    #: The name of the text that a language model has read.
+    text: str | None = None
 
     @property
     def experiment(self) -> str:
-        return json.dumps([self.name, self.settings], sort_keys=True)
+        return json.dumps([self.name, self.text, self.settings], sort_keys=True)
 
     @property
     def identity(self) -> str:
@@ -123,6 +125,9 @@ def collect(folder: Path) -> tuple[list[Family], list[tuple[str, str]]]:
 def _read(path: Path) -> Result:
     run = Run(path)
     config = flattened(read_config(str(path / "config.yaml")))
+    text = None
+    if str(config.get("data.class_path")).endswith(".Text"):
+        text = Path(config.get("data.root") or "the default text").name
     config = {key: value for key, value in config.items() if not _INCIDENTAL.fullmatch(key)}
     summary = run.summary() if (path / SUMMARY).exists() else None
     if summary is not None and not (
@@ -132,7 +137,7 @@ def _read(path: Path) -> Result:
         raise ValueError(f"{SUMMARY} must map names to numbers.")
     settings = {key: value for key, value in config.items() if not is_seed(key)}
     seeds = {key: value for key, value in config.items() if is_seed(key)}
-    return Result(path, str(run.about["name"]), settings, seeds, summary, run.metrics())
+    return Result(path, str(run.about["name"]), settings, seeds, summary, run.metrics(), text)
 
 
 def _families(results: Iterable[Result]) -> list[Family]:
@@ -158,7 +163,7 @@ def _title(result: Result) -> str:
     # The shipped configs of one scenario share what comes before the rule: ssn/synaptic_kp.
     scenario = re.fullmatch(r"ssn/(\w+)_(none|kp|sal)", result.name)
     title = short(result.settings["model.class_path"])
-    if dataset := result.settings.get("data.dataset"):
+    if dataset := result.settings.get("data.dataset", result.text):
         title += f" on {dataset}"
     if widths := result.settings.get("model.widths"):
         title += f" ({'-'.join(map(str, widths))})"

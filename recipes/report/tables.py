@@ -24,6 +24,8 @@ class Table(NamedTuple):
 def headlines(family: Family) -> list[str]:
     """The metrics by which a family is judged, the most telling first."""
     keys = [key for key in _HEADLINES if key in family.keys]
+    if family.groups[0].results[0].text:
+        return sorted(keys, key=lambda key: key != "val/loss")
     if "test/accuracy" in keys:
         return [key for key in keys if key != "val/loss"]
     if "val/loss" in keys:

@@ -1,6 +1,5 @@
 """Finding and reading YAML configs, however an editor saved them."""
 
-import codecs
 import difflib
 import re
 from collections.abc import Mapping
@@ -12,15 +11,10 @@ import yaml
 
 from torchsal.moves import present_path
 
+from ..encodings import unicode_encoding
 from .folder import Run
 
 SHIPPED = Path(str(resources.files("torchsal_recipes.configs"))).resolve()
-
-# UTF-32 first, since its little-endian mark begins with that of UTF-16.
-_MARKS = (
-    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
-    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
-)
 
 _CLASS_KEYS = ("class_path", "init_args", "dict_kwargs")
 
@@ -186,9 +180,7 @@ def _parse(path: Path) -> dict[str, Any]:
 
 def _text(path: Path) -> str:
     contents = path.read_bytes()
-    encoding = next((name for marks, name in _MARKS if contents.startswith(marks)), "utf-8-sig")
-    if encoding == "utf-8-sig" and 0 in contents[:2]:  # UTF-16 without a mark, as YAML detects it
-        encoding = "utf-16-le" if contents[0] else "utf-16-be"
+    encoding = unicode_encoding(contents)
     try:
         text = contents.decode(encoding)
     except UnicodeDecodeError as error:

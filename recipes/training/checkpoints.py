@@ -17,7 +17,14 @@ from ..runs.config_files import flattened, with_present_paths
 from ..runs.files import replacing
 from ..runs.folder import CHECKPOINT, Run
 
-_FIXED = ("seed_everything", "rule.name", "rule.include", "rule.exclude", "rule.options.seed")
+_FIXED = (
+    "seed_everything",
+    "rule.name",
+    "rule.include",
+    "rule.exclude",
+    "rule.options.seed",
+    "rule.options.follow",
+)
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
@@ -109,7 +116,7 @@ def refuse_changes(
 
     The model and data module in ``recipe`` list what may change in ``changeable_on_resume``.
     """
-    before, now = flattened(saved), flattened(config)
+    before, now = ({"rule.options.follow": False} | flattened(each) for each in (saved, config))
     # An argument that is newer than the checkpoint has no old value to differ from.
     for key in [*before, *(key for key in _FIXED if key not in before)]:
         section, name = f"{key}.".split(".")[:2]

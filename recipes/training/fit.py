@@ -9,7 +9,7 @@ from lightning.pytorch.utilities.model_helpers import is_overridden
 
 from torchsal import plot
 from torchsal.metrics import alignment
-from torchsal.nn.layers.base import named_layers
+from torchsal.nn.layers.finding import named_layers
 
 from ..runs.config_files import config_name, read_config
 from ..runs.curves import learning_curves
@@ -50,6 +50,8 @@ def run_recipe(command: str, arguments: Sequence[str]) -> Run | None:
         raise ValueError(f"There is no trained model to {command}. Give a run as --ckpt_path.")
     name = checkpoint["torchsal"]["name"] if stored else type(cli.model).__name__
     name = config_name(own.config[-1]) if own.config else name
+    # The name goes onto the folder, into W&B and into every table of a report.
+    name += "_follow" * (_follows(cli) and "follow" not in name)
     cli.books.name, cli.books.config = name, cli.portable_settings()
 
     if not cli.trainer.is_global_zero:
@@ -63,6 +65,11 @@ def run_recipe(command: str, arguments: Sequence[str]) -> Run | None:
             run.log(*(row for row in rows if int(row.get("epoch", 0)) <= checkpoint["epoch"]))
         _report(cli, command, run, _execute(cli, command, source))
     return run
+
+
+def _follows(cli: RecipeCLI) -> bool:
+    callbacks = cli.trainer.callbacks  # type: ignore[attr-defined]
+    return any(getattr(getattr(each, "rule", None), "follow", False) for each in callbacks)
 
 
 def _split_arguments(arguments: Sequence[str]) -> tuple[argparse.Namespace, list[str]]:
@@ -101,6 +108,8 @@ def _report(cli: RecipeCLI, command: str, run: Run, metrics: dict[str, Any]) -> 
         figures["alignment"] = plot.scatter(layers)
     for name, figure in figures.items():
         run.save_figure(name, figure)
+    if _follows(cli):
+        summary["follow"] = 1
     summary = dict(sorted(summary.items()))
     run.finish(summary)
     width = max(map(len, summary), default=0)

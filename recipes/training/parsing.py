@@ -135,9 +135,9 @@ class RecipeCLI(LightningCLI):
         parser.add_argument(
             "--wandb", type=tracking.Mode | None, help="Also log to Weights & Biases."
         )
-        parser.link_arguments(
-            "data.image_shape", "model.init_args.image_shape", apply_on="instantiate"
-        )
+        reads_text = any("torchsal_recipes.data.text.Text" in each for each in self.arguments)
+        for name in ("vocabulary", "context") if reads_text else ("image_shape",):
+            parser.link_arguments(f"data.{name}", f"model.init_args.{name}", apply_on="instantiate")
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         self.config = parser.parse_args(self.arguments)

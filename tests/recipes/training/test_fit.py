@@ -27,6 +27,7 @@ SYMMNET = {
     "kp": ("KP", FULLY_CONNECTED),
     "sal": ("PaperSAL", FULLY_CONNECTED),
     "sal_all": ("SAL", ALL),
+    "sal_follow": ("SAL", ALL),
     "scfa": ("SCFA", FULLY_CONNECTED),
     "usf": ("USF", FULLY_CONNECTED),
     "weight_mirror": ("WeightMirror", FULLY_CONNECTED),

@@ -1,0 +1,4 @@
+# Backpropagation.
+extends: language/lstm_fa
+rule:
+  name: bp

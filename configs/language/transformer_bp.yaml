@@ -1,0 +1,4 @@
+# Backpropagation.
+extends: language/transformer_fa
+rule:
+  name: bp

@@ -1,0 +1,119 @@
+"""A text as sequences of characters, each with the characters that follow."""
+
+import hashlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import LightningDataModule
+from torch import Tensor
+
+from torchsal.checks import whole_number
+
+from .text_files import default_text, read_text
+
+# Validation and test each get this share, from the end of the text.
+_HELD_OUT = 20
+_SCORED_TOGETHER = 64
+
+
+@dataclass
+class Excerpts:
+    """Iterates over ``(characters, next characters)``, both (batch, context)."""
+
+    characters: Tensor
+    context: int
+    #: Gives the excerpts' first positions, a tensor for each batch.
+    starts: Callable[[], tuple[Tensor, ...]]
+
+    def __len__(self) -> int:
+        return len(self.starts())
+
+    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+        for starts in self.starts():
+            excerpts = self.characters[starts[:, None] + torch.arange(self.context + 1)].long()
+            yield excerpts[:, :-1], excerpts[:, 1:]
+
+
+class Text(LightningDataModule):
+    """The first 90% of a text trains, the next 5% validates, and the rest tests.
+
+    Args:
+        root: a text file. By default, a million characters of State of the Union addresses.
+        encoding: of that file. By default it is detected.
+        context: the characters of one excerpt.
+        batch_size: excerpts in a batch, for each process.
+        batches: in an epoch. Their excerpts start at random places.
+    """
+
+    changeable_on_resume = ("root", "encoding", "batch_size")
+
+    def __init__(
+        self,
+        root: str | None = None,
+        encoding: str | None = None,
+        context: int = 64,
+        batch_size: int = 16,
+        batches: int = 200,
+    ) -> None:
+        super().__init__()
+        self.context = whole_number("context", context, minimum=1)
+        self.batch_size = whole_number("batch_size", batch_size, minimum=1)
+        self.batches = whole_number("batches", batches, minimum=1)
+        text = default_text() if root is None else read_text(Path(root).expanduser(), encoding)
+        held_out = len(text) // _HELD_OUT
+        if held_out <= self.context:
+            raise ValueError(
+                f"{root or 'The default text'} is too short: it has {len(text):,} characters, and "
+                f"a context of {context} needs {_HELD_OUT * (context + 1):,}. Give a longer text, "
+                "or a smaller --data.context."
+            )
+        # Numbered as they first appear, so that a code page that is mistaken changes nothing.
+        numbers = {letter: number for number, letter in enumerate(dict.fromkeys(text))}
+        characters = np.fromiter(map(numbers.__getitem__, text), np.int32, len(text))
+        self.vocabulary, self.digest = (
+            len(numbers),
+            hashlib.sha256(characters.tobytes()).hexdigest(),
+        )
+        parts = torch.from_numpy(characters).tensor_split([-2 * held_out, -held_out])
+        self.splits = dict(zip(("train", "val", "test"), parts, strict=True))
+        self.seed = torch.initial_seed()
+
+    def setup(self, stage: str) -> None:
+        if self.trainer is not None:  # One seed in the checkpoint must do for all ranks.
+            self.seed = self.trainer.strategy.broadcast(self.seed)
+
+    def train_dataloader(self) -> Excerpts:
+        def starts() -> tuple[Tensor, ...]:
+            place = (self.trainer.current_epoch, self.trainer.global_rank) if self.trainer else ()
+            generator = np.random.default_rng([self.seed, *place])
+            last = len(self.splits["train"]) - self.context
+            return torch.from_numpy(
+                generator.integers(last, size=(self.batches, self.batch_size))
+            ).unbind()
+
+        return Excerpts(self.splits["train"], self.context, starts)
+
+    def val_dataloader(self) -> Excerpts:
+        return self._whole("val")
+
+    def test_dataloader(self) -> Excerpts:
+        return self._whole("test")
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"seed": self.seed, "digest": self.digest}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if state_dict["digest"] != self.digest:
+            raise ValueError(
+                "The checkpoint was trained on another text, whose characters have other numbers. "
+                "Give that text as --data.root, or start a new run."
+            )
+        self.seed = state_dict["seed"]
+
+    def _whole(self, split: str) -> Excerpts:
+        starts = torch.arange(0, len(self.splits[split]) - self.context, self.context)
+        return Excerpts(self.splits[split], self.context, lambda: starts.split(_SCORED_TOGETHER))
