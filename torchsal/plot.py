@@ -1,6 +1,7 @@
 """Pictures of alignment, of spikes and of learning curves."""
 
 import math
+import textwrap
 from collections.abc import Mapping, Sequence
 
 import torch
@@ -50,9 +51,15 @@ def scatter(target: Target, *, points: int = 3000) -> Figure:
     columns = math.ceil(len(layers) / rows)
     figure = Figure(figsize=(2.6 * columns, 2.6 * rows), layout="constrained")
     for number, (name, layer) in enumerate(layers.items(), start=1):
-        axes = figure.add_subplot(rows, columns, number, title=name)
+        axes = figure.add_subplot(rows, columns, number, title=_wrapped(name))
         layer_scatter(axes, layer, points=points)
     return figure
+
+
+def _wrapped(name: str) -> str:
+    """A long name, broken at its dots to fit above a panel."""
+    lines = textwrap.wrap(name.replace(".", ". "), width=24, break_long_words=False)
+    return "\n".join(line.replace(". ", ".") for line in lines)
 
 
 def curves(
