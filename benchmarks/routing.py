@@ -56,7 +56,7 @@ def main() -> None:
     options = parser.parse_args()
     torch.manual_seed(0)
     width = options.width
-    text, images = real.text(8, width // 2), real.images(8, width // 2)
+    text, images = real.text(8, 64), real.images(8, width // 2)
     sequence = {"x": torch.randn(width // 2, 32, width, requires_grad=True)}
     cases = {
         **{
