@@ -1,5 +1,6 @@
 """The learning curves of a run."""
 
+import math
 from collections.abc import Sequence
 
 from matplotlib.figure import Figure
@@ -7,6 +8,8 @@ from matplotlib.figure import Figure
 from torchsal import plot
 
 from .folder import Row
+
+_MOST_LINES_UNDER_A_LEGEND, _LEGEND_ROWS = 6, 16
 
 
 def spans_decades(values: Sequence[float]) -> bool:
@@ -38,6 +41,14 @@ def learning_curves(rows: Sequence[Row]) -> Figure | None:
     for number, (panel, series) in enumerate(panels.items(), start=1):
         label = "angle between B and W (°)" if panel == "angle" else panel
         plot.curves(figure.add_subplot(1, len(panels), number), series, ylabel=label)
+        if len(series) > _MOST_LINES_UNDER_A_LEGEND:
+            _legend_beside(figure, len(series))
         if spans_decades([value for _, values in series.values() for value in values]):
             figure.axes[-1].set_yscale("log")
     return figure
+
+
+def _legend_beside(figure: Figure, lines: int) -> None:
+    columns = math.ceil(lines / _LEGEND_ROWS)
+    figure.axes[-1].legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize=7, ncols=columns)
+    figure.set_figwidth(figure.get_figwidth() + 2 * columns)
