@@ -18,7 +18,8 @@ from torchsal.nn.tracing.deriving import refusal_to_compile
 from torchsal.nn.tracing.lineage import Lineage
 
 _CONVOLUTIONS = nn.modules.conv._ConvNd
-_LAYERS = (nn.Linear, nn.Bilinear, _CONVOLUTIONS, nn.RNNBase, nn.RNNCellBase, nn.MultiheadAttention)
+#: Each matrix of these is a weight, whatever its name.
+LAYERS = (nn.Linear, nn.Bilinear, _CONVOLUTIONS, nn.RNNBase, nn.RNNCellBase)
 
 
 class BareWeight(ReciprocalLayer):
@@ -42,7 +43,8 @@ class BareWeight(ReciprocalLayer):
         self.name, self.looks_like_data = name, looks_like_data
         is_free = name == "weight" and not hasattr(owner, "feedback")
         self.key = "feedback" if is_free else f"{name}_feedback"
-        self.is_synapse = isinstance(owner, _LAYERS) or (False if looks_like_data else None)
+        is_layer = isinstance(owner, (*LAYERS, nn.MultiheadAttention))
+        self.is_synapse = is_layer or (False if looks_like_data else None)
         self.reset_feedback()
         usage.idle[id(self)] = self
 

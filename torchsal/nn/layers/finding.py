@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torchsal.nn.layers.bare import BareWeightOwner
 from torchsal.nn.layers.base import ReciprocalLayer
 
+Layers: TypeAlias = Mapping[str, ReciprocalLayer]
 Target: TypeAlias = nn.Module | Iterable[nn.Module] | Mapping[str, nn.Module]
 
 
@@ -46,7 +47,7 @@ def named_layers(target: Target) -> dict[str, ReciprocalLayer]:
     return without_data(layers)
 
 
-def without_data(layers: Mapping[str, ReciprocalLayer]) -> dict[str, ReciprocalLayer]:
+def without_data(layers: Layers) -> dict[str, ReciprocalLayer]:
     synapses = {name: layer for name, layer in layers.items() if layer.is_synapse is not False}
     return synapses or dict(layers)
 

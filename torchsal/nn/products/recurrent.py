@@ -35,9 +35,14 @@ def routed_cell(name: str, route: Router, input: Tensor, hx: Any, *parameters: A
     return state if name == "lstm_cell" else state[0]
 
 
+def takes_packed(args: Sequence[Any]) -> bool:
+    """Whether these arguments of ``torch.lstm`` or its kin have batch sizes in second place."""
+    return not isinstance(args[3], bool)
+
+
 def routed_layers(func: Callable[..., Any], name: str, route: Router, *args: Any) -> Any:
     """Takes the arguments of ``torch.lstm`` and its kin, for padded or for packed input."""
-    is_packed = not isinstance(args[3], bool)
+    is_packed = takes_packed(args)
     signal, batch_sizes = args[0], args[1] if is_packed else None
     hx, parameters, has_biases, count, dropout, train, both_ways = args[1 + is_packed :][:7]
     batch_first = not is_packed and args[8]

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torchsal.nn.products.recurrent import takes_packed
 from torchsal.nn.structures import tensors_in
 from torchsal.nn.tracing import operations
 
@@ -176,8 +177,7 @@ class Observer(TorchFunctionMode):
 
 
 def _first_layer_weights(args: Any) -> list[Tensor]:
-    is_packed = not isinstance(args[3], bool)
-    parameters, _, layers, _, _, both_ways = args[2 + is_packed :][:6]
+    parameters, _, layers, _, _, both_ways = args[2 + takes_packed(args) :][:6]
     share = len(parameters) // (layers * (1 + both_ways))
     return parameters[: share * (1 + both_ways) : share]
 

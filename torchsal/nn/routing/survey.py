@@ -11,6 +11,7 @@ from torch.nn.parameter import is_lazy
 
 from torchsal.nn.layers import computed
 from torchsal.nn.layers.attention import InputProjection
+from torchsal.nn.layers.bare import LAYERS
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import weight_name
 from torchsal.nn.layers.owners import WeightOwner
@@ -18,7 +19,6 @@ from torchsal.nn.tracing.tensors import RoutedParameter
 
 _NORMS = (nn.LayerNorm, nn.RMSNorm)
 _TABLES = (nn.Embedding, nn.EmbeddingBag)
-_LAYERS = (nn.Linear, nn.Bilinear, nn.modules.conv._ConvNd, nn.RNNBase, nn.RNNCellBase)
 _DATA = re.compile("pos|emb|token|bias|scale|gamma|gain|table", re.IGNORECASE)
 _NAMES_SHOWN, _GROUPS_SHOWN = 3, 12
 #: On each module that ``convert`` has seen: the names of the weights that it left as they were.
@@ -41,7 +41,7 @@ class Site(NamedTuple):
     @property
     def looks_like_data(self) -> bool:
         """Such a weight gets a B too, which rules and reports ignore until a product uses it."""
-        if isinstance(self.module, _LAYERS):
+        if isinstance(self.module, LAYERS):
             return False
         return isinstance(self.module, _TABLES) or bool(_DATA.search(self.name))
 
@@ -108,7 +108,7 @@ def _is_quantised(module: nn.Module) -> bool:
 
 
 def _may_be_a_weight(module: nn.Module, name: str, parameter: Tensor) -> bool:
-    if isinstance(module, (*_LAYERS, nn.MultiheadAttention)) and "weight" in name:
+    if isinstance(module, (*LAYERS, nn.MultiheadAttention)) and "weight" in name:
         return is_lazy(parameter) or parameter.ndim > 1
     if is_lazy(parameter) or parameter.ndim < 2:
         return False

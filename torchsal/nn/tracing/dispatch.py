@@ -86,7 +86,7 @@ def recurrence(call: Call) -> Any:
         return plain(parameter), feedback
 
     is_cell = call.name in operations.RECURRENT_CELLS
-    first = 2 if is_cell or isinstance(call.args[3], bool) else 3
+    first = 3 if not is_cell and recurrent.takes_packed(call.args) else 2
     args = *plain_arguments(call.args[:first], {})[0], *call.args[first:]
     if is_cell:
         result = recurrent.routed_cell(call.name, route, *args, *call.kwargs.values())

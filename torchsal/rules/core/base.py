@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torchsal.checks import whole_number
 from torchsal.nn.layers.bare import BareWeight
 from torchsal.nn.layers.base import ReciprocalLayer
-from torchsal.nn.layers.finding import Target, every_layer, require_layers, without_data
+from torchsal.nn.layers.finding import Layers, Target, every_layer, require_layers, without_data
 from torchsal.nn.products import functional, second_order
 from torchsal.rules.core import claims, weights
 from torchsal.rules.core.attachment import Attachment
@@ -21,8 +21,6 @@ from torchsal.rules.core.progress import Progress
 from torchsal.rules.core.ranks import Ranks
 from torchsal.rules.core.watchdog import warn_of_uncalled
 from torchsal.seeds import draw_seed
-
-Layers = Mapping[str, ReciprocalLayer]
 
 
 class Rule(Progress, ABC):
@@ -163,9 +161,8 @@ class Rule(Progress, ABC):
         )
         if name in self.layers or self.ranks.count == 1:  # Ranks take in a new one together.
             self._take_in(name, layer)
-        if name in self.layers and self._attachment.joins_step(
-            name
-        ):  # What W stands for has changed, which is no step.
+        # What W stands for has changed, which is no step.
+        if name in self.layers and self._attachment.joins_step(name):
             self.due = [name]
             with torch.no_grad():
                 self.before_optimizer_step()

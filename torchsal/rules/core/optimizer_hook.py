@@ -2,7 +2,7 @@
 
 import functools
 import weakref
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from itertools import count
 from typing import Any, TypeAlias
 
@@ -14,6 +14,7 @@ from torch.optim.optimizer import (
 )
 
 from torchsal.nn.layers.base import ReciprocalLayer
+from torchsal.nn.layers.finding import Layers
 
 
 class NotBuiltYet:
@@ -21,7 +22,6 @@ class NotBuiltYet:
 
 
 Optimizers: TypeAlias = Optimizer | Iterable[Optimizer] | NotBuiltYet | None
-Layers: TypeAlias = Mapping[str, ReciprocalLayer]
 
 
 def checked_optimizers(given: Optimizers, layers: Layers) -> list[Optimizer]:

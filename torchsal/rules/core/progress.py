@@ -7,7 +7,8 @@ from types import MappingProxyType
 from typing import Any
 
 from torchsal.nn.layers.base import ReciprocalLayer
-from torchsal.rules.core.saved_state import FORMAT, Layers, check_saved, in_saved_order, shapes_of
+from torchsal.nn.layers.finding import Layers
+from torchsal.rules.core.saved_state import FORMAT, check_saved, in_saved_order, shapes_of
 
 #: By position, how far a layer's count is behind the highest. Layers that are level are left out.
 Lags = Mapping[int, int]

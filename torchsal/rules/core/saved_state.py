@@ -4,8 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from torchsal.nn.layers.base import ReciprocalLayer
-
-Layers = Mapping[str, ReciprocalLayer]
+from torchsal.nn.layers.finding import Layers
 
 FORMAT = 1
 _KEYS = {"format", "rule", "seed", "optimizer_steps", "phases", "shapes", "state"}

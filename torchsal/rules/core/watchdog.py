@@ -1,21 +1,21 @@
 """Notice when a model is trained and its rule does not do what the user believes."""
 
 import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
 
 import torch
 from torch import Tensor, nn
 
 from torchsal.nn.layers.base import ReciprocalLayer
-from torchsal.nn.layers.finding import every_layer, without_data
+from torchsal.nn.layers.finding import Layers, every_layer, without_data
 from torchsal.nn.products import functional
 from torchsal.nn.products.untraced import Traced
 from torchsal.nn.routing.survey import added_since_convert, few_of, listing
+from torchsal.rules.core.weights import widened
 
 #: Takes a topic and a message, and says each topic once.
 Warn = Callable[[str, str], None]
-Layers = Mapping[str, ReciprocalLayer]
 
 _PATIENCE = 50
 
@@ -40,17 +40,13 @@ class StepWatch:
         passes = self._passes[id(weight)] = self._passes.get(id(weight), 0) + 1
         if passes % _PATIENCE == 0 and not weight.is_meta:
             # While gradients are only accumulated, W stands still.
-            total = float(torch.linalg.vector_norm(weight.detach(), 1, dtype=_wide(weight)))
+            total = float(torch.linalg.vector_norm(widened(weight.detach()), 1))
             if self._sums.setdefault(id(weight), total) != total:
                 self._say()
 
     def remove(self) -> None:
         for handle in self._handles:
             handle.remove()
-
-
-def _wide(weight: Tensor) -> torch.dtype:
-    return torch.promote_types(weight.dtype, torch.float32)
 
 
 def _passed(watch: "weakref.ref[StepWatch]", weight: Tensor) -> None:

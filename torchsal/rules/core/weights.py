@@ -9,10 +9,9 @@ from torch import Tensor, nn
 
 from torchsal.nn.layers import computed
 from torchsal.nn.layers.base import ReciprocalLayer
+from torchsal.nn.layers.finding import Layers
 from torchsal.rules.core.ranks import is_sharded
 from torchsal.seeds import seeded_generator
-
-Layers = Mapping[str, ReciprocalLayer]
 
 
 def widened(tensor: Tensor) -> Tensor:
