@@ -6,15 +6,16 @@ from numbers import Integral, Real
 from typing import SupportsFloat
 
 
-def whole_number(name: str, value: object, minimum: int) -> int:
+def whole_number(name: str, value: object, minimum: int, maximum: float = math.inf) -> int:
     """Return ``value`` as an int. Whole floats such as ``3.2e5`` count."""
     if isinstance(value, Real) and not isinstance(value, bool):
         if isinstance(value, Integral):
-            if int(value) >= minimum:
+            if minimum <= int(value) <= maximum:
                 return int(value)
-        elif float(value).is_integer() and float(value) >= minimum:
+        elif float(value).is_integer() and minimum <= float(value) <= maximum:
             return int(float(value))
-    raise ValueError(f"{name} must be a whole number of at least {minimum}, but is {value!r}.")
+    allowed = f"of at least {minimum}" if maximum == math.inf else f"from {minimum} to {maximum}"
+    raise ValueError(f"{name} must be a whole number {allowed}, but is {value!r}.")
 
 
 def finite(name: str, value: object) -> float:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchsal.checks import whole_number
 from torchsal.engine.backend import check_backend, load_backend
+from torchsal.engine.hardware import realised, sensed
 from torchsal.engine.jobs.populations import Activity, Network, Pair, Plan
 from torchsal.engine.memory import require_memory
 from torchsal.neuron import ExpWindow, Window, check_tau_ref, check_window, values_of
@@ -25,6 +26,7 @@ def simulate(
     splits: int = 1,
     state: Tensor | None = None,
     record: bool = False,
+    apart: bool = False,
     seed: int | None = None,
     backend: str | None = None,
 ) -> Activity:
@@ -33,6 +35,8 @@ def simulate(
     For the synapse to i from j, with the trace x_i(t) = Σ_{d≥1} f(d) · S_i(t − d)::
 
         G_ij = (1 / T) · Σ_t [ S_j(t) · x_i(t) − S_i(t) · x_j(t) ]
+
+    On a substrate, each of the two terms is scaled by its ``sensor``, and both by ``update``.
 
     Args:
         steps: the steps of each replica; a tensor gives each network of the batch its own.
@@ -43,6 +47,8 @@ def simulate(
         state: an earlier ``Activity.state`` to continue from; pairs across the two runs count.
             Without it, the network first settles for 10 τ steps that are not measured.
         record: also return every spike. Otherwise memory does not depend on ``steps``.
+        apart: return the two terms of each G along a first dimension: that of the acausal pairs,
+            which is added, and that of the causal ones.
         seed: without one, a seed is drawn from torch's generator. Give each run its own.
 
     >>> lone = Network([torch.zeros(1, 1)], {}, tau_ref=10)
@@ -61,8 +67,9 @@ def simulate(
     _check_size(network, int(each.max()) if record else 0, replicas, pairs)
     _check_finite(network)
 
-    tau = network.tau_ref
-    remembered = max(tau, len(values_of(network.psp, tau)), len(values_of(window, tau)))
+    tau, substrate, network = network.tau_ref, network.substrate, realised(network)
+    has_sensors = substrate is not None and substrate.has(("sensor", "update"))
+    remembered = max(network.memory, len(values_of(window, tau)))
     shape = (network.batch, replicas, remembered, sum(network.sizes))
     if state is not None and state.shape != shape:
         raise ValueError(
@@ -80,9 +87,15 @@ def simulate(
         splits=int(splits),
         seed=run_seed(seed),
         record=record,
+        apart=apart or has_sensors,
     )
     with torch.no_grad():
-        return load_backend(backend, network.device).run(plan)
+        activity = load_backend(backend, network.device).run(plan)
+    if substrate and has_sensors:
+        for pair, terms in activity.g.items():
+            terms = sensed(terms, substrate, pair)
+            activity.g[pair] = terms if apart else terms[0] - terms[1]
+    return activity
 
 
 def correlate(

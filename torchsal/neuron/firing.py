@@ -4,6 +4,7 @@ P(S(t) = 1) = σ(u(t) − ln τ)   if the last spike is at least τ steps back, 
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -34,3 +35,33 @@ def log_probability(fired: Tensor, u: Tensor, tau_ref: int) -> Tensor:
     logit = _logit(u, tau_ref)
     free = F.logsigmoid(torch.where(fired, logit, -logit))
     return free.masked_fill(refractory, 0).masked_fill(refractory & fired, -math.inf)
+
+
+def readiness(rest: Tensor) -> Tensor:
+    """Where refractory times are not whole: the share of this step that is past them."""
+    return (1 - rest).clamp(min=0)
+
+
+def rested_unevenly(rest: Tensor, spikes: Tensor, refractory: Tensor) -> Tensor:
+    return torch.where(spikes, refractory - 1, (rest - 1).clamp(min=0))
+
+
+class Membrane(NamedTuple):
+    """The leaky integrate-and-fire neuron of ``Substrate(neuron="lif")``, with ξ ~ N(0, 1)::
+
+        v(t) = decay · v(t − 1) + (1 − decay) · u(t) + noise · ξ
+
+    If it is ready, it fires where v > threshold, and v is then set to ``reset``.
+    """
+
+    decay: float
+    noise: float
+    threshold: float
+    reset: float
+
+
+def membrane_of(tau_ref: int) -> Membrane:
+    """A time constant of τ / 2, and as much noise as the firing law's sigmoid stands for."""
+    decay, threshold = math.exp(-2 / tau_ref), math.log(tau_ref)
+    spread = math.pi / math.sqrt(3)
+    return Membrane(decay, spread * math.sqrt(1 - decay**2), threshold, threshold - spread)

@@ -32,7 +32,16 @@ from torchsal.engine.fast.helpers.simd import (
     store,
 )
 from torchsal.engine.fast.pairs import balance, faded
-from torchsal.engine.jobs.circuit import ALIGN, LEARN, LEARN_AND_COPY, Circuit
+from torchsal.engine.jobs.circuit import (
+    ALIGN,
+    LEARN,
+    LEARN_AND_COPY,
+    ON_ACAUSAL,
+    ON_CAUSAL,
+    ON_COPY,
+    ON_WEIGHT,
+    Circuit,
+)
 
 LANES = 4
 
@@ -49,6 +58,7 @@ class _Packed(NamedTuple):
     offsets: np.ndarray  # (layers,) where each layer begins among the weights
     weights: np.ndarray  # each layer as (in, out), so that a sender's row is contiguous
     feedbacks: np.ndarray  # each layer as (out, in), likewise
+    factors: np.ndarray  # (4, synapses) laid out like the feedbacks, or empty
     lrs: np.ndarray  # (layers,)
     sal_lr: float
     apical: float
@@ -82,11 +92,13 @@ def present(
 
 
 def _pack(circuit: Circuit) -> _Packed:
+    factors = [each.reshape(4, -1) for each in circuit.factors or [np.empty((4, 0))]]
     return _Packed(
         starts=np.array(list(accumulate(circuit.widths, initial=0))),
         offsets=np.array(list(accumulate((w.size for w in circuit.weights[:-1]), initial=0))),
         weights=np.concatenate([each.T.ravel() for each in circuit.weights]),
         feedbacks=np.concatenate([each.ravel() for each in circuit.feedbacks]),
+        factors=np.concatenate(factors, axis=1),
         lrs=np.array(circuit.lrs, np.float64),
         sal_lr=float(circuit.sal_lr),
         apical=float(circuit.apical),
@@ -161,13 +173,33 @@ def _send(circuit: _Packed, cells: Any, width: int, levels: Any, neuron: int, si
 
 
 @inlined
+def _synapse(circuit: _Packed, layer: int, upper: int, lower: int) -> int:
+    """Its place among the feedbacks."""
+    starts, first = pointer(circuit.starts, layer), pointer(circuit.offsets, 0)[layer]
+    return first + (upper - starts[1]) * (starts[1] - starts[0]) + lower - starts[0]
+
+
+@inlined
+def _scaled(circuit: _Packed, kind: int, synapse: int, change: float) -> float:
+    synapses = circuit.factors.shape[1]
+    return change * pointer(circuit.factors, kind * synapses)[synapse] if synapses else change
+
+
+@inlined
 def _shift_feedback(
-    circuit: _Packed, cells: Any, width: int, layer: int, upper: int, lower: int, change: float
+    circuit: _Packed,
+    cells: Any,
+    width: int,
+    layer: int,
+    upper: int,
+    lower: int,
+    kind: int,
+    change: float,
 ) -> None:
     """Change one B, and with it a PSP that is passing through."""
-    starts = pointer(circuit.starts, layer)
-    index = (upper - starts[1]) * (starts[1] - starts[0]) + lower - starts[0]
-    pointer(circuit.feedbacks, pointer(circuit.offsets, 0)[layer])[index] += change
+    synapse = _synapse(circuit, layer, upper, lower)
+    change = _scaled(circuit, kind, synapse, change)
+    pointer(circuit.feedbacks, 0)[synapse] += change
     cells[_APICAL * width + lower] += change * cells[_NET * width + upper]
 
 
@@ -179,9 +211,12 @@ def _learn(circuit: _Packed, cells: Any, width: int, level: int, neuron: int) ->
     start = pointer(circuit.offsets, 0)[level] + (neuron - starts[0]) * count
     row, errors = pointer(circuit.weights, start), pointer(cells, _ERROR * width + starts[1])
     for o in range(count):
-        row[o] += lr * errors[o]
+        synapse = _synapse(circuit, level, starts[1] + o, neuron)
+        row[o] += _scaled(circuit, ON_WEIGHT, synapse, lr * errors[o])
     for o in range(count if level and circuit.mode == LEARN_AND_COPY else 0):
-        _shift_feedback(circuit, cells, width, level, starts[1] + o, neuron, lr * errors[o])
+        _shift_feedback(
+            circuit, cells, width, level, starts[1] + o, neuron, ON_COPY, lr * errors[o]
+        )
 
 
 @inlined
@@ -191,11 +226,11 @@ def _align(circuit: _Packed, cells: Any, width: int, level: int, neuron: int) ->
     if level > 1:
         for i in range(starts[level - 1], starts[level]):
             change = circuit.sal_lr * balance(traces[i], 0.0)
-            _shift_feedback(circuit, cells, width, level - 1, neuron, i, change)
+            _shift_feedback(circuit, cells, width, level - 1, neuron, i, ON_ACAUSAL, change)
     if 0 < level < len(circuit.offsets):
         for o in range(starts[level + 1], starts[level + 2]):
             change = circuit.sal_lr * balance(0.0, traces[o])
-            _shift_feedback(circuit, cells, width, level, o, neuron, change)
+            _shift_feedback(circuit, cells, width, level, o, neuron, ON_CAUSAL, change)
 
 
 @kernel

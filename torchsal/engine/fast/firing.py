@@ -97,3 +97,14 @@ def spikes_of(exponent: Any, draw: Any, rest: Any) -> Any:
 def rested(rest: Any, spike: Any, tau_ref: int) -> Any:
     """Count down the steps for which each neuron cannot fire."""
     return where(spike, tau_ref - 1, where(rest > 0, rest - 1, 0))
+
+
+@inlined
+def readiness(rest: Any) -> Any:
+    """Where refractory times are not whole: the share of this step that is past them."""
+    return where(rest < 1.0, rest * -1.0 + 1.0, 0.0)
+
+
+@inlined
+def rested_unevenly(rest: Any, spike: Any, refractory: Any) -> Any:
+    return where(spike, refractory - 1.0, where(rest > 1.0, rest - 1.0, 0.0))

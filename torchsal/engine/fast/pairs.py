@@ -27,6 +27,8 @@ from torchsal.engine.fast.helpers.simd import (
 from torchsal.neuron import Window, values_of
 
 LONGEST_BLOCK = 1024
+#: The terms of G that a pass adds up, as bits. Alone, the second keeps its minus sign.
+POST_FIRST, PRE_FIRST, BOTH = 1, 2, 3
 
 _LANES = 64
 _BYTES_PER_SUM = 127
@@ -99,36 +101,39 @@ def _list_times(pairing: Pairing, spikes: Any, stride: int, rows: int, neurons: 
 
 
 @inlined
-def _at_lag(spikes: Any, stride: int, t: int, lag: int, past: int, rows: int) -> Any:
+def _at_lag(spikes: Any, stride: int, t: int, lag: int, past: int, rows: int, terms: int) -> Any:
     """S(t + lag) − S(t − lag), as far as those pairs belong to this block."""
     later = earlier = full(0, np.uint8, _LANES)
-    if past <= t + lag < rows:
+    if terms & POST_FIRST and past <= t + lag < rows:
         later = load(spikes, (t + lag) * stride, _LANES)
-    if t >= past:
+    if terms & PRE_FIRST and t >= past:
         earlier = load(spikes, (t - lag) * stride, _LANES)
     return convert(balance(later, earlier), np.int8)
 
 
 @inlined
-def _differences(pairing: Pairing, spikes: Any, stride: int, past: int, rows: int) -> None:
+def _differences(
+    pairing: Pairing, spikes: Any, stride: int, past: int, rows: int, terms: int
+) -> None:
     out, decay, zero = pointer(pairing.differences, 0), pairing.decay, full(0, np.float32, _LANES)
     if decay == 0:
         taps = pointer(pairing.taps, 0)
         for t in range(rows):
             total = zero
             for lag in range(1, len(pairing.taps) + 1):
-                signed = _at_lag(spikes, stride, t, lag, past, rows)
+                signed = _at_lag(spikes, stride, t, lag, past, rows, terms)
                 total = total + convert(signed, np.float32) * taps[lag - 1]
             store(out, t * _LANES, total)
         return
     trace = zero
     for t in range(rows):
-        store(out, t * _LANES, trace if t >= past else zero)
+        store(out, t * _LANES, trace if terms & PRE_FIRST and t >= past else zero)
         spike = convert(load(spikes, t * stride, _LANES), np.float32)
         trace = faded(trace, spike, decay)
     trace = zero
     for t in range(rows - 1, -1, -1):
-        store(out, t * _LANES, balance(trace, load(out, t * _LANES, _LANES)))
+        later = trace if terms & POST_FIRST else zero
+        store(out, t * _LANES, balance(later, load(out, t * _LANES, _LANES)))
         spike = convert(load(spikes, t * stride, _LANES), np.float32)
         trace = faded(trace, spike if t >= past else zero, decay)
 
@@ -144,17 +149,20 @@ def add_pairs(
     stride: int,
     past: int,
     rows: int,
+    terms: int,
 ) -> None:
     """Add T · G / ``unit`` of one block to ``sums``, ``(n_post, columns)``.
 
     ``post`` and ``pre`` point at the two populations in a block with ``stride`` bytes a row.
+    A pass for ``PRE_FIRST`` must follow that for ``POST_FIRST``, whose list of spikes it reuses.
     """
-    _list_times(pairing, post, stride, rows, n_post)
+    if terms != PRE_FIRST:
+        _list_times(pairing, post, stride, rows, n_post)
     counts, capacity = pointer(pairing.time_counts, 0), pairing.times.shape[1]
     if len(pairing.taps) > 1:
         differences = pointer(pairing.differences, 0)
         for column in range(0, columns, _LANES):
-            _differences(pairing, pointer(pre, column), stride, past, rows)
+            _differences(pairing, pointer(pre, column), stride, past, rows, terms)
             for neuron in range(n_post):
                 row = pointer(sums, neuron * columns + column)
                 times = pointer(pairing.times, neuron * capacity)
@@ -166,7 +174,7 @@ def add_pairs(
         width = min(2 * _LANES, columns - strip)
         for column in range(0, width, _LANES):
             for t in range(rows):
-                signed = _at_lag(pointer(pre, strip + column), stride, t, 1, past, rows)
+                signed = _at_lag(pointer(pre, strip + column), stride, t, 1, past, rows, terms)
                 store(signs, t * 2 * _LANES + column, signed)
         for neuron in range(n_post):
             row = pointer(sums, neuron * columns + strip)
@@ -184,7 +192,7 @@ def _add_block(pairing: Pairing, sums: np.ndarray, block: np.ndarray, past: int)
     """Add the pairs of a block whose last columns hold the presynaptic neurons."""
     (n_post, columns), (rows, stride) = sums.shape, block.shape
     post, pre = pointer(block, 0), pointer(block, stride - columns)
-    add_pairs(pairing, pointer(sums, 0), post, n_post, pre, columns, stride, past, rows)
+    add_pairs(pairing, pointer(sums, 0), post, n_post, pre, columns, stride, past, rows, BOTH)
 
 
 def correlate(post: Tensor, pre: Tensor, tau_ref: int, window: Window) -> Tensor:

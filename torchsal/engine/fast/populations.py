@@ -10,9 +10,10 @@ from torchsal.engine.fast.helpers.rows import padded
 from torchsal.engine.fast.helpers.simd import aligned_zeros
 from torchsal.engine.fast.neurons import allocate_cells
 from torchsal.engine.fast.packing import pack
-from torchsal.engine.fast.pairs import LONGEST_BLOCK, prepare_pairing
+from torchsal.engine.fast.pairs import BOTH, LONGEST_BLOCK, POST_FIRST, PRE_FIRST, prepare_pairing
 from torchsal.engine.fast.replicas import Jobs, run_replicas
-from torchsal.engine.jobs.populations import Activity, Plan
+from torchsal.engine.fast.uneven import pack_timing, with_own_state
+from torchsal.engine.jobs.populations import Activity, Pair, Plan
 
 # Long enough for dozens of spikes of each neuron, short enough for its traces to stay in cache.
 _BLOCK_REFRACTORY_TIMES = 100
@@ -25,14 +26,17 @@ def run(plan: Plan) -> Activity:
     count, width = batch * replicas, int(wiring.starts[-1])
     real = np.concatenate([np.arange(n) + at for at, n in zip(wiring.starts, sizes, strict=False)])
 
-    offsets = list(accumulate((sizes[a] * padded(sizes[b]) for a, b in plan.pairs), initial=0))
-    pairs = [(*pair, offset) for pair, offset in zip(plan.pairs, offsets, strict=False)]
+    terms = (POST_FIRST, PRE_FIRST) if plan.apart else (BOTH,)
+    passes = [(*pair, term) for pair in plan.pairs for term in terms]
+    offsets = list(accumulate((sizes[a] * padded(sizes[b]) for a, b, _ in passes), initial=0))
+    pairs = [(a, b, at, term) for (a, b, term), at in zip(passes, offsets, strict=False)]
+    timing = pack_timing(network, wiring, real)
     jobs = Jobs(
         seed=np.uint64(plan.seed),
         replicas=replicas,
         warmup=plan.warmup,
         steps=plan.steps.numpy(),
-        pairs=np.array(pairs, np.int64).reshape(-1, 3),
+        pairs=np.array(pairs, np.int64).reshape(-1, 4),
         history=aligned_zeros((count, past, width), np.uint8),
         sums=aligned_zeros((count, offsets[-1]), np.float32),
         counts=aligned_zeros((count, width), np.int64),
@@ -45,7 +49,8 @@ def run(plan: Plan) -> Activity:
     def work(first: int, end: int, stop: np.ndarray) -> None:
         pairing = prepare_pairing(plan.window, tau, rows, largest_post)
         block = aligned_zeros((rows, width), np.uint8)
-        run_replicas(wiring, jobs, allocate_cells(wiring), pairing, block, first, end, stop)
+        cells, uneven = allocate_cells(wiring), timing and with_own_state(timing)
+        run_replicas(wiring, jobs, cells, uneven, pairing, block, first, end, stop)
 
     run_jobs(work, count)
 
@@ -54,10 +59,11 @@ def run(plan: Plan) -> Activity:
     sums = jobs.sums.reshape(batch, plan.splits, replicas // plan.splits, offsets[-1])
     sums = sums[:, :, 0] if replicas == plan.splits else sums.sum(2)
     sums *= (plan.splits * unit / measured).astype(np.float32)[:, None, None]
-    g = {}
-    for post, pre, offset in pairs:
+    g: dict[Pair, torch.Tensor] = {}
+    for post, pre, offset, term in pairs:
         own = torch.from_numpy(sums)[:, :, offset : offset + sizes[post] * padded(sizes[pre])]
-        g[post, pre] = own.unflatten(2, (sizes[post], -1))[..., : sizes[pre]].to(device)
+        own = own.unflatten(2, (sizes[post], -1))[..., : sizes[pre]].to(device)
+        g[post, pre] = torch.stack([g[post, pre], -own]) if term == PRE_FIRST else own
     rates = jobs.counts[:, real].reshape(batch, replicas, neurons).sum(1) / measured[:, None]
     state = torch.from_numpy(jobs.history[:, :, real].view(np.bool_))
     spikes = torch.from_numpy(jobs.recording.view(np.bool_)).unflatten(1, (batch, replicas))

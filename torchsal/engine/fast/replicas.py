@@ -10,6 +10,7 @@ from torchsal.engine.fast.helpers.rows import PADDING
 from torchsal.engine.fast.helpers.simd import convert, full, load, pointer, store
 from torchsal.engine.fast.neurons import Cells, Wiring, advance
 from torchsal.engine.fast.pairs import Pairing, add_pairs
+from torchsal.engine.fast.uneven import Uneven, advance_unevenly, restart
 
 
 class Jobs(NamedTuple):
@@ -19,7 +20,7 @@ class Jobs(NamedTuple):
     replicas: int
     warmup: int
     steps: np.ndarray  # (batch,)
-    pairs: np.ndarray  # (count, 3) post, pre, offset into the sums
+    pairs: np.ndarray  # (count, 4) post, pre, offset into the sums, and which terms of G
     history: np.ndarray  # (jobs, past, neurons) read at the start, written at the end
     sums: np.ndarray  # (jobs, ...)
     counts: np.ndarray  # (jobs, neurons)
@@ -62,6 +63,7 @@ def run_replicas(
     wiring: Wiring,
     jobs: Jobs,
     cells: Cells,
+    uneven: Uneven | None,
     pairing: Pairing,
     block: np.ndarray,
     first: int,
@@ -82,6 +84,8 @@ def run_replicas(
         _copy(spikes, history, past * neurons)
         for i in range(neurons):
             pointer(cells.rest, 0)[i] = 0
+        if uneven is not None:  # Numba settles this when it compiles.
+            restart(uneven, network)
 
         # Row 0 comes first only once: the history is replayed through the present weights.
         now, ring, row = -jobs.warmup, 0, 0
@@ -89,13 +93,17 @@ def run_replicas(
             length = min(len(block) - past, -now if now < 0 else steps - now)
             for t in range(row, past + length):
                 key = hash_counter(stream, now + t - past)
-                advance(wiring, cells, network, ring, key, pointer(spikes, t * neurons), t < past)
+                present = pointer(spikes, t * neurons)
+                if uneven is None:
+                    advance(wiring, cells, network, ring, key, present, t < past)
+                else:
+                    advance_unevenly(wiring, uneven, network, key, present, min(t, past), t < past)
                 ring = 0 if ring == wiring.ring - 1 else ring + 1
             if now >= 0:
                 new = pointer(spikes, past * neurons)
                 _count(pointer(jobs.counts, job * neurons), new, neurons, length)
                 for index in range(len(jobs.pairs)):
-                    pair = pointer(jobs.pairs, 3 * index)
+                    pair = pointer(jobs.pairs, 4 * index)
                     post, pre = pair[0], pair[1]
                     add_pairs(
                         pairing,
@@ -107,6 +115,7 @@ def run_replicas(
                         neurons,
                         past,
                         past + length,
+                        pair[3],
                     )
                 recorded, job_count, width = jobs.recording.shape
                 for t in range(length if recorded else 0):

@@ -7,6 +7,8 @@ import numpy as np
 
 #: What learns: nothing, W, W with B as its copy, or B by SAL.
 REST, LEARN, LEARN_AND_COPY, ALIGN = range(4)
+#: What a substrate scales: a step of W, that step in its copy, and SAL's two terms.
+ON_WEIGHT, ON_COPY, ON_CAUSAL, ON_ACAUSAL = range(4)
 
 
 class Circuit(NamedTuple):
@@ -23,6 +25,7 @@ class Circuit(NamedTuple):
     steps: int  # of each pattern
     span: int  # the steps over which a neuron averages its potentials
     mode: int
+    factors: Sequence[np.ndarray] | None = None  # (4, out, in) on a substrate
 
     @property
     def widths(self) -> list[int]:

@@ -8,10 +8,32 @@ from typing import NamedTuple, Self, TypeAlias
 import torch
 from torch import Tensor
 
-from torchsal.neuron import PSP, RectPSP, Window, check_psp, check_tau_ref
+from torchsal.checks import whole_number
+from torchsal.neuron import PSP, RectPSP, Window, check_psp, check_tau_ref, values_of
+from torchsal.neuron.substrate import Substrate, check_substrate
 
 #: The populations (post, pre) that a set of synapses leads to and from.
 Pair: TypeAlias = tuple[int, int]
+
+
+class Timing(NamedTuple):
+    """What a substrate changes that no weight or bias can stand for.
+
+    Attributes:
+        refractory: each neuron's own τ, as ``(batch, neurons)``. It need not be whole.
+        psps: the PSP that each neuron sends, as ``(lags, batch, neurons)``.
+        delays: in the shape of each set of weights, the steps by which each synapse is late.
+        is_lif: whether the neurons integrate and fire, as ``Membrane`` says.
+    """
+
+    refractory: Tensor
+    psps: Tensor
+    delays: Mapping[Pair, Tensor]
+    is_lif: bool
+
+    @property
+    def longest_delay(self) -> int:
+        return max((int(each.max()) for each in self.delays.values()), default=0)
 
 
 @dataclass(frozen=True)
@@ -27,14 +49,23 @@ class Network:
         biases: one ``(batch, n)`` tensor for each population.
         weights: maps ``(post, pre)`` to a ``(batch, n_post, n_pre)`` tensor. A population may
             reach itself.
+        substrate: the hardware, for which the weights and biases are the stored numbers. Each
+            network of the batch is another part of it.
+        age: the phases that this hardware has been through, which its ``drift`` goes by.
+        timing: what ``simulate`` makes of a substrate's timing. It may also be given outright.
     """
 
     biases: Sequence[Tensor]
     weights: Mapping[Pair, Tensor]
     tau_ref: int = 10
     psp: PSP = RectPSP()
+    substrate: Substrate | None = None
+    age: int = 0
+    timing: Timing | None = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "substrate", check_substrate(self.substrate))
+        object.__setattr__(self, "age", whole_number("age", self.age, minimum=0))
         object.__setattr__(self, "tau_ref", check_tau_ref(self.tau_ref))
         check_psp(self.psp)
         shapes = [tuple(bias.shape) for bias in self.biases]
@@ -60,6 +91,7 @@ class Network:
         biases: Sequence[Tensor],
         tau_ref: int = 10,
         psp: PSP = RectPSP(),
+        substrate: Substrate | None = None,
     ) -> Self:
         """Populations in a row: l reaches l + 1 through W, and l + 1 reaches l through B.
 
@@ -69,7 +101,7 @@ class Network:
         for lower, (weight, feedback) in enumerate(zip(weights, feedbacks, strict=True)):
             synapses[lower + 1, lower] = weight.reshape(-1, *weight.shape[-2:])
             synapses[lower, lower + 1] = feedback.reshape(-1, *feedback.shape[-2:]).mT
-        return cls([torch.atleast_2d(bias) for bias in biases], synapses, tau_ref, psp)
+        return cls([torch.atleast_2d(bias) for bias in biases], synapses, tau_ref, psp, substrate)
 
     @property
     def batch(self) -> int:
@@ -87,6 +119,14 @@ class Network:
     def populations(self) -> list[slice]:
         """Where each population lies among all neurons."""
         return [slice(a, b) for a, b in pairwise(accumulate(self.sizes, initial=0))]
+
+    @property
+    def memory(self) -> int:
+        """For how many steps a spike has an effect."""
+        if self.timing is None:
+            return max(self.tau_ref, len(values_of(self.psp, self.tau_ref)))
+        refractory = int(self.timing.refractory.max().ceil())
+        return max(self.tau_ref, refractory, len(self.timing.psps) + self.timing.longest_delay)
 
     def check_pair(self, pair: Pair) -> None:
         if not all(0 <= index < len(self.biases) for index in pair):
@@ -108,6 +148,8 @@ class Plan(NamedTuple):
     splits: int
     seed: int
     record: bool
+    #: Whether to return the two terms of each G, along a first dimension.
+    apart: bool = False
 
 
 class Activity(NamedTuple):

@@ -7,7 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsal.engine.jobs.circuit import ALIGN, LEARN, LEARN_AND_COPY, Circuit
+from torchsal.engine.jobs.circuit import (
+    ALIGN,
+    LEARN,
+    LEARN_AND_COPY,
+    ON_ACAUSAL,
+    ON_CAUSAL,
+    ON_COPY,
+    ON_WEIGHT,
+    Circuit,
+)
 from torchsal.engine.reference import firing, pairs
 from torchsal.neuron.firing import probability
 
@@ -37,6 +46,7 @@ def _show(circuit: Circuit, voltages: Tensor, target: Tensor | None, seed: int) 
         [torch.from_numpy(each) for each in arrays]
         for arrays in (circuit.weights, circuit.feedbacks, circuit.biases)
     )
+    factors = [torch.from_numpy(each) for each in circuit.factors or np.ones((len(weights), 4))]
     tau, top, widths = circuit.tau_ref, len(weights), circuit.widths
     sizes = widths + widths[2:]  # each neuron above the first hidden layer has an interneuron
     basal_means, soma_means = ([_MovingMean(circuit.span, b) for b in biases] for _ in range(2))
@@ -64,15 +74,18 @@ def _show(circuit: Circuit, voltages: Tensor, target: Tensor | None, seed: int) 
             total += somas[-1]
             for k in range(top if circuit.mode in (LEARN, LEARN_AND_COPY) else 0):
                 error = probability(actual[k], tau) - probability(predicted[k], tau)
-                weights[k] += circuit.lrs[k] * error.outer(fired[k])
+                change = circuit.lrs[k] * error.outer(fired[k])
+                weights[k] += change * factors[k][ON_WEIGHT]
                 if circuit.mode == LEARN_AND_COPY:
-                    feedbacks[k].copy_(weights[k])
+                    feedbacks[k] += change * factors[k][ON_COPY]
         if circuit.mode == ALIGN:
             sides = [
                 (own[None, None], trace[None, None])
                 for own, trace in zip(fired, traces.split(sizes), strict=True)
             ]
             for k in range(1, top):  # B leads to the lower neurons
-                feedbacks[k] += circuit.sal_lr * pairs.balance(*sides[k], *sides[k + 1]).T
+                acausal, causal = pairs.terms(*sides[k], *sides[k + 1]).mT
+                g = acausal * factors[k][ON_ACAUSAL] - causal * factors[k][ON_CAUSAL]
+                feedbacks[k] += circuit.sal_lr * g
             traces = (traces + spikes) * math.exp(-1 / tau)
     return total / (circuit.steps - circuit.span)

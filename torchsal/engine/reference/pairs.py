@@ -19,9 +19,14 @@ def coincidences(first: Tensor, second: Tensor) -> Tensor:
     return torch.einsum("t...ri,t...rj->...ij", first, second)
 
 
+def terms(post: Tensor, post_traces: Tensor, pre: Tensor, pre_traces: Tensor) -> Tensor:
+    """The post-then-pre pairs and the pre-then-post ones, as ``(2, *, post, pre)``."""
+    return torch.stack([coincidences(post_traces, pre), coincidences(post, pre_traces)])
+
+
 def balance(post: Tensor, post_traces: Tensor, pre: Tensor, pre_traces: Tensor) -> Tensor:
     """T · G, as ``(*, post, pre)``: post-then-pre strengthens, and pre-then-post weakens."""
-    return coincidences(post_traces, pre) - coincidences(post, pre_traces)
+    return torch.sub(*terms(post, post_traces, pre, pre_traces))
 
 
 def correlate(post: Tensor, pre: Tensor, tau_ref: int, window: Window) -> Tensor:

@@ -1,12 +1,13 @@
 """Populations that fire from their own noise, on any device."""
 
-from functools import reduce
+from functools import partial, reduce
 
 import torch
 from torch import Tensor
 
 from torchsal.engine.jobs.populations import Activity, Network, Plan
 from torchsal.engine.reference import firing, pairs
+from torchsal.engine.reference.uneven import UnevenNeurons
 from torchsal.neuron import values_of
 
 _BLOCK = 64
@@ -23,18 +24,22 @@ def run(plan: Plan) -> Activity:
     populations, sizes = network.populations, network.sizes
 
     counts = history.new_zeros(batch, neurons)
+    count, leading = (pairs.terms, (2, batch)) if plan.apart else (pairs.balance, (batch,))
     sums = {
-        (a, b): history.new_zeros(batch, plan.splits, sizes[a], sizes[b]) for a, b in plan.pairs
+        (a, b): history.new_zeros(*leading, plan.splits, sizes[a], sizes[b]) for a, b in plan.pairs
     }
     recording = None
     if plan.record:
         recording = history.new_zeros(longest, batch, replicas, neurons, dtype=torch.bool)
 
     with torch.autocast(device.type, enabled=False):
-        history = extend(network, history, plan.warmup, generator)[-remembered:]
+        advance = (
+            UnevenNeurons(network, history).extend if network.timing else partial(extend, network)
+        )
+        history = advance(history, plan.warmup, generator)[-remembered:]
         for start in range(0, longest, _BLOCK):
             length = min(_BLOCK, longest - start)
-            train = extend(network, history, length, generator)
+            train = advance(history, length, generator)
             history = train[-remembered:]
             due = torch.arange(start, start + length, device=device)[:, None] < steps
             spikes = train[remembered:] * due[:, :, None, None]
@@ -46,7 +51,7 @@ def run(plan: Plan) -> Activity:
                 traces = pairs.traces_of(train, window, length).reshape(by_split)
                 sides = [(spikes.reshape(by_split)[..., p], traces[..., p]) for p in populations]
                 for (post, pre), total in sums.items():
-                    total += pairs.balance(*sides[post], *sides[pre])
+                    total += count(*sides[post], *sides[pre])
 
     measured = (steps * replicas).clamp(min=1).to(dtype)
     g = {pair: total * plan.splits / measured[:, None, None, None] for pair, total in sums.items()}

@@ -1,0 +1,192 @@
+"""One step of neurons and synapses that each have their own timing.
+
+No two PSPs are alike, so a sender adds its row of weights on every step that its PSP lasts.
+"""
+
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from torchsal.engine.fast.firing import (
+    LANES,
+    exponent_of,
+    midpoint_of,
+    odds_of,
+    probability,
+    readiness,
+    rested_unevenly,
+)
+from torchsal.engine.fast.helpers.compiled import inlined
+from torchsal.engine.fast.helpers.noise import hash_counter, uniform
+from torchsal.engine.fast.helpers.rows import padded
+from torchsal.engine.fast.helpers.simd import (
+    aligned_zeros,
+    convert,
+    full,
+    load,
+    pointer,
+    store,
+    where,
+)
+from torchsal.engine.fast.neurons import Wiring
+from torchsal.engine.jobs.populations import Network
+from torchsal.neuron.firing import Membrane, membrane_of
+
+_QUANTILES = 2**16
+# The rows of a replica's state. The ring of coming input takes the rest.
+_REST, _VOLTAGE, _SENT, _NOISE, _COMING = range(5)
+
+
+class Uneven(NamedTuple):
+    """A ``Timing``, laid out like the wiring, and the changing state of one replica."""
+
+    bias: np.ndarray  # (batch, neurons)
+    refractory: np.ndarray  # (batch, neurons)
+    psps: np.ndarray  # (batch, lags, neurons)
+    weights: np.ndarray  # (batch, ...) floats, one row for each sender
+    delays: np.ndarray  # likewise
+    is_lif: bool
+    membrane: Membrane
+    normal: np.ndarray  # the quantiles of the membrane's noise
+    state: np.ndarray  # (rows, neurons)
+    head: np.ndarray  # (1,) the place in the ring of this step's input
+
+
+def pack_timing(network: Network, wiring: Wiring, real: np.ndarray) -> Uneven | None:
+    """``real`` lists the neurons that are no padding."""
+    timing, sizes, width = network.timing, network.sizes, int(wiring.starts[-1])
+    if timing is None:
+        return None
+
+    def spread_out(values: torch.Tensor) -> np.ndarray:
+        wide = aligned_zeros((*values.shape[:-1], width), np.float32)
+        wide[..., real] = values.detach().to("cpu", torch.float32).numpy()
+        return wide
+
+    weights, delays = (aligned_zeros(wiring.weights.shape, each) for each in (np.float32, np.uint8))
+    for post, pre, offset in wiring.projections.tolist():
+        for packed, given in (weights, network.weights), (delays, timing.delays):
+            rows = torch.from_numpy(packed)[:, offset : offset + sizes[pre] * padded(sizes[post])]
+            rows.view(network.batch, sizes[pre], -1)[:, :, : sizes[post]] = given[post, pre].mT
+    return Uneven(
+        bias=spread_out(torch.cat(list(network.biases), dim=1)),
+        refractory=spread_out(timing.refractory),
+        psps=spread_out(timing.psps.transpose(0, 1)),
+        weights=weights,
+        delays=delays,
+        is_lif=timing.is_lif,
+        membrane=membrane_of(network.tau_ref),
+        normal=_normal_quantiles(),
+        state=np.empty((_COMING + timing.longest_delay + 1, width), np.float32),
+        head=np.zeros(1, np.int64),
+    )
+
+
+def with_own_state(uneven: Uneven) -> Uneven:
+    state = aligned_zeros(uneven.state.shape, np.float32)
+    return uneven._replace(state=state, head=aligned_zeros(1, np.int64))
+
+
+@cache
+def _normal_quantiles() -> np.ndarray:
+    shares = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
+    return torch.special.ndtri(torch.from_numpy(shares)).float().numpy()
+
+
+@inlined
+def restart(uneven: Uneven, network: int) -> None:
+    rows, neurons = uneven.state.shape
+    for row in range(rows):
+        for i in range(neurons):
+            uneven.state[row, i] = uneven.bias[network, i] if row == _VOLTAGE else 0
+
+
+@inlined
+def _send(wiring: Wiring, uneven: Uneven, network: int, spikes: Any, known: int) -> None:
+    """Work out each neuron's present PSP from the ``known`` rows before ``spikes``, and send it."""
+    (_, lags, neurons), ring, head = uneven.psps.shape, len(uneven.state) - _COMING, uneven.head[0]
+    psps, sent = (
+        pointer(uneven.psps, network * lags * neurons),
+        pointer(uneven.state, _SENT * neurons),
+    )
+    for i in range(0, neurons, LANES):
+        total = full(0, np.float32, LANES)
+        for lag in range(min(lags, known)):
+            spike = convert(load(spikes, i - (lag + 1) * neurons, LANES), np.float32)
+            total = total + spike * load(psps, lag * neurons + i, LANES)
+        store(sent, i, total)
+
+    starts, sizes = pointer(wiring.starts, 0), pointer(wiring.sizes, 0)
+    for index in range(len(wiring.projections)):
+        projection = pointer(wiring.projections, 3 * index)
+        post, pre = projection[0], projection[1]
+        for sender in range(sizes[pre]):
+            value = sent[starts[pre] + sender]
+            if value == 0:
+                continue
+            at = network * uneven.weights.shape[1] + projection[2]
+            at += sender * (starts[post + 1] - starts[post])
+            weights, delays = pointer(uneven.weights, at), pointer(uneven.delays, at)
+            coming = pointer(uneven.state, _COMING * neurons + starts[post])
+            if ring == 1:
+                for i in range(0, sizes[post], LANES):
+                    store(coming, i, load(coming, i, LANES) + load(weights, i, LANES) * value)
+                continue
+            for i in range(sizes[post]):
+                place = head + np.int64(delays[i])
+                coming[(place - ring if place >= ring else place) * neurons + i] += (
+                    weights[i] * value
+                )
+
+
+@inlined
+def _membrane_noise(uneven: Uneven, keys: Any, key: Any, i: int) -> Any:
+    scratch, normal = (
+        pointer(uneven.state, _NOISE * uneven.state.shape[1]),
+        pointer(uneven.normal, 0),
+    )
+    store(scratch, 0, uniform(load(keys, i, LANES), hash_counter(key, 0)) * _QUANTILES)
+    for lane in range(LANES):
+        scratch[lane] = normal[min(np.int64(scratch[lane]), _QUANTILES - 1)]
+    return load(scratch, 0, LANES) * uneven.membrane.noise
+
+
+@inlined
+def advance_unevenly(
+    wiring: Wiring, uneven: Uneven, network: int, key: Any, spikes: Any, known: int, replay: bool
+) -> None:
+    """Write one step's spikes to ``spikes``, or with ``replay`` take them from there."""
+    _send(wiring, uneven, network, spikes, known)
+    (rows, neurons), head, cell = uneven.state.shape, uneven.head[0], uneven.membrane
+    bias, keys = pointer(uneven.bias, network * neurons), pointer(wiring.keys, 0)
+    refractory = pointer(uneven.refractory, network * neurons)
+    rest, voltage = (
+        pointer(uneven.state, _REST * neurons),
+        pointer(uneven.state, _VOLTAGE * neurons),
+    )
+    arriving, midpoint = (
+        pointer(uneven.state, (_COMING + head) * neurons),
+        midpoint_of(wiring.tau_ref),
+    )
+    for i in range(0, neurons, LANES):
+        u = load(bias, i, LANES) + load(arriving, i, LANES)
+        store(arriving, i, full(0, np.float32, LANES))
+        v, waiting = load(voltage, i, LANES), load(rest, i, LANES)
+        own = load(refractory, i, LANES)
+        if uneven.is_lif:
+            v = v * cell.decay + u * (1 - cell.decay)
+            if not replay:
+                v = v + _membrane_noise(uneven, keys, key, i)
+            chance = convert(v > cell.threshold, np.float32)
+        else:
+            chance = probability(odds_of(exponent_of(u, midpoint)))
+        if replay:
+            spike = load(spikes, i, LANES) > 0
+        else:  # Padding has no refractory time.
+            spike = (uniform(load(keys, i, LANES), key) < chance * readiness(waiting)) & (own > 0.0)
+            store(spikes, i, convert(spike, np.uint8))
+        store(rest, i, rested_unevenly(waiting, spike, own))
+        store(voltage, i, where(spike, cell.reset, v))
+    uneven.head[0] = 0 if _COMING + head == rows - 1 else head + 1
