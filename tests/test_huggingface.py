@@ -99,6 +99,15 @@ def test_b_survives_save_pretrained(make, tmp_path):
     assert_close(real.loss_of(loaded, example), real.loss_of(model, example))
 
 
+def test_the_substrate_survives_save_pretrained(tmp_path):
+    chip, example = torchsal.Substrate(gain=0.3, bits=5), real.text()
+    model = chip.apply(torchsal.convert(real.gpt2())).eval()
+    model.save_pretrained(tmp_path)
+    loaded = torchsal.convert(transformers.GPT2LMHeadModel.from_pretrained(tmp_path))
+    assert str(chip) in str(torchsal.alignment(loaded))
+    assert_close(real.loss_of(loaded, example), real.loss_of(model, example))
+
+
 def test_each_variant_subfolder_and_part_gets_its_own_b(tmp_path):
     places = [{}, {"variant": "best"}, {"subfolder": "inner"}]
     models = [torchsal.convert(real.gpt2()) for _ in places]

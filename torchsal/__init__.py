@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from torchsal import moves
 from torchsal.metrics import alignment
 from torchsal.networks import Microcircuit, SamplingNetwork, WakeSleep, kl_divergence
-from torchsal.neuron import AlphaPSP, ExpPSP, ExpWindow, RectPSP, TriangularWindow
+from torchsal.neuron import AlphaPSP, ExpPSP, ExpWindow, RectPSP, Substrate, TriangularWindow
 from torchsal.nn import (
     GLM,
     PSPFilter,
@@ -34,9 +34,12 @@ from torchsal.rules import (
     SCFA,
     STDWI,
     USF,
+    Device,
+    Readings,
     Rule,
     WeightMirror,
     align,
+    align_device,
     remove_rules,
 )
 
@@ -56,10 +59,12 @@ __all__ = [
     "STDWI",
     "USF",
     "AlphaPSP",
+    "Device",
     "ExpPSP",
     "ExpWindow",
     "Microcircuit",
     "PSPFilter",
+    "Readings",
     "Readout",
     "Reciprocal",
     "ReciprocalConv1d",
@@ -72,10 +77,12 @@ __all__ = [
     "SpikeEncoder",
     "SpikingConv2d",
     "SpikingLinear",
+    "Substrate",
     "TriangularWindow",
     "WakeSleep",
     "WeightMirror",
     "align",
+    "align_device",
     "alignment",
     "audit",
     "convert",

@@ -39,6 +39,8 @@ class Alignment(LayerReport[LayerAlignment]):
 def alignment(target: Target) -> Alignment:
     """Compare B with W in each reciprocal layer of a model, a layer, or a list or dict of them.
 
+    On a substrate, these are the effective weights.
+
     >>> from torchsal.nn import Reciprocal
     >>> layer = Reciprocal(4, 3)
     >>> _ = layer.feedback.copy_(2 * layer.weight.detach())
@@ -55,7 +57,8 @@ def alignment(target: Target) -> Alignment:
         if layer.acting_layer() in names
     }
     caveats = (getattr(layer.watcher, "caveat", "") for layer in layers.values())
-    report.footer = "\n".join(filter(None, dict.fromkeys(caveats)))
+    chips = (f"effective weights on {x.substrate}" for x in layers.values() if x.placement)
+    report.footer = "\n".join(filter(None, dict.fromkeys([*chips, *caveats])))
     return report
 
 
@@ -65,7 +68,7 @@ def layer_alignment(name: str, layer: ReciprocalLayer) -> LayerAlignment:
             f"Layer {name!r} is on the meta device and has no values to compare. Call "
             "to_empty and initialise it first."
         )
-    return _compare(layer.present_weight(), layer.feedback_in_use())
+    return _compare(layer.effective_weight(), layer.feedback_in_use())
 
 
 def _compare(weight: Tensor, feedback: Tensor) -> LayerAlignment:

@@ -24,7 +24,7 @@ def layer_scatter(axes: Axes, layer: nn.Module, *, points: int = 3000, color: st
     order = torch.randperm(found.feedback.numel(), generator=torch.Generator().manual_seed(0))
     weight, feedback = (
         tensor.detach().flatten().cpu().double()[order[:points]].numpy()
-        for tensor in (found.present_weight(), found.feedback_in_use())
+        for tensor in (found.effective_weight(), found.feedback_in_use())
     )
     size, alpha = (4, 0.4) if len(weight) > 300 else (16, 0.8)
     axes.scatter(weight, feedback, s=size, alpha=alpha, color=color, linewidths=0, rasterized=True)

@@ -12,9 +12,12 @@ from torchsal.checks import finite, in_range, one_of, whole_number
 from torchsal.engine.backend import check_backend, load_backend
 from torchsal.engine.jobs.circuit import ALIGN, LEARN, LEARN_AND_COPY, REST, Circuit
 from torchsal.engine.memory import require_memory
+from torchsal.networks import circuit_on_chip
 from torchsal.networks.arrays import finite_array, write
-from torchsal.neuron import check_tau_ref
+from torchsal.neuron import Substrate, check_tau_ref
+from torchsal.neuron.substrate import TIMING, check_substrate
 from torchsal.nn import Reciprocal
+from torchsal.nn.layers.placement import Placement
 from torchsal.seeds import derive_seed, run_seed
 
 RULES = ("bp", "fa", "sal")
@@ -40,6 +43,8 @@ class Microcircuit(nn.Module):
         steps: how long each pattern is shown.
         bound: W and B are first drawn from U(±bound / √inputs).
         backend: "numba", the default, or "torch", which is the readable definition and slow.
+        substrate: the hardware. Interneurons stay exact twins, and each call that learns is one
+            phase. Its ``tau_ref``, ``psp``, ``delay`` and ``neuron`` must be ideal.
 
     Attributes:
         layers: the :class:`Reciprocal` layers that hold W, B and b. The first one's B is not used.
@@ -66,6 +71,7 @@ class Microcircuit(nn.Module):
         bias: float = -1.0,
         bound: float = 3.0,
         backend: str | None = None,
+        substrate: Substrate | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(widths, Sequence) or len(widths) < 2:
@@ -89,6 +95,15 @@ class Microcircuit(nn.Module):
             layer.bias.fill_(finite("bias", bias))
             if self.rule == "bp":
                 layer.feedback.copy_(layer.weight)
+        if substrate := check_substrate(substrate):
+            substrate.apply(self)
+
+    @property
+    def substrate(self) -> Substrate:
+        return self.layers[0].substrate
+
+    def check_substrate(self, substrate: Substrate) -> None:
+        substrate.refuse(TIMING, "A Microcircuit")
 
     def forward(self, inputs: Tensor, *, seed: int | None = None) -> Tensor:
         """Voltages ``(*, in)`` → the mean potential of the output neurons, ``(*, out)``."""
@@ -130,18 +145,29 @@ class Microcircuit(nn.Module):
             mode=ALIGN if aligning else REST if wanted is None else learning,
         )
         patterns, seed = voltages.reshape(-1, self.widths[0]), run_seed(seed)
-        readouts = load_backend(self.backend).present(
-            circuit,
-            patterns,
-            None if wanted is None else wanted.reshape(-1, self.widths[-1]),
-            [derive_seed(seed, number) for number in range(len(patterns))],
-        )
+        wanted = None if wanted is None else wanted.reshape(-1, self.widths[-1])
+        seeds = [derive_seed(seed, number) for number in range(len(patterns))]
+        backend, chips = load_backend(self.backend), self._chips()
+        if chips:
+            readouts = circuit_on_chip.present(backend, circuit, chips, patterns, wanted, seeds)
+        else:
+            readouts = backend.present(circuit, patterns, wanted, seeds)
         if circuit.mode != REST:
+            for chip in chips:
+                chip.count_phase()
             for layer, weight, feedback in zip(self.layers, weights, feedbacks, strict=True):
                 write(layer.weight, weight)
                 write(layer.feedback, weight if self.rule == "bp" else feedback)
         readouts = readouts.reshape(*voltages.shape[:-1], self.widths[-1])
         return torch.from_numpy(readouts).to(self.layers[0].weight)
+
+    def _chips(self) -> list[Placement]:
+        """Empty if all layers are ideal. Each may also have been placed by itself."""
+        if not any(layer.placement for layer in self.layers):
+            return []
+        for layer in self.layers:
+            self.check_substrate(layer.substrate)
+        return [x.placement or Placement(x.substrate, 0, x.layout) for x in self.layers]
 
     def _checked(self, inputs: Tensor, targets: Tensor | None) -> tuple[np.ndarray, Any]:
         voltages = finite_array("the inputs", inputs)

@@ -8,6 +8,7 @@ from torchsal.nn.layers.stock import (
     ReciprocalConv2d,
     ReciprocalConv3d,
 )
+from torchsal.nn.routing import placing as placing  # registers Substrate.apply
 from torchsal.nn.routing.auditing import audit
 from torchsal.nn.routing.conversion import convert, revert
 from torchsal.nn.spiking import GLM, PSPFilter, Readout, SpikeEncoder, SpikingConv2d, SpikingLinear

@@ -12,6 +12,7 @@ from torchsal.rules.by_name import RULES, create
 from torchsal.rules.core.base import Rule
 from torchsal.rules.core.claims import remove_rules
 from torchsal.rules.sal.calibrated import SAL, align
+from torchsal.rules.sal.local.device import Device, Readings, align_device
 from torchsal.rules.stimulation.rdd import RDD
 from torchsal.rules.stimulation.stdwi import STDWI
 
@@ -27,9 +28,12 @@ __all__ = [
     "SCFA",
     "STDWI",
     "USF",
+    "Device",
+    "Readings",
     "Rule",
     "WeightMirror",
     "align",
+    "align_device",
     "create",
     "remove_rules",
 ]

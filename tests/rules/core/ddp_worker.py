@@ -13,8 +13,8 @@ from torchsal.rules import RULES
 from torchsal.rules.sal import phase
 
 
-def trained(name, rank):
-    model = DistributedDataParallel(small_model(seed=rank))
+def trained(name, rank, **mismatch):
+    model = DistributedDataParallel(torchsal.Substrate(**mismatch).apply(small_model(seed=rank)))
     optimizer = sgd(model)
     rule = (torchsal.SAL(every=2) if name == "sal" else cheap(name)).attach(model, optimizer)
     for step in range(3):
@@ -82,6 +82,7 @@ if __name__ == "__main__":
     dist.init_process_group("gloo", (folder / "store").as_uri(), rank=rank, world_size=2)
     results = {name: trained(name, rank) for name in RULES}
     results |= {"shared": shared_phase(True), "alone": shared_phase(False)}
+    results["placed"] = trained("sal", rank, gain=0.2, sensor=0.2, drift=0.1, bits=8)
     results["table"] = table_that_one_rank_uses(rank)
     torch.save({**results, "fsdp": refusal_of_fsdp()}, folder / f"{rank}.pt")
     dist.destroy_process_group()

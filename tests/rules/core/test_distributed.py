@@ -41,6 +41,11 @@ def test_b_and_the_state_are_the_same_on_all_ranks(ranks, name):
     torch.testing.assert_close(first["state"], second["state"], rtol=0, atol=0)
 
 
+def test_ranks_on_a_substrate_learn_one_b(ranks):
+    assert torch.equal(ranks[0]["placed"]["b"], ranks[1]["placed"]["b"])
+    assert ranks[0]["placed"]["state"]["state"]["local"]
+
+
 def test_two_ranks_each_run_half_of_a_phase_and_lose_nothing(ranks):
     for rank in ranks:
         assert rank["shared"]["steps"] == rank["alone"]["steps"] / 2

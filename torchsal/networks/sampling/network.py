@@ -9,12 +9,15 @@ import torch
 from torch import Tensor, nn
 
 from torchsal.checks import in_range, whole_number
-from torchsal.engine.backend import check_backend, load_backend
+from torchsal.engine.backend import check_backend
 from torchsal.engine.jobs.sampling import SPIKE, Tally
 from torchsal.engine.memory import require_memory
 from torchsal.networks.arrays import finite_array
-from torchsal.networks.sampling import states
-from torchsal.neuron import check_tau_ref
+from torchsal.networks.sampling import on_chip, states
+from torchsal.neuron import Substrate, check_tau_ref
+from torchsal.neuron.substrate import check_substrate
+from torchsal.nn.layers.loading import load_placement, save_placement
+from torchsal.nn.layers.placement import Layout, Placed
 from torchsal.seeds import run_seed
 
 #: Neurons that are held off (0) or on (1).
@@ -26,7 +29,7 @@ _CPU = torch.device("cpu")
 _BYTES_PER_SYNAPSE = 96
 
 
-class SamplingNetwork(nn.Module):
+class SamplingNetwork(Placed, nn.Module):
     """``n`` recurrently connected neurons. Each is on, z = 1, for τ steps from each of its spikes.
 
     With symmetric weights, z follows p(z) ∝ exp(½·zᵀWz + bᵀz), up to an error that shrinks with τ.
@@ -38,6 +41,8 @@ class SamplingNetwork(nn.Module):
         spread: of the first weights, which are symmetric, and biases.
         synaptic_noise: the spread of independent noise on each first weight.
         backend: "numba", the default, or "torch", which is the readable definition and slow.
+        substrate: the hardware, for which ``weight`` and ``bias`` are the stored numbers. A state
+            is read from the spikes with the nominal τ.
 
     Attributes:
         weight: ``(post, pre)``. Entries on the diagonal or outside the mask have no effect.
@@ -60,6 +65,7 @@ class SamplingNetwork(nn.Module):
         spread: float = 0.2,
         synaptic_noise: float = 0.0,
         backend: str | None = None,
+        substrate: Substrate | None = None,
     ) -> None:
         super().__init__()
         self.n = n = whole_number("n", n, minimum=1)
@@ -78,6 +84,12 @@ class SamplingNetwork(nn.Module):
         weight = (upper + upper.T + noise * torch.randn(n, n)) * self.mask
         self.weight = nn.Parameter(weight, requires_grad=False)
         self.bias = nn.Parameter(spread * torch.randn(n), requires_grad=False)
+        if substrate := check_substrate(substrate):
+            substrate.apply(self)
+
+    @property
+    def layout(self) -> Layout:
+        return Layout((self.n, self.n), (1, self.n, self.n), 1, False)
 
     @property
     def visible(self) -> range:
@@ -111,16 +123,21 @@ class SamplingNetwork(nn.Module):
     def boltzmann(self, neurons: Neurons = None) -> Tensor:
         """The exact distribution for the symmetric part of W, ordered like :meth:`distribution`."""
         states.check_listable(self.n, "Estimate a marginal with distribution(steps, neurons).")
-        joint = states.boltzmann(*self.arrays())
+        joint = states.boltzmann(*self._acting())
         return self._probabilities(states.marginal(joint, self._listed(neurons)))
 
     def asymmetry(self) -> float:
-        """Var(W_ij − W_ji) over the pairs that have a synapse."""
-        weight, connected = self.weight * self.mask, self.mask | self.mask.T
+        """Var(W_ij − W_ji) over the pairs that have a synapse, in effective weights."""
+        weight, connected = self.effective_weight(), self.mask | self.mask.T
         return float((weight - weight.T).square().sum() / connected.sum().clamp(min=1))
 
+    def effective_weight(self) -> Tensor:
+        """W as it acts: within the mask, and on the network's substrate."""
+        weight = self.weight * self.mask
+        return self.placement.effective(weight, "forward") if self.placement else weight
+
     def arrays(self) -> tuple[np.ndarray, np.ndarray]:
-        """Copies of the weights that act, and of the biases."""
+        """Copies of the stored weights within the mask, and of the biases."""
         if self.weight.shape != (self.n, self.n) or self.bias.shape != (self.n,):
             raise ValueError(
                 f"weight and bias need the shapes {(self.n, self.n)} and {(self.n,)}, but have "
@@ -131,6 +148,17 @@ class SamplingNetwork(nn.Module):
 
     def extra_repr(self) -> str:
         return f"{self.n}, tau_ref={self.tau_ref}, hidden={self.hidden}"
+
+    def _acting(self) -> tuple[np.ndarray, np.ndarray]:
+        return on_chip.acting(self.placement, *self.arrays()) if self.placement else self.arrays()
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        save_placement(self.placement, destination, prefix + "weight")
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        load_placement(self, state_dict, prefix + "weight", args[2])
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _probabilities(self, p: np.ndarray) -> Tensor:
         dtype = torch.promote_types(self.weight.dtype, torch.float32)
@@ -158,8 +186,17 @@ class SamplingNetwork(nn.Module):
                 raise ValueError(f"Neuron {neuron} can be clamped to 0 or 1, but not to {value!r}.")
             bias[self._listed([neuron])] = math.inf if value else -math.inf
         ages, settle = np.full(self.n, tau), SETTLING_REFRACTORY_TIMES * tau
-        return load_backend(self.backend).sample(
-            weight, bias, tau, ages, steps, run_seed(seed), settle=settle, **outputs
+        return on_chip.sample(
+            self.placement,
+            self.backend,
+            weight,
+            bias,
+            tau,
+            ages,
+            steps,
+            run_seed(seed),
+            settle=settle,
+            **outputs,
         )
 
     def _listed(self, neurons: Neurons) -> np.ndarray:

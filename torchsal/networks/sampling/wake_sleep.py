@@ -1,5 +1,6 @@
 """Spike-based wake-sleep learning."""
 
+import copy
 import math
 from functools import lru_cache
 from typing import Any
@@ -9,10 +10,12 @@ import torch
 from torch import Tensor, nn
 
 from torchsal.checks import in_range, one_of, positive, whole_number
-from torchsal.engine.backend import load_backend
+from torchsal.engine.jobs.sampling import Tally
 from torchsal.networks.arrays import write
+from torchsal.networks.sampling import on_chip
 from torchsal.networks.sampling.network import SETTLING_REFRACTORY_TIMES, SamplingNetwork
 from torchsal.networks.sampling.teaching import Patterns, Target
+from torchsal.nn.layers.placement import Placement
 from torchsal.seeds import derive_seed, run_seed, seeded_generator
 
 RULES = ("none", "kp", "sal")
@@ -31,6 +34,8 @@ class WakeSleep(nn.Module):
     C and G sum a triangular window over the sleep phase's pairs of spikes, C with one sign for
     both orders and G with opposite ones. With hidden neurons, the wake phase clamps the visible
     ones to each of ``batch_size`` patterns for ``wake_steps``. Without, its terms are exact.
+
+    On the network's substrate, the synapses' sensors measure C and G, and a cycle is one phase.
 
     The ``state_dict`` holds the network's, and all that is needed to resume.
 
@@ -88,23 +93,29 @@ class WakeSleep(nn.Module):
         end = self.cycles + whole_number("cycles", cycles, minimum=1)
         weight, bias = network.arrays()
         mask, ages = network.mask.cpu().numpy(), self.ages.cpu().numpy().copy()
-        backend = load_backend(network.backend)
+        chip = copy.copy(network.placement)
         sleep_factor, sal_factor = self.plasticity_factors()
         for cycle in range(self.cycles, end):
             seed = derive_seed(self.seed, cycle)
-            wake = self._wake(weight, bias, seed) if network.hidden else self.teaching.coactivity
-            sleep = backend.sample(weight, bias, tau, ages, self.steps, seed)
+            wake = self._wake(chip, weight, bias, seed)
+            sleep = self._listen(chip, weight, bias, ages, self.steps, seed)
             change = self.lr * (wake - sleep_factor * sleep.coactivity(self.steps))
             if self.rule == "sal":
                 change += self.sal_lr * tau * sal_factor * sleep.g(self.steps, tau)
             elif self.rule == "kp":
                 change -= self.kp_decay * weight
+            if chip:
+                change = chip.taken(torch.from_numpy(change)).numpy()
             weight = (weight + change * mask).clip(-self.limit, self.limit)
+            if chip:
+                weight = chip.stored(torch.from_numpy(weight), self.seed).numpy()
+                chip.count_phase()
             bias = bias + self.lr * (wake.diagonal() - tau / self.steps * sleep.spikes)
             bias = bias.clip(-self.limit, self.limit)
         write(network.weight, weight)
         write(network.bias, bias)
         write(self.ages, ages)
+        network.place(chip)
         self.cycles = end
 
     def plasticity_factors(self) -> np.ndarray:
@@ -122,19 +133,36 @@ class WakeSleep(nn.Module):
             )
         self.seed, self.cycles = state["seed"], state["cycles"]
 
-    def _wake(self, weight: np.ndarray, bias: np.ndarray, seed: int) -> np.ndarray:
+    def _wake(
+        self, chip: Placement | None, weight: np.ndarray, bias: np.ndarray, seed: int
+    ) -> np.ndarray:
         """⟨z_i z_j⟩, with ⟨z_i⟩ on the diagonal, from spikes under clamping."""
+        if not self.network.hidden:
+            return self.teaching.coactivity
         tau, steps = self.network.tau_ref, self.wake_steps
         settle, total = SETTLING_REFRACTORY_TIMES * tau, np.zeros_like(weight)
-        backend = load_backend(self.network.backend)
         patterns = self.teaching.draw(self.batch_size, np.random.default_rng(seed))
         for number, pattern in enumerate(patterns):
             held, ages = bias.copy(), np.full(len(bias), tau)
             held[: len(pattern)] = np.where(pattern, math.inf, -math.inf)
             own_seed = derive_seed(seed, number)
-            tally = backend.sample(weight, held, tau, ages, steps, own_seed, settle=settle)
+            tally = self._listen(chip, weight, held, ages, steps, own_seed, settle)
             total += tally.coactivity(steps)
         return total / len(patterns)
+
+    def _listen(
+        self,
+        chip: Placement | None,
+        weight: np.ndarray,
+        bias: np.ndarray,
+        ages: np.ndarray,
+        steps: int,
+        seed: int,
+        settle: int = 0,
+    ) -> Tally:
+        backend, tau = self.network.backend, self.network.tau_ref
+        tally = on_chip.sample(chip, backend, weight, bias, tau, ages, steps, seed, settle=settle)
+        return on_chip.sensed(chip, tally) if chip else tally
 
 
 @lru_cache(maxsize=1)

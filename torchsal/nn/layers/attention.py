@@ -131,7 +131,10 @@ def _attention(
     is_causal: bool,
 ) -> tuple[Tensor, Tensor | None]:
     # Stock attention takes nested tensors only where no gradient is due.
-    if not torch.is_grad_enabled() or query.is_nested:
+    is_placed = any(getattr(layer, "placement", None) for layer in module.children())
+    if query.is_nested and is_placed:
+        raise NotImplementedError("Attention on a substrate takes no nested tensors. Pad them.")
+    if (not torch.is_grad_enabled() and not is_placed) or query.is_nested:
         return nn.MultiheadAttention.forward(
             module, query, key, value, padding, need_weights, mask, average, is_causal
         )

@@ -10,7 +10,7 @@ from torch.compiler import is_compiling
 
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.drawing import drawn_like
-from torchsal.nn.layers.loading import keep_feedback
+from torchsal.nn.layers.loading import keep_feedback, load_placement, save_placement
 from torchsal.nn.layers.owners import WeightOwner
 from torchsal.nn.products import usage
 from torchsal.nn.products.untraced import plain
@@ -30,6 +30,7 @@ class BareWeight(ReciprocalLayer):
     """
 
     owner: nn.Module
+    is_called = False
     #: How the forward pass computes the weight that B stands for, if it does.
     formula: Lineage | None = None
     #: The operations between the parameter and its products, for each way that it was used.
@@ -152,13 +153,15 @@ class BareWeightOwner(WeightOwner):
                 each.reset_feedback()
         return self
 
-    def _save_to_state_dict(self, *args: Any, **kwargs: Any) -> None:
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         for each in self.bare_weights():
             each.ensure_feedback()
-        super()._save_to_state_dict(*args, **kwargs)
+            save_placement(each.acting_layer().placement, destination, prefix + each.key)
+        super()._save_to_state_dict(destination, prefix, keep_vars)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         for each in self.bare_weights():
             each.ensure_feedback()
             keep_feedback(each, state_dict, prefix + each.name, prefix + each.key, *args[:3:2])
+            load_placement(each, state_dict, prefix + each.key, args[2])
         super()._load_from_state_dict(state_dict, prefix, *args)

@@ -10,15 +10,17 @@ from torch.compiler import is_compiling
 
 from torchsal.nn.layers import computed
 from torchsal.nn.layers.drawing import drawn_like, refuse_complex
-from torchsal.nn.layers.loading import keep_feedback
-from torchsal.nn.layers.owners import WeightOwner
+from torchsal.nn.layers.loading import keep_feedback, load_placement, save_placement
+from torchsal.nn.layers.owners import WeightOwner, route
+from torchsal.nn.layers.placement import Layout, Placed, Placement
+from torchsal.nn.products import usage
 from torchsal.nn.products.untraced import plain
 
 #: What a rule or a pass leaves on a layer. A copy starts without.
 _TRANSIENT = ("sends_errors", "watcher", "copies_weight")
 
 
-class ReciprocalLayer(WeightOwner):
+class ReciprocalLayer(Placed, WeightOwner):
     """A layer that computes with ``weight`` (W) and sends errors back through ``feedback`` (B).
 
     B is a buffer in W's shape, ``(out, in / groups, *kernel)``, so aligned means equal.
@@ -33,6 +35,8 @@ class ReciprocalLayer(WeightOwner):
     sends_errors: bool | None = None
     #: ``False`` while W seems to be data, such as an embedding, and ``None`` while that is open.
     is_synapse: bool | None = True
+    #: Whether the layer makes its product itself, in ``forward``.
+    is_called = True
     #: Whether W's name or module suggests data.
     looks_like_data = False
     #: The claim of the layer's rule, and the audit that is under way, if there is one.
@@ -66,6 +70,38 @@ class ReciprocalLayer(WeightOwner):
         groups, shape = getattr(self.home[0], "groups", 1), self.feedback.shape
         return groups, shape[0] // groups, math.prod(shape[1:])
 
+    @property
+    def layout(self) -> Layout:
+        owner, shape = self.home[0], tuple(self.feedback.shape)
+        kernel = math.prod(shape[2:]) if isinstance(owner, nn.modules.conv._ConvNd) else 1
+        # Hugging Face's Conv1D is a linear layer that stores W transposed.
+        is_transposed = getattr(owner, "transposed", False) or type(owner).__name__ == "Conv1D"
+        return Layout(shape, self.matrix_shape, kernel, is_transposed is True)
+
+    def place(self, placement: Placement | None) -> None:
+        super().place(placement)
+        if placement is None:
+            return
+        usage.any_placed = True
+        # Torch's fused inference paths would read the stored W. They stop at a traced one.
+        owner, name = self.home
+        if isinstance(owner, WeightOwner):
+            route(owner, name, owner._routed.get(name, self))
+
+    def effective_weight(self, weight: Tensor | None = None) -> Tensor:
+        """W as it acts on the layer's substrate.
+
+        A given ``weight`` gets the gradient of the result unchanged: a synapse's step is made of
+        the activity and the error at its ends, and knows none of the factors.
+        """
+        if weight is None:
+            return self._effective(self.present_weight(), "forward")
+        return (
+            weight
+            if (values := self._effective(weight, "forward")) is weight
+            else usage.valued(weight, values)
+        )
+
     def sources(self) -> list[nn.Parameter]:
         """The parameters that an optimizer moves to change W."""
         return computed.sources_of(*self.home)
@@ -98,6 +134,7 @@ class ReciprocalLayer(WeightOwner):
         feedback, (owner, name) = self.feedback, self.home
         if not is_compiling() and feedback.is_meta:
             feedback = self.ensure_feedback()
+        feedback = self._effective(feedback, "backward")
         if name in owner._parameters:
             return feedback
         missing = computed.pruned_synapses(owner, name)
@@ -141,6 +178,8 @@ class ReciprocalLayer(WeightOwner):
 
     def is_transported(self) -> bool:
         """Whether a rule has made B a copy of W, so that the stock product is the exact one."""
+        if self.placement:
+            return False
         if self.copies_weight != 1:
             return bool(self.copies_weight)
         return not is_compiling() and torch.equal(self.feedback, plain(self.stored_weight()))
@@ -148,6 +187,17 @@ class ReciprocalLayer(WeightOwner):
     def stands_for(self, lineage: Any) -> bool:
         """Whether B stands for this function of W. A layer's B stands for ``weight`` itself."""
         return False
+
+    def _effective(self, stored: Tensor, direction: str) -> Tensor:
+        placement = self.acting_layer().placement
+        if placement is None:
+            return stored
+        if placement.layout.shape != stored.shape:
+            raise RuntimeError(
+                f"{self.label} had the shape {placement.layout.shape} when it was put on its "
+                f"substrate, and now has {tuple(stored.shape)}. Apply the substrate again."
+            )
+        return placement.effective(stored, direction)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         was_meta = self.feedback.is_meta
@@ -164,6 +214,7 @@ class ReciprocalLayer(WeightOwner):
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         self.ensure_feedback()
         super()._save_to_state_dict(destination, prefix, keep_vars)
+        save_placement(self.acting_layer().placement, destination, prefix + "feedback")
         if self.acting_layer() is not self and not keep_vars:  # some formats refuse shared memory
             destination[prefix + "feedback"] = self.feedback.clone()
 
@@ -171,6 +222,7 @@ class ReciprocalLayer(WeightOwner):
         owner, name = self.home
         if owner is self:
             keep_feedback(self, state_dict, prefix + name, prefix + "feedback", *args[:3:2])
+        load_placement(self, state_dict, prefix + "feedback", args[2])
         stored, leader = state_dict.get(prefix + "feedback"), self.acting_layer()
         if leader is not self and isinstance(stored, Tensor) and not stored.is_meta:
             shared = leader.feedback

@@ -25,7 +25,7 @@ def every_layer(target: Target) -> dict[str, ReciprocalLayer]:
     Names are those of ``named_modules``. List items are named by position, a bare layer "layer".
     """
     names: dict[ReciprocalLayer, str] = {}
-    for prefix, root in _roots(target):
+    for prefix, root in roots_of(target):
         for name, module in root.named_modules(prefix=prefix):
             if isinstance(module, ReciprocalLayer):
                 names.setdefault(module, name or "layer")
@@ -65,7 +65,7 @@ def require_layers(target: Target) -> dict[str, ReciprocalLayer]:
     return layers
 
 
-def _roots(target: Target) -> Iterator[tuple[str, nn.Module]]:
+def roots_of(target: Target) -> Iterator[tuple[str, nn.Module]]:
     roots: Iterable[tuple[str, object]] = [("", target)]
     if isinstance(target, Mapping):
         roots = target.items()

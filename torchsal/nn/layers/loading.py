@@ -1,4 +1,4 @@
-"""Loading a checkpoint that has a layer's W but not its B."""
+"""What a checkpoint may or may not hold beside a layer's W: its B, and its substrate."""
 
 import warnings
 from collections.abc import Mapping
@@ -7,8 +7,13 @@ from typing import Any
 from torch import Tensor
 
 from torchsal.nn.layers.drawing import drawn_like
+from torchsal.nn.layers.placement import Placed, Placement
 
-_warned_load: list[str] | None = None
+#: Follows the key of B, in the key of its substrate.
+SUBSTRATE = "_substrate"
+
+#: For each topic, the ``missing_keys`` of the load that was last warned of.
+_warned_loads: dict[str, list[str]] = {}
 
 
 def keep_feedback(
@@ -20,7 +25,6 @@ def keep_feedback(
     missing_keys: list[str],
 ) -> None:
     """Complete such a checkpoint with the layer's own B, and say so once."""
-    global _warned_load
     if feedback_key in state_dict:
         return
     weight = _stored_weight(state_dict, weight_key)
@@ -31,14 +35,45 @@ def keep_feedback(
         bound = layer.initial_bound
         feedback = drawn_like(weight, bound) if feedback.is_meta else feedback.to(weight)
     state_dict[feedback_key] = feedback
-    if missing_keys is not _warned_load:  # all layers of one load share this list
-        _warned_load = missing_keys
+    if _is_news("feedback", missing_keys):
         warnings.warn(
             f"The checkpoint has no feedback weights for some layers (first missing: "
             f"'{feedback_key}'), so these layers keep their present B, as it was drawn. "
             "torchsal.align(model) aligns it to the loaded W.",
             stacklevel=2,
         )
+
+
+def save_placement(placement: Placement | None, destination: dict[str, Any], key: str) -> None:
+    if placement:
+        destination[key + SUBSTRATE] = placement.to_tensor()
+
+
+def load_placement(
+    layer: Placed, state_dict: dict[str, Any], key: str, missing_keys: list[str]
+) -> None:
+    """Take the checkpoint's substrate. If it has none, the layer stays where it is."""
+    stored = state_dict.pop(key + SUBSTRATE, None)
+    if stored is None or stored.is_meta:
+        return
+    placement = Placement.from_tensor(stored, layer.layout)
+    if (
+        layer.placement
+        and layer.substrate != placement.substrate
+        and _is_news("substrate", missing_keys)
+    ):
+        warnings.warn(
+            f"The checkpoint's {placement.substrate} replaces the model's {layer.substrate}. To "
+            "move the model to another substrate, apply that after loading.",
+            stacklevel=2,
+        )
+    layer.place(placement)
+
+
+def _is_news(topic: str, missing_keys: list[str]) -> bool:
+    """All layers of one load share this list."""
+    last, _warned_loads[topic] = _warned_loads.get(topic), missing_keys
+    return last is not missing_keys
 
 
 def _stored_weight(state_dict: Mapping[str, Any], key: str) -> Tensor | None:

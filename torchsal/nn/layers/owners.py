@@ -68,7 +68,13 @@ def unroute(owner: WeightOwner) -> None:
 
 def _handed_out(value: Any, holder: Holder) -> Any:
     is_exported = is_compiling() and not is_dynamo_compiling()
-    if isinstance(value, Tensor) and torch.is_grad_enabled() and not is_exported:
+    if is_exported and holder.placement and not holder.is_called:
+        raise NotImplementedError(
+            f"torch.export would compute with the stored numbers of {holder.label}, and not with "
+            "those of its substrate. Export the model after torchsal.Substrate().apply(model)."
+        )
+    is_needed = torch.is_grad_enabled() or holder.placement
+    if isinstance(value, Tensor) and is_needed and not is_exported:
         return trace_weight(value, holder)
     return value
 

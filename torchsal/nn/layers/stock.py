@@ -62,12 +62,17 @@ def weight_and_bias(layer: ReciprocalLayer) -> tuple[Tensor, Tensor | None]:
 
 
 def linear_through(
-    layer: ReciprocalLayer, input: Tensor, weight: Tensor, bias: Any, rows: slice | None = None
+    layer: ReciprocalLayer,
+    input: Tensor,
+    weight: Tensor,
+    bias: Any,
+    rows: slice | None = None,
+    share: Tensor | None = None,
 ) -> Tensor:
-    """The product with W, or with some of its ``rows``."""
+    """The product with W, with some of its ``rows``, or with a ``share`` of each weight."""
     input, acting = plain(input), layer.acting_layer()
     routed = routed_input(acting, input)
-    feedback = None if routed is None else layer.feedback_in_use(weight)
+    weight, feedback = _acting_weights(layer, weight, routed is not None, share)
     if rows is not None:
         weight = weight[rows]
         bias, feedback = (each if each is None else each[rows] for each in (bias, feedback))
@@ -76,11 +81,28 @@ def linear_through(
     return announce(acting, functional.linear(routed, weight, bias, feedback))
 
 
+def shared_product(layer: ReciprocalLayer, input: Tensor, share: Tensor) -> Tensor:
+    """The layer's product without its bias, and with each W and B scaled by its ``share``."""
+    if isinstance(layer, _ReciprocalConv):
+        return _convolution(layer, input, share)
+    return linear_through(layer, input, weight_and_bias(layer)[0], None, share=share)
+
+
+def _acting_weights(
+    layer: ReciprocalLayer, weight: Tensor, is_routed: bool, share: Tensor | None
+) -> tuple[Tensor, Tensor | None]:
+    feedback = layer.feedback_in_use(weight) if is_routed else None
+    weight = layer.effective_weight(weight)
+    if share is None:
+        return weight, feedback
+    return weight * share, None if feedback is None else feedback * share.detach()
+
+
 # Wrapped, so that torch.fx keeps the layer whole where it would trace into its branches.
 @torch.fx.wrap
 def _linear(layer: ReciprocalLayer, input: Tensor) -> Tensor:
     own: Any = layer._parameters
-    if layer.leader or "weight" not in own or "bias" not in own:
+    if layer.leader or layer.placement or "weight" not in own or "bias" not in own:
         return linear_through(layer, input, *weight_and_bias(layer))
     # The same for an ordinary layer, with fewer calls: in a small one they are what a step costs.
     input, weight, feedback = plain(input), plain(own["weight"]), layer._buffers["feedback"]
@@ -92,10 +114,12 @@ def _linear(layer: ReciprocalLayer, input: Tensor) -> Tensor:
 
 
 @torch.fx.wrap
-def _convolution(layer: Any, input: Tensor) -> Tensor:
+def _convolution(layer: Any, input: Tensor, share: Tensor | None = None) -> Tensor:
     input, (weight, bias), acting = plain(input), weight_and_bias(layer), layer.acting_layer()
     routed = routed_input(acting, input)
-    if routed is None:
+    weight, feedback = _acting_weights(layer, weight, routed is not None, share)
+    bias = bias if share is None else None
+    if routed is None or feedback is None:
         return layer._conv_forward(input, weight, bias)
     padding = layer.padding
     if layer.padding_mode != "zeros":
@@ -109,5 +133,4 @@ def _convolution(layer: Any, input: Tensor) -> Tensor:
         if any(total % 2 for total in totals):  # the odd one goes to the far end
             routed = F.pad(routed, [side for total in totals[::-1] for side in (0, total % 2)])
     geometry = (layer.stride, padding, layer.dilation, layer.groups, None)
-    feedback = layer.feedback_in_use(weight)
     return announce(acting, functional.convolution(routed, weight, bias, feedback, geometry))

@@ -17,17 +17,27 @@ class Holder(Protocol):
     copies_weight: int
     auditor: Any
     said: set[Any]
+    placement: Any
+    is_called: bool
 
     @property
     def label(self) -> str: ...
     def note_product(self) -> None: ...
     def is_transported(self) -> bool: ...
     def feedback_in_use(self) -> Tensor: ...
+    def effective_weight(self, weight: Tensor | None = None) -> Tensor: ...
     def stands_for(self, lineage: Any) -> bool: ...
 
 
 #: The layers that are not known to send errors, by id, where a compiled graph can reach them.
 idle: "weakref.WeakValueDictionary[int, Holder]" = weakref.WeakValueDictionary()
+#: Whether any layer has been put on a substrate. Until then, nothing looks for one.
+any_placed = False
+
+
+def valued(weight: Tensor, values: Tensor) -> Tensor:
+    """Exactly these values, whose gradient goes to ``weight``."""
+    return values + (weight - weight.detach()) if torch.is_grad_enabled() else values
 
 
 def routed_input(layer: Holder, input: Tensor) -> Tensor | None:

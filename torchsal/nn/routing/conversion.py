@@ -68,7 +68,7 @@ def convert(
         if layer.feedback.shape != layer.stored_weight().shape:  # as after resize_token_embeddings
             layer.reset_feedback()
     _remember_what_is_left(model, sites)
-    restore_saved_feedback(model, [layer.feedback for layer in layers if layer not in before])
+    restore_saved_feedback(model, [layer for layer in layers if layer not in before])
     return model
 
 
@@ -91,7 +91,7 @@ def revert(model: Model) -> Model:
         owners.unroute(module)
         if isinstance(module, ReciprocalLayer):
             del module.feedback
-            for key in ("sends_errors", "said", "leader", "copies_weight"):
+            for key in ("sends_errors", "said", "leader", "copies_weight", "placement"):
                 vars(module).pop(key, None)
         classes.set_class(module, stock)
     for each in list(model.modules()):

@@ -13,6 +13,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchsal.nn.layers.base import ReciprocalLayer
+from torchsal.nn.layers.loading import SUBSTRATE
+from torchsal.nn.layers.placement import Placement
 from torchsal.nn.routing.survey import few_of
 
 #: The file that holds each key of one saved model.
@@ -21,9 +24,9 @@ Index = Mapping[str, Path]
 _SHARD = re.compile(r"-\d+-of-\d+")
 
 
-def restore_saved_feedback(model: nn.Module, fresh: Collection[Tensor]) -> None:
-    """Overwrite the ``fresh`` Bs with those that were saved beside their Ws, if any were."""
-    pending = {id(each) for each in fresh}
+def restore_saved_feedback(model: nn.Module, fresh: Collection[ReciprocalLayer]) -> None:
+    """Give the ``fresh`` layers the B and the substrate that were saved beside their Ws, if any."""
+    pending = {id(layer.feedback): layer.acting_layer() for layer in fresh}
     whole = [each for each in model.modules() if {"name_or_path", "config"} <= set(vars(each))]
     # A part of such a model has no source of its own, but its modules have the config.
     configs: list[Any] = [vars(each).get("config") for each in model.modules()]
@@ -33,9 +36,11 @@ def restore_saved_feedback(model: nn.Module, fresh: Collection[Tensor]) -> None:
             _restore(module, _saved_models(str(source)), pending, str(source))
 
 
-def _restore(model: nn.Module, saved: list[Index], pending: set[int], source: str) -> None:
+def _restore(
+    model: nn.Module, saved: list[Index], pending: dict[int, ReciprocalLayer], source: str
+) -> None:
     buffers = {key: each for key, each in model.named_buffers() if id(each) in pending}
-    pending -= set(map(id, buffers.values()))
+    layers = {key: pending.pop(id(each)) for key, each in buffers.items()}
     if not any(key.endswith("feedback") for index in saved for key in index):
         return
     if len(saved) > 1:  # variants or subfolders, which only their weights tell apart
@@ -49,6 +54,8 @@ def _restore(model: nn.Module, saved: list[Index], pending: set[int], source: st
             lost.append(key)
         else:
             buffer.copy_(value)
+            if (stored := _read(model, saved[0], key, SUBSTRATE)) is not None:
+                layers[key].place(Placement.from_tensor(stored, layers[key].layout))
     if lost:
         warnings.warn(
             f"{source} has feedback weights, but none that fit {few_of(lost)}, so those are drawn. "
@@ -65,11 +72,11 @@ def _has_the_weights(model: nn.Module, index: Index) -> bool:
     return False
 
 
-def _read(model: nn.Module, index: Index, key: str) -> Tensor | None:
+def _read(model: nn.Module, index: Index, key: str, ending: str = "") -> Tensor | None:
     """The saved tensor for a key, with or without the prefix of a parent or of a task's head."""
     from safetensors import safe_open
 
-    own = {key, _key_on_disk(model, key)}
+    own = {key + ending, _key_on_disk(model, key) + ending}
     own |= {each.removeprefix(getattr(model, "base_model_prefix", "") + ".") for each in own}
     endings = tuple(f".{each}" for each in own)
     found = [each for each in own if each in index] or [x for x in index if x.endswith(endings)]

@@ -3,11 +3,12 @@
 from torch import Tensor, nn
 
 from torchsal.checks import finite, whole_number
-from torchsal.neuron import PSP, RectPSP
+from torchsal.neuron import PSP, RectPSP, Substrate
 from torchsal.nn.layers.stock import Reciprocal
 from torchsal.nn.spiking.filter import PSPFilter
 from torchsal.nn.spiking.glm import GLM
 from torchsal.nn.spiking.shapes import check_sequence
+from torchsal.nn.spiking.transmission import has_own_timing, transmit, with_offsets
 
 
 class SpikeEncoder(nn.Module):
@@ -32,6 +33,9 @@ class SpikeEncoder(nn.Module):
 
     def forward(self, values: Tensor) -> Tensor:
         return self.neurons((self.gain * values + self.bias).expand(self.steps, *values.shape))
+
+    def check_substrate(self, substrate: Substrate) -> None:
+        """The encoder stands for the source of the input, and so stays ideal."""
 
     def extra_repr(self) -> str:
         return f"{self.steps}, gain={self.gain}, bias={self.bias}"
@@ -68,7 +72,12 @@ class Readout(nn.Module):
             raise ValueError(
                 f"skip={self.skip} leaves none of the {len(spikes)} steps. Run more, or skip fewer."
             )
-        return self.synapses(self.psp(spikes)[self.skip :].mean(0))
+        if has_own_timing(self.synapses):
+            return transmit(self.psp, self.synapses, spikes)[self.skip :].mean(0)
+        return with_offsets(self.synapses, self.synapses(self.psp(spikes)[self.skip :].mean(0)))
+
+    def check_substrate(self, substrate: Substrate) -> None:
+        """Its neurons never fire, and it honours all else."""
 
     def extra_repr(self) -> str:
         return f"skip={self.skip}"

@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchsal.neuron import PSP, RectPSP, check_psp, check_tau_ref, values_of
+from torchsal.neuron import PSP, RectPSP, Substrate, check_psp, check_tau_ref, values_of
 from torchsal.neuron.shape import lags_up_to, link_kernel_to_values
 from torchsal.nn.spiking.shapes import check_sequence, check_state
 
@@ -52,7 +52,7 @@ class PSPFilter(nn.Module):
 
     def forward(self, spikes: Tensor) -> Tensor:
         check_sequence(self, spikes, "(time, batch, *)", least_dims=1)
-        steps, spikes = len(spikes), _as_float(spikes)
+        steps, spikes = len(spikes), as_float(spikes)
         trains = spikes.reshape(steps, math.prod(spikes.shape[1:]))
         psp = self.values()[: steps - 1].to(trains)
         if steps <= _BLOCK:
@@ -67,7 +67,7 @@ class PSPFilter(nn.Module):
 
         The state holds the recent spikes, the latest first. This step's act from the next on.
         """
-        spikes = _as_float(spikes)
+        spikes = as_float(spikes)
         psp = self.values().to(spikes)
         if state is None:
             state = spikes.new_zeros(0, *spikes.shape)
@@ -75,6 +75,9 @@ class PSPFilter(nn.Module):
         state = state[: len(psp)]
         filtered = torch.tensordot(psp[: len(state)], state, dims=1)
         return filtered, torch.cat([spikes[None], state[: len(psp) - 1]])
+
+    def check_substrate(self, substrate: Substrate) -> None:
+        substrate.refuse(("psp", "delay"), "A PSPFilter by itself", "use SpikingLinear")
 
     def extra_repr(self) -> str:
         learned = "" if self.log_tau_syn is None else ", learn_tau=True"
@@ -97,7 +100,7 @@ def _learnable_tau(psp: Any, tau_ref: int) -> float:
     return psp.tau_syn
 
 
-def _as_float(spikes: Tensor) -> Tensor:
+def as_float(spikes: Tensor) -> Tensor:
     return spikes if spikes.is_floating_point() else spikes.to(torch.get_default_dtype())
 
 

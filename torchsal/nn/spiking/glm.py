@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsal.engine.backend import backend_name, check_backend
-from torchsal.neuron import check_tau_ref
+from torchsal.neuron import Substrate, check_tau_ref
 from torchsal.neuron.firing import log_probability
 from torchsal.nn.spiking.firing import fire
 from torchsal.nn.spiking.shapes import check_sequence, check_state
@@ -60,6 +60,9 @@ class GLM(nn.Module):
                 "for counts, and draw spikes from rates."
             )
         return log_probability(spikes != 0, u, self.tau_ref)
+
+    def check_substrate(self, substrate: Substrate) -> None:
+        substrate.refuse(("offset", "tau_ref", "neuron"), "A GLM by itself", "use SpikingLinear")
 
     def extra_repr(self) -> str:
         return f"tau_ref={self.tau_ref}"

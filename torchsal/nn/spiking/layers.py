@@ -2,14 +2,19 @@
 
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, nn
 
-from torchsal.neuron import PSP, RectPSP
+from torchsal.neuron import PSP, RectPSP, Substrate
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.stock import Reciprocal, ReciprocalConv2d
-from torchsal.nn.spiking.filter import PSPFilter
+from torchsal.nn.spiking.filter import PSPFilter, as_float
 from torchsal.nn.spiking.glm import GLM
-from torchsal.nn.spiking.shapes import check_sequence
+from torchsal.nn.spiking.on_chip import fire_unevenly
+from torchsal.nn.spiking.shapes import check_sequence, check_state
+from torchsal.nn.spiking.transmission import has_own_timing, reach, transmit, with_offsets
+
+_OTHER_NEURONS = ("tau_ref", "neuron")
 
 
 class LayerState(NamedTuple):
@@ -39,13 +44,17 @@ class SpikingLayer(nn.Module):
     def potentials(self, spikes: Tensor) -> Tensor:
         """The neurons' u for a sequence of input spikes."""
         check_sequence(self, spikes, "(time, batch, in)")
-        return self.synapses(self.psp(spikes))
+        return transmit(self.psp, self.synapses, spikes)
 
     def forward(self, spikes: Tensor) -> Tensor:
-        return self.neurons(self.potentials(spikes))
+        u, placement = self.potentials(spikes), self.synapses.placement
+        if placement and placement.substrate.has(_OTHER_NEURONS):
+            return fire_unevenly(placement, u, None, self.neurons.tau_ref)[0]
+        return self.neurons(u)
 
     def log_prob(self, output: Tensor, spikes: Tensor) -> Tensor:
         """ln P(output | input spikes) of each step and neuron; see :meth:`GLM.log_prob`."""
+        self.synapses.substrate.refuse(_OTHER_NEURONS, "log_prob")
         return self.neurons.log_prob(output, self.potentials(spikes))
 
     def step(self, spikes: Tensor, state: LayerState | None = None) -> tuple[Tensor, LayerState]:
@@ -55,9 +64,28 @@ class SpikingLayer(nn.Module):
                 f"Pass the state that the last step returned, not a {type(state).__name__}."
             )
         recent, rest = state or (None, None)
-        filtered, recent = self.psp.step(spikes, recent)
-        output, rest = self.neurons.step(self.synapses(filtered), rest)
+        u, recent = self._step_synapses(spikes, recent)
+        placement = self.synapses.placement
+        if placement and placement.substrate.has(_OTHER_NEURONS):
+            if rest is not None:
+                check_state(self, rest, (2, *u.shape))
+            output, rest = fire_unevenly(placement, u[None], rest, self.neurons.tau_ref)
+            return output[0], LayerState(recent, rest)
+        output, rest = self.neurons.step(u, rest)
         return output, LayerState(recent, rest)
+
+    def check_substrate(self, substrate: Substrate) -> None:
+        """A whole layer honours every field."""
+
+    def _step_synapses(self, spikes: Tensor, recent: Tensor | None) -> tuple[Tensor, Tensor]:
+        if not has_own_timing(self.synapses):
+            filtered, recent = self.psp.step(spikes, recent)
+            return with_offsets(self.synapses, self.synapses(filtered)), recent
+        latest = as_float(spikes)[None]
+        if recent is not None:
+            check_state(self, recent, (len(recent), *spikes.shape))
+            latest = torch.cat([latest, recent])
+        return self.potentials(latest.flip(0))[-1], latest[: reach(self.psp, self.synapses)]
 
 
 class SpikingLinear(SpikingLayer):
@@ -114,4 +142,4 @@ class SpikingConv2d(SpikingLayer):
 
     def potentials(self, spikes: Tensor) -> Tensor:
         check_sequence(self, spikes, "(time, batch, channels, height, width)", least_dims=5)
-        return self.synapses(self.psp(spikes).flatten(0, 1)).unflatten(0, spikes.shape[:2])
+        return transmit(self.psp, self.synapses, spikes)

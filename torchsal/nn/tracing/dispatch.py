@@ -22,6 +22,7 @@ from torchsal.nn.products.untraced import (
 from torchsal.nn.tracing import operations
 from torchsal.nn.tracing.deriving import Call, refusal_to_compile
 from torchsal.nn.tracing.lineage import Lineage
+from torchsal.nn.tracing.placed import acting
 
 
 def weights_of(call: Call) -> tuple[list[Traced], list[Tensor]]:
@@ -52,7 +53,7 @@ def product(call: Call, weights: Sequence[Traced], signals: Sequence[Tensor]) ->
     signal, pairs, holders = plain(given), [], []
     swaps: list[tuple[Tensor, Tensor]] = []
     for weight in weights:
-        swaps.append((weight, plain(weight)))
+        swaps.append((weight, acting(weight)))
         signal, feedback = _route(weight.lineage, signal)
         if feedback is not None:
             pairs.append((swaps[-1][1], feedback))
@@ -83,7 +84,7 @@ def recurrence(call: Call) -> Any:
             return parameter, None
         feedback = _route(parameter.lineage, signal)[1]
         holders.extend(() if feedback is None else parameter.lineage.holders)
-        return plain(parameter), feedback
+        return acting(parameter), feedback
 
     is_cell = call.name in operations.RECURRENT_CELLS
     first = 3 if not is_cell and recurrent.takes_packed(call.args) else 2

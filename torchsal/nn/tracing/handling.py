@@ -13,9 +13,9 @@ from torchsal.nn.products.untraced import Traced, plain, plain_arguments, tensor
 from torchsal.nn.products.usage import needs_error
 from torchsal.nn.tracing import dispatch, operations
 from torchsal.nn.tracing.deriving import Call, is_signal, lineage_after, refusal_to_compile, untrace
+from torchsal.nn.tracing.placed import OUTSIDERS, acts_on_a_substrate
 
 _PASSES = ("forward", "_call_impl", "training_step", "backward")
-_OUTSIDERS = ("torch.optim.", "torchsal.rules.", "torchsal.metrics")
 # Parts of torch that only pass a call on, or a checkpoint's arguments.
 _DISPATCHERS = ("handle_torch_function", "__torch_function__", "detach_variable")
 _FRAMES_SEARCHED = 8
@@ -40,7 +40,8 @@ def eager_handler() -> Callable[..., Any]:
 
 def _handle_eagerly(call: Call) -> Any:
     func, name, args, kwargs = call.func, call.name, call.args, call.kwargs
-    if torch.is_grad_enabled() and name not in operations.SEVERING:
+    is_followed = torch.is_grad_enabled() or acts_on_a_substrate(args, kwargs)
+    if is_followed and name not in operations.SEVERING:
         return handle(call)
     # A copy with no history is a weight inside a model, and a mere snapshot anywhere else.
     inside = _enclosing_pass(name in operations.SEVERING)
@@ -61,7 +62,7 @@ def _handle_eagerly(call: Call) -> Any:
 
 def _enclosing_pass(only_the_models_own: bool) -> str | None:
     """The name of the nearest caller that tells what a tensor without history is for."""
-    outsiders = ("torch.", *_OUTSIDERS) if only_the_models_own else _OUTSIDERS
+    outsiders = ("torch.", *OUTSIDERS) if only_the_models_own else OUTSIDERS
     frame: Any = sys._getframe()
     while frame.f_code.co_name != "__torch_function__":
         frame = frame.f_back

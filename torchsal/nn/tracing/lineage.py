@@ -47,19 +47,30 @@ class Lineage:
     def __init__(self, holders: tuple[Holder, ...], looks_like_data: bool) -> None:
         self.holders, self.looks_like_data = holders, looks_like_data
 
-    def feedback(self, below_a_function: bool = False) -> Tensor:
+    @property
+    def is_placed(self) -> bool:
+        return any(holder.placement for holder in self.holders)
+
+    def feedback(self) -> Tensor:
         """What takes this tensor's place in the backward pass."""
+        return self._made_of(lambda holder: holder.feedback_in_use(), False)
+
+    def effective(self) -> Tensor:
+        """What takes its place in the forward pass on a substrate."""
+        return self._made_of(lambda holder: holder.effective_weight(), False).detach()
+
+    def _made_of(self, value_of: Callable[[Holder], Tensor], below_a_function: bool) -> Tensor:
         holder = self.holders[0]
         if self.func is None:
             holder.stands_for(None)
-            return holder.feedback_in_use()
+            return value_of(holder)
         if self.transforms and self.is_whole and not below_a_function and holder.stands_for(self):
-            feedback = holder.feedback_in_use().reshape(self.shape)
-            if self.dtype not in (None, feedback.dtype):
-                feedback = feedback.to(self.dtype)
-            return feedback if self.gaps is None else feedback.masked_fill(self.gaps, 0)
+            value = value_of(holder).reshape(self.shape)
+            if self.dtype not in (None, value.dtype):
+                value = value.to(self.dtype)
+            return value if self.gaps is None else value.masked_fill(self.gaps, 0)
         below_a_function = below_a_function or self.transforms
-        return self._again(lambda part: part.feedback(below_a_function))
+        return self._again(lambda part: part._made_of(value_of, below_a_function))
 
     def replay(self, weight: Tensor) -> Tensor:
         """The value for another value of its one weight. Torch's generators stay as they were."""

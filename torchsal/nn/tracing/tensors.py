@@ -13,11 +13,13 @@ import torch
 from torch import Tensor, nn
 from torch.compiler import is_compiling, is_dynamo_compiling
 
+from torchsal.nn.products import usage
 from torchsal.nn.products.untraced import Traced, plain, untraced
 from torchsal.nn.products.usage import Holder
 from torchsal.nn.tracing import dispatch, handling, operations
 from torchsal.nn.tracing.deriving import Call, note_change
 from torchsal.nn.tracing.lineage import Lineage
+from torchsal.nn.tracing.placed import acts_on_a_substrate, is_called_by_a_compiled_graph
 
 _STRICT_ABOUT_CLASSES = ("__torch_dispatch__", "_process_inputs")
 
@@ -32,9 +34,11 @@ class Derived(Traced):
         kwargs = kwargs or {}
         if is_dynamo_compiling():
             name = operations.name_of(func)
-            if name is None or not torch.is_grad_enabled():
+            if name is None or not (torch.is_grad_enabled() or acts_on_a_substrate(args, kwargs)):
                 return untraced(func, args, kwargs)
             return handling.handle(Call(func, name, args, kwargs, _derived))
+        if usage.any_placed and is_called_by_a_compiled_graph():
+            return _stock_handler(func, types, args, kwargs)
         name, in_place = handling.described(func)
         if name is None and func in operations.PASSES:
             return dispatch.without_dispatch(func)(*args, **kwargs)
@@ -46,7 +50,8 @@ class Derived(Traced):
         elif in_place and Derived not in types and not torch.is_grad_enabled():  # an optimizer
             note_change()
             return _stock_handler(func, types, args, kwargs)
-        if is_compiling() or torch.is_inference_mode_enabled():  # as under torch.export
+        is_inferring = torch.is_inference_mode_enabled() and not acts_on_a_substrate(args, kwargs)
+        if is_compiling() or is_inferring:  # as under torch.export
             return _stock_handler(func, types, args, kwargs)
         return handling.eager_handler()(Call(func, name, args, kwargs, _derived))
 

@@ -11,6 +11,7 @@ class BRSF(Rule):
     """B = sign(W) · |M|, with M redrawn like a fresh W in every phase (Liao et al., 2016)."""
 
     draws_noise = True
+    cannot_honour = ()
 
     def start(self, layers: Layers) -> dict[str, Tensor]:
         return {name: layer.weight.sign() * layer.feedback.abs() for name, layer in layers.items()}

@@ -31,6 +31,8 @@ class DFA(Rule):
     """
 
     draws_noise, needs_phases = True, False
+    # R does not lie on the substrate. Fixed factors would only make it another random matrix.
+    cannot_honour = ("bits", "drift", "delay")
 
     def __init__(
         self,

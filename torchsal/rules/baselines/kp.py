@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchsal.checks import in_range
 from torchsal.rules.core.base import Layers, Rule
-from torchsal.rules.core.weights import varied, widened
+from torchsal.rules.core.weights import as_taken, varied, widened
 from torchsal.seeds import draw_seed
 
 _MEASURABLE_DECAY = 1e-6
@@ -23,6 +23,7 @@ class KP(Rule):
     """
 
     takes_small_steps = True
+    cannot_honour = ()
 
     def __init__(
         self,
@@ -57,7 +58,7 @@ class KP(Rule):
             if sources := [each for each in layer.sources() if each.requires_grad]:
                 weight = widened(layer.present_weight())
                 step = weight - self.state["weights"][position].to(weight)
-                step = varied(step, self.variation, self.seed, position)
+                step = as_taken(layer, varied(step, self.variation, self.seed, position))
                 feedbacks[name] = step.add_(layer.feedback).mul_(1 - self.decay)
                 trained |= {id(each): each for each in sources}  # tied weights shrink once
                 if not self.phases_of(position) and layer.weight is not sources[0]:

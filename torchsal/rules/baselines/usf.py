@@ -11,6 +11,8 @@ from torchsal.rules.core.weights import widened
 class USF(Rule):
     """B = sign(W) · s, with s the spread of the stock initialiser (Liao et al., 2016)."""
 
+    cannot_honour = ()
+
     def feedback(self, layers: Layers) -> dict[str, Tensor]:
         return {
             name: widened(layer.weight).sign() * (layer.initial_bound / math.sqrt(3))

@@ -5,7 +5,7 @@ from torch import Tensor
 from torchsal.checks import in_range, positive, whole_number
 from torchsal.engine.memory import require_memory
 from torchsal.rules.core.base import Layers, Rule
-from torchsal.rules.core.weights import varied, widened
+from torchsal.rules.core.weights import as_taken, varied, widened
 from torchsal.seeds import seeded_generator
 
 
@@ -21,6 +21,7 @@ class WeightMirror(Rule):
     """
 
     draws_noise = takes_small_steps = True
+    cannot_honour = ()
 
     def __init__(
         self,
@@ -46,12 +47,14 @@ class WeightMirror(Rule):
             phase = self.phases_of(position)
             rate = max(self.rate, 1 / (phase + 1))
             groups, n_out, n_in = shape = layer.matrix_shape
-            weight, feedback = (widened(w).reshape(shape) for w in (layer.weight, layer.feedback))
+            weight, feedback = (
+                widened(w).reshape(shape) for w in (layer.effective_weight(), layer.feedback)
+            )
             size = groups * samples * (n_in + n_out) * weight.element_size()
             require_memory(size, weight.device, f"The noise for {name!r}", "Use fewer samples.")
             generator = seeded_generator(weight.device, self.seed, phase, position, ranks.index)
             noise = weight.new_empty(groups, n_in, samples).normal_(generator=generator)
             covariance = ranks.mean(weight @ noise @ noise.mT / samples)
             update = varied(rate * (covariance - feedback), self.variation, self.seed, position)
-            feedbacks[name] = feedback + update
+            feedbacks[name] = feedback + as_taken(layer, update)
         return feedbacks

@@ -47,6 +47,9 @@ class Rule(Progress, ABC):
     needs_phases: ClassVar[bool] = True
     #: Whether a phase makes B equal to W.
     copies_weight: ClassVar[bool] = False
+    #: The fields of a substrate that the rule refuses. One that passes its updates through
+    #: ``weights.as_taken`` honours ``update``, and one that makes none has nothing to honour.
+    cannot_honour: ClassVar[tuple[str, ...]] = ("update",)
 
     due: Collection[str] = ()
     _next_phase: Collection[str] = ()
@@ -103,6 +106,7 @@ class Rule(Progress, ABC):
             target.modules() if isinstance(target, nn.Module) else layers.values()
         )
         claims.require_free(layers, self)
+        self._check_substrates(layers)
         # These seem to be data or share a B, but a product or a loaded state may call on them.
         spare = {
             name: layer
@@ -212,6 +216,7 @@ class Rule(Progress, ABC):
         present = weights.with_values(layers)
         if due := {name: layer for name, layer in self._synapses(present).items() if name in names}:
             weights.check_weights(due)
+            self._check_substrates(due)
             self._warn_of_rounding(due)
             device = next(iter(due.values())).feedback.device
             self.due, before, self.state = list(due), self.state, dict(self.state)
@@ -221,7 +226,12 @@ class Rule(Progress, ABC):
             except BaseException:
                 self.state = before
                 raise
+            if self.takes_small_steps:
+                feedbacks = {k: weights.as_stored(present[k], b) for k, b in feedbacks.items()}
             weights.write_feedback(due, feedbacks)
+            for layer in due.values():
+                if layer.placement:
+                    layer.placement.count_phase()
         self._count_phase(layers, names)
         self.seconds += time.perf_counter() - started
 
@@ -277,6 +287,11 @@ class Rule(Progress, ABC):
         if self.ranks.count == 1:
             return without_data(layers)
         return {name: layer for name, layer in layers.items() if name not in self._data} or layers
+
+    def _check_substrates(self, layers: Layers) -> None:
+        for layer in layers.values():
+            if layer.placement:
+                layer.substrate.refuse(self.cannot_honour, type(self).__name__, "use another rule")
 
     def _warn_of_rounding(self, layers: Layers) -> None:
         for name, layer in layers.items():

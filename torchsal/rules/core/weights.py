@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager
 import torch
 from torch import Tensor, nn
 
+from torchsal.neuron.mismatch import log_normal
 from torchsal.nn.layers import computed
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import Layers
@@ -27,12 +28,19 @@ def varied(update: Tensor, variation: float, seed: int, position: int) -> Tensor
     """
     if not variation:
         return update
-    variance = math.log1p(variation**2)
     generator = seeded_generator("cpu", seed, "variation", position)
     normal = torch.randn(update.numel(), generator=generator, device="cpu", dtype=torch.float32)
-    return update * (normal * math.sqrt(variance) - variance / 2).exp().to(update).view(
-        update.shape
-    )
+    return update * log_normal(normal, variation).to(update).view(update.shape)
+
+
+def as_taken(layer: ReciprocalLayer, update: Tensor) -> Tensor:
+    """Hand an update of B to the layer's synapses, which a substrate's ``update`` makes uneven."""
+    return layer.placement.taken(update) if layer.placement else update
+
+
+def as_stored(layer: ReciprocalLayer, feedback: Tensor, *keys: int) -> Tensor:
+    """An updated B as the layer's synapses can hold it."""
+    return layer.placement.stored(feedback, *keys) if layer.placement else feedback
 
 
 def fastest_factor(variation: float, synapses: int) -> float:

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -18,16 +19,19 @@ from torchsal.rules.core.optimizer_hook import Optimizers
 from torchsal.rules.core.weights import check_feedback, fastest_factor, varied
 from torchsal.rules.sal.budget import AdaptiveBudget, Budget, FixedBudget, SplitBudget
 from torchsal.rules.sal.following import Follower
+from torchsal.rules.sal.local.layers import run_locally
 from torchsal.rules.sal.paper import PaperSAL
 from torchsal.rules.sal.phase import Phase
 from torchsal.rules.sal.spike_timing import SpikeTimingRule
 from torchsal.rules.sal.tiling import Shape, Tiling
 from torchsal.seeds import derive_seed
 
+_TilingKey = tuple[torch.device, tuple[Shape, ...]]
+
 # Layers are simulated together up to this many synapses, which bounds the scratch memory.
 _BATCH_SYNAPSES = 2**21
-_BYTES_PER_SYNAPSE = 64
-_GAIN_RECOVERY = 1.02
+_BYTES_PER_SYNAPSE, _BYTES_PER_LOCAL_SYNAPSE = 64, 256
+_GAIN, _GAIN_RECOVERY = 5.0, 1.02
 # A synapse that closes more than twice its gap in an update swings ever wider.
 _MOST_OVERSHOOT = 1.8
 _MOST_PARTS = 16
@@ -45,7 +49,8 @@ class SAL(SpikeTimingRule):
 
     Neuron, rule and fixed point are those of Gierlich et al. (arXiv:2503.02642). The gain g, the
     biases, the step size and the budget are found automatically. :meth:`paper` gives the paper's
-    own protocol.
+    own protocol. A layer on a substrate learns as in :func:`align_device`, from its rates and
+    sensor readings alone.
 
     Args:
         follow: between phases, B also takes each step that the optimizer gives W. This is the one
@@ -55,7 +60,8 @@ class SAL(SpikeTimingRule):
             layer's size and its remaining gap.
         tolerance: without ``steps``, a layer gets extra updates while the angle that its spikes
             suggest is above this many degrees. By default 15, or 5 with ``follow``.
-        gain: g times the largest singular value of what is simulated together.
+        gain: g times the largest singular value of what is simulated together. On a substrate,
+            where nothing can read W, it must be left as it is.
         skip_unused: spend nothing on a layer whose B no gradient passes through (usually the
             first), unless that holds for every attached layer.
         variation: the spread of a fixed factor, of mean 1, on each synapse's update.
@@ -78,7 +84,7 @@ class SAL(SpikeTimingRule):
         tau_ref: int = 2,
         psp: PSP = RectPSP(),
         window: Window = TriangularWindow(),
-        gain: float = 5.0,
+        gain: float = _GAIN,
         skip_unused: bool = True,
         variation: float = 0.0,
         seed: int | None = None,
@@ -96,7 +102,7 @@ class SAL(SpikeTimingRule):
         self.gain = positive("gain", gain)
         self.skip_unused = skip_unused
         self.steps_spent: dict[str, int] = {}
-        self._tilings: dict[tuple[torch.device, tuple[Shape, ...]], Tiling] = {}
+        self._tilings: dict[_TilingKey, Tiling] = {}
         super().__init__(
             tau_ref=tau_ref,
             psp=psp,
@@ -122,7 +128,7 @@ class SAL(SpikeTimingRule):
     def after_optimizer_step(self) -> None:
         if self.follow:
             started = time.perf_counter()
-            self._follower.follow(self.due_layers(self.layers), self.seed)
+            self._follower.follow(self.due_layers(self.layers), self.seed, self.steps_of)
             self.seconds += time.perf_counter() - started
 
     def attach(self, target: Target, optimizer: Optimizers = None) -> Self:
@@ -155,8 +161,17 @@ class SAL(SpikeTimingRule):
         # A layer has an entry from its first phase on.
         back_offs: dict[int, float] = dict(self.state.get("back_off", {}))
         feedbacks: dict[str, Tensor] = {}
-        spent, tilings = dict.fromkeys(layers, 0), {}
-        for batch in _batches(due):
+        spent = dict.fromkeys(layers, 0)
+        tilings: dict[_TilingKey, Tiling] = {}
+        key: _TilingKey
+        for name, layer in due.items():
+            if layer.placement:
+                key = layer.feedback.device, (layer.matrix_shape,)
+                tiling = tilings[key] = self._tilings.get(key) or Tiling(key[1], key[0])
+                feedbacks[name], spent[name] = self._run_locally(
+                    name, layer, positions[name], tiling
+                )
+        for batch in _batches({name: layer for name, layer in due.items() if not layer.placement}):
             members, places = list(batch.values()), [positions[name] for name in batch]
             key = members[0].feedback.device, tuple(each.matrix_shape for each in members)
             tiling = tilings[key] = self._tilings.get(key) or Tiling(key[1], key[0])
@@ -182,6 +197,34 @@ class SAL(SpikeTimingRule):
         self._tilings = self._tilings | tilings if is_partial else tilings
         self.state["back_off"], self.steps_spent = back_offs, spent
         return feedbacks
+
+    def _run_locally(
+        self, name: str, layer: ReciprocalLayer, position: int, tiling: Tiling
+    ) -> tuple[Tensor, int]:
+        if self.gain != _GAIN:
+            raise ValueError(
+                f"SAL cannot honour gain={self.gain:g} for layer {name!r}: on a substrate it finds "
+                "the gain from spikes. Leave gain out."
+            )
+        _require_memory(name, layer, _BYTES_PER_LOCAL_SYNAPSE)
+        states = self.state.get("local", {})
+        outcome = run_locally(
+            self,
+            name,
+            layer,
+            tiling,
+            states.get(position),
+            steps=self.steps,
+            tolerance=self.tolerance,
+            seed=derive_seed(self.seed, self.phases_of(position), position),
+            vary=partial(varied, variation=self.variation, seed=self.seed, position=position),
+        )
+        # Each run builds on the last, so ranks cannot share the steps. The first has the last word.
+        feedback = self.ranks.first_tensor(outcome.feedback)
+        self.state["local"] = states | {position: outcome.state}
+        if outcome.complaint:
+            self.warn_once("substrate", outcome.complaint)
+        return feedback, outcome.steps
 
     def _needing_spikes(self, layers: Layers) -> Layers:
         layers = {name: layer for name, layer in layers.items() if layer.feedback.numel()}
@@ -221,17 +264,21 @@ class SAL(SpikeTimingRule):
         ]
 
 
+def _require_memory(name: str, layer: ReciprocalLayer, bytes_per_synapse: int) -> None:
+    require_memory(
+        layer.feedback.numel() * bytes_per_synapse,
+        layer.feedback.device,
+        f"Aligning layer {name!r}",
+        "Attach SAL to the other layers only.",
+    )
+
+
 def _batches(layers: Layers) -> list[dict[str, ReciprocalLayer]]:
     batches: list[dict[str, ReciprocalLayer]] = []
     device, synapses = None, math.inf
     for name, layer in layers.items():
         size = layer.feedback.numel()
-        require_memory(
-            size * _BYTES_PER_SYNAPSE,
-            layer.feedback.device,
-            f"Aligning layer {name!r}",
-            "Attach SAL to the other layers only.",
-        )
+        _require_memory(name, layer, _BYTES_PER_SYNAPSE)
         if layer.feedback.device != device or synapses + size > _BATCH_SYNAPSES:
             batches.append({})
             device, synapses = layer.feedback.device, 0

@@ -4,13 +4,20 @@ A step is local: it is made of the activity and the error at a synapse's two end
 a gap between W and B, so that is left to the spikes.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from torchsal.nn.layers.base import ReciprocalLayer
-from torchsal.rules.core.weights import check_weights, is_finite, varied, widened
+from torchsal.rules.core.weights import (
+    as_stored,
+    as_taken,
+    check_weights,
+    is_finite,
+    varied,
+    widened,
+)
 
 #: The position, name and layer of each that an optimizer's step is for.
 Due = Sequence[tuple[int, str, ReciprocalLayer]]
@@ -30,7 +37,7 @@ class Follower:
                 weight = layer.present_weight()
                 self._before[name] = weight.to(widened(weight[:0]).dtype, copy=True)
 
-    def follow(self, due: Due, seed: int) -> None:
+    def follow(self, due: Due, seed: int, steps_of: Callable[[int], int]) -> None:
         """All Bs take their step, or none does."""
         before, self._before = self._before, {}
         backwards = [
@@ -41,9 +48,13 @@ class Follower:
         if backwards and not is_finite(torch.stack([x.sum().cpu() for _, _, x in backwards])):
             check_weights({name: layer for _, name, layer in due})
         for position, layer, step in backwards:
-            layer.feedback.sub_(
-                step.mul_(self._factor(step, seed, position)) if self._variation else step
-            )
+            if self._variation:
+                step.mul_(self._factor(step, seed, position))
+            if layer.placement:
+                moved = layer.feedback - as_taken(layer, step)
+                layer.feedback.copy_(as_stored(layer, moved, steps_of(position)))
+            else:
+                layer.feedback.sub_(step)
 
     def _factor(self, like: Tensor, seed: int, position: int) -> Tensor:
         if (key := (seed, position, like.shape)) not in self._factors:

@@ -10,7 +10,8 @@ from torchsal.neuron import PSP, ExpWindow, RectPSP, Window
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import Target
 from torchsal.rules.core.base import Layers
-from torchsal.rules.core.weights import check_feedback, varied, widened
+from torchsal.rules.core.weights import as_stored, as_taken, check_feedback, varied, widened
+from torchsal.rules.sal.local.simulated import placed_chain
 from torchsal.rules.sal.spike_timing import SpikeTimingRule
 from torchsal.seeds import derive_seed
 
@@ -27,6 +28,7 @@ class PaperSAL(SpikeTimingRule):
 
     Consecutive fully connected layers form one chain of spiking populations, with the layers' own
     biases and 0 for the lowest. Each update adds ``lr`` · τ · G to B. Convolutions are left out.
+    On a substrate it takes the sensors at their word, with no baseline.
 
     Args:
         steps: the simulated steps of one phase, shared among its updates.
@@ -93,12 +95,13 @@ class PaperSAL(SpikeTimingRule):
 
     def _learn(self, chain: Layers, positions: dict[str, int]) -> list[Tensor]:
         ranks, tau = self.ranks, self.tau_ref
-        weights = [widened(layer.weight) for layer in chain.values()]
+        weights = [widened(layer.effective_weight()) for layer in chain.values()]
         feedbacks = [widened(layer.feedback) for layer in chain.values()]
         biases = [weights[0].new_zeros(weights[0].shape[1])]
         biases += [_bias(name, layer) for name, layer in chain.items()]
         pairs = [(lower + 1, lower) for lower in range(len(chain))]
-        places = [positions[name] for name in chain]
+        places, layers = [positions[name] for name in chain], list(chain.values())
+        is_placed = layers[0].placement is not None
 
         steps = -(-self.steps // (self.updates * ranks.count))
         most = _MOST_REPLICAS[backend_name(self.backend, weights[0].device)]
@@ -106,6 +109,8 @@ class PaperSAL(SpikeTimingRule):
         state, rates = None, []
         for update in range(self.updates):
             network = Network.chain(weights, feedbacks, biases, tau, self.psp)
+            if is_placed:
+                network = placed_chain(network, layers)
             activity = simulate(
                 network,
                 -(-steps // replicas),
@@ -113,6 +118,7 @@ class PaperSAL(SpikeTimingRule):
                 window=self.window,
                 replicas=replicas,
                 state=state,
+                apart=is_placed,
                 seed=derive_seed(
                     self.seed, self.phases_of(places[0]), places[0], update, ranks.index
                 ),
@@ -122,9 +128,15 @@ class PaperSAL(SpikeTimingRule):
             rates.append(activity.rates[0])
             for index, pair in enumerate(pairs):
                 # This G is that of W's synapses. B's, in W's shape, is its negative.
-                change = -self.lr * tau * ranks.mean(activity.g[pair][0, 0])
-                change = varied(change, self.variation, self.seed, places[index])
-                feedbacks[index] = feedbacks[index] + change
+                g, layer = activity.g[pair][..., 0, 0, :, :], layers[index]
+                if layer.placement:
+                    g = torch.sub(*(g * layer.placement.sensors().to(g)))
+                change = varied(
+                    -self.lr * tau * ranks.mean(g), self.variation, self.seed, places[index]
+                )
+                feedbacks[index] = as_stored(
+                    layer, feedbacks[index] + as_taken(layer, change), update
+                )
         if self.steps >= _SHORTEST_RUN_REFRACTORY_TIMES * tau:
             self._warn_of_extremes(list(chain), network, tau * torch.stack(rates).mean(0))
         return feedbacks
@@ -159,8 +171,8 @@ def _chains(layers: Layers) -> list[dict[str, ReciprocalLayer]]:
     for name, layer in layers.items():
         (n_out, n_in), device = layer.weight.shape, layer.weight.device
         if n_out and n_in:
-            if top != (n_in, device):
+            if top != (n_in, device, layer.substrate):
                 chains.append({})
             chains[-1][name] = layer
-            top = n_out, device
+            top = n_out, device, layer.substrate
     return chains

@@ -33,6 +33,17 @@ _TORCH_MOST_COPIES = 4096
 _JUDGED_REFRACTORY_TIMES = 64
 
 
+def replicas_for(
+    steps: int, tiles: int, tau_ref: int, backend: str | None, device: torch.device
+) -> int:
+    """Among how many replicas to share the ``steps`` of each tile."""
+    if backend_name(backend, device) != "torch":
+        return 1
+    return max(
+        min(steps // (_TORCH_RUN_REFRACTORY_TIMES * tau_ref), _TORCH_MOST_COPIES // tiles), 1
+    )
+
+
 class Outcome(NamedTuple):
     """The new Bs, flat, and for each layer:
 
@@ -111,10 +122,7 @@ class Phase:
         tiling, ranks, tau = self.tiling, self.ranks, self.tau_ref
         network = operating_point.centred_network(tiling, weight, feedback, tau, self.psp, _BIAS)
         own = -(-steps[tiling.layer_of_tile] // (2 * ranks.count))
-        replicas = 1
-        if backend_name(self.backend, weight.device) == "torch":
-            shortest = int(own[own > 0].min()) // (_TORCH_RUN_REFRACTORY_TIMES * tau)
-            replicas = max(min(shortest, _TORCH_MOST_COPIES // len(own)), 1)
+        replicas = replicas_for(int(own[own > 0].min()), len(own), tau, self.backend, weight.device)
         activity = simulate(
             network,
             -(-own // replicas),

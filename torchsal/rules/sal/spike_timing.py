@@ -10,6 +10,7 @@ class SpikeTimingRule(Rule):
     """A rule that lets neurons fire from their own noise, and learns B from their spike times."""
 
     draws_noise = takes_small_steps = True
+    cannot_honour = ()
 
     def __init__(
         self,

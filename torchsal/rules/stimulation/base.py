@@ -11,6 +11,7 @@ from torch import Tensor
 from torchsal.checks import whole_number
 from torchsal.engine.backend import check_backend
 from torchsal.engine.memory import require_memory
+from torchsal.neuron.substrate import TIMING
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.rules.core.base import Layers, Rule
 from torchsal.rules.core.weights import check_feedback
@@ -32,6 +33,8 @@ class StimulationRule(Rule):
     """
 
     draws_noise = True
+    # Their neurons and plasticity are those of their papers, with no place for these.
+    cannot_honour = ("offset", "sensor", "update", *TIMING)
 
     def __init__(
         self, *, steps: int, every: int, seed: int | None, backend: str | None, distributed: bool
@@ -62,7 +65,7 @@ class StimulationRule(Rule):
             if not layer.feedback.numel():
                 continue
             # Each update builds on the last, so ranks cannot share the steps. Each runs them all.
-            weight = _matrix(self.ranks.first_tensor(layer.present_weight()), layer)
+            weight = _matrix(self.ranks.first_tensor(layer.effective_weight()), layer)
             old = _matrix(layer.feedback, layer)
             memory = memories.get(position) or {
                 "spread": spread(old) or layer.initial_bound / math.sqrt(3)

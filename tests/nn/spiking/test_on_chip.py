@@ -1,0 +1,80 @@
+"""Spiking layers on a substrate."""
+
+import pytest
+import torch
+from torch import nn
+
+import torchsal
+from torchsal import GLM, Readout, Reciprocal, SpikingConv2d, SpikingLinear, Substrate
+from torchsal.engine import Network, simulate
+from torchsal.engine.hardware import timing_of
+
+ALL = Substrate(gain=0.2, synapse=0.2, offset=0.5, psp=0.3, delay=2)
+
+
+def test_potentials_are_the_sum_over_each_synapses_own_psp():
+    layer = ALL.apply(SpikingLinear(3, 2, tau_ref=4))
+    spikes = torch.randint(2, (12, 1, 3)).float().requires_grad_()
+    place, synapses = layer.synapses.placement, layer.synapses
+    lengths, delays = 3 * place.neurons("psp", "columns"), place.delays("forward")
+
+    def slowly(weights):
+        u = (synapses.bias + place.offsets).repeat(12, 1, 1)
+        for o, i, t, s in torch.cartesian_prod(*map(torch.arange, (2, 3, 12, 12))).tolist():
+            if (lag := t - s - int(delays[o, i])) >= 1:
+                u[t, 0, o] += weights[o, i] * (lengths[i] - lag + 1).clamp(0, 1) * spikes[s, 0, i]
+        return u
+
+    u = layer.potentials(spikes)
+    torch.testing.assert_close(u, slowly(synapses.effective_weight()))
+    error = torch.randn_like(u)
+    through_b = torch.autograd.grad(slowly(synapses.feedback_in_use()), spikes, error)
+    torch.testing.assert_close(torch.autograd.grad(u, spikes, error), through_b)
+
+
+@pytest.mark.parametrize("fields", [{"tau_ref": 0.3, "offset": 1}, {"neuron": "lif"}], ids=str)
+def test_the_neurons_are_those_of_the_engine(fields):
+    layer = Substrate(**fields).apply(SpikingLinear(1, 20, tau_ref=4))
+    place = layer.synapses.placement
+    factors = place.neurons("tau_ref", "rows")[None], torch.ones(1, 20)
+    timing = timing_of(4, torchsal.RectPSP(), *factors, {}, place.substrate)
+    network = Network([(layer.bias.detach() + place.offsets)[None]], {}, 4, timing=timing)
+    expected = simulate(network, 100_000, seed=0).rates[0]
+    rates = layer(torch.zeros(340, 300, 1))[40:].mean((0, 1))
+    torch.testing.assert_close(rates, expected, atol=0.005, rtol=0)
+    rates.sum().backward()
+    assert (layer.bias.grad > 0).all()
+
+
+@pytest.mark.parametrize(
+    "substrate", [ALL, Substrate(offset=1, tau_ref=0.3, neuron="lif")], ids=str
+)
+@pytest.mark.parametrize("is_conv", [False, True])
+def test_steps_equal_the_whole_sequence(substrate, is_conv):
+    layer = substrate.apply(
+        SpikingConv2d(2, 3, 2, tau_ref=3) if is_conv else SpikingLinear(4, 3, tau_ref=3)
+    )
+    spikes, state, steps = torch.randint(2, (15, 2, *((2, 4, 4) if is_conv else (4,)))), None, []
+    torch.manual_seed(1)
+    whole = layer(spikes)
+    torch.manual_seed(1)
+    for each in spikes:
+        output, state = layer.step(each, state)
+        steps.append(output)
+    assert torch.equal(torch.stack(steps), whole)
+
+
+@pytest.mark.parametrize("fields", [{"offset": 1}, {"psp": 0.3}, {"delay": 3}], ids=str)
+def test_the_read_out_is_on_the_substrate_too(fields):
+    readout, spikes = Readout(6, 4), torch.randint(2, (15, 2, 6))
+    ideal = readout(spikes)
+    assert (Substrate(**fields).apply(readout)(spikes) - ideal).abs().max() > 0.02
+
+
+def test_a_bare_neuron_refuses_what_it_would_ignore():
+    model = nn.Sequential(Reciprocal(3, 3), GLM())
+    with pytest.raises(
+        ValueError, match=r"GLM by itself cannot honour the substrate's offset=0\.5"
+    ):
+        ALL.apply(model)
+    assert model[0].substrate.is_ideal
