@@ -1,9 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
-BENCHMARKS ?= layers routing loading paper_phase calibrated rdd spiking sampling microcircuit
+BRIAN2 := .venv/brian2
+BENCHMARKS ?= layers routing loading paper_phase calibrated substrate rdd spiking sampling microcircuit
 
-.PHONY: demo test lint wheel bench
+.PHONY: demo test slow lint wheel bench
 
 demo: $(INSTALLED)
 	$(BIN)/torchsal demo
@@ -11,12 +12,15 @@ demo: $(INSTALLED)
 test: $(INSTALLED)
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
+slow: $(BRIAN2)
+	PYTHONPATH=$(BRIAN2) $(BIN)/pytest -n auto --maxprocesses 4 -m slow
+
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy torchsal
-	$(BIN)/mypy recipes
+	$(BIN)/mypy recipes examples
 
 wheel: $(INSTALLED)
 	.ci/check-wheel
@@ -29,3 +33,8 @@ $(INSTALLED): pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --editable ".[dev]"
 	touch $@
+
+# Brian2 needs an older NumPy, which only the slow tests see.
+$(BRIAN2): $(INSTALLED)
+	rm -rf $@
+	$(BIN)/pip install --target $@ "brian2>=2.9,<3" "numpy<2.4"

@@ -4,6 +4,7 @@ import math
 import time
 from collections import OrderedDict
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import nn
@@ -16,7 +17,7 @@ from ..data.batches import channel_statistics
 from ..data.formats import CLASSES
 
 LR = 0.02
-COLORS = {"bp": "0.25", "fa": "C1", "sal": "C0", "kp": "C3"}
+COLORS = {"bp": "0.25", "fa": "C1", "sal": "C0", "kp": "C3", "sal_follow": "C2"}
 
 
 def deep_network(inputs: int = 784, depth: int = 6, width: int = 128) -> nn.Sequential:
@@ -33,10 +34,19 @@ def deep_network(inputs: int = 784, depth: int = 6, width: int = 128) -> nn.Sequ
 class Trial:
     """One network learning by one rule. A seed fixes the start and the batches for any rule."""
 
-    def __init__(self, data: tuple[Split, Split], seed: int, rule: str, **options: float) -> None:
+    def __init__(
+        self,
+        data: tuple[Split, Split],
+        seed: int,
+        rule: str,
+        substrate: torchsal.Substrate | None = None,
+        **options: Any,
+    ) -> None:
         self.data, self.seed = data, seed
         torch.manual_seed(seed)
         self.model = deep_network(data[0].images[0].numel())
+        if substrate:
+            substrate.apply(self.model)
         self.optimizer = torch.optim.SGD(self.model.parameters(), lr=LR, momentum=0.9)
         self.rule = torchsal.rules.create(rule, **options).attach(self.model, self.optimizer)
         self.statistics = channel_statistics(data[0].images)

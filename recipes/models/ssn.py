@@ -62,7 +62,7 @@ class _WakeSleepRecipe(Simulation):
     def figures(self) -> dict[str, Figure]:
         figure = Figure(figsize=(3.4, 3.4), layout="constrained")
         axes = figure.add_subplot(xlabel="$W_{ij}$", ylabel="$W_{ji}$", aspect="equal")
-        weight, pairs = self.network.weight.cpu(), self.network.mask.cpu().triu()
+        weight, pairs = self.network.effective_weight().cpu(), self.network.mask.cpu().triu()
         axes.scatter(weight[pairs], weight.T[pairs], s=12)
         axes.axline((0, 0), slope=1, color="0.3", linewidth=0.8)
         return {"alignment": figure}

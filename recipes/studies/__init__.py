@@ -43,4 +43,5 @@ STUDIES = {
     "noisy-plasticity": Study(
         f"{__name__}.noisy_plasticity", "KP and SAL in a deep network with uneven plasticity"
     ),
+    "substrate": Study(f"{__name__}.substrate", "a copy of W, KP, FA and SAL on imperfect chips"),
 }

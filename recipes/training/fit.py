@@ -15,6 +15,7 @@ from ..runs.config_files import config_name, read_config
 from ..runs.curves import learning_curves
 from ..runs.folder import Run
 from . import checkpoints, process
+from .hardware import MoveToSubstrate, substrate_of
 from .parsing import RecipeCLI
 
 
@@ -48,6 +49,16 @@ def run_recipe(command: str, arguments: Sequence[str]) -> Run | None:
         checkpoints.refuse_changes(stored, config, recipe)
     if command != "fit" and source is None:
         raise ValueError(f"There is no trained model to {command}. Give a run as --ckpt_path.")
+    substrate = substrate_of(config["substrate"])
+    if stored and substrate != (earlier_substrate := substrate_of(stored.get("substrate"))):
+        if command == "fit":
+            raise ValueError(
+                f"substrate cannot change on resuming: the checkpoint has {earlier_substrate}, not "
+                f"{substrate}. Keep it, or start a new run without --ckpt_path."
+            )
+        cli.trainer.callbacks.insert(0, MoveToSubstrate(substrate))  # type: ignore[attr-defined]
+    elif not substrate.is_ideal:
+        substrate.apply(cli.model)
     name = checkpoint["torchsal"]["name"] if stored else type(cli.model).__name__
     name = config_name(own.config[-1]) if own.config else name
     # The name goes onto the folder, into W&B and into every table of a report.

@@ -130,6 +130,12 @@ class RecipeCLI(LightningCLI):
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_class_arguments(RuleConfig, "rule")
         parser.add_argument(
+            "--substrate",
+            type=dict[str, Any] | None,
+            default={},
+            help="The hardware: a preset, or fields of Substrate, as in --substrate.gain 0.3.",
+        )
+        parser.add_argument(
             "--ckpt_path", type=str | None, help="A checkpoint, or a run folder, to start from."
         )
         parser.add_argument(

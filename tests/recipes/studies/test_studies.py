@@ -34,6 +34,17 @@ def test_noisy_plasticity_on_a_data_folder(succeed, tmp_path):
     assert (run.path / "noisy-plasticity.png").exists()
 
 
+def test_the_substrate_study_sets_a_copy_against_sal(succeed, tmp_path):
+    cut(DATASETS["sample"].installed, tmp_path / "few", per_class=(10, 5))
+    options = ("--root", "few", "--epochs", 1, "--seeds", 1, "--mismatches", 0.5)
+    run = succeed("study", "substrate", *options, "--kinds", "gain", "neuron", "--steps", 200_000)
+    summary = run.summary()
+    assert summary["bp/gain/0/angle"] < summary["sal/gain/0.3/angle"] < summary["bp/gain/0.3/angle"]
+    assert summary["sal/0.5/angle"] < summary["bp/0.5/angle"] < summary["fa/0.5/angle"]
+    assert 0 <= summary["sal_follow/0.5/test/accuracy"] <= 1
+    assert len(list(run.path.glob("substrate-*.png"))) == 2
+
+
 @pytest.mark.parametrize(
     ("arguments", "named"),
     [
@@ -42,6 +53,7 @@ def test_noisy_plasticity_on_a_data_folder(succeed, tmp_path):
         ("demo --epochs many", "'many'"),
         ("study noisy", "noisy-plasticity"),
         ("study noisy-plasticity --variations -1", "--variations"),
+        ("study substrate --kinds heat", "--kinds"),
         ("study noisy-plasticity --root nowhere", "nowhere"),
     ],
 )

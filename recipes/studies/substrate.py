@@ -1,0 +1,186 @@
+"""What a chip's mismatch does to B, and to training: a copy of W against rules that learn B.
+
+Angles are between effective weights. Each seed is another chip.
+"""
+
+import warnings
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import fmean
+from typing import Any, NamedTuple
+
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from tqdm import tqdm
+
+import torchsal
+from torchsal import Substrate, plot
+from torchsal.checks import in_range, one_of, whole_number
+
+from ..data import find_dataset
+from ..models.deep import COLORS, Trial
+from ..runs.folder import Run
+from .options import option
+
+
+class Kind(NamedTuple):
+    label: str
+    values: Sequence[Any]
+    tau_ref: int = 2
+
+
+KINDS = {
+    "gain": Kind("spread of the neurons' gains", (0, 0.15, 0.3, 0.6)),
+    "synapse": Kind("spread of the synapses", (0, 0.15, 0.3, 0.6)),
+    "offset": Kind("spread of the offsets", (0, 0.5, 1, 2)),
+    "sensor": Kind("spread of the sensors", (0, 0.15, 0.3, 0.6)),
+    "update": Kind("spread of the updates", (0, 0.5, 1, 2)),
+    "bits": Kind("bits", (3, 4, 6, 8)),
+    "drift": Kind("spread of the drift", (0, 0.15, 0.3, 0.6)),
+    "tau_ref": Kind("spread of the refractory times", (0, 0.1, 0.3), 10),
+    "psp": Kind("spread of the PSPs' lengths", (0, 0.1, 0.3), 10),
+    "delay": Kind("longest delay", (0, 1, 2, 4), 10),
+    "neuron": Kind("neuron", ("glm", "lif")),
+}
+#: For each rule: its label, and its name and options for ``torchsal.rules.create``.
+RULES: dict[str, tuple[str, str, dict[str, Any]]] = {
+    "bp": ("a copy", "bp", {}),
+    "kp": ("KP", "kp", {}),
+    "fa": ("FA", "fa", {}),
+    "sal": ("SAL", "sal", {}),
+    "sal_follow": ("SAL(follow=True)", "sal", {"follow": True}),
+}
+# Drift needs phases to wander over, so there the steps are shared among this many.
+_DRIFTING_PHASES = 10
+
+#: For each rule and amount of mismatch, a value for every seed.
+Curves = dict[str, dict[Any, list[float]]]
+
+
+@dataclass
+class Settings:
+    kinds: Sequence[str] = option(tuple(KINDS), "the kinds of mismatch to try on one tile")
+    steps: int = option(1_000_000, "simulated steps for a tile")
+    mismatches: Sequence[float] = option(
+        (0.0, 0.3, 0.6, 1.0), "for training: the spreads of gain, synapse, sensor and offset"
+    )
+    epochs: int = option(8, "epochs of each training")
+    seeds: int = option(3, "chips for each point")
+    dataset: str | None = option(None, "a data set (sample; with --root, fashion-mnist)")
+    root: str | None = option(None, "the folder of the data set")
+
+    def __post_init__(self) -> None:
+        self.kinds = list(dict.fromkeys(one_of("--kinds", x, tuple(KINDS)) for x in self.kinds))
+        self.mismatches = sorted({in_range("--mismatches", x, 0, 100) for x in self.mismatches})
+        for name in ("steps", "epochs", "seeds"):
+            whole_number(f"--{name}", getattr(self, name), minimum=1)
+        self.dataset = self.dataset or ("fashion-mnist" if self.root else "sample")
+
+
+def main(run: Run, settings: Settings) -> dict[str, float]:
+    data = find_dataset(str(settings.dataset)).load(settings.root)
+    tiles = _tiles(run, settings)
+    run.save_figure("substrate-tiles", _tile_figure(tiles))
+    trained = _trainings(run, settings, data)
+    run.save_figure("substrate-training", _training_figure(trained))
+
+    summary = {}
+    tables = {f"{kind}/{{}}/angle": each for kind, each in tiles.items()}
+    tables |= {f"{{}}/{key}": each for key, each in trained.items()}
+    for pattern, curves in tables.items():
+        print(f"{pattern.format('x'):<20}", *(f"{x:>7}" for x in curves["sal"]))
+        for rule, points in curves.items():
+            means = {x: fmean(values) for x, values in points.items()}
+            print(f"  {RULES[rule][0]:<18}", *(f"{mean:>7.3g}" for mean in means.values()))
+            summary |= {f"{rule}/{pattern.format(_shown(x))}": mean for x, mean in means.items()}
+    return summary
+
+
+def _shown(value: Any) -> str:
+    return value if isinstance(value, str) else f"{value:g}"
+
+
+def _curves() -> Curves:
+    return defaultdict(lambda: defaultdict(list))
+
+
+def _tiles(run: Run, settings: Settings) -> dict[str, Curves]:
+    results = {kind: _curves() for kind in settings.kinds}
+    points = [(kind, value) for kind in settings.kinds for value in KINDS[kind].values]
+    jobs = [(*point, seed) for point in points for seed in range(settings.seeds)]
+    for kind, value, seed in tqdm(jobs, unit="tile"):
+        for rule, angle in _tile_angles(kind, value, seed, settings.steps).items():
+            run.log({"rule": rule, "kind": kind, "value": value, "seed": seed, "angle": angle})
+            results[kind][rule][value].append(angle)
+    return results
+
+
+def _tile_angles(kind: str, value: Any, seed: int, steps: int) -> dict[str, float]:
+    """With W at rest, KP and FA leave B as it was drawn, and following is SAL."""
+    torch.manual_seed(seed)
+    # A trace of an offset keeps SAL on the local rule where all else is ideal.
+    fields: dict[str, Any] = {"offset": 1e-9} | ({kind: value} if value else {})
+    layer = Substrate(**fields, seed=seed).apply(torchsal.Reciprocal(64, 32))
+    phases = _DRIFTING_PHASES if kind == "drift" else 1
+    rule = torchsal.SAL(steps=max(steps // phases, 1), tau_ref=KINDS[kind].tau_ref).attach(layer)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # The angle shows it.
+        for _ in range(phases):
+            rule.step()
+    rule.remove()
+    learned = torchsal.alignment(layer)["layer"].angle
+    layer.feedback.copy_(layer.weight.detach())
+    return {"bp": torchsal.alignment(layer)["layer"].angle, "sal": learned}
+
+
+def _trainings(run: Run, settings: Settings, data: Any) -> dict[str, Curves]:
+    results = {key: _curves() for key in ("test/accuracy", "angle")}
+    points = [(rule, mismatch) for rule in RULES for mismatch in settings.mismatches]
+    jobs = [(*point, seed) for seed in range(settings.seeds) for point in points]
+    for rule, x, seed in tqdm(jobs, unit="training"):
+        substrate = Substrate(gain=x, synapse=x, sensor=x, offset=x, seed=seed)
+        _, name, options = RULES[rule]
+        trial = Trial(data, seed, name, substrate, **options)
+        for epoch, metrics in enumerate(trial.train(settings.epochs)):
+            run.log({"rule": rule, "mismatch": x, "seed": seed, "epoch": epoch, **metrics})
+        for key, curves in results.items():
+            curves[rule][x].append(metrics[key])
+    return results
+
+
+def _draw(axes: Axes, curves: Curves, xlabel: str, ylabel: str, scale: float = 1) -> None:
+    means = {}
+    for rule, points in curves.items():
+        x = [at if isinstance(each, str) else each for at, each in enumerate(points)]
+        means[RULES[rule][0]] = x, [scale * fmean(each) for each in points.values()]
+        low, high = ([scale * end(each) for each in points.values()] for end in (min, max))
+        axes.fill_between(x, low, high, color=COLORS[rule], alpha=0.2, linewidth=0)
+    colors = {label: COLORS[rule] for rule, (label, _, _) in RULES.items()}
+    plot.curves(axes, means, xlabel=xlabel, ylabel=ylabel, colors=colors)
+    axes.set_xticks(x, list(map(_shown, points)))
+
+
+def _tile_figure(tiles: dict[str, Curves]) -> Figure:
+    columns = min(len(tiles), 4)
+    rows = -(-len(tiles) // columns)
+    figure = Figure(figsize=(max(2.8 * columns, 7), 0.4 + 2.3 * rows), layout="constrained")
+    figure.suptitle("One 32 × 64 tile, one mismatch at a time (mean and range over chips)")
+    for at, (kind, curves) in enumerate(tiles.items()):
+        axes, (label, _, tau) = figure.add_subplot(rows, columns, at + 1), KINDS[kind]
+        _draw(axes, curves, label + f" (τ = {tau})" * (tau != 2), "angle (°)" * (at % columns == 0))
+        axes.set_ylim(-2, max(50, axes.get_ylim()[1]))
+        if at and (legend := axes.get_legend()):
+            legend.remove()
+    return figure
+
+
+def _training_figure(trained: dict[str, Curves]) -> Figure:
+    figure = Figure(figsize=(9, 3.8), layout="constrained")
+    figure.suptitle("Six hidden layers on a mismatched chip (mean and range over seeds)")
+    left, right = figure.subplots(1, 2)
+    xlabel = "spread of gain, synapse, sensor and offset"
+    _draw(left, trained["test/accuracy"], xlabel, "test accuracy (%)", 100)
+    _draw(right, trained["angle"], xlabel, "mean angle between B and W (°)")
+    right.get_legend().remove()
+    return figure
