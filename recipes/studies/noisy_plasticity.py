@@ -50,7 +50,7 @@ def main(run: Run, settings: Settings) -> dict[str, float]:
     for rule, variation, seed in tqdm(jobs, unit="training"):
         varied = {} if variation is None else {"variation": variation}
         decay = {"decay": settings.kp_decay} if rule == "kp" else {}
-        trial = Trial(data, seed, rule, **varied, **decay)
+        trial = Trial(data, seed, rule, None, **varied, **decay)
         for epoch, metrics in enumerate(trial.train(settings.epochs)):
             run.log({"rule": rule, **varied, "seed": seed, "epoch": epoch, **metrics})
         results[rule, variation].append(metrics)

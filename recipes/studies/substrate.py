@@ -86,7 +86,7 @@ def main(run: Run, settings: Settings) -> dict[str, float]:
     trained = _trainings(run, settings, data)
     run.save_figure("substrate-training", _training_figure(trained))
 
-    summary = {}
+    summary: dict[str, float] = {}
     tables = {f"{kind}/{{}}/angle": each for kind, each in tiles.items()}
     tables |= {f"{{}}/{key}": each for key, each in trained.items()}
     for pattern, curves in tables.items():
