@@ -39,8 +39,8 @@ KINDS = {
     "update": Kind("spread of the updates", (0, 0.5, 1, 2)),
     "bits": Kind("bits", (3, 4, 6, 8)),
     "drift": Kind("spread of the drift", (0, 0.15, 0.3, 0.6)),
-    "tau_ref": Kind("spread of the refractory times", (0, 0.1, 0.3), 10),
-    "psp": Kind("spread of the PSPs' lengths", (0, 0.1, 0.3), 10),
+    "tau_ref": Kind("spread of τ", (0, 0.1, 0.3), 10),
+    "psp": Kind("spread of PSP lengths", (0, 0.1, 0.3), 10),
     "delay": Kind("longest delay", (0, 1, 2, 4), 10),
     "neuron": Kind("neuron", ("glm", "lif")),
 }

@@ -147,6 +147,13 @@ def test_what_is_no_device_is_refused():
         align_device(Chip(), feedback=torch.zeros(3))
 
 
+def test_a_right_b_is_kept_however_unlike_w_its_numbers_are():
+    chip = Chip(spread=1.0)
+    right = torch.from_numpy(chip.weight / chip.on_feedback)
+    assert chip.angle(align_device(chip, 60_000, feedback=right)) < 15
+    assert chip.angle(align_device(chip, 60_000)) > 25
+
+
 @pytest.mark.parametrize("kind", [ConnectionError, KeyboardInterrupt])
 def test_an_interruption_loses_no_finished_update(kind):
     chip, given = Chip(**UNEVEN), []

@@ -31,6 +31,7 @@ class Knowledge:
         unit: see ``Metered``.
         k: G over gain · (W − B). 0 until it has been measured.
         size: the rms of W, as G showed it then. 0 if it was too faint to tell.
+        inflation: how much larger B's numbers have to be, since weak synapses need large ones.
         oversized: how many updates in a row have left B far larger than that.
         back_off: the factor on the gain, after any lock-ups.
     """
@@ -43,6 +44,7 @@ class Knowledge:
     unit: float = 1.0
     k: float = 0.0
     size: float = 0.0
+    inflation: float = 1.0
     oversized: int = 0
     gain: float = 0.0
     back_off: float = 1.0

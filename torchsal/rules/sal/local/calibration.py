@@ -23,6 +23,8 @@ _SHORTEST_PROBE_REFRACTORY_TIMES = 512
 _FAINTEST = 0.15
 # A B that is at most 60° from the first measurement of W is worth keeping.
 _LEAST_COSINE = 0.5
+# Uneven synapses make the right B unlike W in its numbers. From this cosine on, it gets a trial.
+_COSINE_FOR_A_TRIAL, _LARGEST_FOR_A_TRIAL = 0.1, 30
 
 
 def calibrate(bench: Bench, feedback: np.ndarray) -> np.ndarray:
@@ -58,7 +60,7 @@ def calibrate(bench: Bench, feedback: np.ndarray) -> np.ndarray:
         known.gain, known.back_off = gain, 1.0
         is_clear = alone.power * math.sqrt(alone.synapses) > 2 * SIGNIFICANCE * alone.noise
         known.size = is_clear * math.sqrt(alone.power) / (known.k * gain)
-        return _worth_keeping(feedback, alone, known.k * gain, bench)
+        return _worth_keeping(feedback, alone, probe, bench)
     elif error < bench.nominal_k / SIGNIFICANCE:
         feedback = bench.zeros
         bench.faults["weights"] = "no gain gave a signal, so W is zero or does not act"
@@ -141,12 +143,21 @@ def _slope(signal: Signal, pattern: np.ndarray, noise: float) -> tuple[float, fl
     return -dot(signal.g, pattern) / size, math.sqrt(noise / size) * (1 + 50 / signal.synapses**2)
 
 
-def _worth_keeping(feedback: np.ndarray, alone: Signal, slope: float, bench: Bench) -> np.ndarray:
-    """The given B at the size that fits W, or zeros if it has little to do with W."""
-    unit = feedback / max(float(abs(feedback).max()), 1e-30)
-    along, size = dot(alone.g, unit), dot(unit, unit * alone.valid)
-    if along <= _LEAST_COSINE * math.sqrt(size * alone.power * alone.synapses) or not alone.power:
+def _worth_keeping(feedback: np.ndarray, alone: Signal, steps: int, bench: Bench) -> np.ndarray:
+    """The given B itself, B at the size that fits W, or zeros if it has little to do with W."""
+    known, peak = bench.known, float(abs(feedback).max())
+    if not peak or not alone.power:
         return bench.zeros
-    fitted = unit * (along / size / slope)
-    is_near = 0.5 < abs(fitted).max() / abs(feedback).max() < 2
-    return feedback if is_near else fitted
+    unit = feedback / peak
+    along, size = dot(alone.g, unit), max(dot(unit, unit * alone.valid), 1e-30)
+    cosine = along / math.sqrt(size * alone.power * alone.synapses)
+    fitted_peak = along / size / (known.k * known.gain)
+    if cosine > _LEAST_COSINE and 0.5 < fitted_peak / peak < 2:
+        return feedback
+    is_plausible = peak * math.sqrt(size / alone.synapses) < _LARGEST_FOR_A_TRIAL * known.size
+    if cosine > _COSINE_FOR_A_TRIAL and is_plausible:
+        is_lively = bench.settle(feedback, known.gain, _SETTLING_RUNS)
+        if is_lively and bench.measure(feedback, known.gain, steps).power < alone.power / 2:
+            return feedback
+        known.neurons.forget_input()
+    return unit * fitted_peak if cosine > _LEAST_COSINE else bench.zeros

@@ -25,6 +25,7 @@ _MOST_NOISE = 2.5
 _FEWEST_TO_JUDGE_NOISE = 64
 # B may be this much larger than W was measured to be, since its own factors are unknown.
 _LARGEST_SIZE, _OVERSIZED_UPDATES = 3.0, 3
+_SIZE_ERROR = 1.25
 
 
 class Learner:
@@ -49,7 +50,7 @@ class Learner:
         if known.k:
             known.k, known.search = 0.0, Search(known.gain)
         self.feedback, self._has_calibrated = calibrate(self.bench, self.feedback), True
-        self._last, known.oversized = None, 0
+        self._last, known.oversized, known.inflation = None, 0, 1.0
 
     def _learn(self, tolerance: float | None) -> None:
         bench, chip, known = self.bench, self.bench.chip, self.known
@@ -101,15 +102,17 @@ class Learner:
     def _keeps_growing(self, missing: float) -> bool:
         """Weak synapses need a large B too, but then little of W is ``missing`` from it."""
         known = self.known
-        is_oversized = self._size() > _LARGEST_SIZE * known.size > 0 and missing > known.size / 2
+        is_oversized = self._size() > _LARGEST_SIZE * known.size > 0 and missing > known.size
         known.oversized = (known.oversized + 1) * is_oversized
         return known.oversized > _OVERSIZED_UPDATES
 
     def _rein_in(self) -> None:
         """Either W has grown too, or the spikes drive B away from it. Only a measurement tells."""
-        size = self._size()
+        size, before = self._size(), self.feedback
         if not self._has_calibrated:
             self._calibrate()
+            if self.feedback is before:
+                return
         if size > _LARGEST_SIZE * self.known.size:
             self.bench.faults["timing"] = "B does not settle, but grows far beyond W"
             self.feedback = self.feedback * min(self.known.size / max(self._size(), 1e-30), 1.0)
@@ -138,8 +141,11 @@ class Learner:
             self.feedback, (share / slope) * known.pace * signal.g
         )
         self.updates += 1
+        if self._has_calibrated and known.size:  # W is still the one that was measured.
+            known.inflation = max(self._size() / known.size / _SIZE_ERROR, 1.0)
         if self._has_a_gain():
-            self._move_gain(known.back_off * safe_gain(aim, present, self._level()))
+            safe = safe_gain(aim / known.inflation, present, self._level())
+            self._move_gain(known.back_off * safe)
         left = (1 - share) ** 2 * power + share**2 * signal.noise
         size = dot(self.feedback * slope, self.feedback * slope) / signal.synapses
         return math.sqrt(left / max(size, 1e-30))
