@@ -1,13 +1,12 @@
 """Calibrated SAL on fixed weights: angles, time to 30°, awkward weights, and growth with size."""
 
 import argparse
-import resource
 import subprocess
 import sys
 from functools import partial
 
 import torch
-from common import angles, degrees, fresh_chain, seconds
+from common import angles, degrees, fresh_chain, peak_megabytes, seconds
 
 import torchsal
 
@@ -51,11 +50,6 @@ def time_to_30_degrees() -> None:
         f"first layer at {angles(layers)[0]:.1f}°, the paper's: {rule.phases * rule.steps:,} "
         f"steps, {rule.seconds:.1f} s ({rule.seconds / ours:.0f} times as long)"
     )
-
-
-def peak_megabytes() -> float:
-    unit = 1e6 if sys.platform == "darwin" else 1e3
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
 
 
 def measure_width(width: int) -> None:

@@ -1,6 +1,8 @@
 """What several benchmarks share."""
 
+import resource
 import statistics
+import sys
 import time
 from collections.abc import Callable
 
@@ -27,6 +29,11 @@ def median_seconds(*functions: Callable[[], object], turns: int) -> list[float]:
     """Let the functions take turns, after one call each to compile and warm up."""
     _, *timed = ([seconds(function) for function in functions] for _ in range(turns + 1))
     return [statistics.median(each) for each in zip(*timed, strict=True)]
+
+
+def peak_megabytes() -> float:
+    unit = 1e6 if sys.platform == "darwin" else 1e3
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
 
 
 def angles(target: torch.nn.Module | list) -> list[float]:

@@ -9,6 +9,7 @@ from torchsal.networks import Microcircuit, SamplingNetwork, WakeSleep, kl_diver
 from torchsal.neuron import AlphaPSP, ExpPSP, ExpWindow, RectPSP, Substrate, TriangularWindow
 from torchsal.nn import (
     GLM,
+    LIF,
     PSPFilter,
     Readout,
     Reciprocal,
@@ -53,6 +54,7 @@ __all__ = [
     "FA",
     "GLM",
     "KP",
+    "LIF",
     "RDD",
     "SAL",
     "SCFA",
@@ -96,6 +98,6 @@ def __getattr__(name: str) -> Any:
     # These load heavy packages, so they wait until they are asked for.
     if name == "AlignmentMetric":
         return importlib.import_module("torchsal.alignment_metric").AlignmentMetric
-    if name in ("huggingface", "lightning", "plot", "theory"):
+    if name in ("huggingface", "lightning", "nir", "plot", "theory"):
         return importlib.import_module(f"torchsal.{name}")
     return moves.attribute_finder(__name__)(name)

@@ -120,3 +120,10 @@ def load_backend(backend: str | None, device: torch.device | None = None) -> Bac
     from torchsal.engine import reference
 
     return reference
+
+
+def fused_sequences() -> Any:
+    """The spiking layers' kernels. Only numba has them: in torch, a layer repeats its own step."""
+    from torchsal.engine.fast import sequences
+
+    return sequences

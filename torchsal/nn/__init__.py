@@ -11,10 +11,19 @@ from torchsal.nn.layers.stock import (
 from torchsal.nn.routing import placing as placing  # registers Substrate.apply
 from torchsal.nn.routing.auditing import audit
 from torchsal.nn.routing.conversion import convert, revert
-from torchsal.nn.spiking import GLM, PSPFilter, Readout, SpikeEncoder, SpikingConv2d, SpikingLinear
+from torchsal.nn.spiking import (
+    GLM,
+    LIF,
+    PSPFilter,
+    Readout,
+    SpikeEncoder,
+    SpikingConv2d,
+    SpikingLinear,
+)
 
 __all__ = [
     "GLM",
+    "LIF",
     "PSPFilter",
     "Readout",
     "Reciprocal",

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,28 +19,32 @@ from torchsal.engine.fast.firing import (
     slope,
     spikes_of,
 )
-from torchsal.engine.fast.helpers.compiled import kernel, run_jobs
+from torchsal.engine.fast.helpers.buffers import new_floats
+from torchsal.engine.fast.helpers.compiled import inlined, kernel
 from torchsal.engine.fast.helpers.noise import hash_counter, neuron_keys, uniform
 from torchsal.engine.fast.helpers.simd import convert, load, pointer, store, where
+from torchsal.engine.fast.helpers.team import run_briefly
 
-# This many neurons share a step's key, and have keys of their own.
-_TILE = 4096
-# Below this many spikes to draw, starting threads costs more than it saves.
-_WORTH_THREADS = 2**21
+#: This many neurons share a step's key, and have keys of their own.
+TILE = 4096
+# Below this many spikes to draw, threads cost more than they save.
+_WORTH_THREADS = 2**18
 
 
 def fire(u: Tensor, rest: Tensor, noise: Tensor, tau_ref: int) -> tuple[Tensor, Tensor, Tensor]:
     potentials, left = _in_lanes(u, torch.float32), _in_lanes(rest, torch.int32).clone()
-    spikes, ready = torch.empty_like(potentials), torch.empty_like(potentials, dtype=torch.bool)
+    spikes = torch.from_numpy(new_floats(*potentials.shape))
+    ready = torch.from_numpy(np.empty(potentials.shape, np.bool_))
     outputs = left.numpy(), spikes.numpy(), ready.numpy().view("uint8")
-    work = partial(_fire, potentials.numpy(), tau_ref, noise.numpy(), neuron_keys(_TILE), *outputs)
-    _share(work, -(-potentials.shape[1] // _TILE), potentials.numel())
+    work = partial(_fire, potentials.numpy(), tau_ref, noise.numpy(), neuron_keys(TILE), *outputs)
+    _share(work, -(-potentials.shape[1] // TILE), potentials.numel())
     return _like(u, spikes), _like(u, ready, torch.bool), _like(rest, left)
 
 
 def pass_back(u: Tensor, ready: Tensor, error: Tensor, tau_ref: int) -> Tensor:
     potentials, errors = _in_lanes(u, torch.float32), _in_lanes(error, torch.float32)
-    could_fire, out = _in_lanes(ready, torch.bool).numpy().view("uint8"), torch.empty_like(errors)
+    could_fire = _in_lanes(ready, torch.bool).numpy().view("uint8")
+    out = torch.from_numpy(new_floats(*errors.shape))
     work = partial(_pass_back, potentials.numpy(), tau_ref, could_fire, errors.numpy(), out.numpy())
     _share(work, len(out), out.numel())
     return _like(u, out)
@@ -61,7 +66,19 @@ def _share(work: Callable[[int, int, np.ndarray], None], jobs: int, size: int) -
     if size < _WORTH_THREADS:
         work(0, jobs, np.zeros(1, np.uint8))
     else:
-        run_jobs(work, jobs)
+        run_briefly(work, jobs)
+
+
+@inlined
+def spike_or_nan(spike: Any, u: Any) -> Any:
+    return where((u > 0.0) | (u < 1.0), convert(spike, np.float32), u)
+
+
+@inlined
+def gradient_factor(exponent: Any, ready: Any) -> Any:
+    """Exactly 0 far from the threshold, or gradients would turn into slow subnormals."""
+    own = slope(odds_of(exponent))
+    return where(ready & (own > 1e-12), own, 0.0)
 
 
 @kernel
@@ -83,15 +100,14 @@ def _fire(
         if stop[0]:
             return
         given, drawn = pointer(potentials, t * width), pointer(spikes, t * width)
-        for start in range(first_tile * _TILE, end_tile * _TILE, _TILE):
+        for start in range(first_tile * TILE, end_tile * TILE, TILE):
             key = hash_counter(np.uint64(seeds[t]), start)
-            for i in range(start, min(start + _TILE, width), LANES):
+            for i in range(start, min(start + TILE, width), LANES):
                 u, waiting = load(given, i, LANES), load(resting, i, LANES)
                 draw = uniform(load(pointer(keys, 0), i - start, LANES), key)
                 spike = spikes_of(exponent_of(u, midpoint), draw, waiting)
                 store(resting, i, rested(waiting, spike, tau_ref))
-                is_number = (u > 0.0) | (u < 1.0)
-                store(drawn, i, where(is_number, convert(spike, np.float32), u))
+                store(drawn, i, spike_or_nan(spike, u))
                 store(pointer(could_fire, t * width), i, convert(is_ready(waiting), np.uint8))
 
 
@@ -108,7 +124,6 @@ def _pass_back(
 ) -> None:
     width, midpoint = out.shape[1], midpoint_of(tau_ref)
     for i in range(first_step * width, end_step * width, LANES):
-        own = slope(odds_of(exponent_of(load(pointer(potentials, 0), i, LANES), midpoint)))
-        # Exactly 0 far from the threshold, or gradients would turn into slow subnormals.
-        counts = (load(pointer(could_fire, 0), i, LANES) > 0) & (own > 1e-12)
-        store(pointer(out, 0), i, load(pointer(error, 0), i, LANES) * where(counts, own, 0.0))
+        exponent = exponent_of(load(pointer(potentials, 0), i, LANES), midpoint)
+        factor = gradient_factor(exponent, load(pointer(could_fire, 0), i, LANES) > 0)
+        store(pointer(out, 0), i, load(pointer(error, 0), i, LANES) * factor)

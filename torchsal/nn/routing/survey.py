@@ -75,7 +75,7 @@ def sites_of(model: nn.Module) -> Iterator[Site]:
     """Every weight of each module, once for each module that has it."""
     inside: set[nn.Module] = set()
     for path, module in model.named_modules():
-        if module in inside or isinstance(module, _NORMS):
+        if module in inside or isinstance(module, _NORMS) or hasattr(module, "holds_no_weights"):
             continue
         if _is_quantised(module):
             inside.update(module.modules())

@@ -4,5 +4,6 @@ from torchsal.nn.spiking.coding import Readout, SpikeEncoder
 from torchsal.nn.spiking.filter import PSPFilter
 from torchsal.nn.spiking.glm import GLM
 from torchsal.nn.spiking.layers import SpikingConv2d, SpikingLinear
+from torchsal.nn.spiking.lif import LIF
 
-__all__ = ["GLM", "PSPFilter", "Readout", "SpikeEncoder", "SpikingConv2d", "SpikingLinear"]
+__all__ = ["GLM", "LIF", "PSPFilter", "Readout", "SpikeEncoder", "SpikingConv2d", "SpikingLinear"]

@@ -5,15 +5,13 @@ import math
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
+from torch.compiler import is_compiling
 
 from torchsal.neuron import PSP, RectPSP, Substrate, check_psp, check_tau_ref, values_of
 from torchsal.neuron.shape import lags_up_to, link_kernel_to_values
+from torchsal.nn.spiking.fused.filtering import filter_sequence
 from torchsal.nn.spiking.shapes import check_sequence, check_state
-
-# A longer sequence is filtered in blocks of this many steps, so that the cost stays linear.
-_BLOCK = 128
 
 
 class PSPFilter(nn.Module):
@@ -44,23 +42,21 @@ class PSPFilter(nn.Module):
         if self.log_tau_syn is None:
             return values_of(self.psp, self.tau_ref)
         psp: Any = self.psp
-        tau_syn = self.log_tau_syn.exp()
-        length = len(dataclasses.replace(psp, tau_syn=tau_syn.item()).values(self.tau_ref))
-        return psp.at(torch.arange(1, length + 1, device=tau_syn.device), self.tau_ref, tau_syn)
+        present = dataclasses.replace(psp, tau_syn=self.log_tau_syn.exp().item())
+        return self._learned(len(present.values(self.tau_ref)))
 
     kernel = values
 
+    def values_for(self, steps: int) -> Tensor:
+        """The same, for a sequence of this length. The compiler cannot let τ_syn set a shape."""
+        is_learned = self.log_tau_syn is not None and type(self).values is PSPFilter.values
+        return self._learned(steps) if is_learned and is_compiling() else self.values()
+
     def forward(self, spikes: Tensor) -> Tensor:
         check_sequence(self, spikes, "(time, batch, *)", least_dims=1)
-        steps, spikes = len(spikes), as_float(spikes)
+        steps, spikes = spikes.shape[0], as_float(spikes)
         trains = spikes.reshape(steps, math.prod(spikes.shape[1:]))
-        psp = self.values()[: steps - 1].to(trains)
-        if steps <= _BLOCK:
-            return (_lag_matrix(psp, steps, 0) @ trains).view(spikes.shape)
-        past = len(psp)
-        blocks = F.pad(trains, (0, 0, past, -steps % _BLOCK)).unfold(0, past + _BLOCK, _BLOCK)
-        filtered = _lag_matrix(psp, _BLOCK, past) @ blocks.mT
-        return filtered.flatten(0, 1)[:steps].reshape(spikes.shape)
+        return filter_sequence(trains, self.values_for(steps)).reshape(spikes.shape)
 
     def step(self, spikes: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """One step: ``(batch, *)`` → its PSPs, and the state to pass to the next step.
@@ -68,10 +64,10 @@ class PSPFilter(nn.Module):
         The state holds the recent spikes, the latest first. This step's act from the next on.
         """
         spikes = as_float(spikes)
-        psp = self.values().to(spikes)
         if state is None:
             state = spikes.new_zeros(0, *spikes.shape)
         check_state(self, state, (*getattr(state, "shape", ())[:1], *spikes.shape))
+        psp = self.values_for(len(state) + 1).to(spikes)
         state = state[: len(psp)]
         filtered = torch.tensordot(psp[: len(state)], state, dims=1)
         return filtered, torch.cat([spikes[None], state[: len(psp) - 1]])
@@ -80,8 +76,28 @@ class PSPFilter(nn.Module):
         substrate.refuse(("psp", "delay"), "A PSPFilter by itself", "use SpikingLinear")
 
     def extra_repr(self) -> str:
-        learned = "" if self.log_tau_syn is None else ", learn_tau=True"
-        return f"{self.psp}, tau_ref={self.tau_ref}{learned}"
+        psp: Any = self.psp
+        if self.log_tau_syn is None:
+            return f"{psp}, tau_ref={self.tau_ref}"
+        tau_syn = psp.tau_syn if self.log_tau_syn.is_meta else self.log_tau_syn.exp().item()
+        return (
+            f"{type(psp).__name__}(tau_syn={tau_syn:.4g}), tau_ref={self.tau_ref}, learn_tau=True"
+        )
+
+    def _learned(self, lags: int) -> Tensor:
+        psp: Any = self.psp
+        assert self.log_tau_syn is not None
+        tau_syn = self.log_tau_syn.exp()
+        return psp.at(torch.arange(1, lags + 1, device=tau_syn.device), self.tau_ref, tau_syn)
+
+
+def optional_filter(psp: PSP | None, tau_ref: int, learn_tau: bool) -> PSPFilter | None:
+    if psp is None and learn_tau:
+        raise ValueError(
+            "learn_tau learns the time constant of a PSP, and this layer has none. Pass "
+            "psp=ExpPSP(tau_syn), or for a LIF's own time constants, LIF(learn_tau=True)."
+        )
+    return None if psp is None else PSPFilter(psp, tau_ref, learn_tau=learn_tau)
 
 
 def _learnable_tau(psp: Any, tau_ref: int) -> float:
@@ -102,10 +118,3 @@ def _learnable_tau(psp: Any, tau_ref: int) -> float:
 
 def as_float(spikes: Tensor) -> Tensor:
     return spikes if spikes.is_floating_point() else spikes.to(torch.get_default_dtype())
-
-
-def _lag_matrix(psp: Tensor, steps: int, past: int) -> Tensor:
-    """Entry (t, s) is κ(past + t − s): what the input at s adds to the output at t."""
-    times = torch.arange(past + steps, device=psp.device)
-    lags = (times[past:, None] - times).clamp(0, len(psp) + 1)
-    return F.pad(psp, (1, 1))[lags]

@@ -6,21 +6,21 @@ import torch
 from torch import Tensor
 from torch.autograd import Function
 
-from torchsal.engine.backend import load_backend
+from torchsal.engine.backend import backend_name, load_backend
 
 # The only backend whose backward pass can be differentiated again.
 _reference = load_backend("torch")
 
 
-def fire(u: Tensor, rest: Tensor, tau_ref: int, compiled: bool) -> tuple[Tensor, Tensor]:
+def draw_noise(u: Tensor, backend: str | None) -> Tensor:
+    """One draw for each step, so that a sequence gets the same noise whole and in parts."""
+    if backend_name(backend, u.device) == "numba":
+        return torch.randint(2**62, u.shape[:1], device="cpu")
+    return torch.rand(u.shape, dtype=torch.promote_types(u.dtype, torch.float32), device=u.device)
+
+
+def fire(u: Tensor, rest: Tensor, noise: Tensor, tau_ref: int) -> tuple[Tensor, Tensor]:
     """Return spikes for ``(steps, n)`` potentials, and the ``(n,)`` steps of rest that remain."""
-    # One draw for each step, so that a sequence gets the same noise whole and in parts.
-    if compiled:
-        noise = torch.randint(2**62, u.shape[:1], device="cpu")
-    else:
-        noise = torch.rand(
-            u.shape, dtype=torch.promote_types(u.dtype, torch.float32), device=u.device
-        )
     spikes, _, rest = _Fire.apply(u, rest, noise, tau_ref)
     return spikes, rest
 

@@ -1,16 +1,23 @@
 """The engine's neuron as a differentiable module."""
 
-import torch
-from torch import Tensor, nn
+import math
+from typing import Any
 
-from torchsal.engine.backend import backend_name, check_backend
-from torchsal.neuron import Substrate, check_tau_ref
+import torch
+from torch import Tensor
+
+from torchsal.engine.backend import check_backend
+from torchsal.neuron import PSP, Substrate, check_tau_ref
 from torchsal.neuron.firing import log_probability
-from torchsal.nn.spiking.firing import fire
+from torchsal.nn.spiking.activity import WatchedNeurons
+from torchsal.nn.spiking.filter import PSPFilter, as_float
+from torchsal.nn.spiking.firing import draw_noise, fire
+from torchsal.nn.spiking.fused import glm as fused
+from torchsal.nn.spiking.fused.common import Recurrence
 from torchsal.nn.spiking.shapes import check_sequence, check_state
 
 
-class GLM(nn.Module):
+class GLM(WatchedNeurons):
     """Potentials ``(time, batch, *)`` → random binary spikes of that shape::
 
         P(S(t) = 1) = σ(u(t) − ln τ)   if the neuron's last spike is at least τ steps back, else 0
@@ -19,6 +26,7 @@ class GLM(nn.Module):
     follows torch's generator, in training and in evaluation alike.
 
     Args:
+        psp: take spikes or currents, and filter them as :class:`PSPFilter` does, in one kernel.
         backend: "numba", the default on a CPU, or "torch", which runs on any device.
 
     >>> spikes = GLM(tau_ref=10)(torch.zeros(2000, 8, 50))
@@ -26,21 +34,44 @@ class GLM(nn.Module):
     0.5
     """
 
-    def __init__(self, tau_ref: int = 10, *, backend: str | None = None) -> None:
+    remedies = (
+        "Standardise the data, or raise the biases: a neuron is on for the share σ(u) of the time.",
+        "Standardise the data, or scale the weights or the encoder's gain down.",
+    )
+
+    def __init__(
+        self, tau_ref: int = 10, *, psp: PSP | None = None, backend: str | None = None
+    ) -> None:
         super().__init__()
         self.tau_ref, self.backend = check_tau_ref(tau_ref), check_backend(backend)
+        if psp is not None:
+            self.psp = PSPFilter(psp, tau_ref)
 
-    def forward(self, u: Tensor) -> Tensor:
+    @property
+    def filters(self) -> bool:
+        return "psp" in self._modules
+
+    def forward(self, u: Tensor, recurrence: Recurrence | None = None) -> Tensor:
         check_sequence(self, u, "(time, batch, *)", least_dims=1)
-        return self._fire(u, None)[0]
+        psp = self.psp.values() if self.filters else recurrence and recurrence.psp
+        if psp is None:
+            return self.watch(u, self._fire(u, None)[0], self.tau_ref)
+        given = as_float(u).reshape(len(u), math.prod(u.shape[1:]))
+        spikes = fused.run(given, psp, self.tau_ref, self.backend, recurrence)
+        return self.watch(as_float(u), spikes.view(u.shape), self.tau_ref)
 
-    def step(self, u: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def step(self, u: Tensor, state: Any = None) -> tuple[Tensor, Any]:
         """One step: ``(batch, *)`` → its spikes, and the state to pass to the next step.
 
-        The state is the number of steps for which each neuron still cannot fire.
+        The state is the number of steps for which each neuron still cannot fire. With a
+        ``psp``, it is a pair of the filter's state and that.
         """
+        if self.filters:
+            recent, state = (None, None) if state is None else state
+            u, recent = self.psp.step(u, recent)
         spikes, state = self._fire(u[None], state)
-        return spikes[0], state
+        self.watch(u[None], spikes, self.tau_ref)
+        return spikes[0], (recent, state) if self.filters else state
 
     def log_prob(self, spikes: Tensor, u: Tensor) -> Tensor:
         """ln P(spikes | u) of each step and neuron, given the earlier steps, in the same shape.
@@ -59,10 +90,12 @@ class GLM(nn.Module):
                 "spikes must be 0 or 1: a neuron fires at most once in a step. Use shorter steps "
                 "for counts, and draw spikes from rates."
             )
-        return log_probability(spikes != 0, u, self.tau_ref)
+        return log_probability(spikes != 0, self.psp(u) if self.filters else u, self.tau_ref)
 
     def check_substrate(self, substrate: Substrate) -> None:
         substrate.refuse(("offset", "tau_ref", "neuron"), "A GLM by itself", "use SpikingLinear")
+        if self.filters:
+            self.psp.check_substrate(substrate)
 
     def extra_repr(self) -> str:
         return f"tau_ref={self.tau_ref}"
@@ -74,5 +107,5 @@ class GLM(nn.Module):
             rest = torch.zeros(u.shape[1:], dtype=torch.int32, device=u.device)
         check_state(self, rest, u.shape[1:])
         flat = u.reshape(len(u), rest.numel()), rest.flatten().to(u.device, torch.int32)
-        spikes, left = fire(*flat, self.tau_ref, backend_name(self.backend, u.device) == "numba")
+        spikes, left = fire(*flat, draw_noise(flat[0], self.backend), self.tau_ref)
         return spikes.view(u.shape), left.view(rest.shape)

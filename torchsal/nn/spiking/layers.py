@@ -4,30 +4,54 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.rnn import PackedSequence
 
+from torchsal.checks import whole_number
 from torchsal.neuron import PSP, RectPSP, Substrate
+from torchsal.neuron.substrate import TIMING
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.stock import Reciprocal, ReciprocalConv2d
-from torchsal.nn.spiking.filter import PSPFilter, as_float
+from torchsal.nn.products.usage import announce
+from torchsal.nn.spiking.delays import Delays
+from torchsal.nn.spiking.filter import PSPFilter, optional_filter
 from torchsal.nn.spiking.glm import GLM
+from torchsal.nn.spiking.lif import LIF
 from torchsal.nn.spiking.on_chip import fire_unevenly
-from torchsal.nn.spiking.shapes import check_sequence, check_state
-from torchsal.nn.spiking.transmission import has_own_timing, reach, transmit, with_offsets
+from torchsal.nn.spiking.shapes import check_sequence, check_state, through_packed
+from torchsal.nn.spiking.transmission import Path, offsets_of, recurrence_of
 
 _OTHER_NEURONS = ("tau_ref", "neuron")
 
 
 class LayerState(NamedTuple):
+    """The recent input spikes, and the state of the neurons."""
+
     recent: Tensor
-    rest: Tensor
+    rest: Any
+
+
+class RecurrentState(NamedTuple):
+    """The same, and the layer's own recent spikes."""
+
+    recent: Tensor
+    rest: Any
+    own: Tensor
 
 
 class SpikingLayer(nn.Module):
     """Spikes → ``psp`` → ``synapses`` → ``neurons`` → spikes. Rules attach to the synapses."""
 
-    def __init__(self, psp: PSPFilter, synapses: ReciprocalLayer, neurons: GLM) -> None:
+    def __init__(
+        self,
+        psp: PSPFilter | None,
+        synapses: ReciprocalLayer,
+        neurons: GLM | LIF,
+        recurrent: ReciprocalLayer | None = None,
+        delays: Delays | None = None,
+    ) -> None:
         super().__init__()
         self.psp, self.synapses, self.neurons = psp, synapses, neurons
+        self.recurrent, self.delays = recurrent, delays
 
     @property
     def weight(self) -> Tensor:
@@ -42,59 +66,116 @@ class SpikingLayer(nn.Module):
         return self.synapses.bias
 
     def potentials(self, spikes: Tensor) -> Tensor:
-        """The neurons' u for a sequence of input spikes."""
+        """A GLM's u, or a LIF's current, for a sequence of input spikes and without recurrence."""
         check_sequence(self, spikes, "(time, batch, in)")
-        return transmit(self.psp, self.synapses, spikes)
+        return self._with_offsets(self._path().transmit(spikes))
 
-    def forward(self, spikes: Tensor) -> Tensor:
-        u, placement = self.potentials(spikes), self.synapses.placement
-        if placement and placement.substrate.has(_OTHER_NEURONS):
-            return fire_unevenly(placement, u, None, self.neurons.tau_ref)[0]
-        return self.neurons(u)
+    def forward(self, spikes: Tensor | PackedSequence) -> Any:
+        if isinstance(spikes, PackedSequence):
+            return through_packed(self.forward, spikes)
+        u = self.potentials(spikes)
+        if self._fires_unevenly():
+            return self._fire_unevenly(u, None)[0]
+        if self.recurrent is None:
+            return self.neurons(u)
+        psp = self._own_filter()
+        recurrence = recurrence_of(self.recurrent, psp and psp.values_for(len(u)))
+        return announce(self.recurrent.acting_layer(), self.neurons(u, recurrence))
 
     def log_prob(self, output: Tensor, spikes: Tensor) -> Tensor:
         """ln P(output | input spikes) of each step and neuron; see :meth:`GLM.log_prob`."""
+        if not isinstance(self.neurons, GLM):
+            raise TypeError("A LIF's spikes have no likelihood. Use neuron=GLM() for log_prob.")
         self.synapses.substrate.refuse(_OTHER_NEURONS, "log_prob")
-        return self.neurons.log_prob(output, self.potentials(spikes))
+        u = self.potentials(spikes)
+        if self.recurrent is not None and output.shape == u.shape:
+            u = u + Path(self.psp, self.recurrent).transmit(output.to(u.dtype))
+        return self.neurons.log_prob(output, u)
 
-    def step(self, spikes: Tensor, state: LayerState | None = None) -> tuple[Tensor, LayerState]:
+    def step(self, spikes: Tensor, state: Any = None) -> tuple[Tensor, Any]:
         """One step, with no time dimension. Returns the spikes, and the state for the next step."""
-        if state is not None and not (isinstance(state, tuple) and len(state) == 2):
+        size = 2 if self.recurrent is None else 3
+        if state is not None and not (isinstance(state, tuple) and len(state) == size):
             raise TypeError(
                 f"Pass the state that the last step returned, not a {type(state).__name__}."
             )
-        recent, rest = state or (None, None)
-        u, recent = self._step_synapses(spikes, recent)
-        placement = self.synapses.placement
-        if placement and placement.substrate.has(_OTHER_NEURONS):
-            if rest is not None:
-                check_state(self, rest, (2, *u.shape))
-            output, rest = fire_unevenly(placement, u[None], rest, self.neurons.tau_ref)
+        recent, rest, *earlier = state or (None,) * size
+        u, recent = self._path().step(spikes, recent)
+        u = self._with_offsets(u)
+        if self._fires_unevenly():
+            output, rest = self._fire_unevenly(u[None], rest)
             return output[0], LayerState(recent, rest)
-        output, rest = self.neurons.step(u, rest)
-        return output, LayerState(recent, rest)
+        if self.recurrent is None:
+            output, rest = self.neurons.step(u, rest)
+            return output, LayerState(recent, rest)
+        own = u.new_zeros(0, *u.shape) if earlier[0] is None else earlier[0]
+        psp = self._own_filter()
+        heights = (psp.values_for(len(own) + 1) if psp else torch.ones(1)).to(u)
+        arrived = torch.tensordot(heights[: len(own)], own[: len(heights)], dims=1)
+        returned = announce(
+            self.recurrent.acting_layer(), recurrence_of(self.recurrent, None)(arrived)
+        )
+        output, rest = self.neurons.step(u + returned, rest)
+        return output, RecurrentState(
+            recent, rest, torch.cat([output[None], own[: len(heights) - 1]])
+        )
 
     def check_substrate(self, substrate: Substrate) -> None:
-        """A whole layer honours every field."""
+        if isinstance(self.neurons, LIF):
+            lacking = ("tau_ref", "psp") if self.psp is None else ("tau_ref",)
+            substrate.refuse(lacking, "A layer of LIF neurons", "use neuron=GLM()")
+        if self.recurrent is not None:
+            fields = TIMING if isinstance(self.neurons, GLM) else ("psp", "delay")
+            substrate.refuse(fields, "A recurrent spiking layer")
 
-    def _step_synapses(self, spikes: Tensor, recent: Tensor | None) -> tuple[Tensor, Tensor]:
-        if not has_own_timing(self.synapses):
-            filtered, recent = self.psp.step(spikes, recent)
-            return with_offsets(self.synapses, self.synapses(filtered)), recent
-        latest = as_float(spikes)[None]
-        if recent is not None:
-            check_state(self, recent, (len(recent), *spikes.shape))
-            latest = torch.cat([latest, recent])
-        return self.potentials(latest.flip(0))[-1], latest[: reach(self.psp, self.synapses)]
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for name in {"recurrent", "delays"} - set(self._modules):  # pickled without them
+            vars(self).setdefault(name, None)
+
+    def _path(self) -> Path:
+        for each in self.synapses, self.recurrent:  # Each may have been placed by itself.
+            if each is not None and each.placement:
+                self.check_substrate(each.substrate)
+        return Path(self.psp, self.synapses, self.delays)
+
+    def _own_filter(self) -> PSPFilter | None:
+        """A LIF gets its own layer's spikes on the next step, as they are."""
+        return self.psp if isinstance(self.neurons, GLM) else None
+
+    def _with_offsets(self, u: Tensor) -> Tensor:
+        if (offsets := offsets_of(self.synapses, u)) is None:
+            return u
+        return u + (self.neurons.current_for(offsets) if isinstance(self.neurons, LIF) else offsets)
+
+    def _fires_unevenly(self) -> bool:
+        is_placed = self.synapses.placement is not None and isinstance(self.neurons, GLM)
+        return is_placed and self.synapses.substrate.has(_OTHER_NEURONS)
+
+    def _fire_unevenly(self, u: Tensor, state: Tensor | None) -> tuple[Tensor, Tensor]:
+        assert self.synapses.placement
+        assert isinstance(self.neurons, GLM)
+        if state is not None:
+            check_state(self, state, (2, *u.shape[1:]))
+        spikes, state = fire_unevenly(self.synapses.placement, u, state, self.neurons.tau_ref)
+        return self.neurons.watch(u, spikes, self.neurons.tau_ref), state
 
 
 class SpikingLinear(SpikingLayer):
-    """Spikes ``(time, batch, in)`` → spikes ``(time, batch, out)``, with errors going through B::
+    """Spikes ``(time, batch, in)`` → spikes ``(time, batch, out)``, with errors going through B.
 
-        u(t) = b + W · Σ_{d≥1} κ(d)·S(t − d)
+    A :class:`GLM` gets the potential u, and a :class:`LIF` the current x::
 
-    >>> import torch
-    >>> SpikingLinear(4, 3)(torch.ones(20, 8, 4)).shape
+        u(t) = b + Σ_{d≥1} κ(d)·[W·S_in(t − d − delay) + V·S(t − d)]
+        x(t) = b + W·S_in(t − delay) + V·S(t − 1)
+
+    Args:
+        neuron: by default ``GLM(tau_ref, backend=backend)``, with a ``tau_ref`` of 10.
+        recurrent: add V, as the layer ``recurrent``. Errors go back in time through its B.
+        delays: the longest delay, in steps. Each of W's synapses learns one, in ``delays.steps``.
+        psp: κ. By default the rectangle, and for a LIF none.
+
+    >>> SpikingLinear(4, 3, neuron=LIF(), recurrent=True)(torch.ones(20, 8, 4)).shape
     torch.Size([20, 8, 3])
     """
 
@@ -104,24 +185,32 @@ class SpikingLinear(SpikingLayer):
         out_features: int,
         bias: bool = True,
         *,
-        tau_ref: int = 10,
-        psp: PSP = RectPSP(),
+        neuron: GLM | LIF | None = None,
+        recurrent: bool = False,
+        delays: int = 0,
+        tau_ref: int | None = None,
+        psp: PSP | None = None,
         learn_tau: bool = False,
         backend: str | None = None,
         device: Any = None,
         dtype: Any = None,
     ) -> None:
+        longest = whole_number("delays", delays, minimum=0)
+        synapses = Reciprocal(in_features, out_features, bias, device, dtype)
+        psp_filter, neurons = _parts(neuron, tau_ref, psp, learn_tau, backend, synapses.weight)
         super().__init__(
-            PSPFilter(psp, tau_ref, learn_tau=learn_tau).to(device, dtype),
-            Reciprocal(in_features, out_features, bias, device, dtype),
-            GLM(tau_ref, backend=backend),
+            psp_filter,
+            synapses,
+            neurons,
+            Reciprocal(out_features, out_features, False, device, dtype) if recurrent else None,
+            Delays(synapses.weight, longest) if longest else None,
         )
 
 
 class SpikingConv2d(SpikingLayer):
     """Spikes ``(time, batch, in, height, width)`` → spikes ``(time, batch, out, height', width')``.
 
-    Takes the arguments of ``nn.Conv2d``, and those of :class:`SpikingLinear` by name.
+    Takes the arguments of ``nn.Conv2d``, and by name those of :class:`SpikingLinear`'s neurons.
     """
 
     def __init__(
@@ -130,16 +219,43 @@ class SpikingConv2d(SpikingLayer):
         out_channels: int,
         kernel_size: Any,
         *args: Any,
-        tau_ref: int = 10,
-        psp: PSP = RectPSP(),
+        neuron: GLM | LIF | None = None,
+        tau_ref: int | None = None,
+        psp: PSP | None = None,
         learn_tau: bool = False,
         backend: str | None = None,
         **kwargs: Any,
     ) -> None:
         synapses = ReciprocalConv2d(in_channels, out_channels, kernel_size, *args, **kwargs)
-        psp_filter = PSPFilter(psp, tau_ref, learn_tau=learn_tau).to(synapses.weight)
-        super().__init__(psp_filter, synapses, GLM(tau_ref, backend=backend))
+        psp_filter, neurons = _parts(neuron, tau_ref, psp, learn_tau, backend, synapses.weight)
+        super().__init__(psp_filter, synapses, neurons)
 
     def potentials(self, spikes: Tensor) -> Tensor:
         check_sequence(self, spikes, "(time, batch, channels, height, width)", least_dims=5)
-        return transmit(self.psp, self.synapses, spikes)
+        return super().potentials(spikes)
+
+
+def _parts(
+    neuron: Any,
+    tau_ref: int | None,
+    psp: PSP | None,
+    learn_tau: bool,
+    backend: str | None,
+    like: Tensor,
+) -> tuple[PSPFilter | None, GLM | LIF]:
+    if neuron is None:
+        neuron = GLM(10 if tau_ref is None else tau_ref, backend=backend)
+    elif not isinstance(neuron, GLM | LIF):
+        raise TypeError(f"neuron must be a torchsal.GLM() or a torchsal.LIF(), but is {neuron!r}.")
+    elif backend not in (None, neuron.backend):
+        raise ValueError("With neuron=, give the backend to that neuron.")
+    if isinstance(neuron, GLM):
+        if neuron.filters or tau_ref not in (None, neuron.tau_ref):
+            raise ValueError("Give tau_ref to the GLM alone, and psp to the layer alone.")
+        tau_ref, psp = neuron.tau_ref, RectPSP() if psp is None else psp
+    elif psp is None and tau_ref is not None:
+        raise ValueError(
+            "A LIF has no refractory time. Leave tau_ref out, or pass the psp that it sizes."
+        )
+    psp_filter = optional_filter(psp, 10 if tau_ref is None else tau_ref, learn_tau)
+    return psp_filter and psp_filter.to(like), neuron.to(like)

@@ -26,12 +26,6 @@ def filter_each(spikes: Tensor, psps: Tensor) -> Tensor:
     return total
 
 
-def delay_shares(placement: Placement, like: Tensor) -> list[Tensor]:
-    """For each delay from 0 up, 1 where a synapse has it."""
-    delays = placement.delays("forward").to(like.device)
-    return [(delays == each).to(like.dtype) for each in range(placement.substrate.delay + 1)]
-
-
 def fire_unevenly(
     placement: Placement, u: Tensor, state: Tensor | None, tau_ref: int
 ) -> tuple[Tensor, Tensor]:

@@ -1,12 +1,15 @@
-"""Errors for sequences and states of the wrong shape."""
+"""The shapes of sequences and states, and errors for wrong ones."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
+import torch
 from torch import Tensor, nn
+from torch.nn.utils.rnn import PackedSequence, pack_padded_sequence, pad_packed_sequence
 
 
 def check_sequence(module: nn.Module, sequence: Tensor, shape: str, least_dims: int = 2) -> None:
-    if sequence.ndim < least_dims or not len(sequence):
+    if sequence.ndim < least_dims or not sequence.shape[0]:
         raise ValueError(
             f"{type(module).__name__} takes a sequence of shape {shape} with at least one step, "
             f"but got {tuple(sequence.shape)}. Put time first, or call .step() for a single step."
@@ -20,3 +23,27 @@ def check_state(module: nn.Module, state: object, shape: Sequence[int]) -> None:
             f"For this input, {type(module).__name__} needs a state of shape {tuple(shape)}, but "
             f"got {found}. Pass the state that its last step returned, or None to start afresh."
         )
+
+
+def check_lengths(lengths: Any, spikes: Tensor, skip: int) -> Tensor:
+    lengths, (steps, batch) = torch.as_tensor(lengths), spikes.shape[:2]
+    if lengths.shape != (batch,) or lengths.is_floating_point() or lengths.dtype == torch.bool:
+        raise ValueError(
+            f"lengths needs a whole number for each of the {batch} samples, but has the shape "
+            f"{tuple(lengths.shape)} and the type {lengths.dtype}. Time comes first in the spikes."
+        )
+    if batch and not torch.compiler.is_compiling():
+        shortest, longest = map(int, lengths.aminmax())
+        if shortest <= skip or longest > steps:
+            raise ValueError(
+                f"Each length must be above skip={skip} and at most the {steps} steps, but they "
+                f"are from {shortest} to {longest}."
+            )
+    return lengths.to(spikes.device)
+
+
+def through_packed(function: Callable[[Tensor], Tensor], packed: PackedSequence) -> PackedSequence:
+    """Apply a causal function of padded sequences."""
+    sorted_only = PackedSequence(packed.data, packed.batch_sizes)
+    padded, lengths = pad_packed_sequence(sorted_only)
+    return PackedSequence(pack_padded_sequence(function(padded), lengths).data, *packed[1:])

@@ -7,23 +7,27 @@ any CPU. Nothing here checks bounds: callers pad their arrays.
 Operators work lane by lane, between two vectors or a vector and a scalar on its right.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-_ALIGNMENT = 64
+ALIGNMENT = 64
+#: AVX-512 has 32 registers of 16 floats. Other CPUs have a quarter of that room.
+HAS_WIDE_REGISTERS = bool(binding.get_host_cpu_features().get("avx512f"))
 
 
 def aligned_zeros(shape: int | tuple[int, ...], dtype: type) -> np.ndarray:
     """Zeros that start on a cache line. A vector that straddles two lines costs two loads."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + _ALIGNMENT, np.uint8)
-    offset = -raw.ctypes.data % _ALIGNMENT
+    size = (math.prod(shape) if isinstance(shape, tuple) else shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + ALIGNMENT, np.uint8)
+    offset = -raw.ctypes.data % ALIGNMENT
     return raw[offset : offset + size].view(dtype).reshape(shape)
 
 
@@ -88,6 +92,53 @@ def store(_typing: Any, target: Any, offset: Any, vector: Any) -> Any:
         builder.store(args[2], builder.bitcast(address, args[2].type.as_pointer()), align=1)
 
     return types.void(target, types.intp, vector), emit
+
+
+@intrinsic
+def prefetch(_typing: Any, source: Any, offset: Any) -> Any:
+    """Ask for a cache line that will be needed soon. The address need not be valid."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> None:
+        address = builder.bitcast(builder.gep(args[0], [args[1]]), cgutils.voidptr_t)
+        hints = [ir.IntType(32)(each) for each in (0, 2, 1)]  # data to read, into the second level
+        signature = ir.FunctionType(ir.VoidType(), [each.type for each in (address, *hints)])
+        function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
+        builder.call(function, [address, *hints])
+
+    return types.void(source, types.intp), emit
+
+
+def _masked(builder: Any, action: str, address: Any, count: Any, values: Any) -> Any:
+    """Load or store the first ``count`` lanes of floats. A load fills up from ``values``."""
+    vector, lanes, whole = values.type, values.type.count, ir.IntType(32)
+    mask = builder.sub(builder.shl(ir.IntType(64)(1), count), ir.IntType(64)(1))
+    mask = builder.trunc(mask, ir.IntType(lanes))
+    mask = builder.bitcast(mask, ir.VectorType(ir.IntType(1), lanes))
+    where = [builder.bitcast(address, vector.as_pointer()), whole(4), mask]
+    result, args = (
+        (vector, [*where, values]) if action == "load" else (ir.VoidType(), [values, *where])
+    )
+    signature = ir.FunctionType(result, [each.type for each in args])
+    name = f"llvm.masked.{action}.v{lanes}f32.p0"
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args)
+
+
+@intrinsic
+def load_first(_typing: Any, source: Any, offset: Any, count: Any, others: Any) -> Any:
+    """Read fewer floats than a vector has lanes, and touch no memory beyond them."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        return _masked(builder, "load", builder.gep(args[0], [args[1]]), *args[2:])
+
+    return others(source, types.intp, types.int64, others), emit
+
+
+@intrinsic
+def store_first(_typing: Any, target: Any, offset: Any, count: Any, vector: Any) -> Any:
+    def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> None:
+        _masked(builder, "store", builder.gep(args[0], [args[1]]), *args[2:])
+
+    return types.void(target, types.intp, types.int64, vector), emit
 
 
 @intrinsic(prefer_literal=True)

@@ -1,0 +1,62 @@
+"""Say once if neurons stay silent or saturated, since nothing behind them can learn."""
+
+import warnings
+from typing import ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from torchsal.nn.spiking.fused.common import is_transforming
+
+# Of the highest rate.
+_SILENT, _SATURATED = 1e-4, 0.95
+# Fewer steps, or fewer chances to fire, prove nothing.
+_FEWEST_STEPS, _FEWEST_CHANCES = 10, 1000
+# Looking costs a pass over the spikes, and on an accelerator a wait.
+_CALLS_BETWEEN_LOOKS = 200
+
+
+class WatchedNeurons(nn.Module):
+    """The record is no part of a module's state, and changes no result."""
+
+    #: What to do about silence, and about saturation.
+    remedies: ClassVar[tuple[str, str]]
+    #: The calls until the next look, and for how many steps and chances they have been stuck.
+    _record: tuple[float, int, int] = 0, 0, 0
+
+    def watch(self, given: Tensor, spikes: Tensor, tau_ref: int = 1) -> Tensor:
+        """Both are sequences. Returns ``spikes``."""
+        if torch.compiler.is_compiling():
+            return spikes
+        wait, steps, chances = self._record
+        if wait:
+            vars(self)["_record"] = wait - 1, 0, 0
+        elif spikes.numel() and not spikes.is_meta and not is_transforming():
+            vars(self)["_record"] = self._look(
+                given.detach(), spikes.detach(), tau_ref, steps, chances
+            )
+        return spikes
+
+    def _look(
+        self, given: Tensor, spikes: Tensor, tau_ref: int, steps: int, chances: int
+    ) -> tuple[float, int, int]:
+        # Input may take a step or two to arrive.
+        later = spikes[min(2, len(spikes) - 1) :]
+        share = float(later.mean(dtype=torch.float32)) * tau_ref
+        top = len(later) // tau_ref * tau_ref / len(later) if len(later) >= 4 * tau_ref else 1
+        if not (share < _SILENT or share > _SATURATED * top):
+            return _CALLS_BETWEEN_LOOKS, 0, 0
+        first = given[0, :1] if given.ndim > 2 else given[0]
+        if given.abs().max() < 1 and (given == first).all():  # a bias alone, with no data
+            return 0, steps, chances
+        steps, chances = steps + len(spikes), chances + spikes.numel() // tau_ref
+        if steps < _FEWEST_STEPS or chances < _FEWEST_CHANCES:
+            return 0, steps, chances
+        low, high = map(float, given.aminmax())
+        warnings.warn(
+            f"A spiking layer of {type(self).__name__} neurons of shape {tuple(spikes.shape[2:])} "
+            f"stays {'silent' if share < _SILENT else 'saturated'} on input from {low:.3g} to "
+            f"{high:.3g}, so it passes nothing on. {self.remedies[share >= _SILENT]}",
+            stacklevel=1,
+        )
+        return torch.inf, 0, 0

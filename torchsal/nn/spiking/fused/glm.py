@@ -1,0 +1,101 @@
+"""A sequence through GLM neurons that filter their input, or their own spikes."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsal.engine.backend import fused_sequences
+from torchsal.nn.products.functional import unversioned
+from torchsal.nn.spiking.firing import draw_noise, fire
+from torchsal.nn.spiking.fused import common
+from torchsal.nn.spiking.fused.common import Recurrence, operator
+from torchsal.nn.spiking.fused.filtering import filter_sequence, lag_products
+
+
+def stepwise(
+    given: Tensor, psp: Tensor, tau_ref: int, noise: Tensor, recurrence: Recurrence | None
+) -> Tensor:
+    """The definition, for any device. ``given`` is ``(steps, n)``."""
+    rest = torch.zeros(given.shape[1], dtype=torch.int32, device=given.device)
+    if recurrence is None:
+        return fire(filter_sequence(given, psp), rest, noise, tau_ref)[0]
+    recent, train, psp = given[:0], [], psp.to(given)
+    for t, direct in enumerate(given.unbind()):
+        arrived = (psp[: len(recent)] @ recent).view(-1, len(recurrence.weight))
+        u = direct + recurrence(arrived).flatten()
+        spikes, rest = fire(u[None], rest, noise[t : t + 1], tau_ref)
+        recent = torch.cat([spikes, recent[: len(psp) - 1]])
+        train.append(spikes)
+    return torch.cat(train)
+
+
+def run(
+    given: Tensor, psp: Tensor, tau_ref: int, backend: str | None, recurrence: Recurrence | None
+) -> Tensor:
+    noise = draw_noise(given, backend)
+    if not common.can_fuse(backend, given):
+        return stepwise(given, psp, tau_ref, noise, recurrence)
+    weight, feedback, _ = recurrence or (None, None, None)
+    return _Sequence.apply(given, psp[: len(given)].float(), weight, feedback, noise, tau_ref)
+
+
+def _shapes(given: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
+    return given.new_empty(given.shape), given.new_empty(
+        given.shape, dtype=torch.float32, device="cpu"
+    )
+
+
+@operator("glm", _shapes)
+def _forward(
+    given: Tensor, psp: Tensor, seeds: Tensor, tau_ref: int, weight: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    return fused_sequences().glm_forward(given, psp, seeds, tau_ref, weight)
+
+
+def _backward_shapes(error: Tensor, _: Tensor, __: Tensor, feedback: Any) -> tuple[Tensor, Tensor]:
+    steps = 0 if feedback is None else len(error)
+    return error.new_empty(error.shape), error.new_empty(steps, error.shape[1])
+
+
+@operator("glm_backward", _backward_shapes)
+def _backward(
+    error: Tensor, slopes: Tensor, psp: Tensor, feedback: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    return fused_sequences().glm_backward(error, slopes, psp, feedback)
+
+
+class _Sequence(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any,
+        given: Tensor,
+        psp: Tensor,
+        weight: Any,
+        feedback: Any,
+        seeds: Tensor,
+        tau_ref: int,
+    ) -> Tensor:
+        spikes, slopes = _forward(given, psp, seeds, tau_ref, weight)
+        ctx.tau_ref, ctx.feedback = tau_ref, feedback if feedback is None else unversioned(feedback)
+        ctx.save_for_backward(given, psp, weight, seeds, slopes, None if weight is None else spikes)
+        return spikes
+
+    @staticmethod
+    def backward(ctx: Any, error: Tensor) -> tuple[Tensor | None, ...]:
+        (given, psp, weight, seeds, slopes, spikes), due = ctx.saved_tensors, ctx.needs_input_grad
+
+        def define(given: Tensor, psp: Tensor, weight: Any) -> Tensor:
+            recurrence = None if weight is None else Recurrence(weight, ctx.feedback)
+            return stepwise(given, psp, ctx.tau_ref, seeds, recurrence)
+
+        if common.wants_a_graph():
+            return common.by_definition(define, (given, psp, weight), due, error)
+        feedback = weight if ctx.feedback is None else ctx.feedback
+        (of_given, owed), of_psp, of_weight = _backward(error, slopes, psp, feedback), None, None
+        if due[1]:
+            returned = of_given.view(-1, len(weight)) @ feedback.to(error.dtype)
+            of_psp = lag_products(returned.view(error.shape).float(), spikes.float(), psp)
+        if due[2]:
+            of_weight = common.recurrent_gradient(owed, spikes, len(weight))
+        return of_given, of_psp, of_weight, None, None, None

@@ -1,0 +1,112 @@
+"""A sequence through LIF neurons."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsal.engine.backend import fused_sequences
+from torchsal.neuron.lif import Cell, Kind, at_rest, lif_step
+from torchsal.nn.products.functional import unversioned
+from torchsal.nn.spiking.fused import common
+from torchsal.nn.spiking.fused.common import Recurrence, operator
+
+
+def stepwise(currents: Tensor, cell: Cell, kind: Kind, recurrence: Recurrence | None) -> Tensor:
+    """The definition, for any device."""
+    state, train = at_rest(currents[0]), []
+    for x in currents.unbind():
+        x = x if recurrence is None else x + recurrence(state.spikes)
+        state = lif_step(x, state, cell, kind)
+        train.append(state.spikes)
+    return torch.stack(train)
+
+
+def fused(currents: Tensor, cells: Tensor, kind: Kind, recurrence: Recurrence | None) -> Tensor:
+    """``currents`` are ``(steps, n)``. ``cells`` stacks a ``Cell``, with 1 or n columns."""
+    weight, feedback, _ = recurrence or (None, None, None)
+    return _Sequence.apply(currents, cells, weight, feedback, kind)
+
+
+def _backward_shapes(
+    error: Tensor, totals: Tensor, cells: Tensor, _: Any, learns: bool, *kind: Any
+) -> Any:
+    return error.new_empty(error.shape), cells.new_empty(len(cells), error.shape[1] * learns)
+
+
+def _forward_shapes(currents: Tensor, cells: Tensor, weight: Any, *kind: Any) -> Any:
+    totals = currents.shape[0] * (weight is not None), currents.shape[1]
+    return currents.new_empty(currents.shape), currents.new_empty(totals)
+
+
+@operator("lif", _forward_shapes)
+def _forward(
+    currents: Tensor,
+    cells: Tensor,
+    weight: Tensor | None,
+    to_zero: bool,
+    detach_reset: bool,
+    is_extended: bool,
+    surrogate: str,
+    slope: float,
+) -> tuple[Tensor, Tensor]:
+    kind = Kind(to_zero, detach_reset, is_extended, surrogate, slope)
+    return fused_sequences().lif_forward(currents, cells, kind, weight)
+
+
+@operator("lif_backward", _backward_shapes)
+def _backward(
+    error: Tensor,
+    totals: Tensor,
+    cells: Tensor,
+    feedback: Tensor | None,
+    learns: bool,
+    to_zero: bool,
+    detach_reset: bool,
+    is_extended: bool,
+    surrogate: str,
+    slope: float,
+) -> tuple[Tensor, Tensor]:
+    kind = Kind(to_zero, detach_reset, is_extended, surrogate, slope)
+    return fused_sequences().lif_backward(error, totals, cells, kind, feedback, learns)
+
+
+class _Sequence(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, currents: Tensor, cells: Tensor, weight: Any, feedback: Any, kind: Kind
+    ) -> Tensor:
+        spikes, totals = _forward(currents, cells, weight, *kind)
+        ctx.kind, ctx.feedback = kind, feedback if feedback is None else unversioned(feedback)
+        ctx.save_for_backward(
+            currents, cells, weight, *([] if weight is None else [totals, spikes])
+        )
+        return spikes
+
+    @staticmethod
+    def backward(ctx: Any, error: Tensor) -> tuple[Tensor | None, ...]:
+        (currents, cells, weight, *recurrent), due = ctx.saved_tensors, ctx.needs_input_grad
+
+        def define(currents: Tensor, cells: Tensor, weight: Any) -> Tensor:
+            if weight is None:
+                return stepwise(currents, Cell(*cells), ctx.kind, None)
+            cells = cells.expand(-1, currents.shape[1]).unflatten(1, (-1, len(weight)))
+            currents = currents.unflatten(1, (-1, len(weight)))
+            recurrence = Recurrence(weight, ctx.feedback)
+            return stepwise(currents, Cell(*cells), ctx.kind, recurrence).flatten(1)
+
+        if common.wants_a_graph():
+            return common.by_definition(define, (currents, cells, weight), due, error)
+        totals, feedback = recurrent[0] if recurrent else currents, ctx.feedback
+        feedback = weight if feedback is None else feedback
+        of_currents, of_cells = _backward(error, totals, cells, feedback, due[1], *ctx.kind)
+        of_weight = None
+        if due[2]:
+            of_weight = common.recurrent_gradient(of_currents[1:], recurrent[1][:-1], len(weight))
+        return (
+            of_currents,
+            of_cells.sum_to_size(cells.shape) if due[1] else None,
+            of_weight,
+            None,
+            None,
+        )
