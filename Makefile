@@ -26,7 +26,6 @@ wheel: $(INSTALLED)
 	.ci/check-wheel
 
 bench: $(INSTALLED)
-	$(BIN)/pip install --quiet --editable ".[bench]"
 	@for name in $(BENCHMARKS); do echo; echo "== $$name"; $(BIN)/python benchmarks/$$name.py || exit; done
 
 $(INSTALLED): pyproject.toml

@@ -1,0 +1,165 @@
+"""From a model to a NIR graph."""
+
+from typing import Any, NoReturn
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchsal.checks import positive
+from torchsal.extras import import_extra
+from torchsal.neuron import AlphaPSP, ExpPSP, RectPSP
+from torchsal.nir.chain import Link, chain_of
+from torchsal.nir.modules import DEFAULT_DT, EachStep, LeakyIntegrator, Scale
+from torchsal.nn import GLM, LIF, Readout, ReciprocalLayer, SpikeEncoder
+from torchsal.nn.spiking.layers import SpikingLayer
+
+_KINDS = (
+    SpikingLayer,
+    LIF,
+    GLM,
+    SpikeEncoder,
+    Readout,
+    nn.Linear,
+    EachStep,
+    Scale,
+    LeakyIntegrator,
+)
+PSPS = {kind.__name__: kind for kind in (RectPSP, ExpPSP, AlphaPSP)}
+
+
+def export(model: nn.Module, example: Tensor, *, dt: float = DEFAULT_DT) -> Any:
+    """Return a ``nir.NIRGraph`` of a chain of layers. ``example`` is ``(time, batch, *)``.
+
+    NIR has no mean over time, so a :class:`Readout` becomes its synapses, scaled by its PSP's
+    area. Their metadata, like each B, lets :func:`load` restore it.
+    """
+    graph = _Graph(import_extra("nir", "nir", "Exchanging models"), positive("dt", dt))
+    links = chain_of(model, example, _KINDS)
+    shape = tuple(example.shape[2:])
+    graph.append("input", graph.nir.Input(np.array(shape)))
+    for link in links:
+        if link.before != shape:
+            graph.append(f"{link.name}_flatten", graph.nir.Flatten(np.array(shape), 0, -1))
+        graph.add(link)
+        shape = link.after
+    last = graph.nodes[graph.last].output_type["output"]
+    graph.append("output", graph.nir.Output(np.array(shape if last is None else last)))
+    return graph.nir.NIRGraph(graph.nodes, graph.edges, {"dt": graph.dt})
+
+
+class _Graph:
+    def __init__(self, nir: Any, dt: float) -> None:
+        self.nir, self.dt, self.last = nir, dt, ""
+        self.nodes: dict[str, Any] = {}
+        self.edges: list[tuple[str, str]] = []
+
+    def append(self, name: str, node: Any) -> None:
+        self.edges += [(self.last, name)] * bool(self.last)
+        self.nodes[name], self.last = node, name
+
+    def add(self, link: Link) -> None:
+        # Readers take a dot for the border of a subgraph.
+        module, name = link.module, "layer_" + link.name.replace(".", "_")
+        if isinstance(module, SpikingLayer):
+            self._add_layer(name, link, module)
+        elif isinstance(module, Readout):
+            self.append(name, self._readout(link, module))
+        elif isinstance(module, EachStep):
+            self.append(name, self._each_step(link, module.module))
+        elif isinstance(module, nn.Linear):
+            self.append(name, self._synapses(link, module))
+        elif isinstance(module, Scale):
+            self.append(name, self.nir.Scale(_array(module.factor, link.after)))
+        elif isinstance(module, LeakyIntegrator):
+            decay, gain, rest = (_array(x, link.after) for x in module.buffers())
+            self.append(name, self.nir.LI(self.dt / (1 - decay), gain / (1 - decay), rest))
+        else:
+            self.append(name, self._neurons(link, module))
+
+    def _add_layer(self, name: str, link: Link, layer: SpikingLayer) -> None:
+        neurons = self._neurons(link, layer.neurons)
+        if layer.delays is not None:
+            _refuse(link, "delays for each synapse", "Use delays=0")
+        if layer.psp is not None:
+            _refuse(link, "psp before a LIF", "Use LIF(tau_syn=)")
+        self.append(f"{name}_synapses", self._synapses(link, layer.synapses))
+        self.append(f"{name}_neurons" if layer.recurrent is None else f"{name}.neurons", neurons)
+        if layer.recurrent is not None:
+            self.nodes[loop := f"{name}.recurrent"] = self._synapses(link, layer.recurrent)
+            self.edges += [(self.last, loop), (loop, self.last)]
+
+    def _synapses(self, link: Link, layer: Any, factor: float = 1.0) -> Any:
+        is_reciprocal = isinstance(layer, ReciprocalLayer)
+        if is_reciprocal and layer.placement:
+            _refuse(link, "substrate", "Call torchsal.Substrate().apply(model) first")
+        weight = factor * _array(layer.present_weight() if is_reciprocal else layer.weight)
+        bias = np.zeros(len(weight), weight.dtype) if layer.bias is None else _array(layer.bias)
+        if weight.ndim == 2:
+            if len(link.before) != 1:
+                _refuse(link, f"linear map on steps of shape {link.before}", "Flatten them first")
+            node = self.nir.Linear(weight) if layer.bias is None else self.nir.Affine(weight, bias)
+        else:
+            if layer.padding_mode != "zeros" or layer.groups != 1:
+                _refuse(link, "padding_mode or groups", "Use zeros, and one group")
+            geometry = link.before[1:], weight, layer.stride, layer.padding, layer.dilation
+            node = self.nir.Conv2d(*geometry, layer.groups, bias)
+            # nir works the shape out as if the kernel were square.
+            node.output_type = {"output": np.array(link.after)}
+        node.metadata = {"feedback": _array(layer.feedback)} if is_reciprocal else {}
+        return node
+
+    def _neurons(self, link: Link, lif: nn.Module) -> Any:
+        if not isinstance(lif, LIF):
+            _refuse(link, f"stochastic {type(lif).__name__} neurons", "Use neuron=LIF()")
+        if lif.reset != "zero":
+            _refuse(link, 'reset="subtract"', 'Use reset="zero"')
+        for name in ("adaptation", "noise"):
+            if getattr(lif, name):
+                _refuse(link, name, "Set it to 0")
+        cell = lif.cell(torch.empty(1, *link.after, device="meta"))
+        mem, syn, threshold = (_array(each, link.after).astype(np.float64) for each in cell[:3])
+        zeros, dt = np.zeros_like(mem), self.dt
+        if lif.tau_syn is None and (mem == 1).all():
+            return self.nir.IF(zeros + 1 / dt, threshold, zeros)
+        if (mem == 1).any() or (syn == 1).any():
+            _refuse(link, "infinite time constant beside finite ones", "Use a long one")
+        if lif.tau_syn is None:
+            return self.nir.LIF(dt / (1 - mem), 1 / (1 - mem), zeros, threshold, zeros)
+        taus = dt / (1 - syn), dt / (1 - mem)
+        return self.nir.CubaLIF(*taus, 1 / (1 - mem), zeros, threshold, zeros, 1 / (1 - syn))
+
+    def _readout(self, link: Link, readout: Readout) -> Any:
+        about: dict[str, Any] = {"skip": readout.skip, "area": 1.0}
+        if (psp := readout.psp) is not None:
+            if type(psp.psp) not in PSPS.values():
+                _refuse(link, f"PSP {type(psp.psp).__name__}", "Use a stock one, or psp=None")
+            about |= {"psp": type(psp.psp).__name__, "tau_ref": psp.tau_ref, **vars(psp.psp)}
+            about["area"] = float(psp.values().detach().sum())
+            if psp.log_tau_syn is not None:
+                about["tau_syn"] = psp.log_tau_syn.exp().item()
+        node = self._synapses(link, readout.synapses, about["area"])
+        node.metadata["readout"] = about
+        return node
+
+    def _each_step(self, link: Link, module: nn.Module) -> Any:
+        if isinstance(module, nn.Conv2d):
+            return self._synapses(link, module)
+        if not isinstance(module, nn.AvgPool2d) or module.divisor_override not in (None, 1):
+            _refuse(link, type(module).__name__, "Use average pooling")
+        sizes = (
+            np.broadcast_to(x, 2).copy()
+            for x in (module.kernel_size, module.stride, module.padding)
+        )
+        return (self.nir.SumPool2d if module.divisor_override else self.nir.AvgPool2d)(*sizes)
+
+
+def _array(values: Tensor | float, shape: tuple[int, ...] | None = None) -> np.ndarray:
+    if isinstance(values, Tensor):
+        values = values.detach().to("cpu", torch.promote_types(values.dtype, torch.float32))
+    return np.array(np.asarray(values) if shape is None else np.broadcast_to(values, shape))
+
+
+def _refuse(link: Link, what: str, remedy: str) -> NoReturn:
+    kind = type(link.module).__name__
+    raise NotImplementedError(f"NIR cannot express the {what} of {kind} {link.name!r}. {remedy}.")

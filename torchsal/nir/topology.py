@@ -1,0 +1,68 @@
+"""Read a NIR graph as a chain, in which neurons may also reach themselves through one matrix."""
+
+from typing import Any, NamedTuple, NoReturn
+
+NEURONS = ("LIF", "CubaLIF", "IF")
+MATRICES = ("Affine", "Linear")
+
+
+class Stage(NamedTuple):
+    name: str
+    node: Any
+    #: The node that leads from these neurons back to them.
+    loop: Any = None
+
+    @property
+    def kind(self) -> str:
+        return type(self.node).__name__
+
+    def refuse(self, what: str) -> NoReturn:
+        raise NotImplementedError(
+            f"torchsal cannot load the {self.kind} node {self.name!r}: {what}."
+        )
+
+
+def stages_of(graph: Any) -> list[Stage]:
+    nodes, edges = _flattened(graph, "")
+    stages = {name: Stage(name, node) for name, node in nodes.items()}
+    for name, stage in list(stages.items()):
+        own = [edge for edge in edges if name in edge]
+        if stage.kind in MATRICES and len(own) == 2 and own[0] == own[1][::-1]:
+            (other,) = set(own[0]) - {name}
+            if stages[other].kind in NEURONS and stages[other].loop is None:
+                stages[other] = stages[other]._replace(loop=stage.node)
+                edges = [edge for edge in edges if edge not in own]
+                del stages[name]
+    starts = [name for name, stage in stages.items() if stage.kind == "Input"]
+    if len(starts) != 1:
+        raise NotImplementedError(f"torchsal loads a graph with one Input, but this has {starts}.")
+    chain = [stages.pop(starts[0])]
+    while after := [end for start, end in edges if start == chain[-1].name]:
+        if len(after) > 1 or after[0] not in stages:
+            chain[-1].refuse(f"it leads to {after}, and only a chain of layers is read")
+        chain.append(stages.pop(after[0]))
+    for stage in stages.values():
+        stage.refuse("it lies outside the chain from the input")
+    return [stage for stage in chain if stage.kind not in ("Input", "Output")]
+
+
+def _flattened(graph: Any, prefix: str) -> tuple[dict[str, Any], list[tuple[str, str]]]:
+    """With each subgraph's nodes in its place, and without the subgraphs' own ends."""
+    nodes, edges = {}, [(prefix + start, prefix + end) for start, end in graph.edges]
+    for name, node in graph.nodes.items():
+        name = prefix + name
+        if type(node).__name__ != "NIRGraph":
+            nodes[name] = node
+            continue
+        inner, inner_edges = _flattened(node, f"{name}.")
+        if len(node.inputs) != 1 or len(node.outputs) != 1:
+            Stage(name, node).refuse("a subgraph needs one input and one output")
+        (first,), (last,) = ([f"{name}.{x}" for x in ends] for ends in (node.inputs, node.outputs))
+        edges = [(last if a == name else a, first if b == name else b) for a, b in edges]
+        edges += inner_edges
+        for end in first, last:
+            bridges = [(a, d) for a, b in edges if b == end for c, d in edges if c == end]
+            edges = [edge for edge in edges if end not in edge] + bridges
+            del inner[end]
+        nodes |= inner
+    return nodes, list(dict.fromkeys(edges))
