@@ -27,7 +27,14 @@ DEMO = studies.Study(
 )
 
 # What bad input raises. Anything else is a fault of ours, and keeps its traceback.
-_USER_ERRORS = (ValueError, OSError, MemoryError, NotImplementedError, argparse.ArgumentError)
+_USER_ERRORS = (
+    ValueError,
+    OSError,
+    MemoryError,
+    NotImplementedError,
+    ImportError,
+    argparse.ArgumentError,
+)
 
 
 class _Parser(argparse.ArgumentParser):

@@ -23,13 +23,46 @@ def channel_statistics(images: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @dataclass
-class Batches:
-    """Iterates over ``(images, labels)``: float32 (batch, channels, height, width), and (batch,).
+class Order:
+    """Iterates over the indices of each batch.
 
-    Order and augmentation depend on ``seed`` and ``epoch()`` alone, so a resumed run sees the same
-    batches as one that never stopped. Each of ``ranks`` processes gets its own part of the images,
-    in the same number of batches.
+    They depend on ``seed`` and ``epoch()`` alone, so a resumed run sees the same batches as one
+    that never stopped. Each of ``ranks`` processes gets its own part, in as many batches.
     """
+
+    count: int
+    batch_size: int
+    training: bool
+    seed: int
+    epoch: Callable[[], int]
+    rank: int
+    ranks: int
+
+    def __len__(self) -> int:
+        share = self.count // self.ranks
+        # Batch norm cannot train on a last batch of one sample.
+        if self.training and share % self.batch_size == 1:
+            share -= 1
+        return math.ceil(share / self.batch_size)
+
+    def __iter__(self) -> Iterator[Tensor]:
+        if not self.training:
+            return iter(torch.arange(self.rank, self.count, self.ranks).tensor_split(len(self)))
+        order = torch.from_numpy(self._generator(0).permutation(self.count))
+        mine = order[: self.count - self.count % self.ranks][self.rank :: self.ranks]
+        return iter(mine.split(self.batch_size)[: len(self)])
+
+    def own_generator(self) -> np.random.Generator:
+        """For this rank's augmentation in this epoch."""
+        return self._generator(1 + self.rank)
+
+    def _generator(self, stream: int) -> np.random.Generator:
+        return np.random.default_rng([self.seed, self.epoch(), stream])
+
+
+@dataclass
+class Batches:
+    """Iterates over ``(images, labels)``: floats (batch, channels, height, width), and (batch,)."""
 
     split: Split
     batch_size: int
@@ -43,21 +76,11 @@ class Batches:
     ranks: int = 1
 
     def __len__(self) -> int:
-        share = len(self.split.labels) // self.ranks
-        # Batch norm cannot train on a last batch of one image.
-        if self.training and share % self.batch_size == 1:
-            share -= 1
-        return math.ceil(share / self.batch_size)
+        return len(self._order())
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
-        count = len(self.split.labels)
-        if self.training:
-            order = torch.from_numpy(self._generator().permutation(count))
-            mine = order[: count - count % self.ranks][self.rank :: self.ranks]
-            batches = mine.split(self.batch_size)[: len(self)]
-        else:
-            batches = torch.arange(self.rank, count, self.ranks).tensor_split(len(self))
-        generator = self._generator(1 + self.rank)
+        batches = self._order()
+        generator = batches.own_generator()
         mean, spread = self.statistics
         for indices in batches:
             images = self.split.images.index_select(0, indices)
@@ -68,8 +91,9 @@ class Batches:
                 images = torch.where(flipped, images.flip(-1), images)
             yield images.float().sub_(mean).div_(spread), self.split.labels[indices]
 
-    def _generator(self, stream: int = 0) -> np.random.Generator:
-        return np.random.default_rng([self.seed, self.epoch(), stream])
+    def _order(self) -> Order:
+        chance = self.training, self.seed, self.epoch
+        return Order(len(self.split.labels), self.batch_size, *chance, self.rank, self.ranks)
 
 
 def _random_crop(images: Tensor, padding: int, generator: np.random.Generator) -> Tensor:

@@ -34,9 +34,9 @@ class DamagedFileError(ValueError):
 def read_idx(files: Sequence[Path]) -> Split:
     """Read an image file and its label file in MNIST's format, gzipped or not."""
     image_file, label_file = files
-    with _blaming(image_file):
+    with blaming(image_file):
         images = _idx_array(image_file, dimensions=3)
-    with _blaming(label_file):
+    with blaming(label_file):
         return _split(images[:, None], _idx_array(label_file, dimensions=1))
 
 
@@ -44,7 +44,7 @@ def read_cifar(files: Sequence[Path]) -> Split:
     """Read batches of CIFAR-10's Python version."""
     parts = []
     for file in files:
-        with _blaming(file), file.open("rb") as stream:
+        with blaming(file), file.open("rb") as stream:
             batch = _ArrayUnpickler(stream, encoding="latin1").load()
             batch = {k.decode() if isinstance(k, bytes) else k: v for k, v in batch.items()}
             parts.append(_split(batch["data"].reshape(-1, 3, 32, 32), np.array(batch["labels"])))
@@ -56,14 +56,14 @@ def read_svhn(files: Sequence[Path]) -> Split:
     from scipy.io import loadmat
 
     (file,) = files
-    with _blaming(file), file.open("rb") as stream:
+    with blaming(file), file.open("rb") as stream:
         contents = loadmat(stream)
         labels = contents["y"].ravel()
         return _split(contents["X"].transpose(3, 2, 0, 1), np.where(labels == 10, 0, labels))
 
 
 @contextmanager
-def _blaming(file: Path) -> Iterator[None]:
+def blaming(file: Path) -> Iterator[None]:
     try:
         yield
     except (PermissionError, MemoryError):

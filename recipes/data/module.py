@@ -2,17 +2,15 @@
 
 from typing import Any
 
-import torch
-from lightning.pytorch import LightningDataModule
-
 from torchsal.checks import whole_number
 
 from .batches import Batches, channel_statistics
 from .catalog import find_dataset
 from .formats import Split
+from .seeded import SeededData
 
 
-class Images(LightningDataModule):
+class Images(SeededData):
     """Labelled images, scaled to zero mean and unit variance in each channel.
 
     Args:
@@ -41,16 +39,13 @@ class Images(LightningDataModule):
         self.root, self.download, self.augment = root, download, augment
         self.batch_size = whole_number("batch_size", batch_size, minimum=2)
         self.holdout = whole_number("holdout", holdout, minimum=0)
-        self.seed = torch.initial_seed()
         self.splits: dict[str, Split] = {}
 
     def prepare_data(self) -> None:
         self.dataset.locate(self.root, self.download)
 
     def setup(self, stage: str) -> None:
-        if self.trainer is not None:
-            # Ranks may be seeded differently, but must cut their parts from one order.
-            self.seed = self.trainer.strategy.broadcast(self.seed)
+        super().setup(stage)
         if self.splits:
             return
         train, test = self.dataset.load(self.root, download=False)
@@ -72,7 +67,7 @@ class Images(LightningDataModule):
             flip=self.augment and self.dataset.flip,
             crop_padding=self.dataset.crop_padding if self.augment else 0,
             seed=self.seed,
-            epoch=self._epoch,
+            epoch=self.epoch,
         )
 
     def val_dataloader(self) -> Batches:
@@ -81,16 +76,6 @@ class Images(LightningDataModule):
     def test_dataloader(self) -> Batches:
         return self._batches("test")
 
-    def state_dict(self) -> dict[str, Any]:
-        return {"seed": self.seed}
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.seed = state_dict["seed"]
-
-    def _epoch(self) -> int:
-        return self.trainer.current_epoch if self.trainer else 0
-
     def _batches(self, split: str, **options: Any) -> Batches:
-        if self.trainer is not None:
-            options.update(rank=self.trainer.global_rank, ranks=self.trainer.world_size)
+        options["rank"], options["ranks"] = self.place
         return Batches(self.splits[split], self.batch_size, self.statistics, **options)

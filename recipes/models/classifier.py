@@ -18,14 +18,20 @@ Batch = tuple[Tensor, Tensor]
 
 
 class Classifier(LightningModule):
-    """Trains whatever a subclass's ``forward`` maps from images to (batch, 10) logits.
+    """Trains whatever a subclass's ``forward`` maps from its input to (batch, classes) logits.
 
     Logs ``loss`` and ``accuracy`` under ``train/``, ``val/`` and ``test/``, once an epoch.
     """
 
     changeable_on_resume: tuple[str, ...] = ("lr", "momentum", "cosine_decay")
 
-    def __init__(self, lr: float = 0.01, momentum: float = 0.9, cosine_decay: bool = False):
+    def __init__(
+        self,
+        lr: float = 0.01,
+        momentum: float = 0.9,
+        cosine_decay: bool = False,
+        classes: int = CLASSES,
+    ):
         super().__init__()
         self.lr = positive("lr", lr)
         self.momentum = in_range("momentum", momentum, 0, 1)
@@ -34,7 +40,7 @@ class Classifier(LightningModule):
         for stage in ("train", "val", "test"):
             self.metrics[f"{stage}/loss"] = MeanMetric(nan_strategy="disable")
             self.metrics[f"{stage}/accuracy"] = MulticlassAccuracy(
-                CLASSES, average="micro", validate_args=False
+                classes, average="micro", validate_args=False
             )
 
     def predictions(self, batch: Batch) -> Batch:

@@ -24,6 +24,11 @@ _DESCRIPTION = (
     "--trainer.default_root_dir. To list a recipe's own options, use --model.help "
     "torchsal_recipes.models.symmnet.SymmNet or --data.help torchsal_recipes.data.module.Images."
 )
+# The model's arguments that each kind of data module decides.
+_FROM_THE_DATA = {
+    "torchsal_recipes.data.text.": ["vocabulary", "context"],
+    "torchsal_recipes.data.sequences.": ["features", "classes"],
+}
 _BOILERPLATE = re.compile(
     r"Does not validate|Subtypes:|Errors:|Given value|Expected a (<class 'NoneType'>|path but)"
 )
@@ -141,8 +146,10 @@ class RecipeCLI(LightningCLI):
         parser.add_argument(
             "--wandb", type=tracking.Mode | None, help="Also log to Weights & Biases."
         )
-        reads_text = any("torchsal_recipes.data.text.Text" in each for each in self.arguments)
-        for name in ("vocabulary", "context") if reads_text else ("image_shape",):
+        given = " ".join(self.arguments)
+        for name in next(
+            (x for path, x in _FROM_THE_DATA.items() if path in given), ["image_shape"]
+        ):
             parser.link_arguments(f"data.{name}", f"model.init_args.{name}", apply_on="instantiate")
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:

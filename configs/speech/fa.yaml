@@ -1,0 +1,9 @@
+# A recurrent spiking network on spoken digits, under feedback alignment. Needs --data.root.
+model:
+  class_path: torchsal_recipes.models.recurrent.RecurrentClassifier
+data:
+  class_path: torchsal_recipes.data.sequences.Speech
+trainer:
+  max_epochs: 40
+rule:
+  name: fa

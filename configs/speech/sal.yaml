@@ -1,0 +1,4 @@
+# The speech classifier with calibrated SAL, for the recurrent weights too.
+extends: speech/fa
+rule:
+  name: sal
