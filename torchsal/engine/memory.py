@@ -7,11 +7,25 @@ import torch
 
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 _ALWAYS_FITS = 2**26
+# The torch backend keeps the spikes of a block of steps, of about this many neurons and steps.
+_BLOCK_VALUES, _LONGEST_BLOCK = 2**25, 64
+
+
+def block_length(neurons: int) -> int:
+    """``neurons`` counts those of all networks and replicas."""
+    return min(max(_BLOCK_VALUES // neurons, 1), _LONGEST_BLOCK)
+
+
+def torch_scratch(neurons: int, remembered: int) -> int:
+    """The bytes for a block's spikes and traces, and for the copies that products make of them."""
+    return 4 * neurons * (5 * block_length(neurons) + 3 * remembered)
 
 
 def _capacity(device: torch.device) -> int | None:
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory
+    if device.type == "mps":
+        return torch.mps.recommended_max_memory()
     try:
         physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     except (AttributeError, ValueError, OSError):  # Windows, where allocation itself fails early

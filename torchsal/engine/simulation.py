@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from torchsal.checks import whole_number
-from torchsal.engine.backend import check_backend, load_backend
+from torchsal.engine.backend import backend_name, check_backend, load_backend
 from torchsal.engine.hardware import realised, sensed
 from torchsal.engine.jobs.populations import Activity, Network, Pair, Plan
-from torchsal.engine.memory import require_memory
+from torchsal.engine.memory import require_memory, torch_scratch
 from torchsal.neuron import ExpWindow, Window, check_tau_ref, check_window, values_of
 from torchsal.seeds import run_seed
 
@@ -29,6 +29,7 @@ def simulate(
     apart: bool = False,
     seed: int | None = None,
     backend: str | None = None,
+    check_finite: bool = True,
 ) -> Activity:
     """Let the neurons fire from their own noise, and measure rates and spike timing.
 
@@ -50,6 +51,7 @@ def simulate(
         apart: return the two terms of each G along a first dimension: that of the acausal pairs,
             which is added, and that of the causal ones.
         seed: without one, a seed is drawn from torch's generator. Give each run its own.
+        check_finite: refuse NaN and infinite weights, which makes the host wait for the device.
 
     >>> lone = Network([torch.zeros(1, 1)], {}, tau_ref=10)
     >>> rate = simulate(lone, 500, replicas=200, seed=0, backend="torch").rates
@@ -64,8 +66,11 @@ def simulate(
     for pair in pairs:
         network.check_pair(pair)
     each = _steps_of_each(steps, network.batch)
-    _check_size(network, int(each.max()) if record else 0, replicas, pairs)
-    _check_finite(network)
+    remembered = max(network.memory, len(values_of(window, network.tau_ref)))
+    _check_recording(network, int(each.max()) if record else 0, replicas)
+    _check_scratch(network, replicas, splits, pairs, remembered, backend)
+    if check_finite:
+        _check_finite(network)
 
     tau, substrate, network = network.tau_ref, network.substrate, realised(network)
     has_sensors = substrate is not None and substrate.has(("sensor", "update"))
@@ -76,7 +81,9 @@ def simulate(
             f"This run needs a state of shape {shape}, but got {tuple(state.shape)}. Continue "
             "with the same sizes, replicas, tau_ref, psp and window, or pass no state."
         )
-    history = torch.zeros(shape, device=network.device) if state is None else state
+    history = (
+        torch.zeros(shape, dtype=torch.bool, device=network.device) if state is None else state
+    )
     plan = Plan(
         network=network,
         steps=each,
@@ -135,23 +142,35 @@ def _steps_of_each(steps: int | Tensor, batch: int) -> Tensor:
     return steps.to("cpu", torch.int64).contiguous()
 
 
-def _check_size(network: Network, recorded: int, replicas: int, pairs: Sequence[Pair]) -> None:
-    copies, sizes = network.batch * replicas, network.sizes
+def _check_recording(network: Network, steps: int, replicas: int) -> None:
+    neurons = network.batch * replicas * sum(network.sizes)
     require_memory(
-        copies * recorded * sum(sizes),
+        steps * neurons,
         network.device,
-        f"A recording of {recorded:,} steps of {copies * sum(sizes):,} neurons",
+        f"A recording of {steps:,} steps of {neurons:,} neurons",
         "Record fewer steps at a time and continue from the state, or do not record.",
     )
-    require_memory(
-        copies * 4 * (sum(sizes[post] * sizes[pre] for post, pre in pairs) + sum(sizes)),
-        network.device,
-        f"Measuring {copies:,} replicas",
-        "Use fewer replicas.",
-    )
+
+
+def _check_scratch(
+    network: Network,
+    replicas: int,
+    splits: int,
+    pairs: Sequence[Pair],
+    remembered: int,
+    backend: str | None,
+) -> None:
+    copies, sizes = network.batch * replicas, network.sizes
+    synapses = sum(sizes[post] * sizes[pre] for post, pre in pairs)
+    if backend_name(backend, network.device) == "torch":
+        size = 16 * network.batch * splits * synapses
+        size += torch_scratch(copies * sum(sizes), remembered)
+    else:
+        size = 4 * copies * (synapses + sum(sizes))
+    require_memory(size, network.device, f"Measuring {copies:,} replicas", "Use fewer replicas.")
 
 
 def _check_finite(network: Network) -> None:
-    for tensor in (*network.biases, *network.weights.values()):
-        if not tensor.abs().amax().isfinite():
-            raise ValueError("The network has NaN or infinite weights or biases. Use finite ones.")
+    peaks = [tensor.abs().amax() for tensor in (*network.biases, *network.weights.values())]
+    if not torch.stack(peaks).isfinite().all():
+        raise ValueError("The network has NaN or infinite weights or biases. Use finite ones.")

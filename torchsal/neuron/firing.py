@@ -27,6 +27,11 @@ def probability(u: Tensor, tau_ref: int) -> Tensor:
     return _logit(u.to(torch.promote_types(u.dtype, torch.float32)), tau_ref).sigmoid()
 
 
+def potential_for(chance: Tensor, tau_ref: int) -> Tensor:
+    """The inverse of :func:`probability`, kept finite. It overwrites ``chance``."""
+    return chance.logit_(eps=1e-12).add_(math.log(tau_ref))
+
+
 def log_probability(fired: Tensor, u: Tensor, tau_ref: int) -> Tensor:
     """ln P of what each neuron did on each step of a boolean train, with time first."""
     before = fired.cumsum(0) - fired.long()

@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 
 from torchsal.engine.fast.helpers.compiled import inlined
-from torchsal.engine.fast.helpers.simd import convert, reciprocal, reinterpret, where
+from torchsal.engine.fast.helpers.simd import convert, high_product, reciprocal, reinterpret, where
 
 #: Neurons that are updated together.
 LANES = 16
 #: The exponent of a neuron that is only padding.
 NEVER_FIRES = 60.0
+#: A potential in 16 bits counts in these parts of 1, and stays this near to the midpoint.
+FIXED_ONE, FIXED_RANGE = 512, 63.0
 
 _BITS_PER_NAT = 1 / math.log(2)
 # Adding this float rounds to a whole number, and leaves that number in the low bits.
@@ -75,6 +77,20 @@ def slope(odds: Any) -> Any:
 def fires(odds: Any, draw: Any) -> Any:
     """Whether a uniform draw is below the probability, without a division."""
     return draw * odds + draw < 1.0
+
+
+@inlined
+def fires_fixed(potential: Any, draw: Any) -> Any:
+    """The same in 16 bits, for a potential less the midpoint. P is right to within 2e-4.
+
+    The odds of the rarer outcome are exp(−|u|), as the 16th power of a parabola.
+    """
+    size = where(potential < 0, (potential ^ -1) + 1, potential)
+    z = reinterpret(where(size < 16 * FIXED_ONE, size, 16 * FIXED_ONE - 1) << 3, np.uint16)
+    odds = high_product(z, (high_product(z, 29740) ^ 0xFFFF) + 65351) ^ 0xFFFF
+    for _ in range(4):
+        odds = high_product(odds, odds)
+    return (draw < high_product(odds, draw ^ 0xFFFF)) ^ (potential > -1)
 
 
 @inlined

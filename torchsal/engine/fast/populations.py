@@ -12,6 +12,7 @@ from torchsal.engine.fast.neurons import allocate_cells
 from torchsal.engine.fast.packing import pack
 from torchsal.engine.fast.pairs import BOTH, LONGEST_BLOCK, POST_FIRST, PRE_FIRST, prepare_pairing
 from torchsal.engine.fast.replicas import Jobs, run_replicas
+from torchsal.engine.fast.tiles import run_tiles, tiles_of
 from torchsal.engine.fast.uneven import pack_timing, with_own_state
 from torchsal.engine.jobs.populations import Activity, Pair, Plan
 
@@ -20,6 +21,8 @@ _BLOCK_REFRACTORY_TIMES = 100
 
 
 def run(plan: Plan) -> Activity:
+    if tiles := tiles_of(plan):
+        return run_tiles(plan, tiles)
     network, wiring = plan.network, pack(plan.network)
     sizes, tau, device = network.sizes, network.tau_ref, network.device
     batch, replicas, past, neurons = plan.history.shape
@@ -52,7 +55,7 @@ def run(plan: Plan) -> Activity:
         cells, uneven = allocate_cells(wiring), timing and with_own_state(timing)
         run_replicas(wiring, jobs, cells, uneven, pairing, block, first, end, stop)
 
-    run_jobs(work, count)
+    run_jobs(work, count, reports=True)
 
     measured = np.maximum(jobs.steps * replicas, 1)
     unit = prepare_pairing(plan.window, tau, 0, 0).unit

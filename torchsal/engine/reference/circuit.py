@@ -84,7 +84,7 @@ def _show(circuit: Circuit, voltages: Tensor, target: Tensor | None, seed: int) 
                 for own, trace in zip(fired, traces.split(sizes), strict=True)
             ]
             for k in range(1, top):  # B leads to the lower neurons
-                acausal, causal = pairs.terms(*sides[k], *sides[k + 1]).mT
+                acausal, causal = pairs.terms(*sides[k], *sides[k + 1])[:, 0].mT
                 g = acausal * factors[k][ON_ACAUSAL] - causal * factors[k][ON_CAUSAL]
                 feedbacks[k] += circuit.sal_lr * g
             traces = (traces + spikes) * math.exp(-1 / tau)

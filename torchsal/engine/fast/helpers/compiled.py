@@ -15,6 +15,8 @@ import numba
 import numpy as np
 import torch
 
+from torchsal import progress
+
 _SHARES_PER_THREAD = 8
 
 
@@ -35,9 +37,12 @@ def kernel(function: Callable[..., Any]) -> Any:
     function.__qualname__ += f"_{_SOURCES}"
     options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
-        return numba.njit(cache=True, **options)(function)
+        compiled: Any = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no cache folder is writable
-        return numba.njit(**options)(function)
+        compiled = numba.njit(**options)(function)
+    if hasattr(compiled, "compile"):  # Under NUMBA_DISABLE_JIT it is the function itself.
+        compiled.compile = progress.task("compiling, once")(compiled.compile)
+    return compiled
 
 
 def inlined(function: Callable[..., Any]) -> Any:
@@ -47,23 +52,26 @@ def inlined(function: Callable[..., Any]) -> Any:
     )(function)
 
 
-def run_jobs(work: Callable[[int, int, np.ndarray], None], jobs: int) -> None:
+def run_jobs(
+    work: Callable[[int, int, np.ndarray], None], jobs: int, reports: bool = False
+) -> None:
     """Call ``work(first, end, stop)`` on torch's number of threads, to cover ``range(jobs)``.
 
     The calling thread only waits, so that Ctrl-C reaches it at once. ``stop[0]`` then turns
-    nonzero, and ``work`` should return soon.
+    nonzero, and ``work`` should return soon. With ``reports``, its shares count as progress.
     """
     stop = np.zeros(1, np.uint8)
     work(0, 0, stop)  # compiles here, where it can be interrupted
     threads = min(torch.get_num_threads(), jobs)
-    shares = 1 if threads == 1 else min(jobs, threads * _SHARES_PER_THREAD)
+    shares = 1 if threads == 1 and not reports else min(jobs, threads * _SHARES_PER_THREAD)
     edges = [jobs * share // shares for share in range(shares + 1)]
     # A pool for each call leaves no thread behind for a fork to inherit.
     with ThreadPoolExecutor(threads, thread_name_prefix="torchsal") as pool:
         try:
             futures = [pool.submit(work, first, end, stop) for first, end in pairwise(edges)]
-            while wait(futures, timeout=0.2).not_done:  # Windows cannot interrupt an endless wait
-                pass
+            # Windows cannot interrupt an endless wait.
+            while left := wait(futures, timeout=0.2).not_done:
+                progress.reach(reports * (1 - len(left) / shares))
         finally:
             stop[0] = 1
     for future in futures:

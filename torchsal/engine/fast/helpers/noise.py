@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from torchsal.engine.fast.helpers.compiled import inlined
-from torchsal.engine.fast.helpers.simd import aligned_zeros, convert
+from torchsal.engine.fast.helpers.simd import aligned_zeros, convert, reinterpret
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
@@ -32,8 +32,20 @@ def hash_counter(key: Any, counter: int) -> Any:
 
 
 @inlined
-def uniform(keys: Any, step_key: Any) -> Any:
-    """Draw from (0, 1) in each lane. Both keys are hashes already, so two products mix enough."""
+def _mixed(keys: Any, step_key: Any) -> Any:
+    """Both keys are hashes already, so two products mix enough."""
     x = (keys ^ step_key) * 0x7FEB352D
-    x = ((x ^ (x >> 15)) + (step_key >> np.uint64(32))) * 0x846CA68B
-    return convert(x >> 1, np.float32) * 2.0**-31 + 2.0**-32
+    return ((x ^ (x >> 15)) + (step_key >> np.uint64(32))) * 0x846CA68B
+
+
+@inlined
+def uniform(keys: Any, step_key: Any) -> Any:
+    """Draw from (0, 1) in each lane."""
+    return convert(_mixed(keys, step_key) >> 1, np.float32) * 2.0**-31 + 2.0**-32
+
+
+@inlined
+def uniform_shorts(keys: Any, step_key: Any) -> Any:
+    """Draw two numbers of 16 bits for each key."""
+    x = _mixed(keys, step_key)
+    return reinterpret(x ^ (x >> 16), np.uint16)

@@ -21,6 +21,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 ALIGNMENT = 64
 #: AVX-512 has 32 registers of 16 floats. Other CPUs have a quarter of that room.
 HAS_WIDE_REGISTERS = bool(binding.get_host_cpu_features().get("avx512f"))
+_HIGH_PRODUCT = "llvm.x86.avx2.pmulhu.w"
 
 
 def aligned_zeros(shape: int | tuple[int, ...], dtype: type) -> np.ndarray:
@@ -180,8 +181,9 @@ def convert(_typing: Any, vector: Any, dtype: Any) -> Any:
 
 @intrinsic
 def reinterpret(_typing: Any, vector: Any, dtype: Any) -> Any:
-    """Read each lane's bits as another type of the same width."""
-    result = Vector(dtype.instance_type, vector.lanes)
+    """Read the same bits as lanes of another type."""
+    new = dtype.instance_type
+    result = Vector(new, vector.lanes * vector.dtype.bitwidth // new.bitwidth)
 
     def emit(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
         return builder.bitcast(args[0], context.get_value_type(result))
@@ -207,6 +209,42 @@ def reciprocal(_typing: Any, vector: Any) -> Any:
         return builder.fdiv(ir.Constant(context.get_value_type(vector), 1.0), args[0])
 
     return vector(vector), emit
+
+
+def _in_halves(builder: Any, left: Any, right: Any) -> Any:
+    """AVX2's own instruction. LLVM finds it for one product, but not for a chain of them."""
+    lanes = left.type.count
+    if lanes == 16:
+        signature = ir.FunctionType(left.type, [left.type] * 2)
+        function = cgutils.get_or_insert_function(builder.module, signature, _HIGH_PRODUCT)
+        return builder.call(function, [left, right])
+
+    def picked(first: Any, second: Any, places: range) -> Any:
+        mask = ir.Constant(ir.VectorType(ir.IntType(32), len(places)), list(places))
+        return builder.shuffle_vector(first, second, mask)
+
+    low, high = (
+        _in_halves(builder, picked(left, left, half), picked(right, right, half))
+        for half in (range(lanes // 2), range(lanes // 2, lanes))
+    )
+    return picked(low, high, range(lanes))
+
+
+@intrinsic
+def high_product(_typing: Any, left: Any, right: Any) -> Any:
+    """The upper half of each product of uint16: that of two fractions of 2¹⁶."""
+
+    def emit(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        other = _broadcast(context, builder, args[1], right, left)
+        if "+avx2" in context.codegen().magic_tuple()[2]:
+            return _in_halves(builder, args[0], other)
+        wide = ir.VectorType(ir.IntType(32), left.lanes)
+        product = builder.mul(builder.zext(args[0], wide), builder.zext(other, wide))
+        return builder.trunc(
+            builder.lshr(product, ir.Constant(wide, [16] * left.lanes)), other.type
+        )
+
+    return left(left, right), emit
 
 
 @intrinsic
@@ -257,7 +295,9 @@ def _define(symbol: Callable[..., Any], for_integers: str, for_floats: str = "")
         is_float = isinstance(left.dtype, types.Float)
         operands = args[0], _broadcast(context, builder, args[1], right, left)
         if comparison:
-            compare = builder.fcmp_ordered if is_float else builder.icmp_signed
+            if is_float:
+                return builder.fcmp_ordered(for_integers, *operands)
+            compare = builder.icmp_signed if left.dtype.signed else builder.icmp_unsigned
             return compare(for_integers, *operands)
         if is_float:
             return getattr(builder, for_floats)(*operands, flags=["contract"])

@@ -29,7 +29,9 @@ def _parallel() -> Any:
     return parallel
 
 
-def run_briefly(work: Callable[[int, int, np.ndarray], None], jobs: int) -> None:
+def run_briefly(
+    work: Callable[[int, int, np.ndarray], None], jobs: int, shares_per_thread: int = 1
+) -> None:
     """As ``run_jobs``, but the calling thread works too, and hears Ctrl-C only between shares."""
     threads, stop = torch.get_num_threads(), np.zeros(1, np.uint8)
     if min(threads, jobs) <= 1:
@@ -38,7 +40,7 @@ def run_briefly(work: Callable[[int, int, np.ndarray], None], jobs: int) -> None
     if _parallel() is None:
         run_jobs(work, jobs)
         return
-    count, errors = min(jobs, threads), []
+    count, errors = min(jobs, threads * shares_per_thread), []
     shares = [(jobs * share // count, jobs * (share + 1) // count) for share in range(count)]
     pending, finished = iter(shares), []
 

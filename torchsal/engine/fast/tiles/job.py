@@ -1,0 +1,111 @@
+"""Recognise a plan that is made of tiles, and run it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsal.engine.fast.firing import FIXED_RANGE, midpoint_of
+from torchsal.engine.fast.helpers.compiled import run_jobs
+from torchsal.engine.fast.helpers.noise import neuron_keys
+from torchsal.engine.fast.helpers.team import run_briefly
+from torchsal.engine.fast.tiles.steps import ALL, LONG, SHORT, Jobs, new_scratch, run_replicas
+from torchsal.engine.jobs.populations import Activity, Plan
+from torchsal.neuron import values_of
+
+# Smaller networks gain little, since the kernel pays for a whole tile.
+_FEWEST_SYNAPSES = 2048
+# Weights that add up to less than this for every neuron would lose too much by rounding.
+_FAINTEST_INPUT = 0.5
+# About half a second, for which Ctrl-C can wait.
+_BRIEF_STEPS = 2**21
+_FLOATS: dict[str, Any] = {"device": "cpu", "dtype": torch.float32}
+
+
+class Tiles(NamedTuple):
+    """Both weights are ``(batch, short, long)``, and the biases count from the midpoint."""
+
+    to_short: Tensor
+    to_long: Tensor
+    biases: Tensor
+    #: Which of the two populations is the short side.
+    short: int
+
+
+def tiles_of(plan: Plan) -> Tiles | None:
+    network, sizes = plan.network, plan.network.sizes
+    if network.timing or network.tau_ref != 2 or len(sizes) != 2 or plan.history.shape[2] != 2:
+        return None
+    psp, window = values_of(network.psp, 2), values_of(plan.window, 2)
+    short = int(sizes[1] <= sizes[0])
+    shape = sizes[short], sizes[1 - short]
+    if len(psp) + len(window) > 2 or any(a == b for a, b in (*network.weights, *plan.pairs)):
+        return None
+    if shape[0] > SHORT or shape[1] > LONG or shape[0] * shape[1] < _FEWEST_SYNAPSES:
+        return None
+
+    weights, biases, strongest = [], torch.zeros(network.batch, ALL, **_FLOATS), 0.0
+    for post, first in (short, LONG), (1 - short, 0):
+        given = network.weights.get((post, 1 - post))
+        if given is None:
+            weight = torch.zeros(network.batch, *shape, **_FLOATS)
+        else:
+            weight = (given if post == short else given.mT).detach().to(**_FLOATS).contiguous()
+            weight = weight if psp[0] == 1 else weight * float(psp[0])
+        bias = network.biases[post].detach().to(**_FLOATS) - midpoint_of.py_func(2)
+        reach = weight.abs().sum(2 if post == short else 1)
+        if (reach + bias.abs()).max() > FIXED_RANGE:
+            return None
+        biases[:, first : first + sizes[post]], strongest = bias, max(strongest, float(reach.max()))
+        weights.append(weight)
+    return None if 0 < strongest < _FAINTEST_INPUT else Tiles(weights[0], weights[1], biases, short)
+
+
+def run_tiles(plan: Plan, tiles: Tiles) -> Activity:
+    (batch, replicas, past, neurons), device = plan.history.shape, plan.network.device
+    (_, short, long), count = tiles.to_short.shape, batch * replicas
+    places = [np.arange(long), LONG + np.arange(short)]
+    real = np.concatenate(places if tiles.short else places[::-1])
+    terms = (1 + plan.apart) * bool(plan.pairs)
+    measured = np.maximum(plan.steps.numpy() * replicas, 1)
+    unit = float(values_of(plan.window, 2)[0]) * plan.splits
+    jobs = Jobs(
+        seed=np.uint64(plan.seed),
+        replicas=replicas,
+        warmup=plan.warmup,
+        steps=plan.steps.numpy(),
+        units=(unit / measured).astype(np.float32),
+        history=np.zeros((count, past, ALL), np.uint8),
+        sums=np.zeros((terms, count, SHORT, LONG), np.float32),
+        counts=np.zeros((count, ALL), np.int64),
+        recording=np.zeros((int(plan.steps.max()) * plan.record, count, ALL), np.uint8),
+    )
+    jobs.history[:, :, real] = plan.history.cpu().flatten(0, 1).numpy()
+    given = tiles.to_short.numpy(), tiles.to_long.numpy(), tiles.biases.numpy()
+
+    def work(first: int, end: int, stop: np.ndarray) -> None:
+        run_replicas(*given, neuron_keys(ALL), jobs, new_scratch(), first, end, stop)
+
+    if jobs.steps.sum() * replicas <= _BRIEF_STEPS:
+        run_briefly(work, count, shares_per_thread=8)  # Some tiles may have no steps.
+    else:
+        run_jobs(work, count, reports=True)
+
+    shape = terms, batch, plan.splits, replicas // plan.splits, SHORT, LONG
+    sums = torch.from_numpy(jobs.sums).view(shape)
+    sums = (sums[:, :, :, 0] if replicas == plan.splits else sums.sum(3))[..., :short, :long]
+    g = {}
+    for post, pre in plan.pairs:
+        own = sums if post == tiles.short else sums.flip(0).mT if plan.apart else -sums.mT
+        g[post, pre] = (own if plan.apart else own[0]).to(device)
+    counts = jobs.counts[:, real].reshape(batch, replicas, neurons).sum(1)
+    state, spikes = (
+        torch.from_numpy(each[:, :, real].view(np.bool_)) for each in (jobs.history, jobs.recording)
+    )
+    return Activity(
+        g=g,
+        rates=torch.from_numpy(counts / measured[:, None]).float().to(device),
+        state=state.unflatten(0, (batch, replicas)).to(device),
+        spikes=spikes.unflatten(1, (batch, replicas)).to(device) if plan.record else None,
+    )

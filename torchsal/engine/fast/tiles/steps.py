@@ -1,0 +1,194 @@
+"""The kernel of ``tiles``. A row of spikes has the long side first, and then the short one."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchsal.engine.fast.firing import FIXED_ONE, FIXED_RANGE, fires_fixed
+from torchsal.engine.fast.helpers.compiled import inlined, kernel
+from torchsal.engine.fast.helpers.noise import hash_counter, uniform_shorts
+from torchsal.engine.fast.helpers.simd import (
+    aligned_zeros,
+    bits,
+    convert,
+    full,
+    load,
+    lowest_bit,
+    pointer,
+    store,
+)
+from torchsal.engine.fast.pairs import balance
+
+SHORT, LONG, ALL = 64, 128, 192
+_SYNAPSES = SHORT * LONG
+# A neuron fires on every other step at most, so a block's counts fit in a signed byte.
+_BLOCK = 252
+
+
+class Jobs(NamedTuple):
+    """What to run, and where the results go. A job is one replica of one network."""
+
+    seed: np.uint64
+    replicas: int
+    warmup: int
+    steps: np.ndarray  # (batch,)
+    units: np.ndarray  # (batch,) what one pair adds to G
+    history: np.ndarray  # (jobs, 2, ALL) read at the start, written at the end
+    # (terms, jobs, SHORT, LONG) G of the short side; or apart, the pairs that it begins and ends
+    sums: np.ndarray
+    counts: np.ndarray  # (jobs, ALL)
+    recording: np.ndarray  # (steps or 0, jobs, ALL)
+
+
+class Scratch(NamedTuple):
+    weights: np.ndarray  # a row for each sender: those of the long side, then of the short
+    potentials: np.ndarray  # the biases, and this step's potentials
+    spikes: np.ndarray  # a ring of four rows
+    pairs: np.ndarray
+    counts: np.ndarray
+
+
+def new_scratch() -> Scratch:
+    return Scratch(
+        aligned_zeros(2 * _SYNAPSES, np.int16),
+        aligned_zeros(2 * ALL, np.int16),
+        aligned_zeros(4 * ALL, np.uint8),
+        aligned_zeros(2 * _SYNAPSES, np.int8),
+        aligned_zeros(ALL, np.uint8),
+    )
+
+
+@inlined
+def _fixed(value: float) -> Any:
+    return np.int16(np.rint(value * np.float32(FIXED_ONE)))
+
+
+@inlined
+def _pack(
+    scratch: Scratch, to_short: Any, to_long: Any, biases: Any, short: int, long: int
+) -> None:
+    weights, potentials = pointer(scratch.weights, 0), pointer(scratch.potentials, 0)
+    for i in range(short):
+        for j in range(long):
+            weights[_SYNAPSES + i * LONG + j] = _fixed(to_long[i * long + j])
+        for j in range(long):
+            weights[j * SHORT + i] = _fixed(to_short[i * long + j])
+    for i in range(ALL):
+        is_real = i < long or LONG <= i < LONG + short
+        potentials[i] = _fixed(biases[i] if is_real else -FIXED_RANGE)
+
+
+@inlined
+def _fired(spikes: Any, first: int) -> int:
+    return bits(load(spikes, first, SHORT) > 0)
+
+
+@inlined
+def _step(scratch: Scratch, keys: Any, key: Any, last: Any, now: Any) -> None:
+    weights, biases = pointer(scratch.weights, 0), pointer(scratch.potentials, 0)
+    potentials, fired = pointer(biases, ALL), _fired(last, LONG)
+    long = load(biases, 0, LONG)
+    while fired:
+        long = long + load(weights, _SYNAPSES + lowest_bit(fired) * LONG, LONG)
+        fired &= fired - 1
+    store(potentials, 0, long)
+    short = load(biases, LONG, SHORT)
+    for first in (0, SHORT):
+        rows, fired = pointer(weights, first * SHORT), _fired(last, first)
+        while fired:
+            short = short + load(rows, lowest_bit(fired) * SHORT, SHORT)
+            fired &= fired - 1
+    store(potentials, LONG, short)
+    for i in range(0, ALL, SHORT):
+        draws = uniform_shorts(load(keys, i >> 1, 32), key)
+        spike = convert(fires_fixed(load(potentials, i, SHORT), draws), np.uint8)
+        store(now, i, spike & (load(last, i, SHORT) ^ 1))
+
+
+@inlined
+def _add_pairs(pairs: Any, fired: int, change: Any) -> None:
+    while fired:
+        at = lowest_bit(fired) * LONG
+        store(pairs, at, load(pairs, at, LONG) + convert(change, np.int8))
+        fired &= fired - 1
+
+
+@inlined
+def _flush(scratch: Scratch, jobs: Jobs, job: int, unit: float) -> None:
+    pairs, counts = pointer(scratch.pairs, 0), pointer(scratch.counts, 0)
+    for term in range(len(jobs.sums)):
+        sums = pointer(jobs.sums, (term * jobs.sums.shape[1] + job) * _SYNAPSES)
+        for i in range(0, _SYNAPSES, 32):
+            new = convert(load(pairs, term * _SYNAPSES + i, 32), np.float32)
+            store(sums, i, load(sums, i, 32) + new * unit)
+            store(pairs, term * _SYNAPSES + i, full(0, np.int8, 32))
+    for i in range(ALL):
+        pointer(jobs.counts, job * ALL)[i] += counts[i]
+        counts[i] = 0
+
+
+@inlined
+def _row(scratch: Scratch, t: int) -> Any:
+    return pointer(scratch.spikes, (t & 3) * ALL)
+
+
+@inlined
+def _run(scratch: Scratch, keys: Any, jobs: Jobs, job: int, stop: np.ndarray) -> None:
+    """A spike of the short side meets the long one's on the steps before and after it."""
+    network, stream, terms = job // jobs.replicas, hash_counter(jobs.seed, job), len(jobs.sums)
+    steps, history = jobs.steps[network], pointer(jobs.history, job * 2 * ALL)
+    pairs, counts = pointer(scratch.pairs, 0), pointer(scratch.counts, 0)
+    ended, silent = pointer(pairs, _SYNAPSES), full(0, np.uint8, LONG)
+    store(_row(scratch, -jobs.warmup - 1), 0, load(history, ALL, ALL))
+    store(_row(scratch, -jobs.warmup - 2), 0, load(history, 0, ALL))
+    flush_at = _BLOCK
+    for t in range(-jobs.warmup, steps + 1):
+        last, now = _row(scratch, t - 1), _row(scratch, t)
+        if t < steps:
+            _step(scratch, keys, hash_counter(stream, t), last, now)
+        if t < 0:
+            continue
+        # A pair counts in the run of its later spike.
+        earlier = load(_row(scratch, t - 2), 0, LONG) if t else silent
+        later = load(now, 0, LONG) if t < steps else silent
+        if terms == 1:
+            _add_pairs(pairs, _fired(last, LONG), balance(later, earlier))
+        elif terms == 2:
+            _add_pairs(pairs, _fired(last, LONG), later)
+            _add_pairs(ended, _fired(last, LONG), earlier)
+        if t < steps:
+            store(counts, 0, load(counts, 0, ALL) + load(now, 0, ALL))
+            if len(jobs.recording):
+                at = (t * len(jobs.counts) + job) * ALL
+                store(pointer(jobs.recording, at), 0, load(now, 0, ALL))
+        if t in (flush_at, steps):
+            _flush(scratch, jobs, job, jobs.units[network])
+            flush_at += _BLOCK
+            if stop[0]:
+                return
+    store(history, 0, load(_row(scratch, steps - 2), 0, ALL))
+    store(history, ALL, load(_row(scratch, steps - 1), 0, ALL))
+
+
+@kernel
+def run_replicas(
+    to_short: np.ndarray,
+    to_long: np.ndarray,
+    biases: np.ndarray,
+    keys: np.ndarray,
+    jobs: Jobs,
+    scratch: Scratch,
+    first: int,
+    end: int,
+    stop: np.ndarray,
+) -> None:
+    (_, short, long), packed = to_short.shape, -1
+    for job in range(first, end):
+        network = job // jobs.replicas
+        if jobs.steps[network] == 0 or stop[0]:
+            continue
+        if network != packed:
+            at, packed = network * short * long, network
+            own = pointer(biases, network * ALL)
+            _pack(scratch, pointer(to_short, at), pointer(to_long, at), own, short, long)
+        _run(scratch, pointer(keys, 0), jobs, job, stop)
