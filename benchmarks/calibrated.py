@@ -1,9 +1,15 @@
 """Calibrated SAL on fixed weights: angles, time to 30°, awkward weights, and growth with size."""
 
 import argparse
+import io
+import os
+import statistics
 import subprocess
 import sys
+import tarfile
+import tempfile
 from functools import partial
+from pathlib import Path
 
 import torch
 from common import angles, degrees, fresh_chain, peak_megabytes, seconds
@@ -84,6 +90,35 @@ def growth() -> None:
     )
 
 
+def against(commit: str) -> None:
+    """Let this checkout and an earlier commit of it take turns, each in a process of its own."""
+    here = Path(__file__).parents[1]
+    with tempfile.TemporaryDirectory() as earlier:
+        archive = subprocess.run(
+            ["git", "archive", commit, "torchsal"], cwd=here, capture_output=True
+        )
+        if archive.returncode:
+            print(f"There is no commit {commit} here to compare with.")
+            return
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(earlier, filter="data")
+        times: dict[str, list[float]] = {str(here): [], earlier: []}
+        for folder in [*times] * 3:
+            command, environment = [sys.executable, __file__, "--align"], {"PYTHONPATH": folder}
+            took, *reached = subprocess.check_output(command, env=os.environ | environment).split()
+            times[folder].append(float(took))
+            if len(times[folder]) == 1:
+                print(commit if folder == earlier else "now", degrees(list(map(float, reached))))
+    now, before = map(statistics.median, times.values())
+    print(f"align is {before / now:.1f} times as fast as at {commit} (target: 1.5)")
+
+
+def time_align() -> None:
+    torchsal.align(fresh_chain(), 20_000)  # compiles
+    layers = fresh_chain()
+    print(seconds(partial(torchsal.align, layers, STEPS)), *angles(layers))
+
+
 def large_layer() -> None:
     layer, steps = torchsal.Reciprocal(4096, 4096), 500_000
     took = seconds(partial(torchsal.align, layer, steps))
@@ -93,14 +128,17 @@ def large_layer() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--width", type=int, help=argparse.SUPPRESS)
-    if width := parser.parse_args().width:
-        measure_width(width)
-        return
+    parser.add_argument("--align", action="store_true", help=argparse.SUPPRESS)
+    parser.add_argument("--against", default="dc4af2b", help="the commit to compare align with")
+    options = parser.parse_args()
+    if options.width or options.align:
+        return measure_width(options.width) if options.width else time_align()
     print(f"threads: {torch.get_num_threads()}")
     growth()
     torchsal.align(fresh_chain(), 100)  # compiles
     torchsal.SAL.paper(steps=100).attach(fresh_chain()).step()
     fixed_budget()
+    against(options.against)
     time_to_30_degrees()
     large_layer()
 

@@ -35,8 +35,7 @@ class Settings:
 def main(run: Run, settings: Settings) -> dict[str, float]:
     data = DATASETS["sample"].load()
     print(
-        f"Six hidden layers learn {len(data[0].labels):,} Fashion-MNIST images by three rules.\n"
-        "SAL compiles its simulator on first use, which takes a moment.",
+        f"Six hidden layers learn {len(data[0].labels):,} Fashion-MNIST images by three rules.",
         flush=True,
     )
     trials, histories = {}, {}
@@ -57,12 +56,14 @@ def main(run: Run, settings: Settings) -> dict[str, float]:
 
 def _train(run: Run, rule: str, trial: Trial, epochs: int) -> History:
     history = []
-    with tqdm(desc=f"{rule.upper():<3}", total=epochs, unit="epoch") as progress:
+    with tqdm(desc=f"{rule.upper():<3}", total=epochs, unit="epoch", disable=None) as progress:
         for epoch, metrics in enumerate(trial.train(epochs)):
             history.append(metrics)
             run.log({"epoch": epoch, **{f"{rule}/{key}": value for key, value in metrics.items()}})
             progress.set_postfix_str(f"accuracy {metrics['test/accuracy']:.1%}", refresh=False)
             progress.update()
+    if progress.disable:  # no terminal
+        print(f"{rule.upper()} has trained.", flush=True)
     checkpoint = {
         "torchsal": {"format": CHECKPOINT_FORMAT},
         "state_dict": trial.model.state_dict(),

@@ -8,9 +8,8 @@ from dataclasses import dataclass
 from statistics import fmean
 
 from matplotlib.figure import Figure
-from tqdm import tqdm
 
-from torchsal import plot
+from torchsal import plot, progress
 from torchsal.checks import in_range, whole_number
 
 from ..data import find_dataset
@@ -47,7 +46,7 @@ def main(run: Run, settings: Settings) -> dict[str, float]:
     results: Results = {(rule, None): [] for rule in REFERENCES}
     results.update({(rule, each): [] for rule in LEARNERS for each in settings.variations})
     jobs = [(*point, seed) for seed in range(settings.seeds) for point in results]
-    for rule, variation, seed in tqdm(jobs, unit="training"):
+    for rule, variation, seed in progress.over(jobs, f"{len(jobs)} trainings"):
         varied = {} if variation is None else {"variation": variation}
         decay = {"decay": settings.kp_decay} if rule == "kp" else {}
         trial = Trial(data, seed, rule, None, **varied, **decay)

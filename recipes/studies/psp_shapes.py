@@ -9,9 +9,8 @@ from itertools import product
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from tqdm import tqdm
 
-from torchsal import AlphaPSP, RectPSP, theory
+from torchsal import AlphaPSP, RectPSP, progress, theory
 from torchsal.checks import whole_number
 from torchsal.neuron import PSP
 
@@ -51,7 +50,7 @@ def main(run: Run, settings: Settings) -> dict[str, float]:
         pairs = list(product(biases, biases))
         values = [
             theory.mean_deviation(b1, b2, reach=REACH, tau_ref=tau, psp=psp)
-            for b1, b2 in tqdm(pairs, desc=name, unit="pair", leave=False)
+            for b1, b2 in progress.over(pairs, f"the {name} PSP")
         ]
         rows = zip(pairs, values, strict=True)
         run.log(*({"psp": name, "b1": b1, "b2": b2, "deviation": d} for (b1, b2), d in rows))

@@ -2,8 +2,8 @@
 
 import torch
 from torch import Tensor
-from tqdm import trange
 
+from torchsal import progress
 from torchsal.engine import Network, simulate
 from torchsal.seeds import derive_seed
 
@@ -26,7 +26,7 @@ def weight_course(
     ``senders`` names, for each neuron, the one whose spikes time the plasticity of its synapses.
     """
     course, state = [weights], None
-    for update in trange(updates, unit="update"):
+    for update in progress.over(range(updates), f"{updates:,} updates"):
         network = Network([biases.expand(len(weights), -1)], {(0, 0): course[-1]}, tau_ref)
         own_seed = derive_seed(seed, update)
         activity = simulate(network, steps, pairs=[(0, 0)], state=state, seed=own_seed)

@@ -13,10 +13,9 @@ from typing import Any, NamedTuple
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from tqdm import tqdm
 
 import torchsal
-from torchsal import Substrate, plot
+from torchsal import Substrate, plot, progress
 from torchsal.checks import in_range, one_of, whole_number
 
 from ..data import find_dataset
@@ -110,7 +109,7 @@ def _tiles(run: Run, settings: Settings) -> dict[str, Curves]:
     results = {kind: _curves() for kind in settings.kinds}
     points = [(kind, value) for kind in settings.kinds for value in KINDS[kind].values]
     jobs = [(*point, seed) for point in points for seed in range(settings.seeds)]
-    for kind, value, seed in tqdm(jobs, unit="tile"):
+    for kind, value, seed in progress.over(jobs, f"{len(jobs)} tiles"):
         for rule, angle in _tile_angles(kind, value, seed, settings.steps).items():
             run.log({"rule": rule, "kind": kind, "value": value, "seed": seed, "angle": angle})
             results[kind][rule][value].append(angle)
@@ -138,7 +137,7 @@ def _trainings(run: Run, settings: Settings, data: Any) -> dict[str, Curves]:
     results = {key: _curves() for key in ("test/accuracy", "angle")}
     points = [(rule, mismatch) for rule in RULES for mismatch in settings.mismatches]
     jobs = [(*point, seed) for seed in range(settings.seeds) for point in points]
-    for rule, x, seed in tqdm(jobs, unit="training"):
+    for rule, x, seed in progress.over(jobs, f"{len(jobs)} trainings"):
         substrate = Substrate(gain=x, synapse=x, sensor=x, offset=x, seed=seed)
         _, name, options = RULES[rule]
         trial = Trial(data, seed, name, substrate, **options)

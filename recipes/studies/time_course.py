@@ -10,9 +10,8 @@ from itertools import pairwise
 import torch
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
-from tqdm import tqdm
 
-from torchsal import plot
+from torchsal import plot, progress
 from torchsal.checks import positive, whole_number
 from torchsal.engine.memory import require_memory
 from torchsal.metrics import alignment
@@ -48,23 +47,21 @@ class Settings:
 
 def main(run: Run, settings: Settings) -> dict[str, float]:
     angles: Angles = {}
-    with tqdm(total=len(settings.lrs) * settings.epochs, unit="phase") as progress:
-        for lr in settings.lrs:
-            torch.manual_seed(settings.seed)
-            layers = {
-                f"fc{number}": Reciprocal(*shape, bias=False)
-                for number, shape in enumerate(pairwise(settings.widths), start=1)
-            }
-            rule = SAL.paper(lr=lr, steps=1000 * EPOCH_SECONDS).attach(layers)
-            for phases in range(settings.epochs + 1):
-                if phases:
-                    rule.step()
-                    progress.update()
-                row = {"lr": lr, "simulated_seconds": phases * EPOCH_SECONDS}
-                for name, entry in alignment(layers).items():
-                    row[f"angle/{name}"] = entry.angle
-                    angles.setdefault(name, {}).setdefault(lr, []).append(entry.angle)
-                run.log(row)
+    for lr in progress.over(settings.lrs, f"{len(settings.lrs)} learning rates"):
+        torch.manual_seed(settings.seed)
+        layers = {
+            f"fc{number}": Reciprocal(*shape, bias=False)
+            for number, shape in enumerate(pairwise(settings.widths), start=1)
+        }
+        rule = SAL.paper(lr=lr, steps=1000 * EPOCH_SECONDS).attach(layers)
+        for phases in progress.each(range(settings.epochs + 1)):
+            if phases:
+                rule.step()
+            row = {"lr": lr, "simulated_seconds": phases * EPOCH_SECONDS}
+            for name, entry in alignment(layers).items():
+                row[f"angle/{name}"] = entry.angle
+                angles.setdefault(name, {}).setdefault(lr, []).append(entry.angle)
+            run.log(row)
     run.save_figure("time-course", _figure(angles, settings))
 
     print(f"{'lr':<6}", *(f"{name:>7}" for name in angles))

@@ -12,9 +12,8 @@ from functools import partial
 import numpy as np
 import torch
 from matplotlib.figure import Figure
-from tqdm import tqdm
 
-from torchsal import plot
+from torchsal import plot, progress
 from torchsal.checks import whole_number
 from torchsal.engine.memory import require_memory
 from torchsal.metrics import LayerAlignment, alignment
@@ -59,7 +58,7 @@ def main(run: Run, settings: Settings) -> dict[str, float]:
     courses: Courses = {name: [] for name in RULES}
     first_layers: dict[str, Reciprocal] = {}
     jobs = [(name, seed) for seed in range(settings.seeds) for name in RULES]
-    for name, seed in tqdm(jobs, unit="run"):
+    for name, seed in progress.over(jobs, f"{len(jobs)} runs"):
         layer = _layer(settings.width, seed)
         rule, course = RULES[name]().attach(layer), [alignment(layer)["layer"]]
         for _ in times[1:]:

@@ -4,11 +4,13 @@ import time
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
+from contextlib import nullcontext
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
+from torchsal import progress
 from torchsal.checks import whole_number
 from torchsal.nn.layers.bare import BareWeight
 from torchsal.nn.layers.base import ReciprocalLayer
@@ -45,6 +47,8 @@ class Rule(Progress, ABC):
     takes_small_steps: ClassVar[bool] = False
     #: Whether it matters if no phase ever runs.
     needs_phases: ClassVar[bool] = True
+    #: Whether a phase may take long enough to show its progress.
+    simulates: ClassVar[bool] = False
     #: Whether a phase makes B equal to W.
     copies_weight: ClassVar[bool] = False
     #: The fields of a substrate that the rule refuses. One that passes its updates through
@@ -85,6 +89,10 @@ class Rule(Progress, ABC):
 
     def after_optimizer_step(self) -> None:
         """Called after each step that took place, and before its phase if it has one."""
+
+    def scheduled(self, stepped: Mapping[str, int]) -> list[str]:
+        """Which of the layers that an optimizer has just stepped, with these positions, are due."""
+        return [name for name, at in stepped.items() if self.steps_of(at) % self.every == 0]
 
     @property
     def caveat(self) -> str:
@@ -220,8 +228,12 @@ class Rule(Progress, ABC):
             self._warn_of_rounding(due)
             device = next(iter(due.values())).feedback.device
             self.due, before, self.state = list(due), self.state, dict(self.state)
+            is_shown = self.simulates and not self.ranks.index
+            shown = (
+                progress.task(f"a phase of {type(self).__name__}") if is_shown else nullcontext()
+            )
             try:
-                with torch.autocast(device.type, enabled=False), weights.settled(due):
+                with torch.autocast(device.type, enabled=False), weights.settled(due), shown:
                     feedbacks = self.feedback(present)
             except BaseException:
                 self.state = before
@@ -258,8 +270,8 @@ class Rule(Progress, ABC):
         self.due = [name for name in self._synapses(self.layers) if name in names]
         self.after_optimizer_step()
         known = len(self.layers)
-        stepped = [(at, name) for at, name in enumerate(self.layers) if name in names]
-        self._next_phase = [name for at, name in stepped if self.steps_of(at) % self.every == 0]
+        stepped = {name: at for at, name in enumerate(self.layers) if name in names}
+        self._next_phase = self.scheduled(stepped)
         if self._next_phase:
             self.step()
         self._count_step({*names, *list(self.layers)[known:]})

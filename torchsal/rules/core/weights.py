@@ -1,7 +1,7 @@
 """Reading, checking and writing the weights of a rule's layers."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 
 import torch
@@ -79,9 +79,17 @@ def with_values(layers: Layers) -> Layers:
     return {name: layer for name, layer in layers.items() if not layer.ensure_feedback().is_meta}
 
 
+def are_finite(tensors: Sequence[Tensor]) -> bool:
+    """With one read for each device, as long as they are."""
+    sums = [tensor.sum() for tensor in tensors]
+    totals = [sum(x for x in sums if x.device == each) for each in {x.device for x in sums}]
+    return all(math.isfinite(total) for total in totals) or all(map(is_finite, tensors))
+
+
 def check_weights(layers: Layers) -> None:
+    weights = {name: layer.present_weight() for name, layer in layers.items()}
     for name, layer in layers.items():
-        weight = layer.present_weight()
+        weight = weights[name]
         if type(weight) is not Tensor or weight.shape != layer.feedback.shape:
             refuse_sharding([layer.home[0]])
         if weight.shape != layer.feedback.shape:
@@ -90,11 +98,12 @@ def check_weights(layers: Layers) -> None:
                 f"{tuple(layer.feedback.shape)}. FSDP is not supported; after resizing a "
                 "layer, convert the model again."
             )
-        if not is_finite(weight):
-            raise ValueError(
-                f"Layer {name!r} has NaN or infinite weights, so its B was left as it is. Training "
-                "has probably diverged: lower the learning rate or go back to a checkpoint."
-            )
+    if not are_finite(list(weights.values())):
+        name = next(name for name, weight in weights.items() if not is_finite(weight))
+        raise ValueError(
+            f"Layer {name!r} has NaN or infinite weights, so its B was left as it is. Training "
+            "has probably diverged: lower the learning rate or go back to a checkpoint."
+        )
 
 
 def refuse_sharding(modules: Iterable[nn.Module]) -> None:

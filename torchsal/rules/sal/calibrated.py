@@ -4,37 +4,44 @@ import math
 import time
 from collections.abc import Mapping
 from functools import partial
+from itertools import compress
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchsal import progress
 from torchsal.checks import in_range, positive, whole_number
-from torchsal.engine.memory import require_memory
-from torchsal.neuron import PSP, RectPSP, TriangularWindow, Window
+from torchsal.neuron import PSP, RectPSP, TriangularWindow, Window, values_of
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import Target
 from torchsal.rules.core.base import Layers
 from torchsal.rules.core.optimizer_hook import Optimizers
 from torchsal.rules.core.weights import check_feedback, fastest_factor, varied
-from torchsal.rules.sal.budget import AdaptiveBudget, Budget, FixedBudget, SplitBudget
+from torchsal.rules.sal.batches import batches_of, require_room
+from torchsal.rules.sal.budget import (
+    ADAPTIVE_UPDATE_REFRACTORY_TIMES,
+    AdaptiveBudget,
+    Budget,
+    FixedBudget,
+    SplitBudget,
+)
 from torchsal.rules.sal.following import Follower
 from torchsal.rules.sal.local.layers import run_locally
 from torchsal.rules.sal.paper import PaperSAL
 from torchsal.rules.sal.phase import Phase
+from torchsal.rules.sal.schedule import LOOK_EVERY, Candidates, Schedule, aimed_at, marks_of
 from torchsal.rules.sal.spike_timing import SpikeTimingRule
 from torchsal.rules.sal.tiling import Shape, Tiling
 from torchsal.seeds import derive_seed
 
 _TilingKey = tuple[torch.device, tuple[Shape, ...]]
 
-# Layers are simulated together up to this many synapses, which bounds the scratch memory.
-_BATCH_SYNAPSES = 2**21
-_BYTES_PER_SYNAPSE, _BYTES_PER_LOCAL_SYNAPSE = 64, 256
 _GAIN, _GAIN_RECOVERY = 5.0, 1.02
 # A synapse that closes more than twice its gap in an update swings ever wider.
 _MOST_OVERSHOOT = 1.8
-_MOST_PARTS = 16
+_MOST_PARTS, _TILINGS_KEPT = 16, 2
 # The defaults of every and tolerance. A B that follows keeps its gap, so it pays to close it early.
 _PURE, _FOLLOWING = (50, 15.0), (200, 5.0)
 
@@ -55,7 +62,8 @@ class SAL(SpikeTimingRule):
     Args:
         follow: between phases, B also takes each step that the optimizer gives W. This is the one
             way in which W reaches B other than through spikes.
-        every: by default 50, or 200 with ``follow``.
+        every: without it and ``steps``, a layer gets a phase when its gap has grown. Otherwise,
+            and on a substrate, it is by default 50, or 200 with ``follow``.
         steps: the simulated steps of one phase, for each layer. By default they follow the
             layer's size and its remaining gap.
         tolerance: without ``steps``, a layer gets extra updates while the angle that its spikes
@@ -72,7 +80,7 @@ class SAL(SpikeTimingRule):
     """
 
     paper = PaperSAL
-    follow = False
+    follow = _is_adaptive = False
 
     def __init__(
         self,
@@ -93,7 +101,7 @@ class SAL(SpikeTimingRule):
     ) -> None:
         if not isinstance(follow, bool):
             raise ValueError(f"follow must be True or False, but is {follow!r}.")
-        self.follow = follow
+        self.follow, self._is_adaptive = follow, every is None and steps is None
         usual_every, usual_tolerance = _FOLLOWING if follow else _PURE
         every = usual_every if every is None else every
         tolerance = usual_tolerance if tolerance is None else tolerance
@@ -122,7 +130,8 @@ class SAL(SpikeTimingRule):
     def before_optimizer_step(self) -> None:
         if self.follow:
             started = time.perf_counter()
-            self._follower.remember(self.due_layers(self.layers))
+            busy = self._busy_layers()
+            self._follower.remember([x for x in self.due_layers(self.layers) if x[1] in busy])
             self.seconds += time.perf_counter() - started
 
     def after_optimizer_step(self) -> None:
@@ -130,6 +139,21 @@ class SAL(SpikeTimingRule):
             started = time.perf_counter()
             self._follower.follow(self.due_layers(self.layers), self.seed, self.steps_of)
             self.seconds += time.perf_counter() - started
+
+    def scheduled(self, stepped: Mapping[str, int]) -> list[str]:
+        regular = super().scheduled(stepped)
+        if not self._adapts():
+            return regular
+        looking = {k: at for k, at in stepped.items() if not self.steps_of(at) % LOOK_EVERY}
+        if not looking:
+            return []
+        started = time.perf_counter()
+        candidates = self._marked({k: at for k, at in looking.items() if self.steps_of(at)})
+        busy = self._busy_layers() if self.optimizer_steps else self.layers
+        due = [name for name in regular if name not in candidates and name in busy]
+        due = self.ranks.first_value(due + self._schedule().due(candidates))
+        self.seconds += time.perf_counter() - started
+        return due
 
     def attach(self, target: Target, optimizer: Optimizers = None) -> Self:
         if self.follow and optimizer is None:
@@ -155,58 +179,98 @@ class SAL(SpikeTimingRule):
         return super().__repr__().replace("(", f"(follow={self.follow}, ", 1)
 
     def feedback(self, layers: Layers) -> dict[str, Tensor]:
-        due = self._needing_spikes(layers)
-        check_feedback(due)
         positions = {name: position for position, name in enumerate(layers)}
-        # A layer has an entry from its first phase on.
-        back_offs: dict[int, float] = dict(self.state.get("back_off", {}))
         feedbacks: dict[str, Tensor] = {}
         spent = dict.fromkeys(layers, 0)
-        tilings: dict[_TilingKey, Tiling] = {}
-        key: _TilingKey
-        for name, layer in due.items():
-            if layer.placement:
-                key = layer.feedback.device, (layer.matrix_shape,)
-                tiling = tilings[key] = self._tilings.get(key) or Tiling(key[1], key[0])
-                feedbacks[name], spent[name] = self._run_locally(
-                    name, layer, positions[name], tiling
-                )
-        for batch in _batches({name: layer for name, layer in due.items() if not layer.placement}):
+        # Any set of layers may be due together, so those of the last few sets are kept.
+        tilings = dict(list(self._tilings.items())[-_TILINGS_KEPT * len(layers) :])
+        for batch in progress.each(batches_of(self._needing_spikes(layers))):
+            self._require_room(batch)
             members, places = list(batch.values()), [positions[name] for name in batch]
             key = members[0].feedback.device, tuple(each.matrix_shape for each in members)
-            tiling = tilings[key] = self._tilings.get(key) or Tiling(key[1], key[0])
-            recovered = [min(back_offs.get(place, 1.0) * _GAIN_RECOVERY, 1.0) for place in places]
+            tiling = tilings[key] = tilings.pop(key, None) or Tiling(key[1], key[0])
+            run = self._run_locally if members[0].placement else self._run
+            for name, (feedback, steps) in zip(batch, run(batch, places, tiling), strict=True):
+                feedbacks[name], spent[name] = feedback, steps
+        self._tilings, self.steps_spent = tilings, spent
+        return feedbacks
+
+    def _run(self, batch: Layers, places: list[int], tiling: Tiling) -> list[tuple[Tensor, int]]:
+        members = list(batch.values())
+        back_offs = self.state.get("back_off", {})  # A layer has an entry from its first phase on.
+        expected = self._schedule().expected_gaps(
+            self._marked(dict(zip(batch, places, strict=True)))
+        )
+        expected = self.ranks.first_value(expected)
+        try:
             outcome = self._phase(tiling, places, back_offs).run(
                 [layer.present_weight() for layer in members],
                 [layer.feedback for layer in members],
-                torch.tensor(recovered, dtype=torch.float64, device="cpu"),
+                np.minimum([back_offs.get(at, 1.0) * _GAIN_RECOVERY for at in places], 1),
+                np.array([expected.get(name, np.inf) for name in batch]),
                 self._plasticity(members, places),
             )
-            feedbacks.update(zip(batch, outcome.feedbacks, strict=True))
-            back_offs.update(zip(places, outcome.back_off.tolist(), strict=True))
-            spent.update(zip(batch, outcome.steps.long().tolist(), strict=True))
-            for name, stuck in zip(batch, outcome.stuck.tolist(), strict=True):
-                if stuck:
-                    self.warn_once(
-                        "activity",
-                        f"The neurons of layer {name!r} were silent or saturated for a whole "
-                        "phase, which was thrown away. SAL lowers the gain by itself; if the "
-                        "angle does not fall, pass a smaller gain.",
-                    )
-        is_partial = len(self.due) < len(layers)  # The other layers' optimizer has its turn next.
-        self._tilings = self._tilings | tilings if is_partial else tilings
-        self.state["back_off"], self.steps_spent = back_offs, spent
-        return feedbacks
+        except FloatingPointError:
+            check_feedback(batch)
+            raise
+        self.state["back_off"] = back_offs | dict(
+            zip(places, outcome.back_off.tolist(), strict=True)
+        )
+        if self._adapts():
+            updates = (
+                outcome.steps / tiling.rounds / ADAPTIVE_UPDATE_REFRACTORY_TIMES / self.tau_ref
+            )
+            marks = marks_of(members, [self.steps_of(at) for at in places], updates, outcome.gap)
+            self.state["marks"] = self.state.get("marks", {}) | dict(
+                zip(places, marks, strict=True)
+            )
+        for name in compress(batch, outcome.stuck):
+            self.warn_once(
+                "activity",
+                f"The neurons of layer {name!r} were silent or saturated for a whole phase, which "
+                "was thrown away. SAL lowers the gain by itself; if the angle does not fall, pass "
+                "a smaller gain.",
+            )
+        return list(zip(outcome.feedbacks, outcome.steps.tolist(), strict=True))
+
+    def _require_room(self, batch: Layers) -> None:
+        tau, is_placed = self.tau_ref, any(layer.placement for layer in batch.values())
+        steps = self.steps or ADAPTIVE_UPDATE_REFRACTORY_TIMES * tau * (32 if is_placed else 1)
+        memory = max(tau, *(len(values_of(shape, tau)) for shape in (self.psp, self.window)))
+        require_room(batch, steps, memory, tau, self.backend)
+
+    def _adapts(self) -> bool:
+        """``every`` and ``steps`` may also be set later."""
+        usual_every, _ = _FOLLOWING if self.follow else _PURE
+        return self._is_adaptive and self.steps is None and self.every == usual_every
+
+    def _schedule(self) -> Schedule:
+        return Schedule(self.tolerance, self.every, self.variation if self.follow else 1)
+
+    def _marked(self, positions: Mapping[str, int]) -> Candidates:
+        marks = self.state.get("marks", {}) if self._adapts() else {}
+        return {
+            name: (self.layers[name], marks[at], self.steps_of(at))
+            for name, at in positions.items()
+            if at in marks and name in self.layers and not self.layers[name].placement
+        }
+
+    def _busy_layers(self) -> Layers:
+        """Without those that this process alone can tell to be unused."""
+        if not self.skip_unused or self.ranks.count > 1:
+            return self.layers
+        return {k: x for k, x in self.layers.items() if x.sends_errors is not False} or self.layers
 
     def _run_locally(
-        self, name: str, layer: ReciprocalLayer, position: int, tiling: Tiling
-    ) -> tuple[Tensor, int]:
+        self, batch: Layers, places: list[int], tiling: Tiling
+    ) -> list[tuple[Tensor, int]]:
+        ((name, layer),), (position,) = batch.items(), places
+        check_feedback(batch)
         if self.gain != _GAIN:
             raise ValueError(
                 f"SAL cannot honour gain={self.gain:g} for layer {name!r}: on a substrate it finds "
                 "the gain from spikes. Leave gain out."
             )
-        _require_memory(name, layer, _BYTES_PER_LOCAL_SYNAPSE)
         states = self.state.get("local", {})
         outcome = run_locally(
             self,
@@ -224,7 +288,7 @@ class SAL(SpikeTimingRule):
         self.state["local"] = states | {position: outcome.state}
         if outcome.complaint:
             self.warn_once("substrate", outcome.complaint)
-        return feedback, outcome.steps
+        return [(feedback, outcome.steps)]
 
     def _needing_spikes(self, layers: Layers) -> Layers:
         layers = {name: layer for name, layer in layers.items() if layer.feedback.numel()}
@@ -237,11 +301,12 @@ class SAL(SpikeTimingRule):
     def _phase(self, tiling: Tiling, places: list[int], seen: dict[int, float]) -> Phase:
         budget: Budget
         if self.steps is None:
-            is_new = torch.tensor([place not in seen for place in places], device="cpu")
-            budget = AdaptiveBudget(self.tolerance, is_new, self.tau_ref)
+            is_new = np.array([place not in seen for place in places])
+            aim = aimed_at(self.tolerance, tiling.sizes) if self._adapts() else self.tolerance
+            budget = AdaptiveBudget(aim, is_new, self.tau_ref)
         else:
             budget = FixedBudget(self.steps, tiling.rounds, self.tau_ref)
-        largest_share = _MOST_OVERSHOOT / fastest_factor(self.variation, max(tiling.sizes))
+        largest_share = _MOST_OVERSHOOT / fastest_factor(self.variation, int(tiling.sizes.max()))
         return Phase(
             tiling=tiling,
             budget=SplitBudget(budget, min(math.ceil(1 / largest_share), _MOST_PARTS)),
@@ -262,29 +327,6 @@ class SAL(SpikeTimingRule):
         return [
             varied(one, self.variation, self.seed, at) for one, at in zip(ones, places, strict=True)
         ]
-
-
-def _require_memory(name: str, layer: ReciprocalLayer, bytes_per_synapse: int) -> None:
-    require_memory(
-        layer.feedback.numel() * bytes_per_synapse,
-        layer.feedback.device,
-        f"Aligning layer {name!r}",
-        "Attach SAL to the other layers only.",
-    )
-
-
-def _batches(layers: Layers) -> list[dict[str, ReciprocalLayer]]:
-    batches: list[dict[str, ReciprocalLayer]] = []
-    device, synapses = None, math.inf
-    for name, layer in layers.items():
-        size = layer.feedback.numel()
-        _require_memory(name, layer, _BYTES_PER_SYNAPSE)
-        if layer.feedback.device != device or synapses + size > _BATCH_SYNAPSES:
-            batches.append({})
-            device, synapses = layer.feedback.device, 0
-        batches[-1][name] = layer
-        synapses += size
-    return batches
 
 
 def align(target: Target, steps: int = 320_000, **options: Any) -> None:

@@ -11,12 +11,11 @@ from torch import Tensor
 
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.rules.core.weights import (
+    are_finite,
     as_stored,
     as_taken,
     check_weights,
-    is_finite,
     varied,
-    widened,
 )
 
 #: The position, name and layer of each that an optimizer's step is for.
@@ -35,7 +34,9 @@ class Follower:
         for _, name, layer in due:
             if any(each.requires_grad for each in layer.sources()):
                 weight = layer.present_weight()
-                self._before[name] = weight.to(widened(weight[:0]).dtype, copy=True)
+                self._before[name] = weight.to(
+                    torch.promote_types(weight.dtype, torch.float32), copy=True
+                )
 
     def follow(self, due: Due, seed: int, steps_of: Callable[[int], int]) -> None:
         """All Bs take their step, or none does."""
@@ -45,7 +46,7 @@ class Follower:
             for position, name, layer in due
             if name in before and not layer.feedback.is_meta
         ]
-        if backwards and not is_finite(torch.stack([x.sum().cpu() for _, _, x in backwards])):
+        if not are_finite([step for _, _, step in backwards]):
             check_weights({name: layer for _, name, layer in due})
         for position, layer, step in backwards:
             if self._variation:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchsal import progress
 from torchsal.checks import positive, whole_number
 from torchsal.engine import Network, simulate
 from torchsal.engine.backend import backend_name
@@ -89,7 +90,7 @@ class PaperSAL(SpikeTimingRule):
         check_feedback(layers)
         return {
             name: feedback
-            for chain in _chains(layers)
+            for chain in progress.each(_chains(layers))
             for name, feedback in zip(chain, self._learn(chain, positions), strict=True)
         }
 
@@ -107,7 +108,7 @@ class PaperSAL(SpikeTimingRule):
         most = _MOST_REPLICAS[backend_name(self.backend, weights[0].device)]
         replicas = min(max(steps // (_SHORTEST_RUN_REFRACTORY_TIMES * tau), 1), most)
         state, rates = None, []
-        for update in range(self.updates):
+        for update in progress.each(range(self.updates)):
             network = Network.chain(weights, feedbacks, biases, tau, self.psp)
             if is_placed:
                 network = placed_chain(network, layers)

@@ -9,7 +9,7 @@ from torchsal.rules.core.base import Rule
 class SpikeTimingRule(Rule):
     """A rule that lets neurons fire from their own noise, and learns B from their spike times."""
 
-    draws_noise = takes_small_steps = True
+    draws_noise = simulates = takes_small_steps = True
     cannot_honour = ()
 
     def __init__(

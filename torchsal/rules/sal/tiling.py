@@ -8,6 +8,7 @@ cache. A neuron takes part in one tile at a time, so a layer's tiles take turns,
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,34 +21,41 @@ Shape = tuple[int, int, int]
 class Tiling:
     """The tiles of several layers, each given as ``(groups, out, in)``.
 
+    What holds a number for each layer or tile is in NumPy, so that no decision waits for a device.
+
     Attributes:
         layer_of_tile: the position of each tile's layer.
-        transposed: for each tile, whether its rows are inputs and not outputs.
+        transposed: for each layer, whether its tiles' rows are inputs and not outputs.
         real: ``(tiles, SHORT, LONG)``, true where a slot holds a synapse.
+        fan_ins: for each layer, the synapses that reach a row and a column of a tile, on average.
         rounds: for each layer, how many turns its tiles need.
     """
 
     def __init__(self, shapes: Sequence[Shape], device: torch.device) -> None:
-        self.sizes = [math.prod(shape) for shape in shapes]
-        total, offset, indices, rounds = sum(self.sizes), 0, [], []
-        for shape, size in zip(shapes, self.sizes, strict=True):
+        self.sizes = np.array([math.prod(shape) for shape in shapes])
+        total, offset, indices, rounds = int(self.sizes.sum()), 0, [], []
+        for shape, size in zip(shapes, self.sizes.tolist(), strict=True):
             index, turns = _cut(shape)
             indices.append(torch.where(index < 0, total, index + offset))
             rounds.append(turns)
             offset += size
         slots = torch.cat(indices)
-        counts = torch.tensor([len(index) for index in indices], device="cpu")
+        counts = np.array([len(index) for index in indices])
         homes = slots.new_empty(total + 1)
         homes[slots.flatten()] = torch.arange(slots.numel(), device="cpu")
 
         narrow = torch.int32 if slots.numel() < 2**31 else torch.int64
         self._slots, self._homes = slots.flatten().to(device, narrow), homes[:-1].to(device, narrow)
-        self.real = (slots < total).to(device)
-        self.real_neurons = [self.real.any(1), self.real.any(2)]
-        self.rounds = torch.tensor(rounds, device="cpu")
-        self.layer_of_tile = torch.repeat_interleave(counts)
-        flags = torch.tensor([n_out > n_in for _, n_out, n_in in shapes], device="cpu")
-        self.transposed = flags[self.layer_of_tile].to(device)
+        real = slots < total
+        self.real = real.to(device)
+        sides = [real.any(1), real.any(2)]
+        self.real_neurons = [side.to(device) for side in sides]
+        self._empty = None if slots.numel() == total else ~self.real
+        self._first_tiles = counts.cumsum() - counts
+        self.fan_ins = sum(1 / self.mean(side.sum(1).numpy()) for side in sides)
+        self.rounds = np.array(rounds)
+        self.layer_of_tile = np.arange(len(shapes)).repeat(counts)
+        self.transposed = np.array([n_out > n_in for _, n_out, n_in in shapes])
 
     def cut(self, tensors: Sequence[Tensor]) -> Tensor:
         """Return the layers' values as float32 tiles, with 0 in the empty slots."""
@@ -57,18 +65,48 @@ class Tiling:
 
     def join(self, tiles: Tensor) -> Sequence[Tensor]:
         """Undo :meth:`cut`, into one flat tensor for each layer."""
-        return tiles.flatten().index_select(0, self._homes).split(self.sizes)
+        return tiles.flatten().index_select(0, self._homes).split(self.sizes.tolist())
 
-    def by_layer(self, values: Tensor, reduce: str) -> Tensor:
-        """Reduce one value for each tile to one for each layer, as float64 on the CPU."""
-        result = torch.zeros(len(self.sizes), dtype=torch.float64, device="cpu")
-        return result.scatter_reduce(
-            0, self.layer_of_tile, values.cpu().double(), reduce, include_self=False
-        )
+    def cleared(self, tiles: Tensor) -> Tensor:
+        """Set the empty slots to 0, in place."""
+        return tiles if self._empty is None else tiles.masked_fill_(self._empty, 0)
 
-    def by_tile(self, values: Tensor) -> Tensor:
+    def by_direction(self, weight: Tensor, feedback: Tensor) -> tuple[Tensor, Tensor]:
+        """The synapses that reach each tile's rows, and those that reach its columns."""
+        if self.transposed.all() or not self.transposed.any():
+            return (feedback, weight) if self.transposed[0] else (weight, feedback)
+        flags = self.by_tile(self.transposed)  # Torch's where() takes three times as long.
+        return weight.lerp(feedback, flags), feedback.lerp(weight, flags)
+
+    def by_layer(self, values: np.ndarray, reduce: np.ufunc) -> np.ndarray:
+        """Reduce the last dimension from a value for each tile to one for each layer."""
+        return reduce.reduceat(values, self._first_tiles, axis=-1)
+
+    def mean(self, sums: np.ndarray) -> np.ndarray:
+        """From a sum for each tile to each layer's mean over its synapses."""
+        return self.by_layer(sums, np.add) / self.sizes
+
+    def by_tile(self, values: np.ndarray) -> Tensor:
         """Spread one value for each layer over its tiles, in a shape that broadcasts."""
-        return values[self.layer_of_tile].float().to(self.real.device)[:, None, None]
+        spread = values[self.layer_of_tile, None, None].astype(np.float32)
+        return torch.from_numpy(spread).to(self.real.device)
+
+
+def count_tiles(shape: Shape) -> int:
+    """How many a layer has, without cutting it."""
+    groups, (short, long) = shape[0], sorted(shape[1:])
+    if short <= SHORT and long <= LONG:
+        return -(-groups // min(SHORT // short, LONG // long))
+    return groups * -(-short // SHORT) * -(-long // LONG)
+
+
+def on_host(rows: Sequence[Tensor]) -> np.ndarray:
+    """Fetch several values for each tile, in one read."""
+    return torch.stack(list(rows)).cpu().numpy().astype(np.float64)
+
+
+def norms(tiles: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(tiles, dim=(1, 2))
 
 
 def _cut(shape: Shape) -> tuple[Tensor, int]:

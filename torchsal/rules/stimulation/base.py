@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsal import progress
 from torchsal.checks import whole_number
 from torchsal.engine.backend import check_backend
 from torchsal.engine.memory import require_memory
@@ -32,7 +33,7 @@ class StimulationRule(Rule):
     groups of a convolution can therefore share one lower population.
     """
 
-    draws_noise = True
+    draws_noise = simulates = True
     # Their neurons and plasticity are those of their papers, with no place for these.
     cannot_honour = ("offset", "sensor", "update", *TIMING)
 
@@ -61,7 +62,7 @@ class StimulationRule(Rule):
             )
         memories: dict[int, Memory] = dict(self.state.get("layers", {}))
         feedbacks = {}
-        for position, name, layer in due:
+        for position, name, layer in progress.each(due):
             if not layer.feedback.numel():
                 continue
             # Each update builds on the last, so ranks cannot share the steps. Each runs them all.

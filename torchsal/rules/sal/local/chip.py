@@ -1,8 +1,11 @@
 """All that the local rule can see of its hardware, and all that it can do to it."""
 
+from contextlib import AbstractContextManager
 from typing import NamedTuple, Protocol
 
 import numpy as np
+
+from torchsal import progress
 
 #: Anything that each neuron has, as ``(tiles, in)`` and ``(tiles, out)``.
 Sides = tuple[np.ndarray, np.ndarray]
@@ -54,14 +57,15 @@ class Metered:
 
     def __init__(self, chip: Chip, steps: int) -> None:
         self._chip, self.present, self.left = chip, chip.present, steps
+        self._budget = steps
 
     def count_spikes(self, feedback: np.ndarray, biases: Sides, gain: float, steps: int) -> Sides:
-        self._spend(steps)
-        return self._chip.count_spikes(feedback, *self._in_its_units(biases, gain), steps)
+        with self._spend(steps):
+            return self._chip.count_spikes(feedback, *self._in_its_units(biases, gain), steps)
 
     def listen(self, feedback: np.ndarray, biases: Sides, gain: float, steps: int) -> Heard:
-        self._spend(2 * steps)
-        return self._chip.listen(feedback, *self._in_its_units(biases, gain), steps)
+        with self._spend(2 * steps):
+            return self._chip.listen(feedback, *self._in_its_units(biases, gain), steps)
 
     def updated(self, feedback: np.ndarray, update: np.ndarray) -> np.ndarray:
         return self._chip.updated(feedback, update)
@@ -69,7 +73,8 @@ class Metered:
     def _in_its_units(self, biases: Sides, gain: float) -> tuple[Sides, float]:
         return (biases[0] * self.unit, biases[1] * self.unit), gain * self.unit
 
-    def _spend(self, steps: int) -> None:
+    def _spend(self, steps: int) -> AbstractContextManager[None]:
         if not 0 < steps <= self.left:
             raise OutOfSteps
         self.left -= steps
+        return progress.part(1 - (self.left + steps) / self._budget, 1 - self.left / self._budget)

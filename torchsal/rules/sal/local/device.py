@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsal import progress
 from torchsal.checks import whole_number
 from torchsal.neuron import (
     PSP,
@@ -80,7 +81,8 @@ def align_device(
         Bench(chip, check_tau_ref(tau_ref), check_psp(psp), check_window(window)), start
     )
     try:
-        learner.run()
+        with progress.task("aligning the device"):
+            learner.run()
         report(learner, "The device", steps)
     except BaseException as error:
         vars(error)["feedback"] = torch.from_numpy(learner.feedback[0].copy())

@@ -39,7 +39,7 @@ def run_locally(
 ) -> LocalOutcome:
     """One phase. ``state`` is that of the last, and ``steps`` count all turns of the tiles."""
     assert layer.placement
-    tau, psp, window, rounds = rule.tau_ref, rule.psp, rule.window, int(tiling.rounds)
+    tau, psp, window, rounds = rule.tau_ref, rule.psp, rule.window, int(tiling.rounds[0])
     # What was measured on another chip, or with other neurons, says nothing of this one.
     setting = repr((layer.substrate, layer.placement.number, tau, psp, window))
     known = None

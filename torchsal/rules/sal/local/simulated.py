@@ -12,8 +12,8 @@ from torchsal.engine.jobs.populations import Timing
 from torchsal.neuron import PSP, Window
 from torchsal.neuron.substrate import TIMING
 from torchsal.nn.layers.base import ReciprocalLayer
+from torchsal.rules.sal.batches import replicas_for
 from torchsal.rules.sal.local.chip import Heard, Sides
-from torchsal.rules.sal.phase import replicas_for
 from torchsal.rules.sal.tiling import Tiling
 from torchsal.seeds import derive_seed
 

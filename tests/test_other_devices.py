@@ -1,0 +1,181 @@
+"""Every rule and kind of layer on a stand-in for a GPU."""
+
+import copy
+
+import pytest
+import torch
+from nn.references import Calls
+from rule_cases import angles, cheap, feedbacks, sgd, small_model, train
+from stand_in import DEVICE, stand_in
+from torch import nn
+from torch.testing import assert_close
+
+import torchsal
+from torchsal import GLM, LIF, SAL, SpikingLinear, Substrate
+from torchsal.rules import RULES
+from torchsal.rules.sal import batches, phase, schedule
+
+UNEVEN = {"gain": 0.3, "synapse": 0.3, "sensor": 0.3, "offset": 0.5}
+
+
+@pytest.fixture
+def device():
+    with stand_in() as device:
+        yield device
+    schedule._places.cache_clear()
+
+
+def test_the_stand_in_is_as_strict_as_a_device(device):
+    there, here = torch.ones(3, device=DEVICE), torch.ones(3)
+    assert ((there * 2)[1:].device, (there.cpu() + here).device) == (DEVICE, here.device)
+    for wrong in (
+        lambda: there + here,
+        lambda: there.double(),
+        lambda: here.double().to(DEVICE),
+        lambda: there.numpy(),
+        lambda: there.uniform_(generator=torch.Generator()),
+    ):
+        with pytest.raises((RuntimeError, TypeError), match=r"host|device"):
+            wrong()
+    device.reset()
+    assert [bool(there.sum()), there.tolist()[0], len(there[there > 0])] == [True, 1, 3]
+    assert device.reads == 3
+
+
+@pytest.mark.parametrize("name", RULES)
+def test_every_rule_does_there_what_it_does_here(name, device):
+    results = []
+    for where in "cpu", DEVICE:
+        model = small_model().to(where)
+        options = {"backend": "torch"} if name.startswith("sal") else {}
+        options |= {"steps": 500} if name in ("sal", "sal_paper", "rdd") else {}
+        options |= {"variation": 0.1} if name in ("sal", "sal_paper", "kp") else {}
+        optimizer, rule = sgd(model), cheap(name, seed=0, **options)
+        train(model, rule.attach(model, optimizer) and optimizer, 1)
+        rule.load_state_dict(rule.state_dict())
+        train(model, optimizer, 1)
+        results.append([feedbacks(model).cpu(), model[0].weight.detach().cpu(), angles(model)])
+    assert model[2].feedback.device == DEVICE
+    assert_close(*results, atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("follow", [False, True])
+def test_the_default_schedule_reads_little_between_phases(follow, device):
+    model = small_model().to(DEVICE)
+    optimizer = torch.optim.SGD(model.parameters(), lr=1e-4)
+    rule = SAL(follow=follow, tolerance=30).attach(model, optimizer)
+    train(model, optimizer, 1)
+    device.reset()
+    train(model, optimizer, 60)
+    assert rule.phases == 1
+    assert device.reads <= (60 if follow else 6)
+    assert max(angles(model)[1:]) < 30
+
+
+LAYERS = {
+    "conv": (lambda: nn.Conv2d(2, 4, 3, groups=2, padding_mode="reflect", padding=1), (3, 2, 5, 5)),
+    "transposed": (lambda: nn.ConvTranspose1d(2, 4, 3), (3, 2, 5)),
+    "transformer": (lambda: nn.TransformerEncoderLayer(8, 2, 16, dropout=0), (3, 2, 8)),
+    "lstm": (lambda: nn.LSTM(4, 5, 2, bidirectional=True), (3, 2, 4)),
+    "gru": (lambda: nn.GRUCell(4, 5), (3, 4)),
+    "normed": (lambda: nn.utils.parametrizations.weight_norm(nn.Linear(4, 5)), (3, 4)),
+    "bare": (lambda: Calls(lambda m, x: torch.einsum("bi,eoi->beo", x, m.w), w=(2, 5, 4)), (3, 4)),
+    "glm": (lambda: SpikingLinear(4, 5, backend="torch"), (12, 3, 4)),
+    "glm, recurrent": (
+        lambda: SpikingLinear(
+            4, 5, recurrent=True, psp=torchsal.ExpPSP(2.0), learn_tau=True, backend="torch"
+        ),
+        (12, 3, 4),
+    ),
+    "lif, delayed": (
+        lambda: SpikingLinear(
+            4,
+            5,
+            neuron=LIF(tau_syn=2.0, adaptation=0.2, noise=0.3, learn_tau=True, backend="torch"),
+            recurrent=True,
+            delays=2,
+        ),
+        (12, 3, 4),
+    ),
+    "spiking conv": (
+        lambda: torchsal.SpikingConv2d(2, 3, 2, neuron=LIF(threshold=0.3, backend="torch")),
+        (6, 2, 2, 3, 3),
+    ),
+    "coded": (
+        lambda: nn.Sequential(
+            torchsal.SpikeEncoder(9, backend="torch"),
+            GLM(psp=torchsal.AlphaPSP(2.0), backend="torch"),
+            torchsal.Readout(4, 2),
+        ),
+        (3, 4),
+    ),
+}
+
+
+def error_and_angles(model, x):
+    torch.manual_seed(1)
+    output = model(x.requires_grad_())
+    (output[0] if isinstance(output, tuple) else output).square().sum().backward()
+    torchsal.align(model, 64, seed=0, backend="torch")
+    return x.grad.cpu(), angles(model)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("name", LAYERS)
+def test_errors_go_through_b_there_as_here(name, device):
+    make, shape = LAYERS[name]
+    model, x = torchsal.convert(make()), 3 * torch.rand(shape)
+    there = copy.deepcopy(model).to(DEVICE)
+    assert_close(
+        error_and_angles(there, x.to(DEVICE)), error_and_angles(model, x), atol=1e-3, rtol=0
+    )
+    assert x.grad.any()
+    assert torchsal.audit(there, x.detach().to(DEVICE).requires_grad_()).coverage == 1
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    "fields",
+    [
+        UNEVEN | {"update": 0.3, "bits": 6, "drift": 0.1},
+        {"tau_ref": 0.1, "psp": 0.1, "delay": 1},
+        {"neuron": "lif"},
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("name", [pytest.param("sal", marks=pytest.mark.slow), "sal_paper", "kp"])
+def test_a_substrate_goes_along(name, fields, device):
+    model = nn.Sequential(SpikingLinear(6, 8, tau_ref=3), torchsal.Readout(8, 3, tau_ref=3))
+    Substrate(**fields).apply(model).to(DEVICE)
+    optimizer, before = sgd(model), feedbacks(model)
+    options = {"sal": {"steps": 100_000}, "sal_paper": {"steps": 20, "updates": 1}, "kp": {}}[name]
+    cheap(name, **options).attach(model, optimizer)
+    model(torch.ones(9, 2, 6, device=DEVICE)).sum().backward()
+    optimizer.step()
+    assert not torch.equal(feedbacks(model), before)
+    assert all(0 < angle < 180 for angle in angles(model))
+
+
+@pytest.mark.parametrize("shapes", [[(30, 20)], [(400, 300), (300, 10), (10, 200)]], ids=str)
+def test_a_default_phase_keeps_to_its_operations_reads_and_memory(shapes, device, monkeypatch):
+    def guard(size, *_):
+        assumed.append(size)
+
+    def counted(*args, **kwargs):
+        updates.append(1)
+        return simulate(*args, **kwargs)
+
+    assumed, updates, simulate = [], [], phase.simulate
+    layers = [torchsal.Reciprocal(*shape).to(DEVICE) for shape in shapes]
+    rule = SAL(tolerance=40).attach(layers)
+    rule.step()
+    monkeypatch.setattr(batches, "require_memory", guard)
+    monkeypatch.setattr(phase, "simulate", counted)
+    rule.tolerance, before = 1, device.bytes
+    device.reset()
+    rule.step()
+    assert len(updates) == 2
+    assert device.operations <= 1500
+    assert device.reads <= 3 * len(updates)
+    assert assumed[0] / 4 < device.peak - before <= assumed[0]
+    assert max(angles(layers)) < 25
