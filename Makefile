@@ -2,9 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 BRIAN2 := .venv/brian2
-BENCHMARKS ?= layers routing loading paper_phase calibrated substrate rdd spiking sampling microcircuit
+BENCHMARKS ?= layers routing loading paper_phase calibrated schedule sharing devices substrate rdd spiking sampling microcircuit
 
-.PHONY: demo test slow lint wheel bench
+.PHONY: demo test slow lint wheel floors bench
 
 demo: $(INSTALLED)
 	$(BIN)/torchsal demo
@@ -24,6 +24,9 @@ lint: $(INSTALLED)
 
 wheel: $(INSTALLED)
 	.ci/check-wheel
+
+floors:
+	PYTHON=$(PYTHON) .ci/floors
 
 bench: $(INSTALLED)
 	@for name in $(BENCHMARKS); do echo; echo "== $$name"; $(BIN)/python benchmarks/$$name.py || exit; done

@@ -10,6 +10,7 @@ from typing import NoReturn
 
 from .. import studies
 from ..runs.folder import Run
+from . import terminal
 
 TRAINER_COMMANDS = {
     "fit": "train a recipe, then test it: fit --config symmnet/sal",
@@ -44,6 +45,7 @@ class _Parser(argparse.ArgumentParser):
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
+    terminal.share_the_cores()
     try:
         outcome = _dispatch(list(sys.argv[1:] if arguments is None else arguments))
     except _USER_ERRORS as error:

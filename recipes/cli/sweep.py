@@ -15,6 +15,7 @@ from ..runs.folder import folder_name
 from ..sweep import local, slurm
 from ..sweep.grid import read_grid
 from ..sweep.job import Job
+from ..sweep.sbatch import sbatch_options
 
 
 def main(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> int:
@@ -57,9 +58,8 @@ def _run(jobs: Sequence[Job], folder: Path, options: argparse.Namespace) -> None
         parallel = min(options.jobs or max(local.cores() // (options.threads or 1), 1), len(jobs))
         ended = local.run(jobs, parallel, options.threads or max(local.cores() // parallel, 1))
     else:
-        words = [word.partition("=") for word in options.slurm]
-        sbatch = {key: value or True for key, _, value in words}
-        ended = slurm.run(jobs, options.jobs, options.threads or 1, folder / "slurm", sbatch)
+        sbatch = sbatch_options(options.slurm)
+        ended = slurm.run(jobs, options.jobs, options.threads, folder / "slurm", sbatch)
     for number, (job, death) in enumerate(ended, start=1):
         print(f"[{number}/{len(jobs)}] {job.point.label}: {job.outcome(death)}", flush=True)
 

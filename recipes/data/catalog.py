@@ -5,7 +5,16 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from .formats import DamagedFileError, Split, read_cifar, read_idx, read_svhn
+from .formats import (
+    CLASSES,
+    DamagedFileError,
+    Split,
+    joined,
+    read_cifar,
+    read_cifar_archive,
+    read_idx,
+    read_svhn,
+)
 
 DOWNLOADS = Path("data")
 
@@ -26,16 +35,26 @@ class Dataset:
     subfolder: str = ""
     #: Where an installed copy may be.
     installed: Path | None = None
+    #: Its other forms: the subfolder of another version, and the pattern of its archives.
+    other_subfolder: str = ""
+    archives: str = ""
+    classes: int = CLASSES
 
     def locate(self, root: str | Path | None = None, download: bool | None = None) -> Path:
-        """Return the folder with all the files. By default, download only if ``root`` is None."""
+        """The folder with all the files, or their archive. By default, download only if no root."""
         top = DOWNLOADS if root is None else Path(root).expanduser()
         folders = [top / self.subfolder, top]
         if root is None:
             # MNIST and Fashion-MNIST share file names, so loose files there could be either.
             folders = [self.installed] if self.installed else []
             folders += [top / self.subfolder] if self.torchvision_class else []
+        folders += [top / self.other_subfolder] if self.other_subfolder else []
         folder = min(folders, key=lambda each: len(self._missing(each)))
+        if self._missing(folder) and self.archives:
+            archives = [top] if top.is_file() else sorted(top.glob(self.archives))
+            # A download that was cut short is for torchvision to repeat.
+            if archives and not (download and top.is_dir() and "python" in archives[0].name):
+                return archives[0]
         if download is None:
             download = root is None
         if self._missing(folder) and self.torchvision_class and download:
@@ -48,11 +67,23 @@ class Dataset:
             )
         return folder
 
+    def is_in(self, root: str | Path) -> bool:
+        try:
+            return bool(self.locate(root, download=False))
+        except FileNotFoundError:
+            return False
+
     def load(
         self, root: str | Path | None = None, download: bool | None = None
     ) -> tuple[Split, Split]:
         """Return the training split and the test split."""
         folder = self.locate(root, download)
+        if folder.is_file():
+            try:
+                *train, test = read_cifar_archive(folder, self.train_files + self.test_files)
+            except DamagedFileError as error:
+                raise DamagedFileError(f"{error} {self._remedy()}") from error
+            return joined(train), test
         return self._read(folder, self.train_files), self._read(folder, self.test_files)
 
     def _read(self, folder: Path, names: Sequence[str]) -> Split:
@@ -100,8 +131,8 @@ class Dataset:
 
 
 def _file(folder: Path, name: str) -> Path:
-    unpacked = folder / name.removesuffix(".gz")
-    return unpacked if unpacked.is_file() else folder / name
+    forms = folder / name.removesuffix(".gz"), folder / name, folder / f"{name}.bin"
+    return next((each for each in forms if each.is_file()), folder / name)
 
 
 def _mnist_like(
@@ -138,6 +169,8 @@ DATASETS = {
             crop_padding=4,
             torchvision_class="CIFAR10",
             subfolder="cifar-10-batches-py",
+            other_subfolder="cifar-10-batches-bin",
+            archives="cifar-10-*.t*",
         ),
         Dataset(
             "svhn",

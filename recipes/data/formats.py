@@ -5,12 +5,14 @@ files, also from a read-only folder.
 """
 
 import gzip
+import io
 import math
 import pickle
 import struct
+import tarfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,13 +43,37 @@ def read_idx(files: Sequence[Path]) -> Split:
 
 
 def read_cifar(files: Sequence[Path]) -> Split:
-    """Read batches of CIFAR-10's Python version."""
+    """Read batches of CIFAR-10, in its Python version or its binary one."""
     parts = []
     for file in files:
-        with blaming(file), file.open("rb") as stream:
-            batch = _ArrayUnpickler(stream, encoding="latin1").load()
-            batch = {k.decode() if isinstance(k, bytes) else k: v for k, v in batch.items()}
-            parts.append(_split(batch["data"].reshape(-1, 3, 32, 32), np.array(batch["labels"])))
+        with blaming(file):
+            parts.append(cifar_batch(file.name, file.read_bytes()))
+    return joined(parts)
+
+
+def cifar_batch(name: str, contents: bytes) -> Split:
+    if name.endswith(".bin"):
+        rows = np.frombuffer(contents, np.uint8).reshape(-1, 1 + 3 * 32 * 32)
+        return _split(rows[:, 1:].reshape(-1, 3, 32, 32), rows[:, 0])
+    batch = _ArrayUnpickler(io.BytesIO(contents), encoding="latin1").load()
+    batch = {k.decode() if isinstance(k, bytes) else k: v for k, v in batch.items()}
+    return _split(batch["data"].reshape(-1, 3, 32, 32), np.array(batch["labels"]))
+
+
+def read_cifar_archive(file: Path, names: Sequence[str]) -> list[Split]:
+    """Read these batches from a tar file of either version. Nothing is unpacked to disk."""
+    batches = {}
+    with blaming(file), tarfile.open(file) as archive:
+        for member in archive:
+            own = PurePosixPath(member.name).name
+            if own.removesuffix(".bin") in names and (stream := archive.extractfile(member)):
+                batches[own.removesuffix(".bin")] = cifar_batch(own, stream.read())
+        if missing := [name for name in names if name not in batches]:
+            raise ValueError(f"it has no {missing[0]}")
+    return [batches[name] for name in names]
+
+
+def joined(parts: Sequence[Split]) -> Split:
     return Split(*(torch.cat(tensors) for tensors in zip(*parts, strict=True)))
 
 
@@ -106,5 +132,6 @@ class _ArrayUnpickler(pickle.Unpickler):
         if (module, name) == ("_codecs", "encode"):
             return super().find_class(module, name)
         if module.partition(".")[0] == "numpy" and name in self.allowed:
-            return super().find_class(module, name)
+            # CIFAR-10 was pickled under a path that NumPy 2 warns of.
+            return super().find_class(module.replace("numpy.core", "numpy._core"), name)
         raise pickle.UnpicklingError(f"it refers to {module}.{name}")

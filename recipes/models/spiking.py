@@ -27,6 +27,7 @@ class SpikingClassifier(Classifier):
         gain: an encoding neuron's potential over its pixel's standardised value.
         lr: the learning rate of Adam.
         cosine_decay: let the learning rate fall to zero along half a cosine.
+        classes: that there are. The command line takes this from the data too.
     """
 
     changeable_on_resume = ("lr", "cosine_decay")
@@ -40,8 +41,9 @@ class SpikingClassifier(Classifier):
         gain: float = 3.0,
         lr: float = 0.005,
         cosine_decay: bool = True,
+        classes: int = CLASSES,
     ) -> None:
-        super().__init__(lr, cosine_decay=cosine_decay)
+        super().__init__(lr, cosine_decay=cosine_decay, classes=classes)
         self.save_hyperparameters(logger=False)
         sizes = [
             math.prod(image_shape),
@@ -55,11 +57,11 @@ class SpikingClassifier(Classifier):
             )
         )
         whole_number("steps", steps, minimum=len(sizes) + 1)
-        self.readout = Readout(sizes[-1], CLASSES, skip=len(sizes), tau_ref=tau_ref)
+        self.readout = Readout(sizes[-1], classes, skip=len(sizes), tau_ref=tau_ref)
         self._example: Tensor | None = None
 
     def forward(self, images: Tensor) -> Tensor:
-        """(batch, channels, height, width) → (batch, 10) logits."""
+        """(batch, channels, height, width) → (batch, classes) logits."""
         return self.readout(self.hidden(self.encoder(images.flatten(1))))
 
     def configure_optimizers(self) -> torch.optim.Optimizer:

@@ -20,6 +20,7 @@ class SymmNet(Classifier):
         cosine_decay: let the learning rate fall to zero along half a cosine.
         softmax_before_loss: give the loss probabilities in place of logits, as the authors of the
             paper do.
+        classes: that there are. The command line takes this from the data too.
     """
 
     changeable_on_resume = (*Classifier.changeable_on_resume, "softmax_before_loss")
@@ -31,12 +32,17 @@ class SymmNet(Classifier):
         momentum: float = 0.9,
         cosine_decay: bool = False,
         softmax_before_loss: bool = False,
+        classes: int = CLASSES,
     ) -> None:
-        super().__init__(lr, momentum, cosine_decay)
+        super().__init__(lr, momentum, cosine_decay, classes)
         self.save_hyperparameters(logger=False)
         self.softmax_before_loss = softmax_before_loss
         channels, *sides = image_shape
         height, width = (((side - 4) // 2 - 4) // 2 for side in sides)
+        if min(height, width) < 1:
+            raise ValueError(
+                f"SymmNet needs images of at least 16 × 16, not {sides}. Set --data.size."
+            )
         self.conv1 = ReciprocalConv2d(channels, 64, 5, bias=False)
         self.norm1 = nn.BatchNorm2d(64)
         self.conv2 = ReciprocalConv2d(64, 64, 5, bias=False)
@@ -45,12 +51,12 @@ class SymmNet(Classifier):
         self.norm3 = nn.BatchNorm1d(384)
         self.fc2 = Reciprocal(384, 192)
         self.norm4 = nn.BatchNorm1d(192)
-        self.fc3 = Reciprocal(192, CLASSES)
+        self.fc3 = Reciprocal(192, classes)
         # On a CPU, convolution and above all pooling are much faster with the channels last.
         self.to(memory_format=torch.channels_last)
 
     def forward(self, images: Tensor) -> Tensor:
-        """(batch, channels, height, width) → (batch, 10) logits."""
+        """(batch, channels, height, width) → (batch, classes) logits."""
         x = images.to(memory_format=torch.channels_last)
         x = functional.max_pool2d(self.norm1(self.conv1(x).relu_()), 2)
         x = functional.max_pool2d(self.norm2(self.conv2(x).relu_()), 2)

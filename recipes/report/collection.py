@@ -28,7 +28,7 @@ class Result:
     seeds: dict[str, Any]
     summary: dict[str, float | None] | None
     rows: list[Row]
-    #: The name of the text that a language model has read.
+    #: The name of the text that a language model has read, or of the user's own images.
     text: str | None = None
 
     @property
@@ -128,6 +128,8 @@ def _read(path: Path) -> Result:
     text = None
     if str(config.get("data.class_path")).endswith(".Text"):
         text = Path(config.get("data.root") or "the default text").name
+    elif config.get("data.dataset") == "folder":
+        text = Path(config["data.root"]).name
     config = {key: value for key, value in config.items() if not _INCIDENTAL.fullmatch(key)}
     summary = run.summary() if (path / SUMMARY).exists() else None
     if summary is not None and not (
@@ -163,7 +165,7 @@ def _title(result: Result) -> str:
     # The shipped configs of one scenario share what comes before the rule: ssn/synaptic_kp.
     scenario = re.fullmatch(r"ssn/(\w+)_(none|kp|sal)", result.name)
     title = short(result.settings["model.class_path"])
-    if dataset := result.settings.get("data.dataset", result.text):
+    if dataset := result.text or result.settings.get("data.dataset"):
         title += f" on {dataset}"
     if widths := result.settings.get("model.widths"):
         title += f" ({'-'.join(map(str, widths))})"

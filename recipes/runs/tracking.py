@@ -94,8 +94,20 @@ def _tags(name: str, config: Mapping[str, Any]) -> list[str]:
 
 
 def logged_in() -> bool:
-    from requests.utils import get_netrc_auth
+    """Whether W&B would find a key for the server that its own settings name. Nothing is sent."""
+    try:
+        import wandb
+    except ImportError:
+        return False
+    from wandb.sdk.lib.wbauth import read_netrc_auth
 
-    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
-        return True
-    return get_netrc_auth(os.environ.get("WANDB_BASE_URL", "https://api.wandb.ai")) is not None
+    # wandb.setup() would start a service, and keep these settings for the whole process.
+    folder = Path(os.environ.get("WANDB_CONFIG_DIR") or "~/.config/wandb").expanduser()
+    settings = wandb.Settings(settings_system=str(folder / "settings"), quiet=True)
+    try:
+        settings.update_from_system_settings()
+        settings.update_from_env_vars(dict(os.environ))
+        stored = settings.api_key or settings.identity_token_file
+        return bool(stored or read_netrc_auth(host=settings.base_url))
+    except wandb.Error as error:
+        raise ValueError(f"W&B cannot use its settings ({error}). Run `wandb login`.") from error

@@ -4,6 +4,7 @@ import os
 import sys
 import traceback
 from dataclasses import dataclass
+from importlib.util import find_spec
 from pathlib import Path
 
 from filelock import FileLock, Timeout
@@ -72,6 +73,8 @@ class Job:
             arguments.append(f"--wandb={self.wandb}")
         if saved := list(self.folder.glob(f"*/{CHECKPOINT}")):
             arguments.append(f"--ckpt_path={max(saved, key=lambda file: file.stat().st_mtime)}")
+        os.environ["OMP_NUM_THREADS"] = str(threads)
+        _start_ranks_as(["fit", *arguments])
         try:
             import torch
 
@@ -82,3 +85,9 @@ class Job:
         except Exception as error:
             traceback.print_exc()
             self._record(str(error) or repr(error))
+
+
+def _start_ranks_as(arguments: list[str]) -> None:
+    """Lightning starts further ranks by repeating the command line, which here was the sweep's."""
+    sys.modules["__main__"].__spec__ = find_spec("torchsal_recipes.__main__")
+    sys.argv[1:] = arguments

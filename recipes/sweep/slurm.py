@@ -1,21 +1,44 @@
 """Running jobs on Slurm, as one array, through submitit."""
 
+import os
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from .job import Job
+from .sbatch import minutes
 
 # Slurm's own limit on an array is 1,001 tasks, unless the site has raised it.
 _LONGEST_ARRAY = 1000
 _POLL_SECONDS = 2
+# A run whose epoch is longer than the time limit would be requeued for ever.
+_MOST_TIMEOUTS = 20
+
+
+class _Task:
+    """What submitit runs. Shortly before the time limit it asks for a ``checkpoint`` to requeue."""
+
+    def __call__(self, job: Job, threads: int) -> None:
+        # With this, Lightning would wait for Slurm to start the other ranks.
+        os.environ.pop("SLURM_NTASKS", None)
+        job(threads)
+
+    def checkpoint(self, job: Job, threads: int) -> Any:
+        """A job resumes from its last epoch by itself."""
+        from submitit.helpers import DelayedSubmission
+
+        return DelayedSubmission(self, job, threads)
 
 
 def run(
-    jobs: Sequence[Job], parallel: int | None, threads: int, logs: Path, options: Mapping[str, Any]
+    jobs: Sequence[Job],
+    parallel: int | None,
+    threads: int | None,
+    logs: Path,
+    options: Mapping[str, Any],
 ) -> Iterator[tuple[Job, str]]:
-    """Yield each job as it ends. ``options`` are those of ``sbatch``, without their dashes."""
+    """Yield each job as it ends. ``options`` come from ``sbatch_options``."""
     try:
         import submitit
         from submitit.core.utils import FailedJobError
@@ -26,19 +49,22 @@ def run(
     if not shutil.which("sbatch"):
         raise ValueError("There is no sbatch here. Run this on a login node, or drop --slurm.")
 
-    executor = submitit.SlurmExecutor(logs)
+    options = dict(options)
+    cpus = options.pop("cpus_per_task", threads or 1)
+    executor = submitit.SlurmExecutor(logs, max_num_timeout=_MOST_TIMEOUTS)
     executor.update_parameters(
-        job_name=f"torchsal-{jobs[0].sweep}",
-        time=24 * 60,
-        cpus_per_task=threads,
+        job_name=options.pop("job_name", f"torchsal-{jobs[0].sweep}"),
+        time=minutes(options.pop("time", 24 * 60)),
+        cpus_per_task=cpus,
+        srun_args=[f"--cpus-per-task={cpus}"],  # Slurm 22.05 does not hand it on.
         array_parallelism=parallel or len(jobs),
-        additional_parameters=dict(options),
+        additional_parameters=options,
     )
     submitted: dict[Any, Job] = {}
     for start in range(0, len(jobs), _LONGEST_ARRAY):
         share = jobs[start : start + _LONGEST_ARRAY]
         try:
-            tasks = executor.map_array(Job.__call__, share, [threads] * len(share))
+            tasks = executor.map_array(_Task(), share, [threads or cpus] * len(share))
         except FailedJobError as error:
             raise ValueError(f"Slurm refused the jobs. Check --slurm's options. {error}") from error
         submitted.update(zip(tasks, share, strict=True))

@@ -15,6 +15,8 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from torchsal import rules
 from torchsal.lightning import FeedbackLearning
 
+from ..data.folders import OWN_IMAGES
+from ..data.module import Images
 from ..runs import tracking
 from .checkpoints import AtomicCheckpointIO, LastEpoch
 from .recording import Bookkeeping, RunLogger
@@ -26,6 +28,7 @@ _DESCRIPTION = (
 )
 # The model's arguments that each kind of data module decides.
 _FROM_THE_DATA = {
+    "torchsal_recipes.data.module.": ["image_shape", "classes"],
     "torchsal_recipes.data.text.": ["vocabulary", "context"],
     "torchsal_recipes.data.sequences.": ["features", "classes"],
 }
@@ -94,6 +97,9 @@ class _Trainer(Trainer):
 
 
 class _Parser(LightningArgumentParser):
+    # Lightning calls it by its deprecated name.
+    instantiate_classes = LightningArgumentParser.instantiate  # type: ignore[assignment]
+
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         raise ValueError(message) from ex
 
@@ -160,7 +166,12 @@ class RecipeCLI(LightningCLI):
     @cached_property
     def settings(self) -> dict[str, Any]:
         """The full config as plain values, from which the run can be repeated."""
-        return yaml.safe_load(self.parser.dump(self.config, skip_none=False, skip_validation=True))
+        text = self.parser.dump(self.config, skip_unset=False, skip_validation=True)
+        settings = yaml.safe_load(text)
+        # No report may take the user's own images for a public data set.
+        if isinstance(self.datamodule, Images) and self.datamodule.dataset.name == OWN_IMAGES:
+            settings["data"]["init_args"]["dataset"] = OWN_IMAGES
+        return settings
 
     def portable_settings(self) -> dict[str, Any]:
         """The config without the trainer's defaults, whose keys vary with Lightning's version."""

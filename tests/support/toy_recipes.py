@@ -1,6 +1,7 @@
 """Recipes small enough to run many times. Configs name them by class path, as any other."""
 
 import os
+import signal
 from pathlib import Path
 
 import torch
@@ -64,6 +65,15 @@ class Fragile(Counter):
     def on_train_epoch_start(self):
         if self.current_epoch == 1 and Path(f"die-{self.stride:g}").exists():
             os._exit(9)
+
+
+class TimesOut(Counter):
+    """In its second epoch, it gets the signal that Slurm sends before the time limit, once."""
+
+    def on_train_epoch_start(self):
+        self.log("threads", torch.get_num_threads())
+        if self.current_epoch == 1 and not Path("requeued").exists():
+            signal.raise_signal(signal.SIGUSR2)
 
 
 class SaveEachRank(Callback):

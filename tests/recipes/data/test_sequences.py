@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 import soundfile
 import tonic
-import torch
 
 from torchsal_recipes.data.sequences import Events, Speech
 from torchsal_recipes.data.sequences.audio import log_mel, read_sound

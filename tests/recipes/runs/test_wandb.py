@@ -9,8 +9,10 @@ from pathlib import Path
 import pytest
 import wandb
 from wandb.proto.wandb_internal_pb2 import Record
+from wandb.sdk.lib.wbauth import write_netrc_auth
 
 from torchsal_recipes.cli import dashboard
+from torchsal_recipes.runs import tracking
 
 BLOCK, HEADER = 32768, 7
 
@@ -53,6 +55,20 @@ def test_wandb_is_opt_in_and_never_asks_for_a_key(no_figures, tiny, succeed, ref
     assert not (succeed(*tiny).path / "wandb").exists()
     assert "wandb login" in refuse(*tiny, "--wandb", "online")
     assert "wandb login" in refuse("sweep", *tiny[2:], "--wandb", "online")
+
+
+@pytest.mark.parametrize("server", [None, "http://localhost:8080"])
+@pytest.mark.parametrize("named_in", ["the environment", "the settings"])
+def test_a_key_is_found_where_wandb_login_puts_it(server, named_in, monkeypatch):
+    write_netrc_auth(host="http://localhost:9090", api_key="1" * 40)
+    if server and named_in == "the environment":
+        monkeypatch.setenv("WANDB_BASE_URL", server)
+    elif server:
+        (folder := Path(os.environ["WANDB_CONFIG_DIR"])).mkdir()
+        (folder / "settings").write_text(f"[default]\nbase_url = {server}\n")
+    assert not tracking.logged_in()
+    write_netrc_auth(host=server or wandb.Settings().base_url, api_key="0" * 40)
+    assert tracking.logged_in()
 
 
 def test_an_offline_run_holds_its_config_metrics_images_and_table(tiny, succeed, monkeypatch):

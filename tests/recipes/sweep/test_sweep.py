@@ -1,8 +1,10 @@
-import shutil
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
-import submitit
+import torch
 
 from torchsal_recipes.runs.config_files import read_config
 from torchsal_recipes.runs.folder import Run
@@ -18,6 +20,7 @@ SHIPPED = {
     "kp_decay": 2 * 8 * 5 * 4,
     "microcircuit": 3 * 20,
     "spiking": 3,
+    "speech": 4 * 2,
 }
 
 
@@ -79,22 +82,20 @@ def test_a_point_that_another_sweep_is_running_is_left_to_it(tmp_path):
     assert not (job.folder / "log.txt").exists()
 
 
-def test_slurm_gets_its_options_and_a_job_survives_being_sent(command, monkeypatch):
-    """Submitit's local executor stands in for the cluster."""
-
-    class Cluster(submitit.LocalExecutor):
-        def update_parameters(self, **parameters):
-            seen.update(parameters)
-
-    seen = {}
-    monkeypatch.setattr(submitit, "SlurmExecutor", Cluster)
-    monkeypatch.setattr(shutil, "which", lambda name: name)
-    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[2] / "support"))
-    options = "--threads", 1, "--jobs", 4, "--slurm", "partition=cpu", "exclusive"
-    assert command("sweep", "count.yaml", *options)[0] == 0
-    assert totals() == [[3, 6, 9]]
-    assert seen["additional_parameters"] == {"partition": "cpu", "exclusive": True}
-    assert (seen["cpus_per_task"], seen["array_parallelism"]) == (1, 4)
+@pytest.mark.slow
+def test_a_point_may_have_several_ranks(tiny, tmp_path):
+    (tmp_path / "ranks.yaml").write_text(
+        f"extends: {tiny[-1]}\ntrainer.callbacks:\n"
+        f"  - {{class_path: toy_recipes.SaveEachRank, init_args: {{folder: '{tmp_path}'}}}}"
+    )
+    arguments = "sweep ranks.yaml --trainer.strategy ddp --trainer.devices 2".split()  # noqa: SIM905
+    environment = os.environ | {"PYTHONPATH": str(tiny[-1].parent)}
+    command = [sys.executable, "-m", "torchsal_recipes", *arguments]
+    subprocess.run(command, env=environment, check=True, timeout=240)
+    first, second = (torch.load(f"rank{rank}.pt") for rank in (0, 1))
+    assert len(finished()) == 1
+    assert first["labels"] != second["labels"]
+    torch.testing.assert_close(first["model"], second["model"])
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

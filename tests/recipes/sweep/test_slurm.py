@@ -1,0 +1,59 @@
+"""The real submitit, with small scripts in the place of Slurm's commands."""
+
+import os
+import sys
+from pathlib import Path
+
+import pytest
+
+from torchsal_recipes.runs.folder import Run
+from torchsal_recipes.sweep.sbatch import minutes, sbatch_options
+
+COMMANDS = {
+    "sbatch": """
+        cp "$1" submitted.sh
+        export SLURM_JOB_ID=7 SLURM_NTASKS=1 SLURM_PROCID=0 SLURM_LOCALID=0 SLURM_NODEID=0
+        (bash submitted.sh; if [ -e requeued ]; then bash submitted.sh; fi) >slurm.log 2>&1 &
+        echo "Submitted batch job 7"
+    """,
+    "srun": f'while [ "$1" != "{sys.executable}" ]; do shift; done; exec "$@"',
+    "scontrol": 'echo "$@" >requeued',
+    "sacct": "true",
+}
+
+
+@pytest.fixture
+def slurm(sandbox, tmp_path, monkeypatch):
+    for name, script in COMMANDS.items():
+        (tmp_path / name).write_text(f"#!/bin/bash\n{script}\n")
+        (tmp_path / name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[2] / "support"))
+
+
+def test_options_are_written_once_and_a_job_at_its_limit_is_requeued_and_resumes(slurm, command):
+    Path("count.yaml").write_text("model.class_path: toy_recipes.TimesOut\ntrainer.max_epochs: 3")
+    options = "cpus-per-task=3", "job_name=mine", "time=0:05:00", "mem-per-cpu=1G", "exclusive"
+    status, output = command("sweep", "count.yaml", "--slurm", *options)
+    assert status == 0, output.out
+    lines = Path("submitted.sh").read_text().splitlines()
+    for flag in "cpus-per-task=3", "job-name=mine", "time=5", "mem-per-cpu=1G", "exclusive":
+        assert [x for x in lines if x.startswith(f"#SBATCH --{flag.split('=')[0]}")] == [
+            f"#SBATCH --{flag}"
+        ]
+    assert Path("requeued").read_text() == "requeue 7\n"
+    (summary,) = Path("runs").rglob("summary.json")
+    rows = Run(summary.parent).metrics()
+    assert [(row["total"], row["threads"]) for row in rows] == [(3, 3), (6, 3), (9, 3)]
+    assert "last.ckpt" in (summary.parent / "config.yaml").read_text()
+
+
+def test_all_spellings_mean_the_same_and_mistakes_are_named():
+    for word in "cpus-per-task=8", "cpus_per_task=8", "--cpus-per-task=8", "c=8":
+        assert sbatch_options([word]) == {"cpus_per_task": 8}
+    limits = "90", "89:30", "1:30:00", "2-1", "0-1:30", "unlimited"
+    assert list(map(minutes, limits)) == [90, 90, 90, 49 * 60, 90, 0]
+    with pytest.raises(ValueError, match="4:00:00"):
+        minutes("4h")
+    with pytest.raises(ValueError, match="cpus-per-task"):
+        sbatch_options(["cpus-per-task=many"])
