@@ -55,7 +55,9 @@ def feedbacks(model):
 
 def test_it_counts_real_steps_and_logs_angles_to_every_logger(tmp_path):
     rule = torchsal.SAL(follow=True, every=4)
-    trainer, heard = trained(real.gpt2, rule, tmp_path, gradient_checkpointing=True)
+    has_new_name = hasattr(transformers.TrainingArguments, "activation_checkpointing")
+    recomputing = {"activation_checkpointing" if has_new_name else "gradient_checkpointing": True}
+    trainer, heard = trained(real.gpt2, rule, tmp_path, **recomputing)
     assert (rule.optimizer_steps, rule.phases, rule.layers) == (6, 2, {})
     angles = {f"angle/{name}": x.angle for name, x in torchsal.alignment(trainer.model).items()}
     assert len(angles) == 9

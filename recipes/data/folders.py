@@ -51,7 +51,7 @@ class ClassFolders(NamedTuple):
             image = _opened(files[at]).convert("RGB" if shape[0] == 3 else "L")
             if (image.height, image.width) != shape[1:]:
                 image = ImageOps.fit(image, (shape[2], shape[1]))
-            images[at] = np.atleast_3d(image).transpose(2, 0, 1)
+            images[at] = np.atleast_3d(np.asarray(image)).transpose(2, 0, 1)
 
         with progress.task(f"reading {len(files):,} images"):
             pool = ThreadPoolExecutor(torch.get_num_threads())

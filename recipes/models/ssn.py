@@ -233,7 +233,7 @@ class PatternCompletion(_WakeSleepRecipe):
         for panels, (name, pictures) in zip(grid, rows.items(), strict=True):
             panels[0].set_ylabel(name)
             for axes, picture in zip(panels, pictures, strict=True):
-                image = axes.imshow(picture, cmap="Greys", vmin=0, vmax=1)
+                image = axes.imshow(picture.numpy(), cmap="Greys", vmin=0, vmax=1)
                 axes.set(xticks=[], yticks=[], facecolor="lightblue")
         figure.colorbar(image, ax=grid, label="share of the time on (blue: free)", aspect=30)
         return {**super().figures(), "completion": figure}

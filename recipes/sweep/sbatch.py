@@ -9,7 +9,7 @@ _SHORT = {"c": "cpus_per_task", "J": "job_name", "t": "time", "p": "partition", 
 
 def sbatch_options(words: Sequence[str]) -> dict[str, Any]:
     """From ``KEY=VALUE`` or ``KEY``, with underscores in the keys, as submitit has its own."""
-    options = {}
+    options: dict[str, Any] = {}
     for word in words:
         key, _, value = word.partition("=")
         key = key.lstrip("-").replace("-", "_")

@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any, NoReturn
 
 import yaml
+from jsonargparse import set_parsing_settings
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
@@ -98,7 +99,7 @@ class _Trainer(Trainer):
 
 class _Parser(LightningArgumentParser):
     # Lightning calls it by its deprecated name.
-    instantiate_classes = LightningArgumentParser.instantiate  # type: ignore[assignment]
+    instantiate_classes = LightningArgumentParser.instantiate
 
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         raise ValueError(message) from ex
@@ -122,6 +123,8 @@ class RecipeCLI(LightningCLI):
             raise ValueError(_condensed(str(error))) from error
 
     def _build(self, command: str) -> None:
+        # A rule's options are untyped, and may name a PSP or a window.
+        set_parsing_settings(instantiate_subclass_spec_in_any=True)
         super().__init__(
             run=False,
             trainer_class=_Trainer,

@@ -97,10 +97,10 @@ def test_an_interrupted_call_changes_nothing(monkeypatch):
     learner, run, calls = learner_of("sal", steps=500), fast.sample, iter(range(3, -1, -1))
     before = copy.deepcopy(learner.state_dict())
 
-    def interrupted(*arguments):
+    def interrupted(*arguments, **options):
         if not next(calls):
             raise KeyboardInterrupt
-        return run(*arguments)
+        return run(*arguments, **options)
 
     monkeypatch.setattr(fast, "sample", interrupted)
     with pytest.raises(KeyboardInterrupt):

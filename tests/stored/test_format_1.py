@@ -66,12 +66,11 @@ def test_a_rule_goes_on_as_it_did(name):
     rule.load_state_dict(stored["rule"])
     train(model, rule.attach(model, optimizer) and optimizer, range(2, 4))
     assert rule.phases == 4
-    # Format 1 drew other spikes for calibrated SAL, whose 3,000 steps leave B this uncertain.
-    assert_close(
-        dict(model.state_dict()),
-        stored["later"],
-        **({"atol": 0.1, "rtol": 0} if name == "sal" else {}),
-    )
+    now, later = dict(model.state_dict()), dict(stored["later"])
+    if name == "sal":  # Its kernel draws other spikes now. An unrelated B would be 1.4 away.
+        for key in "2.feedback", "4.feedback":
+            assert torch.dist(now.pop(key), later[key]) < 0.4 * later.pop(key).norm()
+    assert_close(now, later, **({"atol": 0.01, "rtol": 0} if name == "sal" else {}))
 
 
 @pytest.mark.parametrize("name", FITS)

@@ -64,7 +64,7 @@ def log_mel(sound: Tensor, bands: int) -> Tensor:
 def _triangles(bands: int) -> Tensor:
     mels = (1 + torch.fft.rfftfreq(_WINDOW, 1 / RATE) / 700).log()
     ends = np.log1p(np.array([_LOWEST_HZ, _HIGHEST_HZ]) / 700)
-    centres = torch.linspace(*ends, bands + 2)
+    centres = torch.linspace(ends[0], ends[1], bands + 2)
     return (1 - (mels[:, None] - centres[1:-1]).abs() / (centres[1] - centres[0])).clamp(min=0)
 
 

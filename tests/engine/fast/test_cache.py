@@ -21,6 +21,7 @@ print(slope, len(driven._pass_back.stats.cache_hits))
 """
 
 
+@pytest.mark.slow
 def test_a_kernel_is_cached_until_a_constant_of_its_helper_changes(tmp_path):
     def slope_and_hits():
         output = subprocess.check_output([sys.executable, "-B", "-c", PROGRAM], cwd=tmp_path)

@@ -288,7 +288,7 @@ def test_a_compiled_pass_leaves_no_wrong_false(checkpointed):
 
 
 def test_no_private_torch_names():
-    private = re.compile(r"\btorch(\.\w+)*\._[a-zA-Z]|from torch\S* import _")
+    private = re.compile(r"(?<!\")\btorch(\.\w+)*\._[a-zA-Z]|from torch\S* import _")
     sources = list(Path(torchsal.__file__).parent.rglob("*.py"))
     assert sources
     assert [path.name for path in sources if private.search(path.read_text("utf-8"))] == []

@@ -31,6 +31,7 @@ def slurm(sandbox, tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[2] / "support"))
 
 
+@pytest.mark.slow
 def test_options_are_written_once_and_a_job_at_its_limit_is_requeued_and_resumes(slurm, command):
     Path("count.yaml").write_text("model.class_path: toy_recipes.TimesOut\ntrainer.max_epochs: 3")
     options = "cpus-per-task=3", "job_name=mine", "time=0:05:00", "mem-per-cpu=1G", "exclusive"

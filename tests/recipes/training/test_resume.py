@@ -160,6 +160,7 @@ assert main([*fit, *each_rank]) == 0
 """
 
 
+@pytest.mark.slow
 def test_ddp_keeps_one_b_and_one_folder_and_resumes_exactly(tiny):
     Path("ddp.yaml").write_text(f"extends: {json.dumps(str(tiny[-1]))}")
     Path("three_runs.py").write_text(THREE_RUNS)

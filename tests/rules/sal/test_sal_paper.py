@@ -29,6 +29,7 @@ def test_the_torch_backend_settles_there_too():
     torch.testing.assert_close(torch.stack(path[5:]).mean(0), weights, atol=0.04, rtol=0)
 
 
+@pytest.mark.slow
 def test_angles_fall_at_the_papers_pace():
     layers = [torchsal.Reciprocal(*shape) for shape in [(1600, 384), (384, 192), (192, 10)]]
     for layer in layers:

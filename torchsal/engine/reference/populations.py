@@ -45,7 +45,8 @@ class EvenNeurons:
         self._network, psp = network, values_of(network.psp, network.tau_ref)
         self._psp, self._height = psp.flip(0).to(history.dtype).to(history.device), psp.tolist()[0]
         self._weights = {pair: weight.to(history).mT for pair, weight in network.weights.items()}
-        self._bias = torch.cat(list(network.biases), dim=1).to(history)[:, None]
+        # An infinite bias, which holds a neuron on, must not beat its refractory time.
+        self._bias = torch.cat(list(network.biases), dim=1).to(history).clamp(max=1e30)[:, None]
 
     def extend(self, history: Tensor, steps: int, generator: torch.Generator) -> Tensor:
         """Each new row starts as bias less threshold, gains its input, and becomes spikes.

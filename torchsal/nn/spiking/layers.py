@@ -79,7 +79,7 @@ class SpikingLayer(nn.Module):
         if self.recurrent is None:
             return self.neurons(u)
         psp = self._own_filter()
-        recurrence = recurrence_of(self.recurrent, psp and psp.values_for(len(u)))
+        recurrence = recurrence_of(self.recurrent, psp.values_for(len(u)) if psp else None)
         return announce(self.recurrent.acting_layer(), self.neurons(u, recurrence))
 
     def log_prob(self, output: Tensor, spikes: Tensor) -> Tensor:

@@ -188,7 +188,7 @@ class SAL(SpikeTimingRule):
             self._require_room(batch)
             members, places = list(batch.values()), [positions[name] for name in batch]
             key = members[0].feedback.device, tuple(each.matrix_shape for each in members)
-            tiling = tilings[key] = tilings.pop(key, None) or Tiling(key[1], key[0])
+            tiling = tilings[key] = tilings.pop(key) if key in tilings else Tiling(key[1], key[0])
             run = self._run_locally if members[0].placement else self._run
             for name, (feedback, steps) in zip(batch, run(batch, places, tiling), strict=True):
                 feedbacks[name], spent[name] = feedback, steps

@@ -7,6 +7,7 @@ have to start, and then to share the cores with them, which takes longer than a 
 import ctypes
 from collections.abc import Callable
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,9 +21,10 @@ _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 @cache
 def _parallel() -> Any:
     """OpenMP's entry point, as GCC's runtime names it and LLVM's and Intel's do too."""
+    libraries = (Path(torch.__file__).parent / "lib").glob("*torch_cpu.*")
     try:
-        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
-    except (OSError, AttributeError):
+        parallel = ctypes.CDLL(str(next(libraries))).GOMP_parallel
+    except (OSError, AttributeError, StopIteration):
         return None
     parallel.argtypes = _CALLBACK, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint
     parallel.restype = None
