@@ -4,7 +4,7 @@ INSTALLED := .venv/.installed
 BRIAN2 := .venv/brian2
 BENCHMARKS ?= layers routing loading paper_phase calibrated schedule sharing devices substrate rdd spiking sampling microcircuit
 
-.PHONY: demo test slow lint wheel floors bench
+.PHONY: demo test slow lint docs wheel floors bench
 
 demo: $(INSTALLED)
 	$(BIN)/torchsal demo
@@ -21,6 +21,9 @@ lint: $(INSTALLED)
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy torchsal
 	$(BIN)/mypy recipes examples
+
+docs: $(INSTALLED)
+	$(BIN)/mkdocs build --strict
 
 wheel: $(INSTALLED)
 	.ci/check-wheel

@@ -54,7 +54,7 @@ def memory() -> None:
     for width in 256, 512, 1024:
         layer = placed((width, width), **UNEVEN)
         tracemalloc.start()
-        torchsal.align(layer, 150 * width)
+        torchsal.align(layer, 2000 * width)
         print(f"{width} × {width}: {tracemalloc.get_traced_memory()[1] / width**2:.0f} B a synapse")
         tracemalloc.stop()
 

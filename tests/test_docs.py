@@ -1,11 +1,10 @@
 """The manual's code runs, and its links lead somewhere."""
 
-import inspect
 import re
-from operator import attrgetter
 from pathlib import Path
 
 import pytest
+import torch
 
 import torchsal
 
@@ -22,7 +21,9 @@ def pages_with(pattern):
 
 
 @pages_with("```python")
-def test_the_code_runs(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize("seed", [0, *(pytest.param(x, marks=pytest.mark.slow) for x in (1, 2, 3))])
+def test_the_code_runs(page, seed, tmp_path, monkeypatch):
+    torch.manual_seed(seed)
     monkeypatch.chdir(tmp_path)
     blocks, scope = CODE.findall(PAGES[page]), {"__name__": "manual"}
     assert len(blocks) == PAGES[page].count("```python")
@@ -40,15 +41,6 @@ def test_the_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
-def test_the_api_page_has_every_public_name_with_its_true_defaults():
-    text = PAGES[ROOT / "docs" / "api.md"]
-    assert set(torchsal.__all__) <= set(re.findall(r"`(\w+)", text))
-    signatures = re.findall(r"(?:^\||,) `([\w.]+)\((.*?)\)`", text, re.MULTILINE)
-    assert len(signatures) > 30
-    for name, arguments in signatures:
-        real = inspect.signature(attrgetter(name)(torchsal)).parameters
-        shown = inspect.signature(eval(f"lambda {arguments}: None", dict(vars(torchsal))))
-        for each in shown.parameters.values():
-            assert (each.kind, each.default) == (real[each.name].kind, real[each.name].default), (
-                name
-            )
+def test_the_api_page_has_every_public_name():
+    listed = re.findall(r"^::: torchsal\.(\w+)", PAGES[ROOT / "docs" / "api.md"], re.MULTILINE)
+    assert set(torchsal.__all__) <= set(listed)

@@ -13,13 +13,14 @@ from ..runs.folder import Run
 from . import terminal
 
 TRAINER_COMMANDS = {
-    "fit": "train a recipe, then test it: fit --config symmnet/sal",
+    "fit": "train a recipe, then test it: fit symmnet/sal",
     "validate": "validate a trained model: validate --ckpt_path RUN",
     "test": "test a trained model: test --ckpt_path RUN",
 }
 #: Each is a module of this package, whose ``main(parser, arguments)`` returns the exit status.
 TOOLS = {
     "sweep": "run a grid of fits: sweep sweeps/microcircuit",
+    "figure": "draw a figure of the paper: figure 4 --quick",
     "report": "compare the runs of a folder on one page: report DIR",
     "dashboard": "build the comparison dashboard on Weights & Biases",
 }
@@ -46,8 +47,15 @@ class _Parser(argparse.ArgumentParser):
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
     terminal.share_the_cores()
+    with terminal.any_reader():
+        return _run(list(sys.argv[1:] if arguments is None else arguments))
+
+
+def _run(arguments: list[str]) -> int:
     try:
-        outcome = _dispatch(list(sys.argv[1:] if arguments is None else arguments))
+        outcome = _dispatch(arguments)
+        if isinstance(outcome, Run):
+            print(f"Results are in {outcome.path}")
     except _USER_ERRORS as error:
         if os.environ.get("TORCHSAL_TRACEBACK"):
             raise
@@ -56,10 +64,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("torchsal: interrupted", file=sys.stderr)
         return 130
-    if isinstance(outcome, Run):
-        print(f"Results are in {outcome.path}")
-        return 0
-    return outcome or 0
+    return outcome if isinstance(outcome, int) else 0
 
 
 def _dispatch(arguments: list[str]) -> Run | int | None:
@@ -76,6 +81,8 @@ def _dispatch(arguments: list[str]) -> Run | int | None:
     for name, summary in TOOLS.items():
         commands.add_parser(name, help=summary, add_help=False)
 
+    if arguments[:1] == ["study"] and arguments[1:] and not arguments[1].startswith("-"):
+        arguments[1] = arguments[1].lower().replace("_", "-")
     # Only the command's own words are parsed here; the rest belongs to the command.
     words = 2 if arguments[:1] == ["study"] else 1
     chosen, rest = parser.parse_args(arguments[:words]), arguments[words:]

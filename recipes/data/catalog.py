@@ -67,7 +67,7 @@ class Dataset:
             )
         return folder
 
-    def is_in(self, root: str | Path) -> bool:
+    def is_in(self, root: str | Path | None) -> bool:
         try:
             return bool(self.locate(root, download=False))
         except FileNotFoundError:

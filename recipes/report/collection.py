@@ -102,7 +102,7 @@ def collect(folder: Path) -> tuple[list[Family], list[tuple[str, str]]]:
     results, notes = [], []
     for marker in sorted(folder.rglob("run.json"), key=lambda file: _natural(str(file))):
         try:
-            results.append(_read(marker.parent))
+            results.append(read_result(marker.parent))
         except (ValueError, OSError, KeyError) as error:
             notes.append((str(marker.parent.relative_to(folder)), f"Unreadable: {error}"))
     # A run with the same seeds is no new sample, so the later one stands for both.
@@ -122,7 +122,7 @@ def collect(folder: Path) -> tuple[list[Family], list[tuple[str, str]]]:
     return _families(finished.values()), notes
 
 
-def _read(path: Path) -> Result:
+def read_result(path: Path) -> Result:
     run = Run(path)
     config = flattened(read_config(str(path / "config.yaml")))
     text = None

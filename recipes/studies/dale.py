@@ -56,6 +56,8 @@ def main(run: Run, settings: Settings) -> dict[str, float]:
             run.log({"plastic": name, "noise": noise, **dict(zip(columns, row, strict=True))})
         summary[f"{prefix}{name}/first_gap"] = float(first.diff().abs().mean())
         summary[f"{prefix}{name}/gap"] = float(last.diff().abs().mean())
+        summary[f"{prefix}{name}/median_gap"] = float(last.diff().abs().quantile(0.5))
+        summary[f"{prefix}{name}/largest_gap"] = float(last.diff().abs().max())
         summary[f"{prefix}{name}/sign_changes"] = int((first * last < 0).any(1).sum())
         _draw(axes, effective, last, f"{CASES[name][2]}, noise {noise:g}")
     run.save_figure("dale", figure)
@@ -63,14 +65,18 @@ def main(run: Run, settings: Settings) -> dict[str, float]:
     return summary
 
 
-def _course(case: str, noise: float, settings: Settings) -> Tensor:
-    """The effective weights after each update, as ``(updates + 1, starts, 2)``."""
-    generator = seeded_generator("cpu", settings.seed)
-    offsets = noise * torch.randn(len(STARTS), 5, 4, generator=generator)
-    biases = torch.tensor([0.0, 0.0, -2.0, -2.0]) + offsets[:, 4]
-    weights, rates = torch.zeros(len(STARTS), 4, 4), torch.zeros(4, 4)
+def circuits(count: int, noise: float, seed: int) -> tuple[Tensor, Tensor]:
+    """The weights and biases of so many circuits, each with noise of its own."""
+    offsets = noise * torch.randn(count, 5, 4, generator=seeded_generator("cpu", seed))
+    weights = torch.zeros(count, 4, 4)
     for synapses, mean in (DIRECT, 1), (INWARD, 4), (OUTWARD, -1):
         weights[:, *synapses] = mean + offsets[:, *synapses]
+    return weights, torch.tensor([0.0, 0.0, -2.0, -2.0]) + offsets[:, 4]
+
+
+def _course(case: str, noise: float, settings: Settings) -> Tensor:
+    """The effective weights after each update, as ``(updates + 1, starts, 2)``."""
+    (weights, biases), rates = circuits(len(STARTS), noise, settings.seed), torch.zeros(4, 4)
     plastic, sign, _ = CASES[case]
     weights[:, *plastic], rates[plastic] = sign * torch.tensor(STARTS), LR
     course = weight_course(
@@ -84,10 +90,10 @@ def _course(case: str, noise: float, settings: Settings) -> Tensor:
         signs=SIGNS,
         senders=SENDERS,
     )
-    return _effective(course, biases)
+    return effective_weights(course, biases)
 
 
-def _effective(weights: Tensor, biases: Tensor) -> Tensor:
+def effective_weights(weights: Tensor, biases: Tensor) -> Tensor:
     """The effective weights to neuron 0 from 1, and to 1 from 0, in the last dimension."""
     rate = biases[:, INWARD[1]].sigmoid()
     relayed = (weights[..., *INWARD] * rate + biases[:, INWARD[0]]).sigmoid() / rate

@@ -48,7 +48,7 @@ def main(run: Run, settings: Settings) -> dict[str, float]:
     figure = Figure(figsize=(9.5, 7), layout="constrained")
     (timing, learning), (plane, proof) = figure.subplots(2, 2)
     summary = _timing(timing, run, settings)
-    courses = _courses(settings)
+    courses = learning_courses(settings)
     for name, course in courses.items():
         rows = enumerate(course.tolist())
         run.log(*({"plastic": name, "update": k, "w12": a, "w21": b} for k, (a, b) in rows))
@@ -62,20 +62,15 @@ def main(run: Run, settings: Settings) -> dict[str, float]:
     return summary
 
 
-def _pair(w12: float, w21: float) -> Tensor:
+def pair_of(w12: float, w21: float) -> Tensor:
     return torch.tensor([[0.0, w12], [w21, 0.0]])
 
 
 def _timing(axes: Axes, run: Run, s: Settings) -> dict[str, float]:
     cases = {"asymmetric": (s.w12, s.w21), "symmetric": (s.middle, s.middle)}
-    weights = torch.stack([_pair(*case) for case in cases.values()])
-    network = Network([torch.tensor([[s.b1, s.b2]] * len(cases))], {(0, 0): weights}, s.tau_ref)
-    spikes = simulate(network, HISTOGRAM_STEPS, record=True, seed=s.seed).spikes
-    assert spikes is not None
-    summary = {}
+    summary, tables = {}, timing_histograms(list(cases.values()), s, HISTOGRAM_STEPS)
     for number, (name, (w12, w21)) in enumerate(cases.items()):
-        lags, exact = theory.stdd(w12, w21, s.b1, s.b2, tau_ref=s.tau_ref, max_lag=3 * s.tau_ref)
-        counted = _histogram(spikes[:, number, 0], 3 * s.tau_ref)
+        lags, exact, counted = tables[number]
         shown, color = lags != 0, f"C{3 * (1 - number)}"
         axes.plot(lags[shown], exact[shown], color=color, label=f"{W12} = {w12:g}, {W21} = {w21:g}")
         axes.plot(lags[shown], counted[shown], ".", color=color, markersize=2.5)
@@ -88,6 +83,23 @@ def _timing(axes: Axes, run: Run, s: Settings) -> dict[str, float]:
     return summary
 
 
+def timing_histograms(
+    cases: list[tuple[float, float]], s: Settings, steps: int
+) -> list[tuple[Tensor, Tensor, Tensor]]:
+    """For each (W₁₂, W₂₁): the lags, and their exact and their simulated probabilities."""
+    weights, longest = torch.stack([pair_of(*case) for case in cases]), 3 * s.tau_ref
+    network = Network([torch.tensor([[s.b1, s.b2]] * len(cases))], {(0, 0): weights}, s.tau_ref)
+    spikes = simulate(network, steps, record=True, seed=s.seed).spikes
+    assert spikes is not None
+    return [
+        (
+            *theory.stdd(*case, s.b1, s.b2, tau_ref=s.tau_ref, max_lag=longest),
+            _histogram(own, longest),
+        )
+        for case, own in zip(cases, spikes[:, :, 0].unbind(1), strict=True)
+    ]
+
+
 def _histogram(spikes: Tensor, max_lag: int) -> Tensor:
     """Count t₁ − t₂ between consecutive steps on which anything fires."""
     times = spikes.any(1).nonzero()[:, 0]
@@ -97,12 +109,12 @@ def _histogram(spikes: Tensor, max_lag: int) -> Tensor:
     return counts / counts.sum()
 
 
-def _courses(s: Settings) -> dict[str, Tensor]:
+def learning_courses(s: Settings) -> dict[str, Tensor]:
     """For each choice of plastic weights, (W₁₂, W₂₁) after every update."""
     course = weight_course(
-        _pair(s.w12, s.w21).expand(len(PLASTIC), 2, 2),
+        pair_of(s.w12, s.w21).expand(len(PLASTIC), 2, 2),
         torch.tensor([s.b1, s.b2]),
-        LR * torch.stack([_pair(*shares) for shares in PLASTIC.values()]),
+        LR * torch.stack([pair_of(*shares) for shares in PLASTIC.values()]),
         tau_ref=s.tau_ref,
         updates=s.updates,
         steps=UPDATE_STEPS,

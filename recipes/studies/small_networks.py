@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchsal import progress
 from torchsal.engine import Network, simulate
+from torchsal.neuron import PSP, RectPSP
 from torchsal.seeds import derive_seed
 
 
@@ -19,6 +20,7 @@ def weight_course(
     seed: int,
     signs: Tensor | None = None,
     senders: list[int] | None = None,
+    psp: PSP = RectPSP(),
 ) -> Tensor:
     """Apply ΔW = rates·τ·G again and again. Returns W as ``(updates + 1, batch, post, pre)``.
 
@@ -27,7 +29,7 @@ def weight_course(
     """
     course, state = [weights], None
     for update in progress.over(range(updates), f"{updates:,} updates"):
-        network = Network([biases.expand(len(weights), -1)], {(0, 0): course[-1]}, tau_ref)
+        network = Network([biases.expand(len(weights), -1)], {(0, 0): course[-1]}, tau_ref, psp)
         own_seed = derive_seed(seed, update)
         activity = simulate(network, steps, pairs=[(0, 0)], state=state, seed=own_seed)
         g = activity.g[0, 0][:, 0, :, senders or slice(None)]

@@ -3,7 +3,7 @@
 A high rate aligns B sooner, and a low one more closely. The paper trains for 200 epochs at 0.4.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -22,9 +22,6 @@ from ..runs.folder import Run
 from .options import option
 
 EPOCH_SECONDS = 320
-
-#: For each layer and learning rate, the angle at the start and after every phase.
-Angles = dict[str, dict[float, list[float]]]
 
 
 @dataclass
@@ -46,40 +43,45 @@ class Settings:
 
 
 def main(run: Run, settings: Settings) -> dict[str, float]:
-    angles: Angles = {}
+    rows, finals = [], {}
     for lr in progress.over(settings.lrs, f"{len(settings.lrs)} learning rates"):
-        torch.manual_seed(settings.seed)
-        layers = {
-            f"fc{number}": Reciprocal(*shape, bias=False)
-            for number, shape in enumerate(pairwise(settings.widths), start=1)
-        }
-        rule = SAL.paper(lr=lr, steps=1000 * EPOCH_SECONDS).attach(layers)
-        for phases in progress.each(range(settings.epochs + 1)):
-            if phases:
-                rule.step()
-            row = {"lr": lr, "simulated_seconds": phases * EPOCH_SECONDS}
-            for name, entry in alignment(layers).items():
-                row[f"angle/{name}"] = entry.angle
-                angles.setdefault(name, {}).setdefault(lr, []).append(entry.angle)
+        for row in angle_course(lr, settings):
             run.log(row)
-    run.save_figure("time-course", _figure(angles, settings))
+            rows.append(row)
+        finals[lr] = {key: value for key, value in rows[-1].items() if key.startswith("angle/")}
+    run.save_figure("time-course", figure_of(rows, settings.widths))
 
-    print(f"{'lr':<6}", *(f"{name:>7}" for name in angles))
-    for lr in settings.lrs:
-        print(f"{lr:<6g}", *(f"{courses[lr][-1]:>6.1f}°" for courses in angles.values()))
-    return {
-        f"sal/{lr:g}/angle/{name}": courses[lr][-1]
-        for lr in settings.lrs
-        for name, courses in angles.items()
+    print(f"{'lr':<6}", *(f"{key.removeprefix('angle/'):>7}" for key in finals[lr]))
+    for lr, angles in finals.items():
+        print(f"{lr:<6g}", *(f"{angle:>6.1f}°" for angle in angles.values()))
+    return {f"sal/{lr:g}/{key}": x for lr, angles in finals.items() for key, x in angles.items()}
+
+
+def angle_course(lr: float, settings: Settings) -> Iterator[dict[str, float]]:
+    """Each layer's angle at the start and after every phase."""
+    torch.manual_seed(settings.seed)
+    layers = {
+        f"fc{number}": Reciprocal(*shape, bias=False)
+        for number, shape in enumerate(pairwise(settings.widths), start=1)
     }
+    rule = SAL.paper(lr=lr, steps=1000 * EPOCH_SECONDS).attach(layers)
+    for phases in progress.each(range(settings.epochs + 1)):
+        if phases:
+            rule.step()
+        angles = {f"angle/{name}": entry.angle for name, entry in alignment(layers).items()}
+        yield {"lr": lr, "simulated_seconds": phases * EPOCH_SECONDS, **angles}
 
 
-def _figure(angles: Angles, settings: Settings) -> Figure:
-    figure = Figure(figsize=(0.6 + 3.4 * len(angles), 3.9), layout="constrained")
-    panels = figure.subplots(1, len(angles), sharey=True, squeeze=False)[0]
-    times = [phases * EPOCH_SECONDS for phases in range(settings.epochs + 1)]
-    for axes, name, (n_in, n_out) in zip(panels, angles, pairwise(settings.widths), strict=True):
-        series = {f"η = {lr:g}": (times, course) for lr, course in angles[name].items()}
+def figure_of(rows: Sequence[dict[str, float]], widths: Sequence[int]) -> Figure:
+    figure = Figure(figsize=(3.4 * len(widths) - 2.8, 3.9), layout="constrained")
+    panels = figure.subplots(1, len(widths) - 1, sharey=True, squeeze=False)[0]
+    times, lrs = (sorted({row[key] for row in rows}) for key in ("simulated_seconds", "lr"))
+    for number, (axes, (n_in, n_out)) in enumerate(zip(panels, pairwise(widths), strict=True)):
+        name = f"fc{number + 1}"
+        series = {
+            f"η = {lr:g}": (times, [row[f"angle/{name}"] for row in rows if row["lr"] == lr])
+            for lr in lrs
+        }
         plot.curves(axes, series, xlabel="simulated time (s)")
         axes.set(title=f"{name}: {n_in} → {n_out}", xlim=(0, times[-1]))
         axes.locator_params("x", nbins=4)

@@ -59,11 +59,7 @@ def main(run: Run, settings: Settings) -> dict[str, float]:
     first_layers: dict[str, Reciprocal] = {}
     jobs = [(name, seed) for seed in range(settings.seeds) for name in RULES]
     for name, seed in progress.over(jobs, f"{len(jobs)} runs"):
-        layer = _layer(settings.width, seed)
-        rule, course = RULES[name]().attach(layer), [alignment(layer)["layer"]]
-        for _ in times[1:]:
-            rule.step()
-            course.append(alignment(layer)["layer"])
+        layer, course = aligned_layer(name, seed, settings)
         courses[name].append(course)
         first_layers.setdefault(name, layer)
         rows = zip(times, map(dataclasses.asdict, course), strict=True)
@@ -79,6 +75,17 @@ def main(run: Run, settings: Settings) -> dict[str, float]:
         angle, signs, ratio = means
         print(f"{name.upper():<6}{angle:>7.1f}°{signs:>8.1%}{ratio:>9.2f}")
     return summary
+
+
+def aligned_layer(
+    name: str, seed: int, settings: Settings
+) -> tuple[Reciprocal, list[LayerAlignment]]:
+    layer = _layer(settings.width, seed)
+    rule, course = RULES[name]().attach(layer), [alignment(layer)["layer"]]
+    for _ in progress.each(range(settings.seconds // PHASE_SECONDS)):
+        rule.step()
+        course.append(alignment(layer)["layer"])
+    return layer, course
 
 
 @torch.no_grad()

@@ -24,7 +24,7 @@ def run_recipe(command: str, arguments: Sequence[str]) -> Run | None:
     process.keep_freed_memory()
     process.quieten_lightning()
     process.find_local_modules()
-    own, overrides = _split_arguments(arguments)
+    own, overrides = _split_arguments(command, arguments)
     layers = [read_config(name) for name in own.config]
     if any("grid" in layer for layer in layers):
         raise ValueError(f"That config is a sweep. Run `torchsal sweep {own.config[-1]}`.")
@@ -83,13 +83,20 @@ def _follows(cli: RecipeCLI) -> bool:
     return any(getattr(getattr(each, "rule", None), "follow", False) for each in callbacks)
 
 
-def _split_arguments(arguments: Sequence[str]) -> tuple[argparse.Namespace, list[str]]:
+def _split_arguments(
+    command: str, arguments: Sequence[str]
+) -> tuple[argparse.Namespace, list[str]]:
     """Take out the arguments that are needed before LightningCLI can start."""
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False, exit_on_error=False)
     parser.add_argument("-c", "--config", action="append", default=[])
     parser.add_argument("--ckpt_path")
     parser.add_argument("--out")
-    return parser.parse_known_args(arguments)
+    parser.add_argument("--seed")
+    if arguments and not arguments[0].startswith("-"):
+        is_run = command != "fit" or Path(arguments[0]).is_dir() or arguments[0].endswith(".ckpt")
+        arguments = ["--ckpt_path" if is_run else "--config", *arguments]
+    own, overrides = parser.parse_known_args(arguments)
+    return own, overrides + [f"--seed_everything={own.seed}"] * (own.seed is not None)
 
 
 def _execute(cli: RecipeCLI, command: str, source: Path | None) -> dict[str, Any]:

@@ -23,7 +23,8 @@ from .checkpoints import AtomicCheckpointIO, LastEpoch
 from .recording import Bookkeeping, RunLogger
 
 _DESCRIPTION = (
-    "--config takes a YAML file or a shipped name such as symmnet/sal, and --out DIR is short for "
+    "The first argument, or --config, is a YAML file or a shipped name such as symmnet/sal; a run "
+    "folder there is the --ckpt_path. --seed is short for --seed_everything, and --out for "
     "--trainer.default_root_dir. To list a recipe's own options, use --model.help "
     "torchsal_recipes.models.symmnet.SymmNet or --data.help torchsal_recipes.data.module.Images."
 )

@@ -13,11 +13,12 @@ def test_plastic_weights_meet_or_follow(succeed):
 
 
 def test_only_the_rectangle_is_exact_and_every_shape_gets_the_sign_right(succeed):
-    run = succeed("study", "psp-shapes", "--tau-ref", 5, "--biases", 2)
+    run = succeed("study", "psp-shapes", "--tau-ref", 5, "--biases", 2, "--updates", 10)
     summary, shapes = run.summary(), ("rect", "short", "long")
     rect, short, long = (summary[f"{name}/mean_deviation"] for name in shapes)
     assert rect < 1e-6 < short < long
     assert [summary[f"{name}/sign_agreement"] for name in shapes] == [1, 1, 1]
+    assert summary["rect/simulated_deviation"] < 0.02 < summary["long/simulated_deviation"]
     assert (run.path / "psp-shapes.png").exists()
 
 

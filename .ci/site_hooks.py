@@ -1,0 +1,34 @@
+"""Make the site from pages and docstrings that are written to be read in a checkout."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+from griffe import Extension
+from mkdocs.structure.files import File, Files
+
+ROOT = Path(__file__).parent.parent
+_LINKED = ("LICENSE", "CITATION.cff", "examples/brian2_device.py", "recipes/data/sample")
+
+
+def on_files(files: Files, config: Any) -> Files:
+    readme = (ROOT / "README.md").read_text("utf-8").replace("](docs/", "](")
+    files.append(File.generated(config, "index.md", content=readme))
+    for name in _LINKED:
+        for path in (ROOT / name).glob("[LR]*") if (ROOT / name).is_dir() else [ROOT / name]:
+            own = path.relative_to(ROOT).as_posix()
+            files.append(File.generated(config, own, content=path.read_bytes()))
+    return files
+
+
+def on_page_markdown(markdown: str, **_: Any) -> str:
+    return markdown.replace("](../", "](")
+
+
+class AsMarkdown(Extension):
+    """Drop reStructuredText's roles, and fence the examples."""
+
+    def on_instance(self, *, obj: Any, **_: Any) -> None:
+        if obj.docstring:
+            text = re.sub(r":(class|func|meth):`", "`", obj.docstring.value).replace("::\n", ":\n")
+            obj.docstring.value = re.sub(r"(?m)^>>> .*(\n.+)*", r"```pycon\n\g<0>\n```", text)

@@ -1,0 +1,33 @@
+site_name: torchsal
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+hooks: [.ci/site_hooks.py]
+markdown_extensions: [pymdownx.highlight, pymdownx.superfences, {toc: {permalink: true, toc_depth: 3}}]
+validation: {anchors: warn, omitted_files: warn, unrecognized_links: warn}
+not_in_nav: /recipes/
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            extensions: [.ci/site_hooks.py:AsMarkdown]
+            docstring_options: {warn_missing_types: false}
+            docstring_section_style: list
+            filters: ["!^_", "!^(extra_repr|check_substrate|on_|setup|teardown)"]
+            heading_level: 3
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false
+nav:
+  - index.md
+  - tutorial.md
+  - Your model: [layers.md, rules.md, lightning.md, huggingface.md, spiking.md, hardware.md]
+  - The methods: [sal.md, rdd-stdwi.md, sampling.md, microcircuits.md, theory.md]
+  - Experiments: [recipes.md, language.md, sequences.md, sweeps.md, wandb.md, paper.md, results.md]
+  - Reference: [api.md, architecture.md]
