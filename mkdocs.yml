@@ -15,7 +15,7 @@ plugins:
           paths: [.]
           options:
             extensions: [.ci/site_hooks.py:AsMarkdown]
-            docstring_options: {warn_missing_types: false}
+            docstring_options: {warn_missing_types: false, warn_unknown_params: false}
             docstring_section_style: list
             filters: ["!^_", "!^(extra_repr|check_substrate|on_|setup|teardown)"]
             heading_level: 3

@@ -52,5 +52,6 @@ def draw(rows: list[Row]) -> Figure:
     panels["c"].set(
         xlim=(w12.min(), w12.max()), ylim=(w21.min(), w21.max()), title="blue: no drift"
     )
+    panels["c"].locator_params(nbins=5)
     diagonal(panels["c"])
     return figure

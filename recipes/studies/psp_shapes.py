@@ -21,7 +21,7 @@ from .small_networks import weight_course
 
 REACH = 1.5
 #: The biases and weights at which the attractor is simulated too.
-PAIRS, WEIGHTS = list(product((-1, 0, 1), repeat=2)), (-1.5, -1.0, -0.5, 0.5, 1.0, 1.5)
+PAIRS, WEIGHTS = list(product((-1, 0, 1), repeat=2)), (-1.35, -0.9, -0.45, 0.45, 0.9, 1.35)
 UPDATE_STEPS, LR = 40_000, 3.0
 TITLES = {
     "rect": "rectangle",
