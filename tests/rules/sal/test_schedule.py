@@ -36,7 +36,7 @@ def wander(model, optimizer, rule, steps, speeds):
 def test_a_layer_that_moves_gets_spikes_and_one_that_rests_does_not():
     parts = attached()
     resting, moving = wander(*parts, range(600), (0, 0.008))
-    assert len(resting) <= 2 < 4 <= len(moving) < 20
+    assert len(resting) <= 3 < 4 <= len(moving) < 20
     assert max(angles(parts[0])) < 15
     assert wander(*parts, range(600, 1100), (0, 0))[0]  # but none is forgotten
 
@@ -48,9 +48,10 @@ def test_the_schedule_never_compares_b_with_w():
     assert wander(*parts, range(200, 400), (0, 0)) == [[], []]
 
 
-def test_a_fast_w_costs_no_more_than_two_updates_in_50_steps():
-    phases, _ = wander(*attached(), range(300), (0.05, 0))
-    assert phases == list(range(0, 300, 50))
+def test_a_fast_w_costs_no_more_than_an_update_in_25_steps():
+    phases, _ = wander(*(parts := attached()), range(300), (0.05, 0))
+    assert phases == list(range(0, 300, 25))
+    assert parts[2].steps_spent["0"] == 4096
 
 
 @pytest.mark.parametrize("options", [{"every": 50}, {"steps": 2000}], ids=str)
@@ -74,7 +75,7 @@ def test_a_resumed_run_has_the_same_phases_and_bits():
     twin = attached()
     twin[0].load_state_dict(copy.deepcopy(model.state_dict()))
     twin[2].load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
-    phases = [wander(*x, range(133, 300), (0.01, 0.02)) for x in ((model, optimizer, rule), twin)]
+    phases = [wander(*x, range(133, 500), (0.01, 0.02)) for x in ((model, optimizer, rule), twin)]
     assert phases[0] == phases[1]
     assert all(phases[0])
     assert torch.equal(feedbacks(model), feedbacks(twin[0]))

@@ -8,7 +8,6 @@ import numpy as np
 _FIRST_UPDATE_REFRACTORY_TIMES = 256
 _MOST_UPDATES = 7
 ADAPTIVE_UPDATE_REFRACTORY_TIMES = 2048
-_ADAPTIVE_UPDATES = 2
 # A layer's first phase starts from an unrelated B, and training should not wait long for it.
 _ADAPTIVE_FIRST_UPDATES = 8
 
@@ -56,9 +55,11 @@ class SplitBudget:
 class AdaptiveBudget:
     """Give every synapse one update, and more while its layer's gap is above ``tolerance``."""
 
-    def __init__(self, tolerance: float | np.ndarray, is_new: np.ndarray, tau_ref: int) -> None:
+    def __init__(
+        self, tolerance: float | np.ndarray, is_new: np.ndarray, most_updates: int, tau_ref: int
+    ) -> None:
         self._tolerated = np.tan(np.radians(tolerance))
-        self._updates = np.where(is_new, _ADAPTIVE_FIRST_UPDATES, _ADAPTIVE_UPDATES)
+        self._updates = np.where(is_new, _ADAPTIVE_FIRST_UPDATES, most_updates)
         self._steps = ADAPTIVE_UPDATE_REFRACTORY_TIMES * tau_ref
         self.most = int(self._steps * self._updates.max())
 

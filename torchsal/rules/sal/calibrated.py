@@ -31,7 +31,7 @@ from torchsal.rules.sal.following import Follower
 from torchsal.rules.sal.local.layers import run_locally
 from torchsal.rules.sal.paper import PaperSAL
 from torchsal.rules.sal.phase import Phase
-from torchsal.rules.sal.schedule import LOOK_EVERY, Candidates, Schedule, aimed_at, marks_of
+from torchsal.rules.sal.schedule import LOOK_EVERY, Candidates, Schedule, aimed_at, mark_of
 from torchsal.rules.sal.spike_timing import SpikeTimingRule
 from torchsal.rules.sal.tiling import Shape, Tiling
 from torchsal.seeds import derive_seed
@@ -80,7 +80,7 @@ class SAL(SpikeTimingRule):
     """
 
     paper = PaperSAL
-    follow = _is_adaptive = False
+    follow = _is_adaptive = _is_brief = False
 
     def __init__(
         self,
@@ -152,6 +152,8 @@ class SAL(SpikeTimingRule):
         busy = self._busy_layers() if self.optimizer_steps else self.layers
         due = [name for name in regular if name not in candidates and name in busy]
         due = self.ranks.first_value(due + self._schedule().due(candidates))
+        # A B that does not follow is less stale with one update now than with two later.
+        self._is_brief = bool(due) and not self.follow
         self.seconds += time.perf_counter() - started
         return due
 
@@ -192,7 +194,7 @@ class SAL(SpikeTimingRule):
             run = self._run_locally if members[0].placement else self._run
             for name, (feedback, steps) in zip(batch, run(batch, places, tiling), strict=True):
                 feedbacks[name], spent[name] = feedback, steps
-        self._tilings, self.steps_spent = tilings, spent
+        self._tilings, self.steps_spent, self._is_brief = tilings, spent, False
         return feedbacks
 
     def _run(self, batch: Layers, places: list[int], tiling: Tiling) -> list[tuple[Tensor, int]]:
@@ -217,13 +219,10 @@ class SAL(SpikeTimingRule):
             zip(places, outcome.back_off.tolist(), strict=True)
         )
         if self._adapts():
-            updates = (
-                outcome.steps / tiling.rounds / ADAPTIVE_UPDATE_REFRACTORY_TIMES / self.tau_ref
-            )
-            marks = marks_of(members, [self.steps_of(at) for at in places], updates, outcome.gap)
-            self.state["marks"] = self.state.get("marks", {}) | dict(
-                zip(places, marks, strict=True)
-            )
+            self.state["marks"] = self.state.get("marks", {}) | {
+                at: mark_of(layer, self.steps_of(at), gap)
+                for at, layer, gap in zip(places, members, outcome.gap.tolist(), strict=True)
+            }
         for name in compress(batch, outcome.stuck):
             self.warn_once(
                 "activity",
@@ -245,7 +244,9 @@ class SAL(SpikeTimingRule):
         return self._is_adaptive and self.steps is None and self.every == usual_every
 
     def _schedule(self) -> Schedule:
-        return Schedule(self.tolerance, self.every, self.variation if self.follow else 1)
+        if self.follow:
+            return Schedule(self.tolerance, rest=self.every, missed=self.variation)
+        return Schedule(self.tolerance, rest=LOOK_EVERY, missed=1)
 
     def _marked(self, positions: Mapping[str, int]) -> Candidates:
         marks = self.state.get("marks", {}) if self._adapts() else {}
@@ -303,7 +304,7 @@ class SAL(SpikeTimingRule):
         if self.steps is None:
             is_new = np.array([place not in seen for place in places])
             aim = aimed_at(self.tolerance, tiling.sizes) if self._adapts() else self.tolerance
-            budget = AdaptiveBudget(aim, is_new, self.tau_ref)
+            budget = AdaptiveBudget(aim, is_new, 1 if self._is_brief else 2, self.tau_ref)
         else:
             budget = FixedBudget(self.steps, tiling.rounds, self.tau_ref)
         largest_share = _MOST_OVERSHOOT / fastest_factor(self.variation, int(tiling.sizes.max()))

@@ -5,7 +5,7 @@ as they add up to. Neither is found from W − B, and nothing here reads a clock
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, TypeAlias
@@ -17,12 +17,12 @@ from torch import Tensor
 from torchsal.nn.layers.base import ReciprocalLayer
 
 #: Optimizer steps between two looks at how far the steps have led.
-LOOK_EVERY = 10
+LOOK_EVERY = 25
 _LONGEST_WAIT, _WATCHED_SYNAPSES = 1000, 2048
 # What is left of a gap lies partly where W was heading, and so adds up with the next steps.
 _LAG = 0.15
 
-#: What a layer's last phase left: its ``step``, ``updates`` and ``gap``, and some of its weights.
+#: What a layer's last phase left: its ``step`` and ``gap``, and some of its weights.
 Mark: TypeAlias = Mapping[str, Any]
 #: Layers by name, each with its mark and its present step.
 Candidates: TypeAlias = Mapping[str, tuple[ReciprocalLayer, Mark, int]]
@@ -33,11 +33,8 @@ def aimed_at(tolerance: float, synapses: Any) -> Any:
     return tolerance * (0.94 - np.minimum(4 / np.sqrt(synapses), 0.15))
 
 
-def marks_of(
-    layers: Sequence[ReciprocalLayer], steps: Sequence[int], updates: np.ndarray, gaps: np.ndarray
-) -> list[Mark]:
-    rows = zip(steps, updates.tolist(), gaps.tolist(), map(_watched, layers), strict=True)
-    return [dict(zip(("step", "updates", "gap", "weights"), row, strict=True)) for row in rows]
+def mark_of(layer: ReciprocalLayer, step: int, gap: float) -> Mark:
+    return {"step": step, "gap": gap, "weights": _watched(layer)}
 
 
 @dataclass(frozen=True)
@@ -45,7 +42,7 @@ class Schedule:
     """Tells which of the layers that have had a phase need another.
 
     Attributes:
-        rest: the steps that a layer waits after a phase of two updates or more, or else half.
+        rest: the steps that a layer waits at least after a phase.
         missed: the share of each step that B does not take.
     """
 
@@ -56,11 +53,7 @@ class Schedule:
     def due(self, candidates: Candidates) -> list[str]:
         """Those whose gap would be too wide before the next look. NaN is, and so gets named."""
         waits = {name: step - mark["step"] for name, (_, mark, step) in candidates.items()}
-        rested = {
-            name: each
-            for name, each in candidates.items()
-            if 2 * waits[name] >= min(each[1]["updates"], 2) * self.rest
-        }
+        rested = {name: each for name, each in candidates.items() if waits[name] >= self.rest}
         gaps = self.expected_gaps(rested, ahead=LOOK_EVERY // 2)
         return [
             name
