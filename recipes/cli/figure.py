@@ -43,7 +43,9 @@ def main(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> int:
     write_text(folder / f"{name}.csv", text.getvalue())
     figure = module.draw(rows)
     note = " (shortened by --quick)" * options.quick
-    figure.suptitle(f"After figure {options.number} of Gierlich et al.: {entry.title}{note}")
+    figure.suptitle(
+        f"After figure {options.number} of Gierlich et al.: {entry.title}{note}", wrap=True
+    )
     for kind in "png", "pdf":
         with replacing(folder / f"{name}.{kind}") as stream:
             figure.savefig(stream, format=kind, dpi=110)

@@ -69,7 +69,7 @@ def _recovery(axes: Axes, rows: list[Row]) -> None:
 
     def switch(run: list[Row]) -> int:
         signs = np.sign(columns(run, "b12")[0])
-        is_wrong = signs[0] != np.sign(run[0]["w21"])
+        is_wrong = signs[0] != np.sign(run[-1]["w21"])
         return int(is_wrong * (signs != signs[0]).argmax())
 
     run = max(grouped(rows, "seed").values(), key=switch)
