@@ -30,5 +30,6 @@ class AsMarkdown(Extension):
 
     def on_instance(self, *, obj: Any, **_: Any) -> None:
         if obj.docstring:
-            text = re.sub(r":(class|func|meth):`", "`", obj.docstring.value).replace("::\n", ":\n")
+            text = re.sub(r":(class|func|meth):`~?", "`", obj.docstring.value)
+            text = text.replace("::\n", ":\n")
             obj.docstring.value = re.sub(r"(?m)^>>> .*(\n.+)*", r"```pycon\n\g<0>\n```", text)

@@ -14,7 +14,7 @@ from ..studies.psp_shapes import PAIRS, REACH, TITLES, shapes_of, simulated_attr
 from .panels import W12, W21, columns, diagonal, legend, mosaic, where
 from .work import Row, Work
 
-TAU_REF, TIMED = 10, [(0, 0), (-1, 1), (1, -1)]
+TAU_REF, TIMED = 10, [(0.0, 0.0), (-1.0, 1.0), (1.0, -1.0)]
 
 
 def measure(work: Work) -> list[Row]:
@@ -31,7 +31,8 @@ def _rows(psp: PSP, work: Work) -> Iterator[Row]:
     for b1, b2 in TIMED:
         lags, p = theory.stdd(1, 1, b1, b2, tau_ref=TAU_REF, psp=psp, max_lag=3 * TAU_REF)
         for lag, value in zip(lags.tolist(), p.tolist(), strict=True):
-            yield from [{"panel": "b", "b1": b1, "b2": b2, "lag": lag, "value": value}] * bool(lag)
+            if lag:
+                yield {"panel": "b", "b1": b1, "b2": b2, "lag": lag, "value": value}
     for b1, b2, w21, exact, simulated in simulated_attractors(psp, TAU_REF, work.pick(60, 30)):
         yield {"panel": "c", "b1": b1, "b2": b2, "w21": w21, "w12": exact, "simulated": simulated}
     for b1, b2 in product(np.linspace(-1, 1, work.pick(9, 5)).tolist(), repeat=2):
