@@ -76,7 +76,10 @@ def test_memory_does_not_grow_with_the_steps(network):
     assert peaks[2] < 1.1 * peaks[1]
 
 
-def test_ctrl_c_ends_an_endless_run_and_its_threads(network):
+def test_ctrl_c_ends_an_endless_run_and_its_threads(network, request):
+    # A shell's background job ignores Ctrl-C, and would run for days.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     simulate(network, 1, seed=0)
     threading.Timer(0.2, signal.raise_signal, [signal.SIGINT]).start()
     started = time.monotonic()

@@ -112,6 +112,7 @@ def test_the_first_five_takes_test_and_the_holdout_never_trains(recordings):
     assert all(len(data.splits["train"].read(key)[0]) >= longest_test for key in train | val)
 
 
+@pytest.mark.slow
 def test_speech_is_learned_and_resumes_to_the_bit(recordings, succeed):
     fit = ("fit", "--config", "speech/sal", "--data.root", recordings, *SMALL, "--model.lr", 0.02)
     fit += ("--model.cosine_decay", False, "--model.delays", 1)

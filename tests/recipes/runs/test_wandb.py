@@ -106,6 +106,7 @@ def test_an_offline_run_holds_its_config_metrics_images_and_table(tiny, succeed,
     assert {metric: value for _, metric, value in table["data"]} == run.summary()
 
 
+@pytest.mark.slow
 def test_a_sweeps_runs_share_a_group_and_seeds_share_an_experiment(command):
     Path("count.yaml").write_text("model.class_path: toy_recipes.Counter\ntrainer.max_epochs: 1")
     options = "--model.stride", 1, 2, "--seeds", 5, "--wandb", "offline"

@@ -12,6 +12,7 @@ def test_plastic_weights_meet_or_follow(succeed):
     assert (run.path / "principle.png").exists()
 
 
+@pytest.mark.slow
 def test_only_the_rectangle_is_exact_and_every_shape_gets_the_sign_right(succeed):
     run = succeed("study", "psp-shapes", "--tau-ref", 5, "--biases", 2, "--updates", 10)
     summary, shapes = run.summary(), ("rect", "short", "long")
@@ -22,6 +23,7 @@ def test_only_the_rectangle_is_exact_and_every_shape_gets_the_sign_right(succeed
     assert (run.path / "psp-shapes.png").exists()
 
 
+@pytest.mark.slow
 def test_effective_weights_meet_under_dales_law_across_a_change_of_sign(succeed):
     run = succeed("study", "dale", "--updates", 50)
     summary = run.summary()
