@@ -32,7 +32,8 @@ def demo(settings: dict[str, str], *arguments: str) -> float:
 
 def main() -> None:
     demo({}, "--epochs", "1")  # compiles
-    alone = {name: min(demo(each) for _ in range(2)) for name, each in SETTINGS.items()}
+    turns = [{name: demo(each) for name, each in SETTINGS.items()} for _ in range(3)]
+    alone = {name: min(turn[name] for turn in turns) for name in SETTINGS}
     with subprocess.Popen([sys.executable, "-c", OTHER_JOB], stdout=subprocess.PIPE) as other:
         try:
             other.stdout.readline()

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from typing import NoReturn
 
-from .. import studies
+from .. import sharing, studies
 from ..runs.folder import Run
 from . import terminal
 
@@ -46,7 +46,9 @@ class _Parser(argparse.ArgumentParser):
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
-    terminal.share_the_cores()
+    if "torch" not in sys.modules:  # Else the process is another program's.
+        sharing.prepare_environment()
+        sharing.watch_the_cores()
     with terminal.any_reader():
         return _run(list(sys.argv[1:] if arguments is None else arguments))
 

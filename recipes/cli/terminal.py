@@ -1,4 +1,4 @@
-"""How the command line shares the machine and its output. The library changes no such setting."""
+"""Output that any locale can print, and that outlasts its reader."""
 
 import codecs
 import io
@@ -9,8 +9,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from typing import Any, TextIO
 
-# GCC's OpenMP spins 300,000 times after each operation, and Intel's and LLVM's for 200 ms.
-_BRIEF_SPINNING = {"GOMP_SPINCOUNT": "300", "KMP_BLOCKTIME": "1"}
 _IN_ASCII = {
     "°": " deg",
     "×": "x",
@@ -21,16 +19,6 @@ _IN_ASCII = {
     "√": "sqrt",
     "‖": "||",
 }
-
-
-def share_the_cores() -> None:
-    """An idle thread that spins takes the core from another job, whose own thread then holds ours.
-
-    OpenMP reads this once, when torch loads it.
-    """
-    if "torch" not in sys.modules and "OMP_WAIT_POLICY" not in os.environ:
-        for name, value in _BRIEF_SPINNING.items():
-            os.environ.setdefault(name, value)
 
 
 @contextmanager
