@@ -29,5 +29,5 @@ FIGURES = {
     12: Entry("the deviations of the proof", "proof", "under a minute"),
     13: Entry("the microcircuit's wiring"),
     14: Entry("exact and simulated spike timing", "spike_timing", "under a minute"),
-    15: Entry("the choice of KP's decay", "kp_decay", "3 hours"),
+    15: Entry("the choice of KP's decay", "kp_decay", "4 hours"),
 }

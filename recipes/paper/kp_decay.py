@@ -4,24 +4,25 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .noise_scan import SCORES, rows_of, shortened
-from .panels import band, columns, legend, mosaic, spreads, where
+from .panels import band, columns, grouped, legend, mosaic, spreads, where
 from .work import Row, Work
 
-SCENARIOS = {"synaptic": 1000, "plasticity": 3000}
+#: Each scenario's levels of noise, and its cycles in a shortened epoch.
+SCENARIOS = {"synaptic": ([0.4, 0.8], 1000), "plasticity": ([0.02, 0.05], 3000)}
 
 
 def measure(work: Work) -> list[Row]:
     rows: list[Row] = []
-    for scenario, cycles in SCENARIOS.items():
-        length = work.pick({}, shortened(cycles, targets=1))
+    for scenario, (levels, cycles) in SCENARIOS.items():
+        noise = f"{scenario}_noise"
+        both = {f"model.{noise}": levels, **work.pick({}, shortened(cycles, targets=1))}
         decays = work.pick({}, {"model.kp_decay": [1e-6, 1e-5, 4e-5, 1e-4, 1e-3]})
-        results = work.sweep("kp_decay", {"config": f"ssn/{scenario}_kp", **length, **decays})
+        results = work.sweep("kp_decay", {"config": f"ssn/{scenario}_kp", **both, **decays})
         results += work.sweep(
-            "kp_decay", {"config": f"ssn/{scenario}_sal", **length, "model.kp_decay": 0}
+            "kp_decay", {"config": f"ssn/{scenario}_sal", **both, "model.kp_decay": 0}
         )
-        rows += (
-            {"noise": scenario, **x} for x in where(rows_of(results, "kp_decay"), stage="final")
-        )
+        for row in where(rows_of(results, "kp_decay", noise), stage="final"):
+            rows.append({"noise": scenario, "level": row.pop(noise), **row})
     return rows
 
 
@@ -30,16 +31,21 @@ def draw(rows: list[Row]) -> Figure:
     figure, panels = mosaic(layout, 9, 6.5, sharex=True)
     for name, axes in panels.items():
         score, scenario = name.split(":")
-        own = where(rows, noise=scenario, rule="kp")
-        band(axes, own, "kp_decay", score, True, color="C0", marker="o", label="KP")
         axes.set(xscale="log", yscale="log", ylabel=SCORES[score])
-        if score == "asymmetry":
+        for number, (level, own) in enumerate(
+            grouped(where(rows, noise=scenario), "level").items()
+        ):
+            kp, color = where(own, rule="kp"), f"C{number}"
+            band(axes, kp, "kp_decay", score, True, color=color, marker="o", label=f"σ = {level:g}")
+            if score == "dkl":
+                (reference,) = columns(where(own, rule="sal"), score)
+                axes.axhline(np.median(reference), color=color, linestyle="--")
+                decays, centres, *_ = spreads(kp, "kp_decay", score, True)
+                axes.plot(decays[centres.argmin()], centres.min(), "o", ms=14, mfc="none", c="C3")
+        if score == "dkl":
+            axes.set_xlabel("decay λ")
+            axes.set_title("dashed: SAL; circled: KP's best", fontsize="small")
+        else:
             axes.set_title(f"{scenario} noise")
-            continue
-        (reference,) = columns(where(rows, noise=scenario, rule="sal"), score)
-        axes.axhline(np.median(reference), color="C2", label="SAL")
-        decays, centres, *_ = spreads(own, "kp_decay", score, True)
-        axes.plot(decays[centres.argmin()], centres.min(), "o", ms=14, mfc="none", color="C3")
-        axes.set_xlabel("decay λ")
-        legend(axes)
+            legend(axes)
     return figure
