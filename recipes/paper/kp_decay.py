@@ -29,23 +29,21 @@ def measure(work: Work) -> list[Row]:
 def draw(rows: list[Row]) -> Figure:
     layout = [[f"{score}:{scenario}" for scenario in SCENARIOS] for score in SCORES]
     figure, panels = mosaic(layout, 9, 6.5, sharex=True)
-    for name, axes in panels.items():
-        score, scenario = name.split(":")
-        axes.set(xscale="log", yscale="log", ylabel=SCORES[score])
-        for number, (level, own) in enumerate(
-            grouped(where(rows, noise=scenario), "level").items()
-        ):
+    for scenario in SCENARIOS:
+        symmetry, fit = (panels[f"{score}:{scenario}"] for score in SCORES)
+        levels = grouped(where(rows, noise=scenario), "level")
+        for number, (level, own) in enumerate(levels.items()):
             kp, color = where(own, rule="kp"), f"C{number}"
-            band(axes, kp, "kp_decay", score, True, color=color, marker="o", label=f"σ = {level:g}")
-            if score == "dkl":
-                (reference,) = columns(where(own, rule="sal"), score)
-                axes.axhline(np.median(reference), color=color, linestyle="--")
-                decays, centres, *_ = spreads(kp, "kp_decay", score, True)
-                axes.plot(decays[centres.argmin()], centres.min(), "o", ms=14, mfc="none", c="C3")
-        if score == "dkl":
-            axes.set_xlabel("decay λ")
-            axes.set_title("dashed: SAL; circled: KP's best", fontsize="small")
-        else:
-            axes.set_title(f"{scenario} noise")
-            legend(axes)
+            style = {"color": color, "marker": "o", "label": f"σ = {level:g}"}
+            for axes, (score, label) in zip((symmetry, fit), SCORES.items(), strict=True):
+                axes.set(xscale="log", yscale="log", ylabel=label)
+                band(axes, kp, "kp_decay", score, True, **style)
+            (reference,) = columns(where(own, rule="sal"), "dkl")
+            fit.axhline(np.median(reference), color=color, linestyle="--")
+            decays, centres, *_ = spreads(kp, "kp_decay", "dkl", True)
+            fit.plot(decays[centres.argmin()], centres.min(), "o", ms=14, mfc="none", c="C3")
+        symmetry.set_title(f"{scenario} noise")
+        legend(symmetry)
+        fit.set_xlabel("decay λ")
+        fit.set_title("dashed: SAL; circled: KP's best", fontsize="small")
     return figure
