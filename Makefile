@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 BRIAN2 := .venv/brian2
-BENCHMARKS ?= layers routing loading paper_phase calibrated schedule sharing devices substrate rdd spiking sampling microcircuit
+BENCHMARKS ?= layers fused routing loading paper_phase calibrated schedule sharing devices substrate rdd spiking sampling microcircuit
 
 .PHONY: demo test slow lint docs wheel floors bench
 

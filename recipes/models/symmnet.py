@@ -21,9 +21,12 @@ class SymmNet(Classifier):
         softmax_before_loss: give the loss probabilities in place of logits, as the authors of the
             paper do.
         classes: that there are. The command line takes this from the data too.
+        fused: compute the two blocks in fewer operations, to the same result but for rounding.
+            This is for runs in float32 that have one core of a CPU each.
     """
 
-    changeable_on_resume = (*Classifier.changeable_on_resume, "softmax_before_loss")
+    changeable_on_resume = (*Classifier.changeable_on_resume, "softmax_before_loss", "fused")
+    fused = False  # for a model that was pickled without it
 
     def __init__(
         self,
@@ -33,10 +36,12 @@ class SymmNet(Classifier):
         cosine_decay: bool = False,
         softmax_before_loss: bool = False,
         classes: int = CLASSES,
+        fused: bool = False,
     ) -> None:
         super().__init__(lr, momentum, cosine_decay, classes)
         self.save_hyperparameters(logger=False)
         self.softmax_before_loss = softmax_before_loss
+        self.fused = fused
         channels, *sides = image_shape
         height, width = (((side - 4) // 2 - 4) // 2 for side in sides)
         if min(height, width) < 1:
@@ -46,6 +51,7 @@ class SymmNet(Classifier):
         self.conv1 = ReciprocalConv2d(channels, 64, 5, bias=False)
         self.norm1 = nn.BatchNorm2d(64)
         self.conv2 = ReciprocalConv2d(64, 64, 5, bias=False)
+        self.conv2.by_winograd = fused
         self.norm2 = nn.BatchNorm2d(64)
         self.fc1 = Reciprocal(64 * height * width, 384)
         self.norm3 = nn.BatchNorm1d(384)
@@ -58,11 +64,19 @@ class SymmNet(Classifier):
     def forward(self, images: Tensor) -> Tensor:
         """(batch, channels, height, width) → (batch, classes) logits."""
         x = images.to(memory_format=torch.channels_last)
-        x = functional.max_pool2d(self.norm1(self.conv1(x).relu_()), 2)
-        x = functional.max_pool2d(self.norm2(self.conv2(x).relu_()), 2)
+        x = self._pooled(self.conv1(x), self.norm1)
+        x = self._pooled(self.conv2(x), self.norm2)
         x = self.norm3(self.fc1(x.flatten(1)).relu_())
         x = self.norm4(self.fc2(x).relu_())
         return self.fc3(x)
 
     def loss(self, logits: Tensor, labels: Tensor) -> Tensor:
         return super().loss(logits.softmax(1) if self.softmax_before_loss else logits, labels)
+
+    def _pooled(self, x: Tensor, norm: nn.BatchNorm2d) -> Tensor:
+        if self.fused:
+            from . import fused_pooling  # loads numba
+
+            if fused_pooling.covers(x, norm):
+                return fused_pooling.rectify_normalise_pool(x, norm)
+        return functional.max_pool2d(norm(x.relu_()), 2)

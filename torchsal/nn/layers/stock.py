@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchsal.nn.layers.base import ReciprocalLayer
-from torchsal.nn.products import functional
+from torchsal.nn.products import functional, winograd
 from torchsal.nn.products.untraced import plain
 from torchsal.nn.products.usage import announce, routed_input
 
@@ -37,6 +37,9 @@ class Reciprocal(_StockLayerWithFeedback, nn.Linear):  # type: ignore[misc]
 
 
 class _ReciprocalConv(_StockLayerWithFeedback):
+    #: Whether to use Winograd's algorithm where it applies. It is faster on one core of a CPU.
+    by_winograd = False
+
     def forward(self, input: Tensor) -> Tensor:
         return _convolution(self, input)
 
@@ -119,6 +122,10 @@ def _convolution(layer: Any, input: Tensor, share: Tensor | None = None) -> Tens
     routed = routed_input(acting, input)
     weight, feedback = _acting_weights(layer, weight, routed is not None, share)
     bias = bias if share is None else None
+    if layer.by_winograd and winograd.covers(layer, input):
+        if feedback is None:
+            return winograd.convolution(input, weight, weight)
+        return announce(acting, winograd.convolution(input, weight, feedback))
     if routed is None or feedback is None:
         return layer._conv_forward(input, weight, bias)
     padding = layer.padding
