@@ -14,7 +14,8 @@ from ..sweep.job import ERROR
 
 # These say where and how a run was made, and not what it computed.
 _INCIDENTAL = re.compile(
-    r"ckpt_path|wandb|data\.(root|download)|trainer\.(default_root_dir|enable_\w+|logger.*)"
+    r"ckpt_path|wandb|model\.fused|data\.(root|download)"
+    r"|trainer\.(default_root_dir|enable_\w+|logger.*)"
 )
 
 
@@ -33,7 +34,9 @@ class Result:
 
     @property
     def experiment(self) -> str:
-        return json.dumps([self.name, self.text, self.settings], sort_keys=True)
+        # A run of an earlier release lacks the keys that a later one leaves unset.
+        given = {key: value for key, value in self.settings.items() if value is not None}
+        return json.dumps([self.name, self.text, given], sort_keys=True)
 
     @property
     def identity(self) -> str:

@@ -11,6 +11,7 @@ from rule_cases import cheap, sgd, small_model, train
 from torch.testing import assert_close
 
 import torchsal
+from torchsal_recipes.report.collection import collect
 from torchsal_recipes.runs.folder import Run
 
 FOLDER = Path(__file__).parent / "format-1"
@@ -92,6 +93,14 @@ def test_old_and_new_runs_of_one_config_are_reported_together(runs, no_figures, 
     listed = (runs / "report" / "runs.csv").read_text("utf-8")
     assert all(f"{name}-1" in listed for name in (*FITS, "two-layer"))
     assert "class_path" not in (runs / "report" / "summary.csv").read_text("utf-8")
+
+
+@pytest.mark.parametrize("name", ["symmnet-sal", "spiking-sal"])
+def test_a_setting_that_came_later_does_not_split_the_seeds(name, runs, no_figures, succeed):
+    new = succeed("fit", "--config", runs / f"{name}-1" / "config.yaml", "--seed_everything=1")
+    groups = [group for family in collect(runs)[0] for group in family.groups]
+    (repeats,) = (group.results for group in groups if group.name == new.about["name"])
+    assert len(repeats) == 2
 
 
 def test_a_finished_sweep_is_not_run_again(runs, command):
