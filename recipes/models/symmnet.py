@@ -22,7 +22,7 @@ class SymmNet(Classifier):
             paper do.
         classes: that there are. The command line takes this from the data too.
         fused: compute the two blocks in fewer operations, to the same result but for rounding.
-            This is for runs in float32 that have one core of a CPU each.
+            This saves time on a CPU, outside mixed precision.
     """
 
     changeable_on_resume = (*Classifier.changeable_on_resume, "softmax_before_loss", "fused")

@@ -37,7 +37,7 @@ class Reciprocal(_StockLayerWithFeedback, nn.Linear):  # type: ignore[misc]
 
 
 class _ReciprocalConv(_StockLayerWithFeedback):
-    #: Whether to use Winograd's algorithm where it applies. It is faster on one core of a CPU.
+    #: Whether to use Winograd's algorithm where it applies. It is faster on a CPU.
     by_winograd = False
 
     def forward(self, input: Tensor) -> Tensor:
