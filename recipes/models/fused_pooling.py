@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.autograd import Function
-from torch.autograd.function import once_differentiable
 from torch.compiler import is_compiling
 
+from torchsal.nn.products import second_order
 from torchsal.nn.products.functional import is_transforming
 
 
@@ -52,8 +52,8 @@ class _Block(Function):
         return torch.addcmul(bias, centred, gain * precision).permute(0, 3, 1, 2)
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, error: Tensor) -> tuple[Tensor | None, ...]:
+        second_order.refuse("Build SymmNet with fused=False.")
         x, gain, pooled, centred, mean, precision = ctx.saved_tensors
         error = error.permute(0, 2, 3, 1).contiguous()
         to_bias, to_gain = error.sum((0, 1, 2)), (error * centred).sum((0, 1, 2)) * precision

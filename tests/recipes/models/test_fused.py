@@ -84,6 +84,14 @@ def test_an_audit_sees_a_fused_symmnet_route_every_error():
     assert torchsal.audit(SymmNet(fused=True), torch.randn(4, 1, 28, 28)).coverage == 1
 
 
+@pytest.mark.parametrize("image_shape", [(1, 28, 28), (2, 17, 22)])  # the pooling, the convolution
+def test_a_gradient_penalty_is_refused_and_not_dropped(image_shape):
+    images = torch.randn(4, *image_shape, requires_grad=True)
+    loss = SymmNet(image_shape, fused=True)(images).square().sum()
+    with pytest.raises(RuntimeError, match=r"no second derivative.*fused"):
+        torch.autograd.grad(loss, images, create_graph=True)
+
+
 def test_mixed_precision_takes_the_stock_steps():
     images = torch.randn(4, 1, 28, 28)
     with torch.autocast("cpu", torch.bfloat16):

@@ -2,6 +2,7 @@
 
 import warnings
 
+import torch
 from torch import Tensor
 from torch.compiler import is_compiling
 
@@ -17,6 +18,15 @@ def watch(error: Tensor | None) -> None:
     """For a backward pass that builds a graph. ``error`` went through the B of a trainable W."""
     if error is not None and not is_compiling() and error.requires_grad:
         error.register_hook(_say)
+
+
+def refuse(remedy: str) -> None:
+    """For a backward formula that builds no graph, where one may be asked of it.
+
+    ``once_differentiable`` would let ``torch.autograd.grad`` drop the second derivative silently.
+    """
+    if torch.is_grad_enabled():
+        raise RuntimeError(f"This step has no second derivative for create_graph=True. {remedy}")
 
 
 def _say(_: Tensor) -> None:

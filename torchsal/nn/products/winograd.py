@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 from torch.autograd import Function
-from torch.autograd.function import once_differentiable
 from torch.compiler import is_compiling
 
+from torchsal.nn.products import second_order
 from torchsal.nn.products.functional import Gradients, is_transforming, unversioned
 
 _KERNEL, _OUTPUTS = 5, 4
@@ -110,8 +110,8 @@ class _Convolution(Function):
         return _from_points(signal.bmm(_to_points(weight, maps.kernel).mT), maps.output)
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, error: Tensor) -> Gradients:
+        second_order.refuse("Turn the layer's by_winograd off, or SymmNet's fused.")
         maps, to_input, to_weight = ctx.maps, None, None
         error = _to_points(error, maps.output)
         if ctx.needs_input_grad[0]:
