@@ -4,9 +4,10 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from torchsal import moves
+from torchsal.hardware import Substrate
 from torchsal.metrics import alignment
 from torchsal.networks import Microcircuit, SamplingNetwork, WakeSleep, kl_divergence
-from torchsal.neuron import AlphaPSP, ExpPSP, ExpWindow, RectPSP, Substrate, TriangularWindow
+from torchsal.neuron import AlphaPSP, ExpPSP, ExpWindow, RectPSP, TriangularWindow
 from torchsal.nn import (
     GLM,
     LIF,

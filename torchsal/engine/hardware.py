@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from torchsal.engine.jobs.populations import Network, Pair, Timing
-from torchsal.neuron import PSP, Substrate, values_of
-from torchsal.neuron.mismatch import Site, on_grid, refractory_times, stretched
-from torchsal.neuron.substrate import TIMING
+from torchsal.hardware import Substrate
+from torchsal.hardware.mismatch import Site, on_grid, refractory_times, stretched
+from torchsal.hardware.substrate import TIMING
+from torchsal.neuron import PSP, values_of
 
 
 def neurons_of(substrate: Substrate) -> Site:

@@ -7,7 +7,7 @@ import torch
 
 from torchsal.engine.backend import Backend
 from torchsal.engine.jobs.circuit import ALIGN, LEARN_AND_COPY, REST, Circuit
-from torchsal.nn.layers.placement import Placement
+from torchsal.hardware.placement import Placement
 
 
 def present(

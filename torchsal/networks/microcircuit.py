@@ -12,12 +12,13 @@ from torchsal.checks import finite, in_range, one_of, whole_number
 from torchsal.engine.backend import check_backend, load_backend
 from torchsal.engine.jobs.circuit import ALIGN, LEARN, LEARN_AND_COPY, REST, Circuit
 from torchsal.engine.memory import require_memory
+from torchsal.hardware import Substrate
+from torchsal.hardware.placement import Placement
+from torchsal.hardware.substrate import TIMING, check_substrate
 from torchsal.networks import circuit_on_chip
 from torchsal.networks.arrays import finite_array, write
-from torchsal.neuron import Substrate, check_tau_ref
-from torchsal.neuron.substrate import TIMING, check_substrate
+from torchsal.neuron import check_tau_ref
 from torchsal.nn import Reciprocal
-from torchsal.nn.layers.placement import Placement
 from torchsal.seeds import derive_seed, run_seed
 
 RULES = ("bp", "fa", "sal")

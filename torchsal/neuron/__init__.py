@@ -1,20 +1,17 @@
-"""The one neuron: its firing law, its PSPs and windows, and the substrate that it runs on."""
+"""The stochastic neuron's firing law, its postsynaptic potentials, and spike-timing windows."""
 
+from torchsal import moves
 from torchsal.neuron.firing import check_tau_ref
-from torchsal.neuron.presets import PRESETS
 from torchsal.neuron.psps import PSP, AlphaPSP, ExpPSP, RectPSP, check_psp
 from torchsal.neuron.shape import values_of
-from torchsal.neuron.substrate import Substrate
 from torchsal.neuron.windows import ExpWindow, TriangularWindow, Window, check_window
 
 __all__ = [
-    "PRESETS",
     "PSP",
     "AlphaPSP",
     "ExpPSP",
     "ExpWindow",
     "RectPSP",
-    "Substrate",
     "TriangularWindow",
     "Window",
     "check_psp",
@@ -22,3 +19,5 @@ __all__ = [
     "check_window",
     "values_of",
 ]
+
+__getattr__ = moves.attribute_finder(__name__)

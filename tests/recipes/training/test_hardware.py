@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from torchsal import Substrate
-from torchsal.neuron import PRESETS
+from torchsal.hardware import PRESETS
 from torchsal_recipes.report.collection import collect
 
 pytestmark = pytest.mark.usefixtures("no_figures")

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchsal.checks import whole_number
+from torchsal.hardware.substrate import Substrate, check_substrate
 from torchsal.neuron import PSP, RectPSP, Window, check_psp, check_tau_ref, values_of
-from torchsal.neuron.substrate import Substrate, check_substrate
 
 #: The populations (post, pre) that a set of synapses leads to and from.
 Pair: TypeAlias = tuple[int, int]

@@ -12,12 +12,13 @@ from torchsal.checks import in_range, whole_number
 from torchsal.engine.backend import check_backend
 from torchsal.engine.jobs.sampling import SPIKE, Tally
 from torchsal.engine.memory import require_memory
+from torchsal.hardware import Substrate
+from torchsal.hardware.placement import Layout, Placed
+from torchsal.hardware.substrate import check_substrate
 from torchsal.networks.arrays import finite_array
 from torchsal.networks.sampling import on_chip, states
-from torchsal.neuron import Substrate, check_tau_ref
-from torchsal.neuron.substrate import check_substrate
+from torchsal.neuron import check_tau_ref
 from torchsal.nn.layers.loading import load_placement, save_placement
-from torchsal.nn.layers.placement import Layout, Placed
 from torchsal.seeds import run_seed
 
 #: Neurons that are held off (0) or on (1).

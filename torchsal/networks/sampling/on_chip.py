@@ -7,9 +7,9 @@ from torchsal.engine import Network, simulate
 from torchsal.engine.backend import load_backend
 from torchsal.engine.hardware import timing_of
 from torchsal.engine.jobs.sampling import ON, SPIKE, Tally, state_places
+from torchsal.hardware.placement import Placement
+from torchsal.hardware.substrate import TIMING
 from torchsal.neuron import RectPSP, TriangularWindow
-from torchsal.neuron.substrate import TIMING
-from torchsal.nn.layers.placement import Placement
 from torchsal.seeds import derive_seed
 
 _NEURON_STEPS_PER_BLOCK = 2**20

@@ -11,11 +11,11 @@ from torch import Tensor, nn
 
 from torchsal.checks import in_range, one_of, positive, whole_number
 from torchsal.engine.jobs.sampling import Tally
+from torchsal.hardware.placement import Placement
 from torchsal.networks.arrays import write
 from torchsal.networks.sampling import on_chip
 from torchsal.networks.sampling.network import SETTLING_REFRACTORY_TIMES, SamplingNetwork
 from torchsal.networks.sampling.teaching import Patterns, Target
-from torchsal.nn.layers.placement import Placement
 from torchsal.seeds import derive_seed, run_seed, seeded_generator
 
 RULES = ("none", "kp", "sal")

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor, nn
 from torch.compiler import is_compiling
 
+from torchsal.hardware.placement import Layout, Placed, Placement
 from torchsal.nn.layers import computed
 from torchsal.nn.layers.drawing import drawn_like, refuse_complex
 from torchsal.nn.layers.loading import keep_feedback, load_placement, save_placement
 from torchsal.nn.layers.owners import WeightOwner, route
-from torchsal.nn.layers.placement import Layout, Placed, Placement
 from torchsal.nn.products import usage
 from torchsal.nn.products.untraced import plain
 

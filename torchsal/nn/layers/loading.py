@@ -6,8 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
+from torchsal.hardware.placement import Placed, Placement
 from torchsal.nn.layers.drawing import drawn_like
-from torchsal.nn.layers.placement import Placed, Placement
 
 #: Follows the key of B, in the key of its substrate.
 SUBSTRATE = "_substrate"

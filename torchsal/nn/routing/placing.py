@@ -2,10 +2,10 @@
 
 from torch import nn
 
-from torchsal.neuron.substrate import Substrate, place
+from torchsal.hardware.placement import Placed, Placement
+from torchsal.hardware.substrate import Substrate, place
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import Target, every_layer, require_layers, roots_of
-from torchsal.nn.layers.placement import Placed, Placement
 
 
 @place.register(nn.Module)

@@ -13,9 +13,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchsal.hardware.placement import Placement
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.loading import SUBSTRATE
-from torchsal.nn.layers.placement import Placement
 from torchsal.nn.routing.survey import few_of
 
 #: The file that holds each key of one saved model.

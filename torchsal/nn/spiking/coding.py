@@ -7,7 +7,8 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence, pad_packed_sequence
 
 from torchsal.checks import finite, whole_number
-from torchsal.neuron import PSP, RectPSP, Substrate
+from torchsal.hardware import Substrate
+from torchsal.neuron import PSP, RectPSP
 from torchsal.nn.layers.stock import Reciprocal
 from torchsal.nn.spiking.filter import optional_filter
 from torchsal.nn.spiking.glm import GLM

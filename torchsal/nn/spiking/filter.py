@@ -8,7 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.compiler import is_compiling
 
-from torchsal.neuron import PSP, RectPSP, Substrate, check_psp, check_tau_ref, values_of
+from torchsal.hardware import Substrate
+from torchsal.neuron import PSP, RectPSP, check_psp, check_tau_ref, values_of
 from torchsal.neuron.shape import lags_up_to, link_kernel_to_values
 from torchsal.nn.spiking.fused.filtering import filter_sequence
 from torchsal.nn.spiking.shapes import check_sequence, check_state

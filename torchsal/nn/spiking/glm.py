@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchsal.engine.backend import check_backend
-from torchsal.neuron import PSP, Substrate, check_tau_ref
+from torchsal.hardware import Substrate
+from torchsal.neuron import PSP, check_tau_ref
 from torchsal.neuron.firing import log_probability
 from torchsal.nn.spiking.activity import WatchedNeurons
 from torchsal.nn.spiking.filter import PSPFilter, as_float

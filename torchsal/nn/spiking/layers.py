@@ -7,8 +7,9 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 
 from torchsal.checks import whole_number
-from torchsal.neuron import PSP, RectPSP, Substrate
-from torchsal.neuron.substrate import TIMING
+from torchsal.hardware import Substrate
+from torchsal.hardware.substrate import TIMING
+from torchsal.neuron import PSP, RectPSP
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.stock import Reciprocal, ReciprocalConv2d
 from torchsal.nn.products.usage import announce

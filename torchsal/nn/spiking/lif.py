@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchsal.checks import in_range, one_of, positive
 from torchsal.engine.backend import check_backend
-from torchsal.neuron import Substrate
+from torchsal.hardware import Substrate
 from torchsal.neuron.lif import SURROGATES, Cell, Kind, LIFState, at_rest, lif_step
 from torchsal.nn.spiking.activity import WatchedNeurons
 from torchsal.nn.spiking.filter import as_float

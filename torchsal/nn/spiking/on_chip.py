@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from torchsal.hardware.mismatch import refractory_times, stretched
+from torchsal.hardware.placement import Placement
 from torchsal.neuron.firing import membrane_of, probability, readiness, rested_unevenly
-from torchsal.neuron.mismatch import refractory_times, stretched
-from torchsal.nn.layers.placement import Placement
 
 
 def along_neurons(values: Tensor, like: Tensor, kernel_dims: int) -> Tensor:

@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 import torch
 from torch import Tensor, nn
 
-from torchsal.neuron.mismatch import log_normal
+from torchsal.hardware.mismatch import log_normal
 from torchsal.nn.layers import computed
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import Layers

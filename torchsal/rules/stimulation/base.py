@@ -12,7 +12,7 @@ from torchsal import progress
 from torchsal.checks import whole_number
 from torchsal.engine.backend import check_backend
 from torchsal.engine.memory import require_memory
-from torchsal.neuron.substrate import TIMING
+from torchsal.hardware.substrate import TIMING
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.rules.core.base import Layers, Rule
 from torchsal.rules.core.weights import check_feedback

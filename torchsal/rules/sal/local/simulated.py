@@ -9,8 +9,8 @@ from torch import Tensor
 from torchsal.engine import Activity, Network, simulate
 from torchsal.engine.hardware import timing_of
 from torchsal.engine.jobs.populations import Timing
+from torchsal.hardware.substrate import TIMING
 from torchsal.neuron import PSP, Window
-from torchsal.neuron.substrate import TIMING
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.rules.sal.batches import replicas_for
 from torchsal.rules.sal.local.chip import Heard, Sides

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsal.neuron.substrate import Substrate
+from torchsal.hardware.substrate import Substrate
 from torchsal.seeds import seeded_generator
 
 Key = int | str

@@ -6,7 +6,7 @@ from functools import singledispatch
 from typing import Any, Self, TypeVar
 
 from torchsal.checks import in_range, one_of, whole_number
-from torchsal.neuron.presets import PRESETS
+from torchsal.hardware.presets import PRESETS
 
 Model = TypeVar("Model")
 
@@ -77,7 +77,7 @@ class Substrate:
     def preset(cls, name: str, **changes: Any) -> Self:
         """A model of "brainscales-2" or "dynap-se2".
 
-        ``torchsal.neuron.PRESETS`` gives each one's source, and says which values are assumed.
+        ``torchsal.hardware.PRESETS`` gives each one's source, and says which values are assumed.
 
         >>> Substrate.preset("BrainScaleS-2", seed=1).bits
         6

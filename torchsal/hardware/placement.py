@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.compiler import is_compiling
 
-from torchsal.neuron import Substrate
-from torchsal.neuron.mismatch import Site, on_grid
+from torchsal.hardware.mismatch import Site, on_grid
+from torchsal.hardware.substrate import Substrate
 
 FORMAT = 1
 # A constant size, for tools that copy or average state dicts entry by entry.
