@@ -12,8 +12,10 @@ from torch.testing import assert_close
 
 import torchsal
 from torchsal import GLM, LIF, SAL, SpikingLinear, Substrate
+from torchsal.hardware.simulated import tiles
 from torchsal.rules import RULES
-from torchsal.rules.sal import batches, phase, schedule
+from torchsal.rules.sal import batches
+from torchsal.rules.sal.calibrated import weight_probe
 
 UNEVEN = {"gain": 0.3, "synapse": 0.3, "sensor": 0.3, "offset": 0.5}
 
@@ -22,7 +24,7 @@ UNEVEN = {"gain": 0.3, "synapse": 0.3, "sensor": 0.3, "offset": 0.5}
 def device():
     with stand_in() as device:
         yield device
-    schedule._places.cache_clear()
+    weight_probe._watched_places.cache_clear()
 
 
 def test_the_stand_in_is_as_strict_as_a_device(device):
@@ -165,12 +167,12 @@ def test_a_default_phase_keeps_to_its_operations_reads_and_memory(shapes, device
         updates.append(1)
         return simulate(*args, **kwargs)
 
-    assumed, updates, simulate = [], [], phase.simulate
+    assumed, updates, simulate = [], [], tiles.simulate
     layers = [torchsal.Reciprocal(*shape).to(DEVICE) for shape in shapes]
     rule = SAL(tolerance=40).attach(layers)
     rule.step()
     monkeypatch.setattr(batches, "require_memory", guard)
-    monkeypatch.setattr(phase, "simulate", counted)
+    monkeypatch.setattr(tiles, "simulate", counted)
     rule.tolerance, before = 1, device.bytes
     device.reset()
     rule.step()

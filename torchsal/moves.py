@@ -47,7 +47,11 @@ MOVES = {
     "torchsal.rules.weight_mirror": "torchsal.rules.baselines.weight_mirror",
     "torchsal.rules.sal_paper": "torchsal.rules.sal.paper",
     "torchsal.rules.calibration": "torchsal.rules.sal",
-    "torchsal.rules.calibration.tiling": "torchsal.rules.sal.tiling",
+    "torchsal.rules.calibration.tiling": "torchsal.hardware.tiling",
+    "torchsal.rules.sal.tiling": "torchsal.hardware.tiling",
+    "torchsal.rules.sal.calibrated.SAL": "torchsal.rules.sal.rule.SAL",
+    "torchsal.rules.sal.calibrated.align": "torchsal.rules.sal.rule.align",
+    "torchsal.rules.sal.local.device.Readings": "torchsal.hardware.device.Readings",
     "torchsal.rules.rdd": "torchsal.rules.stimulation.rdd",
     "torchsal.rules.stdwi": "torchsal.rules.stimulation.stdwi",
     "torchsal.rules.baselines.direct_feedback._Pass": (

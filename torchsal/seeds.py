@@ -1,6 +1,7 @@
 """Seeds derived from counters, so that a generator's whole state is a few integers."""
 
 import hashlib
+import math
 
 import torch
 
@@ -25,3 +26,9 @@ def run_seed(seed: int | None) -> int:
 
 def seeded_generator(device: torch.device | str, *keys: int | str) -> torch.Generator:
     return torch.Generator(device).manual_seed(derive_seed(*keys))
+
+
+def log_normal(normal: torch.Tensor, spread: float) -> torch.Tensor:
+    """Turn standard normal numbers into factors of mean 1 with this standard deviation."""
+    variance = math.log1p(spread**2)
+    return (normal * math.sqrt(variance) - variance / 2).exp()

@@ -1,6 +1,7 @@
 """What a chip's mismatch does to B, and to training: a copy of W against rules that learn B.
 
-Angles are between effective weights. Each seed is another chip.
+Angles are between effective weights. Each seed is another chip. SAL is the local rule at every
+point, also where the chip is ideal.
 """
 
 import warnings
@@ -48,8 +49,8 @@ RULES: dict[str, tuple[str, str, dict[str, Any]]] = {
     "bp": ("a copy", "bp", {}),
     "kp": ("KP", "kp", {}),
     "fa": ("FA", "fa", {}),
-    "sal": ("SAL", "sal", {}),
-    "sal_follow": ("SAL(follow=True)", "sal", {"follow": True}),
+    "sal": ("local SAL", "sal", {"local": True}),
+    "sal_follow": ("local SAL, following", "sal", {"local": True, "follow": True}),
 }
 # Drift needs phases to wander over, so there the steps are shared among this many.
 _DRIFTING_PHASES = 10
@@ -89,10 +90,10 @@ def main(run: Run, settings: Settings) -> dict[str, float]:
     tables = {f"{kind}/{{}}/angle": each for kind, each in tiles.items()}
     tables |= {f"{{}}/{key}": each for key, each in trained.items()}
     for pattern, curves in tables.items():
-        print(f"{pattern.format('x'):<20}", *(f"{x:>7}" for x in curves["sal"]))
+        print(f"{pattern.format('x'):<22}", *(f"{x:>7}" for x in curves["sal"]))
         for rule, points in curves.items():
             means = {x: fmean(values) for x, values in points.items()}
-            print(f"  {RULES[rule][0]:<18}", *(f"{mean:>7.3g}" for mean in means.values()))
+            print(f"  {RULES[rule][0]:<20}", *(f"{mean:>7.3g}" for mean in means.values()))
             summary |= {f"{rule}/{pattern.format(_shown(x))}": mean for x, mean in means.items()}
     return summary
 
@@ -119,11 +120,10 @@ def _tiles(run: Run, settings: Settings) -> dict[str, Curves]:
 def _tile_angles(kind: str, value: Any, seed: int, steps: int) -> dict[str, float]:
     """With W at rest, KP and FA leave B as it was drawn, and following is SAL."""
     torch.manual_seed(seed)
-    # A trace of an offset keeps SAL on the local rule where all else is ideal.
-    fields: dict[str, Any] = {"offset": 1e-9} | ({kind: value} if value else {})
-    layer = Substrate(**fields, seed=seed).apply(torchsal.Reciprocal(64, 32))
+    layer = Substrate(**{kind: value}, seed=seed).apply(torchsal.Reciprocal(64, 32))
     phases = _DRIFTING_PHASES if kind == "drift" else 1
-    rule = torchsal.SAL(steps=max(steps // phases, 1), tau_ref=KINDS[kind].tau_ref).attach(layer)
+    rule = torchsal.SAL(local=True, steps=max(steps // phases, 1), tau_ref=KINDS[kind].tau_ref)
+    rule.attach(layer)
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # The angle shows it.
         for _ in range(phases):
             rule.step()

@@ -24,6 +24,7 @@ _FIXED = (
     "rule.exclude",
     "rule.options.seed",
     "rule.options.follow",
+    "rule.options.local",
 )
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from lightning.pytorch.utilities.model_helpers import is_overridden
 
-from torchsal import plot
+from torchsal import SAL, plot
 from torchsal.metrics import alignment
 from torchsal.nn.layers.finding import named_layers
 
@@ -78,9 +78,14 @@ def run_recipe(command: str, arguments: Sequence[str]) -> Run | None:
     return run
 
 
-def _follows(cli: RecipeCLI) -> bool:
+def _rules(cli: RecipeCLI) -> list[SAL]:
+    """The run's rules that are ``SAL``."""
     callbacks = cli.trainer.callbacks  # type: ignore[attr-defined]
-    return any(getattr(getattr(each, "rule", None), "follow", False) for each in callbacks)
+    return [each.rule for each in callbacks if isinstance(getattr(each, "rule", None), SAL)]
+
+
+def _follows(cli: RecipeCLI) -> bool:
+    return any(rule.follow for rule in _rules(cli))
 
 
 def _split_arguments(
@@ -128,6 +133,8 @@ def _report(cli: RecipeCLI, command: str, run: Run, metrics: dict[str, Any]) -> 
         run.save_figure(name, figure)
     if _follows(cli):
         summary["follow"] = 1
+    if shares := [rule.local_share for rule in _rules(cli) if rule.local_share is not None]:
+        summary["local"] = sum(shares) / len(shares)
     summary = dict(sorted(summary.items()))
     run.finish(summary)
     width = max(map(len, summary), default=0)

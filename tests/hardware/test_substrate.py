@@ -6,11 +6,14 @@ import numpy as np
 import pytest
 import torch
 
-from torchsal import ExpWindow, Substrate, TriangularWindow
+from torchsal import ExpWindow, Reciprocal, SamplingNetwork, Substrate, TriangularWindow
 from torchsal.engine import Network, correlate, simulate
-from torchsal.engine.hardware import realised
 
 backends = pytest.mark.parametrize("backend", ["numba", "torch"])
+
+
+def realised(network):
+    return network.substrate.mismatch_of(network).realise(network)
 
 
 def pair(substrate, tau_ref=4, n=3):
@@ -152,7 +155,7 @@ def slowly(network, steps, copies):
 @pytest.mark.parametrize(
     "fields",
     [
-        {"psp": 0.5},
+        {"psp": 0.5, "seed": 1},
         {"delay": 3},
         {"neuron": "lif"},
         {"tau_ref": 0.3, "psp": 0.3, "delay": 1, "neuron": "LIF"},
@@ -212,3 +215,59 @@ def test_threads_do_not_change_the_spikes(threads):
 def test_a_bad_field_is_named(fields):
     with pytest.raises(ValueError, match=f"substrate's {next(iter(fields))} must"):
         Substrate(**fields)
+
+
+EVERYTHING = {"gain": 0.3, "synapse": 0.3, "offset": 0.5, "sensor": 0.3, "bits": 6, "seed": 3}
+
+
+def test_a_network_is_the_chip_that_its_layers_are():
+    substrate = Substrate(**EVERYTHING, delay=3)
+    layers = substrate.apply([Reciprocal(5, 4), Reciprocal(4, 3)])
+    weights, feedbacks = ([getattr(x, k).detach() for x in layers] for k in ("weight", "feedback"))
+    biases = [torch.zeros(5), *(layer.bias.detach() for layer in layers)]
+    chip = realised(Network.chain(weights, feedbacks, biases, substrate=substrate))
+    for lower, layer in enumerate(layers):
+        assert torch.equal(chip.weights[lower + 1, lower][0], layer.effective_weight())
+        assert torch.equal(chip.weights[lower, lower + 1][0].T, layer.feedback_in_use())
+        assert torch.equal(chip.biases[lower + 1][0], layer.bias + layer.placement.offsets)
+        delays = chip.timing.delays[lower + 1, lower][0]
+        assert torch.equal(delays, layer.placement.delays("forward"))
+
+
+def test_a_recurrent_network_is_the_chip_that_a_sampler_is():
+    sampler = SamplingNetwork(6, substrate=Substrate(**EVERYTHING))
+    weights = {(0, 0): sampler.weight[None]}
+    chip = realised(Network([sampler.bias[None]], weights, substrate=sampler.substrate))
+    assert torch.equal(chip.weights[0, 0][0], sampler.effective_weight())
+    assert torch.equal(chip.biases[0][0], sampler.bias + sampler.placement.offsets)
+
+
+def test_both_directions_read_a_layers_two_sensors():
+    def terms(substrate):
+        options = {"pairs": [(0, 1), (1, 0)], "apart": True, "seed": 0}
+        return simulate(pair(substrate), 2000, **options).g
+
+    substrate = Substrate(sensor=0.3)
+    true, sensed = terms(None), terms(substrate)
+    causal, acausal = substrate.apply(Reciprocal(3, 3)).placement.sensors()
+    at_b = (sensed[0, 1] / true[0, 1])[:, 0, 0].mT
+    torch.testing.assert_close(at_b, torch.stack([acausal, causal]))
+    torch.testing.assert_close((sensed[1, 0] / true[1, 0])[:, 0, 0], at_b.flip(0))
+
+
+def test_the_draws_depend_neither_on_the_batch_nor_on_the_other_weights():
+    def chip(batch, pairs):
+        biases = [torch.zeros(batch, 4)] * 3
+        weights = dict.fromkeys(pairs, torch.ones(batch, 4, 4))
+        return realised(Network(biases, weights, substrate=Substrate(**EVERYTHING)))
+
+    full, bare = chip(3, [(1, 0), (2, 1), (2, 2), (0, 2)]), chip(2, [(2, 2)])
+    assert torch.equal(full.weights[2, 2][:2], bare.weights[2, 2])
+    assert torch.equal(torch.cat(full.biases, 1)[:2], torch.cat(bare.biases, 1))
+    matrices = torch.cat(list(full.weights.values())).flatten(1)
+    assert len(matrices.unique(dim=0)) == 12
+
+
+def test_only_a_substrate_is_taken_for_one():
+    with pytest.raises(TypeError, match=r"substrate must be a torchsal\.Substrate"):
+        Network([torch.zeros(1, 1)], {}, substrate="brainscales-2")

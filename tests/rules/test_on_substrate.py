@@ -80,13 +80,13 @@ def test_the_torch_backend_aligns_as_well():
 
 def test_b_is_a_function_of_the_readings(monkeypatch):
     """With the readings of one chip played back, no other W and no other factors change B."""
-    from torchsal.rules.sal.local.simulated import SimulatedChip
+    from torchsal.hardware.simulated import SimulatedChip
 
     tape, first, second = [], placed(**UNEVEN), placed(**UNEVEN, seed=1)
     second.feedback.copy_(first.feedback)
     for layer in first, second:
         with monkeypatch.context() as patch:
-            for name in "listen", "count_spikes":
+            for name in "count_pairs", "count_spikes":
                 real = getattr(SimulatedChip, name)
 
                 def method(*arguments, real=real, records=layer is first):

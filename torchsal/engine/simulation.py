@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torchsal.checks import whole_number
 from torchsal.engine.backend import backend_name, check_backend, load_backend
-from torchsal.engine.hardware import realised, sensed
 from torchsal.engine.jobs.populations import Activity, Network, Pair, Plan
 from torchsal.engine.memory import require_memory, torch_scratch
 from torchsal.neuron import ExpWindow, Window, check_tau_ref, check_window, values_of
@@ -40,23 +39,34 @@ def simulate(
     On a substrate, each of the two terms is scaled by its ``sensor``, and both by ``update``.
 
     Args:
-        steps: the steps of each replica; a tensor gives each network of the batch its own.
-        pairs: the ``(post, pre)`` populations to measure G for.
-        replicas: independent copies of each network. T counts the steps of all of them.
-        splits: how many independent estimates of G to return, each from an equal share of the
+        network: The batch of networks to run.
+        steps: The steps of each replica. A tensor gives each network of the batch its own.
+        pairs: The ``(post, pre)`` populations to measure G for.
+        window: f, the weight of a pair of spikes by its lag.
+        replicas: Independent copies of each network. T counts the steps of all of them.
+        splits: How many independent estimates of G to return, each from an equal share of the
             replicas.
-        state: an earlier ``Activity.state`` to continue from; pairs across the two runs count.
+        state: An earlier ``Activity.state`` to continue from; pairs across the two runs count.
             Without it, the network first settles for 10 τ steps that are not measured.
-        record: also return every spike. Otherwise memory does not depend on ``steps``.
-        apart: return the two terms of each G along a first dimension: that of the acausal pairs,
+        record: Also return every spike. Otherwise memory does not depend on ``steps``.
+        apart: Return the two terms of each G along a first dimension: that of the acausal pairs,
             which is added, and that of the causal ones.
-        seed: without one, a seed is drawn from torch's generator. Give each run its own.
-        check_finite: refuse NaN and infinite weights, which makes the host wait for the device.
+        seed: Without one, a seed is drawn from torch's generator. Give each run its own.
+        backend: "numba" or "torch". By default it is numba on a CPU, and torch elsewhere.
+        check_finite: Refuse NaN and infinite weights, which makes the host wait for the device.
 
-    >>> lone = Network([torch.zeros(1, 1)], {}, tau_ref=10)
-    >>> rate = simulate(lone, 500, replicas=200, seed=0, backend="torch").rates
-    >>> round(10 * rate.item(), 1)  # P(z = 1) = σ(0)
-    0.5
+    Returns:
+        Each pair's G, the rates, the state to continue from and, if recorded, the spikes.
+
+    Raises:
+        ValueError: If an argument does not fit the network, or a weight is not finite.
+        MemoryError: If the run would not fit in memory.
+
+    Example:
+        >>> lone = Network([torch.zeros(1, 1)], {}, tau_ref=10)
+        >>> rate = simulate(lone, 500, replicas=200, seed=0, backend="torch").rates
+        >>> round(10 * rate.item(), 1)  # P(z = 1) = σ(0)
+        0.5
     """
     check_backend(backend)
     check_window(window)
@@ -72,8 +82,9 @@ def simulate(
     if check_finite:
         _check_finite(network)
 
-    tau, substrate, network = network.tau_ref, network.substrate, realised(network)
-    has_sensors = substrate is not None and substrate.has(("sensor", "update"))
+    mismatch = network.substrate.mismatch_of(network, pairs) if network.substrate else None
+    tau, network = network.tau_ref, mismatch.realise(network) if mismatch else network
+    has_sensors = mismatch is not None and mismatch.has_uneven_sensors
     remembered = max(network.memory, len(values_of(window, tau)))
     shape = (network.batch, replicas, remembered, sum(network.sizes))
     if state is not None and state.shape != shape:
@@ -98,9 +109,9 @@ def simulate(
     )
     with torch.no_grad():
         activity = load_backend(backend, network.device).run(plan)
-    if substrate and has_sensors:
+    if mismatch and has_sensors:
         for pair, terms in activity.g.items():
-            terms = sensed(terms, substrate, pair)
+            terms = mismatch.sense(pair, terms)
             activity.g[pair] = terms if apart else terms[0] - terms[1]
     return activity
 
@@ -113,13 +124,27 @@ def correlate(
     window: Window = ExpWindow(),
     backend: str | None = None,
 ) -> Tensor:
-    """Return G, ``(n_post, n_pre)``, of two binary spike trains of shape ``(steps, n)``.
+    """Compute G, as in :func:`simulate`, from two given spike trains.
 
-    Pre before post weakens:
+    Args:
+        post: The receiving neurons' spikes, as zeros and ones of shape ``(steps, n_post)``.
+        pre: The sending neurons' spikes, as ``(steps, n_pre)``.
+        tau_ref: The refractory time in steps, which sets a window's default width.
+        window: The weight of a pair of spikes by its lag.
+        backend: "numba" or "torch". By default it is numba on a CPU, and torch elsewhere.
 
-    >>> pre, post = torch.tensor([[1], [0]]), torch.tensor([[0], [1]])
-    >>> correlate(post, pre, backend="torch").item() < 0
-    True
+    Returns:
+        G, of shape ``(n_post, n_pre)``.
+
+    Raises:
+        ValueError: If a train is empty, or the two differ in their steps.
+
+    Example:
+        A presynaptic spike before a postsynaptic one weakens the synapse.
+
+        >>> pre, post = torch.tensor([[1], [0]]), torch.tensor([[0], [1]])
+        >>> correlate(post, pre, backend="torch").item() < 0
+        True
     """
     if post.ndim != 2 or pre.ndim != 2 or len(post) != len(pre) or not post.numel() * pre.numel():
         raise ValueError(

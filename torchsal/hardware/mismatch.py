@@ -8,15 +8,9 @@ import torch
 from torch import Tensor
 
 from torchsal.hardware.substrate import Substrate
-from torchsal.seeds import seeded_generator
+from torchsal.seeds import log_normal, seeded_generator
 
 Key = int | str
-
-
-def log_normal(normal: Tensor, spread: float) -> Tensor:
-    """Factors of mean 1 with this standard deviation, from standard normal numbers."""
-    variance = math.log1p(spread**2)
-    return (normal * math.sqrt(variance) - variance / 2).exp()
 
 
 @dataclass(frozen=True)
@@ -27,31 +21,36 @@ class Site:
     keys: tuple[Key, ...] = ()
 
     def at(self, *keys: Key) -> "Site":
+        """Return the part of this site that these further keys name."""
         return Site(self.substrate, (*self.keys, *keys))
 
     def factors(self, field: str, shape: Sequence[int]) -> Tensor:
-        """For the spread of this name. Ideal ones take no memory, and must not be written to."""
+        """Draw the factors for the substrate's field of this name.
+
+        Ideal ones take no memory, and must not be written to.
+        """
         if spread := getattr(self.substrate, field):
             return log_normal(self._normal(shape, field), spread)
         return torch.ones((), dtype=torch.float32, device="cpu").expand(tuple(shape))
 
     def offsets(self, shape: Sequence[int]) -> Tensor:
+        """Draw what each neuron adds to its potential."""
         return self.substrate.offset * self._normal(shape, "offset")
 
     def delays(self, shape: Sequence[int]) -> Tensor:
+        """Draw each synapse's delay, in steps."""
+        if not self.substrate.delay:
+            return torch.zeros((), dtype=torch.uint8, device="cpu").expand(tuple(shape))
         end, generator = self.substrate.delay + 1, self.generator("delay")
         return torch.randint(end, tuple(shape), generator=generator, device="cpu").byte()
 
-    def sensors(self, shape: Sequence[int]) -> Tensor:
-        """The factors on the two orders of a pair of spikes, along a first dimension."""
-        return self.factors("sensor", (2, *shape))
-
     def synapses(self, shape: Sequence[int], age: int) -> Tensor:
-        """The factors on the weights, after ``age`` phases of drift."""
+        """Draw the factors on the weights, after ``age`` phases of drift."""
         fixed, drift = self.factors("synapse", shape), self.substrate.drift
         if not drift or not age:
             return fixed
-        # A smooth path through independent draws, so that no age needs the ones before it.
+        # Drift follows a smooth path through independent draws, one for every drift_phases. Any age
+        # can then be drawn without the ones before it, and the spread stays the same on the way.
         leg, along = divmod(age, self.substrate.drift_phases)
         turn = math.pi / 2 * along / self.substrate.drift_phases
         ahead = self._normal(shape, "drift", leg + 1)
@@ -61,6 +60,7 @@ class Site:
         return fixed * log_normal(normal, drift)
 
     def generator(self, *keys: Key) -> torch.Generator:
+        """Return a new generator, whose draws depend on the seed and all keys alone."""
         return seeded_generator("cpu", self.substrate.seed, "substrate", *self.keys, *keys)
 
     def _normal(self, shape: Sequence[int], *keys: Key) -> Tensor:
@@ -89,7 +89,9 @@ def on_grid(weights: Tensor, bits: int | None, generator: torch.Generator | None
 
 
 def stretched(psp: Tensor, factors: Tensor) -> Tensor:
-    """Each neuron's PSP, as ``(lags, *factors.shape)``: as high, and longer by its factor.
+    """Stretch a PSP in time by each neuron's factor, into ``(lags, *factors.shape)``.
+
+    Each step gets the area that the stretched curve has within it, so the height stays the same.
 
     >>> stretched(torch.ones(2), torch.tensor([0.75, 1.25])).T
     tensor([[1.0000, 0.5000, 0.0000],
@@ -104,5 +106,8 @@ def stretched(psp: Tensor, factors: Tensor) -> Tensor:
 
 
 def refractory_times(tau_ref: int, factors: Tensor) -> Tensor:
-    """They need not be whole: on its last step of rest, a neuron fires at a share of its chance."""
+    """Return each neuron's refractory time.
+
+    It need not be whole: on its last step of rest, a neuron fires with a share of its usual chance.
+    """
     return (tau_ref * factors).clamp(min=1)

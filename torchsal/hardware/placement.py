@@ -19,22 +19,38 @@ _IDEAL = Substrate()
 
 
 class Layout(NamedTuple):
-    """Which neurons each entry of a weight joins."""
+    """Which neurons each entry of a weight joins.
+
+    Attributes:
+        shape: The weight's shape.
+        matrix: The same entries as ``(groups, rows, columns)``.
+        kernel: How many neighbouring columns belong to one neuron: a convolution's kernel size.
+        rows_are_inputs: Whether the weight is stored transposed.
+    """
 
     shape: tuple[int, ...]
-    #: ``(groups, rows, columns)``, as the layer's ``matrix_shape``.
     matrix: tuple[int, int, int]
-    #: How many columns in a row belong to one neuron: the size of a convolution's kernel.
     kernel: int
     rows_are_inputs: bool
 
+    @classmethod
+    def of_matrix(cls, outputs: int, inputs: int) -> "Layout":
+        """Return the layout of a plain fully connected weight."""
+        return cls((outputs, inputs), (1, outputs, inputs), 1, False)
+
 
 class Placement:
-    """What the products, the simulation and ``alignment`` know of a layer's hardware.
+    """One weight's place on a substrate, and with it the draws for its neurons and synapses.
+
+    The layer's products, every simulation and ``alignment`` all take their factors from here. A
+    ``direction`` is "forward" for W and "backward" for B.
 
     Attributes:
-        number: the layer's position among those that the substrate was applied to.
-        age: the phases that the layer has had here, which ``drift`` goes by.
+        substrate: The hardware.
+        number: The weight's position among those that the substrate was applied to. Each number
+            has its own draws.
+        layout: Which neurons the weight joins.
+        age: How many phases the weight has had here, which ``drift`` goes by.
     """
 
     def __init__(self, substrate: Substrate, number: int, layout: Layout, age: int = 0) -> None:
@@ -43,55 +59,55 @@ class Placement:
 
     @property
     def site(self) -> Site:
+        """The part of the substrate that this weight's draws come from."""
         return Site(self.substrate, ("layer", self.number))
 
     @property
     def offsets(self) -> Tensor:
-        """Those of the output neurons."""
+        """What each output neuron adds to its potential."""
         return self._offsets
 
     def effective(self, stored: Tensor, direction: str) -> Tensor:
-        """W ("forward") or B ("backward") as it acts, without history."""
-        values = self.rounded(stored.detach())
+        """Return W or B as it acts: on its grid, times its factors, and detached from autograd."""
+        values = on_grid(stored.detach(), self.substrate.bits)
         if direction not in self._factors:
             return values
         return values * self._like(direction, values)
 
-    def rounded(self, stored: Tensor) -> Tensor:
-        return on_grid(stored, self.substrate.bits)
-
     def sensors(self) -> Tensor:
-        """The factors of the causal and of the acausal sensors, along a first dimension."""
-        return self.site.sensors(self.layout.shape)
+        """Draw the factors of the causal and of the acausal sensors, along a first dimension."""
+        return self.site.factors("sensor", (2, *self.layout.shape))
 
     def factors(self, direction: str) -> Tensor:
+        """Return each synapse's own factor times its receiver's gain, in the weight's shape."""
         return self._factors.get(direction, torch.ones((), device="cpu").expand(self.layout.shape))
 
     def taken(self, update: Tensor) -> Tensor:
-        """What the feedback synapses make of an update that they are given."""
+        """Return an update as the plastic synapses take it, each with its own factor."""
         if not self.substrate.update:
             return update
         return update * self._like("update", update).view(update.shape)
 
     def stored(self, feedback: Tensor, *keys: int) -> Tensor:
-        """An updated B, rounded to its grid at random. ``keys`` tell one update from another."""
+        """Round an updated B to its grid, at random. ``keys`` tell one update from another."""
         generator = self.site.generator("rounding", self.age, *keys)
         return on_grid(feedback, self.substrate.bits, generator)
 
     def count_phase(self) -> None:
+        """Let one phase pass, in which the synapses' factors drift."""
         self.age += 1
         if self.substrate.drift:
             self._draw_weights()
 
     def neurons(self, field: str, side: str) -> Tensor:
-        """A factor or offset for each neuron of the "rows" or the "columns", group by group."""
+        """Draw a value for each neuron of the "rows" or the "columns", group by group."""
         groups, rows, columns = self.layout.matrix
         count = groups * (rows if side == "rows" else columns // self.layout.kernel)
         site = self.site.at(side)
         return site.offsets([count]) if field == "offset" else site.factors(field, [count])
 
     def by_synapse(self, field: str, side: str) -> Tensor:
-        """The same, for each synapse of those neurons, in the weight's shape."""
+        """Give each synapse the value of its neuron on that side, in the weight's shape."""
         groups, rows, columns = self.layout.matrix
         values = self.neurons(field, side)
         if side == "rows":
@@ -101,10 +117,11 @@ class Placement:
         return values.expand(self.layout.matrix).reshape(self.layout.shape)
 
     def delays(self, direction: str) -> Tensor:
+        """Draw each synapse's delay in steps, in the weight's shape."""
         return self.site.at(direction).delays(self.layout.shape)
 
     def to_tensor(self) -> Tensor:
-        """JSON in bytes, since some formats of checkpoints hold nothing but tensors."""
+        """Encode the placement as JSON in bytes, since some checkpoints hold only tensors."""
         entry = {"format": FORMAT, "number": self.number, "age": self.age}
         text = json.dumps(entry | {"substrate": dataclasses.asdict(self.substrate)})
         return torch.tensor(
@@ -113,6 +130,7 @@ class Placement:
 
     @classmethod
     def from_tensor(cls, stored: Tensor, layout: Layout) -> "Placement":
+        """Undo :meth:`to_tensor`."""
         try:
             entry = json.loads(bytes(stored.cpu().long().tolist()))
             if (version := entry["format"]) <= FORMAT:
@@ -140,7 +158,7 @@ class Placement:
         self._draw()
 
     def _draw(self) -> None:
-        # Ahead of the first pass, which may be a compiled one.
+        # The factors are drawn now, since the first pass may be a compiled one, which cannot draw.
         self._factors: dict[str, Tensor] = {}
         self._moved: dict[str, Tensor] = {}
         self._offsets = self.neurons("offset", "rows")
@@ -158,6 +176,7 @@ class Placement:
             self._moved.pop(direction, None)
 
     def _like(self, name: str, values: Tensor) -> Tensor:
+        """Return these factors on the device and in the dtype of ``values``, moving them once."""
         if is_compiling():
             return self._factors[name].to(values.device, values.dtype)
         moved = self._moved.get(name)

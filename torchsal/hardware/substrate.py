@@ -22,28 +22,38 @@ _LONGEST_DELAY = 255
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Substrate:
-    """A model of imperfect hardware. All defaults are ideal.
+    """A model of imperfect hardware, on which layers and networks can be put.
 
-    A *spread* is the standard deviation of a fixed log-normal factor of mean 1. The factors follow
-    from the seed, and are never stored.
+    All defaults are ideal. Most fields give the standard deviation of a fixed log-normal factor of
+    mean 1, which the manual calls a *spread*. The factors follow from the seed, and are never
+    stored. The *effective* weights are the stored ones times ``synapse`` and the receiver's
+    ``gain``.
 
     Args:
-        gain: the spread by which each neuron scales its synaptic input.
-        synapse: the spread by which each synapse, in each direction, scales its weight.
-        offset: the standard deviation of what each spiking neuron adds to its potential.
-        sensor: the spread of each synapse's two sensors, for causal and for acausal pairs.
-        update: the spread by which each plastic synapse scales its updates.
-        bits: weights lie on a grid of 2^bits − 1 levels, whose ends are ± a layer's largest.
-        drift: the spread by which the synapses' factors wander between phases.
-        drift_phases: the phases after which that wandering has lost its memory.
-        tau_ref: the spread of each neuron's refractory time.
-        psp: the spread of the length of the PSPs that each neuron sends.
-        delay: each synapse is late by a fixed number of steps, from 0 to this.
-        neuron: "glm", or "lif" for a leaky integrate-and-fire neuron in noise.
-        seed: which chip of this kind it is.
+        gain: The spread of the factor by which each neuron scales its synaptic input.
+        synapse: The spread of the factor by which each synapse scales its weight. W's synapse and
+            B's have a factor each.
+        offset: The standard deviation of what each spiking neuron adds to its potential.
+        sensor: The spread of each synapse's two sensors, for causal and for acausal spike pairs.
+        update: The spread of the factor by which each plastic synapse scales its updates.
+        bits: Weights lie on a grid of 2^bits − 1 levels, whose ends are ± a layer's largest weight.
+            By default they are exact.
+        drift: The spread by which the synapses' factors wander from one phase of a rule to the
+            next.
+        drift_phases: The number of phases after which that wandering has lost its memory.
+        tau_ref: The spread of each neuron's refractory time.
+        psp: The spread of the length of the postsynaptic potentials that each neuron causes.
+        delay: Each synapse is late by a fixed number of steps, from 0 to this.
+        neuron: "glm" for the stochastic neuron, or "lif" for a leaky integrate-and-fire neuron in
+            noise.
+        seed: Which chip of this kind it is.
 
-    >>> Substrate(gain=0.2, bits=6)
-    Substrate(gain=0.2, bits=6)
+    Raises:
+        ValueError: If a field is out of its range.
+
+    Example:
+        >>> Substrate(gain=0.2, bits=6)
+        Substrate(gain=0.2, bits=6)
     """
 
     gain: float = 0.0
@@ -75,12 +85,23 @@ class Substrate:
 
     @classmethod
     def preset(cls, name: str, **changes: Any) -> Self:
-        """A model of "brainscales-2" or "dynap-se2".
+        """Return a model of a real chip.
 
         ``torchsal.hardware.PRESETS`` gives each one's source, and says which values are assumed.
 
-        >>> Substrate.preset("BrainScaleS-2", seed=1).bits
-        6
+        Args:
+            name: "brainscales-2" or "dynap-se2". Case and punctuation do not matter.
+            **changes: Fields that replace the preset's.
+
+        Returns:
+            The substrate.
+
+        Raises:
+            ValueError: If there is no such preset.
+
+        Example:
+            >>> Substrate.preset("BrainScaleS-2", seed=1).bits
+            6
         """
         names = {_letters(each): each for each in PRESETS}
         preset = PRESETS[one_of("The preset", names.get(_letters(name), name), tuple(PRESETS))]
@@ -93,14 +114,31 @@ class Substrate:
 
     @property
     def is_ideal(self) -> bool:
+        """Whether it gives the results of no substrate at all."""
         return not self.imperfections
 
     def has(self, names: Collection[str]) -> bool:
-        """Whether any of these fields is not ideal."""
+        """Tell whether any of some fields is not ideal.
+
+        Args:
+            names: The names of the fields.
+
+        Returns:
+            True if at least one differs from its default.
+        """
         return any(name in names for name in self.imperfections)
 
     def refuse(self, names: Collection[str], who: str, remedy: str = "") -> None:
-        """Raise if any of these fields, which ``who`` cannot honour, is not ideal."""
+        """Refuse imperfections that a rule or layer cannot simulate.
+
+        Args:
+            names: The fields that must be ideal.
+            who: What the error calls the rule or layer.
+            remedy: What else the user could do than to leave the fields out.
+
+        Raises:
+            ValueError: If any of those fields is not ideal.
+        """
         if found := [f"{k}={getattr(self, k)!r}" for k in self.imperfections if k in names]:
             raise ValueError(
                 f"{who} cannot honour the substrate's {' and '.join(found)}. Leave "
@@ -109,13 +147,41 @@ class Substrate:
             )
 
     def apply(self, model: Model) -> Model:
-        """Put each weight that has a B on this substrate, in place, and return the model.
+        """Put each weight that has a B on this substrate, in place.
 
-        It then computes with the effective W, and returns errors through the effective B.
+        The model then computes with the effective W, and returns errors through the effective B.
         ``.weight`` and ``.feedback`` stay the stored numbers. The ideal substrate undoes this.
+
+        Args:
+            model: A converted model, a layer, a list or dict of layers, or a spiking network.
+
+        Returns:
+            The same model.
+
+        Raises:
+            ValueError: If it has no weight with a B, or a part cannot honour one of the fields.
+
+        Example:
+            >>> from torchsal import Reciprocal
+            >>> Substrate(gain=0.2).apply(Reciprocal(4, 3)).substrate
+            Substrate(gain=0.2)
         """
         place(model, self)
         return model
+
+    def mismatch_of(self, network: object, pairs: Collection[tuple[int, int]] = ()) -> Any:
+        """Draw this chip's factors for one of the engine's networks, as ``simulate`` asks it to.
+
+        They are the factors that :meth:`apply` gives to layers of the same sizes.
+
+        Args:
+            network: A ``torchsal.engine.Network``.
+            pairs: The ``(post, pre)`` populations whose sensors will be read.
+
+        Returns:
+            A ``NetworkMismatch``, which realises the network and senses its spike pairs.
+        """
+        return draw_mismatch(network, self, pairs)
 
     def __repr__(self) -> str:
         return f"Substrate({', '.join(f'{k}={getattr(self, k)!r}' for k in self._changed())})"
@@ -130,15 +196,21 @@ def _letters(name: object) -> str:
 
 @singledispatch
 def place(model: object, substrate: Substrate) -> None:
-    """What :meth:`Substrate.apply` does. The packages above this one register their models."""
+    """Do the work of :meth:`Substrate.apply`. ``nn/routing/placing.py`` registers models."""
     raise TypeError(
         f"A substrate is applied to a model or a layer, not to a {type(model).__name__}. The "
         "engine's Network takes substrate= as an argument."
     )
 
 
+@singledispatch
+def draw_mismatch(network: object, substrate: Substrate, pairs: Collection[tuple[int, int]]) -> Any:
+    """Do the work of :meth:`Substrate.mismatch_of`. ``wiring.py`` registers the network."""
+    raise TypeError(f"Expected a torchsal.engine.Network, but got a {type(network).__name__}.")
+
+
 def check_substrate(substrate: object) -> Substrate | None:
-    """Return None for the ideal substrate, which must cost nothing."""
+    """Check an argument, and return None for the ideal substrate so that it costs nothing."""
     if not isinstance(substrate, Substrate | None):
         raise TypeError(f"substrate must be a torchsal.Substrate or None, but is {substrate!r}.")
     return None if substrate is None or substrate.is_ideal else substrate

@@ -148,21 +148,23 @@ class Microcircuit(nn.Module):
         patterns, seed = voltages.reshape(-1, self.widths[0]), run_seed(seed)
         wanted = None if wanted is None else wanted.reshape(-1, self.widths[-1])
         seeds = [derive_seed(seed, number) for number in range(len(patterns))]
-        backend, chips = load_backend(self.backend), self._chips()
-        if chips:
-            readouts = circuit_on_chip.present(backend, circuit, chips, patterns, wanted, seeds)
+        backend, placements = load_backend(self.backend), self._placements()
+        if placements:
+            readouts = circuit_on_chip.present(
+                backend, circuit, placements, patterns, wanted, seeds
+            )
         else:
             readouts = backend.present(circuit, patterns, wanted, seeds)
         if circuit.mode != REST:
-            for chip in chips:
-                chip.count_phase()
+            for placement in placements:
+                placement.count_phase()
             for layer, weight, feedback in zip(self.layers, weights, feedbacks, strict=True):
                 write(layer.weight, weight)
                 write(layer.feedback, weight if self.rule == "bp" else feedback)
         readouts = readouts.reshape(*voltages.shape[:-1], self.widths[-1])
         return torch.from_numpy(readouts).to(self.layers[0].weight)
 
-    def _chips(self) -> list[Placement]:
+    def _placements(self) -> list[Placement]:
         """Empty if all layers are ideal. Each may also have been placed by itself."""
         if not any(layer.placement for layer in self.layers):
             return []

@@ -1,5 +1,6 @@
 """Rules that learn the feedback weights B."""
 
+from torchsal.hardware import Device, Readings
 from torchsal.rules.baselines.bp import BP
 from torchsal.rules.baselines.brsf import BRSF
 from torchsal.rules.baselines.dfa import DFA
@@ -11,8 +12,8 @@ from torchsal.rules.baselines.weight_mirror import WeightMirror
 from torchsal.rules.by_name import RULES, create
 from torchsal.rules.core.base import Rule
 from torchsal.rules.core.claims import remove_rules
-from torchsal.rules.sal.calibrated import SAL, align
-from torchsal.rules.sal.local.device import Device, Readings, align_device
+from torchsal.rules.sal.local.device import align_device
+from torchsal.rules.sal.rule import SAL, align
 from torchsal.rules.stimulation.rdd import RDD
 from torchsal.rules.stimulation.stdwi import STDWI
 

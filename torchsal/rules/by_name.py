@@ -13,7 +13,7 @@ from torchsal.rules.baselines.scfa import SCFA
 from torchsal.rules.baselines.usf import USF
 from torchsal.rules.baselines.weight_mirror import WeightMirror
 from torchsal.rules.core.base import Rule
-from torchsal.rules.sal.calibrated import SAL
+from torchsal.rules.sal.rule import SAL
 from torchsal.rules.stimulation.rdd import RDD
 from torchsal.rules.stimulation.stdwi import STDWI
 

@@ -4,10 +4,8 @@ import pytest
 import torch
 from torch import nn
 
-import torchsal
 from torchsal import GLM, Readout, Reciprocal, SpikingConv2d, SpikingLinear, Substrate
 from torchsal.engine import Network, simulate
-from torchsal.engine.hardware import timing_of
 
 ALL = Substrate(gain=0.2, synapse=0.2, offset=0.5, psp=0.3, delay=2)
 
@@ -35,11 +33,9 @@ def test_potentials_are_the_sum_over_each_synapses_own_psp():
 @pytest.mark.parametrize("fields", [{"tau_ref": 0.3, "offset": 1}, {"neuron": "lif"}], ids=str)
 def test_the_neurons_are_those_of_the_engine(fields):
     layer = Substrate(**fields).apply(SpikingLinear(1, 20, tau_ref=4))
-    place = layer.synapses.placement
-    factors = place.neurons("tau_ref", "rows")[None], torch.ones(1, 20)
-    timing = timing_of(4, torchsal.RectPSP(), *factors, {}, place.substrate)
-    network = Network([(layer.bias.detach() + place.offsets)[None]], {}, 4, timing=timing)
-    expected = simulate(network, 100_000, seed=0).rates[0]
+    biases = [torch.zeros(1, 1), layer.bias.detach()[None]]
+    network = Network(biases, {}, 4, substrate=layer.synapses.substrate)
+    expected = simulate(network, 100_000, seed=0).rates[0, 1:]
     rates = layer(torch.zeros(340, 300, 1))[40:].mean((0, 1))
     torch.testing.assert_close(rates, expected, atol=0.005, rtol=0)
     rates.sum().backward()

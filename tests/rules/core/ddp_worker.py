@@ -9,8 +9,8 @@ from rule_cases import angles, cheap, feedbacks, loss_of, sgd, small_model
 from torch.nn.parallel import DistributedDataParallel
 
 import torchsal
+from torchsal.hardware.simulated import tiles
 from torchsal.rules import RULES
-from torchsal.rules.sal import phase
 
 
 def trained(name, rank, **mismatch):
@@ -53,7 +53,7 @@ def shared_phase(distributed):
         steps.append(int(each.max()) * options["replicas"])
         return torchsal.engine.simulate(network, each, **options)
 
-    phase.simulate = counting
+    tiles.simulate = counting
     torch.manual_seed(0)
     layer = torchsal.Reciprocal(128, 64)
     torchsal.align(layer, steps=16_384, distributed=distributed)

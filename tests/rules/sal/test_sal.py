@@ -7,9 +7,9 @@ from rule_cases import angles, layer_with, sgd, small_model, train
 import torchsal
 from torchsal import SAL, align, alignment
 from torchsal.engine import Network, simulate
-from torchsal.rules.sal import phase
+from torchsal.hardware.simulated import tiles
+from torchsal.hardware.tiling import Tiling
 from torchsal.rules.sal.response import linear_response
-from torchsal.rules.sal.tiling import Tiling
 
 
 @pytest.fixture
@@ -21,7 +21,7 @@ def simulations(monkeypatch):
         calls.append((network, steps * options["replicas"]))
         return simulate(network, steps, **options)
 
-    monkeypatch.setattr(phase, "simulate", spy)
+    monkeypatch.setattr(tiles, "simulate", spy)
     return calls
 
 
@@ -90,7 +90,7 @@ def test_without_spike_timing_b_learns_nothing_of_w(monkeypatch):
         biases = [torch.zeros_like(bias) for bias in network.biases]
         return simulate(Network(biases, {}, network.tau_ref), *args, **options)
 
-    monkeypatch.setattr(phase, "simulate", deaf)
+    monkeypatch.setattr(tiles, "simulate", deaf)
     layer = torchsal.Reciprocal(100, 100)
     align(layer)
     assert angles(layer)[0] == pytest.approx(90, abs=2.5)

@@ -1,15 +1,14 @@
 """Populations that fire from their own noise: what ``simulate`` takes and returns."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
-from typing import NamedTuple, Self, TypeAlias
+from typing import NamedTuple, Protocol, Self, TypeAlias
 
 import torch
 from torch import Tensor
 
 from torchsal.checks import whole_number
-from torchsal.hardware.substrate import Substrate, check_substrate
 from torchsal.neuron import PSP, RectPSP, Window, check_psp, check_tau_ref, values_of
 
 #: The populations (post, pre) that a set of synapses leads to and from.
@@ -36,35 +35,70 @@ class Timing(NamedTuple):
         return max((int(each.max()) for each in self.delays.values()), default=0)
 
 
+class Mismatch(Protocol):
+    """What hardware does to one batch of networks. See ``hardware.network.NetworkMismatch``."""
+
+    @property
+    def has_uneven_sensors(self) -> bool: ...
+
+    def realise(self, network: "Network") -> "Network": ...
+
+    def sense(self, pair: Pair, terms: Tensor) -> Tensor: ...
+
+
+class Hardware(Protocol):
+    """What the engine asks of a ``torchsal.Substrate``, of which it knows nothing else."""
+
+    @property
+    def is_ideal(self) -> bool: ...
+
+    def mismatch_of(self, network: "Network", pairs: Collection[Pair]) -> Mismatch: ...
+
+
 @dataclass(frozen=True)
 class Network:
-    """A batch of independent networks of one layout.
+    """A batch of independent networks of one layout, made of populations of stochastic neurons.
 
-    Each neuron follows::
+    With S the spikes, κ the postsynaptic potential and τ the refractory time, each neuron follows::
 
         u_i(t) = b_i + Σ_k W_ik · Σ_{d≥1} κ(d) · S_k(t − d)
         P(S_i(t) = 1) = σ(u_i(t) − ln τ)  if its last spike is at least τ steps back, else 0
 
-    Attributes:
-        biases: one ``(batch, n)`` tensor for each population.
-        weights: maps ``(post, pre)`` to a ``(batch, n_post, n_pre)`` tensor. A population may
-            reach itself.
-        substrate: the hardware, for which the weights and biases are the stored numbers. Each
-            network of the batch is another part of it.
-        age: the phases that this hardware has been through, which its ``drift`` goes by.
-        timing: what ``simulate`` makes of a substrate's timing. It may also be given outright.
+    Args:
+        biases: One ``(batch, n)`` tensor for each population.
+        weights: Maps the numbers of two populations, ``(post, pre)``, to a tensor of the shape
+            ``(batch, n_post, n_pre)``. A population may reach itself.
+        tau_ref: τ, in steps. It is at least 2.
+        psp: κ.
+        substrate: A ``Substrate``, for which the weights and biases are the stored numbers. The
+            first network of the batch gets the factors that layers of these sizes get from
+            ``substrate.apply``, and each other one another part of the chip.
+        age: How many phases this hardware has been through, which its ``drift`` goes by.
+        timing: Each neuron's and synapse's own timing. ``simulate`` takes it from the substrate.
+
+    Raises:
+        ValueError: If the shapes do not fit together.
+
+    Example:
+        >>> Network([torch.zeros(1, 3)], {(0, 0): torch.randn(1, 3, 3)}).sizes
+        [3]
     """
 
     biases: Sequence[Tensor]
     weights: Mapping[Pair, Tensor]
     tau_ref: int = 10
     psp: PSP = RectPSP()
-    substrate: Substrate | None = None
+    substrate: Hardware | None = None
     age: int = 0
     timing: Timing | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "substrate", check_substrate(self.substrate))
+        if self.substrate is not None and not hasattr(self.substrate, "mismatch_of"):
+            raise TypeError(
+                f"substrate must be a torchsal.Substrate or None, but is {self.substrate!r}."
+            )
+        if self.substrate and self.substrate.is_ideal:
+            object.__setattr__(self, "substrate", None)
         object.__setattr__(self, "age", whole_number("age", self.age, minimum=0))
         object.__setattr__(self, "tau_ref", check_tau_ref(self.tau_ref))
         check_psp(self.psp)
@@ -91,11 +125,22 @@ class Network:
         biases: Sequence[Tensor],
         tau_ref: int = 10,
         psp: PSP = RectPSP(),
-        substrate: Substrate | None = None,
+        substrate: Hardware | None = None,
     ) -> Self:
-        """Populations in a row: l reaches l + 1 through W, and l + 1 reaches l through B.
+        """Build populations in a row: l reaches l + 1 through W, and l + 1 reaches l through B.
 
-        W and B are both ``(out, in)`` and biases ``(n,)``, with or without a leading batch.
+        Every tensor may have a leading batch dimension.
+
+        Args:
+            weights: Each layer's W, as ``(out, in)``.
+            feedbacks: Each layer's B, also as ``(out, in)``.
+            biases: Those of each population, as ``(n,)``, from the lowest up.
+            tau_ref: The refractory time, in steps.
+            psp: The shape of the postsynaptic potential.
+            substrate: The hardware to run on. By default it is ideal.
+
+        Returns:
+            The network.
         """
         synapses = {}
         for lower, (weight, feedback) in enumerate(zip(weights, feedbacks, strict=True)):
@@ -105,14 +150,17 @@ class Network:
 
     @property
     def batch(self) -> int:
+        """The number of networks."""
         return self.biases[0].shape[0]
 
     @property
     def sizes(self) -> list[int]:
+        """The number of neurons in each population."""
         return [bias.shape[1] for bias in self.biases]
 
     @property
     def device(self) -> torch.device:
+        """The device that the network is simulated on."""
         return self.biases[0].device
 
     @property
@@ -129,6 +177,14 @@ class Network:
         return max(self.tau_ref, refractory, len(self.timing.psps) + self.timing.longest_delay)
 
     def check_pair(self, pair: Pair) -> None:
+        """Check that both populations of a pair exist.
+
+        Args:
+            pair: The numbers of the populations, ``(post, pre)``.
+
+        Raises:
+            ValueError: If one does not.
+        """
         if not all(0 <= index < len(self.biases) for index in pair):
             raise ValueError(
                 f"{pair} names a population that does not exist. "

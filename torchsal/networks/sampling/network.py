@@ -15,8 +15,9 @@ from torchsal.engine.memory import require_memory
 from torchsal.hardware import Substrate
 from torchsal.hardware.placement import Layout, Placed
 from torchsal.hardware.substrate import check_substrate
+from torchsal.hardware.wiring import recurrent_mismatch
 from torchsal.networks.arrays import finite_array
-from torchsal.networks.sampling import on_chip, states
+from torchsal.networks.sampling import running, states
 from torchsal.neuron import check_tau_ref
 from torchsal.nn.layers.loading import load_placement, save_placement
 from torchsal.seeds import run_seed
@@ -90,7 +91,7 @@ class SamplingNetwork(Placed, nn.Module):
 
     @property
     def layout(self) -> Layout:
-        return Layout((self.n, self.n), (1, self.n, self.n), 1, False)
+        return Layout.of_matrix(self.n, self.n)
 
     @property
     def visible(self) -> range:
@@ -124,7 +125,11 @@ class SamplingNetwork(Placed, nn.Module):
     def boltzmann(self, neurons: Neurons = None) -> Tensor:
         """The exact distribution for the symmetric part of W, ordered like :meth:`distribution`."""
         states.check_listable(self.n, "Estimate a marginal with distribution(steps, neurons).")
-        joint = states.boltzmann(*self._acting())
+        weight, bias = self.arrays()
+        if self.placement:
+            mismatch = recurrent_mismatch(self.placement)
+            weight, bias, _ = running.realised(mismatch, weight, bias, self.tau_ref)
+        joint = states.boltzmann(weight, bias)
         return self._probabilities(states.marginal(joint, self._listed(neurons)))
 
     def asymmetry(self) -> float:
@@ -149,9 +154,6 @@ class SamplingNetwork(Placed, nn.Module):
 
     def extra_repr(self) -> str:
         return f"{self.n}, tau_ref={self.tau_ref}, hidden={self.hidden}"
-
-    def _acting(self) -> tuple[np.ndarray, np.ndarray]:
-        return on_chip.acting(self.placement, *self.arrays()) if self.placement else self.arrays()
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
@@ -187,8 +189,8 @@ class SamplingNetwork(Placed, nn.Module):
                 raise ValueError(f"Neuron {neuron} can be clamped to 0 or 1, but not to {value!r}.")
             bias[self._listed([neuron])] = math.inf if value else -math.inf
         ages, settle = np.full(self.n, tau), SETTLING_REFRACTORY_TIMES * tau
-        return on_chip.sample(
-            self.placement,
+        return running.sample(
+            recurrent_mismatch(self.placement) if self.placement else None,
             self.backend,
             weight,
             bias,

@@ -11,11 +11,13 @@ from torch import Tensor, nn
 
 from torchsal.checks import in_range, one_of, positive, whole_number
 from torchsal.engine.jobs.sampling import Tally
-from torchsal.hardware.placement import Placement
+from torchsal.hardware.network import NetworkMismatch
+from torchsal.hardware.wiring import recurrent_mismatch
 from torchsal.networks.arrays import write
-from torchsal.networks.sampling import on_chip
+from torchsal.networks.sampling import running
 from torchsal.networks.sampling.network import SETTLING_REFRACTORY_TIMES, SamplingNetwork
 from torchsal.networks.sampling.teaching import Patterns, Target
+from torchsal.rules.sal.estimator import fixed_rate_step
 from torchsal.seeds import derive_seed, run_seed, seeded_generator
 
 RULES = ("none", "kp", "sal")
@@ -93,29 +95,31 @@ class WakeSleep(nn.Module):
         end = self.cycles + whole_number("cycles", cycles, minimum=1)
         weight, bias = network.arrays()
         mask, ages = network.mask.cpu().numpy(), self.ages.cpu().numpy().copy()
-        chip = copy.copy(network.placement)
+        placement = copy.copy(network.placement)
+        mismatch = recurrent_mismatch(placement) if placement else None
         sleep_factor, sal_factor = self.plasticity_factors()
         for cycle in range(self.cycles, end):
             seed = derive_seed(self.seed, cycle)
-            wake = self._wake(chip, weight, bias, seed)
-            sleep = self._listen(chip, weight, bias, ages, self.steps, seed)
+            wake = self._wake(mismatch, weight, bias, seed)
+            sleep = self._measure(mismatch, weight, bias, ages, self.steps, seed)
             change = self.lr * (wake - sleep_factor * sleep.coactivity(self.steps))
             if self.rule == "sal":
-                change += self.sal_lr * tau * sal_factor * sleep.g(self.steps, tau)
+                change += sal_factor * fixed_rate_step(sleep.g(self.steps, tau), self.sal_lr, tau)
             elif self.rule == "kp":
                 change -= self.kp_decay * weight
-            if chip:
-                change = chip.taken(torch.from_numpy(change)).numpy()
+            if placement:
+                change = placement.taken(torch.from_numpy(change)).numpy()
             weight = (weight + change * mask).clip(-self.limit, self.limit)
-            if chip:
-                weight = chip.stored(torch.from_numpy(weight), self.seed).numpy()
-                chip.count_phase()
+            if placement:
+                weight = placement.stored(torch.from_numpy(weight), self.seed).numpy()
+                placement.count_phase()
+                mismatch = recurrent_mismatch(placement) if placement.substrate.drift else mismatch
             bias = bias + self.lr * (wake.diagonal() - tau / self.steps * sleep.spikes)
             bias = bias.clip(-self.limit, self.limit)
         write(network.weight, weight)
         write(network.bias, bias)
         write(self.ages, ages)
-        network.place(chip)
+        network.place(placement)
         self.cycles = end
 
     def plasticity_factors(self) -> np.ndarray:
@@ -134,7 +138,7 @@ class WakeSleep(nn.Module):
         self.seed, self.cycles = state["seed"], state["cycles"]
 
     def _wake(
-        self, chip: Placement | None, weight: np.ndarray, bias: np.ndarray, seed: int
+        self, mismatch: NetworkMismatch | None, weight: np.ndarray, bias: np.ndarray, seed: int
     ) -> np.ndarray:
         """⟨z_i z_j⟩, with ⟨z_i⟩ on the diagonal, from spikes under clamping."""
         if not self.network.hidden:
@@ -146,13 +150,13 @@ class WakeSleep(nn.Module):
             held, ages = bias.copy(), np.full(len(bias), tau)
             held[: len(pattern)] = np.where(pattern, math.inf, -math.inf)
             own_seed = derive_seed(seed, number)
-            tally = self._listen(chip, weight, held, ages, steps, own_seed, settle)
+            tally = self._measure(mismatch, weight, held, ages, steps, own_seed, settle)
             total += tally.coactivity(steps)
         return total / len(patterns)
 
-    def _listen(
+    def _measure(
         self,
-        chip: Placement | None,
+        mismatch: NetworkMismatch | None,
         weight: np.ndarray,
         bias: np.ndarray,
         ages: np.ndarray,
@@ -161,8 +165,10 @@ class WakeSleep(nn.Module):
         settle: int = 0,
     ) -> Tally:
         backend, tau = self.network.backend, self.network.tau_ref
-        tally = on_chip.sample(chip, backend, weight, bias, tau, ages, steps, seed, settle=settle)
-        return on_chip.sensed(chip, tally) if chip else tally
+        tally = running.sample(
+            mismatch, backend, weight, bias, tau, ages, steps, seed, settle=settle
+        )
+        return running.sensed(mismatch, tally)
 
 
 @lru_cache(maxsize=1)

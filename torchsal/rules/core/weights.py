@@ -7,12 +7,11 @@ from contextlib import ExitStack, contextmanager
 import torch
 from torch import Tensor, nn
 
-from torchsal.hardware.mismatch import log_normal
 from torchsal.nn.layers import computed
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import Layers
 from torchsal.rules.core.ranks import is_sharded
-from torchsal.seeds import seeded_generator
+from torchsal.seeds import log_normal, seeded_generator
 
 
 def widened(tensor: Tensor) -> Tensor:
@@ -43,9 +42,9 @@ def as_stored(layer: ReciprocalLayer, feedback: Tensor, *keys: int) -> Tensor:
     return layer.placement.stored(feedback, *keys) if layer.placement else feedback
 
 
-def fastest_factor(variation: float, synapses: int) -> float:
-    """A bound that all of :func:`varied`'s factors are likely to keep. It reads none of them."""
-    variance = math.log1p(variation**2)
+def fastest_factor(spreads: Sequence[float], synapses: int) -> float:
+    """Bound the largest product of log-normal factors with these spreads, without reading one."""
+    variance = sum(math.log1p(spread**2) for spread in spreads)
     deviations = math.sqrt(2 * math.log(synapses + 10))
     return math.exp(deviations * math.sqrt(variance) - variance / 2)
 

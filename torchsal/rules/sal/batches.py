@@ -1,54 +1,42 @@
-"""Which layers are simulated together, in how many replicas, and whether that fits in memory."""
+"""Which layers are simulated together, and whether that fits in memory."""
 
-import torch
+from collections.abc import Callable
 
 from torchsal.engine.backend import backend_name
 from torchsal.engine.memory import require_memory, torch_scratch
+from torchsal.hardware.simulated import SimulationSettings
+from torchsal.hardware.tiling import LONG, SHORT, count_tiles
+from torchsal.neuron import values_of
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import Layers
-from torchsal.rules.sal.tiling import LONG, SHORT, count_tiles
 
 # Layers are simulated together up to this many tiles, which bounds the scratch memory.
 _BATCH_TILES = 256
-_BYTES_PER_SLOT, _BYTES_PER_LOCAL_SLOT = 96, 256
-# The torch backend pays for each step in turn, so it runs many short replicas at once.
-_TORCH_RUN_REFRACTORY_TIMES = 16
-_TORCH_MOST_REPLICAS, _TORCH_MOST_COPIES = 256, 2**14
+_BYTES_PER_SLOT, _BYTES_PER_SLOT_ALONE = 96, 256
 
 
-def replicas_for(
-    steps: int, tiles: int, tau_ref: int, backend: str | None, device: torch.device
-) -> int:
-    """Among how many replicas to share the ``steps`` of each tile."""
-    if backend_name(backend, device) != "torch":
-        return 1
-    most = min(_TORCH_MOST_REPLICAS, _TORCH_MOST_COPIES // tiles)
-    return max(min(steps // (_TORCH_RUN_REFRACTORY_TIMES * tau_ref), most), 1)
-
-
-def batches_of(layers: Layers) -> list[dict[str, ReciprocalLayer]]:
-    """A layer on a substrate is by itself."""
+def batches_of(layers: Layers, runs_alone: Callable[[ReciprocalLayer], bool]) -> list[Layers]:
+    """Group neighbouring layers of one device, except for those that run alone."""
     batches: list[dict[str, ReciprocalLayer]] = []
     device, room = None, 0
     for name, layer in layers.items():
         tiles = count_tiles(layer.matrix_shape)
-        if layer.feedback.device != device or tiles > room or layer.placement:
+        if layer.feedback.device != device or tiles > room or runs_alone(layer):
             batches.append({})
-            device, room = layer.feedback.device, 0 if layer.placement else _BATCH_TILES
+            device, room = layer.feedback.device, 0 if runs_alone(layer) else _BATCH_TILES
         batches[-1][name] = layer
         room -= tiles
-    return batches
+    return list(batches)
 
 
-def require_room(batch: Layers, steps: int, memory: int, tau_ref: int, backend: str | None) -> None:
-    """``steps`` is the most that a tile runs at once, and a spike acts for ``memory`` steps."""
+def require_room(batch: Layers, steps: int, runs_alone: bool, settings: SimulationSettings) -> None:
+    """Refuse a batch that would not fit in memory if each tile ran for ``steps`` at once."""
     name, largest = max(batch.items(), key=lambda each: each[1].feedback.numel())
-    tiles, device = (
-        sum(count_tiles(x.matrix_shape) for x in batch.values()),
-        largest.feedback.device,
-    )
-    size = tiles * SHORT * LONG * (_BYTES_PER_LOCAL_SLOT if largest.placement else _BYTES_PER_SLOT)
+    tiles = sum(count_tiles(layer.matrix_shape) for layer in batch.values())
+    size = tiles * SHORT * LONG * (_BYTES_PER_SLOT_ALONE if runs_alone else _BYTES_PER_SLOT)
+    (tau, psp, window, backend), device = settings, largest.feedback.device
     if backend_name(backend, device) == "torch":
-        copies = 2 * tiles * replicas_for(steps // 2, tiles, tau_ref, backend, device)
-        size += torch_scratch(copies * (SHORT + LONG), memory)
+        remembered = max(tau, len(values_of(psp, tau)), len(values_of(window, tau)))
+        copies = 2 * tiles * settings.replicas(steps // 2, tiles, device)
+        size += torch_scratch(copies * (SHORT + LONG), remembered)
     require_memory(size, device, f"Aligning layer {name!r}", "Attach SAL to the other layers only.")

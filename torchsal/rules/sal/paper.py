@@ -1,18 +1,20 @@
 """Spike-based alignment learning, by the paper's protocol."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from torchsal import progress
 from torchsal.checks import positive, whole_number
-from torchsal.engine import Network, simulate
 from torchsal.engine.backend import backend_name
+from torchsal.hardware.simulated import SimulatedChain, SimulationSettings
 from torchsal.neuron import PSP, ExpWindow, RectPSP, Window
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import Target
 from torchsal.rules.core.base import Layers
 from torchsal.rules.core.weights import as_stored, as_taken, check_feedback, varied, widened
-from torchsal.rules.sal.local.simulated import placed_chain
+from torchsal.rules.sal.estimator import fixed_rate_step
 from torchsal.rules.sal.spike_timing import SpikeTimingRule
 from torchsal.seeds import derive_seed
 
@@ -28,13 +30,31 @@ class PaperSAL(SpikeTimingRule):
     """SAL as Gierlich et al. (arXiv:2503.02642) ran it in deep networks. Also ``SAL.paper()``.
 
     Consecutive fully connected layers form one chain of spiking populations, with the layers' own
-    biases and 0 for the lowest. Each update adds ``lr`` · τ · G to B. Convolutions are left out.
-    On a substrate it takes the sensors at their word, with no baseline.
+    biases and 0 for the lowest. Each update adds ``lr`` · τ · G to B, where G is the spike-timing
+    signal that :class:`SAL` defines. Convolutions are left out, with a warning. On a substrate the
+    sensors' readings are taken as they come, so uneven sensors move B away from W.
 
     Args:
-        steps: the simulated steps of one phase, shared among its updates.
-        every: the paper runs a phase for each epoch, which is 782 batches of CIFAR-10.
-        variation: the spread of a fixed factor, of mean 1, on each synapse's update.
+        every: A phase runs on the first optimizer step, and then every so many. The paper runs one
+            for each epoch, which is 782 batches of CIFAR-10.
+        steps: The simulated steps of one phase, which its updates share.
+        updates: How many updates of B a phase has.
+        lr: The learning rate.
+        tau_ref: τ, the neurons' refractory time in steps.
+        psp: The shape of the postsynaptic potential.
+        window: The weight of a pair of spikes by its lag.
+        variation: The standard deviation of a fixed factor, of mean 1, on each synapse's updates.
+        seed: For the neurons' noise. By default it is drawn from torch's generator.
+        backend: "numba" or "torch". By default it is numba on a CPU, and torch elsewhere.
+        distributed: Under ``torch.distributed``, share the steps among the ranks and keep B equal
+            on all of them.
+
+    Example:
+        >>> from torchsal import SAL, Reciprocal
+        >>> rule = SAL.paper(steps=2000).attach(Reciprocal(4, 3))
+        >>> rule.step()
+        >>> rule.phases
+        1
     """
 
     def __init__(
@@ -55,15 +75,9 @@ class PaperSAL(SpikeTimingRule):
         self.steps = whole_number("steps", steps, minimum=1)
         self.updates = whole_number("updates", updates, minimum=1)
         self.lr = positive("lr", lr)
+        settings = SimulationSettings.checked(tau_ref, psp, window, backend)
         super().__init__(
-            tau_ref=tau_ref,
-            psp=psp,
-            window=window,
-            backend=backend,
-            variation=variation,
-            every=every,
-            seed=seed,
-            distributed=distributed,
+            settings, variation=variation, every=every, seed=seed, distributed=distributed
         )
 
     def select(self, target: Target) -> dict[str, ReciprocalLayer]:
@@ -95,57 +109,32 @@ class PaperSAL(SpikeTimingRule):
         }
 
     def _learn(self, chain: Layers, positions: dict[str, int]) -> list[Tensor]:
-        ranks, tau = self.ranks, self.tau_ref
-        weights = [widened(layer.effective_weight()) for layer in chain.values()]
-        feedbacks = [widened(layer.feedback) for layer in chain.values()]
-        biases = [weights[0].new_zeros(weights[0].shape[1])]
+        """Run one phase on one chain, and return the new B of each of its layers."""
+        ranks, tau, layers = self.ranks, self.tau_ref, list(chain.values())
+        places, feedbacks = [positions[k] for k in chain], [widened(x.feedback) for x in layers]
+        biases = [feedbacks[0].new_zeros(feedbacks[0].shape[1])]
         biases += [_bias(name, layer) for name, layer in chain.items()]
-        pairs = [(lower + 1, lower) for lower in range(len(chain))]
-        places, layers = [positions[name] for name in chain], list(chain.values())
-        is_placed = layers[0].placement is not None
+        chip, rates = SimulatedChain(layers, biases, self._settings), []
 
         steps = -(-self.steps // (self.updates * ranks.count))
-        most = _MOST_REPLICAS[backend_name(self.backend, weights[0].device)]
+        most = _MOST_REPLICAS[backend_name(self.backend, biases[0].device)]
         replicas = min(max(steps // (_SHORTEST_RUN_REFRACTORY_TIMES * tau), 1), most)
-        state, rates = None, []
         for update in progress.each(range(self.updates)):
-            network = Network.chain(weights, feedbacks, biases, tau, self.psp)
-            if is_placed:
-                network = placed_chain(network, layers)
-            activity = simulate(
-                network,
-                -(-steps // replicas),
-                pairs=pairs,
-                window=self.window,
-                replicas=replicas,
-                state=state,
-                apart=is_placed,
-                seed=derive_seed(
-                    self.seed, self.phases_of(places[0]), places[0], update, ranks.index
-                ),
-                backend=self.backend,
-            )
-            state = activity.state
-            rates.append(activity.rates[0])
-            for index, pair in enumerate(pairs):
-                # This G is that of W's synapses. B's, in W's shape, is its negative.
-                g, layer = activity.g[pair][..., 0, 0, :, :], layers[index]
-                if layer.placement:
-                    g = torch.sub(*(g * layer.placement.sensors().to(g)))
-                change = varied(
-                    -self.lr * tau * ranks.mean(g), self.variation, self.seed, places[index]
-                )
-                feedbacks[index] = as_stored(
-                    layer, feedbacks[index] + as_taken(layer, change), update
-                )
+            seed = derive_seed(self.seed, self.phases_of(places[0]), places[0], update, ranks.index)
+            signals, own_rates = chip.run(feedbacks, -(-steps // replicas), replicas, seed)
+            rates.append(own_rates)
+            for index, (layer, g) in enumerate(zip(layers, signals, strict=True)):
+                change = fixed_rate_step(ranks.mean(g), self.lr, tau)
+                change = as_taken(layer, varied(change, self.variation, self.seed, places[index]))
+                feedbacks[index] = as_stored(layer, feedbacks[index] + change, update)
         if self.steps >= _SHORTEST_RUN_REFRACTORY_TIMES * tau:
-            self._warn_of_extremes(list(chain), network, tau * torch.stack(rates).mean(0))
+            on_shares = tau * torch.stack(rates).mean(0)
+            self._warn_of_extremes(list(chain), on_shares.split([len(each) for each in biases]))
         return feedbacks
 
-    def _warn_of_extremes(self, names: list[str], network: Network, activity: Tensor) -> None:
+    def _warn_of_extremes(self, names: list[str], on_shares: Sequence[Tensor]) -> None:
         sides = [f"below layer {names[0]!r}", *(f"of layer {name!r}" for name in names)]
-        for side, population in zip(sides, network.populations, strict=True):
-            own = activity[population]
+        for side, own in zip(sides, on_shares, strict=True):
             if torch.minimum(own, 1 - own).mean() < _EXTREME_ACTIVITY:
                 self.warn_once(
                     "activity",

@@ -19,7 +19,11 @@ class Response(NamedTuple):
 
 
 def linear_response(tau_ref: int, psp: PSP, window: Window, bias: float = 0.0) -> Response:
-    """Exact for two weakly coupled neurons, each of which alone is a renewal process.
+    """Compute the slope and the noise of G for two weakly coupled neurons, exactly.
+
+    Alone, each neuron is a renewal process. A spike of one kicks the other's potential by the PSP,
+    so their cross-covariance is the convolution of the sender's autocovariance, the PSP and the
+    receiver's impulse response. The slope is that under the antisymmetric window.
 
     >>> from torchsal import ExpWindow, RectPSP
     >>> round(linear_response(10, RectPSP(), ExpWindow()).slope, 4)

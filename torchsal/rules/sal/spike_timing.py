@@ -1,9 +1,13 @@
-"""What the two protocols of spike-based alignment learning share."""
+"""What the rules ``SAL`` and ``SAL.paper`` share."""
+
+import torch
+from torch import Tensor
 
 from torchsal.checks import in_range
-from torchsal.engine.backend import check_backend
-from torchsal.neuron import PSP, Window, check_psp, check_tau_ref, check_window
+from torchsal.hardware.simulated import SimulationSettings
+from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.rules.core.base import Rule
+from torchsal.rules.core.weights import varied
 
 
 class SpikeTimingRule(Rule):
@@ -14,19 +18,23 @@ class SpikeTimingRule(Rule):
 
     def __init__(
         self,
+        settings: SimulationSettings,
         *,
-        tau_ref: int,
-        psp: PSP,
-        window: Window,
-        backend: str | None,
         variation: float,
         every: int,
         seed: int | None,
         distributed: bool,
     ) -> None:
-        self.tau_ref = check_tau_ref(tau_ref)
-        self.psp = check_psp(psp)
-        self.window = check_window(window)
-        self.backend = check_backend(backend)
+        self.tau_ref, self.psp, self.window, self.backend = settings
         self.variation = in_range("variation", variation, 0)
         super().__init__(every=every, seed=seed, distributed=distributed)
+
+    @property
+    def _settings(self) -> SimulationSettings:
+        """The present options, which a user may have changed since the rule was made."""
+        return SimulationSettings(self.tau_ref, self.psp, self.window, self.backend)
+
+    def _variation_of(self, layer: ReciprocalLayer, position: int) -> Tensor:
+        """Return the fixed factor that ``variation`` puts on the updates of each synapse."""
+        ones = torch.ones_like(layer.feedback, dtype=torch.float32)
+        return varied(ones, self.variation, self.seed, position)

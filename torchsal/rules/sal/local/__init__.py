@@ -1,1 +1,5 @@
-"""SAL from rates and sensor readings alone, as a chip would have to run it."""
+"""The local rule, which finds all that it needs from a chip's rates and sensor readings.
+
+``calibration.py`` measures the chip once, on the test bench of ``bench.py``, and ``learner.py``
+then updates B. ``layers.py`` runs the two on a simulated layer, and ``device.py`` on a device.
+"""

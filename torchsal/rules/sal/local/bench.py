@@ -1,4 +1,4 @@
-"""Measurements on a chip, and what earlier ones have shown of it."""
+"""A test bench for a chip: the measurements that the local rule makes, and what it keeps."""
 
 import dataclasses
 import math
@@ -9,37 +9,53 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from torchsal.neuron import PSP, Window, values_of
-from torchsal.rules.sal.local.chip import Heard, Metered
-from torchsal.rules.sal.local.gain import Search, wanted_rms
+from torchsal.hardware.chip import Chip, PairCounts
+from torchsal.hardware.simulated import SimulationSettings
+from torchsal.neuron import values_of
+from torchsal.rules.sal.local.budget import MeteredChip
+from torchsal.rules.sal.local.gain import GainSearch, wanted_rms
 from torchsal.rules.sal.local.homeostasis import LOGIT, ON_SHARE, Homeostasis
 from torchsal.rules.sal.local.sensors import Sensors, Signal
 from torchsal.rules.sal.response import linear_response
 
 #: What is added to each bias for a baseline at high rates.
-LOUDER = 2.0
+HIGH_RATE_SHIFT = 2.0
 _SETTLING_REFRACTORY_TIMES = 192
+# The keys under which a saved state holds these fields.
+_SAVED_AS = {
+    "at_high_rates": "is_loud",
+    "input_offset": "lean",
+    "signal_below": "heard_below",
+    "step_factors": "pace",
+    "unmutable": "trusted",
+}
 
 
 @dataclass
-class Knowledge:
-    """What the rule keeps between phases. Arrays are replaced, and never changed in place.
+class ChipState:
+    """What the rule knows of a chip, and keeps between phases.
+
+    Its arrays are replaced and never changed in place, since a saved state shares their memory.
 
     Attributes:
-        pace: the factor on each synapse's updates, which falls if they make it swing.
-        checked: whether the muted chip has been tested for faults.
-        unit: see ``Metered``.
-        k: G over gain · (W − B). 0 until it has been measured.
-        size: the rms of W, as G showed it then. 0 if it was too faint to tell.
-        inflation: how much larger B's numbers have to be, since weak synapses need large ones.
-        oversized: how many updates in a row have left B far larger than that.
-        back_off: the factor on the gain, after any lock-ups.
+        neurons: The biases that keep the neurons at their wanted rate.
+        sensors: The sensors' factors.
+        step_factors: A factor on each synapse's updates, which is halved when they overshoot.
+        search: How far the search for the gain has come.
+        checked: Whether the muted chip has been tested for faults.
+        unit: The chip's unit of potential, as in ``MeteredChip``.
+        k: The slope in G = k · gain · (W − B). It is 0 until it has been measured.
+        size: The rms of W, as G showed it then. It is 0 if W was too weak to tell.
+        inflation: How much larger B's numbers are than that, since weak synapses need large ones.
+        oversized: How many updates in a row have left B far larger than W.
+        gain: The gain in use.
+        back_off: The factor that lock-ups have left on the gain.
     """
 
     neurons: Homeostasis
     sensors: Sensors
-    pace: np.ndarray
-    search: Search = field(default_factory=Search)
+    step_factors: np.ndarray
+    search: GainSearch = field(default_factory=GainSearch)
     checked: bool = False
     unit: float = 1.0
     k: float = 0.0
@@ -50,123 +66,137 @@ class Knowledge:
     back_off: float = 1.0
 
     def state_dict(self) -> dict[str, Any]:
-        return _converted(dataclasses.asdict(self), np.ndarray, torch.from_numpy)
+        return _converted(dataclasses.asdict(self), _SAVED_AS, np.ndarray, torch.from_numpy)
 
     @classmethod
     def from_state_dict(cls, state: dict[str, Any]) -> Self:
-        state = _converted(state, torch.Tensor, lambda each: each.cpu().numpy())
-        parts = {"neurons": Homeostasis, "sensors": Sensors, "search": Search}
+        names = {saved: name for name, saved in _SAVED_AS.items()}
+        state = _converted(state, names, torch.Tensor, lambda each: each.cpu().numpy())
+        parts = {"neurons": Homeostasis, "sensors": Sensors, "search": GainSearch}
         return cls(**state | {name: kind(**state[name]) for name, kind in parts.items()})
 
 
-def _converted(state: dict[str, Any], kind: type, convert: Callable[[Any], Any]) -> dict[str, Any]:
-    def one(value: Any) -> Any:
-        if isinstance(value, dict):
-            return _converted(value, kind, convert)
-        return convert(value) if isinstance(value, kind) else value
-
-    return {key: one(value) for key, value in state.items()}
+def _converted(value: Any, names: dict[str, str], kind: type, convert: Callable[[Any], Any]) -> Any:
+    """Rename the keys of nested dicts, and convert their values of one kind."""
+    if isinstance(value, dict):
+        return {names.get(k, k): _converted(x, names, kind, convert) for k, x in value.items()}
+    return convert(value) if isinstance(value, kind) else value
 
 
 class Bench:
-    """Runs a chip with its neurons in balance.
+    """Runs a chip within a budget of ``steps``, and adapts its neurons' biases after each run.
+
+    A *muted* run has the gain 0, so that no neuron reaches another.
 
     Attributes:
-        rms: the wanted rms of gain · W.
-        nominal_k, nominal_noise: k, and the variance of G after one step, for ideal neurons.
-        faults: what has been found wrong, as a phrase for each kind.
+        rms: The wanted rms of gain · W.
+        nominal_k: The slope of G for ideal neurons.
+        nominal_noise: The variance of G after one step, for ideal neurons.
+        zeros: A B of zeros.
+        faults: What has been found wrong with the chip, as a phrase for each kind of fault.
     """
 
     def __init__(
-        self, chip: Metered, tau_ref: int, psp: PSP, window: Window, known: Knowledge | None = None
+        self,
+        chip: Chip,
+        steps: int,
+        settings: SimulationSettings,
+        state: ChipState | None = None,
     ) -> None:
-        self.chip, self.tau_ref, present = chip, tau_ref, chip.present
-        self.known = known or Knowledge(
+        (tau_ref, psp, window, _), present = settings, chip.present
+        self.chip, self.tau_ref = MeteredChip(chip, steps), tau_ref
+        self.state = state or ChipState(
             Homeostasis.start(present, tau_ref, float(values_of(psp, tau_ref).sum())),
             Sensors.start(present),
             np.ones(present.shape, np.float32),
         )
-        chip.unit = self.known.unit
+        self.chip.unit = self.state.unit
         response = linear_response(tau_ref, psp, window, LOGIT)
-        chance = (ON_SHARE / tau_ref) ** 2 * float(values_of(window, tau_ref).sum())
-        self.nominal_k, self.nominal_noise = response.slope / chance, (response.noise / chance) ** 2
+        pairs = (ON_SHARE / tau_ref) ** 2 * float(values_of(window, tau_ref).sum())
+        self.nominal_k, self.nominal_noise = response.slope / pairs, (response.noise / pairs) ** 2
         self.rms, self.zeros = wanted_rms(present), np.zeros(present.shape, np.float32)
         self.faults: dict[str, str] = {}
-        self._cleared = np.zeros_like(present)
-        self._settling = max(min(_SETTLING_REFRACTORY_TIMES * tau_ref, chip.left // 32), 1)
+        self._retested = np.zeros_like(present)
+        self._settling = max(min(_SETTLING_REFRACTORY_TIMES * tau_ref, steps // 32), 1)
 
     def settle(self, feedback: np.ndarray, gain: float, runs: int, left_out: float = 0.1) -> bool:
-        """Let the biases adapt. Return whether the neurons are then lively."""
-        neurons = self.known.neurons
+        """Let the biases adapt for up to ``runs``, and return whether the neurons fire freely."""
+        neurons = self.state.neurons
         for _ in range(runs):
             biases = neurons.biases(feedback, gain)
             neurons.adapt(self.chip.count_spikes(feedback, biases, gain, self._settling), gain)
             if neurons.is_settled(left_out):
                 break
-        return neurons.is_lively()
+        return neurons.fire_freely()
 
     def slope(self, shift: float) -> float:
-        """By how much a typical muted neuron's logit falls, for each unit that its bias does."""
-        neurons = self.known.neurons
+        """Measure how far a typical muted neuron's logit falls for each unit that its bias does."""
+        neurons = self.state.neurons
         biases = neurons.biases(self.zeros, 0.0, -shift)
         gaps = neurons.gaps(self.chip.count_spikes(self.zeros, biases, 0.0, self._settling))
         falls = (gaps - neurons.last_gaps)[neurons.alive]
         return float(np.median(falls)) / shift if falls.size else 1.0
 
     def scale_unit(self, factor: float) -> None:
-        neurons = self.known.neurons
-        self.known.unit = self.chip.unit = self.known.unit * factor
-        neurons.muted, neurons.pace = neurons.muted / factor, np.ones_like(neurons.pace)
+        """Change the unit of potential, and keep the biases that reach the chip as they are."""
+        neurons = self.state.neurons
+        self.state.unit = self.chip.unit = self.state.unit * factor
+        neurons.muted, neurons.step_factors = neurons.muted / factor, np.ones_like(neurons.muted)
 
-    def listen(self, feedback: np.ndarray, gain: float, steps: int) -> tuple[Heard, np.ndarray]:
-        """Two runs of ``steps`` each, and the synapses of which they say something."""
-        neurons, sensors = self.known.neurons, self.known.sensors
-        heard = self.chip.listen(feedback, neurons.biases(feedback, gain), gain, steps)
-        neurons.adapt((heard.rates[0].mean(0), heard.rates[1].mean(0)), gain)
-        usable = neurons.usable(heard.rates) & self.chip.present
-        silent = sensors.silent(heard, steps) & usable & sensors.working
+    def count_pairs(
+        self, feedback: np.ndarray, gain: float, steps: int
+    ) -> tuple[PairCounts, np.ndarray]:
+        """Run twice for ``steps``. Return the counts, and the synapses that they are valid for."""
+        neurons, sensors = self.state.neurons, self.state.sensors
+        counts = self.chip.count_pairs(feedback, neurons.biases(feedback, gain), gain, steps)
+        neurons.adapt(counts.mean_rates(), gain)
+        usable = neurons.usable(counts.rates) & self.chip.present
+        silent = sensors.silent(counts, steps) & usable & sensors.working
         if not gain:
-            self.note_sensors(silent)
+            self.report_stuck_sensors(silent)
             sensors.working = sensors.working & ~silent
-        elif (silent & ~self._cleared).any():
-            # Strong coupling can truly rule out pairs of one order. A muted run cannot.
-            self._cleared = self._cleared | silent
-            self.listen(self.zeros, 0.0, min(steps, 4 * self._settling))
-        if not gain or gain == self.known.gain:
-            self.note_neurons(neurons.dead())
-        return heard, usable
+        elif (silent & ~self._retested).any():
+            # Strong coupling can truly rule out pairs of one order, so only a muted run can tell
+            # whether a sensor that has reported nothing is broken.
+            self._retested = self._retested | silent
+            self.count_pairs(self.zeros, 0.0, min(steps, 4 * self._settling))
+        if not gain or gain == self.state.gain:
+            self.report_dead_neurons(neurons.dead())
+        return counts, usable
 
     def measure(self, feedback: np.ndarray, gain: float, steps: int) -> Signal:
-        return self.known.sensors.signal(*self.listen(feedback, gain, steps))
+        """Run twice for ``steps``, and return G as corrected by the sensors' baseline."""
+        return self.state.sensors.signal(*self.count_pairs(feedback, gain, steps))
 
-    def listen_muted(self, shift: float, steps: int) -> Heard:
-        """With all biases shifted, which homeostasis must not undo."""
-        biases = self.known.neurons.biases(self.zeros, 0.0, shift)
-        return self.chip.listen(self.zeros, biases, 0.0, steps)
+    def count_muted_pairs(self, shift: float, steps: int) -> PairCounts:
+        """Run muted with all biases shifted. The biases do not adapt, which would undo that."""
+        biases = self.state.neurons.biases(self.zeros, 0.0, shift)
+        return self.chip.count_pairs(self.zeros, biases, 0.0, steps)
 
     def add_to_baseline(self, steps: int) -> None:
-        sensors, half = self.known.sensors, steps // 2
-        if sensors.is_loud:
-            heard, usable = self.listen_muted(LOUDER, half), sensors.sums[2] > 0
+        """Spend ``steps`` on muted runs, which make the sensors' factors more precise."""
+        sensors, half = self.state.sensors, steps // 2
+        if sensors.at_high_rates:
+            counts, usable = self.count_muted_pairs(HIGH_RATE_SHIFT, half), sensors.sums[2] > 0
         else:
-            heard, usable = self.listen(self.zeros, 0.0, half)
-        sensors.add(heard, half, usable)
+            counts, usable = self.count_pairs(self.zeros, 0.0, half)
+        sensors.add(counts, half, usable)
 
     def steps_to_resolve(self, share: float) -> int:
-        """For each of two runs, to tell this share of the wanted signal's rms from noise."""
+        """Return how long two runs must be to tell this share of the wanted signal from noise."""
         wanted = (share * self.nominal_k * self.rms) ** 2
         return math.ceil(4 * self.nominal_noise / wanted / math.sqrt(self.chip.present.sum()))
 
-    def note_neurons(self, dead: np.ndarray) -> None:
+    def report_dead_neurons(self, dead: np.ndarray) -> None:
         if dead.any() and "neurons" not in self.faults:
-            index, inputs = int(np.argwhere(dead)[0, 1]), self.known.neurons.inputs
+            index, inputs = int(np.argwhere(dead)[0, 1]), self.state.neurons.inputs
             first = f"input {index}" if index < inputs else f"output {index - inputs}"
             self.faults["neurons"] = (
                 f"{_some(dead, 'neuron')} dead, staying silent or saturated or ignoring the bias"
                 f"{self._where(first)}"
             )
 
-    def note_sensors(self, stuck: np.ndarray) -> None:
+    def report_stuck_sensors(self, stuck: np.ndarray) -> None:
         if stuck.any() and "sensors" not in self.faults:
             first = "synapse [{}, {}]".format(*np.argwhere(stuck)[0, 1:])
             self.faults["sensors"] = f"{_some(stuck, 'sensor')} stuck{self._where(first)}"

@@ -1,72 +1,59 @@
-"""The local rule for a layer on a substrate, as ``SAL()`` runs it."""
+"""The local rule on a simulated layer, as ``SAL`` runs it."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torchsal.hardware.simulated import SimulatedChip, SimulationSettings
+from torchsal.hardware.tiling import Tiling
 from torchsal.nn.layers.base import ReciprocalLayer
-from torchsal.rules.sal.local.bench import Bench, Knowledge
-from torchsal.rules.sal.local.chip import Metered
-from torchsal.rules.sal.local.device import complaint_of
+from torchsal.rules.sal.local.bench import Bench, ChipState
 from torchsal.rules.sal.local.learner import Learner
-from torchsal.rules.sal.local.simulated import SimulatedChip
-from torchsal.rules.sal.spike_timing import SpikeTimingRule
-from torchsal.rules.sal.tiling import Tiling
 
-# The most that a phase with no fixed budget gives a synapse: while the chip is unknown, and later.
-_FIRST_REFRACTORY_TIMES, _LATER_REFRACTORY_TIMES = 2**16, 2**13
+#: The most steps that a phase with no fixed budget gives each synapse, in units of τ: while the
+#: chip is not calibrated, and afterwards.
+FIRST_REFRACTORY_TIMES, _LATER_REFRACTORY_TIMES = 2**16, 2**13
 
 
 class LocalOutcome(NamedTuple):
+    """A layer's new B, the state for its next phase, the steps spent, and any warning."""
+
     feedback: Tensor
     state: dict[str, Any]
     steps: int
-    complaint: str
+    warning: str
 
 
 def run_locally(
-    rule: SpikeTimingRule,
     name: str,
     layer: ReciprocalLayer,
     tiling: Tiling,
     state: dict[str, Any] | None,
     *,
+    settings: SimulationSettings,
     steps: int | None,
     tolerance: float,
     seed: int,
-    vary: Callable[[Tensor], Tensor],
+    variation: Tensor,
 ) -> LocalOutcome:
-    """One phase. ``state`` is that of the last, and ``steps`` count all turns of the tiles."""
-    assert layer.placement
-    tau, psp, window, rounds = rule.tau_ref, rule.psp, rule.window, int(tiling.rounds[0])
+    """Run one phase. ``state`` is that of the last, and ``steps`` count all turns of the tiles."""
     # What was measured on another chip, or with other neurons, says nothing of this one.
-    setting = repr((layer.substrate, layer.placement.number, tau, psp, window))
-    known = None
+    number, rounds = layer.placement.number if layer.placement else 0, int(tiling.rounds[0])
+    setting, chip_state = repr((layer.substrate, number, *settings[:3])), None
     if state is not None and state["setting"] == setting:
-        known = Knowledge.from_state_dict(state["known"])
-    usual = tau * (_LATER_REFRACTORY_TIMES if known and known.k else _FIRST_REFRACTORY_TIMES)
-    budget = usual if steps is None else steps // rounds
+        chip_state = ChipState.from_state_dict(state["known"])
+    usual = _LATER_REFRACTORY_TIMES if chip_state and chip_state.k else FIRST_REFRACTORY_TIMES
+    budget = usual * settings.tau_ref if steps is None else steps // rounds
 
-    simulated = SimulatedChip(
-        layer,
-        tiling,
-        tau_ref=tau,
-        psp=psp,
-        window=window,
-        backend=rule.backend,
-        seed=seed,
-        vary=vary,
-    )
-    chip = Metered(simulated, budget)
-    feedback = simulated.cut(layer.feedback).cpu().numpy() * chip.present
-    learner = Learner(Bench(chip, tau, psp, window, known), feedback)
+    chip = SimulatedChip(layer, tiling, variation, settings, seed)
+    bench = Bench(chip, budget, settings, chip_state)
+    learner = Learner(bench, chip.cut(layer.feedback).cpu().numpy() * chip.present)
     learner.run(tolerance if steps is None else None)
     # A W of zeros, as in a fresh adapter, is no fault here: B is then zero too.
-    is_zero = learner.bench.faults.keys() == {"weights"} or not chip.present.any()
+    is_zero = bench.faults.keys() == {"weights"} or not chip.present.any()
     return LocalOutcome(
-        simulated.join(learner.feedback),
-        {"setting": setting, "known": learner.known.state_dict()},
-        (budget - chip.left) * rounds,
-        "" if is_zero else complaint_of(learner, f"Layer {name!r}", budget * rounds),
+        chip.join(learner.feedback),
+        {"setting": setting, "known": bench.state.state_dict()},
+        (budget - bench.chip.left) * rounds,
+        "" if is_zero else learner.warning(f"Layer {name!r}", budget * rounds),
     )

@@ -1,4 +1,9 @@
-"""From readings to G, by a muted baseline: with no coupling, a reading shows its sensor alone."""
+"""From the sensors' readings to G, corrected by a muted baseline.
+
+Neurons that do not reach each other make pairs of both orders equally often, in proportion to the
+product of their rates. So in a muted run, a reading divided by that product is the sensor's own
+factor: a₀ for the acausal sensor, and c₀ for the causal one.
+"""
 
 import math
 from dataclasses import dataclass
@@ -6,13 +11,14 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from torchsal.rules.sal.local.chip import Heard
+from torchsal.hardware.chip import PairCounts
+from torchsal.rules.sal.estimator import GapEstimate, sum_and_difference
 
 #: Standard errors by which a measurement must stand out from noise.
 SIGNIFICANCE = 4.0
 # Below this many sensors, their spread cannot be told from the baseline's noise.
 _FEWEST_TO_POOL = 64
-# With fewer pairs to expect, a sound sensor may report none.
+# With fewer pairs to expect, a working sensor may report none.
 _FEWEST_PAIRS = 25
 
 
@@ -20,8 +26,9 @@ class Signal(NamedTuple):
     """G = acausal / (r_o·r_i·a₀) − causal / (r_o·r_i·c₀), which is about k · gain · (W − B).
 
     Attributes:
-        valid: where it means anything. Elsewhere it is 0.
-        noise: the variance of its noise.
+        g: G, for each synapse.
+        valid: Where it means anything. Elsewhere it is 0.
+        noise: The variance of its noise.
     """
 
     g: np.ndarray
@@ -35,11 +42,12 @@ class Signal(NamedTuple):
     @property
     def power(self) -> float:
         """The mean square of G without that noise."""
-        return max(dot(self.g, self.g) / self.synapses - self.noise, 0.0)
+        estimate = GapEstimate.from_halves(dot(self.g, self.g) / self.synapses, self.noise)
+        return max(estimate.signal, 0.0)
 
 
 def dot(first: np.ndarray, second: np.ndarray) -> float:
-    """Numpy's sums, unlike torch's, do not depend on the number of threads."""
+    """Return the dot product. NumPy's sum, unlike torch's, is the same on any number of threads."""
     return float((first * second).sum(dtype=np.float64))
 
 
@@ -48,11 +56,13 @@ class Sensors:
     """What muted runs have shown of each synapse's two sensors.
 
     Attributes:
-        sums: the acausal readings, the causal ones and r_o·r_i, each summed over ``steps``.
-        noise, usual_noise: the variance of G after one step of those runs, and at the usual rates.
-        is_loud: whether those runs are made at high rates, where pairs are far more regular.
-        working: false where a sensor does not follow the rates.
-        trusted: whether to do without a baseline, since the chip cannot be muted.
+        sums: The acausal readings, the causal ones and r_o·r_i, each summed over ``steps``.
+        working: False where a sensor does not follow the rates.
+        steps: How long the muted runs have been, in all.
+        noise: The variance of G after one step of those runs.
+        usual_noise: The same at the usual rates.
+        at_high_rates: Whether those runs are made at high rates, where pairs are far more regular.
+        unmutable: Whether the chip cannot be muted, so that the readings are taken as they come.
     """
 
     sums: np.ndarray
@@ -60,8 +70,8 @@ class Sensors:
     steps: int = 0
     noise: float = 0.0
     usual_noise: float = 0.0
-    is_loud: bool = False
-    trusted: bool = False
+    at_high_rates: bool = False
+    unmutable: bool = False
 
     @classmethod
     def start(cls, present: np.ndarray) -> Self:
@@ -74,22 +84,24 @@ class Sensors:
         if self.steps:
             self._estimate()
 
-    def add(self, heard: Heard, steps: int, usable: np.ndarray) -> None:
+    def add(self, counts: PairCounts, steps: int, usable: np.ndarray) -> None:
         """Take in two muted runs of ``steps`` each."""
-        new = np.stack([heard.acausal.sum(0), heard.causal.sum(0), heard.chance().sum(0)])
+        new = np.stack([counts.acausal.sum(0), counts.causal.sum(0), counts.rate_products().sum(0)])
         self.sums = self.sums + steps * new * usable
-        noise = self._signal(heard, usable, self._plain_factors()).noise * 2 * steps
+        noise = self._signal(counts, usable, self._plain_factors()).noise * 2 * steps
         self.steps += 2 * steps
         self.noise += (noise - self.noise) * 2 * steps / self.steps
-        self.usual_noise = self.usual_noise if self.is_loud else self.noise
+        self.usual_noise = self.usual_noise if self.at_high_rates else self.noise
         self._estimate()
 
-    def try_loud(self, heard: Heard, steps: int) -> None:
-        """Start over from two runs at high rates, if the sensors answer there as before."""
-        signal, noise = (
-            self._signal(heard, self.working, self._plain_factors()),
-            self.noise / self.steps,
-        )
+    def calibrate_at_high_rates(self, counts: PairCounts, steps: int) -> None:
+        """Replace the baseline by two runs at high rates, if that makes it less noisy.
+
+        It does so only if every sensor has the same factor there as at the usual rates, which a
+        sensor that saturates has not.
+        """
+        signal = self._signal(counts, self.working, self._plain_factors())
+        noise = self.noise / self.steps
         expected = signal.noise + noise
         is_alike = signal.power - noise < SIGNIFICANCE * 2 * expected / math.sqrt(signal.synapses)
         is_alike = is_alike and abs(signal.g).max() < 1.5 * SIGNIFICANCE * math.sqrt(expected)
@@ -97,15 +109,15 @@ class Sensors:
             signal.synapses == (self.working & (self.sums > 0).all(0)).sum() >= _FEWEST_TO_POOL
         )
         if is_alike and is_whole and signal.noise * 2 * steps < self.noise / 2:
-            self.sums, self.steps, self.is_loud = np.zeros_like(self.sums), 0, True
-            self.add(heard, steps, signal.valid)
+            self.sums, self.steps, self.at_high_rates = np.zeros_like(self.sums), 0, True
+            self.add(counts, steps, signal.valid)
 
-    def check(self, quiet: Heard, steps: int) -> None:
+    def check(self, counts: PairCounts, steps: int) -> None:
         """Find the sensors that do not report less in two muted runs at lower rates."""
         usual = self.sums / self.steps
-        fall = quiet.chance().mean(0) / np.maximum(usual[2], 1e-12)
-        readings = np.stack([quiet.acausal.mean(0), quiet.causal.mean(0)])
-        # What a sound sensor reports is a count of pairs, with that count's noise.
+        fall = counts.rate_products().mean(0) / np.maximum(usual[2], 1e-12)
+        readings = np.stack([counts.acausal.mean(0), counts.causal.mean(0)])
+        # What a working sensor reports is a count of pairs, with that count's noise.
         pairs = np.maximum(usual[2] * 2 * steps, 1e-12)
         highest = np.maximum(fall + 7 * np.sqrt(fall / pairs), (1 + fall) / 2) + 3 / pairs
         stuck = (readings > highest * usual[:2]).any(0) & (self.sums[2] > _FEWEST_PAIRS)
@@ -113,47 +125,52 @@ class Sensors:
         self._estimate()
 
     def do_without_baseline(self) -> None:
-        self.trusted = True
+        self.unmutable = True
         self._estimate()
 
-    def silent(self, heard: Heard, steps: int) -> np.ndarray:
-        """The synapses with a sensor that has reported nothing, where it should have."""
-        nothing = (heard.acausal.sum(0) == 0) | (heard.causal.sum(0) == 0)
-        return nothing & (heard.chance().sum(0) * steps > _FEWEST_PAIRS)
+    def silent(self, counts: PairCounts, steps: int) -> np.ndarray:
+        """Return the synapses with a sensor that has reported nothing, though it should have."""
+        nothing = (counts.acausal.sum(0) == 0) | (counts.causal.sum(0) == 0)
+        return nothing & (counts.rate_products().sum(0) * steps > _FEWEST_PAIRS)
 
-    def signal(self, heard: Heard, usable: np.ndarray) -> Signal:
-        return self._signal(heard, usable, self._factors)
+    def signal(self, counts: PairCounts, usable: np.ndarray) -> Signal:
+        """Return G of two runs, with each reading divided by its sensor's factor."""
+        return self._signal(counts, usable, self._factors)
 
-    def _signal(self, heard: Heard, usable: np.ndarray, factors: np.ndarray) -> Signal:
-        """The two runs agree in the gap, and differ in the noise."""
-        valid = usable & self.working & (factors > 0).all(0) & (heard.chance() > 0).all(0)
-        valid &= (heard.acausal.sum(0) > 0) | (heard.causal.sum(0) > 0)
+    def _signal(self, counts: PairCounts, usable: np.ndarray, factors: np.ndarray) -> Signal:
+        valid = usable & self.working & (factors > 0).all(0) & (counts.rate_products() > 0).all(0)
+        valid &= (counts.acausal.sum(0) > 0) | (counts.causal.sum(0) > 0)
         acausal, causal = np.where(valid, factors, 1)
-        halves = heard.acausal / acausal - heard.causal / causal
-        first, second = halves * (valid / np.where(valid, 2 * heard.chance(), 1))
-        difference = first - second
-        return Signal(first + second, valid, dot(difference, difference) / max(int(valid.sum()), 1))
+        halves = counts.acausal / acausal - counts.causal / causal
+        halves = halves * (valid / np.where(valid, 2 * counts.rate_products(), 1))
+        both, difference = sum_and_difference(*halves)
+        return Signal(both, valid, dot(difference, difference) / max(int(valid.sum()), 1))
 
     def _plain_factors(self) -> np.ndarray:
         return self.sums[:2] / np.maximum(self.sums[2], 1e-30)
 
     def _estimate(self) -> None:
-        """Believe the ratio of two sensors only as far as such ratios exceed their noise."""
+        """Estimate each sensor's factor from the baseline.
+
+        Only the ratio of a synapse's two factors shifts G, and the baseline measures it with noise.
+        So each log ratio is shrunk toward the layer's mean, by as much as the spread of the ratios
+        is explained by that noise. A ratio that stands far out of the noise is kept as measured.
+        """
         factors, noise = self._plain_factors(), self.noise / self.steps
         self._factors, self.error, self.differ = factors, noise, True
-        known = self.working & (factors > 0).all(0)
-        count = int(known.sum())
-        if count < (1 if self.trusted else _FEWEST_TO_POOL):
+        measured = self.working & (factors > 0).all(0)
+        count = int(measured.sum())
+        if count < (1 if self.unmutable else _FEWEST_TO_POOL):
             return
-        acausal, causal = np.where(known, factors, 1)
+        acausal, causal = np.where(measured, factors, 1)
         ratios = np.log(acausal / causal)
-        ratios -= (usual := float(ratios[known].mean()))
-        excess = max(dot(ratios, ratios * known) / count - noise, 0.0)
-        self.differ = excess > SIGNIFICANCE * noise * 2 / math.sqrt(count) and not self.trusted
-        belief = excess / max(excess + noise, 1e-30) if self.differ else 0.0
-        if self.trusted:
+        ratios -= (usual := float(ratios[measured].mean()))
+        excess = max(dot(ratios, ratios * measured) / count - noise, 0.0)
+        self.differ = excess > SIGNIFICANCE * noise * 2 / math.sqrt(count) and not self.unmutable
+        kept = float(GapEstimate(excess, noise).best_share) if self.differ else 0.0
+        if self.unmutable:
             ratios, usual = 0 * ratios, 0.0
-        ratios = np.where(abs(ratios) > SIGNIFICANCE * math.sqrt(noise), ratios, belief * ratios)
+        ratios = np.where(abs(ratios) > SIGNIFICANCE * math.sqrt(noise), ratios, kept * ratios)
         tilt = np.exp((ratios + usual) / 2)
-        self._factors = np.stack([tilt, 1 / tilt]) * (np.sqrt(acausal * causal) * known)
-        self.error = belief * noise
+        self._factors = np.stack([tilt, 1 / tilt]) * (np.sqrt(acausal * causal) * measured)
+        self.error = kept * noise

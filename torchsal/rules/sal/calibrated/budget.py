@@ -7,17 +7,20 @@ import numpy as np
 # Below this, packing the weights and settling would cost more than the spikes.
 _FIRST_UPDATE_REFRACTORY_TIMES = 256
 _MOST_UPDATES = 7
-ADAPTIVE_UPDATE_REFRACTORY_TIMES = 2048
+#: The steps that an update with no fixed budget gives each synapse, in units of τ.
+UPDATE_REFRACTORY_TIMES = 2048
 # A layer's first phase starts from an unrelated B, and training should not wait long for it.
 _ADAPTIVE_FIRST_UPDATES = 8
 
 
 class Budget(Protocol):
+    """Shares the steps of a phase among its updates."""
+
     #: The most steps that any tile gets in all.
     most: int
 
     def next_steps(self, update: int, relative_gap: np.ndarray) -> np.ndarray:
-        """The steps for each tile of each layer, given |W − B| / |B| so far. 0 ends a layer."""
+        """Return the steps for each layer's tiles, given |W − B| / |B| so far. 0 ends a layer."""
 
 
 class FixedBudget:
@@ -60,7 +63,7 @@ class AdaptiveBudget:
     ) -> None:
         self._tolerated = np.tan(np.radians(tolerance))
         self._updates = np.where(is_new, _ADAPTIVE_FIRST_UPDATES, most_updates)
-        self._steps = ADAPTIVE_UPDATE_REFRACTORY_TIMES * tau_ref
+        self._steps = UPDATE_REFRACTORY_TIMES * tau_ref
         self.most = int(self._steps * self._updates.max())
 
     def next_steps(self, update: int, relative_gap: np.ndarray) -> np.ndarray:

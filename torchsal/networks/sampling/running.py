@@ -1,43 +1,48 @@
-"""A sampling network on a substrate: the weights that act, its spikes, and what it senses."""
+"""Run a sampling network, on ideal hardware or with a substrate's mismatch."""
+
+import dataclasses
 
 import numpy as np
 import torch
 
 from torchsal.engine import Network, simulate
 from torchsal.engine.backend import load_backend
-from torchsal.engine.hardware import timing_of
 from torchsal.engine.jobs.sampling import ON, SPIKE, Tally, state_places
-from torchsal.hardware.placement import Placement
-from torchsal.hardware.substrate import TIMING
-from torchsal.neuron import RectPSP, TriangularWindow
+from torchsal.hardware.network import NetworkMismatch
+from torchsal.neuron import TriangularWindow
 from torchsal.seeds import derive_seed
 
 _NEURON_STEPS_PER_BLOCK = 2**20
-# The general engine takes no infinite bias.
+# The general engine takes no infinite bias, so a clamped neuron gets this one.
 _HELD = 1e4
+# All neurons are one population, which reaches itself.
 _ALL = 0, 0
 
 
-def acting(chip: Placement, weight: np.ndarray, bias: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return chip.effective(torch.from_numpy(weight), "forward").numpy(), bias + chip.offsets.numpy()
-
-
-def sensed(chip: Placement, tally: Tally) -> Tally:
-    """Each order of a pair has its sensor. Two spikes on one step count half for each."""
-    if not chip.substrate.sensor:
-        return tally
-    causal, acausal = chip.sensors().numpy()
-    causal, acausal = (
-        causal * (tally.overlap - tally.timing),
-        acausal * (tally.overlap + tally.timing),
+def realised(
+    mismatch: NetworkMismatch, weight: np.ndarray, bias: np.ndarray, tau_ref: int
+) -> tuple[np.ndarray, np.ndarray, Network]:
+    """Return the weights and biases that act on the substrate, and the engine's network of them."""
+    stored = Network(
+        [torch.from_numpy(bias)[None]], {_ALL: torch.from_numpy(weight)[None]}, tau_ref
     )
+    network = mismatch.realise(stored)
+    return network.weights[_ALL][0].numpy(), network.biases[0][0].numpy(), network
+
+
+def sensed(mismatch: NetworkMismatch | None, tally: Tally) -> Tally:
+    """Return a tally as the sensors report it. Two spikes on one step count half for each order."""
+    if not mismatch or not mismatch.substrate.sensor:
+        return tally
+    terms = torch.from_numpy(np.stack([tally.overlap + tally.timing, tally.overlap - tally.timing]))
+    acausal, causal = mismatch.sense(_ALL, terms[:, None, None])[:, 0, 0].numpy()
     overlap = (acausal + causal) / 2
     np.fill_diagonal(overlap, tally.overlap.diagonal())  # A neuron knows its own rate.
     return tally._replace(overlap=overlap, timing=(acausal - causal) / 2)
 
 
 def sample(
-    chip: Placement | None,
+    mismatch: NetworkMismatch | None,
     backend: str | None,
     weight: np.ndarray,
     bias: np.ndarray,
@@ -50,10 +55,15 @@ def sample(
     listed: np.ndarray | None = None,
     recording: np.ndarray | None = None,
 ) -> Tally:
-    """As a backend's ``sample``, from the stored numbers."""
-    if chip:
-        weight, bias = acting(chip, weight, bias)
-    if chip is None or not chip.substrate.has(TIMING):
+    """Run a network of stored numbers, with the arguments of a backend's ``sample``.
+
+    That fast loop needs all neurons and synapses to have the same timing. Otherwise the general
+    engine records the spikes block by block, and the states are read from those.
+    """
+    network = None
+    if mismatch:
+        weight, bias, network = realised(mismatch, weight, bias, tau_ref)
+    if network is None or network.timing is None:
         return load_backend(backend).sample(
             weight,
             bias,
@@ -66,7 +76,10 @@ def sample(
             recording=recording,
         )
 
-    n, network = len(bias), _uneven_network(chip, weight, bias, tau_ref)
+    n, network = (
+        len(bias),
+        dataclasses.replace(network, biases=[network.biases[0].clip(-_HELD, _HELD)]),
+    )
     places, block = state_places(n, listed), max(_NEURON_STEPS_PER_BLOCK // n, 1)
     tally = Tally(np.zeros(n), np.zeros((n, n)), np.zeros((n, n)), np.zeros(places.sum() + 1))
     past = np.arange(network.memory, 0, -1)[:, None]
@@ -99,14 +112,3 @@ def sample(
         state, now = activity.state, now + length
     ages[:] = np.where(state[0, 0].numpy(), past, tau_ref).min(0).clip(max=tau_ref)
     return tally
-
-
-def _uneven_network(chip: Placement, weight: np.ndarray, bias: np.ndarray, tau_ref: int) -> Network:
-    refractory, psps = (chip.neurons(field, "rows")[None] for field in ("tau_ref", "psp"))
-    delays = {_ALL: chip.delays("forward")[None]}
-    return Network(
-        [torch.from_numpy(bias.clip(-_HELD, _HELD))[None]],
-        {_ALL: torch.from_numpy(weight)[None]},
-        tau_ref,
-        timing=timing_of(tau_ref, RectPSP(), refractory, psps, delays, chip.substrate),
-    )

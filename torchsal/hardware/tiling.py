@@ -72,18 +72,23 @@ class Tiling:
         return tiles if self._empty is None else tiles.masked_fill_(self._empty, 0)
 
     def by_direction(self, weight: Tensor, feedback: Tensor) -> tuple[Tensor, Tensor]:
-        """The synapses that reach each tile's rows, and those that reach its columns."""
+        """Return the synapses that reach each tile's rows, and those that reach its columns."""
         if self.transposed.all() or not self.transposed.any():
             return (feedback, weight) if self.transposed[0] else (weight, feedback)
         flags = self.by_tile(self.transposed)  # Torch's where() takes three times as long.
         return weight.lerp(feedback, flags), feedback.lerp(weight, flags)
+
+    def summed_input(self, tiles: Tensor, is_feedback: bool) -> tuple[Tensor, Tensor]:
+        """Sum W or B over the synapses of each neuron that it reaches: columns first, then rows."""
+        reach_rows = self.by_tile(self.transposed == is_feedback)[:, 0]
+        return tiles.sum(1) * (1 - reach_rows), tiles.sum(2) * reach_rows
 
     def by_layer(self, values: np.ndarray, reduce: np.ufunc) -> np.ndarray:
         """Reduce the last dimension from a value for each tile to one for each layer."""
         return reduce.reduceat(values, self._first_tiles, axis=-1)
 
     def mean(self, sums: np.ndarray) -> np.ndarray:
-        """From a sum for each tile to each layer's mean over its synapses."""
+        """Turn a sum for each tile into each layer's mean over its synapses."""
         return self.by_layer(sums, np.add) / self.sizes
 
     def by_tile(self, values: np.ndarray) -> Tensor:
@@ -93,7 +98,7 @@ class Tiling:
 
 
 def count_tiles(shape: Shape) -> int:
-    """How many a layer has, without cutting it."""
+    """Return how many tiles a layer has, without cutting it."""
     groups, (short, long) = shape[0], sorted(shape[1:])
     if short <= SHORT and long <= LONG:
         return -(-groups // min(SHORT // short, LONG // long))
@@ -106,6 +111,7 @@ def on_host(rows: Sequence[Tensor]) -> np.ndarray:
 
 
 def norms(tiles: Tensor) -> Tensor:
+    """Return each tile's Frobenius norm."""
     return torch.linalg.vector_norm(tiles, dim=(1, 2))
 
 
