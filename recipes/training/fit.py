@@ -133,7 +133,8 @@ def _report(cli: RecipeCLI, command: str, run: Run, metrics: dict[str, Any]) -> 
         run.save_figure(name, figure)
     if _follows(cli):
         summary["follow"] = 1
-    if shares := [rule.local_share for rule in _rules(cli) if rule.local_share is not None]:
+    shares = [rule.local_share for rule in _rules(cli) if rule.local_share is not None]
+    if shares and command == "fit":
         summary["local"] = sum(shares) / len(shares)
     summary = dict(sorted(summary.items()))
     run.finish(summary)

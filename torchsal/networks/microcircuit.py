@@ -38,21 +38,29 @@ class Microcircuit(nn.Module):
     Each pattern starts from rest. Learning of W and the read-out skip its first window.
 
     Args:
-        widths: the input, the hidden layers and the output.
+        widths: The numbers of neurons of the input, the hidden layers and the output.
         rule: B is a copy of W ("bp"), fixed ("fa"), or learned in :meth:`align` ("sal").
-        lr: one rate for each layer. By default 0.2 in hidden layers and 0.003 at the output.
-        steps: how long each pattern is shown.
+        lr: W's learning rate, or one for each layer. By default it is 0.2 in hidden layers and
+            0.003 at the output.
+        sal_lr: B's learning rate in :meth:`align`.
+        apical: How strongly the apical dendrite, which receives the error, drives the soma.
+        nudge: How strongly the target pulls on the output neurons.
+        tau_ref: τ, the neurons' refractory time in steps.
+        steps: For how many steps each pattern is shown.
+        window: The steps over which a neuron averages its potentials.
+        bias: Every neuron's bias b.
         bound: W and B are first drawn from U(±bound / √inputs).
         backend: "numba", the default, or "torch", which is the readable definition and slow.
-        substrate: the hardware. Interneurons stay exact twins, and each call that learns is one
+        substrate: The hardware. Interneurons stay exact twins, and each call that learns is one
             phase. Its ``tau_ref``, ``psp``, ``delay`` and ``neuron`` must be ideal.
 
     Attributes:
-        layers: the :class:`Reciprocal` layers that hold W, B and b. The first one's B is not used.
+        layers: The :class:`Reciprocal` layers that hold W, B and b. The first one's B is not used.
 
-    >>> circuit = Microcircuit([2, 3, 1], steps=3000)
-    >>> circuit(torch.zeros(5, 2)).shape
-    torch.Size([5, 1])
+    Example:
+        >>> circuit = Microcircuit([2, 3, 1], steps=3000)
+        >>> circuit(torch.zeros(5, 2)).shape
+        torch.Size([5, 1])
     """
 
     backend: str | None = None  # for one that was pickled without it
@@ -101,23 +109,53 @@ class Microcircuit(nn.Module):
 
     @property
     def substrate(self) -> Substrate:
+        """The hardware that the circuit runs on."""
         return self.layers[0].substrate
 
     def check_substrate(self, substrate: Substrate) -> None:
+        """Refuse a substrate whose timing is uneven, as ``Substrate.apply`` asks.
+
+        Args:
+            substrate: The hardware that the circuit is about to be put on.
+        """
         substrate.refuse(TIMING, "A Microcircuit")
 
     def forward(self, inputs: Tensor, *, seed: int | None = None) -> Tensor:
-        """Voltages ``(*, in)`` → the mean potential of the output neurons, ``(*, out)``."""
+        """Show each pattern, with no target and no learning.
+
+        Args:
+            inputs: The input neurons' voltages, as ``(*, in)``.
+            seed: For the neurons' noise. By default it is drawn from torch's generator.
+
+        Returns:
+            The mean potential of the output neurons, as ``(*, out)``.
+        """
         return self._present(inputs, None, False, seed)
 
     def learn(self, inputs: Tensor, targets: Tensor, *, seed: int | None = None) -> Tensor:
-        """Show each pattern in turn while W learns. Returns the read-outs, which are nudged."""
+        """Show each pattern in turn with its target, while W learns.
+
+        Args:
+            inputs: The input neurons' voltages, as ``(*, in)``.
+            targets: The potentials that the output neurons should have, as ``(*, out)``.
+            seed: For the neurons' noise. By default it is drawn from torch's generator.
+
+        Returns:
+            The mean potential of the output neurons, which the targets have nudged.
+        """
         return self._present(inputs, targets, False, seed)
 
     def align(self, inputs: Tensor, *, seed: int | None = None) -> None:
         """Show each pattern with no target and no interneurons, while B learns from spike times.
 
         W rests, the apical dendrites couple fully, and ΔB[o, i] = sal_lr·(S_o·x_i − S_i·x_o).
+
+        Args:
+            inputs: The input neurons' voltages, as ``(*, in)``.
+            seed: For the neurons' noise. By default it is drawn from torch's generator.
+
+        Raises:
+            ValueError: If the circuit's rule is not "sal".
         """
         if self.rule != "sal":
             raise ValueError(f"B does not learn under rule={self.rule!r}. Use rule='sal' to align.")
@@ -165,7 +203,7 @@ class Microcircuit(nn.Module):
         return torch.from_numpy(readouts).to(self.layers[0].weight)
 
     def _placements(self) -> list[Placement]:
-        """Empty if all layers are ideal. Each may also have been placed by itself."""
+        """Return a placement for each layer, or none at all if every layer is ideal."""
         if not any(layer.placement for layer in self.layers):
             return []
         for layer in self.layers:
@@ -186,7 +224,7 @@ class Microcircuit(nn.Module):
         return voltages, wanted
 
     def _arrays(self) -> tuple[list[np.ndarray], ...]:
-        """Each layer's W, the B that acts, and b."""
+        """Copy each layer's W, the B that acts, and b."""
         names = "weight", "weight" if self.rule == "bp" else "feedback", "bias"
         return tuple(
             [

@@ -14,7 +14,17 @@ from torchsal.checks import whole_number
 
 
 def check_tau_ref(tau_ref: object) -> int:
-    """A refractory time under 2 would leave the rectangular PSP no step to act on."""
+    """Check a refractory time. One under 2 would leave the rectangular PSP no step to act on.
+
+    Args:
+        tau_ref: What the user has given, in steps.
+
+    Returns:
+        It as an int.
+
+    Raises:
+        ValueError: If it is no whole number of at least 2.
+    """
     return whole_number("tau_ref", tau_ref, minimum=2)
 
 
@@ -23,17 +33,17 @@ def _logit(u: Tensor, tau_ref: int) -> Tensor:
 
 
 def probability(u: Tensor, tau_ref: int) -> Tensor:
-    """The chance that a neuron which is ready fires, in at least float32."""
+    """Return the chance that a neuron fires if it is not refractory, in at least float32."""
     return _logit(u.to(torch.promote_types(u.dtype, torch.float32)), tau_ref).sigmoid()
 
 
 def potential_for(chance: Tensor, tau_ref: int) -> Tensor:
-    """The inverse of :func:`probability`, kept finite. It overwrites ``chance``."""
+    """Invert :func:`probability`, keeping the result finite. This overwrites ``chance``."""
     return chance.logit_(eps=1e-12).add_(math.log(tau_ref))
 
 
 def log_probability(fired: Tensor, u: Tensor, tau_ref: int) -> Tensor:
-    """ln P of what each neuron did on each step of a boolean train, with time first."""
+    """Return ln P of what each neuron did on each step of a boolean train, with time first."""
     before = fired.cumsum(0) - fired.long()
     refractory = before > 0
     refractory[tau_ref - 1 :] = before[tau_ref - 1 :] > before[: 1 - tau_ref]
@@ -43,11 +53,12 @@ def log_probability(fired: Tensor, u: Tensor, tau_ref: int) -> Tensor:
 
 
 def readiness(rest: Tensor) -> Tensor:
-    """Where refractory times are not whole: the share of this step that is past them."""
+    """Return the share of this step that lies past a refractory time that need not be whole."""
     return (1 - rest).clamp(min=0)
 
 
 def rested_unevenly(rest: Tensor, spikes: Tensor, refractory: Tensor) -> Tensor:
+    """Return the rest that each neuron has left after a step, given its own refractory time."""
     return torch.where(spikes, refractory - 1, (rest - 1).clamp(min=0))
 
 
@@ -66,7 +77,7 @@ class Membrane(NamedTuple):
 
 
 def membrane_of(tau_ref: int) -> Membrane:
-    """A time constant of τ / 2, and as much noise as the firing law's sigmoid stands for."""
+    """Return a neuron with the time constant τ / 2, and the noise of the firing law's sigmoid."""
     decay, threshold = math.exp(-2 / tau_ref), math.log(tau_ref)
     spread = math.pi / math.sqrt(3)
     return Membrane(decay, spread * math.sqrt(1 - decay**2), threshold, threshold - spread)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 
 def link_kernel_to_values(cls: type) -> None:
-    """``kernel`` is a second name of ``values``: calling or overriding either has one effect."""
+    """Make ``kernel`` a second name of ``values``, so that overriding either changes both."""
     names = "values", "kernel"
     method = next(vars(base)[name] for base in cls.__mro__ for name in names if name in vars(base))
     for name in names:
@@ -25,12 +25,30 @@ class Shape:
         link_kernel_to_values(cls)
 
     def values(self, tau_ref: int) -> Tensor:
-        """The values at d = 1, 2, ..., up to where the tail has become negligible."""
+        """Return the shape's values, up to where its tail is negligible.
+
+        Args:
+            tau_ref: τ, the neurons' refractory time in steps.
+
+        Returns:
+            A float64 vector with a value for each lag d = 1, 2, ..., in steps.
+        """
         raise NotImplementedError
 
 
 def values_of(shape: Shape, tau_ref: int) -> Tensor:
-    """A shape's values, checked, as float64 on the CPU."""
+    """Evaluate a PSP or window, which may be of a user's own class, and check the result.
+
+    Args:
+        shape: The PSP or window.
+        tau_ref: The neurons' refractory time in steps.
+
+    Returns:
+        Its values at the lags 1, 2, ..., as float64 on the CPU.
+
+    Raises:
+        ValueError: If they are no vector, or not finite.
+    """
     values = torch.as_tensor(shape.values(tau_ref), dtype=torch.float64, device="cpu").detach()
     if values.ndim != 1 or not values.numel():
         raise ValueError(
@@ -44,4 +62,5 @@ def values_of(shape: Shape, tau_ref: int) -> Tensor:
 
 
 def lags_up_to(last: float) -> Tensor:
+    """Return the lags 1, 2, ... up to ``last``, rounded up."""
     return torch.arange(1, max(math.ceil(last), 1) + 1, dtype=torch.float64, device="cpu")

@@ -32,26 +32,31 @@ _BYTES_PER_SYNAPSE = 96
 
 
 class SamplingNetwork(Placed, nn.Module):
-    """``n`` recurrently connected neurons. Each is on, z = 1, for τ steps from each of its spikes.
+    """A recurrent network of spiking neurons whose states are samples from a distribution.
 
-    With symmetric weights, z follows p(z) ∝ exp(½·zᵀWz + bᵀz), up to an error that shrinks with τ.
+    Each neuron is on, z = 1, for τ steps from each of its spikes. With symmetric weights, z follows
+    the Boltzmann distribution p(z) ∝ exp(½·zᵀWz + bᵀz), up to an error that shrinks with τ.
     :class:`WakeSleep` trains it. Each call starts afresh, and settles for 10 τ steps first.
 
     Args:
-        hidden: how many of the neurons, the last ones, stand for no data.
+        n: The number of neurons.
+        tau_ref: τ, their refractory time in steps.
+        hidden: How many of the neurons, the last ones, stand for no data.
         mask: ``(n, n)`` booleans, true where a synapse to i from j exists. By default all do.
-        spread: of the first weights, which are symmetric, and biases.
-        synaptic_noise: the spread of independent noise on each first weight.
+        spread: The standard deviation of the first weights, which are symmetric, and biases.
+        synaptic_noise: The standard deviation of independent noise on each first weight.
         backend: "numba", the default, or "torch", which is the readable definition and slow.
-        substrate: the hardware, for which ``weight`` and ``bias`` are the stored numbers. A state
+        substrate: The hardware, for which ``weight`` and ``bias`` are the stored numbers. A state
             is read from the spikes with the nominal τ.
 
     Attributes:
         weight: ``(post, pre)``. Entries on the diagonal or outside the mask have no effect.
+        bias: ``(n,)``.
 
-    >>> network = SamplingNetwork(3)
-    >>> network.sample(100, clamp={0: 1}).shape, network.distribution(10_000).shape
-    (torch.Size([100, 3]), torch.Size([8]))
+    Example:
+        >>> network = SamplingNetwork(3)
+        >>> network.sample(100, clamp={0: 1}).shape, network.distribution(10_000).shape
+        (torch.Size([100, 3]), torch.Size([8]))
     """
 
     mask: Tensor
@@ -91,31 +96,55 @@ class SamplingNetwork(Placed, nn.Module):
 
     @property
     def layout(self) -> Layout:
+        """Which neurons the weights join, for a substrate."""
         return Layout.of_matrix(self.n, self.n)
 
     @property
     def visible(self) -> range:
+        """The neurons that stand for data."""
         return range(self.n - self.hidden)
 
     def sample(self, steps: int, *, clamp: Clamp = None, seed: int | None = None) -> Tensor:
-        """Return the state z on each step, as zeros and ones of shape ``(steps, n)``.
+        """Run the network, and record its state z on each step.
 
-        ``clamp`` maps neurons to the state that they are held in. With no ``seed``, one is drawn
-        from torch's generator.
+        Args:
+            steps: How many steps to run for.
+            clamp: Maps neurons to the state, 0 or 1, that they are held in.
+            seed: For the neurons' noise. By default it is drawn from torch's generator.
+
+        Returns:
+            Zeros and ones of shape ``(steps, n)``.
         """
         return (self._recording(steps, clamp, seed) > 0).to(self.weight)
 
     def spikes(self, steps: int, *, clamp: Clamp = None, seed: int | None = None) -> Tensor:
-        """Like :meth:`sample`, with ones on the steps of the spikes only."""
+        """Run the network, and record its spikes.
+
+        Args:
+            steps: How many steps to run for.
+            clamp: Maps neurons to the state, 0 or 1, that they are held in.
+            seed: For the neurons' noise. By default it is drawn from torch's generator.
+
+        Returns:
+            A tensor of shape ``(steps, n)`` that is 1 on the step of each spike.
+        """
         return (self._recording(steps, clamp, seed) == SPIKE).to(self.weight)
 
     def distribution(
         self, steps: int, neurons: Neurons = None, *, clamp: Clamp = None, seed: int | None = None
     ) -> Tensor:
-        """Return the share of the steps spent in each state. Bit i of the index is neuron i.
+        """Run the network, and count how long it stays in each state.
 
-        With ``neurons``, the others are summed out, and bit i is ``neurons[i]``. Memory does not
-        depend on ``steps``.
+        Memory does not depend on ``steps``.
+
+        Args:
+            steps: How many steps to run for.
+            neurons: The neurons whose joint state is counted. By default all, and at most 24.
+            clamp: Maps neurons to the state, 0 or 1, that they are held in.
+            seed: For the neurons' noise. By default it is drawn from torch's generator.
+
+        Returns:
+            The share of the steps for each state. Bit i of a state's index is ``neurons[i]``.
         """
         listed = self._listed(neurons)
         states.check_listable(len(listed), "Pass a few as neurons=[...], or use sample().")
@@ -123,7 +152,17 @@ class SamplingNetwork(Placed, nn.Module):
         return self._probabilities(dwell / dwell.sum())
 
     def boltzmann(self, neurons: Neurons = None) -> Tensor:
-        """The exact distribution for the symmetric part of W, ordered like :meth:`distribution`."""
+        """Compute the exact Boltzmann distribution for the symmetric part of the effective W.
+
+        Args:
+            neurons: The neurons to keep. The others are summed out. By default all are kept.
+
+        Returns:
+            The probabilities, ordered as by :meth:`distribution`.
+
+        Raises:
+            ValueError: If the network has more than 24 neurons.
+        """
         states.check_listable(self.n, "Estimate a marginal with distribution(steps, neurons).")
         weight, bias = self.arrays()
         if self.placement:
@@ -133,17 +172,32 @@ class SamplingNetwork(Placed, nn.Module):
         return self._probabilities(states.marginal(joint, self._listed(neurons)))
 
     def asymmetry(self) -> float:
-        """Var(W_ij − W_ji) over the pairs that have a synapse, in effective weights."""
+        """Measure how far the effective weights are from symmetric.
+
+        Returns:
+            The mean of (W_ij − W_ji)² over the pairs of neurons that have a synapse.
+        """
         weight, connected = self.effective_weight(), self.mask | self.mask.T
         return float((weight - weight.T).square().sum() / connected.sum().clamp(min=1))
 
     def effective_weight(self) -> Tensor:
-        """W as it acts: within the mask, and on the network's substrate."""
+        """Compute W as it acts: within the mask, and on the network's substrate.
+
+        Returns:
+            The weights, as ``(post, pre)``.
+        """
         weight = self.weight * self.mask
         return self.placement.effective(weight, "forward") if self.placement else weight
 
     def arrays(self) -> tuple[np.ndarray, np.ndarray]:
-        """Copies of the stored weights within the mask, and of the biases."""
+        """Copy the stored numbers into NumPy.
+
+        Returns:
+            The weights within the mask and the biases, in float64.
+
+        Raises:
+            ValueError: If either has been given another shape, or is not finite.
+        """
         if self.weight.shape != (self.n, self.n) or self.bias.shape != (self.n,):
             raise ValueError(
                 f"weight and bias need the shapes {(self.n, self.n)} and {(self.n,)}, but have "

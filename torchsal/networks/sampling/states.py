@@ -16,12 +16,12 @@ def check_listable(count: int, remedy: str) -> None:
 
 
 def states_of(indices: np.ndarray, count: int) -> np.ndarray:
-    """The ``(*, count)`` zeros and ones that the indices stand for."""
+    """Return the ``(*, count)`` zeros and ones that the indices stand for."""
     return (indices[..., None] >> np.arange(count) & 1).astype(np.float64)
 
 
 def boltzmann(weight: np.ndarray, bias: np.ndarray) -> np.ndarray:
-    """p(z) ∝ exp(½·zᵀWz + bᵀz), for a W with a zero diagonal."""
+    """Return p(z) ∝ exp(½·zᵀWz + bᵀz), for a W with a zero diagonal."""
     coupling, energies = (weight + weight.T) / 2, np.zeros(1)
     for i, own in enumerate(bias):
         field = np.full(1, own)
@@ -33,6 +33,7 @@ def boltzmann(weight: np.ndarray, bias: np.ndarray) -> np.ndarray:
 
 
 def marginal(p: np.ndarray, listed: np.ndarray) -> np.ndarray:
+    """Sum out all neurons but the listed ones, whose order then gives the bits."""
     indices = np.arange(len(p))
     reduced = np.zeros_like(indices)
     for place, neuron in enumerate(listed):
@@ -41,7 +42,7 @@ def marginal(p: np.ndarray, listed: np.ndarray) -> np.ndarray:
 
 
 def coactivity(p: np.ndarray) -> np.ndarray:
-    """⟨z_i z_j⟩, with ⟨z_i⟩ on the diagonal."""
+    """Return ⟨z_i z_j⟩, with ⟨z_i⟩ on the diagonal."""
     count = len(p).bit_length() - 1
     total = np.zeros((count, count))
     for indices in np.array_split(np.arange(len(p)), 1 + len(p) // 2**16):
@@ -51,10 +52,21 @@ def coactivity(p: np.ndarray) -> np.ndarray:
 
 
 def kl_divergence(p: Tensor, q: Tensor) -> float:
-    """D_KL(p ‖ q) in nats. A state that ``p`` never visits adds nothing.
+    """Compute the Kullback-Leibler divergence D(p ‖ q), in nats.
 
-    >>> round(kl_divergence(torch.tensor([1.0, 0.0]), torch.tensor([0.5, 0.5])), 3)
-    0.693
+    Args:
+        p: Probabilities of shape ``(states,)``. A state whose probability is 0 adds nothing.
+        q: Probabilities of the same shape and order.
+
+    Returns:
+        The divergence. It is infinite if ``q`` is zero for a state where ``p`` is not.
+
+    Raises:
+        ValueError: If the shapes differ.
+
+    Example:
+        >>> round(kl_divergence(torch.tensor([1.0, 0.0]), torch.tensor([0.5, 0.5])), 3)
+        0.693
     """
     if p.shape != q.shape:
         raise ValueError(

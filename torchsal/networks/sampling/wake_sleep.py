@@ -42,12 +42,27 @@ class WakeSleep(nn.Module):
     The ``state_dict`` holds the network's, and all that is needed to resume.
 
     Args:
+        network: The network to train, in place.
         target: 2^visible probabilities, ordered like ``network.distribution``.
-        data: zeros and ones of shape ``(patterns, visible)``.
-        rule: what keeps W symmetric: "sal" adds the second term, "kp" the third, "none" neither.
-        steps: of the sleep phase.
-        plasticity_noise: the spread σ of ξ and ξ', drawn once for each synapse and cut at ±1.5 σ.
-        limit: weights and biases are clipped to ± this.
+        data: Zeros and ones of shape ``(patterns, visible)``. Give either this or ``target``.
+        rule: What keeps W symmetric: "sal" adds the second term, "kp" the third, "none" neither.
+        lr: The learning rate of the wake-sleep term.
+        sal_lr: The learning rate of SAL's term.
+        kp_decay: The share of each weight that decays in a cycle under "kp".
+        steps: The length of the sleep phase, in steps.
+        wake_steps: For how many steps each pattern is clamped, if there are hidden neurons.
+        batch_size: How many patterns a wake phase then has.
+        plasticity_noise: The standard deviation σ of ξ and ξ', which are drawn once for each
+            synapse and cut at ±1.5 σ.
+        limit: Weights and biases are clipped to ± this.
+        seed: For all noise. By default it is drawn from torch's generator.
+
+    Example:
+        >>> target = SamplingNetwork(3, spread=0.6).boltzmann()
+        >>> learner = WakeSleep(SamplingNetwork(3), target=target, steps=5000)
+        >>> learner.step(10)
+        >>> learner.cycles
+        10
     """
 
     ages: Tensor
@@ -90,7 +105,11 @@ class WakeSleep(nn.Module):
         self.register_buffer("ages", torch.full((network.n,), network.tau_ref))
 
     def step(self, cycles: int = 1) -> None:
-        """Run cycles. If that is interrupted, the network stays as it was before the call."""
+        """Run cycles of wake and sleep. If that is interrupted, the network stays as it was.
+
+        Args:
+            cycles: How many.
+        """
         network, tau = self.network, self.network.tau_ref
         end = self.cycles + whole_number("cycles", cycles, minimum=1)
         weight, bias = network.arrays()
@@ -123,7 +142,11 @@ class WakeSleep(nn.Module):
         self.cycles = end
 
     def plasticity_factors(self) -> np.ndarray:
-        """1 + ξ and 1 + ξ', as ``(2, n, n)``."""
+        """Return the fixed factors that ``plasticity_noise`` puts on each synapse's two terms.
+
+        Returns:
+            1 + ξ and 1 + ξ', as ``(2, n, n)``.
+        """
         return 1 + self.plasticity_noise * _cut_noise(self.seed, self.network.n)
 
     def get_extra_state(self) -> dict[str, int]:
@@ -140,7 +163,7 @@ class WakeSleep(nn.Module):
     def _wake(
         self, mismatch: NetworkMismatch | None, weight: np.ndarray, bias: np.ndarray, seed: int
     ) -> np.ndarray:
-        """⟨z_i z_j⟩, with ⟨z_i⟩ on the diagonal, from spikes under clamping."""
+        """Return ⟨z_i z_j⟩ under clamping, with ⟨z_i⟩ on the diagonal."""
         if not self.network.hidden:
             return self.teaching.coactivity
         tau, steps = self.network.tau_ref, self.wake_steps
