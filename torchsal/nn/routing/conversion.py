@@ -14,6 +14,7 @@ from torchsal.nn.layers.attention import InputProjection, add_projections
 from torchsal.nn.layers.bare import BareWeight, BareWeightOwner
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import every_layer
+from torchsal.nn.layers.rule_hooks import remove_rule_hooks
 from torchsal.nn.routing import classes, survey
 from torchsal.nn.routing.pretrained import restore_saved_feedback
 from torchsal.nn.routing.selection import Patterns, select
@@ -84,6 +85,11 @@ def revert(model: Model) -> Model:
             while issubclass(stock, owners.WeightOwner):
                 stock = classes.stock_class(stock) or _refuse_to_revert(name, module)
             stock_classes[module] = stock
+    layers = set(every_layer(model).values())
+    for layer in layers:
+        if layer.watcher:
+            layer.watcher.revert(layers)
+    remove_rule_hooks(model.modules())
     for module, stock in stock_classes.items():
         for bare in module.bare_weights() if isinstance(module, BareWeightOwner) else ():
             delattr(module, bare.key)

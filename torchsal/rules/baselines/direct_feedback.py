@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 
 from torchsal import moves
+from torchsal.nn.layers.rule_hooks import RuleHook
 from torchsal.rules.baselines.output_errors import OutputTap, is_square
 from torchsal.seeds import seeded_generator
 
 __getattr__ = moves.attribute_finder(__name__)
 
 
-class DirectPath:
+class DirectPath(RuleHook):
     """A module's pre-forward hook, which swaps the gradient of its input for Σ e·R."""
 
     #: For square outputs, by number: where the samples lie in the output and in the input.

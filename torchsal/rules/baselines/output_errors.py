@@ -2,14 +2,14 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from traceback import walk_stack
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.autograd import Function
-from torch.utils import checkpoint
+from torch.utils.module_tracker import ModuleTracker
 
+from torchsal.nn.layers.rule_hooks import RuleHook
 from torchsal.nn.routing.survey import few_of
 from torchsal.nn.structures import tensors_in, with_tensors
 from torchsal.seeds import seeded_generator
@@ -31,7 +31,7 @@ class _Pass:
         return _Pass, ()
 
 
-class OutputTap:
+class OutputTap(RuleHook):
     """The model's own two hooks."""
 
     #: Each layer's name, the layer, and its direct path if it can have one.
@@ -45,19 +45,22 @@ class OutputTap:
         self.current = _Pass(is_open=True)
 
     def pass_under_way(self) -> _Pass:
-        """Only a checkpoint runs a layer again for a pass that has had its errors."""
-        if self.current.errors and not any(
-            frame.f_globals.get("__name__") == checkpoint.__name__ for frame, _ in walk_stack(None)
-        ):
+        """Return the forward pass that a layer which is called now belongs to.
+
+        Activation checkpointing calls a layer again during the backward pass, and that call needs
+        the errors of its own pass. Any other call after those errors have arrived has bypassed
+        the model's ``forward``, and must not use them.
+        """
+        if self.current.errors and not ModuleTracker().is_bw:
             self.current = _Pass()
         return self.current
 
     def watch_output(self, _model: nn.Module, _inputs: Any, output: Any) -> Any:
         this_pass = self.current
         inputs, this_pass.inputs = this_pass.inputs or [], None
-        self.warn_of(
-            [n for n, x, path in self.layers if x.sends_errors and not (path and path.ran)]
-        )
+        unreached = {name: x for name, x, path in self.layers if not (path and path.ran)}
+        # In a copy of the model, some of the layers may have been reverted.
+        self.warn_of([name for name, x in unreached.items() if getattr(x, "sends_errors", None)])
         first = output.get("logits") if isinstance(output, Mapping) else None
         found = [each for each in dict.fromkeys(tensors_in((first, output))) if each.requires_grad]
         heads, losses = [x for x in found if x.ndim], [x for x in found if not x.ndim]

@@ -1,10 +1,10 @@
 """A rule's ties to a model and its optimizers: the claims, the hooks and the watches."""
 
 import weakref
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from torchsal.nn.layers.base import ReciprocalLayer
@@ -12,8 +12,6 @@ from torchsal.rules.core import claims
 from torchsal.rules.core.optimizer_hook import StepListener, trained_by
 from torchsal.rules.core.watchdog import ModelWatch, StepWatch
 from torchsal.rules.core.weights import require_reciprocal
-
-StepHook = Callable[[Collection[str]], None]
 
 _NO_OPTIMIZER = (
     "{rule} was attached without an optimizer, and the model is being trained while no phase has "
@@ -42,12 +40,40 @@ class Attachment:
     ) -> None:
         self._rule, self.spare, self._by_hand = rule, spare, by_hand
         self._optimizers = weakref.WeakSet(optimizers)
+        #: The layers of a copied rule that wait for the first step of their copied optimizer.
+        self._awaiting_optimizer: set[str] = set()
         self._names: Collection[str] = ()
         self._listener: StepListener | None = None
         self._steps: StepWatch | None = None
         self._model = ModelWatch(target, rule.warn_once) if isinstance(target, nn.Module) else None
         if self._model:
             self._model.check()
+
+    def describe(self) -> dict[str, Any]:
+        """Return what :meth:`reconnect` needs in order to attach a copy of the rule.
+
+        It holds neither the model nor an optimizer, so a pickled rule does not grow by them. The
+        copy finds its optimizers as a rule finds a rebuilt one: by the weights that they step.
+        """
+        layers = self._rule.layers
+        trained = {name for each in self._optimizers for name in trained_by(each, layers)}
+        return {
+            "spare": self.spare,
+            "by_hand": self._by_hand,
+            "trained": trained | self._awaiting_optimizer,
+            "weights": _parameters_of(layers),
+        }
+
+    @classmethod
+    def reconnect(cls, rule: Any, description: dict[str, Any]) -> "Attachment":
+        """Attach a copied or unpickled rule to the layers that were copied with it.
+
+        A model that holds its own rule is only half built at this point, so no layer is read.
+        """
+        attachment = cls(rule, None, description["spare"], [], description["by_hand"])
+        attachment._awaiting_optimizer = description["trained"]
+        attachment.connect(description["weights"])
+        return attachment
 
     def joins_step(self, name: str) -> bool:
         """Count the layer in if its optimizer is in the middle of a step, as in a closure."""
@@ -57,8 +83,9 @@ class Attachment:
         self._names = {*self._names, name}
         return True
 
-    def connect(self, before: StepHook, after: StepHook) -> None:
-        rule, self._before, self._after = self._rule, before, after
+    def connect(self, weights: list[Tensor] | None = None) -> None:
+        """Claim the layers and start to listen. ``weights`` saves reading them from the layers."""
+        rule, rule_name = self._rule, type(self._rule).__name__
         # A copy after every step is W at all times, also where W moves within a step.
         copies = rule.copies_weight * (1 if self._by_hand or rule.every > 1 else 2)
         for layer in (rule.layers | self.spare).values():
@@ -67,9 +94,8 @@ class Attachment:
             self._listener = StepListener(self._optimizers, self._enter, self._leave)
         if rule.needs_phases and copies < 2 and not (self._by_hand and rule.phases):
             message = _NO_OPTIMIZER if self._by_hand else _NO_STEPS
-            self._steps = StepWatch(
-                rule.layers, message.format(rule=type(rule).__name__), rule.warn_once
-            )
+            weights = _parameters_of(rule.layers) if weights is None else weights
+            self._steps = StepWatch(weights, message.format(rule=rule_name), rule.warn_once)
 
     def phase_runs(self) -> None:
         if self._steps and not self._names:  # by hand, so the user knows
@@ -93,17 +119,19 @@ class Attachment:
         if not names and not trained_by(optimizer, self.spare):
             return False
         self._optimizers.add(optimizer)
+        self._awaiting_optimizer -= names
         if len(names) < len(layers):
             # Layers that no optimizer trains keep pace with the fastest of the others.
             others = [each for each in self._optimizers if each is not optimizer]
             elsewhere = {name for each in others for name in trained_by(each, layers)}
+            elsewhere |= self._awaiting_optimizer
             counts = {name: rule.steps_of(at) for at, name in enumerate(layers)}
             pace = max(
                 (counts[name] for name in names), default=0 if others else rule.optimizer_steps
             )
             names |= {name for name in layers if name not in elsewhere and counts[name] <= pace}
         self._names = names
-        self._before(names)
+        rule._before_step(names)
         return True
 
     def _leave(self) -> None:
@@ -112,6 +140,11 @@ class Attachment:
         if self._model:
             self._model.check()
         try:
-            self._after(self._names)
+            self._rule._after_step(self._names)
         finally:
             self._names = ()
+
+
+def _parameters_of(layers: dict[str, ReciprocalLayer]) -> list[Tensor]:
+    """Return one parameter of each layer that an optimizer would move to change its W."""
+    return [each for layer in layers.values() for each in layer.sources()[:1]]

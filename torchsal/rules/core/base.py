@@ -15,6 +15,7 @@ from torchsal.checks import whole_number
 from torchsal.nn.layers.bare import BareWeight
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import Layers, Target, every_layer, require_layers, without_data
+from torchsal.nn.layers.rule_hooks import remove_rule_hooks
 from torchsal.nn.products import functional, second_order
 from torchsal.rules.core import claims, weights
 from torchsal.rules.core.attachment import Attachment
@@ -58,6 +59,8 @@ class Rule(Progress, ABC):
     due: Collection[str] = ()
     _next_phase: Collection[str] = ()
     _attachment: Attachment | None = None
+    #: The name of the layer whose ``revert`` removed the rule, if that is how it was removed.
+    _reverted: str | None = None
     #: The layers that all ranks take for data.
     _data: Collection[str] = ()
 
@@ -134,17 +137,21 @@ class Rule(Progress, ABC):
             vars(self).update(before)
             raise
         self.remove()
+        # On a copy of a model, the hooks of the original's rule would override this one.
+        remove_rule_hooks(layer.home[0] for layer in (layers | spare).values())
+        remove_rule_hooks([target] if isinstance(target, nn.Module) else [])
         self._attachment = attachment
         self._take(layers)
-        attachment.connect(self._before_step, self._after_step)
+        attachment.connect()
         second_order.say_again()
         return self
 
     def step(self) -> None:
         """Run one phase. If it fails or is interrupted, B and the state stay as they were."""
         if not self.layers:
+            cause = f", since layer {self._reverted!r} has been reverted" if self._reverted else ""
             raise RuntimeError(
-                f"{type(self).__name__} is not attached. Call rule.attach(model) first."
+                f"{type(self).__name__} is not attached{cause}. Call rule.attach(model) first."
             )
         known = len(self.layers)
         self._agree_on_synapses()
@@ -163,7 +170,7 @@ class Rule(Progress, ABC):
         """Stop learning. B and the rule's state stay."""
         if self._attachment:
             self._attachment.remove()
-        self._attachment, self.layers = None, {}
+        self._attachment, self.layers, self._reverted = None, {}, None
 
     def admit(self, layer: ReciprocalLayer) -> None:
         """A product has shown a weight to be a synapse, or has shown what its B stands for."""
@@ -205,7 +212,37 @@ class Rule(Progress, ABC):
         return f"{type(self).__name__}(every={self.every}, layers={list(self.layers)})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_attachment": None, "_made_on": None}
+        description = self._attachment.describe() if self._attachment else None
+        return vars(self) | {"_attachment": description, "_made_on": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _attachment=None)
+        if any(map(claims.rule_of, self.layers.values())):
+            return  # A shallow copy shares its layers, and the original goes on learning their B.
+        if state["_attachment"]:
+            self._attachment = Attachment.reconnect(self, state["_attachment"])
+        elif self.layers and self.needs_phases:
+            warnings.warn(
+                f"This {type(self).__name__} was stored without its ties to the optimizer, so B "
+                "will not learn. Call rule.attach(model, optimizer) again; its progress is kept.",
+                stacklevel=2,
+            )
+
+    def _give_up(self, reverted: Collection[nn.Module]) -> None:
+        """Let go of layers that are about to be reverted. If they were learning, stop entirely."""
+        assert self._attachment
+        spare = self._attachment.spare
+        for name in [name for name, layer in spare.items() if layer in reverted]:
+            claims.release(spare.pop(name), self)
+        if lost := [name for name, layer in self.layers.items() if layer in reverted]:
+            if len(lost) < len(self.layers):
+                warnings.warn(
+                    f"Reverting layer {lost[0]!r} removes {type(self).__name__} from all of its "
+                    "layers. Attach the rule again, so that the others go on learning B.",
+                    stacklevel=4,
+                )
+            self.remove()
+            self._reverted = lost[0]
 
     @torch.no_grad()
     def _start(self, layers: Layers, names: Collection[str]) -> None:

@@ -1,11 +1,12 @@
 """Which rule a layer belongs to. Two rules on one B would undo each other in silence."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, Protocol
 
 from torch import nn
 
-from torchsal.nn.layers.finding import Target, every_layer
+from torchsal.nn.layers.finding import Target, every_layer, roots_of
+from torchsal.nn.layers.rule_hooks import remove_rule_hooks
 
 
 class Claimant(Protocol):
@@ -13,6 +14,7 @@ class Claimant(Protocol):
     def caveat(self) -> str: ...
     def remove(self) -> None: ...
     def admit(self, layer: Any) -> None: ...
+    def _give_up(self, reverted: Collection[nn.Module]) -> None: ...
 
 
 class _Claim:
@@ -27,6 +29,10 @@ class _Claim:
 
     def changed(self, layer: nn.Module) -> None:
         self.rule.admit(layer)
+
+    def revert(self, layers: Collection[nn.Module]) -> None:
+        """Called by ``torchsal.revert``, before these layers lose their B."""
+        self.rule._give_up(layers)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return bool, ()  # a copied or unpickled layer has no rule
@@ -58,7 +64,25 @@ def release(layer: nn.Module, rule: Claimant) -> None:
 
 
 def remove_rules(target: Target) -> None:
-    """Call ``remove()`` on every rule that is attached to a layer of ``target``."""
-    for layer in every_layer(target).values():
+    """Remove every rule that is attached to a layer of ``target``. B keeps its values.
+
+    Each rule is removed as a whole, as by its :meth:`~torchsal.Rule.remove`, so it also leaves any
+    layers outside ``target``. A copy of a model loses the hooks that were copied with it, such as
+    those of DFA, and the original keeps its own.
+
+    Args:
+        target: A model, a layer, or a list or dict of them.
+
+    Example:
+        >>> import torchsal
+        >>> layer = torchsal.Reciprocal(3, 2)
+        >>> rule = torchsal.BP().attach(layer)
+        >>> torchsal.remove_rules(layer)
+        >>> rule.layers
+        {}
+    """
+    roots = [root for _, root in roots_of(target)]
+    for layer in every_layer(roots).values():
         if rule := rule_of(layer):
             rule.remove()
+    remove_rule_hooks(module for root in roots for module in root.modules())

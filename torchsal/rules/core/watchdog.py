@@ -1,7 +1,7 @@
 """Notice when a model is trained and its rule does not do what the user believes."""
 
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 
 import torch
@@ -23,14 +23,13 @@ _PATIENCE = 50
 class StepWatch:
     """Warns when W keeps moving and the rule hears of no step."""
 
-    def __init__(self, layers: Layers, message: str, warn: Warn) -> None:
+    def __init__(self, weights: Iterable[Tensor], message: str, warn: Warn) -> None:
         self._say = partial(warn, "no steps", message)
         self._passes: dict[int, int] = {}
         self._sums: dict[int, float] = {}
-        trained = [each for layer in layers.values() for each in layer.sources()[:1]]
         hook = partial(_passed, weakref.ref(self))
         self._handles = [
-            each.register_post_accumulate_grad_hook(hook) for each in trained if each.requires_grad
+            each.register_post_accumulate_grad_hook(hook) for each in weights if each.requires_grad
         ]
 
     def stepped(self) -> None:
