@@ -176,6 +176,15 @@ class Zeroed(nn.Linear):
         nn.init.zeros_(self.bias)
 
 
+class Scripted(torch.jit.ScriptModule):
+    """A TorchScript layer, built without ``torch.jit.script``, which torch 2.16 lacks."""
+
+    def __init__(self):
+        super().__init__()
+        self.weight = nn.Parameter(torch.randn(2, 2))
+        self.define("def forward(self, x):\n    return x @ self.weight.t()\n")
+
+
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:.*(deprecated|quantiz)")
 def test_one_warning_names_all_that_stays_on_backpropagation():
     patched = nn.Linear(2, 2)
@@ -195,7 +204,7 @@ def test_one_warning_names_all_that_stays_on_backpropagation():
         "lazy": nn.LazyLinear(2),
         "quantised": torch.ao.nn.quantized.dynamic.Linear(2, 2),
         "complex": nn.Linear(2, 2, dtype=torch.complex64),
-        "scripted": torch.jit.script(nn.Linear(2, 2)),
+        "scripted": Scripted(),
     }
     model = nn.ModuleDict(
         routed | left | {"words": nn.Embedding(3, 2), "norm": nn.LayerNorm((2, 2))}

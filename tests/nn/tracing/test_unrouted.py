@@ -11,15 +11,12 @@ from torchsal import audit, convert
 
 
 @pytest.mark.filterwarnings("ignore:Errors pass through")
-@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
 @pytest.mark.parametrize("case", ["vmap", "scripted", "vector", "sparse"])
 def test_the_audit_finds_other_uses_that_are_not_routed(case):
-    def product(x, w):
-        return x @ w
-
+    scripted = torch.jit.CompilationUnit("def product(x, w):\n    return x @ w\n")
     forward, shape = {
         "vmap": (lambda m, x: vmap(lambda w: x @ w)(m.w), (2, 6, 4)),
-        "scripted": (lambda m, x: torch.jit.script(product)(x, m.w), (6, 4)),
+        "scripted": (lambda m, x: scripted.product(x, m.w), (6, 4)),
         "vector": (lambda m, x: x @ m.w.view(6, 4), (24,)),
         "sparse": (lambda m, x: torch.sparse.mm(m.w.to_sparse(), x.T), (4, 6)),
     }[case]
