@@ -48,6 +48,8 @@ from torchsal.rules import (
 if TYPE_CHECKING:
     from torchsal.alignment_metric import AlignmentMetric as AlignmentMetric
 
+__version__ = "0.2.0"
+
 __all__ = [
     "BP",
     "BRSF",

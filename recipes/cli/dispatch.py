@@ -5,10 +5,9 @@ import importlib
 import os
 import sys
 from collections.abc import Sequence
-from importlib.metadata import version
 from typing import NoReturn
 
-from .. import sharing, studies
+from .. import studies
 from ..runs.folder import Run
 from . import terminal
 
@@ -46,9 +45,6 @@ class _Parser(argparse.ArgumentParser):
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
-    if "torch" not in sys.modules:  # Else the process is another program's.
-        sharing.prepare_environment()
-        sharing.watch_the_cores()
     with terminal.any_reader():
         return _run(list(sys.argv[1:] if arguments is None else arguments))
 
@@ -71,7 +67,7 @@ def _run(arguments: list[str]) -> int:
 
 def _dispatch(arguments: list[str]) -> Run | int | None:
     parser = _Parser(prog="torchsal", description="Learning without weight transport.")
-    parser.add_argument("--version", action="version", version=f"torchsal {version('torchsal')}")
+    parser.add_argument("--version", action="store_true", help="show the version and exit")
     commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
     commands.add_parser("demo", help=DEMO.summary, add_help=False)
     for name, summary in TRAINER_COMMANDS.items():
@@ -88,6 +84,11 @@ def _dispatch(arguments: list[str]) -> Run | int | None:
     # Only the command's own words are parsed here; the rest belongs to the command.
     words = 2 if arguments[:1] == ["study"] else 1
     chosen, rest = parser.parse_args(arguments[:words]), arguments[words:]
+    if chosen.version:
+        from torchsal import __version__
+
+        print(f"torchsal {__version__}")
+        return None
     if chosen.command in TRAINER_COMMANDS:
         from lightning.pytorch.utilities.exceptions import MisconfigurationException
 

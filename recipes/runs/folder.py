@@ -56,7 +56,9 @@ class Run:
         tracking.check(wandb)
         config_text = yaml.safe_dump(dict(config), sort_keys=False, allow_unicode=True)
         path = _new_folder(Path(out).expanduser(), name)
-        versions = {package: version(package) for package in ("torchsal", "torch", "lightning")}
+        from torchsal import __version__  # Late, since it loads torch.
+
+        versions = {"torchsal": __version__} | {x: version(x) for x in ("torch", "lightning")}
         write_text(path / "run.json", _json({"format": FORMAT, "name": name, "versions": versions}))
         write_text(path / "config.yaml", config_text)
         run = cls(path)

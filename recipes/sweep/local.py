@@ -8,7 +8,6 @@ from collections.abc import Iterator, Sequence
 from multiprocessing.connection import wait
 from typing import Any
 
-from .. import sharing
 from .job import Job
 
 
@@ -51,8 +50,6 @@ def _work(job: Job, threads: int, environment: dict[str, str]) -> None:
     os.environ.clear()
     os.environ.update(environment)
     threading.Thread(target=_end_with_the_sweep, daemon=True).start()
-    if threads > 1:
-        sharing.watch_the_cores()
     job(threads)
 
 
