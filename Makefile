@@ -1,12 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
+VENV := $(BIN)/pip
+# The library alone, and the library with every extra and development tool.
+LIBRARY := .venv/.library
 INSTALLED := .venv/.installed
+UV := $(BIN)/uv
 BRIAN2 := .venv/brian2
-BENCHMARKS ?= layers fused routing loading paper_phase calibrated schedule sharing devices substrate rdd spiking sampling microcircuit
+BENCHMARKS ?= layers fused routing loading paper_phase calibrated schedule devices substrate rdd spiking sampling microcircuit
 
-.PHONY: demo test slow lint docs wheel floors bench
+.PHONY: demo test slow lint docs wheel floors newest bench
 
-demo: $(INSTALLED)
+demo: $(LIBRARY)
 	$(BIN)/torchsal demo
 
 test: $(INSTALLED)
@@ -18,6 +22,7 @@ slow: $(BRIAN2)
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/python .ci/check_docstrings.py
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy torchsal
 	$(BIN)/mypy recipes examples
@@ -28,16 +33,25 @@ docs: $(INSTALLED)
 wheel: $(INSTALLED)
 	.ci/check-wheel
 
-floors:
-	PYTHON=$(PYTHON) .ci/floors
+floors newest: $(UV)
+	.ci/other-versions $@
 
 bench: $(INSTALLED)
 	@for name in $(BENCHMARKS); do echo; echo "== $$name"; $(BIN)/python benchmarks/$$name.py || exit; done
 
-$(INSTALLED): pyproject.toml
+$(VENV):
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --editable ".[dev]"
+
+$(LIBRARY): pyproject.toml | $(VENV)
+	$(BIN)/pip install --editable .
 	touch $@
+
+$(INSTALLED): pyproject.toml | $(VENV)
+	$(BIN)/pip install --editable ".[dev]"
+	touch $(LIBRARY) $@
+
+$(UV): | $(VENV)
+	$(BIN)/pip install uv
 
 # Brian2 needs an older NumPy, which only the slow tests see.
 $(BRIAN2): $(INSTALLED)
