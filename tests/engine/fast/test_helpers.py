@@ -1,38 +1,35 @@
+import threading
+
 import numpy as np
 import pytest
 import torch
 
-from torchsal.engine.fast.helpers import buffers, team
+from torchsal.engine.fast.helpers.compiled import run_briefly
+from torchsal.engine.fast.helpers.simd import ALIGNMENT, aligned_zeros, empty_floats
 
 
-def test_a_buffer_is_handed_out_again_only_when_nothing_refers_to_it():
-    buffers._kept.clear()
-    tensor = torch.from_numpy(buffers.new_floats(300, 300))
-    address, part = tensor.data_ptr(), tensor[5:].detach().numpy()[2]
-    del tensor
-    other = buffers.new_floats(300, 300)
-    assert other.ctypes.data != address
-    del part
-    assert buffers.new_floats(300, 290).ctypes.data == address
-
-
-def test_the_kept_memory_is_bounded():
+def test_arrays_start_on_a_cache_line():
     for size in range(1, 40):
-        buffers.new_floats(size, 2**20)
-    assert 0 < sum(map(len, buffers._kept)) <= 2**28
+        for array in empty_floats(size, 3), aligned_zeros(size, np.int16):
+            assert torch.from_numpy(array).data_ptr() % ALIGNMENT == 0
 
 
-@pytest.mark.parametrize("has_openmp", [True, False])
-def test_a_team_does_each_job_once_and_passes_errors_on(threads, monkeypatch, has_openmp):
-    if not has_openmp:
-        monkeypatch.setattr(team, "_parallel", lambda: None)
+@pytest.mark.parametrize("cost", [1, 2**40])
+def test_brief_work_does_each_job_once_and_leaves_no_thread(threads, cost):
     threads(3)
     done = np.zeros(10)
 
     def work(first, end, stop):
+        assert not stop[0]
         done[first:end] += 1
 
-    team.run_briefly(work, 10)
+    run_briefly(work, 10, cost)
     assert done.tolist() == [1] * 10
+    assert not any(each.name.startswith("torchsal") for each in threading.enumerate())
+
+
+@pytest.mark.parametrize("failing", [1, 10])
+def test_brief_work_passes_on_an_error_from_any_thread(threads, failing):
+    threads(3)
     with pytest.raises(ZeroDivisionError):
-        team.run_briefly(lambda first, end, stop: 1 / (end - 10), 10)
+        run_briefly(lambda first, end, stop: 1 / (end - failing), 10, 2**40)

@@ -1,6 +1,5 @@
 """Neurons whose potentials are given, as in the spiking layers."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -19,34 +18,30 @@ from torchsal.engine.fast.firing import (
     slope,
     spikes_of,
 )
-from torchsal.engine.fast.helpers.buffers import new_floats
-from torchsal.engine.fast.helpers.compiled import inlined, kernel
+from torchsal.engine.fast.helpers.compiled import inlined, kernel, run_briefly
 from torchsal.engine.fast.helpers.noise import hash_counter, neuron_keys, uniform
-from torchsal.engine.fast.helpers.simd import convert, load, pointer, store, where
-from torchsal.engine.fast.helpers.team import run_briefly
+from torchsal.engine.fast.helpers.simd import convert, empty_floats, load, pointer, store, where
 
 #: This many neurons share a step's key, and have keys of their own.
 TILE = 4096
-# Below this many spikes to draw, threads cost more than they save.
-_WORTH_THREADS = 2**18
 
 
 def fire(u: Tensor, rest: Tensor, noise: Tensor, tau_ref: int) -> tuple[Tensor, Tensor, Tensor]:
     potentials, left = _in_lanes(u, torch.float32), _in_lanes(rest, torch.int32).clone()
-    spikes = torch.from_numpy(new_floats(*potentials.shape))
+    spikes = torch.from_numpy(empty_floats(*potentials.shape))
     ready = torch.from_numpy(np.empty(potentials.shape, np.bool_))
     outputs = left.numpy(), spikes.numpy(), ready.numpy().view("uint8")
     work = partial(_fire, potentials.numpy(), tau_ref, noise.numpy(), neuron_keys(TILE), *outputs)
-    _share(work, -(-potentials.shape[1] // TILE), potentials.numel())
+    run_briefly(work, -(-potentials.shape[1] // TILE), potentials.numel())
     return _like(u, spikes), _like(u, ready, torch.bool), _like(rest, left)
 
 
 def pass_back(u: Tensor, ready: Tensor, error: Tensor, tau_ref: int) -> Tensor:
     potentials, errors = _in_lanes(u, torch.float32), _in_lanes(error, torch.float32)
     could_fire = _in_lanes(ready, torch.bool).numpy().view("uint8")
-    out = torch.from_numpy(new_floats(*errors.shape))
+    out = torch.from_numpy(empty_floats(*errors.shape))
     work = partial(_pass_back, potentials.numpy(), tau_ref, could_fire, errors.numpy(), out.numpy())
-    _share(work, len(out), out.numel())
+    run_briefly(work, len(out), out.numel())
     return _like(u, out)
 
 
@@ -60,13 +55,6 @@ def _like(given: Tensor, result: Tensor, dtype: torch.dtype | None = None) -> Te
     if result.shape != given.shape:
         result = result[..., : given.shape[-1]].clone()
     return result.to(given.device, dtype or given.dtype)
-
-
-def _share(work: Callable[[int, int, np.ndarray], None], jobs: int, size: int) -> None:
-    if size < _WORTH_THREADS:
-        work(0, jobs, np.zeros(1, np.uint8))
-    else:
-        run_briefly(work, jobs)
 
 
 @inlined

@@ -17,7 +17,13 @@ import torch
 
 from torchsal import progress
 
+#: ``work(first, end, stop)`` does the jobs in ``range(first, end)``. It should return soon after
+#: ``stop[0]`` turns nonzero.
+Work = Callable[[int, int, np.ndarray], None]
+
 _SHARES_PER_THREAD = 8
+# A job must cost this many updates of a neuron, about a millisecond, for each thread that it gets.
+_COST_PER_THREAD = 2**21
 
 
 def _digest_of_sources() -> str:
@@ -52,23 +58,20 @@ def inlined(function: Callable[..., Any]) -> Any:
     )(function)
 
 
-def run_jobs(
-    work: Callable[[int, int, np.ndarray], None], jobs: int, reports: bool = False
-) -> None:
-    """Call ``work(first, end, stop)`` on torch's number of threads, to cover ``range(jobs)``.
+def run_jobs(work: Work, jobs: int, reports: bool = False) -> None:
+    """Do ``range(jobs)`` on torch's number of threads, for work that may take long.
 
-    The calling thread only waits, so that Ctrl-C reaches it at once. ``stop[0]`` then turns
-    nonzero, and ``work`` should return soon. With ``reports``, its shares count as progress.
+    The calling thread only waits, so that Ctrl-C reaches it at once. With ``reports``, the share
+    of the jobs that is done is shown as progress.
     """
     stop = np.zeros(1, np.uint8)
     work(0, 0, stop)  # compiles here, where it can be interrupted
     threads = min(torch.get_num_threads(), jobs)
     shares = 1 if threads == 1 and not reports else min(jobs, threads * _SHARES_PER_THREAD)
-    edges = [jobs * share // shares for share in range(shares + 1)]
     # A pool for each call leaves no thread behind for a fork to inherit.
     with ThreadPoolExecutor(threads, thread_name_prefix="torchsal") as pool:
         try:
-            futures = [pool.submit(work, first, end, stop) for first, end in pairwise(edges)]
+            futures = [pool.submit(work, *share, stop) for share in _split(jobs, shares)]
             # Windows cannot interrupt an endless wait.
             while left := wait(futures, timeout=0.2).not_done:
                 progress.reach(reports * (1 - len(left) / shares))
@@ -76,3 +79,40 @@ def run_jobs(
             stop[0] = 1
     for future in futures:
         future.result()
+
+
+def run_briefly(work: Work, jobs: int, cost: int, shares_per_thread: int = 4) -> None:
+    """Do ``range(jobs)`` on the calling thread, with helpers if the work is worth starting them.
+
+    After each of torch's operations, its OpenMP threads spin on the other cores for some
+    milliseconds, so a helper may start late and run slowly. The caller therefore does not wait:
+    helpers take shares from the front, and it takes those that are left from the back. Ctrl-C
+    reaches it between shares.
+
+    Args:
+        work: Does a range of jobs.
+        jobs: How many independent jobs there are.
+        cost: The size of all jobs together, in updates of one neuron for one step.
+        shares_per_thread: More shares balance the threads better, but each has its own set-up.
+    """
+    stop = np.zeros(1, np.uint8)
+    threads = min(torch.get_num_threads(), jobs, cost // _COST_PER_THREAD)
+    if threads <= 1:
+        work(0, jobs, stop)
+        return
+    work(0, 0, stop)  # compiles here, where it can be interrupted
+    shares = _split(jobs, min(jobs, threads * shares_per_thread))
+    with ThreadPoolExecutor(threads - 1, thread_name_prefix="torchsal") as pool:
+        try:
+            futures = {share: pool.submit(work, *share, stop) for share in shares[:-1]}
+            for share in reversed(shares):
+                if share not in futures or futures[share].cancel():
+                    work(*share, stop)
+                else:
+                    futures[share].result()
+        finally:
+            stop[0] = 1
+
+
+def _split(jobs: int, shares: int) -> list[tuple[int, int]]:
+    return list(pairwise(jobs * share // shares for share in range(shares + 1)))

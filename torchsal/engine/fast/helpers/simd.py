@@ -25,11 +25,22 @@ _HIGH_PRODUCT = "llvm.x86.avx2.pmulhu.w"
 
 
 def aligned_zeros(shape: int | tuple[int, ...], dtype: type) -> np.ndarray:
-    """Zeros that start on a cache line. A vector that straddles two lines costs two loads."""
-    size = (math.prod(shape) if isinstance(shape, tuple) else shape) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + ALIGNMENT, np.uint8)
-    offset = -raw.ctypes.data % ALIGNMENT
-    return raw[offset : offset + size].view(dtype).reshape(shape)
+    """Allocate zeros that start on a cache line. A vector across two lines costs two loads."""
+    return _aligned(np.zeros, shape if isinstance(shape, tuple) else (shape,), dtype)
+
+
+def empty_floats(*shape: int) -> np.ndarray:
+    """Allocate float32 that starts on a cache line, for a kernel that writes every element.
+
+    NumPy asks Linux for huge pages for a large array, so the first write to it is several times
+    cheaper than to a tensor from ``torch.empty``.
+    """
+    return _aligned(np.empty, shape, np.float32)
+
+
+def _aligned(allocate: Callable[..., Any], shape: tuple[int, ...], dtype: type) -> np.ndarray:
+    raw = allocate(math.prod(shape) * np.dtype(dtype).itemsize + ALIGNMENT, np.uint8)
+    return np.ndarray(shape, dtype, raw, -raw.__array_interface__["data"][0] % ALIGNMENT)
 
 
 class Vector(types.Type):

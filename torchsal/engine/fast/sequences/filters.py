@@ -6,10 +6,16 @@ import numpy as np
 from torch import Tensor
 
 from torchsal.engine.fast.firing import LANES
-from torchsal.engine.fast.helpers.buffers import new_floats
 from torchsal.engine.fast.helpers.compiled import inlined, kernel
 from torchsal.engine.fast.helpers.rows import PADDING
-from torchsal.engine.fast.helpers.simd import aligned_zeros, full, load, pointer, store
+from torchsal.engine.fast.helpers.simd import (
+    aligned_zeros,
+    empty_floats,
+    full,
+    load,
+    pointer,
+    store,
+)
 from torchsal.engine.fast.sequences.strips import (
     Strips,
     extent,
@@ -25,7 +31,7 @@ from torchsal.engine.fast.sequences.strips import (
 def filtered(signal: Tensor, psp: Tensor, backward: bool) -> Tensor:
     """With ``backward``, time runs the other way, which gives the gradient."""
     strips, given, values = strips_of(signal, None), floats(signal), floats(psp)
-    out = new_floats(*given.shape)
+    out = empty_floats(*given.shape)
 
     def work(first: int, end: int, stop: np.ndarray) -> None:
         sums = aligned_zeros(strips.scratch, np.float32)

@@ -11,10 +11,16 @@ from torch import Tensor
 
 from torchsal.engine.fast.driven import TILE, gradient_factor, spike_or_nan
 from torchsal.engine.fast.firing import LANES, exponent_of, is_ready, midpoint_of, rested, spikes_of
-from torchsal.engine.fast.helpers.buffers import new_floats
 from torchsal.engine.fast.helpers.compiled import inlined, kernel
 from torchsal.engine.fast.helpers.noise import hash_counter, neuron_keys, uniform
-from torchsal.engine.fast.helpers.simd import aligned_zeros, bits, load, pointer, store
+from torchsal.engine.fast.helpers.simd import (
+    aligned_zeros,
+    bits,
+    empty_floats,
+    load,
+    pointer,
+    store,
+)
 from torchsal.engine.fast.sequences.filters import new_ring, ring_row, sum_ring
 from torchsal.engine.fast.sequences.recurrence import (
     in_panels,
@@ -51,7 +57,7 @@ def glm_forward(
     """The spikes, and the derivatives that stand for theirs."""
     strips, heights, inputs = strips_of(given, weight), floats(psp), floats(given)
     rows = in_rows(None if weight is None else weight.T)
-    spikes, slopes = new_floats(*given.shape), new_floats(*given.shape)
+    spikes, slopes = empty_floats(*given.shape), empty_floats(*given.shape)
     noise = seeds.numpy(), neuron_keys(TILE)
 
     def work(first: int, end: int, stop: np.ndarray) -> None:
@@ -80,8 +86,8 @@ def glm_backward(
 ) -> tuple[Tensor, Tensor]:
     """The error at the input and, with recurrence, what each step's spikes owe before B."""
     strips, heights, panels = strips_of(error, feedback), floats(psp), in_panels(feedback)
-    errors, factors, out = floats(error), floats(slopes), new_floats(*error.shape)
-    owed = new_floats(0 if feedback is None else len(error), error.shape[1])
+    errors, factors, out = floats(error), floats(slopes), empty_floats(*error.shape)
+    owed = empty_floats(0 if feedback is None else len(error), error.shape[1])
 
     def work(first: int, end: int, stop: np.ndarray) -> None:
         scratch = _new_scratch(strips, heights)

@@ -5,10 +5,9 @@ import torch
 from torch import Tensor
 
 from torchsal.engine.fast.firing import LANES
-from torchsal.engine.fast.helpers.compiled import kernel
+from torchsal.engine.fast.helpers.compiled import kernel, run_briefly
 from torchsal.engine.fast.helpers.rows import padded
 from torchsal.engine.fast.helpers.simd import aligned_zeros, bits, lowest_bit, pointer, store
-from torchsal.engine.fast.helpers.team import run_briefly
 from torchsal.engine.fast.sequences.recurrence import add_spikes
 from torchsal.engine.fast.sequences.strips import floats, read
 
@@ -26,7 +25,8 @@ def spike_gradient(errors: Tensor, spikes: Tensor) -> Tensor:
         block = aligned_zeros((_BLOCK, sums.shape[1] + LANES), np.float32)
         _gather(*arrays, block, np.empty((LANES, _BLOCK + 1), np.int32), sums, first, end)
 
-    run_briefly(work, -(-inputs // LANES))
+    # Each share copies all the errors, so there is only one for each thread.
+    run_briefly(work, -(-inputs // LANES), spikes.numel() * outputs // 128, shares_per_thread=1)
     return torch.from_numpy(sums)[:, :outputs].T.to(errors.device, errors.dtype).contiguous()
 
 

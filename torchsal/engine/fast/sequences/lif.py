@@ -10,12 +10,12 @@ import numpy as np
 from torch import Tensor
 
 from torchsal.engine.fast.firing import LANES, exponent_of, odds_of, slope
-from torchsal.engine.fast.helpers.buffers import new_floats
 from torchsal.engine.fast.helpers.compiled import inlined, kernel
 from torchsal.engine.fast.helpers.simd import (
     aligned_zeros,
     bits,
     convert,
+    empty_floats,
     full,
     load,
     pointer,
@@ -66,8 +66,8 @@ def lif_forward(
 ) -> tuple[Tensor, Tensor]:
     """The spikes, and if there is a recurrent ``weight``, the currents with its part in them."""
     job, rows = _job(currents, cells, kind, weight), in_rows(None if weight is None else weight.T)
-    spikes = new_floats(*currents.shape)
-    totals = new_floats(len(currents) * (weight is not None), currents.shape[1])
+    spikes = empty_floats(*currents.shape)
+    totals = empty_floats(len(currents) * (weight is not None), currents.shape[1])
 
     def work(first: int, end: int, stop: np.ndarray) -> None:
         fired = np.empty(job.strips.room + LANES, np.int32)
@@ -82,11 +82,11 @@ def lif_backward(
 ) -> tuple[Tensor, Tensor]:
     """The gradients of the currents, and if it ``learns``, of each neuron's cell."""
     job, panels, errors = _job(totals, cells, kind, feedback), in_panels(feedback), floats(error)
-    out, of_cells = new_floats(*error.shape), new_floats(_NUMBERS, error.shape[1] * learns)
+    out, of_cells = empty_floats(*error.shape), empty_floats(_NUMBERS, error.shape[1] * learns)
 
     def work(first: int, end: int, stop: np.ndarray) -> None:
         rows = 3 * kind.is_extended or 1
-        history = new_floats(len(error) * (end > first), rows, job.strips.scratch)
+        history = empty_floats(len(error) * (end > first), rows, job.strips.scratch)
         _backward(job, panels, _new_table(job), history, errors, out, of_cells, first, end, stop)
 
     run_strips(work, job.strips)

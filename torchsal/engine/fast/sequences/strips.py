@@ -3,7 +3,6 @@
 A strip's state stays in cache, and no thread waits for another.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,17 +10,14 @@ import torch
 from torch import Tensor
 
 from torchsal.engine.fast.firing import LANES
-from torchsal.engine.fast.helpers.compiled import inlined
+from torchsal.engine.fast.helpers.compiled import Work, inlined, run_briefly
 from torchsal.engine.fast.helpers.rows import PADDING, padded
 from torchsal.engine.fast.helpers.simd import full, load, load_first, prefetch, store, store_first
-from torchsal.engine.fast.helpers.team import run_briefly
 
 #: The samples of a recurrent layer that share each load of its feedback weights.
 SAMPLES = 4
 # Wide strips read memory in long runs. Narrow ones keep their history in cache.
 _WIDEST, _NARROWEST, _HISTORY = 1024, 256, 2**17
-# Below this many neuron steps, threads cost more than they save.
-_WORTH_THREADS = 2**19
 _TINY = np.float32(1e-25)
 
 
@@ -47,13 +43,10 @@ def strips_of(sequence: Tensor, recurrent: Tensor | None) -> Strips:
     return Strips(steps, width, 1, size, size)
 
 
-def run_strips(work: Callable[[int, int, np.ndarray], None], strips: Strips) -> None:
+def run_strips(work: Work, strips: Strips) -> None:
     count = -(-strips.width // (strips.parts * strips.size))
     cost = strips.steps * strips.width * (1 + (strips.parts > 1) * strips.size // 32)
-    if cost < _WORTH_THREADS:
-        work(0, count, np.zeros(1, np.uint8))
-    else:
-        run_briefly(work, count)
+    run_briefly(work, count, cost)
 
 
 def floats(tensor: Tensor) -> np.ndarray:

@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from torchsal.engine.fast.firing import FIXED_RANGE, midpoint_of
-from torchsal.engine.fast.helpers.compiled import run_jobs
+from torchsal.engine.fast.helpers.compiled import run_briefly, run_jobs
 from torchsal.engine.fast.helpers.noise import neuron_keys
-from torchsal.engine.fast.helpers.team import run_briefly
 from torchsal.engine.fast.tiles.steps import ALL, LONG, SHORT, Jobs, new_scratch, run_replicas
 from torchsal.engine.jobs.populations import Activity, Plan
 from torchsal.neuron import values_of
@@ -20,6 +19,8 @@ _FEWEST_SYNAPSES = 2048
 _FAINTEST_INPUT = 0.5
 # About half a second, for which Ctrl-C can wait.
 _BRIEF_STEPS = 2**21
+# A step of a tile takes about as long as this many updates of one neuron in a spiking layer.
+_COST_OF_A_STEP = 1024
 _FLOATS: dict[str, Any] = {"device": "cpu", "dtype": torch.float32}
 
 
@@ -87,8 +88,9 @@ def run_tiles(plan: Plan, tiles: Tiles) -> Activity:
     def work(first: int, end: int, stop: np.ndarray) -> None:
         run_replicas(*given, neuron_keys(ALL), jobs, new_scratch(), first, end, stop)
 
-    if jobs.steps.sum() * replicas <= _BRIEF_STEPS:
-        run_briefly(work, count, shares_per_thread=8)  # Some tiles may have no steps.
+    if (steps := int(jobs.steps.sum()) * replicas) <= _BRIEF_STEPS:
+        # Some tiles may have no steps, so the shares are small.
+        run_briefly(work, count, steps * _COST_OF_A_STEP, shares_per_thread=8)
     else:
         run_jobs(work, count, reports=True)
 
