@@ -11,6 +11,7 @@ from torchsal.neuron import AlphaPSP, ExpPSP, ExpWindow, RectPSP, TriangularWind
 from torchsal.nn import (
     GLM,
     LIF,
+    Neuron,
     PSPFilter,
     Readout,
     Reciprocal,
@@ -24,6 +25,7 @@ from torchsal.nn import (
     audit,
     convert,
     revert,
+    spike,
 )
 from torchsal.rules import (
     BP,
@@ -68,6 +70,7 @@ __all__ = [
     "ExpPSP",
     "ExpWindow",
     "Microcircuit",
+    "Neuron",
     "PSPFilter",
     "Readings",
     "Readout",
@@ -94,6 +97,7 @@ __all__ = [
     "kl_divergence",
     "remove_rules",
     "revert",
+    "spike",
 ]
 
 

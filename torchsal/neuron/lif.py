@@ -1,41 +1,60 @@
-"""The leaky integrate-and-fire neuron of ``torchsal.LIF``, which has the equations: one step."""
+"""One step of the leaky integrate-and-fire neuron. ``torchsal.LIF`` states its equations."""
 
-import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-#: Each stand-in for the derivative of a spike, with its default slope.
-SURROGATES = {"atan": 2.0, "sigmoid": 4.0, "fast_sigmoid": 25.0, "triangle": 1.0}
+from torchsal.neuron.surrogates import Surrogate, spike
 
 
 class Cell(NamedTuple):
-    """The numbers of a neuron, as floats or as tensors that broadcast against one step."""
+    """The coefficients of the equations, as floats or tensors that broadcast against one step.
+
+    Attributes:
+        mem_decay: β, the share of the potential that is left after one step.
+        syn_decay: α, the same for the synaptic current.
+        threshold: θ.
+        drop: What a spike subtracts from the next step's potential.
+        adapt_decay: ρ, the share of the adaptation variable that is left after one step.
+        adaptation: How far one unit of the adaptation variable raises the threshold.
+    """
 
     mem_decay: Tensor
     syn_decay: Tensor
     threshold: Tensor
-    #: What a spike takes from the next step's potential.
     drop: Tensor
     adapt_decay: Tensor
     adaptation: Tensor
 
 
 class Kind(NamedTuple):
-    """The rest of a neuron's settings."""
+    """The settings that choose among the equations. None of them can be learned.
+
+    Attributes:
+        to_zero: Whether a spike resets the potential to 0, rather than subtracting ``drop``.
+        detach_reset: Whether the reset is left out of the gradient.
+        is_extended: Whether there is a synaptic current or adaptation to keep track of.
+        surrogate: What stands in for ∂S/∂v.
+        slope: The slope of a built-in surrogate.
+    """
 
     to_zero: bool
     detach_reset: bool
-    #: False if neither ``syn_decay`` nor ``adaptation`` is in use.
     is_extended: bool
-    surrogate: str | Callable[[Tensor], Tensor]
+    surrogate: Surrogate
     slope: float
 
 
 class LIFState(NamedTuple):
-    """After a step. ``v`` is the potential that met the threshold: the next step resets it."""
+    """The state of LIF neurons after a step. Each field has the shape of that step's input.
+
+    Attributes:
+        v: The potential that was compared with the threshold. The next step resets it.
+        current: The synaptic current i.
+        adaptation: The adaptation variable a.
+        spikes: The spikes of the step.
+    """
 
     v: Tensor
     current: Tensor
@@ -43,43 +62,19 @@ class LIFState(NamedTuple):
     spikes: Tensor
 
 
-def surrogate_of(kind: Kind, excess: Tensor) -> Tensor:
-    """The stand-in for ∂S/∂v, where v is ``excess`` above the threshold."""
-    if callable(kind.surrogate):
-        return kind.surrogate(excess)
-    x = kind.slope * excess
-    if kind.surrogate == "atan":
-        return kind.slope / 2 / (1 + (math.pi / 2 * x).square())
-    if kind.surrogate == "sigmoid":
-        return kind.slope * x.sigmoid() * (-x).sigmoid()
-    if kind.surrogate == "triangle":
-        return kind.slope * (1 - x.abs()).clamp(min=0)
-    return 1 / (1 + x.abs()).square()
+def lif_step(x: Tensor, state: LIFState | None, cell: Cell, kind: Kind) -> tuple[Tensor, LIFState]:
+    """Advance LIF neurons by one step.
 
+    Args:
+        x: The input current, ``(batch, *)``.
+        state: The state after the step before, or None for neurons at rest.
+        cell: The coefficients.
+        kind: Which equations apply.
 
-class _Spike(torch.autograd.Function):
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(excess: Tensor, kind: Kind) -> Tensor:
-        return torch.where(excess.isnan(), excess, excess > 0)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, Kind], output: Tensor) -> None:
-        ctx.save_for_backward(inputs[0])
-        ctx.kind = inputs[1]
-
-    @staticmethod
-    def backward(ctx: Any, error: Tensor) -> tuple[Tensor, None]:
-        return error * surrogate_of(ctx.kind, *ctx.saved_tensors), None
-
-
-def at_rest(like: Tensor) -> LIFState:
-    return LIFState(*[torch.zeros_like(like)] * 4)
-
-
-def lif_step(x: Tensor, state: LIFState, cell: Cell, kind: Kind) -> LIFState:
-    v, current, adaptation, spikes = state
+    Returns:
+        The spikes, in the shape of ``x``, and the new state.
+    """
+    v, current, adaptation, spikes = [torch.zeros_like(x)] * 4 if state is None else state
     threshold, reset = cell.threshold, spikes.detach() if kind.detach_reset else spikes
     if kind.is_extended:
         x = current = cell.syn_decay * current + x
@@ -89,4 +84,5 @@ def lif_step(x: Tensor, state: LIFState, cell: Cell, kind: Kind) -> LIFState:
         v = cell.mem_decay * v * (1 - reset) + x
     else:
         v = cell.mem_decay * v + x - cell.drop * reset
-    return LIFState(v, current, adaptation, _Spike.apply(v - threshold, kind))
+    spikes = spike(v - threshold, kind.surrogate, None if callable(kind.surrogate) else kind.slope)
+    return spikes, LIFState(v, current, adaptation, spikes)

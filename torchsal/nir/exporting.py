@@ -11,20 +11,11 @@ from torchsal.extras import import_extra
 from torchsal.neuron import AlphaPSP, ExpPSP, RectPSP
 from torchsal.nir.chain import Link, chain_of
 from torchsal.nir.modules import DEFAULT_DT, EachStep, LeakyIntegrator, Scale
-from torchsal.nn import GLM, LIF, Readout, ReciprocalLayer, SpikeEncoder
+from torchsal.nn import GLM, LIF, Neuron, Readout, ReciprocalLayer, SpikeEncoder
 from torchsal.nn.spiking.layers import SpikingLayer
 
-_KINDS = (
-    SpikingLayer,
-    LIF,
-    GLM,
-    SpikeEncoder,
-    Readout,
-    nn.Linear,
-    EachStep,
-    Scale,
-    LeakyIntegrator,
-)
+_STEPWISE = EachStep, Scale, LeakyIntegrator
+_KINDS = SpikingLayer, Neuron, SpikeEncoder, Readout, nn.Linear, *_STEPWISE
 PSPS = {kind.__name__: kind for kind in (RectPSP, ExpPSP, AlphaPSP)}
 
 
@@ -61,6 +52,10 @@ class _Graph:
     def add(self, link: Link) -> None:
         # Readers take a dot for the border of a subgraph.
         module, name = link.module, "layer_" + link.name.replace(".", "_")
+        for part in module.modules():
+            is_built_in = type(part).forward.__module__.startswith(("torch.", "torchsal."))
+            if isinstance(part, (*_KINDS, nn.Conv2d, nn.AvgPool2d)) and not is_built_in:
+                _refuse(link, f"custom {type(part).__name__}.forward", "Use the built-in class")
         if isinstance(module, SpikingLayer):
             self._add_layer(name, link, module)
         elif isinstance(module, Readout):
@@ -110,8 +105,9 @@ class _Graph:
         return node
 
     def _neurons(self, link: Link, lif: nn.Module) -> Any:
-        if not isinstance(lif, LIF):
-            _refuse(link, f"stochastic {type(lif).__name__} neurons", "Use neuron=LIF()")
+        if not isinstance(lif, LIF) or lif.has_own_step:
+            kind = "stochastic" if isinstance(lif, GLM | SpikeEncoder) else "custom"
+            _refuse(link, f"{kind} {type(lif).__name__} neurons", "Use neuron=LIF()")
         if lif.reset != "zero":
             _refuse(link, 'reset="subtract"', 'Use reset="zero"')
         for name in ("adaptation", "noise"):
@@ -132,8 +128,9 @@ class _Graph:
     def _readout(self, link: Link, readout: Readout) -> Any:
         about: dict[str, Any] = {"skip": readout.skip, "area": 1.0}
         if (psp := readout.psp) is not None:
+            psp.require_convolution("NIR export")
             if type(psp.psp) not in PSPS.values():
-                _refuse(link, f"PSP {type(psp.psp).__name__}", "Use a stock one, or psp=None")
+                _refuse(link, f"PSP {type(psp.psp).__name__}", "Use a built-in one, or psp=None")
             about |= {"psp": type(psp.psp).__name__, "tau_ref": psp.tau_ref, **vars(psp.psp)}
             about["area"] = float(psp.values().detach().sum())
             if psp.log_tau_syn is not None:

@@ -14,16 +14,19 @@ from torchsal.nn.routing.conversion import convert, revert
 from torchsal.nn.spiking import (
     GLM,
     LIF,
+    Neuron,
     PSPFilter,
     Readout,
     SpikeEncoder,
     SpikingConv2d,
     SpikingLinear,
+    spike,
 )
 
 __all__ = [
     "GLM",
     "LIF",
+    "Neuron",
     "PSPFilter",
     "Readout",
     "Reciprocal",
@@ -38,4 +41,5 @@ __all__ = [
     "audit",
     "convert",
     "revert",
+    "spike",
 ]

@@ -16,30 +16,33 @@ _FEWEST_STEPS, _FEWEST_CHANCES = 10, 1000
 _CALLS_BETWEEN_LOOKS = 200
 
 
-class WatchedNeurons(nn.Module):
+class ActivityMonitor(nn.Module):
     """The record is no part of a module's state, and changes no result."""
 
     #: What to do about silence, and about saturation.
-    remedies: ClassVar[tuple[str, str]]
+    remedies: ClassVar[tuple[str, str]] = (
+        "Scale its input or weights up, or lower the threshold.",
+        "Standardise the data, scale its input or weights down, or raise the threshold.",
+    )
     #: The calls until the next look, and for how many steps and chances they have been stuck.
     _record: tuple[float, int, int] = 0, 0, 0
 
-    def watch(self, given: Tensor, spikes: Tensor, tau_ref: int = 1) -> Tensor:
+    def watch(self, given: Tensor, spikes: Tensor) -> Tensor:
         """Both are sequences. Returns ``spikes``."""
         if torch.compiler.is_compiling():
             return spikes
-        wait, steps, chances = self._record
-        if wait:
+        if wait := self._record[0]:
             vars(self)["_record"] = wait - 1, 0, 0
         elif spikes.numel() and not spikes.is_meta and not is_transforming():
-            vars(self)["_record"] = self._look(
-                given.detach(), spikes.detach(), tau_ref, steps, chances
-            )
+            vars(self)["_record"] = self._look(given.detach(), spikes.detach())
         return spikes
 
-    def _look(
-        self, given: Tensor, spikes: Tensor, tau_ref: int, steps: int, chances: int
-    ) -> tuple[float, int, int]:
+    def _shortest_interval(self) -> int:
+        """Return the fewest steps from one spike to the next, which sets the highest rate."""
+        return 1
+
+    def _look(self, given: Tensor, spikes: Tensor) -> tuple[float, int, int]:
+        (_, steps, chances), tau_ref = self._record, self._shortest_interval()
         # Input may take a step or two to arrive.
         later = spikes[min(2, len(spikes) - 1) :]
         share = float(later.mean(dtype=torch.float32)) * tau_ref

@@ -12,7 +12,8 @@ from torchsal.hardware import Substrate
 from torchsal.neuron import PSP, RectPSP, check_psp, check_tau_ref, values_of
 from torchsal.neuron.shape import lags_up_to, link_kernel_to_values
 from torchsal.nn.spiking.fused.filtering import filter_sequence
-from torchsal.nn.spiking.shapes import check_sequence, check_state
+from torchsal.nn.spiking.shapes import as_float, check_sequence, check_state
+from torchsal.nn.spiking.stepping import checked_step, overrides, run_steps
 
 
 class PSPFilter(nn.Module):
@@ -56,6 +57,8 @@ class PSPFilter(nn.Module):
     def forward(self, spikes: Tensor) -> Tensor:
         check_sequence(self, spikes, "(time, batch, *)", least_dims=1)
         steps, spikes = spikes.shape[0], as_float(spikes)
+        if overrides(self, PSPFilter, "step"):
+            return run_steps(lambda x, state: checked_step(self, x, state), spikes)
         trains = spikes.reshape(steps, math.prod(spikes.shape[1:]))
         return filter_sequence(trains, self.values_for(steps)).reshape(spikes.shape)
 
@@ -72,6 +75,17 @@ class PSPFilter(nn.Module):
         state = state[: len(psp)]
         filtered = torch.tensordot(psp[: len(state)], state, dims=1)
         return filtered, torch.cat([spikes[None], state[: len(psp) - 1]])
+
+    @property
+    def is_convolution(self) -> bool:
+        return not overrides(self, PSPFilter, "step", "forward")
+
+    def require_convolution(self, purpose: str) -> None:
+        if not self.is_convolution:
+            raise NotImplementedError(
+                f"{purpose} uses a filter's values() alone, and would ignore the step or forward "
+                f"of {type(self).__name__}. Override values() instead."
+            )
 
     def check_substrate(self, substrate: Substrate) -> None:
         substrate.refuse(("psp", "delay"), "A PSPFilter by itself", "use SpikingLinear")
@@ -115,7 +129,3 @@ def _learnable_tau(psp: Any, tau_ref: int) -> float:
             "other numbers than its values(). Override both alike."
         )
     return psp.tau_syn
-
-
-def as_float(spikes: Tensor) -> Tensor:
-    return spikes if spikes.is_floating_point() else spikes.to(torch.get_default_dtype())

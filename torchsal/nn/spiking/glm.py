@@ -7,18 +7,17 @@ import torch
 from torch import Tensor
 
 from torchsal.engine.backend import check_backend
-from torchsal.hardware import Substrate
 from torchsal.neuron import PSP, check_tau_ref
 from torchsal.neuron.firing import log_probability
-from torchsal.nn.spiking.activity import WatchedNeurons
-from torchsal.nn.spiking.filter import PSPFilter, as_float
+from torchsal.nn.spiking.filter import PSPFilter
 from torchsal.nn.spiking.firing import draw_noise, fire
 from torchsal.nn.spiking.fused import glm as fused
-from torchsal.nn.spiking.fused.common import Recurrence
-from torchsal.nn.spiking.shapes import check_sequence, check_state
+from torchsal.nn.spiking.neuron import Neuron
+from torchsal.nn.spiking.shapes import as_float, check_sequence, check_state
+from torchsal.nn.spiking.stepping import Recurrence, overrides
 
 
-class GLM(WatchedNeurons):
+class GLM(Neuron):
     """Potentials ``(time, batch, *)`` → random binary spikes of that shape::
 
         P(S(t) = 1) = σ(u(t) − ln τ)   if the neuron's last spike is at least τ steps back, else 0
@@ -52,14 +51,26 @@ class GLM(WatchedNeurons):
     def filters(self) -> bool:
         return "psp" in self._modules
 
+    @property
+    def has_own_step(self) -> bool:
+        return overrides(self, GLM, "step", "_fire")
+
+    @property
+    def is_built_in(self) -> bool:
+        return not self.has_own_step and not overrides(self, GLM, "forward")
+
     def forward(self, u: Tensor, recurrence: Recurrence | None = None) -> Tensor:
+        if self.has_own_step:
+            return super().forward(u, recurrence)
         check_sequence(self, u, "(time, batch, *)", least_dims=1)
+        if self.filters and not self.psp.is_convolution:
+            return self.watch(as_float(u), self._fire(self.psp(u), None)[0])
         psp = self.psp.values() if self.filters else recurrence and recurrence.psp
         if psp is None:
-            return self.watch(u, self._fire(u, None)[0], self.tau_ref)
+            return self.watch(u, self._fire(u, None)[0])
         given = as_float(u).reshape(len(u), math.prod(u.shape[1:]))
         spikes = fused.run(given, psp, self.tau_ref, self.backend, recurrence)
-        return self.watch(as_float(u), spikes.view(u.shape), self.tau_ref)
+        return self.watch(as_float(u), spikes.view(u.shape))
 
     def step(self, u: Tensor, state: Any = None) -> tuple[Tensor, Any]:
         """One step: ``(batch, *)`` → its spikes, and the state to pass to the next step.
@@ -71,7 +82,7 @@ class GLM(WatchedNeurons):
             recent, state = (None, None) if state is None else state
             u, recent = self.psp.step(u, recent)
         spikes, state = self._fire(u[None], state)
-        self.watch(u[None], spikes, self.tau_ref)
+        self.watch(u[None], spikes)
         return spikes[0], (recent, state) if self.filters else state
 
     def log_prob(self, spikes: Tensor, u: Tensor) -> Tensor:
@@ -80,6 +91,11 @@ class GLM(WatchedNeurons):
         The sum is the exact log-likelihood of the train. A spike within the refractory time of
         another has −∞.
         """
+        if not overrides(self, GLM, "log_prob") and not self.is_built_in:
+            raise NotImplementedError(
+                f"{type(self).__name__} changes how a GLM fires, so the GLM's likelihood is not "
+                "that of its spikes. Override log_prob too."
+            )
         check_sequence(self, u, "(time, batch, *)", least_dims=1)
         if spikes.shape != u.shape:
             raise ValueError(
@@ -93,13 +109,11 @@ class GLM(WatchedNeurons):
             )
         return log_probability(spikes != 0, self.psp(u) if self.filters else u, self.tau_ref)
 
-    def check_substrate(self, substrate: Substrate) -> None:
-        substrate.refuse(("offset", "tau_ref", "neuron"), "A GLM by itself", "use SpikingLinear")
-        if self.filters:
-            self.psp.check_substrate(substrate)
-
     def extra_repr(self) -> str:
         return f"tau_ref={self.tau_ref}"
+
+    def _shortest_interval(self) -> int:
+        return self.tau_ref
 
     def _fire(self, u: Tensor, rest: Tensor | None) -> tuple[Tensor, Tensor]:
         if not u.is_floating_point():

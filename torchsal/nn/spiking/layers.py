@@ -1,8 +1,9 @@
 """Layers from spikes to spikes."""
 
+import inspect
+import warnings
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 
@@ -12,14 +13,21 @@ from torchsal.hardware.substrate import TIMING
 from torchsal.neuron import PSP, RectPSP
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.stock import Reciprocal, ReciprocalConv2d
-from torchsal.nn.products.usage import announce
 from torchsal.nn.spiking.delays import Delays
 from torchsal.nn.spiking.filter import PSPFilter, optional_filter
 from torchsal.nn.spiking.glm import GLM
 from torchsal.nn.spiking.lif import LIF
+from torchsal.nn.spiking.neuron import Neuron
 from torchsal.nn.spiking.on_chip import fire_unevenly
 from torchsal.nn.spiking.shapes import check_sequence, check_state, through_packed
-from torchsal.nn.spiking.transmission import Path, offsets_of, recurrence_of
+from torchsal.nn.spiking.stepping import Recurrence, checked_step, step_misses_forward
+from torchsal.nn.spiking.transmission import (
+    Path,
+    announced,
+    offsets_of,
+    recurrence_of,
+    substrate_of,
+)
 
 _OTHER_NEURONS = ("tau_ref", "neuron")
 
@@ -46,7 +54,7 @@ class SpikingLayer(nn.Module):
         self,
         psp: PSPFilter | None,
         synapses: ReciprocalLayer,
-        neurons: GLM | LIF,
+        neurons: Neuron,
         recurrent: ReciprocalLayer | None = None,
         delays: Delays | None = None,
     ) -> None:
@@ -79,15 +87,15 @@ class SpikingLayer(nn.Module):
             return self._fire_unevenly(u, None)[0]
         if self.recurrent is None:
             return self.neurons(u)
-        psp = self._own_filter()
-        recurrence = recurrence_of(self.recurrent, psp.values_for(len(u)) if psp else None)
-        return announce(self.recurrent.acting_layer(), self.neurons(u, recurrence))
+        output = _run_recurrently(self.neurons, u, self._recurrence(len(u)))
+        return announced(self.recurrent, output)
 
     def log_prob(self, output: Tensor, spikes: Tensor) -> Tensor:
         """ln P(output | input spikes) of each step and neuron; see :meth:`GLM.log_prob`."""
         if not isinstance(self.neurons, GLM):
-            raise TypeError("A LIF's spikes have no likelihood. Use neuron=GLM() for log_prob.")
-        self.synapses.substrate.refuse(_OTHER_NEURONS, "log_prob")
+            name = type(self.neurons).__name__
+            raise TypeError(f"A {name}'s spikes have no likelihood. Use neuron=GLM() for log_prob.")
+        substrate_of(self.synapses).refuse(_OTHER_NEURONS, "log_prob")
         u = self.potentials(spikes)
         if self.recurrent is not None and output.shape == u.shape:
             u = u + Path(self.psp, self.recurrent).transmit(output.to(u.dtype))
@@ -100,6 +108,13 @@ class SpikingLayer(nn.Module):
             raise TypeError(
                 f"Pass the state that the last step returned, not a {type(state).__name__}."
             )
+        for part in self.psp, self.neurons:
+            if state is None and part is not None and step_misses_forward(part):
+                warnings.warn(
+                    f"{type(part).__name__} overrides forward but not step, so single steps leave "
+                    "out what its forward does. Put the dynamics in step.",
+                    stacklevel=2,
+                )
         recent, rest, *earlier = state or (None,) * size
         u, recent = self._path().step(spikes, recent)
         u = self._with_offsets(u)
@@ -107,24 +122,20 @@ class SpikingLayer(nn.Module):
             output, rest = self._fire_unevenly(u[None], rest)
             return output[0], LayerState(recent, rest)
         if self.recurrent is None:
-            output, rest = self.neurons.step(u, rest)
+            output, rest = self._step_neurons(u, rest)
             return output, LayerState(recent, rest)
         own = u.new_zeros(0, *u.shape) if earlier[0] is None else earlier[0]
-        psp = self._own_filter()
-        heights = (psp.values_for(len(own) + 1) if psp else torch.ones(1)).to(u)
-        arrived = torch.tensordot(heights[: len(own)], own[: len(heights)], dims=1)
-        returned = announce(
-            self.recurrent.acting_layer(), recurrence_of(self.recurrent, None)(arrived)
-        )
-        output, rest = self.neurons.step(u + returned, rest)
-        return output, RecurrentState(
-            recent, rest, torch.cat([output[None], own[: len(heights) - 1]])
-        )
+        recurrence = self._recurrence(len(own) + 1)
+        returned = announced(self.recurrent, recurrence.input_from(own))
+        output, rest = self._step_neurons(u + returned, rest)
+        return output, RecurrentState(recent, rest, recurrence.remember(output, own))
 
     def check_substrate(self, substrate: Substrate) -> None:
-        if isinstance(self.neurons, LIF):
-            lacking = ("tau_ref", "psp") if self.psp is None else ("tau_ref",)
-            substrate.refuse(lacking, "A layer of LIF neurons", "use neuron=GLM()")
+        neurons, who = self.neurons, f"A layer of {type(self.neurons).__name__} neurons"
+        if not (isinstance(neurons, GLM) and neurons.is_built_in):
+            # A LIF is already what neuron="lif" asks for.
+            lacking = ["tau_ref"] if isinstance(neurons, LIF) else ["tau_ref", "neuron"]
+            substrate.refuse(lacking + ["psp"] * (self.psp is None), who, "use neuron=GLM()")
         if self.recurrent is not None:
             fields = TIMING if isinstance(self.neurons, GLM) else ("psp", "delay")
             substrate.refuse(fields, "A recurrent spiking layer")
@@ -136,22 +147,31 @@ class SpikingLayer(nn.Module):
 
     def _path(self) -> Path:
         for each in self.synapses, self.recurrent:  # Each may have been placed by itself.
-            if each is not None and each.placement:
-                self.check_substrate(each.substrate)
+            if placement := getattr(each, "placement", None):
+                self.check_substrate(placement.substrate)
         return Path(self.psp, self.synapses, self.delays)
 
-    def _own_filter(self) -> PSPFilter | None:
-        """A LIF gets its own layer's spikes on the next step, as they are."""
-        return self.psp if isinstance(self.neurons, GLM) else None
+    def _recurrence(self, steps: int) -> Recurrence:
+        """Return the recurrent connections. Only a GLM receives its own spikes through the PSP."""
+        assert self.recurrent is not None
+        if self.psp is None or not isinstance(self.neurons, GLM):
+            return recurrence_of(self.recurrent, None)
+        self.psp.require_convolution("A recurrent layer of GLM neurons")
+        return recurrence_of(self.recurrent, self.psp.values_for(steps))
+
+    def _step_neurons(self, u: Tensor, state: Any) -> tuple[Tensor, Any]:
+        spikes, state = checked_step(self.neurons, u, state)
+        if type(self.neurons).step not in (GLM.step, LIF.step):  # These watch themselves.
+            self.neurons.watch(u[None], spikes[None])
+        return spikes, state
 
     def _with_offsets(self, u: Tensor) -> Tensor:
-        if (offsets := offsets_of(self.synapses, u)) is None:
-            return u
-        return u + (self.neurons.current_for(offsets) if isinstance(self.neurons, LIF) else offsets)
+        offsets = offsets_of(self.synapses, u)
+        return u if offsets is None else u + self.neurons.current_for(offsets)
 
     def _fires_unevenly(self) -> bool:
-        is_placed = self.synapses.placement is not None and isinstance(self.neurons, GLM)
-        return is_placed and self.synapses.substrate.has(_OTHER_NEURONS)
+        is_placed = isinstance(self.neurons, GLM) and getattr(self.synapses, "placement", None)
+        return bool(is_placed) and self.synapses.substrate.has(_OTHER_NEURONS)
 
     def _fire_unevenly(self, u: Tensor, state: Tensor | None) -> tuple[Tensor, Tensor]:
         assert self.synapses.placement
@@ -159,7 +179,7 @@ class SpikingLayer(nn.Module):
         if state is not None:
             check_state(self, state, (2, *u.shape[1:]))
         spikes, state = fire_unevenly(self.synapses.placement, u, state, self.neurons.tau_ref)
-        return self.neurons.watch(u, spikes, self.neurons.tau_ref), state
+        return self.neurons.watch(u, spikes), state
 
 
 class SpikingLinear(SpikingLayer):
@@ -186,7 +206,7 @@ class SpikingLinear(SpikingLayer):
         out_features: int,
         bias: bool = True,
         *,
-        neuron: GLM | LIF | None = None,
+        neuron: Neuron | None = None,
         recurrent: bool = False,
         delays: int = 0,
         tau_ref: int | None = None,
@@ -220,7 +240,7 @@ class SpikingConv2d(SpikingLayer):
         out_channels: int,
         kernel_size: Any,
         *args: Any,
-        neuron: GLM | LIF | None = None,
+        neuron: Neuron | None = None,
         tau_ref: int | None = None,
         psp: PSP | None = None,
         learn_tau: bool = False,
@@ -236,6 +256,23 @@ class SpikingConv2d(SpikingLayer):
         return super().potentials(spikes)
 
 
+def _run_recurrently(neurons: Neuron, u: Tensor, recurrence: Recurrence) -> Tensor:
+    """Run neurons that also receive their own spikes.
+
+    A user's ``forward(input)`` needs its whole input in advance, so it cannot do this. The
+    ``step`` that was written with it runs in its place.
+    """
+    is_ours = type(neurons).forward in (Neuron.forward, GLM.forward, LIF.forward)
+    if is_ours or "recurrence" in inspect.signature(type(neurons).forward).parameters:
+        return neurons(u, recurrence=recurrence)
+    if step_misses_forward(neurons):
+        raise TypeError(
+            f"{type(neurons).__name__} overrides forward, which a recurrent layer cannot use. "
+            "Override step instead, or take the argument recurrence and pass it to super().forward."
+        )
+    return Neuron.forward(neurons, u, recurrence)
+
+
 def _parts(
     neuron: Any,
     tau_ref: int | None,
@@ -243,12 +280,15 @@ def _parts(
     learn_tau: bool,
     backend: str | None,
     like: Tensor,
-) -> tuple[PSPFilter | None, GLM | LIF]:
+) -> tuple[PSPFilter | None, Neuron]:
     if neuron is None:
         neuron = GLM(10 if tau_ref is None else tau_ref, backend=backend)
-    elif not isinstance(neuron, GLM | LIF):
-        raise TypeError(f"neuron must be a torchsal.GLM() or a torchsal.LIF(), but is {neuron!r}.")
-    elif backend not in (None, neuron.backend):
+    elif not isinstance(neuron, Neuron):
+        raise TypeError(
+            "neuron must be a torchsal.GLM(), a torchsal.LIF() or an instance of your own subclass "
+            f"of torchsal.Neuron, but is {neuron!r}."
+        )
+    elif backend not in (None, getattr(neuron, "backend", None)):
         raise ValueError("With neuron=, give the backend to that neuron.")
     if isinstance(neuron, GLM):
         if neuron.filters or tau_ref not in (None, neuron.tau_ref):
@@ -256,7 +296,8 @@ def _parts(
         tau_ref, psp = neuron.tau_ref, RectPSP() if psp is None else psp
     elif psp is None and tau_ref is not None:
         raise ValueError(
-            "A LIF has no refractory time. Leave tau_ref out, or pass the psp that it sizes."
+            f"The layer sets no refractory time for {type(neuron).__name__} neurons. Leave tau_ref "
+            "out, or pass the psp that it sizes."
         )
     psp_filter = optional_filter(psp, 10 if tau_ref is None else tau_ref, learn_tau)
     return psp_filter and psp_filter.to(like), neuron.to(like)

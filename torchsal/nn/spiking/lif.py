@@ -1,7 +1,6 @@
 """The leaky integrate-and-fire neuron as a differentiable module."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -10,18 +9,19 @@ from torch import Tensor, nn
 from torchsal.checks import in_range, one_of, positive
 from torchsal.engine.backend import check_backend
 from torchsal.hardware import Substrate
-from torchsal.neuron.lif import SURROGATES, Cell, Kind, LIFState, at_rest, lif_step
-from torchsal.nn.spiking.activity import WatchedNeurons
-from torchsal.nn.spiking.filter import as_float
-from torchsal.nn.spiking.fused.common import Recurrence, can_fuse
+from torchsal.neuron.lif import Cell, Kind, LIFState, lif_step
+from torchsal.neuron.surrogates import Surrogate, slope_of
+from torchsal.nn.spiking.fused.common import can_fuse
 from torchsal.nn.spiking.fused.lif import fused, stepwise
-from torchsal.nn.spiking.shapes import check_sequence, check_state
+from torchsal.nn.spiking.neuron import Neuron
+from torchsal.nn.spiking.shapes import as_float, check_sequence, check_state
+from torchsal.nn.spiking.stepping import Recurrence, overrides
 
 RESETS = ("zero", "subtract")
 _TIMES = ("tau_mem", "tau_syn", "tau_adapt")
 
 
-class LIF(WatchedNeurons):
+class LIF(Neuron):
     """Currents x ``(time, batch, *)`` → binary spikes of that shape. Time is in steps::
 
         i(t) = α·i(t − 1) + x(t) + noise·ξ          α = exp(−1 / tau_syn), or 0
@@ -46,10 +46,6 @@ class LIF(WatchedNeurons):
     """
 
     holds_no_weights = True
-    remedies = (
-        "Scale its input or weights up, or lower the threshold.",
-        "Standardise the data, scale its input or weights down, or raise the threshold.",
-    )
     threshold: float | Tensor
 
     def __init__(
@@ -64,7 +60,7 @@ class LIF(WatchedNeurons):
         adaptation: float = 0.0,
         tau_adapt: float | Tensor = 100.0,
         noise: float = 0.0,
-        surrogate: str | Callable[[Tensor], Tensor] = "atan",
+        surrogate: Surrogate = "atan",
         slope: float | None = None,
         learn_tau: bool = False,
         learn_threshold: bool = False,
@@ -73,22 +69,13 @@ class LIF(WatchedNeurons):
         super().__init__()
         self.reset, self.backend = one_of("reset", reset, RESETS), check_backend(backend)
         self.decay_reset, self.detach_reset = bool(decay_reset), bool(detach_reset)
-        self.adaptation, self.noise = (
-            in_range("adaptation", adaptation, 0),
-            in_range("noise", noise, 0),
-        )
-        if not callable(surrogate):
-            surrogate = one_of("surrogate", surrogate, tuple(SURROGATES))
-            slope = SURROGATES[surrogate] if slope is None else slope
-        elif slope is not None:
-            raise ValueError("slope has no effect on a surrogate of your own. Leave it out.")
-        self.surrogate, self.slope = surrogate, positive("slope", 1 if slope is None else slope)
+        self.adaptation = in_range("adaptation", adaptation, 0)
+        self.noise = in_range("noise", noise, 0)
+        self.surrogate, self.slope = surrogate, slope_of(surrogate, slope)
         self._times: dict[str, float] = {}
-        for name, tau in zip(_TIMES, (tau_mem, tau_syn, tau_adapt), strict=True):
-            is_used = name == "tau_mem" or (
-                tau is not None and (name == "tau_syn" or adaptation > 0)
-            )
-            if is_used:
+        in_use = tau_mem, tau_syn, tau_adapt if adaptation > 0 else None
+        for name, tau in zip(_TIMES, in_use, strict=True):
+            if tau is not None or name == "tau_mem":
                 self._keep_time(name, _checked(name, tau, not learn_tau), learn_tau)
         threshold = _checked("threshold", threshold, False)
         if learn_threshold:
@@ -110,7 +97,13 @@ class LIF(WatchedNeurons):
     def tau_adapt(self) -> float | Tensor | None:
         return self._time("tau_adapt")
 
+    @property
+    def has_own_step(self) -> bool:
+        return overrides(self, LIF, "step", "cell", "_kind", "_noisy")
+
     def forward(self, currents: Tensor, recurrence: Recurrence | None = None) -> Tensor:
+        if self.has_own_step:
+            return super().forward(currents, recurrence)
         check_sequence(self, currents, "(time, batch, *)", least_dims=1)
         currents = as_float(currents)
         given, cell, kind = self._noisy(_widened(currents)), self.cell(currents[0]), self._kind()
@@ -124,30 +117,28 @@ class LIF(WatchedNeurons):
         """One step: ``(batch, *)`` → its spikes, and the next step's state. ``state.v`` is v(t)."""
         currents = as_float(currents)
         given = self._noisy(_widened(currents)[None])[0]
-        if state is None:
-            state = at_rest(given)
-        elif not isinstance(state, tuple) or len(state) != len(LIFState._fields):
-            raise TypeError(
-                f"Pass the state that the last step returned, not a {type(state).__name__}."
-            )
-        check_state(self, state[0], given.shape)
-        state = lif_step(given, state, _as_tensors(self.cell(given), given), self._kind())
-        self.watch(currents[None], state.spikes[None])
-        return state.spikes.to(currents.dtype), state
+        if state is not None:
+            if not isinstance(state, tuple) or len(state) != len(LIFState._fields):
+                raise TypeError(
+                    f"Pass the state that the last step returned, not a {type(state).__name__}."
+                )
+            check_state(self, state[0], given.shape)
+        spikes, state = lif_step(given, state, _as_tensors(self.cell(given), given), self._kind())
+        self.watch(currents[None], spikes[None])
+        return spikes.to(currents.dtype), state
 
     def cell(self, like: Tensor) -> list[Any]:
         """The fields of a ``Cell`` for one step of this shape. Fixed shared ones are floats."""
-        mem, syn, adapt = (_decay(self._time(name)) for name in _TIMES)
-        for name, each in zip(
-            (*_TIMES, "threshold"), (mem, syn, adapt, self.threshold), strict=True
-        ):
+        mem, syn, adapt = (_decay(getattr(self, name)) for name in _TIMES)
+        threshold = self.threshold
+        for name, each in zip((*_TIMES, "threshold"), (mem, syn, adapt, threshold), strict=True):
             if isinstance(each, Tensor) and not _broadcasts(each.shape, like.shape):
                 raise ValueError(
                     f"{name} has the shape {tuple(each.shape)}, which does not fit a step of shape "
                     f"{tuple(like.shape)}. Give (n,) for n neurons, or (channels, 1, 1) for images."
                 )
-        drop = 0.0 if self.reset == "zero" else self.threshold * (mem if self.decay_reset else 1)
-        return [mem, syn, self.threshold, drop, adapt, self.adaptation]
+        drop = 0.0 if self.reset == "zero" else threshold * (mem if self.decay_reset else 1)
+        return [mem, syn, threshold, drop, adapt, self.adaptation]
 
     def current_for(self, potential: Tensor) -> Tensor:
         """The steady current that shifts the resting potential by this much."""
@@ -180,9 +171,8 @@ class LIF(WatchedNeurons):
 
     def _kind(self) -> Kind:
         is_extended = self.adaptation > 0 or self.tau_syn is not None
-        return Kind(
-            self.reset == "zero", self.detach_reset, is_extended, self.surrogate, self.slope
-        )
+        to_zero = self.reset == "zero"
+        return Kind(to_zero, self.detach_reset, is_extended, self.surrogate, self.slope)
 
     def _noisy(self, currents: Tensor) -> Tensor:
         if not self.noise:

@@ -8,6 +8,10 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence, pack_padded_sequence, pad_packed_sequence
 
 
+def as_float(spikes: Tensor) -> Tensor:
+    return spikes if spikes.is_floating_point() else spikes.to(torch.get_default_dtype())
+
+
 def check_sequence(module: nn.Module, sequence: Tensor, shape: str, least_dims: int = 2) -> None:
     if sequence.ndim < least_dims or not sequence.shape[0]:
         raise ValueError(

@@ -1,23 +1,26 @@
 """From spikes, through PSPs, delays and synapses, to what the neurons receive."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from torchsal.hardware import Substrate
+from torchsal.hardware.placement import Placement
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.computed import hooked_weights
 from torchsal.nn.layers.stock import shared_product, weight_and_bias
-from torchsal.nn.products.usage import routed_input
+from torchsal.nn.products.usage import announce, routed_input
 from torchsal.nn.spiking import on_chip
 from torchsal.nn.spiking.delays import Delays, shares_of
 from torchsal.nn.spiking.filter import PSPFilter
-from torchsal.nn.spiking.fused.common import Recurrence
 from torchsal.nn.spiking.shapes import check_state
+from torchsal.nn.spiking.stepping import Recurrence, checked_step
 
 # From the second step on, a layer's own spikes need a gradient, whatever its input does.
 _OWN_SPIKES = torch.empty(0, device="cpu", requires_grad=True)
+_IDEAL = Substrate()
 
 
 class Path(NamedTuple):
@@ -29,91 +32,114 @@ class Path(NamedTuple):
 
     @property
     def longest_delay(self) -> int:
-        return self.synapses.substrate.delay + (self.delays.longest if self.delays else 0)
-
-    @property
-    def has_own_timing(self) -> bool:
-        """Whether timing differs between synapses, so that filter and product cannot be split."""
-        return self.longest_delay > 0 or self.synapses.substrate.psp > 0
+        return substrate_of(self.synapses).delay + (self.delays.longest if self.delays else 0)
 
     def filtered(self, spikes: Tensor) -> Tensor:
-        placement, spikes = self.synapses.placement, self._as_floats(spikes)
+        placement, spikes = placement_of(self.synapses), self._as_floats(spikes)
         if self.psp is None:
             return spikes
         if not placement or not placement.substrate.psp:
             return self.psp(spikes)
-        psps, kernel_dims = (
-            on_chip.own_psps(placement, self.psp.values()),
-            self.synapses.feedback.ndim - 2,
-        )
-        return on_chip.filter_each(spikes, on_chip.along_neurons(psps, spikes, kernel_dims))
+        self.psp.require_convolution("A substrate's psp mismatch")
+        psps = on_chip.own_psps(placement, self.psp.values())
+        return on_chip.filter_each(spikes, _along_neurons(psps, spikes, self.synapses))
 
     def transmit(self, spikes: Tensor) -> Tensor:
         signal, longest = self.filtered(spikes), self.longest_delay
         if longest:
             padded = torch.cat([signal.new_zeros(longest, *signal.shape[1:]), signal])
             return self._delayed([padded[longest - d :][: len(signal)] for d in range(longest + 1)])
-        if self.synapses.feedback.ndim > 2:
+        if hasattr(self.synapses, "kernel_size"):
             return self.synapses(signal.flatten(0, 1)).unflatten(0, signal.shape[:2])
         return self.synapses(signal)
 
     def step(self, spikes: Tensor, recent: Tensor | None) -> tuple[Tensor, Tensor]:
         """One step, from the ``recent`` spikes, the latest first. Also returns the new ones."""
         spikes = self._as_floats(spikes)
-        if self.psp and not self.has_own_timing:
-            filtered, recent = self.psp.step(spikes, recent)
+        if self.psp and not self.longest_delay and not substrate_of(self.synapses).psp:
+            filtered, recent = checked_step(self.psp, spikes, recent)
             return self.synapses(filtered), recent
+        if self.psp:
+            self.psp.require_convolution("A single step with delays or psp mismatch")
         if recent is not None:
             check_state(self.synapses, recent, (len(recent), *spikes.shape))
         latest = spikes[None] if recent is None else torch.cat([spikes[None], recent])
         signals = self.filtered(latest.flip(0)).flip(0)
+        recent = latest[: self._reach()]
         if not self.longest_delay:
-            return self.synapses(signals[0]), latest[: self._reach()]
-        return self._delayed(signals[: self.longest_delay + 1, None].unbind())[0], latest[
-            : self._reach()
-        ]
+            return self.synapses(signals[0]), recent
+        return self._delayed(signals[: self.longest_delay + 1, None].unbind())[0], recent
 
     def _as_floats(self, spikes: Tensor) -> Tensor:
-        return spikes if spikes.is_floating_point() else spikes.to(self.synapses.feedback.dtype)
+        return spikes if spikes.is_floating_point() else spikes.to(self.synapses.weight.dtype)
 
     def _reach(self) -> int:
         """For how many steps a spike has an effect."""
         if self.psp is None:
             return self.longest_delay
-        placement, values = self.synapses.placement, self.psp.values()
-        return (
-            len(on_chip.own_psps(placement, values) if placement else values) + self.longest_delay
-        )
+        placement, values = placement_of(self.synapses), self.psp.values()
+        psps = on_chip.own_psps(placement, values) if placement else values
+        return len(psps) + self.longest_delay
 
     def _delayed(self, signals: Sequence[Tensor]) -> Tensor:
         """``signals[d]`` is the input as it was ``d`` steps before."""
         synapses, delays = self.synapses, self.delays() if self.delays else 0
-        if synapses.placement:
-            delays = delays + synapses.placement.delays("forward").to(synapses.feedback)
+        if placement := placement_of(synapses):
+            delays = delays + placement.delays("forward").to(synapses.feedback)
         assert isinstance(delays, Tensor)
         _refresh(synapses)
+        product = shared_product if isinstance(synapses, ReciprocalLayer) else _reverted_product
         pairs = zip(signals, shares_of(delays, self.longest_delay), strict=False)
-        first, *others = (shared_product(synapses, x.flatten(0, 1), share) for x, share in pairs)
+        first, *others = (product(synapses, x.flatten(0, 1), share) for x, share in pairs)
         total = sum(others, first)
         if synapses.bias is not None:
-            total = total + on_chip.along_neurons(synapses.bias, total, synapses.feedback.ndim - 2)
+            total = total + _along_neurons(synapses.bias, total, synapses)
         return total.unflatten(0, signals[0].shape[:2])
 
 
+def placement_of(synapses: nn.Module | None) -> Placement | None:
+    """Return where the synapses lie on a substrate. After ``revert`` they have no such place."""
+    return getattr(synapses, "placement", None)
+
+
+def substrate_of(synapses: nn.Module | None) -> Substrate:
+    """Return the synapses' substrate, which is the ideal one if they are on none."""
+    return getattr(synapses, "substrate", _IDEAL)
+
+
 def offsets_of(synapses: ReciprocalLayer, like: Tensor) -> Tensor | None:
-    placement = synapses.placement
+    placement = placement_of(synapses)
     if not placement or not placement.substrate.offset:
         return None
-    return on_chip.along_neurons(placement.offsets, like, synapses.feedback.ndim - 2)
+    return _along_neurons(placement.offsets, like, synapses)
 
 
 def recurrence_of(synapses: ReciprocalLayer, psp: Tensor | None) -> Recurrence:
     """The weights that act, for a product on every step."""
     _refresh(synapses)
+    if not isinstance(synapses, ReciprocalLayer):
+        return Recurrence(synapses.weight, None, psp)
     weight = weight_and_bias(synapses)[0]
     is_routed = routed_input(synapses.acting_layer(), _OWN_SPIKES) is not None
     feedback = synapses.feedback_in_use(weight) if is_routed else None
     return Recurrence(synapses.effective_weight(weight), feedback, psp)
+
+
+def announced(synapses: nn.Module | None, output: Tensor) -> Tensor:
+    """Tell an audit that the error at ``output`` returns through B, if the synapses have one."""
+    if isinstance(synapses, ReciprocalLayer):
+        announce(synapses.acting_layer(), output)
+    return output
+
+
+def _along_neurons(values: Tensor, like: Tensor, synapses: nn.Module) -> Tensor:
+    return on_chip.along_neurons(values, like, len(getattr(synapses, "kernel_size", ())))
+
+
+def _reverted_product(synapses: Any, input: Tensor, share: Tensor) -> Tensor:
+    """Do what ``shared_product`` does, for the ``torch.nn`` layer that ``revert`` leaves."""
+    # Only linear layers learn delays, and a reverted layer is on no substrate.
+    return nn.functional.linear(input, synapses.weight * share)
 
 
 def _refresh(synapses: ReciprocalLayer) -> None:

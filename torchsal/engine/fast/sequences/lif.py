@@ -41,7 +41,8 @@ from torchsal.engine.fast.sequences.strips import (
     strips_of,
     write,
 )
-from torchsal.neuron.lif import SURROGATES, Cell, Kind
+from torchsal.neuron.lif import Cell, Kind
+from torchsal.neuron.surrogates import SURROGATES
 
 _ATAN, _SIGMOID, _TRIANGLE = map(list(SURROGATES).index, ("atan", "sigmoid", "triangle"))
 # The rows of a strip's table: the cell's numbers, their gradients, and what a step hands on.

@@ -1,7 +1,7 @@
 """When a kernel runs, how it is called, and how it is differentiated a second time."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,21 +10,6 @@ from torch.compiler import is_compiling, is_dynamo_compiling
 from torchsal.engine.backend import backend_name, fused_sequences
 from torchsal.nn.products import functional
 from torchsal.nn.products.untraced import constant_when_compiled
-
-
-class Recurrence(NamedTuple):
-    """The weights from a layer's neurons to themselves, and the PSP of those spikes if any."""
-
-    weight: Tensor
-    #: None where no error is due, or where a rule has made B a copy of W.
-    feedback: Tensor | None
-    psp: Tensor | None = None
-
-    def __call__(self, signal: Tensor) -> Tensor:
-        weight = self.weight.to(signal.dtype)
-        if self.feedback is None:
-            return signal @ weight.T
-        return functional.linear(signal, weight, None, self.feedback)
 
 
 def can_fuse(backend: str | None, sequence: Tensor) -> bool:

@@ -9,8 +9,9 @@ from torchsal.engine.backend import fused_sequences
 from torchsal.nn.products.functional import unversioned
 from torchsal.nn.spiking.firing import draw_noise, fire
 from torchsal.nn.spiking.fused import common
-from torchsal.nn.spiking.fused.common import Recurrence, operator
+from torchsal.nn.spiking.fused.common import operator
 from torchsal.nn.spiking.fused.filtering import filter_sequence, lag_products
+from torchsal.nn.spiking.stepping import Recurrence, run_steps
 
 
 def stepwise(
@@ -20,14 +21,14 @@ def stepwise(
     rest = torch.zeros(given.shape[1], dtype=torch.int32, device=given.device)
     if recurrence is None:
         return fire(filter_sequence(given, psp), rest, noise, tau_ref)[0]
-    recent, train, psp = given[:0], [], psp.to(given)
-    for t, direct in enumerate(given.unbind()):
-        arrived = (psp[: len(recent)] @ recent).view(-1, len(recurrence.weight))
-        u = direct + recurrence(arrived).flatten()
-        spikes, rest = fire(u[None], rest, noise[t : t + 1], tau_ref)
-        recent = torch.cat([spikes, recent[: len(psp) - 1]])
-        train.append(spikes)
-    return torch.cat(train)
+
+    def step(u: Tensor, state: tuple[int, Tensor] | None) -> tuple[Tensor, tuple[int, Tensor]]:
+        t, left = state or (0, rest)
+        spikes, left = fire(u.reshape(1, -1), left, noise[t : t + 1], tau_ref)
+        return spikes.view(u.shape), (t + 1, left)
+
+    samples = given.unflatten(1, (-1, len(recurrence.weight)))
+    return run_steps(step, samples, Recurrence(*recurrence[:2], psp)).flatten(1)
 
 
 def run(
@@ -41,9 +42,8 @@ def run(
 
 
 def _shapes(given: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
-    return given.new_empty(given.shape), given.new_empty(
-        given.shape, dtype=torch.float32, device="cpu"
-    )
+    slopes = given.new_empty(given.shape, dtype=torch.float32, device="cpu")
+    return given.new_empty(given.shape), slopes
 
 
 @operator("glm", _shapes)

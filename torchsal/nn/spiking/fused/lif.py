@@ -6,20 +6,16 @@ import torch
 from torch import Tensor
 
 from torchsal.engine.backend import fused_sequences
-from torchsal.neuron.lif import Cell, Kind, at_rest, lif_step
+from torchsal.neuron.lif import Cell, Kind, lif_step
 from torchsal.nn.products.functional import unversioned
 from torchsal.nn.spiking.fused import common
-from torchsal.nn.spiking.fused.common import Recurrence, operator
+from torchsal.nn.spiking.fused.common import operator
+from torchsal.nn.spiking.stepping import Recurrence, run_steps
 
 
 def stepwise(currents: Tensor, cell: Cell, kind: Kind, recurrence: Recurrence | None) -> Tensor:
     """The definition, for any device."""
-    state, train = at_rest(currents[0]), []
-    for x in currents.unbind():
-        x = x if recurrence is None else x + recurrence(state.spikes)
-        state = lif_step(x, state, cell, kind)
-        train.append(state.spikes)
-    return torch.stack(train)
+    return run_steps(lambda x, state: lif_step(x, state, cell, kind), currents, recurrence)
 
 
 def fused(currents: Tensor, cells: Tensor, kind: Kind, recurrence: Recurrence | None) -> Tensor:
@@ -78,9 +74,8 @@ class _Sequence(torch.autograd.Function):
     ) -> Tensor:
         spikes, totals = _forward(currents, cells, weight, *kind)
         ctx.kind, ctx.feedback = kind, feedback if feedback is None else unversioned(feedback)
-        ctx.save_for_backward(
-            currents, cells, weight, *([] if weight is None else [totals, spikes])
-        )
+        recurrent = [] if weight is None else [totals, spikes]
+        ctx.save_for_backward(currents, cells, weight, *recurrent)
         return spikes
 
     @staticmethod
@@ -103,10 +98,5 @@ class _Sequence(torch.autograd.Function):
         of_weight = None
         if due[2]:
             of_weight = common.recurrent_gradient(of_currents[1:], recurrent[1][:-1], len(weight))
-        return (
-            of_currents,
-            of_cells.sum_to_size(cells.shape) if due[1] else None,
-            of_weight,
-            None,
-            None,
-        )
+        of_cells = of_cells.sum_to_size(cells.shape) if due[1] else None
+        return of_currents, of_cells, of_weight, None, None
