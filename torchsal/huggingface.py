@@ -1,7 +1,8 @@
 """Learning of feedback weights under Hugging Face's ``Trainer``."""
 
-import sys
+import functools
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -60,7 +61,6 @@ class FeedbackLearning(TrainerCallback):
             state_dict["param_groups"][0][_KEY] = entry
 
         self._saving = optimizer.register_state_dict_post_hook(save)
-        self._go_first(sys._getframe(1).f_locals.get("self"))
 
     def on_log(
         self, args: Any, state: Any, control: Any, logs: Any = None, *, model: nn.Module, **_: Any
@@ -81,10 +81,23 @@ class FeedbackLearning(TrainerCallback):
             self._saving.remove()
         self._saving = None
 
-    def _go_first(self, handler: object) -> None:
-        """The trainer puts W&B and its other loggers ahead, where they would miss the angles."""
-        if isinstance(handler, CallbackHandler):
-            handler.callbacks = sorted(handler.callbacks, key=lambda each: each is not self)
+
+def _log_angles_first(on_log: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap the trainer's dispatch of logs, so that ``FeedbackLearning`` comes first.
+
+    The trainer puts W&B and its other loggers ahead of all callbacks, where they would miss the
+    angles, and gives a callback no way to reach that list.
+    """
+
+    @functools.wraps(on_log)
+    def in_order(handler: Any, *args: Any, **kwargs: Any) -> Any:
+        handler.callbacks.sort(key=lambda each: not isinstance(each, FeedbackLearning))
+        return on_log(handler, *args, **kwargs)
+
+    return in_order
+
+
+CallbackHandler.on_log = _log_angles_first(CallbackHandler.on_log)
 
 
 def _unsaved_feedback(model: nn.Module) -> dict[str, torch.Tensor]:

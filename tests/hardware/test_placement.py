@@ -122,7 +122,7 @@ def test_the_ideal_substrate_leaves_no_trace():
     keys = list(model.state_dict())
     assert Substrate(seed=4).apply(model) is model
     assert list(model.state_dict()) == keys
-    assert type(model[0].weight) is nn.Parameter
+    assert type(next(model.parameters())) is nn.Parameter
 
 
 @pytest.mark.parametrize("kind", ["linear", "lstm", "encoder"])

@@ -272,7 +272,7 @@ def test_the_state_dict_is_plain_and_revert_leaves_no_trace():
 
 def test_outside_a_model_a_weight_is_as_good_as_a_stock_parameter():
     weight = convert(Own()).w
-    assert type(weight.detach()) is type(weight.data) is type(weight.norm()) is torch.Tensor
+    assert type(weight.norm()) is type(copy.deepcopy(weight.detach())) is torch.Tensor
     for made in nn.Parameter(weight), nn.Parameter(weight[:2] * 2), copy.deepcopy(weight):
         assert type(made) is nn.Parameter
         assert not vars(made)
@@ -314,16 +314,15 @@ def test_data_in_a_matrix_is_no_weight(name):
     assert_close(gradients(model, x, compiled), gradients(stock, x))
 
 
-def test_a_stock_containers_weight_is_routed_where_a_module_reads_it():
+def test_a_stock_containers_weight_is_routed_wherever_it_is_read():
     class Decoder(nn.Module):
         def decode(self, x, net):
             return x @ net[0].weight
 
     net = convert(nn.Sequential(nn.Linear(3, 6)))
-    assert type(net[0].weight) is nn.Parameter
-    assert_close(
-        input_gradient(lambda x: Decoder().decode(x, net), torch.ones(6)), net[0].feedback.sum(1)
-    )
+    assert type(next(net.parameters())) is nn.Parameter
+    for decode in lambda x: x @ net[0].weight, lambda x: Decoder().decode(x, net):
+        assert_close(input_gradient(decode, torch.ones(6)), net[0].feedback.sum(1))
 
 
 def test_both_inputs_of_a_bilinear_layer_get_their_error_through_b():

@@ -106,7 +106,7 @@ def test_a_layer_whose_weight_is_used_behind_its_back_is_named(monkeypatch):
     model = small_model()
     optimizer = sgd(model)
     torchsal.FA().attach(model, optimizer)
-    (model[:4](torch.randn(2, 6)) @ model[4].weight.T).sum().backward()
+    (model[:4](torch.randn(2, 6)) @ next(model[4].parameters()).T).sum().backward()
     with pytest.warns(UserWarning, match="weights of 4 are trained, but .* never called"):
         optimizer.step()
 

@@ -14,7 +14,6 @@ from torchsal.nn.layers.loading import keep_feedback, load_placement, save_place
 from torchsal.nn.layers.owners import WeightOwner
 from torchsal.nn.products import usage
 from torchsal.nn.products.untraced import plain
-from torchsal.nn.tracing.deriving import refusal_to_compile
 from torchsal.nn.tracing.lineage import Lineage
 
 _CONVOLUTIONS = nn.modules.conv._ConvNd
@@ -30,9 +29,6 @@ class BareWeight(ReciprocalLayer):
     """
 
     owner: nn.Module
-    is_called = False
-    #: How the forward pass computes the weight that B stands for, if it does.
-    formula: Lineage | None = None
     #: The operations between the parameter and its products, for each way that it was used.
     uses: frozenset[tuple[str, ...]] = frozenset()
     #: The latest two sets of numbers that those operations had.
@@ -108,7 +104,7 @@ class BareWeight(ReciprocalLayer):
         use = lineage.history if lineage else ()
         if is_compiling():
             if lineage is not None:
-                raise refusal_to_compile(lineage, "the weight that the forward pass makes of it")
+                raise lineage.refusal_to_compile("the weight that the forward pass makes of it")
             return False
         is_new = use not in self.uses
         if is_new:

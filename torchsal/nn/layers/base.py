@@ -14,7 +14,7 @@ from torchsal.nn.layers.drawing import drawn_like, refuse_complex
 from torchsal.nn.layers.loading import keep_feedback, load_placement, save_placement
 from torchsal.nn.layers.owners import WeightOwner, route
 from torchsal.nn.products import usage
-from torchsal.nn.products.untraced import plain
+from torchsal.nn.products.untraced import Traced, plain, untrace
 
 #: What a rule or a pass leaves on a layer. A copy starts without.
 _TRANSIENT = ("sends_errors", "watcher", "copies_weight")
@@ -35,8 +35,6 @@ class ReciprocalLayer(Placed, WeightOwner):
     sends_errors: bool | None = None
     #: ``False`` while W seems to be data, such as an embedding, and ``None`` while that is open.
     is_synapse: bool | None = True
-    #: Whether the layer makes its product itself, in ``forward``.
-    is_called = True
     #: Whether W's name or module suggests data.
     looks_like_data = False
     #: The claim of the layer's rule, and the audit that is under way, if there is one.
@@ -44,6 +42,10 @@ class ReciprocalLayer(Placed, WeightOwner):
     auditor: Any = None
     #: Set by a rule under which B is W: 1 after its latest phase, 2 at all times.
     copies_weight = 0
+    #: How often W has been changed, by which a copy of it is known to be outdated.
+    changes = 0
+    #: How the forward pass computes the weight that B stands for, if it does.
+    formula: Any = None
     #: The layer whose B this one shares, since it shares that layer's W.
     leader: "ReciprocalLayer | None" = None
     #: The topics that have been warned of. The layers of one ``convert`` share this.
@@ -82,7 +84,6 @@ class ReciprocalLayer(Placed, WeightOwner):
         super().place(placement)
         if placement is None:
             return
-        usage.any_placed = True
         # Torch's fused inference paths would read the stored W. They stop at a traced one.
         owner, name = self.home
         if isinstance(owner, WeightOwner):
@@ -96,11 +97,11 @@ class ReciprocalLayer(Placed, WeightOwner):
         """
         if weight is None:
             return self._effective(self.present_weight(), "forward")
-        return (
-            weight
-            if (values := self._effective(weight, "forward")) is weight
-            else usage.valued(weight, values)
-        )
+        if not self.acting_layer().placement:
+            return weight
+        # An exported graph shares the traced parameter. This operation takes its stored numbers.
+        weight = torch.ops.aten.alias.default(weight) if is_compiling() else plain(weight)
+        return usage.valued(weight, self._effective(weight, "forward"))
 
     def sources(self) -> list[nn.Parameter]:
         """The parameters that an optimizer moves to change W."""
@@ -117,8 +118,8 @@ class ReciprocalLayer(Placed, WeightOwner):
     def present_weight(self) -> Tensor:
         """W as a product would use it now, without history. It may share W's memory."""
         owner, name = self.home
-        if owner is self and name in self._parameters:
-            return plain(self._parameters[name]).detach()
+        if self.formula is None and name in owner._parameters:
+            return plain(owner._parameters[name]).detach()
         with torch.no_grad(), computed.settled(owner, name):
             return plain(self.weight).detach()
 
@@ -134,7 +135,7 @@ class ReciprocalLayer(Placed, WeightOwner):
         feedback, (owner, name) = self.feedback, self.home
         if not is_compiling() and feedback.is_meta:
             feedback = self.ensure_feedback()
-        feedback = self._effective(feedback, "backward")
+        feedback = self._effective(plain(feedback), "backward")
         if name in owner._parameters:
             return feedback
         missing = computed.pruned_synapses(owner, name)
@@ -156,6 +157,8 @@ class ReciprocalLayer(Placed, WeightOwner):
         if self.feedback.is_meta and not self.stored_weight().is_meta:
             with torch.inference_mode(False):
                 self.reset_feedback()
+        if isinstance(self.feedback, Traced):  # as after layer.feedback = layer.weight.data.clone()
+            untrace(self.feedback)
         return self.feedback
 
     def acting_layer(self) -> "ReciprocalLayer":

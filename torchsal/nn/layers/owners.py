@@ -1,6 +1,5 @@
 """Modules that hand out their weights as routed tensors, however those were put there."""
 
-import sys
 from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Any
@@ -9,11 +8,11 @@ import torch
 from torch import Tensor, nn
 from torch.compiler import is_compiling, is_dynamo_compiling
 
-from torchsal.nn.layers.computed import parametrisations_of
+from torchsal.nn.layers.computed import parametrisations_of, sources_of
+from torchsal.nn.products.untraced import plain
 from torchsal.nn.products.usage import Holder
+from torchsal.nn.tracing.optimizers import watch_optimizers
 from torchsal.nn.tracing.tensors import trace_weight, untrace_weight
-
-_CALLERS_SEARCHED = 4
 
 
 class WeightOwner(nn.Module):
@@ -24,12 +23,10 @@ class WeightOwner(nn.Module):
 
     #: The layer that holds B for each routed weight.
     _routed: Mapping[str, Holder] = MappingProxyType({})
-    #: Whether a parameter is traced only once another module's code reads it.
-    _only_for_models = False
 
     def __getattr__(self, name: str) -> Any:
         value = super().__getattr__(name)
-        if name in self._routed and (not self._only_for_models or _is_read_by_a_model()):
+        if name in self._routed:
             return _handed_out(value, self._routed[name])
         if name == "parametrizations" and self._routed and isinstance(value, nn.ModuleDict):
             _trace_parametrisations(self)
@@ -38,16 +35,27 @@ class WeightOwner(nn.Module):
     def __setattr__(self, name: str, value: Any) -> None:
         if name in self._routed and not isinstance(value, nn.Parameter):
             value = _handed_out(value, self._routed[name])
+            # A hook computes W now. Its source, such as weight_orig, is no longer the weight.
+            for source in () if is_compiling() else sources_of(self, name):
+                untrace_weight(source if name not in self._parameters else None)
         super().__setattr__(name, value)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
+        watch_optimizers()
         if vars(self).get("_traces_at_once"):
             _trace_parameters(self)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        for name in () if keep_vars else (*self._parameters, *self._buffers):
+            if prefix + name in destination:
+                destination[prefix + name] = plain(destination[prefix + name])
 
 
 def route(owner: WeightOwner, name: str, holder: Holder, at_once: bool = True) -> None:
     """Without ``at_once``, a parameter keeps its class until it is read with gradients on."""
+    watch_optimizers()
     vars(owner).update(_routed={**owner._routed, name: holder}, _traces_at_once=at_once)
     if at_once:
         _trace_parameters(owner)
@@ -66,30 +74,33 @@ def unroute(owner: WeightOwner) -> None:
         vars(owner).pop(name, None)
 
 
+def is_always_traced(owner: nn.Module, name: str) -> bool:
+    """Tell whether a weight is routed however it is reached, and not only through its module.
+
+    Args:
+        owner: The module that has the weight.
+        name: The weight's name there.
+
+    Returns:
+        Whether no product can get at it untraced.
+    """
+    is_parameter = name in owner._parameters
+    is_routed = isinstance(owner, WeightOwner) and name in owner._routed
+    return is_routed and (vars(owner)["_traces_at_once"] or not is_parameter)
+
+
 def _handed_out(value: Any, holder: Holder) -> Any:
     is_exported = is_compiling() and not is_dynamo_compiling()
-    if is_exported and holder.placement and not holder.is_called:
+    if is_exported and holder.placement:
         raise NotImplementedError(
             f"torch.export would compute with the stored numbers of {holder.label}, and not with "
-            "those of its substrate. Export the model after torchsal.Substrate().apply(model)."
+            "those of its substrate. Pass strict=True, or export the model after "
+            "torchsal.Substrate().apply(model)."
         )
     is_needed = torch.is_grad_enabled() or holder.placement
     if isinstance(value, Tensor) and is_needed and not is_exported:
         return trace_weight(value, holder)
     return value
-
-
-def _is_read_by_a_model() -> bool:
-    if is_dynamo_compiling():
-        return True
-    frame: Any = sys._getframe(2)
-    for _ in range(_CALLERS_SEARCHED):
-        if frame is None or frame.f_globals.get("__name__", "").startswith(("torch.", "torchsal.")):
-            break
-        if isinstance(frame.f_locals.get("self"), nn.Module):
-            return True
-        frame = frame.f_back
-    return False
 
 
 def _trace_parameters(owner: WeightOwner) -> None:

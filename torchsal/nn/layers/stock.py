@@ -59,9 +59,8 @@ class ReciprocalConv3d(_ReciprocalConv, nn.Conv3d):
 def weight_and_bias(layer: ReciprocalLayer) -> tuple[Tensor, Tensor | None]:
     """As plain tensors, since the layer routes by itself."""
     own: Any = layer._parameters
-    if "weight" in own and "bias" in own:
-        return plain(own["weight"]), own["bias"]
-    return plain(layer.weight), plain(layer.bias)
+    weight, bias = (own[key] if key in own else getattr(layer, key) for key in ("weight", "bias"))
+    return plain(weight), plain(bias)
 
 
 def linear_through(
@@ -112,7 +111,8 @@ def _linear(layer: ReciprocalLayer, input: Tensor) -> Tensor:
     routed = routed_input(layer, input)
     if routed is None:
         return F.linear(input, weight, own["bias"])
-    feedback = layer.feedback_in_use() if feedback is None or feedback.is_meta else feedback
+    if type(feedback) is not Tensor or feedback.is_meta:
+        feedback = layer.feedback_in_use()
     return announce(layer, functional.linear(routed, weight, own["bias"], feedback))
 
 

@@ -17,8 +17,8 @@ from torch import Tensor
 from torch.autograd import Function
 from torch.compiler import is_compiling, is_dynamo_compiling
 
+from torchsal.compat import constant_when_compiled
 from torchsal.nn.products import second_order
-from torchsal.nn.products.untraced import constant_when_compiled
 
 #: Stride, padding, dilation, groups and, if the convolution is transposed, its output padding.
 Geometry: TypeAlias = tuple[Sequence[int], Sequence[int], Sequence[int], int, Sequence[int] | None]

@@ -1,12 +1,11 @@
 """Getting past the tensor subclass that traces a weight, for code that routes by itself."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
+import torch
 from torch import Tensor, nn
 from torch.compiler import is_dynamo_compiling
-
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 _SEQUENCES = (list, tuple)
 
@@ -32,8 +31,21 @@ def plain(value: Any) -> Any:
     if type(value) is Tensor or not isinstance(value, Traced):
         return value
     if is_dynamo_compiling():
-        return untraced(Tensor.view_as, (value, value), {})
+        # Once the compiler has followed one call into the subclass, it runs the whole graph with
+        # subclasses switched off. Otherwise the graph's products would be traced a second time.
+        value.dim()
+        return untraced(torch.ops.aten.alias.default, (value,), {})
     return value.as_subclass(Tensor)
+
+
+def untrace(tensor: Tensor) -> None:
+    """Make a tensor that was computed from weights a plain one, in place.
+
+    Args:
+        tensor: A tensor that is no parameter.
+    """
+    vars(tensor).pop("lineage", None)
+    tensor.__class__ = Tensor
 
 
 def map_arguments(
@@ -68,12 +80,3 @@ def tensors_among(args: Any) -> list[Tensor]:
         elif type(each) in _SEQUENCES:
             found += tensors_among(each)
     return found
-
-
-def constant_when_compiled(function: Function) -> Function:
-    """The compiler runs this function while it traces, and keeps the result.
-
-    That is all that ``torch.compiler.assume_constant_result`` does, after seconds of importing.
-    """
-    vars(function)["_dynamo_marked_constant"] = True
-    return function

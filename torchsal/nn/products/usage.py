@@ -18,10 +18,12 @@ class Holder(Protocol):
     auditor: Any
     said: set[Any]
     placement: Any
-    is_called: bool
+    changes: int
+    feedback: Tensor
 
     @property
     def label(self) -> str: ...
+    def sources(self) -> list[Any]: ...
     def note_product(self) -> None: ...
     def is_transported(self) -> bool: ...
     def feedback_in_use(self) -> Tensor: ...
@@ -31,8 +33,6 @@ class Holder(Protocol):
 
 #: The layers that are not known to send errors, by id, where a compiled graph can reach them.
 idle: "weakref.WeakValueDictionary[int, Holder]" = weakref.WeakValueDictionary()
-#: Whether any layer has been put on a substrate. Until then, nothing looks for one.
-any_placed = False
 
 
 def valued(weight: Tensor, values: Tensor) -> Tensor:

@@ -196,11 +196,10 @@ def _trace_layers(model: nn.Module, sites: Sequence[Site], has_own_code: bool) -
         module, layer = site.module, site.layer
         if not layer or not isinstance(module, owners.WeightOwner):
             continue
-        if site.name not in module._routed or (module._only_for_models and has_own_code):
-            vars(module)["_only_for_models"] = not has_own_code
-            owners.route(
-                module, site.name, layer.acting_layer(), has_own_code and module not in fused
-            )
+        at_once = has_own_code and module not in fused
+        if site.name not in module._routed or at_once:
+            holder = module._routed.get(site.name, layer.acting_layer())
+            owners.route(module, site.name, holder, at_once)
 
 
 def _remember_what_is_left(model: nn.Module, sites: Sequence[Site]) -> None:

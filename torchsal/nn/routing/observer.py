@@ -3,7 +3,6 @@
 It keeps its own record of the weights, so that it also finds products that routing has missed.
 """
 
-import sys
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torchsal.compat import base_of
 from torchsal.nn.products.recurrent import takes_packed
 from torchsal.nn.structures import tensors_in
 from torchsal.nn.tracing import operations
@@ -40,11 +40,16 @@ class Observer(TorchFunctionMode):
         self._names, self._data, self._vectors = names, data, vectors
         self._routed: set[str] = set()
         self._is_backward = False
+        #: The layers whose own backward formula is running, which multiplies by B.
+        self._running: list[str] = []
 
     def routed(self, layer: Any, output: Tensor) -> None:
         if name := self._names.get(layer):
             self._routed.add(name)
             self._on_error(output, self.fed_back, {name})
+            if node := base_of(output).grad_fn:
+                node.register_prehook(lambda _: self._running.append(name))
+                node.register_hook(lambda *_: self._running.remove(name))
 
     def backward(self, outputs: Any, *args: Any, **kwargs: Any) -> None:
         # Given tensors, backward would count as one call and run with this mode switched off.
@@ -74,7 +79,7 @@ class Observer(TorchFunctionMode):
 
     def _origin(self, tensor: Tensor) -> Origin:
         # A layer takes its W as an alias, which is made by no operation.
-        known = self.origins.get(tensor) or self.origins.get(tensor._base)  # type: ignore[arg-type]
+        known = self.origins.get(tensor) or self.origins.get(base_of(tensor))
         return known or Origin(signal=tensor.requires_grad and not tensor.is_leaf)
 
     def _origin_of_result(self, name: str, args: Any, kwargs: Any, outputs: list[Tensor]) -> Origin:
@@ -98,7 +103,7 @@ class Observer(TorchFunctionMode):
         # A weight that a signal has scaled or shifted may yet be multiplied by.
         if name in operations.RESHAPES | operations.TRANSPOSES or name == "mul":
             weights = weights.union(*(each.weights for each in origins))
-        elif name in operations.MIXES:
+        elif name in operations.MODULATIONS:
             size = outputs[0].numel() if outputs else 0
             same = [o for x, o in zip(tensors_in(given), origins, strict=True) if x.numel() == size]
             weights = weights.union(
@@ -106,7 +111,7 @@ class Observer(TorchFunctionMode):
             )
         else:
             weights = frozenset()
-        is_product = name not in operations.MIXES - {"mul"} and any(
+        is_product = name not in operations.MODULATIONS - {"mul"} and any(
             each.is_product and each.weights for each in origins
         )
         return Origin(weights - self._data, True, is_product)
@@ -129,7 +134,9 @@ class Observer(TorchFunctionMode):
         # A vector is a gain or a bias, unless it is all that a product multiplies by.
         crossed = crossed - self._vectors or (crossed if is_linear else set())
         if self._is_backward and not torch.is_grad_enabled():
-            if is_linear and signals and not _is_called_by_torchsal():
+            # A signal that needs a gradient belongs to a forward pass that a checkpoint repeats.
+            is_error = signals and not any(each.requires_grad for each in signals)
+            if is_linear and is_error and not self._running:
                 self.transported |= crossed  # by an autograd.Function of the model's own
         elif name in operations.RECURRENT_LAYERS or any(each.requires_grad for each in signals):
             if name in operations.RECURRENT_CELLS or name in operations.RECURRENT_LAYERS:
@@ -171,19 +178,10 @@ class Observer(TorchFunctionMode):
     def _on_error(output: Tensor, record: set[str], names: Iterable[str]) -> None:
         if names and output.requires_grad:
             # A view that is changed in place later loses its hooks.
-            (output if output._base is None else output._base).register_hook(
-                lambda _: record.update(names)
-            )
+            base_of(output).register_hook(lambda _: record.update(names))
 
 
 def _first_layer_weights(args: Any) -> list[Tensor]:
     parameters, _, layers, _, _, both_ways = args[2 + takes_packed(args) :][:6]
     share = len(parameters) // (layers * (1 + both_ways))
     return parameters[: share * (1 + both_ways) : share]
-
-
-def _is_called_by_torchsal() -> bool:
-    frame: Any = sys._getframe()
-    while frame.f_code.co_name not in ("forward", "backward"):
-        frame = frame.f_back
-    return frame.f_globals["__name__"].startswith("torchsal.")

@@ -1,106 +1,70 @@
-"""What happens when an operation is given a traced weight: it is routed, traced on, or let be."""
+"""Decide what an operation does with the weights among its arguments.
 
-import functools
-import sys
+The first case that fits holds:
+
+1. A recurrent layer or cell is a set of products, and a composite function is run step by step.
+2. Dropout is a mask, which B shares.
+3. A product of a weight and a signal computes with the effective W, and returns errors through B.
+4. An operation that joins a weight to a signal but is not linear in it, such as ``cdist``, cannot
+   be routed. It runs as it is, with a warning.
+5. Anything else computes with the stored numbers, and ``deriving.py`` decides whether its result
+   is a weight.
+"""
+
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.compiler import is_compiling, is_dynamo_compiling
+from torch.compiler import is_compiling
 
-from torchsal.nn.products.untraced import Traced, plain, plain_arguments, tensors_among, untraced
+from torchsal.nn.products.untraced import (
+    Traced,
+    plain,
+    plain_arguments,
+    tensors_among,
+    untrace,
+    untraced,
+)
 from torchsal.nn.products.usage import needs_error
 from torchsal.nn.tracing import dispatch, operations
-from torchsal.nn.tracing.deriving import Call, is_signal, lineage_after, refusal_to_compile, untrace
-from torchsal.nn.tracing.placed import OUTSIDERS, acts_on_a_substrate
-
-_PASSES = ("forward", "_call_impl", "training_step", "backward")
-# Parts of torch that only pass a call on, or a checkpoint's arguments.
-_DISPATCHERS = ("handle_torch_function", "__torch_function__", "detach_variable")
-_FRAMES_SEARCHED = 8
-_DROPOUTS = ("dropout", "dropout1d", "dropout2d", "dropout3d")
-
-
-@functools.lru_cache(maxsize=4096)
-def described(func: Callable[..., Any]) -> tuple[str | None, bool]:
-    name = operations.name_of(func)
-    return name, name is not None and operations.is_in_place(func)
-
-
-def _is_in_place(func: Callable[..., Any]) -> bool:
-    return operations.is_in_place(func) if is_dynamo_compiling() else described(func)[1]
-
-
-@functools.cache
-def eager_handler() -> Callable[..., Any]:
-    """After a graph break, the compiler would otherwise take up each helper by itself."""
-    return torch.compiler.disable(_handle_eagerly)
-
-
-def _handle_eagerly(call: Call) -> Any:
-    func, name, args, kwargs = call.func, call.name, call.args, call.kwargs
-    is_followed = torch.is_grad_enabled() or acts_on_a_substrate(args, kwargs)
-    if is_followed and name not in operations.SEVERING:
-        return handle(call)
-    # A copy with no history is a weight inside a model, and a mere snapshot anywhere else.
-    inside = _enclosing_pass(name in operations.SEVERING)
-    if inside == "__new__":
-        detached = untraced(func, args, kwargs)
-        detached.__class__ = type(args[0])
-        return detached
-    if inside is None or not call.weights:
-        return untraced(func, args, kwargs)
-    if name in operations.PRODUCTS or name in operations.RECURRENT_LAYERS:
-        weights, signals = dispatch.weights_of(call)
-        if weights and signals and inside == "backward":
-            dispatch.warn_of_transport(call, weights, "the backward of an autograd.Function")
-        if signals:
-            return untraced(func, args, kwargs)
-    return _derive(call)
-
-
-def _enclosing_pass(only_the_models_own: bool) -> str | None:
-    """The name of the nearest caller that tells what a tensor without history is for."""
-    outsiders = ("torch.", *OUTSIDERS) if only_the_models_own else OUTSIDERS
-    frame: Any = sys._getframe()
-    while frame.f_code.co_name != "__torch_function__":
-        frame = frame.f_back
-    for _ in range(_FRAMES_SEARCHED):
-        frame = frame.f_back
-        if frame is None:
-            break
-        if frame.f_code.co_name in _PASSES or frame.f_code is nn.Parameter.__new__.__code__:
-            return frame.f_code.co_name
-        module = frame.f_globals.get("__name__", "")
-        if module.startswith(outsiders) and frame.f_code.co_name not in _DISPATCHERS:
-            break
-        if only_the_models_own and isinstance(frame.f_locals.get("self"), nn.Module):
-            return "forward"  # or another method of the model
-    return None
+from torchsal.nn.tracing.call import Call, is_view_of_a_parameter
+from torchsal.nn.tracing.deriving import is_signal, lineage_after
 
 
 def handle(call: Call) -> Any:
+    """Run an operation by the cases that this module lists.
+
+    Args:
+        call: The operation.
+
+    Returns:
+        Its result, which is traced if it is a weight.
+    """
     func, name, args, kwargs = call.func, call.name, call.args, call.kwargs
     if not call.weights:
         return untraced(func, args, kwargs)
     if name in operations.RECURRENT_LAYERS or name in operations.RECURRENT_CELLS:
-        return dispatch.recurrence(call)
+        return dispatch.recurrence(call) if _needs_routing(call) else _stock_result(call)
     if name in operations.COMPOSITES:
         return dispatch.composite(call)
-    if name in _DROPOUTS and args:  # as a mask, which B can share
+    if name in operations.DROPOUTS and args:
         return args[0] * func(torch.ones_like(plain(args[0])), *args[1:], **kwargs)
-    if name == "mul" and _multiplies_by_broadcasting(call):
-        return _result(call, dispatch.product(call, call.weights, call.others), None)
+    if name in operations.MASKS and len(call.weights) == 2:
+        call = _with_a_constant_mask(call)
+        args, kwargs = call.args, call.kwargs
+    if name == "mul" and _fans_out(call):
+        return _result(call, _broadcast_product(call), None)
     if name not in operations.ONE_TO_ONE:
-        weights, signals = dispatch.weights_of(call)
+        weights, signals = dispatch.weights_and_signals(call)
         if name in operations.PRODUCTS and signals:
             if not weights:
                 return _as_data(call)
-            if _is_in_place(func):
+            if operations.is_in_place(func):
                 return args[0].copy_(getattr(torch, name)(args[0].clone(), *args[1:], **kwargs))
             return dispatch.product(call, weights, signals)
-        if weights and any(needs_error(plain(each)) for each in signals if each.ndim > 1):
+        is_error_due = any(needs_error(plain(each)) for each in signals if each.ndim > 1)
+        if weights and is_error_due and torch.is_grad_enabled():
             result = _stock_result(call)
             if any(plain(each).is_floating_point() for each in tensors_among([result])):
                 dispatch.warn_of_transport(call, weights, name)
@@ -108,14 +72,53 @@ def handle(call: Call) -> Any:
     return _derive(call)
 
 
-def _multiplies_by_broadcasting(call: Call) -> bool:
-    if len(call.others) != 1 or call.first.is_mixed or call.first.holders[0].looks_like_data:
+def with_plain_arguments(func: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
+    """Call a function on the stored numbers, and leave other tensor subclasses in effect.
+
+    Args:
+        func: The function.
+        args: Its positional arguments.
+        kwargs: Its keyword arguments.
+
+    Returns:
+        Its result.
+    """
+    args, kwargs = plain_arguments(args, kwargs)
+    return func(*args, **kwargs)
+
+
+def _needs_routing(call: Call) -> bool:
+    return torch.is_grad_enabled() or call.is_placed
+
+
+def _with_a_constant_mask(call: Call) -> Call:
+    """Treat the mask in ``W * (W.abs() > threshold)`` like any other mask.
+
+    As a function of W it would be applied to B, and select other synapses there.
+    """
+    masks = [each for each in call.weights if each.lineage.is_comparison]
+    if len(masks) != 1 or all(each.lineage.is_computed for each in call.weights):
+        return call
+    args = [plain(each) if each is masks[0] else each for each in call.args]
+    return Call(call.func, call.name, args, call.kwargs, call.traced)
+
+
+def _fans_out(call: Call) -> bool:
+    """Tell whether a multiplication may be the first half of ``(x[..., None, :] * W).sum(-1)``."""
+    if len(call.others) != 1 or call.first.is_modulated or call.first.holders[0].looks_like_data:
         return False
-    if not operations.fans_out(call.others[0], call.weights[0]):
-        return False
+    return _needs_routing(call) and operations.fans_out(call.others[0], call.weights[0])
+
+
+def _broadcast_product(call: Call) -> Tensor:
+    """Multiply a weight by an operand that is either a signal or a gain for each column."""
+    other, weight = call.others[0], call.weights[0]
     # The compiler cannot tell a gain from a signal, unless that has dimensions of its own.
-    has_own = call.others[0].ndim > plain(call.weights[0]).ndim
-    return is_signal(call.others[0], call, has_own)
+    if torch.is_grad_enabled() and is_signal(other, call, other.ndim > plain(weight).ndim):
+        return dispatch.product(call, call.weights, call.others)
+    # An input that needs no error must meet the effective W too. If it is a gain, the substrate
+    # still acts only once, since a later product takes its values from the result's lineage.
+    return dispatch.effective_values(weight) * other
 
 
 def _stock_result(call: Call) -> Any:
@@ -125,17 +128,13 @@ def _stock_result(call: Call) -> Any:
     return untraced(call.func, call.args, call.kwargs)
 
 
-def with_plain_arguments(func: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
-    args, kwargs = plain_arguments(args, kwargs)
-    return func(*args, **kwargs)
-
-
 def _as_data(call: Call) -> Any:
     _note_data(call)
     return _stock_result(call)
 
 
 def _note_data(call: Call) -> None:
+    """Record that parameters whose role was open have served as data, so that rules skip them."""
     if torch.is_grad_enabled() and not is_compiling():
         for weight in call.weights:
             for holder in weight.lineage.holders:
@@ -146,7 +145,7 @@ def _note_data(call: Call) -> None:
 def _derive(call: Call) -> Any:
     if call.name in operations.LOOK_UPS:
         return _as_data(call)
-    if _is_in_place(call.func):
+    if operations.is_in_place(call.func):
         return _derive_in_place(call)
     result = _stock_result(call)
     if isinstance(result, tuple | list):
@@ -155,32 +154,40 @@ def _derive(call: Call) -> Any:
 
 
 def _result(call: Call, result: Any, index: int | None) -> Any:
+    """Trace one result of an operation, if it is a weight."""
     if type(result) is not Tensor or any(result is each for each in call.others):
         return result
     if result.layout != torch.strided:
         if torch.is_grad_enabled():
             dispatch.warn_of_transport(call, call.weights, "a sparse copy")
         return result
-    is_mask = not result.is_floating_point() and not result.is_complex()
-    if is_mask and not is_dynamo_compiling() and _enclosing_pass(True) is None:
-        return result
     lineage = lineage_after(call, result, index, None)
-    if (lineage is None or lineage.is_mixed) and call.others and result.ndim and not is_mask:
+    has_met_data = (lineage is None or lineage.is_modulated) and call.others and result.ndim
+    if has_met_data and (result.is_floating_point() or result.is_complex()):
         _note_data(call)
     return result if lineage is None else call.traced(result, lineage)
 
 
 def _derive_in_place(call: Call) -> Any:
-    target = call.args[0] if call.args else None
-    # A plain tensor becomes a weight when weights are written into it, as into a block matrix.
+    """Run an operation that changes its first argument, and update what that argument is.
+
+    - A parameter, or a view of one such as ``W.data``, stays what it is. W has changed.
+    - A copy of W that is trained in its own right is no longer W.
+    - Any other weight becomes the operation's result.
+    - A plain tensor becomes a weight if weights are written into it, as into a block matrix.
+    """
+    target: Any = call.args[0] if call.args else None
     is_filled = type(target) is Tensor and _fills_with_a_weight(call, target)
-    if not (is_filled or (isinstance(target, Traced) and not isinstance(target, nn.Parameter))):
+    if not is_filled and (not isinstance(target, Traced) or _is_parameter_memory(target)):
+        if not is_compiling():
+            # The functions of nn.init pass their tensor by name.
+            note_change(tensors_among(call.args[:1] or call.kwargs.values()))
         return _as_data(call) if type(target) is Tensor else _stock_result(call)
     if is_compiling():
-        raise refusal_to_compile(call.first, f"it through {call.name} in place")
-    assert target is not None
-    values = plain(target).detach()
-    lineage = lineage_after(call, values, None, values.clone() if is_filled else values)
+        raise call.first.refusal_to_compile(f"it through {call.name} in place")
+    values, lineage = plain(target).detach(), None
+    if not (target.is_leaf and target.requires_grad):
+        lineage = lineage_after(call, values, None, values.clone() if is_filled else values)
     result = _stock_result(call)
     if lineage is None:
         untrace(target)
@@ -189,8 +196,30 @@ def _derive_in_place(call: Call) -> Any:
     return result
 
 
+def note_change(tensors: list[Tensor]) -> None:
+    """Count a change of W, which outdates the copies that were made of it.
+
+    Args:
+        tensors: Tensors that are being written to. Only those in a parameter's memory count.
+    """
+    for each in tensors:
+        if isinstance(each, Traced) and _is_parameter_memory(each):
+            each.lineage.holders[0].changes += 1
+
+
+def _is_parameter_memory(tensor: Traced) -> bool:
+    is_parameter = isinstance(tensor, nn.Parameter)
+    return is_parameter or (not is_compiling() and is_view_of_a_parameter(tensor))
+
+
 def _fills_with_a_weight(call: Call, target: Tensor) -> bool:
+    """Tell whether a plain tensor is being made into a weight."""
     source = plain(call.weights[0])
-    if call.first.looks_like_data or not (source.requires_grad or source.dtype == torch.bool):
+    is_sum = call.name == "add" and target.shape == source.shape
+    if call.first.looks_like_data or not (call.name in operations.FILLS or is_sum):
         return False
-    return call.name in operations.FILLS or (call.name == "add" and target.shape == source.shape)
+    if any(target is holder.feedback for holder in call.first.holders):
+        return False
+    # A quantiser may write its levels through masks, as in signs[W > 0] = 1.
+    is_trained = source.requires_grad and torch.is_grad_enabled()
+    return is_trained or source.dtype == torch.bool or call.is_placed

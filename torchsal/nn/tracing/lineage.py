@@ -1,7 +1,14 @@
 """How a tensor was computed from weights, and so which feedback belongs to it.
 
-A moved, sliced or masked W takes its B along. Any other function of one whole W, such as a
-standardisation, gives the weight that B stands for. What is left is applied to the Bs as to the Ws.
+There are three cases:
+
+1. A moved, sliced or masked W takes its B along: the feedback of ``W.T`` is ``B.T``.
+2. Any other function of one whole W, such as a standardisation, gives the weight that B stands
+   for: the feedback of ``standardise(W)`` is B itself, and rules align B with that result.
+3. Whatever is left is applied to the Bs as to the Ws: the feedback of ``W + A @ C`` is made of the
+   three Bs in the same way.
+
+On a substrate, the effective value of a tensor follows from the effective Ws by the same cases.
 """
 
 from collections.abc import Callable
@@ -15,72 +22,102 @@ from torchsal.nn.products.usage import Holder
 
 
 class Lineage:
-    """A routed weight, or one operation on lineages and constants."""
+    """A routed weight (a *root*), or one operation on lineages and constants.
 
+    Args:
+        holders: The layers that hold the Bs of the weights that went into the tensor.
+        looks_like_data: Whether the tensor seems to be data, such as a learned token. In a
+            product with a true weight, it then counts as the signal.
+    """
+
+    #: The operation and its arguments, in which lineages stand for the weights. None for a root.
     func: Callable[..., Any] | None = None
     args: Any = ()
     kwargs: Any = None
     in_place = False
     #: Which of the operation's results this is, if it has several.
     index: int | None = None
+    #: The values of a root that is no parameter, such as the result of a parametrisation.
+    values: Tensor | None = None
+
     #: Whether the operation is more than a move or a mask, and whether any so far has been.
     transforms = is_computed = False
-    #: Whether this has one value for each of one weight's, in their order.
+    #: Whether the tensor has one value for each value of one W, in W's order.
     is_whole = True
+    #: Whether a mask may have removed synapses from it.
     is_masked = False
+    #: Whether it was made of comparisons alone, as ``(W > 0).float()`` is.
+    is_comparison = False
     #: Whether a signal has scaled or shifted it, so that it may be no weight any more.
-    is_mixed = False
-    #: The names of the operations so far, which tell one use of a weight from another.
+    is_modulated = False
+
+    #: The names of the operations so far, and the numbers among their arguments. Together they
+    #: tell one function of a weight from another.
     history: tuple[str, ...] = ()
-    #: Of a whole transformed weight: its shape and dtype, and where it is masked.
+    settings: tuple[Any, ...] = ()
+    #: The length of the longest chain of operations that leads here.
+    depth = 0
+    #: Of a function of one whole W: its shape and dtype, and where a mask has made it zero.
     shape: Any = None
     dtype: Any = None
     gaps: Tensor | None = None
     #: Whether its constants belong to a running ``torch.func`` transform, and may not outlive it.
     is_fleeting = False
-    #: The numbers among the arguments so far, where they change the values.
-    settings: tuple[Any, ...] = ()
-    depth = 0
-    #: For a tensor without history: how many times weights had been changed when it was made.
+
+    #: The value of ``changes`` when the tensor was made. None for a root.
     made_at: int | None = None
+    #: Whether the tensor is known to stem from values that its weights no longer have.
+    is_outdated = False
 
     def __init__(self, holders: tuple[Holder, ...], looks_like_data: bool) -> None:
         self.holders, self.looks_like_data = holders, looks_like_data
 
     @property
     def is_placed(self) -> bool:
+        """Whether any of its weights lies on a substrate."""
         return any(holder.placement for holder in self.holders)
 
+    @property
+    def changes(self) -> int:
+        """How often its weights have been changed so far."""
+        return sum(holder.changes for holder in self.holders)
+
     def feedback(self) -> Tensor:
-        """What takes this tensor's place in the backward pass."""
-        return self._made_of(lambda holder: holder.feedback_in_use(), False)
+        """Compute what takes the tensor's place in the backward pass.
+
+        Returns:
+            The feedback, in the tensor's shape.
+        """
+        return self._made_of(lambda holder, _: holder.feedback_in_use(), False)
 
     def effective(self) -> Tensor:
-        """What takes its place in the forward pass on a substrate."""
-        return self._made_of(lambda holder: holder.effective_weight(), False).detach()
+        """Compute what takes the tensor's place in a product on a substrate.
 
-    def _made_of(self, value_of: Callable[[Holder], Tensor], below_a_function: bool) -> Tensor:
-        holder = self.holders[0]
-        if self.func is None:
-            holder.stands_for(None)
-            return value_of(holder)
-        if self.transforms and self.is_whole and not below_a_function and holder.stands_for(self):
-            value = value_of(holder).reshape(self.shape)
-            if self.dtype not in (None, value.dtype):
-                value = value.to(self.dtype)
-            return value if self.gaps is None else value.masked_fill(self.gaps, 0)
-        below_a_function = below_a_function or self.transforms
-        return self._again(lambda part: part._made_of(value_of, below_a_function))
+        Returns:
+            The effective values, in the tensor's shape and without autograd history.
+        """
+        return self._made_of(lambda holder, own: holder.effective_weight(own), False).detach()
 
     def replay(self, weight: Tensor) -> Tensor:
-        """The value for another value of its one weight. Torch's generators stay as they were."""
+        """Compute the tensor anew, and leave torch's random generators as they were.
+
+        Args:
+            weight: Another value for the one W that the tensor was made of.
+
+        Returns:
+            The result, without autograd history.
+        """
         devices = [] if weight.is_cpu else [weight.device]
         kind = "cuda" if weight.is_cpu else weight.device.type
         with torch.no_grad(), torch.random.fork_rng(devices, device_type=kind):
             return self._value(weight)
 
     def move(self, function: Callable[[Tensor], Tensor]) -> None:
-        """Give the constants the device and dtype that their module has been given."""
+        """Give the constants the device and dtype that their module has been given.
+
+        Args:
+            function: What ``Module.to`` applies to each tensor.
+        """
 
         def moved(each: Any) -> Any:
             if isinstance(each, Lineage):
@@ -90,10 +127,45 @@ class Lineage:
         if self.func is not None:
             self.args, self.kwargs = map_arguments((Lineage, Tensor), moved, self.args, self.kwargs)
 
+    def refusal_to_compile(self, what: str) -> NotImplementedError:
+        """Make the error for a step that cannot be followed inside a compiled graph.
+
+        Without ``fullgraph=True``, the compiler answers it by running the code uncompiled.
+
+        Args:
+            what: The step, which completes "since it has to follow ...".
+
+        Returns:
+            The error, for the caller to raise.
+        """
+        return NotImplementedError(
+            f"torchsal cannot route {self.holders[0].label} inside one compiled graph, since it "
+            f"has to follow {what}. Compile without fullgraph=True."
+        )
+
+    def _made_of(self, value_of: Callable[[Holder, Any], Tensor], below_a_function: bool) -> Tensor:
+        """Apply the module's three cases, with ``value_of`` in the place of each W.
+
+        Only the outermost function of a whole W can be what B stands for, so ``below_a_function``
+        rules the second case out.
+        """
+        holder = self.holders[0]
+        if self.func is None:
+            holder.stands_for(None)
+            return value_of(holder, self.values)
+        if self.transforms and self.is_whole and not below_a_function and holder.stands_for(self):
+            value = value_of(holder, None).reshape(self.shape)
+            if self.dtype not in (None, value.dtype):
+                value = value.to(self.dtype)
+            return value if self.gaps is None else value.masked_fill(self.gaps, 0)
+        below_a_function = below_a_function or self.transforms
+        return self._again(lambda part: part._made_of(value_of, below_a_function))
+
     def _value(self, weight: Tensor) -> Tensor:
         return weight if self.func is None else self._again(lambda part: part._value(weight))
 
     def _again(self, value_of: Callable[["Lineage"], Tensor]) -> Tensor:
+        """Run the operation again, with ``value_of`` in the place of each traced argument."""
         args, kwargs = map_arguments(Lineage, value_of, self.args, self.kwargs)
         assert self.func is not None
         if self.in_place:

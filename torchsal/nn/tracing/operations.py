@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsal.nn.products.untraced import constant_when_compiled, plain
+from torchsal.compat import constant_when_compiled
+from torchsal.nn.products.untraced import plain
 
 
 def _names(text: str) -> frozenset[str]:
@@ -37,6 +38,7 @@ RECURRENT_LAYERS = _names("lstm gru rnn_tanh rnn_relu")
 RECURRENT_CELLS = _names("lstm_cell gru_cell rnn_tanh_cell rnn_relu_cell")
 #: Written in Python from other operations, which are then routed one by one.
 COMPOSITES = _names("multi_head_attention_forward linear_cross_entropy")
+DROPOUTS = _names("dropout dropout1d dropout2d dropout3d")
 #: A backward pass may run parts of the model again, whose weights must then be traced too.
 PASSES = (torch.autograd.grad, torch.autograd.backward, torch.Tensor.backward)
 
@@ -44,12 +46,12 @@ PASSES = (torch.autograd.grad, torch.autograd.backward, torch.Tensor.backward)
 LOOK_UPS = _names("embedding embedding_bag")
 #: Only the first argument gives values. The others give a shape, a dtype or a device.
 LIKE_ANOTHER = _names("to type_as view_as reshape_as expand_as")
-#: The result has no history, though it has the weight's values.
-SEVERING = _names("detach data")
+#: The result is the same weight, without autograd history.
+DETACHING = _names("detach data")
 #: The same values in the same order.
-RESHAPES = SEVERING | _names(
+RESHAPES = DETACHING | _names(
     """view reshape view_as reshape_as flatten unflatten ravel squeeze unsqueeze contiguous clone
-    alias to type type_as float double half bfloat16 cpu cuda real"""
+    to type type_as float double half bfloat16 cpu cuda real"""
 )
 TRANSPOSES = _names("t T mT H mH adjoint transpose permute movedim moveaxis swapaxes swapdims")
 REPEATS = _names("expand expand_as broadcast_to repeat repeat_interleave tile")
@@ -76,7 +78,7 @@ FILLS = WRITES | _names(
     "index_add index_copy index_put scatter scatter_add masked_scatter masked_fill"
 )
 #: A signal may scale or shift a weight by these, and the result still be multiplied by.
-MIXES = SUMS | _names("mul div truediv")
+MODULATIONS = SUMS | _names("mul div truediv")
 #: These can put data beside a weight's values, or onto them.
 SHIFTS = JOINS | SUMS | WRITES
 #: Each value of a weight meets one value of a signal, so no error travels between neurons.
@@ -93,10 +95,13 @@ ONE_TO_ONE = (
         normal kl_div cross_entropy binary_cross_entropy binary_cross_entropy_with_logits"""
     )
 )
+#: The result is no weight. ``aten.alias`` is how a captured graph takes a weight's stored numbers,
+#: to which it then applies a substrate's factors itself.
 _NO_VALUES = _names(
     """set size dim numel stride is_floating_point is_complex is_contiguous requires_grad backward
     grad custom_function_call register_hook register_post_accumulate_grad_hook retain_grad item
-    tolist numpy array len format hash bool equal allclose untyped_storage data_ptr element_size"""
+    tolist numpy array len format hash bool equal allclose untyped_storage data_ptr element_size
+    alias"""
 )
 _PROPERTIES = _names("T mT H mH data real")
 

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import Layers, every_layer, without_data
+from torchsal.nn.layers.owners import is_always_traced
 from torchsal.nn.products import functional
-from torchsal.nn.products.untraced import Traced
 from torchsal.nn.routing.survey import added_since_convert, few_of, listing
 from torchsal.rules.core.weights import widened
 
@@ -102,6 +102,4 @@ def _is_read_unrouted(layer: ReciprocalLayer) -> bool:
     sources = [each for each in layer.sources() if each.grad is not None]
     if layer.is_synapse is None:  # Traced, and yet seen in no operation, as inside TorchScript.
         return bool(sources)
-    owner, name = layer.home
-    is_traced = name in getattr(owner, "_routed", ()) and name not in owner._parameters
-    return any(not is_traced and not isinstance(each, Traced) for each in sources)
+    return bool(sources) and not is_always_traced(*layer.home)

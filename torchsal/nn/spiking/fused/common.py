@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.compiler import is_compiling, is_dynamo_compiling
 
+from torchsal.compat import constant_when_compiled
 from torchsal.engine.backend import backend_name, fused_sequences
 from torchsal.nn.products import functional
-from torchsal.nn.products.untraced import constant_when_compiled
 
 
 def can_fuse(backend: str | None, sequence: Tensor) -> bool:

@@ -1,0 +1,175 @@
+"""The private parts of torch that torchsal needs, because torch offers no public counterpart.
+
+Each entry gives its reason, and has a test in ``tests/test_compat.py`` that fails when torch
+changes it. None of them decides a numerical result.
+
+A method can only be overridden where its class is defined. So these private methods of
+``nn.Module``, which torch's own layers override too, are also named outside this file: ``_apply``,
+``_save_to_state_dict``, ``_load_from_state_dict`` and attention's ``_reset_parameters``.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from torch import Tensor, nn
+from torch._C._dynamo import eval_frame
+from torch.overrides import has_torch_function
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+#: The base class of all convolutions. Other packages derive theirs from it directly.
+Convolution = nn.modules.conv._ConvNd
+
+
+def own_parameters(module: nn.Module) -> dict[str, Any]:
+    """Return the table of a module's own parameters.
+
+    ``getattr`` would compute a parametrised weight, and ``named_parameters`` is too slow for a
+    forward pass and cannot be written to.
+
+    Args:
+        module: Any module.
+
+    Returns:
+        The table itself, by name. A parameter that was registered as ``None`` is in it too.
+    """
+    return module._parameters
+
+
+def own_buffers(module: nn.Module) -> dict[str, Any]:
+    """Return the table of a module's own buffers, for the reasons of :func:`own_parameters`.
+
+    Args:
+        module: Any module.
+
+    Returns:
+        The table itself, by name.
+    """
+    return module._buffers
+
+
+def own_modules(module: nn.Module) -> dict[str, Any]:
+    """Return the table of a module's children, for the reasons of :func:`own_parameters`.
+
+    Args:
+        module: Any module.
+
+    Returns:
+        The table itself, by name.
+    """
+    return module._modules
+
+
+def forward_hooks(module: nn.Module) -> tuple[dict[int, Any], dict[int, Any]]:
+    """Return a module's forward hooks, which torch can register but not list.
+
+    Args:
+        module: Any module.
+
+    Returns:
+        The tables of the hooks that run before and after ``forward``, by their handles' ids.
+    """
+    return module._forward_pre_hooks, module._forward_hooks
+
+
+def pruned_name(hook: Any) -> str:
+    """Return the name of the tensor that a pruning hook computes, which it keeps to itself.
+
+    Args:
+        hook: A hook of ``torch.nn.utils.prune``.
+
+    Returns:
+        The name, such as ``"weight"``.
+    """
+    return hook._tensor_name
+
+
+def has_packed_recurrent_weights(module: nn.Module) -> bool:
+    """Tell whether a module is a quantised recurrent layer, which lists no parameter.
+
+    Args:
+        module: Any module.
+
+    Returns:
+        Whether it holds packed weights.
+    """
+    return hasattr(module, "_all_weight_values")
+
+
+def base_of(tensor: Tensor) -> Tensor:
+    """Return the tensor that a view was taken from, which autograd tells in no public way.
+
+    Args:
+        tensor: Any tensor.
+
+    Returns:
+        Its base, or the tensor itself if it is no view.
+    """
+    base = tensor._base
+    return tensor if base is None else base
+
+
+def version_of(tensor: Tensor) -> int:
+    """Return autograd's count of a tensor's changes, which can be raised publicly but not read.
+
+    Args:
+        tensor: Any tensor.
+
+    Returns:
+        A number that grows with each change in place.
+    """
+    return tensor._version
+
+
+def constant_when_compiled(function: _Function) -> _Function:
+    """Have the compiler run a function while it traces, and keep the result.
+
+    ``torch.compiler.assume_constant_result`` does the same, but imports the compiler, which would
+    add seconds to ``import torchsal``.
+
+    Args:
+        function: The function to mark.
+
+    Returns:
+        The same function.
+    """
+    vars(function)["_dynamo_marked_constant"] = True
+    return function
+
+
+def never_compiled_alone(function: _Function) -> _Function:
+    """Let the compiler trace into a function, but never take it up as a frame of its own.
+
+    After a graph break, the compiler takes up each function that is called. It would keep one graph
+    of a ``__torch_function__`` for the getters of different properties, which it cannot tell apart.
+    ``torch.compiler.disable`` would prevent that, but also break every graph that calls it.
+
+    Args:
+        function: The function to mark. What it calls is not taken up either.
+
+    Returns:
+        The same function.
+    """
+    skip = eval_frame._FrameAction.SKIP
+    eval_frame.set_code_exec_strategy(function.__code__, eval_frame._FrameExecStrategy(skip, skip))
+    return function
+
+
+class BecomesStockParameter:
+    """A mixin for a tensor subclass, so that ``nn.Parameter(tensor)`` gives a stock parameter.
+
+    For a subclass, ``nn.Parameter`` keeps the class and only sets the flag ``_is_param``. Setting
+    that flag is the only sign that a tensor gets of becoming a parameter of its own.
+
+    The flag reads true while tensor subclasses are switched off, as they are in a compiled graph.
+    The first run of such a graph refuses an input of any subclass that is no parameter.
+    """
+
+    @property
+    def _is_param(self) -> bool:
+        return not has_torch_function((self,))
+
+    @_is_param.setter
+    def _is_param(self, _: bool) -> None:
+        vars(self).clear()
+        self.__class__ = nn.Parameter  # type: ignore[assignment]
