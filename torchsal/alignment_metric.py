@@ -1,4 +1,4 @@
-"""Alignment as a torchmetrics Metric. Apart, since torchmetrics may import matplotlib."""
+"""Alignment as a TorchMetrics metric. It has its own module, since TorchMetrics loads slowly."""
 
 import copy
 from dataclasses import astuple, fields
@@ -15,16 +15,18 @@ _QUANTITIES = [field.name for field in fields(LayerAlignment)]
 
 
 class AlignmentMetric(Metric):
-    """The mean of :func:`~torchsal.alignment` over the calls of ``update()``, and over ranks.
+    """The mean of :func:`~torchsal.alignment` over the calls of :meth:`update`, and over ranks.
 
-    ``compute()`` returns scalars under ``angle/<layer>``, ``sign_agreement/<layer>`` and
-    ``norm_ratio/<layer>``. Further keyword arguments go to ``torchmetrics.Metric``.
+    Args:
+        target: A model, a layer, or a list or dict of them. They do not become submodules.
+        **kwargs: The options of ``torchmetrics.Metric``.
 
-    >>> from torchsal.nn import Reciprocal
-    >>> metric = AlignmentMetric({"fc": Reciprocal(4, 3)})
-    >>> metric.update()
-    >>> list(metric.compute())
-    ['angle/fc', 'sign_agreement/fc', 'norm_ratio/fc']
+    Example:
+        >>> from torchsal.nn import Reciprocal
+        >>> metric = AlignmentMetric({"fc": Reciprocal(4, 3)})
+        >>> metric.update()
+        >>> list(metric.compute())
+        ['angle/fc', 'sign_agreement/fc', 'norm_ratio/fc']
     """
 
     is_differentiable = False
@@ -48,12 +50,22 @@ class AlignmentMetric(Metric):
         return twin
 
     def update(self, *args: Any, **kwargs: Any) -> None:
-        """Measure the layers now. Arguments are ignored, so that it fits a MetricCollection."""
+        """Measure the layers as they are now.
+
+        Args:
+            *args: Ignored, so that the metric fits into a ``MetricCollection``.
+            **kwargs: Ignored as well.
+        """
         rows = [astuple(layer_alignment(*each)) for each in self.layers.items()]
         self.total += self.total.new_tensor(rows)
         self.count += 1
 
     def compute(self) -> dict[str, Tensor]:
+        """Average the measurements so far.
+
+        Returns:
+            Scalars under ``angle/<layer>``, ``sign_agreement/<layer>`` and ``norm_ratio/<layer>``.
+        """
         means = self.total / self.count
         return {
             f"{quantity}/{name}": means[row, column]

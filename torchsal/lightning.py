@@ -38,10 +38,14 @@ def check_format(checkpoint: dict[str, Any]) -> None:
 
 
 class ExactResume(Callback):
-    """Puts a format version, and the global random generators of every rank, in each checkpoint.
+    """A callback that stores the global random generators of every rank in each checkpoint.
 
-    Shuffling and dropout then go on after a resumed epoch as if training had never stopped.
-    :class:`FeedbackLearning` includes this.
+    Shuffling and dropout then go on after a resumed epoch as if training had never stopped. It also
+    stores a format number, and refuses a checkpoint of a newer format. :class:`FeedbackLearning`
+    includes all of this.
+
+    Example:
+        >>> callbacks = [ExactResume()]
     """
 
     #: The generators of a loaded checkpoint, until the first batch after it.
@@ -78,17 +82,19 @@ class ExactResume(Callback):
 
 
 class FeedbackLearning(ExactResume):
-    """Attaches a rule for the time of ``fit``, checkpoints it, and logs ``angle/<layer>``.
+    """A callback that learns the feedback weights B by a rule during ``Trainer.fit``.
 
-    A trainer may have several of these, each with its own rule and layers.
+    It attaches the rule when training starts and removes it when training ends, keeps the rule's
+    state in checkpoints, and logs ``angle/<layer>`` in degrees after each epoch. A trainer may have
+    several of these, each with its own rule and layers.
 
     Args:
-        rule: the rule that learns B.
-        include: the layers that it learns in, as name patterns (``"fc*"``) or types. A parent
+        rule: The rule that learns B.
+        include: The layers that it learns in, as name patterns (``"fc*"``) or types. A parent
             module stands for the layers in it. By default, all reciprocal layers. For DFA, name
             the network that ``training_step`` calls, unless that is the LightningModule itself.
-        exclude: layers to leave out, in the same terms.
-        every_n_epochs: run a phase before the first epoch and then before every n-th. By
+        exclude: The layers to leave out, in the same terms.
+        every_n_epochs: Run a phase before the first epoch and then before every n-th. By
             default, phases follow the optimizer's steps, by the rule's ``every``.
 
     Example:
@@ -175,6 +181,7 @@ class FeedbackLearning(ExactResume):
         self.rule.remove()
 
     def _target(self, model: nn.Module) -> Target:
+        """Return what ``include`` and ``exclude`` select, in the form that the rule takes."""
         layers = require_layers(model)
         if self.include is None and not self.exclude:
             return model

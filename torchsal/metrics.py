@@ -16,9 +16,10 @@ class LayerAlignment:
     """One layer's B against its W. All three are NaN if either holds a NaN or an infinity.
 
     Attributes:
-        angle: between the flattened W and B, in degrees. 90 if just one is zero, 0 if both are.
-        sign_agreement: the share of synapses with sign(B) = sign(W), from 0 to 1.
-        norm_ratio: ‖B‖ / ‖W‖. Infinite if only W is zero, 1 if both are.
+        angle: The angle between the flattened W and B, in degrees. It is 90 if just one of them is
+            zero, and 0 if both are.
+        sign_agreement: The fraction of synapses with sign(B) = sign(W), from 0 to 1.
+        norm_ratio: ‖B‖ / ‖W‖. It is infinite if only W is zero, and 1 if both are.
     """
 
     angle: float
@@ -37,16 +38,28 @@ class Alignment(LayerReport[LayerAlignment]):
 
 
 def alignment(target: Target) -> Alignment:
-    """Compare B with W in each reciprocal layer of a model, a layer, or a list or dict of them.
+    """Compare the feedback weights B with the forward weights W, layer by layer.
 
-    On a substrate, these are the effective weights.
+    On a substrate, these are the effective weights: the stored numbers as the simulated hardware
+    scales and rounds them.
 
-    >>> from torchsal.nn import Reciprocal
-    >>> layer = Reciprocal(4, 3)
-    >>> _ = layer.feedback.copy_(2 * layer.weight.detach())
-    >>> alignment(layer)
-    layer  angle   signs  |B|/|W|
-    layer   0.0°  100.0%     2.00
+    Args:
+        target: A model, a layer, or a list or dict of them.
+
+    Returns:
+        A mapping from each layer's name to its ``angle`` in degrees, its ``sign_agreement`` from 0
+        to 1, and its ``norm_ratio`` ‖B‖ / ‖W‖. It prints as a table.
+
+    Raises:
+        ValueError: If ``target`` has no reciprocal layer, or has one on the meta device.
+
+    Example:
+        >>> from torchsal.nn import Reciprocal
+        >>> layer = Reciprocal(4, 3)
+        >>> _ = layer.feedback.copy_(2 * layer.weight.detach())
+        >>> alignment(layer)
+        layer  angle   signs  |B|/|W|
+        layer   0.0°  100.0%     2.00
     """
     layers = require_layers(target)
     report = Alignment({name: layer_alignment(name, layer) for name, layer in layers.items()})
@@ -63,6 +76,7 @@ def alignment(target: Target) -> Alignment:
 
 
 def layer_alignment(name: str, layer: ReciprocalLayer) -> LayerAlignment:
+    """Compare one layer's effective B with its effective W. ``name`` is for the error message."""
     if layer.feedback.is_meta:
         raise ValueError(
             f"Layer {name!r} is on the meta device and has no values to compare. Call "

@@ -17,7 +17,21 @@ __all__ = ["curves", "layer_scatter", "potentials", "raster", "scatter"]
 
 
 def layer_scatter(axes: Axes, layer: nn.Module, *, points: int = 3000, color: str = "C0") -> None:
-    """Draw B against W for up to ``points`` synapses of a layer, and note its angle."""
+    """Draw one layer's B against its W as a scatter plot, labelled with the angle between them.
+
+    Args:
+        axes: The axes to draw into.
+        layer: A reciprocal layer, or a module that holds exactly one.
+        points: The largest number of synapses to draw. A larger layer shows a fixed random sample.
+        color: The dots' colour, in any form that Matplotlib takes.
+
+    Raises:
+        ValueError: If ``layer`` holds no reciprocal layer, or several.
+
+    Example:
+        >>> import torchsal
+        >>> layer_scatter(Figure().add_subplot(), torchsal.Reciprocal(20, 10))
+    """
     (found, *others) = require_layers(layer).values()
     if others:
         raise ValueError("layer_scatter draws one layer. Use scatter(model) for several.")
@@ -39,12 +53,20 @@ def layer_scatter(axes: Axes, layer: nn.Module, *, points: int = 3000, color: st
 
 
 def scatter(target: Target, *, points: int = 3000) -> Figure:
-    """Return a figure of B against W, with a panel for each reciprocal layer.
+    """Draw B against W, with a panel for each reciprocal layer. Aligned weights lie on a line.
 
-    >>> import torchsal
-    >>> figure = scatter(torchsal.Reciprocal(20, 10))
-    >>> figure.axes[0].get_ylabel()
-    'B'
+    Args:
+        target: A model, a layer, or a list or dict of them.
+        points: The largest number of synapses to draw for each layer.
+
+    Returns:
+        A new figure. Pyplot does not know of it, so use its ``savefig``.
+
+    Example:
+        >>> import torchsal
+        >>> figure = scatter(torchsal.Reciprocal(20, 10))
+        >>> figure.axes[0].get_ylabel()
+        'B'
     """
     layers = require_layers(target)
     rows = math.ceil(len(layers) / 5)
@@ -57,7 +79,7 @@ def scatter(target: Target, *, points: int = 3000) -> Figure:
 
 
 def _wrapped(name: str) -> str:
-    """A long name, broken at its dots to fit above a panel."""
+    """Break a long name at its dots, so that it fits above a panel."""
     lines = textwrap.wrap(name.replace(".", ". "), width=24, break_long_words=False)
     return "\n".join(line.replace(". ", ".") for line in lines)
 
@@ -70,7 +92,18 @@ def curves(
     ylabel: str = "",
     colors: Mapping[str, str] | None = None,
 ) -> None:
-    """Draw a labelled line for each ``name: (x, y)``."""
+    """Draw learning curves, with a legend.
+
+    Args:
+        axes: The axes to draw into.
+        series: The x values and the y values of each line, by its label.
+        xlabel: The label of the x axis.
+        ylabel: The label of the y axis.
+        colors: The colours of some lines, by label. The others take Matplotlib's next colour.
+
+    Example:
+        >>> curves(Figure().add_subplot(), {"SAL": ([1, 2, 3], [60, 30, 15])}, ylabel="angle")
+    """
     for name, (x, y) in series.items():
         marker = "." if len(x) <= 30 else None
         axes.plot(x, y, label=name, marker=marker, color=(colors or {}).get(name))
@@ -84,7 +117,19 @@ def curves(
 
 
 def raster(spikes: Tensor, *, sample: int = 0, axes: Axes | None = None) -> Figure:
-    """Draw a tick for each spike of ``(time, n)``, or of one ``sample`` of ``(time, batch, *)``."""
+    """Draw a spike raster, with a row for each neuron and a tick for each spike.
+
+    Args:
+        spikes: Spike trains of shape ``(time, neurons)`` or ``(time, batch, *)``.
+        sample: The index in the batch, if there is a batch dimension.
+        axes: The axes to draw into. By default a new figure is made.
+
+    Returns:
+        The figure that holds the axes.
+
+    Example:
+        >>> figure = raster(torch.rand(100, 8) < 0.1)
+    """
     trains = _one_sample(spikes, sample)
     axes = axes or Figure(figsize=(7, 3), layout="constrained").add_subplot()
     steps, neurons = trains.nonzero().T
@@ -103,7 +148,22 @@ def potentials(
     neurons: int = 4,
     axes: Axes | None = None,
 ) -> Figure:
-    """Draw the potentials of the first ``neurons`` and their spikes, shaped as for ``raster``."""
+    """Draw membrane potentials over time, with a dot for each spike.
+
+    Args:
+        u: Potentials of shape ``(time, neurons)`` or ``(time, batch, *)``.
+        spikes: Spike trains of the same shape. By default no spikes are drawn.
+        sample: The index in the batch, if there is a batch dimension.
+        neurons: How many neurons to draw, from the first on.
+        axes: The axes to draw into. By default a new figure is made.
+
+    Returns:
+        The figure that holds the axes.
+
+    Example:
+        >>> u = torch.randn(100, 8)
+        >>> figure = potentials(u, u > 1)
+    """
     if spikes is not None and spikes.shape != u.shape:
         raise ValueError(
             f"spikes need the potentials' shape {tuple(u.shape)}, but have {tuple(spikes.shape)}."

@@ -36,12 +36,14 @@ class _OwnTasks(threading.local):
 
 
 _own = _OwnTasks()
-# A log would otherwise get lines for every phase of a training.
+# The labels that have been written to this process's log, which would otherwise get lines for every
+# phase of a training. This decides only what is printed.
 _logged: set[str] = set()
 
 
 @contextmanager
 def task(label: str) -> Iterator[None]:
+    """Mark the code inside as one task, whose progress is shown under this label."""
     stack, finished, watcher = _own.stack, threading.Event(), None
     stack.append(_Task(label))
     try:
@@ -66,7 +68,7 @@ def reach(share: float) -> None:
 
 @contextmanager
 def part(start: float, end: float) -> Iterator[None]:
-    """What runs inside takes the present piece of work from one share to the other."""
+    """Let the code inside stand for this range of the present piece of work, within 0 to 1."""
     own = _own.stack[-1] if _own.stack else _Task("")
     low, high = whole = own.span
     own.span = low + start * (high - low), low + end * (high - low)
@@ -85,7 +87,7 @@ def each(items: Collection[_Item]) -> Iterator[_Item]:
 
 
 def over(items: Collection[_Item], label: str) -> Iterator[_Item]:
-    """The same, as a task of its own."""
+    """Iterate as a task of its own, with an equal part for each item."""
     with task(label):
         yield from each(items)
 

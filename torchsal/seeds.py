@@ -20,11 +20,12 @@ def derive_seed(*keys: int | str) -> int:
 
 
 def run_seed(seed: int | None) -> int:
-    """A simulation's seed, from its caller's or else from torch's generator."""
+    """Return a simulation's seed, derived from the given one or drawn from torch's generator."""
     return derive_seed(draw_seed() if seed is None else whole_number("seed", seed, minimum=0))
 
 
 def seeded_generator(device: torch.device | str, *keys: int | str) -> torch.Generator:
+    """Return a new generator whose seed is derived from these keys."""
     return torch.Generator(device).manual_seed(derive_seed(*keys))
 
 

@@ -38,10 +38,22 @@ def _plain(name: object) -> str:
 
 
 def create(name: str, /, **options: Any) -> Rule:
-    """Build a rule from its name. Case and punctuation do not matter.
+    """Build a rule from its name, as a config does.
 
-    >>> create("KP", decay=1e-3).decay
-    0.001
+    Args:
+        name: A key of ``RULES``, such as "sal" or "weight_mirror". Case and punctuation do not
+            matter.
+        **options: The arguments of that rule's class.
+
+    Returns:
+        The rule, not yet attached.
+
+    Raises:
+        ValueError: If the name or an option is unknown.
+
+    Example:
+        >>> create("KP", decay=1e-3).decay
+        0.001
     """
     factory = next((made for key, made in RULES.items() if _plain(key) == _plain(name)), None)
     if factory is None:

@@ -25,12 +25,25 @@ def drift(
     psp: PSP = RectPSP(),
     window: Window = ExpWindow(),
 ) -> float:
-    """The mean change of W₁₂ for each pair of the STDD, Σ_d f(d)·(p(−d) − p(d)).
+    """Compute the mean change that SAL makes to W₁₂ for each pair of spikes.
 
-    That of W₂₁ is its negative.
+    This is Σ_d f(d)·(p(−d) − p(d)), where p is the distribution of lags that :func:`stdd` gives.
 
-    >>> drift(1.5, 0.5, 0.0, 0.0) < 0
-    True
+    Args:
+        w12: The weight from neuron 2 to neuron 1.
+        w21: The weight from neuron 1 to neuron 2.
+        b1: The bias of neuron 1.
+        b2: The bias of neuron 2.
+        tau_ref: τ, the refractory time in steps.
+        psp: The shape of the postsynaptic potential.
+        window: The spike-timing window f, which weights a pair of spikes by its lag.
+
+    Returns:
+        The drift of W₁₂ at a learning rate of 1. That of W₂₁ is its negative.
+
+    Example:
+        >>> drift(1.5, 0.5, 0.0, 0.0) < 0
+        True
     """
     taps = values_of(check_window(window), check_tau_ref(tau_ref)).numpy()
     (causal, anticausal), total = lag_masses(w12, w21, b1, b2, tau_ref, psp, len(taps))
@@ -47,7 +60,24 @@ def phase_plane(
     psp: PSP = RectPSP(),
     window: Window = ExpWindow(),
 ) -> Tensor:
-    """The :func:`drift` of W₁₂, with a row for each ``w12`` and a column for each ``w21``."""
+    """Compute the :func:`drift` of W₁₂ on a grid of both weights.
+
+    Args:
+        w12: The values of the weight from neuron 2 to neuron 1.
+        w21: The values of the weight from neuron 1 to neuron 2.
+        b1: The bias of neuron 1.
+        b2: The bias of neuron 2.
+        tau_ref: τ, the refractory time in steps.
+        psp: The shape of the postsynaptic potential.
+        window: The spike-timing window f, which weights a pair of spikes by its lag.
+
+    Returns:
+        The drifts in float64, of shape ``(len(w12), len(w21))``.
+
+    Example:
+        >>> phase_plane([-1.0, 0.0, 1.0], [0.0, 1.0], 0.0, 0.0).shape
+        torch.Size([3, 2])
+    """
     own_drift = partial(drift, b1=b1, b2=b2, tau_ref=tau_ref, psp=psp, window=window)
     rows = [[own_drift(float(x), float(y)) for y in w21] for x in w12]
     return torch.tensor(rows, dtype=torch.float64)
@@ -62,10 +92,28 @@ def attractor(
     psp: PSP = RectPSP(),
     window: Window = ExpWindow(),
 ) -> float:
-    """The W₁₂ at which SAL comes to rest beside this W₂₁.
+    """Find the W₁₂ at which SAL comes to rest, for a fixed W₂₁.
 
-    >>> round(attractor(1.0, -1.0, 1.0), 6)
-    1.0
+    The search starts at W₁₂ = W₂₁ and follows the drift, in steps that double, until it changes
+    sign.
+
+    Args:
+        w21: The weight from neuron 1 to neuron 2.
+        b1: The bias of neuron 1.
+        b2: The bias of neuron 2.
+        tau_ref: τ, the refractory time in steps.
+        psp: The shape of the postsynaptic potential.
+        window: The spike-timing window f, which weights a pair of spikes by its lag.
+
+    Returns:
+        The W₁₂ at which the :func:`drift` is zero. With the rectangular PSP it equals W₂₁.
+
+    Raises:
+        ValueError: If W₁₂ runs away, as it can with a long PSP and distant biases.
+
+    Example:
+        >>> round(attractor(1.0, -1.0, 1.0), 6)
+        1.0
     """
     w21 = finite("w21", w21)
 
@@ -94,9 +142,24 @@ def mean_deviation(
     psp: PSP = RectPSP(),
     window: Window = ExpWindow(),
 ) -> float:
-    """The mean of |W₂₁ − W₁₂| / |W₂₁ + W₁₂| along the attractor, for W₂₁ within ± ``reach``.
+    """Measure how far from symmetry SAL comes to rest, averaged over a range of W₂₁.
 
-    The range is cut into ``points`` equal parts, an even number so that none is centred on 0.
+    Args:
+        b1: The bias of neuron 1.
+        b2: The bias of neuron 2.
+        reach: W₂₁ ranges from −``reach`` to ``reach``.
+        points: That range is cut into this many equal parts, whose centres are used. The number
+            must be even, so that no centre is 0.
+        tau_ref: τ, the refractory time in steps.
+        psp: The shape of the postsynaptic potential.
+        window: The spike-timing window f, which weights a pair of spikes by its lag.
+
+    Returns:
+        The mean of |W₂₁ − W₁₂| / |W₂₁ + W₁₂|, where W₁₂ is the :func:`attractor` for W₂₁.
+
+    Example:
+        >>> round(mean_deviation(-1.0, 1.0, points=2), 4)
+        0.0
     """
     if whole_number("points", points, minimum=2) % 2:
         raise ValueError(f"points must be even, since W₂₁ = 0 has no deviation, but is {points}.")

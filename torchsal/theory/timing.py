@@ -19,14 +19,28 @@ def stdd(
     psp: PSP = RectPSP(),
     max_lag: int | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """Return the lags t₁ − t₂ from −``max_lag`` to ``max_lag`` (4 τ), and their probabilities.
+    """Compute the exact distribution of spike-timing differences (STDD) of two neurons.
 
-    A lag runs from a spike of one neuron, through silence of both, to a spike of the other. Lag 0
-    gets no mass, and the rest sums to 1. Equal weights make it symmetric, whatever the biases:
+    A lag t₁ − t₂ runs from a spike of one neuron, through silence of both, to a spike of the other.
+    Equal weights make the distribution symmetric, whatever the biases.
 
-    >>> lags, p = stdd(1.0, 1.0, -1.0, 0.5)
-    >>> torch.allclose(p, p.flip(0))
-    True
+    Args:
+        w12: The weight from neuron 2 to neuron 1.
+        w21: The weight from neuron 1 to neuron 2.
+        b1: The bias of neuron 1.
+        b2: The bias of neuron 2.
+        tau_ref: τ, the refractory time in steps.
+        psp: The shape of the postsynaptic potential.
+        max_lag: The longest lag, in steps. By default it is 4 τ.
+
+    Returns:
+        The lags from −``max_lag`` to ``max_lag``, and their probabilities in float64, both of shape
+        ``(2 * max_lag + 1,)``. Lag 0 has the probability 0, and the others sum to 1.
+
+    Example:
+        >>> lags, p = stdd(1.0, 1.0, -1.0, 0.5)
+        >>> torch.allclose(p, p.flip(0))
+        True
     """
     max_lag = _longest(max_lag, tau_ref)
     (positive, negative), _ = lag_masses(w12, w21, b1, b2, tau_ref, psp, max_lag)
@@ -44,13 +58,30 @@ def integrated_deviation(
     psp: PSP = RectPSP(),
     max_lag: int | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """Return the lags t = 0, 1, ... and Δ(t), of the paper's proof that W₁₂ = W₂₁ = w is stable.
+    """Compute Δ(t), from the paper's proof that equal weights are a stable state of SAL.
 
-    δ(t) is how much p(t) − p(−t) grows when W₁₂ exceeds w by ``epsilon``, and Δ is its running
+    δ(t) is how much p(t) − p(−t) grows when W₁₂ exceeds W₂₁ by ``epsilon``, and Δ is its running
     sum. If Δ is never negative, any window that falls with the lag takes the excess back.
 
     The proof needs causal and anticausal lags to alternate. Two spikes on one step therefore count
     here as coming in either order, with equal chances.
+
+    Args:
+        w: The value of both weights before the change.
+        b1: The bias of neuron 1.
+        b2: The bias of neuron 2.
+        epsilon: What is added to W₁₂.
+        tau_ref: τ, the refractory time in steps.
+        psp: The shape of the postsynaptic potential.
+        max_lag: The longest lag, in steps. By default it is 4 τ.
+
+    Returns:
+        The lags t from 0 to ``max_lag``, and Δ(t) in float64, both of shape ``(max_lag + 1,)``.
+
+    Example:
+        >>> lags, deviation = integrated_deviation(1.0, 0.0, 0.0)
+        >>> bool(deviation[1] > 0)
+        True
     """
     max_lag, skews = _longest(max_lag, tau_ref), []
     for w12 in w, finite("w", w) + finite("epsilon", epsilon):

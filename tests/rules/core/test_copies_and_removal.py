@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import warnings
 
 import pytest
 import torch
@@ -13,6 +14,17 @@ import torchsal
 from torchsal.rules import RULES
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+class TiedTable(nn.Module):
+    """Its table joins the rule only with the first forward pass."""
+
+    def __init__(self):
+        super().__init__()
+        self.fc, self.words = nn.Linear(6, 6), nn.Embedding(6, 6)
+
+    def forward(self, x):
+        return self.fc(x).tanh() @ self.words.weight
 
 
 def pickled(value):
@@ -52,6 +64,18 @@ def test_a_rule_that_is_copied_with_its_model_and_optimizer_goes_on_alike(name, 
     its_rule.remove()
     train(twin, its_optimizer, 1)
     assert (rule.optimizer_steps, its_rule.optimizer_steps, hooks_of(twin)) == (3, 4, [])
+
+
+@pytest.mark.parametrize("name", ["kp", "sal", "dfa"])
+def test_a_copied_rule_goes_on_with_bare_weights_on_a_substrate(name, duplicate):
+    model = torchsal.Substrate(gain=0.2).apply(torchsal.convert(TiedTable()))
+    rule = cheap(name).attach(model, optimizer := sgd(model))
+    twin, its_optimizer, its_rule = duplicate((model, optimizer, rule))
+    with warnings.catch_warnings(action="ignore"):  # The phases are too short to learn much.
+        train(model, optimizer, 2)
+        train(twin, its_optimizer, 2)
+    assert list(its_rule.layers) == list(rule.layers) == ["fc", "words"]
+    assert_close(twin.state_dict(), model.state_dict(), rtol=0, atol=0)
 
 
 def test_a_copied_rule_keeps_the_steps_of_two_optimizers_apart(duplicate):

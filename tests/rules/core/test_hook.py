@@ -136,7 +136,7 @@ def test_a_reverted_layer_is_named():
         rule.step()
 
 
-@pytest.mark.parametrize(("name", "module"), [("sal", "sal.phase"), ("sal_paper", "sal.paper")])
+@pytest.mark.parametrize(("name", "module"), [("sal", "tiles"), ("sal_paper", "chain")])
 def test_an_interrupted_phase_leaves_b_and_the_state_whole(name, module, monkeypatch):
     model = small_model()
     rule = cheap(name).attach(model)
@@ -148,7 +148,7 @@ def test_an_interrupted_phase_leaves_b_and_the_state_whole(name, module, monkeyp
             raise KeyboardInterrupt
         return torchsal.engine.simulate(*args, **options)
 
-    monkeypatch.setattr(f"torchsal.rules.{module}.simulate", interrupted_later)
+    monkeypatch.setattr(f"torchsal.hardware.simulated.{module}.simulate", interrupted_later)
     with pytest.raises(KeyboardInterrupt):
         rule.step()
     assert torch.equal(feedbacks(model), before)

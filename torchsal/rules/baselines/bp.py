@@ -6,11 +6,24 @@ from torchsal.rules.core.base import Layers, Rule
 
 
 class BP(Rule):
-    """B = W, from the start and after every step: the baseline with weight transport.
+    """Backpropagation: B is a copy of W. This is the baseline with weight transport.
 
-    While B is W, the layers use their stock products. So the model equals the stock one under any
-    optimizer, and in its second derivatives. With a longer ``every``, B is a copy that grows stale.
-    On a substrate it copies the stored numbers, as a chip's host would.
+    B is set on ``attach`` and after every step. While B equals W, the layers use torch's own
+    products, so the model equals the unconverted one under any optimizer, and in its second
+    derivatives. On a substrate the rule copies the stored numbers, as a chip's host would.
+
+    Args:
+        every: B is copied on the first optimizer step, and then every so many steps. Above 1, the
+            copy grows stale in between.
+        seed: Has no effect, since this rule draws no noise.
+        distributed: Under ``torch.distributed``, keep B equal on all ranks.
+
+    Example:
+        >>> import torchsal
+        >>> layer = torchsal.Reciprocal(20, 10)
+        >>> torchsal.BP().attach(layer).step()
+        >>> torchsal.alignment(layer)["layer"].angle
+        0.0
     """
 
     copies_weight = True

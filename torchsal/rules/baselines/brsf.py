@@ -8,7 +8,22 @@ from torchsal.seeds import seeded_generator
 
 
 class BRSF(Rule):
-    """B = sign(W) · |M|, with M redrawn like a fresh W in every phase (Liao et al., 2016)."""
+    """Batchwise random sign-concordant feedback: B = sign(W) · |M| (Liao et al., 2016).
+
+    Each phase draws M anew, as ``torch.nn`` initialises such a W. On ``attach``, M is the first B.
+
+    Args:
+        every: A phase runs on the first optimizer step, and then every so many steps.
+        seed: The seed of M. By default it is drawn from torch's generator.
+        distributed: Under ``torch.distributed``, keep B equal on all ranks.
+
+    Example:
+        >>> import torchsal
+        >>> layer = torchsal.Reciprocal(20, 10)
+        >>> torchsal.BRSF().attach(layer).step()
+        >>> round(torchsal.alignment(layer)["layer"].sign_agreement, 2)
+        1.0
+    """
 
     draws_noise = True
     cannot_honour = ()

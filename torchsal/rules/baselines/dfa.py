@@ -18,16 +18,31 @@ from torchsal.rules.core.optimizer_hook import Optimizers
 
 
 class DFA(Rule):
-    """The output error e reaches each layer's input directly, as e·R (Nøkland, 2016).
+    """Direct feedback alignment: the output error e reaches each layer's input as e·R.
 
-    R is a fixed random matrix for each layer and output, which follows from the seed. Attach the
-    rule to the module whose outputs go into the loss, in any nesting of tuples and mappings. B is
-    used only by weights that no direct path can reach, such as recurrent ones. A warning
-    says so.
+    After Nøkland (2016). R is a fixed random matrix for each layer and each output of the model.
+    Attach the rule to the module whose outputs go into the loss, in any nesting of tuples and
+    mappings. B is used only by weights that no direct path can reach, such as recurrent ones, and
+    a warning names those.
+
+    The rule works through forward hooks. A copy of the model keeps them, until
+    :func:`~torchsal.remove_rules`, :func:`~torchsal.revert` or another rule removes them.
 
     Args:
         batch_dim: 0 or 1, where the batch lies in the inputs of fully connected layers with more
-            than two dimensions. Needed only if the first batch is as large as the other dimension.
+            than two dimensions. By default it is found from the shapes, which fails only if the
+            first batch is as large as the other dimension.
+        every: The optimizer steps between phases, which are counted and do nothing.
+        seed: The seed of the matrices R. By default it is drawn from torch's generator.
+        distributed: Under ``torch.distributed``, keep B equal on all ranks.
+
+    Example:
+        >>> import torch, torchsal
+        >>> model = torchsal.convert(nn.Sequential(nn.Linear(4, 8), nn.Tanh(), nn.Linear(8, 2)))
+        >>> rule = torchsal.DFA().attach(model)
+        >>> model(torch.randn(5, 4)).square().mean().backward()
+        >>> model[0].weight.grad.shape
+        torch.Size([8, 4])
     """
 
     draws_noise, needs_phases = True, False
@@ -100,11 +115,10 @@ class DFA(Rule):
 
 
 def _module_of(layer: ReciprocalLayer) -> nn.Module | None:
-    """The module whose first argument is what this W multiplies, if there is one."""
+    """Return the module whose first argument this W multiplies, if there is one."""
     if not isinstance(layer, BareWeight):
         return layer
     is_first = layer.name in ("weight", "weight_ih", "weight_ih_l0") and not layer.looks_like_data
     is_leaf = set(layer.owner._modules) <= {"parametrizations"}
-    return (
-        layer.owner if is_first and is_leaf and not isinstance(layer.owner, nn.Bilinear) else None
-    )
+    has_one_input = is_leaf and not isinstance(layer.owner, nn.Bilinear)
+    return layer.owner if is_first and has_one_input else None

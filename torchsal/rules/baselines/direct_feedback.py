@@ -1,4 +1,4 @@
-"""The layer hooks behind DFA. They hold no rule, so a model with them still copies and pickles."""
+"""DFA's hooks on the layers. They hold no rule, so a model that has them can be copied alone."""
 
 import math
 from collections.abc import Mapping
@@ -17,7 +17,18 @@ __getattr__ = moves.attribute_finder(__name__)
 
 
 class DirectPath(RuleHook):
-    """A module's pre-forward hook, which swaps the gradient of its input for Σ e·R."""
+    """A module's forward pre-hook, which replaces the gradient of its input by Σ e·R.
+
+    The sum runs over the model's outputs, each with its error e and its own matrix R.
+
+    Args:
+        tap: Collects the errors at the model's outputs.
+        name: The layer's name, for messages.
+        seed: The rule's seed.
+        position: The layer's position in the rule. With the seed, it determines R.
+        batch_dim: Where the batch lies in the input, or None if the shapes must tell.
+        spiking: Whether the module holds a spiking layer's synapses, whose input has time first.
+    """
 
     #: For square outputs, by number: where the samples lie in the output and in the input.
     layouts: Mapping[int, tuple[int, int | None]] = MappingProxyType({})
@@ -48,13 +59,14 @@ class DirectPath(RuleHook):
         kernel_dims = len(module.kernel_size) if hasattr(module, "kernel_size") else 0
         # A view of its own, so that only this layer's share of the gradient is replaced.
         alias = input.view_as(input)
-        alias.register_hook(lambda stock: self._replace(this_pass, stock, kernel_dims))
+        alias.register_hook(lambda gradient: self._replace(this_pass, gradient, kernel_dims))
         if this_pass.inputs is not None:
             this_pass.inputs.append((self, alias, input.shape[: -1 - kernel_dims]))
         return ((alias, *args[1:]), kwargs) if args else (args, {**kwargs, "input": alias})
 
-    def _replace(self, this_pass: Any, stock: Tensor | None, kernel_dims: int) -> Tensor | None:
-        if this_pass.is_probed or stock is None:
+    def _replace(self, this_pass: Any, gradient: Tensor | None, kernel_dims: int) -> Tensor | None:
+        """Return the gradient that takes the place of autograd's, or None to keep that one."""
+        if this_pass.is_probed or gradient is None:
             return None
         if not this_pass.errors:
             raise RuntimeError(
@@ -62,8 +74,8 @@ class DirectPath(RuleHook):
                 "you call, and compute the loss from that module's output."
             )
         try:
-            heard = this_pass.errors.items()
-            first, *others = (self._project(at, e, stock, kernel_dims) for at, e in heard)
+            errors = this_pass.errors.items()
+            first, *others = (self._project(at, e, gradient, kernel_dims) for at, e in errors)
         except ValueError:
             if not self.is_optional:
                 raise
@@ -72,14 +84,22 @@ class DirectPath(RuleHook):
         return sum(others, first)
 
     def _project(self, number: int, error: Tensor, like: Tensor, kernel_dims: int) -> Tensor:
+        """Return e·R for the output with this number, in the shape of the input ``like``."""
         if not self.spiking:
-            return self._spread(number, error, like, kernel_dims)
+            return self._distribute(number, error, like, kernel_dims)
         # A spiking layer's steps may be folded into the batch, or come one at a time.
         error = error.flatten(2) if error.ndim > 2 else error
         steps = like.reshape(-1, error.shape[-2], *like.shape[-1 - kernel_dims :])
-        return self._spread(number, error, steps, kernel_dims).reshape(like.shape)
+        return self._distribute(number, error, steps, kernel_dims).reshape(like.shape)
 
-    def _spread(self, number: int, error: Tensor, like: Tensor, kernel_dims: int) -> Tensor:
+    def _distribute(self, number: int, error: Tensor, like: Tensor, kernel_dims: int) -> Tensor:
+        """Match the rows of an output's error to those of the layer's input, and multiply by R.
+
+        The input's shape is ``(*lead, *features)`` and the error's is ``(*places, outputs)``.
+        With the batch moved to the front of both, ``places`` may be the start of ``lead``, as when
+        each token has an error. Otherwise all of a sample's errors are flattened into one row. Any
+        further dimensions of ``lead`` share their row's error equally.
+        """
         lead, features = like.shape[: -1 - kernel_dims], like.shape[-1 - kernel_dims :]
         batch_dim = None
         if is_square(error) and not self.spiking:
@@ -99,6 +119,7 @@ class DirectPath(RuleHook):
         return each.expand(*lead, *features).movedim(0, batch_dim)
 
     def _layout(self, number: int) -> tuple[int, int | None]:
+        """Return where the batch lies in a square output, and where in the layer's input."""
         if number in self.layouts:
             return self.layouts[number]
         if not self.batch_first:
@@ -110,6 +131,7 @@ class DirectPath(RuleHook):
         return 0, self.batch_dim
 
     def _find_batch(self, lead: torch.Size, batch: int) -> int:
+        """Return which of the input's first two dimensions is the batch, and remember it."""
         fitting = [dim for dim, size in enumerate(lead[:2]) if size == batch]
         if len(fitting) == 1 and (self.batch_dim is None or len(lead) == 1):
             self.batch_dim = fitting[0]
@@ -125,6 +147,7 @@ class DirectPath(RuleHook):
     def _times_matrix(
         self, number: int, error: Tensor, features: torch.Size, like: Tensor
     ) -> Tensor:
+        """Multiply by R, which is drawn again whenever its seed, shape, dtype or device changes."""
         shape = error.shape[-1], math.prod(features)
         keys = self.seed, self.position, *([number] if number else [])
         key = keys, shape, like.dtype, like.device

@@ -6,7 +6,22 @@ from torchsal.rules.core.base import Layers, Rule
 
 
 class FA(Rule):
-    """B stays as it was drawn (Lillicrap et al., 2016), as it does in a layer with no rule."""
+    """Feedback alignment: B keeps its random first values (Lillicrap et al., 2016).
+
+    A layer with no rule behaves the same.
+
+    Args:
+        every: The optimizer steps between phases, which are counted and do nothing.
+        seed: Has no effect, since this rule draws no noise.
+        distributed: Under ``torch.distributed``, keep B equal on all ranks.
+
+    Example:
+        >>> import torchsal
+        >>> layer = torchsal.Reciprocal(20, 10)
+        >>> torchsal.FA().attach(layer).step()
+        >>> torchsal.alignment(layer)["layer"].angle > 45
+        True
+    """
 
     needs_phases = False
     cannot_honour = ()

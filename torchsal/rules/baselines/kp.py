@@ -13,13 +13,30 @@ _MEASURABLE_DECAY = 1e-6
 
 
 class KP(Rule):
-    """B takes the step that W took, then both shrink (Kolen and Pollack, 1994).
+    """The Kolen-Pollack rule (1994): B takes the step that W took, and then both shrink.
 
-    W − B thus falls by the share ``decay`` in each phase. Layers with a frozen W are left alone.
+    With ΔW the optimizer's change since the last phase::
+
+        B ← (1 − decay) · (B + ΔW)        W ← (1 − decay) · W
+
+    W − B thus falls by the fraction ``decay`` in each phase. Layers with a frozen W are left alone,
+    and weights that are loaded or set by hand between phases do not reach B.
 
     Args:
-        decay: a weight decay λ under SGD amounts to λ · lr / (1 − momentum).
-        variation: the spread of a fixed factor, of mean 1, on each feedback synapse's step.
+        decay: The fraction by which W and B shrink in a phase, at least 0 and below 1. A weight
+            decay λ under SGD amounts to λ · lr / (1 − momentum).
+        variation: Each feedback synapse multiplies its updates by a fixed log-normal factor, of
+            mean 1 and this standard deviation.
+        every: A phase runs on the first optimizer step, and then every so many steps.
+        seed: The seed of those factors. By default it is drawn from torch's generator.
+        distributed: Under ``torch.distributed``, keep B equal on all ranks.
+
+    Example:
+        >>> import torchsal
+        >>> layer = torchsal.Reciprocal(20, 10)
+        >>> torchsal.KP(decay=0.5).attach(layer).step()
+        >>> bool(layer.weight.abs().max() <= 0.5 / 20**0.5)
+        True
     """
 
     takes_small_steps = True
@@ -78,6 +95,7 @@ class KP(Rule):
         ]
 
     def _warn_of_fixed_sizes(self, layers: Layers, sizes: Mapping[str, Tensor]) -> None:
+        """Warn if a computed W has kept the norm in ``sizes`` although its parameters shrank."""
         for name, size in sizes.items() if self.decay > _MEASURABLE_DECAY else ():
             if widened(layers[name].present_weight()).norm() > size * (1 - self.decay / 2):
                 self.warn_once(

@@ -1,7 +1,8 @@
-"""How DFA hears the errors at a model's outputs."""
+"""How DFA collects the errors at a model's outputs."""
 
 import warnings
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import Any
 
 import torch
@@ -32,7 +33,7 @@ class _Pass:
 
 
 class OutputTap(RuleHook):
-    """The model's own two hooks."""
+    """The two forward hooks on the model itself, which record each pass's output errors."""
 
     #: Each layer's name, the layer, and its direct path if it can have one.
     layers: Sequence[tuple[str, Any, Any]] = ()
@@ -56,6 +57,12 @@ class OutputTap(RuleHook):
         return self.current
 
     def watch_output(self, _model: nn.Module, _inputs: Any, output: Any) -> Any:
+        """Arrange for the errors of the model's outputs to be recorded in the backward pass.
+
+        An output with dimensions is a *head*, and a scalar is a loss that the model has computed
+        itself. One head only needs a tensor hook. Several outputs pass through one autograd node,
+        so that all of their errors are known before the first layer asks for them.
+        """
         this_pass = self.current
         inputs, this_pass.inputs = this_pass.inputs or [], None
         unreached = {name: x for name, x, path in self.layers if not (path and path.ran)}
@@ -66,18 +73,15 @@ class OutputTap(RuleHook):
         heads, losses = [x for x in found if x.ndim], [x for x in found if not x.ndim]
         for number, head in enumerate(heads):
             _find_layouts(this_pass, number, head, inputs)
-        # A loss that the model computes itself is heard where it reaches the first head.
+        # A loss that the model computes itself is recorded where its error reaches the first head.
         if heads and (losses or len(heads) == 1):
             heads[0].register_hook(this_pass.keep)
         if len(found) < 2 or not heads:
             return None
         ends = {each.grad_fn for _, each, _ in inputs}
-        unheard = [_leads_to(loss.grad_fn, ends, heads[0].grad_fn) for loss in losses]
-        copies = dict(
-            zip(
-                [*heads, *losses], _Together.apply(this_pass, unheard, *heads, *losses), strict=True
-            )
-        )
+        bypasses_head = [_leads_to(loss.grad_fn, ends, heads[0].grad_fn) for loss in losses]
+        joined = _Together.apply(this_pass, bypasses_head, *heads, *losses)
+        copies = dict(zip([*heads, *losses], joined, strict=True))
         return with_tensors(lambda each: copies.get(each, each), output)
 
     def warn_of(self, names: list[str]) -> None:
@@ -92,18 +96,18 @@ class OutputTap(RuleHook):
 
 
 class _Together(Function):
-    """All outputs' errors arrive here at once, before any layer needs them."""
+    """An identity on all outputs, whose backward pass gets all of their errors at once."""
 
     @staticmethod
-    def forward(ctx: Any, this_pass: _Pass, unheard: list[bool], *outputs: Tensor) -> Any:
-        ctx.this_pass, ctx.unheard = this_pass, unheard
+    def forward(ctx: Any, this_pass: _Pass, bypasses_head: list[bool], *outputs: Tensor) -> Any:
+        ctx.this_pass, ctx.bypasses_head = this_pass, bypasses_head
         ctx.set_materialize_grads(False)
         return tuple(each.clone() for each in outputs)
 
     @staticmethod
     def backward(ctx: Any, *errors: Tensor | None) -> Any:
-        heads = len(errors) - len(ctx.unheard)
-        if any(x and each is not None for x, each in zip(ctx.unheard, errors[heads:], strict=True)):
+        heads = len(errors) - len(ctx.bypasses_head)
+        if any(each is not None for each in compress(errors[heads:], ctx.bypasses_head)):
             raise RuntimeError(
                 "The loss that the model returns depends on its layers other than through its "
                 "first output, so DFA would not hear all of it. Return the tensors that the loss "
@@ -115,6 +119,7 @@ class _Together(Function):
 
 
 def _leads_to(start: Any, ends: set[Any], stop: Any) -> bool:
+    """Return whether the autograd graph leads from ``start`` to an end, not passing ``stop``."""
     pending, seen = [start], {stop, None}
     while pending:
         if (node := pending.pop()) not in seen:
@@ -131,7 +136,13 @@ def is_square(output: Tensor) -> bool:
 
 
 def _find_layouts(this_pass: _Pass, number: int, output: Tensor, inputs: Sequence[Any]) -> None:
-    """Send an error back from one row and from one column, and see where each arrives."""
+    """Find where the batch lies in a square output and in each layer's input.
+
+    If an output's first two dimensions have the same size, either may be the batch. So an error is
+    sent back from the last row alone, and then from the last column alone. Samples are independent,
+    so along the batch all of that error arrives at the input's last index. The pair of dimensions
+    for which the largest fraction does so is stored in each path's ``layouts``.
+    """
     inputs = [each for each in inputs if number not in each[0].layouts] if is_square(output) else []
     if not inputs:
         return

@@ -6,7 +6,22 @@ from torchsal.rules.core.base import Layers, Rule
 
 
 class SCFA(Rule):
-    """B = sign(W) · |B₀|, with B₀ the first B (Liao et al., 2016; Moskovitz et al., 2018)."""
+    """Sign-concordant feedback alignment: B = sign(W) · |B₀|, where B₀ is the first B.
+
+    After Liao et al. (2016) and Moskovitz et al. (2018). B is also set on ``attach``.
+
+    Args:
+        every: A phase runs on the first optimizer step, and then every so many steps.
+        seed: Has no effect, since this rule draws no noise.
+        distributed: Under ``torch.distributed``, keep B equal on all ranks.
+
+    Example:
+        >>> import torchsal
+        >>> layer = torchsal.Reciprocal(20, 10)
+        >>> torchsal.SCFA().attach(layer).step()
+        >>> round(torchsal.alignment(layer)["layer"].sign_agreement, 2)
+        1.0
+    """
 
     cannot_honour = ()
 

@@ -9,7 +9,23 @@ from torchsal.rules.core.weights import widened
 
 
 class USF(Rule):
-    """B = sign(W) · s, with s the spread of the stock initialiser (Liao et al., 2016)."""
+    """Uniform sign-concordant feedback: B = sign(W) · s (Liao et al., 2016).
+
+    s is the standard deviation with which ``torch.nn`` initialises such a W. B is also set on
+    ``attach``.
+
+    Args:
+        every: A phase runs on the first optimizer step, and then every so many steps.
+        seed: Has no effect, since this rule draws no noise.
+        distributed: Under ``torch.distributed``, keep B equal on all ranks.
+
+    Example:
+        >>> import torchsal
+        >>> layer = torchsal.Reciprocal(20, 10)
+        >>> torchsal.USF().attach(layer).step()
+        >>> round(torchsal.alignment(layer)["layer"].sign_agreement, 2)
+        1.0
+    """
 
     cannot_honour = ()
 

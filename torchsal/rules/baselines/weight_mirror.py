@@ -10,14 +10,27 @@ from torchsal.seeds import seeded_generator
 
 
 class WeightMirror(Rule):
-    """Send noise ξ through W, and move B toward the covariance of output and ξ.
+    """The weight mirror: send noise ξ through W, and move B toward the covariance of Wξ and ξ.
 
-    After Akrout et al., 2019: ΔB = r · (⟨(W ξ) ξᵀ⟩ − B), with ξ ~ N(0, 1). In phase n the share is
+    After Akrout et al. (2019): ΔB = r · (⟨(W ξ) ξᵀ⟩ − B), with ξ ~ N(0, 1). In phase n,
     r = max(rate, 1 / n), so that the first phases are averaged.
 
     Args:
-        samples: the noise vectors of one phase, shared among the ranks.
-        variation: the spread of a fixed factor, of mean 1, on each synapse's update.
+        rate: The fraction of the way to the covariance that B moves in a phase, at most 1.
+        samples: The number of noise vectors in one phase, shared among the ranks.
+        variation: Each feedback synapse multiplies its updates by a fixed log-normal factor, of
+            mean 1 and this standard deviation.
+        every: A phase runs on the first optimizer step, and then every so many steps.
+        seed: The seed of the noise and of those factors. By default it is drawn from torch's
+            generator.
+        distributed: Under ``torch.distributed``, keep B equal on all ranks.
+
+    Example:
+        >>> import torchsal
+        >>> layer = torchsal.Reciprocal(20, 10)
+        >>> torchsal.WeightMirror().attach(layer).step()
+        >>> torchsal.alignment(layer)["layer"].angle < 15
+        True
     """
 
     draws_noise = takes_small_steps = True

@@ -1,4 +1,4 @@
-"""A rule's ties to a model and its optimizers: the claims, the hooks and the watches."""
+"""A rule's ties to a model and its optimizers: its claims on layers, its hooks and its checks."""
 
 import weakref
 from collections.abc import Collection
@@ -11,7 +11,6 @@ from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.rules.core import claims
 from torchsal.rules.core.optimizer_hook import StepListener, trained_by
 from torchsal.rules.core.watchdog import ModelWatch, StepWatch
-from torchsal.rules.core.weights import require_reciprocal
 
 _NO_OPTIMIZER = (
     "{rule} was attached without an optimizer, and the model is being trained while no phase has "
@@ -24,10 +23,17 @@ _NO_STEPS = (
 
 
 class Attachment:
-    """Building one changes nothing. :meth:`connect` does, and cannot fail.
+    """Everything that :meth:`Rule.attach` installs, and :meth:`Rule.remove` takes away again.
 
-    Attributes:
-        spare: the layers that the rule has claimed without needing them so far.
+    Building one changes nothing, and :meth:`connect` cannot fail, so a failed ``attach`` leaves an
+    earlier attachment as it was.
+
+    Args:
+        rule: The rule.
+        target: What it is attached to. A whole model is watched for layers that are added later.
+        spare: Layers that the rule claims without needing them so far, such as embeddings.
+        optimizers: Those that are known to train the layers. Others join when they first step.
+        by_hand: Whether no optimizer is followed, so that phases run only on ``rule.step()``.
     """
 
     def __init__(
@@ -76,7 +82,7 @@ class Attachment:
         return attachment
 
     def joins_step(self, name: str) -> bool:
-        """Count the layer in if its optimizer is in the middle of a step, as in a closure."""
+        """Add a layer to the step that is under way, if there is one and it trains that layer."""
         optimizer = self._listener.stepping if self._listener else None
         if optimizer is None or not trained_by(optimizer, {name: self._rule.layers[name]}):
             return False
@@ -86,7 +92,8 @@ class Attachment:
     def connect(self, weights: list[Tensor] | None = None) -> None:
         """Claim the layers and start to listen. ``weights`` saves reading them from the layers."""
         rule, rule_name = self._rule, type(self._rule).__name__
-        # A copy after every step is W at all times, also where W moves within a step.
+        # 1 tells a layer that B equals W after a phase. 2 tells it to take B for W at all times,
+        # which holds for a copy after every step, also if W moves within a step as in L-BFGS.
         copies = rule.copies_weight * (1 if self._by_hand or rule.every > 1 else 2)
         for layer in (rule.layers | self.spare).values():
             claims.claim(layer, rule, copies)
@@ -98,7 +105,8 @@ class Attachment:
             self._steps = StepWatch(weights, message.format(rule=rule_name), rule.warn_once)
 
     def phase_runs(self) -> None:
-        if self._steps and not self._names:  # by hand, so the user knows
+        """Note that a phase is about to run."""
+        if self._steps and not self._names:  # The user runs phases by hand, and needs no reminder.
             self._steps.remove()
             self._steps = None
         if self._model and self._by_hand:
@@ -112,9 +120,8 @@ class Attachment:
             claims.release(layer, self._rule)
 
     def _enter(self, optimizer: Optimizer) -> bool:
+        """Work out which layers this optimizer's step is for. Return whether there are any."""
         rule, layers = self._rule, self._rule.layers
-        if optimizer in self._optimizers:
-            require_reciprocal(layers)
         names = set(trained_by(optimizer, layers))
         if not names and not trained_by(optimizer, self.spare):
             return False

@@ -3,7 +3,7 @@
 import time
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import nullcontext
 from typing import Any, ClassVar, Self
 
@@ -27,22 +27,46 @@ from torchsal.seeds import draw_seed
 
 
 class Rule(Progress, ABC):
-    """A rule learns the feedback weights B of the layers that it is attached to.
+    """The base class of all rules. A rule learns the feedback weights B of the layers that it has.
 
-    A subclass implements :meth:`feedback`. What it must remember goes into ``self.state``, as
-    tensors, numbers, lists and dicts, and is then part of the checkpoint.
+    A rule works in *phases*: one phase computes new values of B for some layers, and writes them.
+    Once it is attached with an optimizer, the rule counts that optimizer's steps and runs a phase
+    whenever one is due, so the training loop does not change.
+
+    A subclass implements :meth:`feedback`. What it must remember between phases goes into
+    ``self.state``, and is then part of :meth:`state_dict`.
+
+    A rule that is deep-copied or pickled together with its model and optimizer stays attached to
+    the copies. A copy of the model alone has no rule.
 
     Args:
-        every: with an optimizer, a phase runs on its first step and then every ``every`` steps.
-        seed: for rules that draw noise. Without one, it is drawn from torch's generator.
-        distributed: under torch.distributed, keep B equal on all ranks. Turn it off where each
+        every: With an optimizer, a phase runs on its first step and then every ``every`` steps.
+        seed: The seed of a rule that draws noise. By default it is drawn from torch's generator.
+        distributed: Under ``torch.distributed``, keep B equal on all ranks. Turn it off if each
             process trains a model of its own.
 
     Attributes:
-        due: the names of those ``layers`` that the present step or phase is for.
-        seconds: the wall time that this object has spent on B.
+        layers: The attached layers, by name. A layer's *position* is its index here. Layers keep
+            their positions, and new ones join at the end.
+        due: The names of those ``layers`` that the present step or phase is for.
+        state: What the rule has learned besides B, as tensors, numbers, lists and dicts. Replace
+            its entries instead of changing them in place, so that a failed phase can be undone.
+        optimizer_steps: The number of optimizer steps, for the layer that has had the most.
+        phases: The number of phases, for the layer that has had the most.
+        seconds: The wall time that this object has spent on B.
+
+    Example:
+        >>> import torchsal
+        >>> class Halved(torchsal.Rule):
+        ...     def feedback(self, layers):
+        ...         return {name: layer.weight / 2 for name, layer in layers.items()}
+        >>> layer = torchsal.Reciprocal(4, 3)
+        >>> Halved().attach(layer).step()
+        >>> round(torchsal.alignment(layer)["layer"].norm_ratio, 3)
+        0.5
     """
 
+    #: Whether the rule needs a seed.
     draws_noise: ClassVar[bool] = False
     #: Whether B changes by small steps, which a 16-bit float would round away.
     takes_small_steps: ClassVar[bool] = False
@@ -61,7 +85,7 @@ class Rule(Progress, ABC):
     _attachment: Attachment | None = None
     #: The name of the layer whose ``revert`` removed the rule, if that is how it was removed.
     _reverted: str | None = None
-    #: The layers that all ranks take for data.
+    #: The layers whose weights no rank has multiplied by, such as embeddings.
     _data: Collection[str] = ()
 
     def __init__(self, *, every: int = 1, seed: int | None = None, distributed: bool = True):
@@ -74,51 +98,94 @@ class Rule(Progress, ABC):
 
     @abstractmethod
     def feedback(self, layers: Layers) -> Mapping[str, Tensor]:
-        """Run one phase and return the new B of each layer that changes. Do not write to B.
+        """Compute the new feedback weights of one phase. The base class writes them to the layers.
 
-        Only those in ``self.due`` are taken, which with one optimizer are all.
+        Args:
+            layers: All of the rule's layers, by name, in the order of their positions.
+
+        Returns:
+            The new B of each layer that changes, by name, with as many elements as its W. Only
+            those of the layers in ``self.due`` are written, which with one optimizer are all.
         """
 
     def select(self, target: Target) -> dict[str, ReciprocalLayer]:
-        """Choose the layers of ``target`` to attach to."""
+        """Choose the layers to attach to. By default these are all that have a B.
+
+        Args:
+            target: What was passed to :meth:`attach`.
+
+        Returns:
+            The chosen layers, by name.
+
+        Raises:
+            ValueError: If ``target`` has no layer that the rule can learn.
+        """
         return require_layers(target)
 
     def start(self, layers: Layers) -> Mapping[str, Tensor]:
-        """Return the Bs to begin with, if the first backward pass should follow the rule."""
+        """Compute the first feedback weights, for a rule that acts before its first phase.
+
+        This is called by :meth:`attach`, and for each layer that joins the rule later.
+
+        Args:
+            layers: All of the rule's layers, by name, in the order of their positions.
+
+        Returns:
+            The first B of the layers in ``self.due``, by name. By default, none changes.
+        """
         return {}
 
     def before_optimizer_step(self) -> None:
-        """Called ahead of each step of an optimizer."""
+        """Prepare for an optimizer's step on the layers in ``self.due``. Subclasses override it."""
 
     def after_optimizer_step(self) -> None:
-        """Called after each step that took place, and before its phase if it has one."""
+        """React to a step that took place, ahead of any phase. Subclasses override it."""
 
     def scheduled(self, stepped: Mapping[str, int]) -> list[str]:
-        """Which of the layers that an optimizer has just stepped, with these positions, are due."""
+        """Decide which layers have a phase after an optimizer's step.
+
+        Args:
+            stepped: The position of each layer that the optimizer has just stepped, by name.
+
+        Returns:
+            The names of the layers that are due. By default, each is due every ``every`` steps.
+        """
         return [name for name, at in stepped.items() if self.steps_of(at) % self.every == 0]
 
     @property
     def caveat(self) -> str:
-        """What a reader of this rule's results must be told."""
+        """A note that a reader of this rule's results needs. ``alignment`` prints it."""
         return ""
 
     def attach(self, target: Target, optimizer: Optimizers = None) -> Self:
-        """Attach to a model, a layer, or a list or dict of layers.
+        """Start to learn the feedback weights of a model.
 
-        Without an optimizer, phases run only on :meth:`step`. Attaching to the same layers again
-        replaces the hook and keeps the progress. On other layers the rule starts afresh, unless
-        its progress was loaded for them.
+        Attaching to the same layers again replaces the hooks and keeps the rule's progress. On
+        other layers the rule starts afresh, unless its progress was loaded for them. If the call
+        fails, nothing changes.
+
+        Args:
+            target: A model, a layer, or a list or dict of layers.
+            optimizer: The optimizer that trains them, or a list of optimizers. Without one, phases
+                run only when you call :meth:`step`.
+
+        Returns:
+            The rule itself.
+
+        Raises:
+            ValueError: If ``target`` has no reciprocal layer, if a layer already has another rule,
+                or if no optimizer holds any of the weights.
+            NotImplementedError: If FSDP or tensor parallelism has split a weight.
         """
-        target = (
-            target if isinstance(target, nn.Module | Mapping | str | Tensor) else _listed(target)
-        )
+        if isinstance(target, Iterator):  # It is read more than once.
+            target = list(target)
         layers = self.select(target)
-        weights.refuse_sharding(
-            target.modules() if isinstance(target, nn.Module) else layers.values()
-        )
+        modules = list(target.modules() if isinstance(target, nn.Module) else layers.values())
+        weights.refuse_sharding(modules)
         claims.require_free(layers, self)
         self._check_substrates(layers)
-        # These seem to be data or share a B, but a product or a loaded state may call on them.
+        # Spare layers seem to hold data, or share another layer's B. They need no phase now, but
+        # a later product or a loaded state may show that they do.
         spare = {
             name: layer
             for name, layer in every_layer(target).items()
@@ -141,13 +208,18 @@ class Rule(Progress, ABC):
         remove_rule_hooks(layer.home[0] for layer in (layers | spare).values())
         remove_rule_hooks([target] if isinstance(target, nn.Module) else [])
         self._attachment = attachment
-        self._take(layers)
+        self._set_layers(layers)
         attachment.connect()
         second_order.say_again()
         return self
 
     def step(self) -> None:
-        """Run one phase. If it fails or is interrupted, B and the state stay as they were."""
+        """Run one phase. If it fails or is interrupted, B and the rule's state stay as they were.
+
+        Raises:
+            RuntimeError: If the rule is not attached.
+            ValueError: If a W holds a NaN or an infinity.
+        """
         if not self.layers:
             cause = f", since layer {self._reverted!r} has been reverted" if self._reverted else ""
             raise RuntimeError(
@@ -161,49 +233,81 @@ class Rule(Progress, ABC):
         self._run_phase(self.layers, due)
 
     def run_once(self, target: Target) -> None:
-        """Run one phase on ``target`` without attaching, whichever rule its layers have."""
+        """Run one phase without attaching. Any rule that the layers have stays attached.
+
+        Args:
+            target: A model, a layer, or a list or dict of layers.
+        """
         layers = self.select(target)
         self._agree_with_other_ranks(layers)
         self._run_phase(layers, layers)
 
     def remove(self) -> None:
-        """Stop learning. B and the rule's state stay."""
+        """Stop learning, and remove all of the rule's hooks. B and the rule's progress stay."""
         if self._attachment:
             self._attachment.remove()
         self._attachment, self.layers, self._reverted = None, {}, None
 
     def admit(self, layer: ReciprocalLayer) -> None:
-        """A product has shown a weight to be a synapse, or has shown what its B stands for."""
+        """Start to learn the B of a weight whose use has only become known in a forward pass.
+
+        The layers call this themselves. An embedding table, for example, is left out at first, and
+        joins the rule once a product uses it. It is also called when the forward pass turns out to
+        multiply by a function of W, for which B then stands.
+
+        Args:
+            layer: The layer that holds the weight's B.
+        """
         assert self._attachment
-        name = next(
-            k for k, each in (self._attachment.spare | self.layers).items() if each is layer
-        )
+        name = next(k for k, x in (self._attachment.spare | self.layers).items() if x is layer)
         if name in self.layers or self.ranks.count == 1:  # Ranks take in a new one together.
             self._take_in(name, layer)
-        # What W stands for has changed, which is no step.
+        # In the middle of a step, the weight that B stands for has been redefined. Rules that
+        # follow W's steps must note it again, or they would take that change for a step.
         if name in self.layers and self._attachment.joins_step(name):
             self.due = [name]
             with torch.no_grad():
                 self.before_optimizer_step()
 
     def due_layers(self, layers: Layers) -> list[tuple[int, str, ReciprocalLayer]]:
-        """The position, name and layer of each that the present step or phase is for."""
+        """List the layers that the present step or phase is for.
+
+        Args:
+            layers: All of the rule's layers, by name, in the order of their positions.
+
+        Returns:
+            The position, the name and the layer, for each name in ``self.due``.
+        """
         return [(at, name, layers[name]) for at, name in enumerate(layers) if name in self.due]
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
-        """Restore progress, before or after :meth:`attach`. The rule keeps its own options."""
+        """Restore the rule's progress, before or after :meth:`attach`. Its options do not change.
+
+        Args:
+            state_dict: What :meth:`state_dict` returned. B itself is in the model's state.
+
+        Raises:
+            ValueError: If the state is that of another rule, of other layers or of a newer format.
+        """
         spare = self._attachment.spare if self._attachment else {}
         layers, known = self._restore(state_dict, spare)
         if layers:
             self._start(layers, list(layers)[known:])
-            self._take(layers)
+            self._set_layers(layers)
         self._made_on = None
 
     @property
     def ranks(self) -> Ranks:
+        """The processes that share this rule's work: one, unless ``torch.distributed`` runs."""
         return Ranks.current() if self.distributed else Ranks()
 
     def warn_once(self, topic: str, message: str) -> None:
+        """Issue a warning, unless this rule has already warned of the same topic.
+
+        Args:
+            topic: A key that identifies the warning.
+            message: Its text.
+        """
         if topic not in self._warned:
             self._warned.add(topic)
             warnings.warn(message, stacklevel=2)
@@ -246,6 +350,7 @@ class Rule(Progress, ABC):
 
     @torch.no_grad()
     def _start(self, layers: Layers, names: Collection[str]) -> None:
+        """Give the named layers their first B. A rule that has had phases keeps its state."""
         layers = weights.with_values(layers)
         if new := {name: layers[name] for name in names if name in layers}:
             weights.check_weights(new)
@@ -257,6 +362,7 @@ class Rule(Progress, ABC):
 
     @torch.no_grad()
     def _run_phase(self, layers: Layers, names: Collection[str]) -> None:
+        """Check the named layers, compute their new Bs, and write all of them or none."""
         started = time.perf_counter()
         present = weights.with_values(layers)
         if due := {name: layer for name, layer in self._synapses(present).items() if name in names}:
@@ -266,9 +372,8 @@ class Rule(Progress, ABC):
             device = next(iter(due.values())).feedback.device
             self.due, before, self.state = list(due), self.state, dict(self.state)
             is_shown = self.simulates and not self.ranks.index
-            shown = (
-                progress.task(f"a phase of {type(self).__name__}") if is_shown else nullcontext()
-            )
+            label = f"a phase of {type(self).__name__}"
+            shown = progress.task(label) if is_shown else nullcontext()
             try:
                 with torch.autocast(device.type, enabled=False), weights.settled(due), shown:
                     feedbacks = self.feedback(present)
@@ -286,6 +391,7 @@ class Rule(Progress, ABC):
 
     @torch.no_grad()
     def _agree_with_other_ranks(self, layers: Layers) -> None:
+        """Take the seed and every B from rank 0."""
         ranks = self.ranks
         if ranks.count > 1:
             self.seed = ranks.first_value(self.seed)
@@ -294,7 +400,6 @@ class Rule(Progress, ABC):
 
     @torch.no_grad()
     def _before_step(self, names: Collection[str]) -> None:
-        weights.require_reciprocal(self.layers)
         self.due = [name for name in self._synapses(self.layers) if name in names]
         self.before_optimizer_step()
 
@@ -303,7 +408,7 @@ class Rule(Progress, ABC):
         if not self.optimizer_steps:
             warn_of_uncalled(self.layers, self.warn_once)
         if self._made_on is None:
-            self._take(self.layers)
+            self._set_layers(self.layers)
         self.due = [name for name in self._synapses(self.layers) if name in names]
         self.after_optimizer_step()
         known = len(self.layers)
@@ -314,25 +419,28 @@ class Rule(Progress, ABC):
         self._count_step({*names, *list(self.layers)[known:]})
 
     def _take_in(self, name: str, layer: ReciprocalLayer) -> None:
+        """Add a layer at the end of ``layers``, and give it its first B if it has had no phase."""
         if name not in self.layers:
-            self._welcome(len(self.layers), len(self.layers) + 1)
-            self._take(self.layers | {name: layer})
+            self._mark_as_new(len(self.layers), len(self.layers) + 1)
+            self._set_layers(self.layers | {name: layer})
         if not self.phases_of(list(self.layers).index(name)) and not functional.is_transforming():
             self._start(self.layers, [name])
 
     def _agree_on_synapses(self) -> None:
-        """Each rank has seen the products of its own batches only."""
+        """Take in every bare weight that any rank has multiplied by.
+
+        Each rank has seen only the products of its own batches, but all must run the same phases.
+        """
         spare = self._attachment.spare if self._attachment else {}
         unsure = {name: x for name, x in (self.layers | spare).items() if isinstance(x, BareWeight)}
         if self.ranks.count > 1 and unsure:
-            self._data = self.ranks.common(
-                [name for name, x in unsure.items() if x.is_synapse is False]
-            )
+            self._data = self.ranks.common([k for k, x in unsure.items() if x.is_synapse is False])
             for name, layer in unsure.items():
                 if name not in self._data and name not in self.layers:
                     self._take_in(name, layer)
 
     def _synapses(self, layers: Layers) -> Layers:
+        """Leave out the weights that only hold data, such as embeddings, unless all do."""
         if self.ranks.count == 1:
             return without_data(layers)
         return {name: layer for name, layer in layers.items() if name not in self._data} or layers
@@ -350,8 +458,3 @@ class Rule(Progress, ABC):
                     f"Layer {name!r} stores B as {layer.feedback.dtype}, which rounds away small "
                     "updates. Keep the model in float32 and use torch.autocast.",
                 )
-
-
-def _listed(target: Any) -> Any:
-    """A generator of layers is read more than once."""
-    return list(target) if hasattr(target, "__iter__") else target

@@ -1,4 +1,4 @@
-"""Which rule a layer belongs to. Two rules on one B would undo each other in silence."""
+"""Which rule a layer belongs to. It can have only one, since two would undo each other's work."""
 
 from collections.abc import Collection, Mapping
 from typing import Any, Protocol
@@ -10,6 +10,8 @@ from torchsal.nn.layers.rule_hooks import remove_rule_hooks
 
 
 class Claimant(Protocol):
+    """What a layer needs of its rule."""
+
     @property
     def caveat(self) -> str: ...
     def remove(self) -> None: ...
@@ -35,15 +37,17 @@ class _Claim:
         self.rule._give_up(layers)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return bool, ()  # a copied or unpickled layer has no rule
+        return bool, ()  # A copied layer has no rule, unless a copy of the rule claims it.
 
 
 def rule_of(layer: nn.Module) -> Claimant | None:
+    """Return the rule that is attached to a layer, if there is one."""
     held = vars(layer).get("watcher")
     return held.rule if isinstance(held, _Claim) else None
 
 
 def require_free(layers: Mapping[str, nn.Module], rule: Claimant) -> None:
+    """Raise a ValueError if one of the layers belongs to another rule than this one."""
     for name, layer in layers.items():
         if (other := rule_of(layer)) not in (None, rule):
             raise ValueError(
@@ -54,10 +58,12 @@ def require_free(layers: Mapping[str, nn.Module], rule: Claimant) -> None:
 
 
 def claim(layer: nn.Module, rule: Claimant, copies_weight: int) -> None:
+    """Make ``rule`` the layer's rule."""
     vars(layer).update(watcher=_Claim(rule), copies_weight=copies_weight)
 
 
 def release(layer: nn.Module, rule: Claimant) -> None:
+    """Undo :func:`claim`, unless another rule has claimed the layer since."""
     if rule_of(layer) is rule:
         del vars(layer)["watcher"]
         vars(layer).pop("copies_weight", None)

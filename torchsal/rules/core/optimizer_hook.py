@@ -2,8 +2,7 @@
 
 import functools
 import weakref
-from collections.abc import Callable, Iterable
-from itertools import count
+from collections.abc import Callable, Iterable, MutableMapping
 from typing import Any, TypeAlias
 
 import torch
@@ -13,7 +12,6 @@ from torch.optim.optimizer import (
     register_optimizer_step_pre_hook,
 )
 
-from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import Layers
 
 
@@ -28,9 +26,7 @@ def checked_optimizers(given: Optimizers, layers: Layers) -> list[Optimizer]:
     """Return the optimizers that really step, and make sure that they train the layers."""
     if given is None or isinstance(given, NotBuiltYet):
         return []
-    found = list(
-        dict.fromkeys(map(unwrapped, given if isinstance(given, list | tuple) else [given]))
-    )
+    found = dict.fromkeys(map(unwrapped, given if isinstance(given, list | tuple) else [given]))
     training = [optimizer for optimizer in found if trained_by(optimizer, layers)]
     if not training:
         raise ValueError(
@@ -41,15 +37,13 @@ def checked_optimizers(given: Optimizers, layers: Layers) -> list[Optimizer]:
 
 
 def trained_by(optimizer: Optimizer, layers: Layers) -> list[str]:
+    """Return the names of the layers whose W this optimizer moves."""
     held = {id(each) for group in optimizer.param_groups for each in group["params"]}
-    return [
-        name
-        for name, layer in layers.items()
-        if isinstance(layer, ReciprocalLayer) and not held.isdisjoint(map(id, layer.sources()))
-    ]
+    return [name for name, layer in layers.items() if not held.isdisjoint(map(id, layer.sources()))]
 
 
 def unwrapped(optimizer: Any) -> Optimizer:
+    """Return the torch optimizer inside any wrappers."""
     # Lightning and Accelerate hand out wrappers, whose own hooks would never run.
     while isinstance(getattr(optimizer, "optimizer", None), Optimizer):
         optimizer = optimizer.optimizer
@@ -62,11 +56,16 @@ def unwrapped(optimizer: Any) -> Optimizer:
 
 
 class StepListener:
-    """Calls ``before`` ahead of each step, and ``after`` once for each step that took place.
+    """Calls a function ahead of each optimizer step, and another after each that took place.
 
-    The given optimizers are heard through their own hooks. Torch's global ones bring the steps of
-    all others, so an optimizer that is rebuilt, or that steps inside another, is heard as well.
-    ``before`` gets the optimizer, and returns whether its step matters.
+    Args:
+        optimizers: These are followed through their own hooks. Torch's global hooks bring the steps
+            of all others, so an optimizer that is rebuilt, copied or nested is followed as well.
+        before: Gets the optimizer, and returns whether its step matters.
+        after: Is called once after a step that mattered, unless ``GradScaler`` skipped it.
+
+    Attributes:
+        stepping: The optimizer whose step is under way, if it matters.
     """
 
     def __init__(
@@ -84,14 +83,13 @@ class StepListener:
         enter, leave = map(torch.compiler.disable, (self.enter, self.leave))
         self._handles = [each.register_step_pre_hook(enter) for each in hooked]
         self._handles += [each.register_step_post_hook(leave) for each in hooked]
-        self._number = next(_numbers)
-        _listen_to_all_optimizers()
-        _listeners[self._number] = self
+        self._subscribers = _subscribers_to_global_hooks()
+        self._subscribers[self] = None
 
     def remove(self) -> None:
         for handle in self._handles:
             handle.remove()
-        _listeners.pop(self._number, None)
+        self._subscribers.pop(self, None)
 
     def enter(self, optimizer: Optimizer, *_: Any) -> None:
         is_inner = self.stepping is not None and _is_inside(optimizer, self.stepping)
@@ -108,22 +106,26 @@ class StepListener:
 
 
 def _is_inside(inner: Optimizer, outer: Optimizer) -> bool:
-    """Otherwise the outer step is one that an exception has cut short."""
+    """Return whether ``outer`` holds ``inner``. If not, an exception has ended outer's step."""
     for held in vars(outer).values():
         if held is inner or (isinstance(held, list | tuple) and any(x is inner for x in held)):
             return True
     return False
 
 
-_numbers = count()
-_listeners: "weakref.WeakValueDictionary[int, StepListener]" = weakref.WeakValueDictionary()
-
-
 @functools.cache
-def _listen_to_all_optimizers() -> None:
+def _subscribers_to_global_hooks() -> MutableMapping[StepListener, None]:
+    """Register one pair of global hooks with torch, and return the ordered set that they call.
+
+    The hooks only pass each step on. Whether it matters is for each listener to say, from its own
+    layers. A listener cannot have global hooks of its own: the garbage collector would have to
+    remove them, and may do so while torch iterates over its hooks, which makes that step fail.
+    """
+    subscribers: MutableMapping[StepListener, None] = weakref.WeakKeyDictionary()
+
     def relay(event: Callable[[StepListener, Optimizer], None]) -> Callable[..., None]:
         def hook(optimizer: Optimizer, *_: Any) -> None:
-            for listener in list(_listeners.values()):
+            for listener in list(subscribers):
                 if optimizer not in listener.hooked:
                     event(listener, optimizer)
 
@@ -131,3 +133,4 @@ def _listen_to_all_optimizers() -> None:
 
     register_optimizer_step_pre_hook(relay(StepListener.enter))
     register_optimizer_step_post_hook(relay(StepListener.leave))
+    return subscribers

@@ -16,6 +16,7 @@ class Ranks:
 
     @classmethod
     def current(cls) -> Self:
+        """Return this process's place in the default process group, if there is one."""
         if dist.is_available() and dist.is_initialized():
             return cls(dist.get_rank(), dist.get_world_size())
         return cls()
@@ -35,6 +36,7 @@ class Ranks:
         return set(names).intersection(*lists)
 
     def first_tensor(self, tensor: Tensor) -> Tensor:
+        """Return rank 0's ``tensor``."""
         if self.count == 1:
             return tensor
         shared = tensor.contiguous().clone()
@@ -42,6 +44,7 @@ class Ranks:
         return shared
 
     def mean(self, tensor: Tensor) -> Tensor:
+        """Return the mean of ``tensor`` over the ranks."""
         if self.count == 1:
             return tensor
         total = tensor.contiguous().clone()

@@ -11,10 +11,12 @@ _KEYS = {"format", "rule", "seed", "optimizer_steps", "phases", "shapes", "state
 
 
 def shapes_of(layers: Layers) -> dict[str, list[int]]:
+    """Return the shape of each layer's B, by name."""
     return {name: list(layer.feedback.shape) for name, layer in layers.items()}
 
 
 def check_saved(saved: object, rule: str) -> None:
+    """Raise a ValueError unless ``saved`` is a state that the class named ``rule`` can continue."""
     version = saved.get("format") if isinstance(saved, Mapping) else None
     if isinstance(version, int) and version > FORMAT:
         raise ValueError(
@@ -36,14 +38,21 @@ def check_saved(saved: object, rule: str) -> None:
 def in_saved_order(
     saved: Mapping[str, Any], layers: Layers, spare: Layers, may_grow: bool
 ) -> dict[str, ReciprocalLayer]:
-    """State is kept by position, so put the saved layers first, in their order.
+    """Match a saved state to the present layers. The state refers to layers by their position.
+
+    Layers are matched by name, whatever prefix a wrapper has added, or else by order and shape.
 
     Args:
-        spare: layers that the rule has not needed so far, though the state may have.
-        may_grow: whether ``layers`` may hold some of which the state knows nothing.
+        saved: The shape of each layer that the state knows, by name and in order.
+        layers: The layers that the rule is attached to.
+        spare: Layers that the rule has not needed so far, though the state may have.
+        may_grow: Whether ``layers`` may hold some of which the state knows nothing.
+
+    Returns:
+        The state's layers in its order, followed by any others.
     """
     known = {**layers, **spare}
-    for names in _readings(list(saved), list(known)):
+    for names in _renamings(list(saved), list(known)):
         fits = [list(known[name].feedback.shape) for name in names] == list(saved.values())
         others = [layer for name, layer in layers.items() if name not in names]
         if fits and (may_grow or all(layer.looks_like_data for layer in others)):
@@ -56,8 +65,8 @@ def in_saved_order(
     )
 
 
-def _readings(saved: list[str], present: list[str]) -> Iterator[list[str]]:
-    """The saved names as present ones. Wrapping a model puts a prefix before its layers' names."""
+def _renamings(saved: list[str], present: list[str]) -> Iterator[list[str]]:
+    """Yield each way to turn the saved names into present ones by exchanging a prefix."""
     for old in _prefixes(saved[0]):
         if all(name.startswith(old) for name in saved):
             for new in dict.fromkeys(prefix for name in present for prefix in _prefixes(name)):

@@ -21,7 +21,11 @@ _PATIENCE = 50
 
 
 class StepWatch:
-    """Warns when W keeps moving and the rule hears of no step."""
+    """Warns when W keeps changing although the rule is told of no optimizer step.
+
+    It counts each weight's backward passes since the last step, and after every ``_PATIENCE`` of
+    them compares the weight's norm with the one that it saw first.
+    """
 
     def __init__(self, weights: Iterable[Tensor], message: str, warn: Warn) -> None:
         self._say = partial(warn, "no steps", message)
@@ -54,7 +58,7 @@ def _passed(watch: "weakref.ref[StepWatch]", weight: Tensor) -> None:
 
 
 class ModelWatch:
-    """Names the layers that were put into a model after ``convert``, or after ``attach``."""
+    """Warns of layers that were put into a model after ``convert``, or after ``attach``."""
 
     def __init__(self, model: nn.Module, warn: Warn) -> None:
         self._model, self._warn = weakref.ref(model), warn
@@ -83,8 +87,7 @@ class ModelWatch:
 
 
 def warn_of_uncalled(layers: Layers, warn: Warn) -> None:
-    """Name the layers whose W has a gradient although a pass called only the other layers."""
-    layers = {name: layer for name, layer in layers.items() if isinstance(layer, ReciprocalLayer)}
+    """Warn of layers whose W has a gradient although only the other layers were called."""
     unseen = [name for name, layer in layers.items() if layer.sends_errors is None]
     if functional.ever_compiled or len(unseen) == len(layers):
         return

@@ -15,7 +15,7 @@ from torchsal.seeds import log_normal, seeded_generator
 
 
 def widened(tensor: Tensor) -> Tensor:
-    """Rules compute in at least float32."""
+    """Convert to at least float32, in which rules compute."""
     return tensor.to(torch.promote_types(tensor.dtype, torch.float32))
 
 
@@ -50,7 +50,7 @@ def fastest_factor(spreads: Sequence[float], synapses: int) -> float:
 
 
 def check_feedback(layers: Layers) -> None:
-    """For rules that build on B, which must then be finite like W."""
+    """Raise a ValueError if a B is not finite. This is for rules that build on the last B."""
     for name, layer in layers.items():
         if not is_finite(layer.feedback):
             raise ValueError(
@@ -64,28 +64,20 @@ def is_finite(tensor: Tensor) -> bool:
     return bool(tensor.sum().isfinite() or tensor.isfinite().all())
 
 
-def require_reciprocal(layers: Layers) -> None:
-    for name, layer in layers.items():
-        if not isinstance(layer, ReciprocalLayer):
-            raise RuntimeError(
-                f"Layer {name!r} has been reverted and has no B. Call the rule's remove()."
-            )
-
-
 def with_values(layers: Layers) -> Layers:
-    """Those that are not on the meta device."""
-    require_reciprocal(layers)
+    """Leave out the layers that are on the meta device."""
     return {name: layer for name, layer in layers.items() if not layer.ensure_feedback().is_meta}
 
 
 def are_finite(tensors: Sequence[Tensor]) -> bool:
-    """With one read for each device, as long as they are."""
+    """Return whether all tensors are finite. If they are, that takes one read for each device."""
     sums = [tensor.sum() for tensor in tensors]
     totals = [sum(x for x in sums if x.device == each) for each in {x.device for x in sums}]
     return all(math.isfinite(total) for total in totals) or all(map(is_finite, tensors))
 
 
 def check_weights(layers: Layers) -> None:
+    """Raise an error if a W is sharded, has another shape than its B, or is not finite."""
     weights = {name: layer.present_weight() for name, layer in layers.items()}
     for name, layer in layers.items():
         weight = weights[name]

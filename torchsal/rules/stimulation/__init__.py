@@ -1,1 +1,1 @@
-"""The rival spiking rules, which infer W from the answer of neurons to a stimulus."""
+"""The rival spiking rules, which infer W from the response of neurons to a stimulus."""

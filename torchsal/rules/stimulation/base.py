@@ -1,4 +1,4 @@
-"""What RDD and STDWI share: both stimulate a layer's inputs, and infer W from the answer."""
+"""What RDD and STDWI share: both stimulate a layer's inputs, and infer W from the response."""
 
 import math
 from abc import abstractmethod
@@ -18,12 +18,12 @@ from torchsal.rules.core.base import Layers, Rule
 from torchsal.rules.core.weights import check_feedback
 from torchsal.seeds import derive_seed
 
-#: What a rule remembers of one layer. ``"spread"`` is that of the layer's first B.
+#: What a rule remembers of one layer. ``"spread"`` is the standard deviation of its first B.
 Memory = dict[str, Any]
 
 _BYTES_PER_SYNAPSE = 160
-# A phase has failed if no more than this share of the upper neurons answered the stimulus.
-_FEWEST_ANSWERS = 0.1
+# A phase has failed if no more than this share of the upper neurons respond to the stimulus.
+_FEWEST_RESPONSES = 0.1
 
 
 class StimulationRule(Rule):
@@ -48,7 +48,7 @@ class StimulationRule(Rule):
     def _infer(
         self, weight: np.ndarray, feedback: np.ndarray, memory: Memory, seed: int
     ) -> tuple[np.ndarray, Memory, np.ndarray]:
-        """Return the new B, what changes in the memory, and which upper neurons answered."""
+        """Return the new B, the changed entries of the memory, and which upper neurons fired."""
 
     def feedback(self, layers: Layers) -> dict[str, Tensor]:
         due = self.due_layers(layers)
@@ -72,9 +72,9 @@ class StimulationRule(Rule):
                 "spread": spread(old) or layer.initial_bound / math.sqrt(3)
             }
             seed = derive_seed(self.seed, self.phases_of(position), position)
-            new, changes, answered = self._infer(weight, old, memory, seed)
+            new, changes, responded = self._infer(weight, old, memory, seed)
             feedbacks[name], memories[position] = torch.from_numpy(new), memory | changes
-            if answered.mean() <= _FEWEST_ANSWERS:
+            if responded.mean() <= _FEWEST_RESPONSES:
                 self.warn_once(
                     f"activity of {position}",
                     f"Nearly all neurons of layer {name!r} were silent or saturated for a whole "
@@ -86,17 +86,17 @@ class StimulationRule(Rule):
 
 
 def root_mean_square(values: np.ndarray) -> float:
-    """Numpy's sums, unlike torch's, do not depend on the number of threads."""
+    """Compute the root mean square in NumPy, whose sums do not depend on the number of threads."""
     return math.sqrt(np.square(values).mean())
 
 
 def spread(values: np.ndarray) -> float:
-    """The standard deviation; or, if all values are alike, their size."""
+    """Return the standard deviation, or the magnitude of the values if they are all alike."""
     size, deviation = root_mean_square(values), float(values.std())
     return deviation if deviation > 1e-6 * size else size
 
 
 def _matrix(tensor: Tensor, layer: ReciprocalLayer) -> np.ndarray:
-    """A copy as (out, in), or for a convolution as (out, in / groups · kernel)."""
+    """Copy a weight to a float64 matrix, with a row for each output neuron or channel."""
     values = tensor.detach().cpu().to(torch.float64, copy=True)
     return values.reshape(-1, layer.matrix_shape[2]).contiguous().numpy()

@@ -16,21 +16,35 @@ _SATURATED = 0.99
 
 
 class RDD(StimulationRule):
-    """Estimate W from the jump in an upper neuron's response at a lower neuron's threshold.
+    """Regression discontinuity design: estimate W from a jump in the upper neurons' response.
 
-    After Guerguiev, Kording and Richards (2019). Whenever a lower neuron comes near its threshold,
-    each pair fits a line to the response against the peak of the drive: the "+" line if the neuron
-    then fired, else the "−" line. B is the gap between them at the threshold::
+    After Guerguiev, Kording and Richards (2019). A layer is simulated as two populations of LIF
+    neurons, of which the lower one is stimulated. Whenever a lower neuron comes near its threshold,
+    each of its synapses fits a line a·m + b to the upper neuron's response against the peak m of
+    the lower one's drive: the "+" line if the lower neuron then fired, and else the "−" line. B is
+    the gap between the two lines at the threshold, m = 1::
 
         β = (a⁺ + b⁺) − (a⁻ + b⁻)        B = σ₀ · β / std(β)
 
-    where σ₀ is the spread of the first B. A convolution is its kernel as an (out, in·k·k) matrix.
+    σ₀ is the standard deviation of the first B. A convolution's kernel is taken as a matrix of
+    shape ``(out, in·k·k)``.
 
     Args:
-        every: a phase for each epoch of CIFAR-10 is one in 782 batches.
-        steps: the simulated steps of one phase, for each layer. A step is 1 ms.
-        lr: the learning rate of the lines.
+        every: A phase runs on the first optimizer step, and then every so many steps. The default
+            is one epoch of CIFAR-10.
+        steps: The simulated steps of one phase, for each layer. A step is 1 ms.
+        lr: The learning rate of the lines, below 0.1.
+        seed: The seed of the stimulus. By default it is drawn from torch's generator.
         backend: "numba", the default, or "torch", which is the readable definition and slow.
+        distributed: Under ``torch.distributed``, keep B equal on all ranks. Each runs the whole
+            phase.
+
+    Example:
+        >>> import torchsal
+        >>> layer = torchsal.Reciprocal(50, 50)
+        >>> torchsal.RDD().attach(layer).step()
+        >>> torchsal.alignment(layer)["layer"].angle < 75
+        True
     """
 
     def __init__(
@@ -69,5 +83,5 @@ class RDD(StimulationRule):
         jump = (lines[..., 2] + lines[..., 3]) - (lines[..., 0] + lines[..., 1])
         if (known := jump != 0).any():
             feedback = np.where(known, jump * (memory["spread"] / spread(jump[known])), feedback)
-        answered = (counts > 0) & (counts * lif.RDD_REFRACTORY < _SATURATED * self.steps)
-        return feedback, {"lines": torch.from_numpy(lines.astype(np.float32, "C"))}, answered
+        responded = (counts > 0) & (counts * lif.RDD_REFRACTORY < _SATURATED * self.steps)
+        return feedback, {"lines": torch.from_numpy(lines.astype(np.float32, "C"))}, responded

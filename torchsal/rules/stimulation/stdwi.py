@@ -14,21 +14,35 @@ _DRIVE = 75.0
 
 
 class STDWI(StimulationRule):
-    """Estimate W from how recently each lower neuron had fired when an upper one fires.
+    """Spike-timing-dependent weight inference: estimate W from which neurons fire just before.
 
-    After Ahmad, Ambrogioni and van Gerven (2020). With a fast and a slow trace of lower neuron j,
-    at each spike of upper neuron i::
+    After Ahmad, Ambrogioni and van Gerven (2020). A layer is simulated as two populations of LIF
+    neurons, of which the lower one is stimulated. With a fast and a slow trace of the spikes of
+    lower neuron j, at each spike of upper neuron i::
 
         ΔB[i, j] = lr · (fast_j − slow_j − decay · B[i, j])
 
-    A convolution is its kernel as an (out, in·k·k) matrix.
+    A convolution's kernel is taken as a matrix of shape ``(out, in·k·k)``.
 
     Args:
-        every: a phase for each epoch of CIFAR-10 is one in 782 batches.
-        steps: the simulated steps of one phase, for each layer. A step is 0.25 ms.
-        rescale: hand the layer this estimate at the spread of its first B, as RDD does. The
-            estimate's own scale follows from ``decay``, and is far too large to train with.
+        every: A phase runs on the first optimizer step, and then every so many steps. The default
+            is one epoch of CIFAR-10.
+        steps: The simulated steps of one phase, for each layer. A step is 0.25 ms.
+        lr: The learning rate.
+        decay: The weight decay of the estimate. ``lr · decay`` can be at most 1.
+        rescale: Scale the estimate to the standard deviation of the layer's first B, as RDD does.
+            Its own scale follows from ``decay``, and is far too large to train with.
+        seed: The seed of the stimulus. By default it is drawn from torch's generator.
         backend: "numba", the default, or "torch", which is the readable definition and slow.
+        distributed: Under ``torch.distributed``, keep B equal on all ranks. Each runs the whole
+            phase.
+
+    Example:
+        >>> import torchsal
+        >>> layer = torchsal.Reciprocal(50, 50)
+        >>> torchsal.STDWI().attach(layer).step()
+        >>> torchsal.alignment(layer)["layer"].angle < 75
+        True
     """
 
     takes_small_steps = True
