@@ -14,7 +14,7 @@ import torch
 
 from torchsal_recipes.runs.folder import Run
 
-MODELS = "routed recurrent-lif placed-layers placed-attention placed-lif"
+MODELS = "routed recurrent-lif placed-layers placed-attention placed-bare placed-gru placed-lif"
 CASES = [
     *((checks.model, name) for name in MODELS.split()),
     (checks.sampler, "placed-sampler"),

@@ -2,6 +2,8 @@
 
 import copy
 import pickle
+import subprocess
+import sys
 import warnings
 
 import pytest
@@ -169,3 +171,15 @@ def test_reverting_a_part_of_a_copy_leaves_dfa_on_the_rest():
     torchsal.revert(twin[2])
     assert hooks_of(twin[2]) == []
     assert_close(gradients(twin)[2:], gradients(model)[2:])
+
+
+@pytest.mark.slow
+def test_a_pickled_rule_goes_on_in_a_new_process(tmp_path):
+    model = small_model()
+    rule = torchsal.KP().attach(model, optimizer := sgd(model))
+    torch.save((model, optimizer, rule), tmp_path / "training.pickle")
+    program = (
+        "import torch; model, optimizer, rule = torch.load('training.pickle', weights_only=False);"
+        "model(torch.ones(1, 6)).sum().backward(); optimizer.step(); print(rule.phases)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path).strip() == b"1"
