@@ -68,8 +68,8 @@ def faults_of_class(cls: type) -> Iterator[tuple[Any, str]]:
     has_fields = dataclasses.is_dataclass(cls) or issubclass(cls, tuple)
     # A dataclass or a named tuple without a docstring gets its signature as one.
     docstring = None if (cls.__doc__ or "").startswith(f"{cls.__name__}(") else cls.__doc__
-    constructor = next(each for each in cls.__mro__ if "__init__" in vars(each))
-    called = cls if has_fields or is_ours(constructor) else lambda: None
+    is_own = inspect.isfunction(cls.__init__) and is_ours(cls.__init__)
+    called = cls if has_fields or is_own else lambda: None
     for fault in faults_of_call(docstring, called, "Args|Attributes" if has_fields else "Args"):
         yield cls, fault
 

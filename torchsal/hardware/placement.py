@@ -198,9 +198,15 @@ class Placed:
 
     @property
     def layout(self) -> Layout:
+        """Which neurons the module's weight joins."""
         raise NotImplementedError
 
     def place(self, placement: Placement | None) -> None:
+        """Put the module's weight on a substrate, as ``Substrate.apply`` does.
+
+        Args:
+            placement: Its place there, or None for ideal hardware.
+        """
         vars(self).pop("placement", None)
         if placement:
             vars(self)["placement"] = placement
