@@ -19,8 +19,7 @@ def test_brief_work_does_each_job_once_and_leaves_no_thread(threads, cost):
     threads(3)
     done = np.zeros(10)
 
-    def work(first, end, stop):
-        assert not stop[0]
+    def work(first, end):
         done[first:end] += 1
 
     run_briefly(work, 10, cost)
@@ -32,4 +31,4 @@ def test_brief_work_does_each_job_once_and_leaves_no_thread(threads, cost):
 def test_brief_work_passes_on_an_error_from_any_thread(threads, failing):
     threads(3)
     with pytest.raises(ZeroDivisionError):
-        run_briefly(lambda first, end, stop: 1 / (end - failing), 10, 2**40)
+        run_briefly(lambda first, end: 1 / (end - failing), 10, 2**40)

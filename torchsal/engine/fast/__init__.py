@@ -1,4 +1,7 @@
-"""The backend "numba", tuned for CPUs: event-driven, vectorised and threaded."""
+"""The backend "numba", tuned for CPUs: event-driven, vectorised and threaded.
+
+``engine.backend.Backend`` documents the functions that it exports.
+"""
 
 from torchsal.engine.fast.circuit import present
 from torchsal.engine.fast.driven import fire, pass_back

@@ -70,6 +70,7 @@ class _Packed(NamedTuple):
 def present(
     circuit: Circuit, voltages: np.ndarray, targets: np.ndarray | None, seeds: Sequence[int]
 ) -> np.ndarray:
+    """Show a microcircuit each pattern in turn; see ``Backend.present``."""
     packed, biases = _pack(circuit), list(circuit.biases)
     starts = packed.starts
     bias = np.concatenate(biases + ([] if circuit.mode == ALIGN else biases[1:]))
@@ -81,10 +82,9 @@ def present(
         table[_BIAS, : starts[1] + len(bias)] = np.concatenate([voltages[number], bias])
         if targets is not None:
             table[_NUDGE, outputs], table[_TARGET, outputs] = circuit.nudge, targets[number]
-        readouts[number] = _show(packed, table, circuit.steps, seed)[outputs]
-    for start, weight, feedback in zip(
-        packed.offsets, circuit.weights, circuit.feedbacks, strict=True
-    ):
+        readouts[number] = _run_pattern(packed, table, circuit.steps, seed)[outputs]
+    layers = zip(packed.offsets, circuit.weights, circuit.feedbacks, strict=True)
+    for start, weight, feedback in layers:
         own = slice(start, start + weight.size)
         weight[:] = packed.weights[own].reshape(weight.T.shape).T
         feedback[:] = packed.feedbacks[own].reshape(feedback.shape)
@@ -108,13 +108,13 @@ def _pack(circuit: Circuit) -> _Packed:
     )
 
 
-def _show(circuit: _Packed, table: np.ndarray, steps: int, seed: int) -> np.ndarray:
+def _run_pattern(circuit: _Packed, table: np.ndarray, steps: int, seed: int) -> np.ndarray:
     """Run one pattern, and return each neuron's mean potential after the first span."""
     width, starts = table.shape[1], circuit.starts
     rings = aligned_zeros((circuit.span, 2, width), np.float32)
     rest, keys = aligned_zeros(width, np.int32), neuron_keys(width)
     levels = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
-    share = max(_NEURON_STEPS_PER_CALL // width, 1)  # short enough for Ctrl-C to be heard
+    share = max(_NEURON_STEPS_PER_CALL // width, 1)  # so that Ctrl-C need not wait long
     for first in range(0, steps, share):
         end = min(first + share, steps)
         _advance(circuit, table, rings, rest, keys, levels, np.uint64(seed), first, end)
@@ -174,7 +174,7 @@ def _send(circuit: _Packed, cells: Any, width: int, levels: Any, neuron: int, si
 
 @inlined
 def _synapse(circuit: _Packed, layer: int, upper: int, lower: int) -> int:
-    """Its place among the feedbacks."""
+    """Return the index of a synapse among the feedback weights."""
     starts, first = pointer(circuit.starts, layer), pointer(circuit.offsets, 0)[layer]
     return first + (upper - starts[1]) * (starts[1] - starts[0]) + lower - starts[0]
 
@@ -205,7 +205,7 @@ def _shift_feedback(
 
 @inlined
 def _learn(circuit: _Packed, cells: Any, width: int, level: int, neuron: int) -> None:
-    """At a spike, whose own PSP has not begun: ΔW = η · error of each neuron above."""
+    """Apply ΔW = η · error to a neuron's outgoing weights when it fires, before its PSP begins."""
     starts, lr = pointer(circuit.starts, level), pointer(circuit.lrs, 0)[level]
     count = starts[2] - starts[1]
     start = pointer(circuit.offsets, 0)[level] + (neuron - starts[0]) * count
@@ -214,14 +214,16 @@ def _learn(circuit: _Packed, cells: Any, width: int, level: int, neuron: int) ->
         synapse = _synapse(circuit, level, starts[1] + o, neuron)
         row[o] += _scaled(circuit, ON_WEIGHT, synapse, lr * errors[o])
     for o in range(count if level and circuit.mode == LEARN_AND_COPY else 0):
-        _shift_feedback(
-            circuit, cells, width, level, starts[1] + o, neuron, ON_COPY, lr * errors[o]
-        )
+        change = lr * errors[o]
+        _shift_feedback(circuit, cells, width, level, starts[1] + o, neuron, ON_COPY, change)
 
 
 @inlined
 def _align(circuit: _Packed, cells: Any, width: int, level: int, neuron: int) -> None:
-    """At a spike: pair it with the earlier ones across each B, which leads to the lower neuron."""
+    """Apply SAL when a neuron fires: pair the spike with the earlier ones across each B.
+
+    B leads to the lower neuron, so the pair is acausal if the upper one fires now, and else causal.
+    """
     starts, traces = pointer(circuit.starts, 0), pointer(cells, _TRACE * width)
     if level > 1:
         for i in range(starts[level - 1], starts[level]):
@@ -245,6 +247,12 @@ def _advance(
     first: int,
     end: int,
 ) -> None:
+    """Run the steps from ``first`` up to ``end`` of one pattern.
+
+    A step updates the potentials and their running means over ``span`` steps, and draws the spikes.
+    It then ends the PSPs that have run out, applies the mode's plasticity at each spike, and only
+    then starts the new PSPs.
+    """
     width, span, mode = table.shape[1], circuit.span, circuit.mode
     cells, level_of, resting = pointer(table, 0), pointer(levels, 0), pointer(rest, 0)
     basal_sums, soma_sums = pointer(cells, _BASAL_SUM * width), pointer(cells, _SOMA_SUM * width)
@@ -281,9 +289,8 @@ def _advance(
             _send(circuit, cells, width, level_of, ended[k], -1.0)
         if spikes and settled and LEARN <= mode <= LEARN_AND_COPY and fired[0] < outputs:
             for i in range(0, interneurons, LANES):
-                predicted = (
-                    load(cells, _BIAS * width + i, LANES) + load(basal_sums, i, LANES) * share
-                )
+                bias = load(cells, _BIAS * width + i, LANES)
+                predicted = bias + load(basal_sums, i, LANES) * share
                 actual = load(soma_sums, i, LANES) * share
                 error = _rate(actual, midpoint) - _rate(predicted, midpoint)
                 store(cells, _ERROR * width + i, convert(error, np.float64))

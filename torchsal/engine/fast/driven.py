@@ -27,6 +27,7 @@ TILE = 4096
 
 
 def fire(u: Tensor, rest: Tensor, noise: Tensor, tau_ref: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Draw spikes for given potentials; see ``Backend.fire``."""
     potentials, left = _in_lanes(u, torch.float32), _in_lanes(rest, torch.int32).clone()
     spikes = torch.from_numpy(empty_floats(*potentials.shape))
     ready = torch.from_numpy(np.empty(potentials.shape, np.bool_))
@@ -37,6 +38,7 @@ def fire(u: Tensor, rest: Tensor, noise: Tensor, tau_ref: int) -> tuple[Tensor, 
 
 
 def pass_back(u: Tensor, ready: Tensor, error: Tensor, tau_ref: int) -> Tensor:
+    """Multiply the errors by the slope of the firing probability; see ``Backend.pass_back``."""
     potentials, errors = _in_lanes(u, torch.float32), _in_lanes(error, torch.float32)
     could_fire = _in_lanes(ready, torch.bool).numpy().view("uint8")
     out = torch.from_numpy(empty_floats(*errors.shape))
@@ -46,12 +48,13 @@ def pass_back(u: Tensor, ready: Tensor, error: Tensor, tau_ref: int) -> Tensor:
 
 
 def _in_lanes(tensor: Tensor, dtype: torch.dtype) -> Tensor:
-    """As the kernels take it: contiguous, on the CPU, and padded to whole vectors."""
+    """Make a tensor contiguous, move it to the CPU, and pad it to whole vectors."""
     tensor, padding = tensor.detach().to("cpu", dtype), -tensor.shape[-1] % LANES
     return (F.pad(tensor, (0, padding)) if padding else tensor).contiguous()
 
 
 def _like(given: Tensor, result: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """Undo :func:`_in_lanes`: drop the padding, and restore the device and dtype of ``given``."""
     if result.shape != given.shape:
         result = result[..., : given.shape[-1]].clone()
     return result.to(given.device, dtype or given.dtype)
@@ -59,12 +62,16 @@ def _like(given: Tensor, result: Tensor, dtype: torch.dtype | None = None) -> Te
 
 @inlined
 def spike_or_nan(spike: Any, u: Any) -> Any:
+    """Return the spike as a float, or NaN where the potential is NaN."""
     return where((u > 0.0) | (u < 1.0), convert(spike, np.float32), u)
 
 
 @inlined
 def gradient_factor(exponent: Any, ready: Any) -> Any:
-    """Exactly 0 far from the threshold, or gradients would turn into slow subnormals."""
+    """Return the slope of the firing probability, or 0 where a neuron is refractory.
+
+    Far from the threshold it is exactly 0, or gradients would turn into slow subnormal numbers.
+    """
     own = slope(odds_of(exponent))
     return where(ready & (own > 1e-12), own, 0.0)
 
@@ -80,13 +87,10 @@ def _fire(
     could_fire: np.ndarray,
     first_tile: int,
     end_tile: int,
-    stop: np.ndarray,
 ) -> None:
     steps, width = potentials.shape
     midpoint, resting = midpoint_of(tau_ref), pointer(rest, 0)
     for t in range(steps):
-        if stop[0]:
-            return
         given, drawn = pointer(potentials, t * width), pointer(spikes, t * width)
         for start in range(first_tile * TILE, end_tile * TILE, TILE):
             key = hash_counter(np.uint64(seeds[t]), start)
@@ -108,7 +112,6 @@ def _pass_back(
     out: np.ndarray,
     first_step: int,
     end_step: int,
-    _stop: np.ndarray,
 ) -> None:
     width, midpoint = out.shape[1], midpoint_of(tau_ref)
     for i in range(first_step * width, end_step * width, LANES):

@@ -81,9 +81,11 @@ def fires(odds: Any, draw: Any) -> Any:
 
 @inlined
 def fires_fixed(potential: Any, draw: Any) -> Any:
-    """The same in 16 bits, for a potential less the midpoint. P is right to within 2e-4.
+    """Do what :func:`fires` does in 16 bits, for a potential measured from the midpoint.
 
-    The odds of the rarer outcome are exp(−|u|), as the 16th power of a parabola.
+    The odds of the rarer outcome are exp(−|u|), approximated as the 16th power of a parabola. The
+    draw is tested against those, and the answer is inverted where firing is the likelier outcome.
+    The probability is right to within 2e-4.
     """
     size = where(potential < 0, (potential ^ -1) + 1, potential)
     z = reinterpret(where(size < 16 * FIXED_ONE, size, 16 * FIXED_ONE - 1) << 3, np.uint16)
@@ -95,7 +97,7 @@ def fires_fixed(potential: Any, draw: Any) -> Any:
 
 @inlined
 def barred(odds: Any, resting: Any) -> Any:
-    """Odds that no draw beats where a neuron rests, for a kernel that keeps odds between steps."""
+    """Replace the odds of refractory neurons by odds at which no draw makes them fire."""
     return where(resting, 2.0**NEVER_FIRES, odds)
 
 
@@ -117,10 +119,11 @@ def rested(rest: Any, spike: Any, tau_ref: int) -> Any:
 
 @inlined
 def readiness(rest: Any) -> Any:
-    """Where refractory times are not whole: the share of this step that is past them."""
+    """Return the share of this step that lies past a refractory time that is not whole."""
     return where(rest < 1.0, rest * -1.0 + 1.0, 0.0)
 
 
 @inlined
 def rested_unevenly(rest: Any, spike: Any, refractory: Any) -> Any:
+    """Count down refractory times that differ between neurons and need not be whole."""
     return where(spike, refractory - 1.0, where(rest > 1.0, rest - 1.0, 0.0))

@@ -23,20 +23,20 @@ _TOLERATED_ROUNDING = 0.02
 
 
 def pack(network: Network) -> Wiring:
+    """Convert a network to the kernel's layout.
+
+    Each neuron's incoming weights are rounded to integers on a scale that its largest sets.
+    """
     sizes, batch = network.sizes, network.batch
     starts = list(accumulate(map(padded, sizes), initial=0))
     weights = {pair: weight.to("cpu", torch.float32) for pair, weight in network.weights.items()}
-    largest = [
-        torch.full((batch, size), 1e-30, dtype=torch.float32, device="cpu") for size in sizes
-    ]
+    largest = [torch.full((batch, n), 1e-30, dtype=torch.float32, device="cpu") for n in sizes]
     for (post, _), weight in weights.items():
         largest[post] = torch.maximum(largest[post], weight.abs().amax(2))
     dtype = np.int8 if _eight_bits_suffice(weights, largest) else np.int16
     quanta = [peak / LEVELS[dtype] for peak in largest]
 
-    offsets = list(
-        accumulate((sizes[pre] * padded(sizes[post]) for post, pre in weights), initial=0)
-    )
+    offsets = [0, *accumulate(sizes[pre] * padded(sizes[post]) for post, pre in weights)]
     packed = aligned_zeros((batch, offsets[-1]), dtype)
     for index, ((post, pre), weight) in enumerate(weights.items()):
         rows = torch.from_numpy(packed)[:, offsets[index] : offsets[index + 1]]
@@ -73,7 +73,7 @@ def pack(network: Network) -> Wiring:
 
 
 def _how_to_compute(psp: np.ndarray) -> tuple[int, float]:
-    """The cheapest way to these values, and its decay."""
+    """Return the cheapest kind of filter that gives this PSP, and its decay."""
     if (psp == psp[0]).all():
         return RECTANGLE, 0.0
     if decay := exponential_decay(psp):
@@ -88,7 +88,7 @@ def _eight_bits_suffice(weights: dict[tuple[int, int], Tensor], largest: list[Te
         return False
     for (post, _), weight in weights.items():
         rounding = largest[post] / LEVELS[np.int8] / math.sqrt(12)
-        spread = weight.square().mean(2).sqrt()
-        if ((rounding > _TOLERATED_ROUNDING * spread) & (spread > 0)).any():
+        rms = weight.square().mean(2).sqrt()
+        if ((rounding > _TOLERATED_ROUNDING * rms) & (rms > 0)).any():
             return False
     return True

@@ -1,4 +1,4 @@
-"""Populations that fire from their own noise: allocate, spread over threads, unpack."""
+"""Simulate populations that fire from their own noise: pack, run on threads, and unpack."""
 
 from itertools import accumulate
 
@@ -21,6 +21,12 @@ _BLOCK_REFRACTORY_TIMES = 100
 
 
 def run(plan: Plan) -> Activity:
+    """Run a plan; see ``Backend.run``.
+
+    The kernel pads each population to whole vectors, and ``real`` maps the plan's neurons to their
+    places. Each replica adds its pair counts to one flat row of ``sums``, in which every requested
+    term of G has a block of its own, starting at its offset.
+    """
     if tiles := tiles_of(plan):
         return run_tiles(plan, tiles)
     network, wiring = plan.network, pack(plan.network)

@@ -70,6 +70,13 @@ def run_replicas(
     end: int,
     stop: np.ndarray,
 ) -> None:
+    """Run the jobs from ``first`` up to ``end``, each from its stored history of spikes.
+
+    A job advances a block of steps at a time. A block begins with the ``past`` rows of spikes that
+    came before it, so that PSPs and pairs can reach across its edge. In a job's first block those
+    rows are replayed, to rebuild the PSPs under the present weights. After each block of measured
+    steps (the warm-up has negative times), its spikes are counted, paired and recorded.
+    """
     _, past, neurons = jobs.history.shape
     starts, sizes, spikes = pointer(wiring.starts, 0), pointer(wiring.sizes, 0), pointer(block, 0)
     for job in range(first, end):

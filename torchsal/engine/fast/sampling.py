@@ -17,7 +17,7 @@ from torchsal.engine.fast.pairs import balance, overlap
 from torchsal.engine.jobs.sampling import ON, SPIKE, Tally, state_places
 
 LANES = 8
-# Short enough for Ctrl-C to be heard, and for the sums to fit in 32 bits.
+# Few enough that Ctrl-C need not wait long, and that the sums fit in 32 bits.
 _NEURON_STEPS_PER_CALL = 2**24
 # Noise is drawn ahead, for _DRAWN steps at a time and for _STRIDE steps under one key. The search
 # for the next spike, whose end no CPU can predict, then has little work to throw away.
@@ -45,6 +45,7 @@ def sample(
     listed: np.ndarray | None = None,
     recording: np.ndarray | None = None,
 ) -> Tally:
+    """Run a sampling network; see ``Backend.sample``."""
     n = len(bias)
     width = -(-n // LANES) * LANES
     rows, offsets = np.zeros((n, width)), np.full(width, math.inf)
@@ -80,7 +81,7 @@ class _Wiring(NamedTuple):
 def _advance_few(
     wiring: _Wiring, ages: np.ndarray, first: int, end: int, recording: np.ndarray, counts: _Counts
 ) -> None:
-    """With a constant width the loops over neurons compile away, and all odds fit in a table."""
+    """Run at most ``LANES`` neurons, for which the odds of every joint state fit in a table."""
     _advance(wiring, ages, first, end, recording, counts, LANES, True)
 
 
@@ -141,6 +142,17 @@ def _advance(
     width: int,
     tabled: bool,
 ) -> None:
+    """Run the steps from ``first`` up to ``end``, from event to event. Negative steps only settle.
+
+    Each turn of the main loop does four things:
+
+    1. It turns off the neurons whose PSP ends now, and updates the odds. If ``tabled``, they are
+       the row ``on`` of a table. Otherwise they are computed from the summed exponents.
+    2. It compares draws with those odds, step after step, until a neuron fires, a PSP ends or the
+       drawn noise runs out.
+    3. For each new spike, it adds its overlap with the PSPs that are still on, and starts its PSP.
+    4. It adds the steps that have passed to the time spent in the joint ``state``.
+    """
     n, tau, steps, measured = len(ages), wiring.tau_ref, end - first, first >= 0
     rows, keys, places = pointer(wiring.rows, 0), pointer(wiring.keys, 0), pointer(wiring.places, 0)
     spikes, dwell = pointer(counts.spikes, 0), pointer(counts.dwell, 0)
@@ -154,7 +166,7 @@ def _advance(
     overlaps, fired = np.zeros((n, width), np.int32), np.empty(width, np.int64)
     # All stay on equally long, so they turn off in the order in which they fired.
     queue, head, tail, active = np.empty(n, np.uint64), 0, 0, 0
-    on: Any = 0
+    on: Any = 0  # a bit for each neuron that is on, and so the row of the table of odds
     state = 0
     for j in wiring.by_age:
         if ages[j] < tau:

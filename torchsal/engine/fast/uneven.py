@@ -55,12 +55,15 @@ class Uneven(NamedTuple):
 
 
 def pack_timing(network: Network, wiring: Wiring, real: np.ndarray) -> Uneven | None:
-    """``real`` lists the neurons that are no padding."""
+    """Convert a network's timing mismatch to the kernel's layout, or return None if it has none.
+
+    ``real`` lists the places of the neurons that are not padding.
+    """
     timing, sizes, width = network.timing, network.sizes, int(wiring.starts[-1])
     if timing is None:
         return None
 
-    def spread_out(values: torch.Tensor) -> np.ndarray:
+    def in_padded_layout(values: torch.Tensor) -> np.ndarray:
         wide = aligned_zeros((*values.shape[:-1], width), np.float32)
         wide[..., real] = values.detach().to("cpu", torch.float32).numpy()
         return wide
@@ -71,9 +74,9 @@ def pack_timing(network: Network, wiring: Wiring, real: np.ndarray) -> Uneven | 
             rows = torch.from_numpy(packed)[:, offset : offset + sizes[pre] * padded(sizes[post])]
             rows.view(network.batch, sizes[pre], -1)[:, :, : sizes[post]] = given[post, pre].mT
     return Uneven(
-        bias=spread_out(torch.cat(list(network.biases), dim=1)),
-        refractory=spread_out(timing.refractory),
-        psps=spread_out(timing.psps.transpose(0, 1)),
+        bias=in_padded_layout(torch.cat(list(network.biases), dim=1)),
+        refractory=in_padded_layout(timing.refractory),
+        psps=in_padded_layout(timing.psps.transpose(0, 1)),
         weights=weights,
         delays=delays,
         is_lif=timing.is_lif,
@@ -107,10 +110,8 @@ def restart(uneven: Uneven, network: int) -> None:
 def _send(wiring: Wiring, uneven: Uneven, network: int, spikes: Any, known: int) -> None:
     """Work out each neuron's present PSP from the ``known`` rows before ``spikes``, and send it."""
     (_, lags, neurons), ring, head = uneven.psps.shape, len(uneven.state) - _COMING, uneven.head[0]
-    psps, sent = (
-        pointer(uneven.psps, network * lags * neurons),
-        pointer(uneven.state, _SENT * neurons),
-    )
+    psps = pointer(uneven.psps, network * lags * neurons)
+    sent = pointer(uneven.state, _SENT * neurons)
     for i in range(0, neurons, LANES):
         total = full(0, np.float32, LANES)
         for lag in range(min(lags, known)):
@@ -136,17 +137,14 @@ def _send(wiring: Wiring, uneven: Uneven, network: int, spikes: Any, known: int)
                 continue
             for i in range(sizes[post]):
                 place = head + np.int64(delays[i])
-                coming[(place - ring if place >= ring else place) * neurons + i] += (
-                    weights[i] * value
-                )
+                place = place - ring if place >= ring else place
+                coming[place * neurons + i] += weights[i] * value
 
 
 @inlined
 def _membrane_noise(uneven: Uneven, keys: Any, key: Any, i: int) -> Any:
-    scratch, normal = (
-        pointer(uneven.state, _NOISE * uneven.state.shape[1]),
-        pointer(uneven.normal, 0),
-    )
+    scratch = pointer(uneven.state, _NOISE * uneven.state.shape[1])
+    normal = pointer(uneven.normal, 0)
     store(scratch, 0, uniform(load(keys, i, LANES), hash_counter(key, 0)) * _QUANTILES)
     for lane in range(LANES):
         scratch[lane] = normal[min(np.int64(scratch[lane]), _QUANTILES - 1)]
@@ -162,14 +160,10 @@ def advance_unevenly(
     (rows, neurons), head, cell = uneven.state.shape, uneven.head[0], uneven.membrane
     bias, keys = pointer(uneven.bias, network * neurons), pointer(wiring.keys, 0)
     refractory = pointer(uneven.refractory, network * neurons)
-    rest, voltage = (
-        pointer(uneven.state, _REST * neurons),
-        pointer(uneven.state, _VOLTAGE * neurons),
-    )
-    arriving, midpoint = (
-        pointer(uneven.state, (_COMING + head) * neurons),
-        midpoint_of(wiring.tau_ref),
-    )
+    rest = pointer(uneven.state, _REST * neurons)
+    voltage = pointer(uneven.state, _VOLTAGE * neurons)
+    arriving = pointer(uneven.state, (_COMING + head) * neurons)
+    midpoint = midpoint_of(wiring.tau_ref)
     for i in range(0, neurons, LANES):
         u = load(bias, i, LANES) + load(arriving, i, LANES)
         store(arriving, i, full(0, np.float32, LANES))

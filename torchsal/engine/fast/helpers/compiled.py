@@ -17,17 +17,13 @@ import torch
 
 from torchsal import progress
 
-#: ``work(first, end, stop)`` does the jobs in ``range(first, end)``. It should return soon after
-#: ``stop[0]`` turns nonzero.
-Work = Callable[[int, int, np.ndarray], None]
-
 _SHARES_PER_THREAD = 8
-# A job must cost this many updates of a neuron, about a millisecond, for each thread that it gets.
-_COST_PER_THREAD = 2**21
+# Short work gets a thread for this many updates of a neuron, which take a few milliseconds.
+_COST_PER_THREAD = 2**22
 
 
 def _digest_of_sources() -> str:
-    """Covers all that a kernel can be built from: the engine, and the neuron that it imports."""
+    """Hash all source that a kernel can be built from: the packages ``engine`` and ``neuron``."""
     package, digest = Path(__file__).parents[3], hashlib.blake2b(digest_size=6)
     for file in sorted([*package.glob("engine/**/*.py"), *package.glob("neuron/**/*.py")]):
         digest.update(file.read_bytes())
@@ -58,11 +54,12 @@ def inlined(function: Callable[..., Any]) -> Any:
     )(function)
 
 
-def run_jobs(work: Work, jobs: int, reports: bool = False) -> None:
+def run_jobs(work: Callable[[int, int, Any], None], jobs: int, reports: bool = False) -> None:
     """Do ``range(jobs)`` on torch's number of threads, for work that may take long.
 
-    The calling thread only waits, so that Ctrl-C reaches it at once. With ``reports``, the share
-    of the jobs that is done is shown as progress.
+    ``work(first, end, stop)`` does the jobs in ``range(first, end)``. The calling thread only
+    waits, so that Ctrl-C reaches it at once. ``stop[0]`` then turns nonzero, and ``work`` should
+    return soon. With ``reports``, the share of the jobs that is done is shown as progress.
     """
     stop = np.zeros(1, np.uint8)
     work(0, 0, stop)  # compiles here, where it can be interrupted
@@ -81,7 +78,7 @@ def run_jobs(work: Work, jobs: int, reports: bool = False) -> None:
         future.result()
 
 
-def run_briefly(work: Work, jobs: int, cost: int, shares_per_thread: int = 4) -> None:
+def run_briefly(work: Callable[[int, int], None], jobs: int, cost: int, shares: int = 4) -> None:
     """Do ``range(jobs)`` on the calling thread, with helpers if the work is worth starting them.
 
     After each of torch's operations, its OpenMP threads spin on the other cores for some
@@ -90,28 +87,28 @@ def run_briefly(work: Work, jobs: int, cost: int, shares_per_thread: int = 4) ->
     reaches it between shares.
 
     Args:
-        work: Does a range of jobs.
+        work: ``work(first, end)`` does the jobs in ``range(first, end)``.
         jobs: How many independent jobs there are.
         cost: The size of all jobs together, in updates of one neuron for one step.
-        shares_per_thread: More shares balance the threads better, but each has its own set-up.
+        shares: Into how many calls each thread's work is cut. More of them balance the threads
+            better, but each has its own set-up.
     """
-    stop = np.zeros(1, np.uint8)
     threads = min(torch.get_num_threads(), jobs, cost // _COST_PER_THREAD)
     if threads <= 1:
-        work(0, jobs, stop)
-        return
-    work(0, 0, stop)  # compiles here, where it can be interrupted
-    shares = _split(jobs, min(jobs, threads * shares_per_thread))
-    with ThreadPoolExecutor(threads - 1, thread_name_prefix="torchsal") as pool:
-        try:
-            futures = {share: pool.submit(work, *share, stop) for share in shares[:-1]}
-            for share in reversed(shares):
-                if share not in futures or futures[share].cancel():
-                    work(*share, stop)
-                else:
-                    futures[share].result()
-        finally:
-            stop[0] = 1
+        return work(0, jobs)
+    work(0, 0)  # compiles here, where it can be interrupted
+    *offered, own = _split(jobs, min(jobs, threads * shares))
+    pool = ThreadPoolExecutor(threads - 1, thread_name_prefix="torchsal")
+    try:
+        futures = {share: pool.submit(work, *share) for share in offered}
+        work(*own)
+        for share, future in reversed(futures.items()):
+            if future.cancel():
+                work(*share)
+            else:
+                future.result()
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def _split(jobs: int, shares: int) -> list[tuple[int, int]]:

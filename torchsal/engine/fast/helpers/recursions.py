@@ -6,7 +6,7 @@ A recursion runs on for ever, so the values must also have faded by their end.
 import numpy as np
 
 _ROUNDING = 1e-9
-# Of the area. The stock exponential window ends with 4.5e-5 of it left.
+# As a share of the area. The built-in exponential window ends with 4.5e-5 of it left.
 _NEGLIGIBLE_TAIL = 5e-5
 
 

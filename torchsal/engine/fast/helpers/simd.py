@@ -21,7 +21,6 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 ALIGNMENT = 64
 #: AVX-512 has 32 registers of 16 floats. Other CPUs have a quarter of that room.
 HAS_WIDE_REGISTERS = bool(binding.get_host_cpu_features().get("avx512f"))
-_HIGH_PRODUCT = "llvm.x86.avx2.pmulhu.w"
 
 
 def aligned_zeros(shape: int | tuple[int, ...], dtype: type) -> np.ndarray:
@@ -54,6 +53,12 @@ class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: Vector) -> None:
         lane = manager.lookup(vector.dtype).get_value_type()
         super().__init__(manager, vector, ir.VectorType(lane, vector.lanes))
+
+
+def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
+    """Emit a call to one of LLVM's own intrinsics."""
+    signature = ir.FunctionType(result, [each.type for each in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args)
 
 
 def _broadcast(context: Any, builder: Any, value: Any, source: Any, vector: Vector) -> Any:
@@ -113,9 +118,7 @@ def prefetch(_typing: Any, source: Any, offset: Any) -> Any:
     def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> None:
         address = builder.bitcast(builder.gep(args[0], [args[1]]), cgutils.voidptr_t)
         hints = [ir.IntType(32)(each) for each in (0, 2, 1)]  # data to read, into the second level
-        signature = ir.FunctionType(ir.VoidType(), [each.type for each in (address, *hints)])
-        function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
-        builder.call(function, [address, *hints])
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, *hints)
 
     return types.void(source, types.intp), emit
 
@@ -127,12 +130,10 @@ def _masked(builder: Any, action: str, address: Any, count: Any, values: Any) ->
     mask = builder.trunc(mask, ir.IntType(lanes))
     mask = builder.bitcast(mask, ir.VectorType(ir.IntType(1), lanes))
     where = [builder.bitcast(address, vector.as_pointer()), whole(4), mask]
-    result, args = (
-        (vector, [*where, values]) if action == "load" else (ir.VoidType(), [values, *where])
-    )
-    signature = ir.FunctionType(result, [each.type for each in args])
     name = f"llvm.masked.{action}.v{lanes}f32.p0"
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args)
+    if action == "load":
+        return _call(builder, name, vector, *where, values)
+    return _call(builder, name, ir.VoidType(), values, *where)
 
 
 @intrinsic
@@ -226,9 +227,7 @@ def _in_halves(builder: Any, left: Any, right: Any) -> Any:
     """AVX2's own instruction. LLVM finds it for one product, but not for a chain of them."""
     lanes = left.type.count
     if lanes == 16:
-        signature = ir.FunctionType(left.type, [left.type] * 2)
-        function = cgutils.get_or_insert_function(builder.module, signature, _HIGH_PRODUCT)
-        return builder.call(function, [left, right])
+        return _call(builder, "llvm.x86.avx2.pmulhu.w", left.type, left, right)
 
     def picked(first: Any, second: Any, places: range) -> Any:
         mask = ir.Constant(ir.VectorType(ir.IntType(32), len(places)), list(places))
@@ -251,9 +250,8 @@ def high_product(_typing: Any, left: Any, right: Any) -> Any:
             return _in_halves(builder, args[0], other)
         wide = ir.VectorType(ir.IntType(32), left.lanes)
         product = builder.mul(builder.zext(args[0], wide), builder.zext(other, wide))
-        return builder.trunc(
-            builder.lshr(product, ir.Constant(wide, [16] * left.lanes)), other.type
-        )
+        upper = builder.lshr(product, ir.Constant(wide, [16] * left.lanes))
+        return builder.trunc(upper, other.type)
 
     return left(left, right), emit
 

@@ -1,4 +1,4 @@
-"""Σ_{d≥1} κ(d) · x(t − d), from a ring of a strip's latest steps."""
+"""The PSP filter Σ_{d≥1} κ(d) · x(t − d), computed from a ring buffer of the latest steps."""
 
 from typing import Any
 
@@ -29,33 +29,35 @@ from torchsal.engine.fast.sequences.strips import (
 
 
 def filtered(signal: Tensor, psp: Tensor, backward: bool) -> Tensor:
-    """With ``backward``, time runs the other way, which gives the gradient."""
+    """Filter a sequence. With ``backward``, time runs the other way, which gives the gradient."""
     strips, given, values = strips_of(signal, None), floats(signal), floats(psp)
     out = empty_floats(*given.shape)
 
-    def work(first: int, end: int, stop: np.ndarray) -> None:
+    def work(first: int, end: int) -> None:
         sums = aligned_zeros(strips.scratch, np.float32)
-        _filter(
-            strips, given, values, backward, out, new_ring(values, strips), sums, first, end, stop
-        )
+        _filter(strips, given, values, backward, out, new_ring(values, strips), sums, first, end)
 
     run_strips(work, strips)
     return like(signal, out)
 
 
 def new_ring(psp: np.ndarray, strips: Strips) -> np.ndarray:
-    """The rows are a little longer than a strip, so that they fall into other cache sets."""
+    """Allocate a ring with a row for each lag.
+
+    The rows are a little longer than a strip, so that they fall into different cache sets.
+    """
     return aligned_zeros((max(len(psp), 1), strips.scratch + LANES), np.float32)
 
 
 @inlined
 def ring_row(ring: np.ndarray, step: int) -> Any:
+    """Point to the row that holds this step's input."""
     return pointer(ring, step % len(ring) * ring.shape[1])
 
 
 @inlined
 def sum_ring(out: Any, ring: np.ndarray, psp: np.ndarray, step: int) -> None:
-    """The filtered value on this step, from the rows of the steps before it."""
+    """Write this step's filtered values to ``out``, from the rows of the steps before it."""
     stride, heights, rows = ring.shape[1], pointer(psp, 0), pointer(ring, 0)
     lags, head = min(len(psp), step), step % len(ring)
     for i in range(0, stride - LANES, PADDING):
@@ -77,12 +79,9 @@ def _filter(
     sums: np.ndarray,
     first_strip: int,
     end_strip: int,
-    stop: np.ndarray,
 ) -> None:
     ahead = -strips.width if backward else strips.width
     for strip in range(first_strip, end_strip):
-        if stop[0]:
-            return
         first, size = extent(strips, strip, 0)
         for step in range(strips.steps):
             at = (strips.steps - 1 - step if backward else step) * strips.width + first

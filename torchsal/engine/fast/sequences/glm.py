@@ -1,4 +1,7 @@
-"""The GLM with a filter in one pass: on its input, or on its own spikes through recurrent weights.
+"""GLM neurons and a PSP filter in one pass.
+
+Without recurrence the filter acts on the input, and its output is the potential. With recurrence
+the input is a potential already, and the filter acts on V · S, the layer's own weighted spikes.
 
 A seed gives the spikes that ``driven.fire`` would draw for the same potentials.
 """
@@ -43,39 +46,26 @@ from torchsal.engine.fast.sequences.strips import (
 
 
 class _Scratch(NamedTuple):
-    ring: np.ndarray
-    sums: np.ndarray
-    arriving: np.ndarray
-    draws: np.ndarray
-    rest: np.ndarray
-    fired: np.ndarray
+    ring: np.ndarray  # the filter's input on the latest steps
+    sums: np.ndarray  # the filter's output on this step
+    arriving: np.ndarray  # the errors that come back through B
+    draws: np.ndarray  # uniform random numbers
+    rest: np.ndarray  # the steps for which each neuron is still refractory
+    fired: np.ndarray  # the indices of one sample's spikes on this step
 
 
 def glm_forward(
     given: Tensor, psp: Tensor, seeds: Tensor, tau_ref: int, weight: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    """The spikes, and the derivatives that stand for theirs."""
+    """Return the spikes, and the slopes of the firing probability that stand in for ∂S/∂u."""
     strips, heights, inputs = strips_of(given, weight), floats(psp), floats(given)
     rows = in_rows(None if weight is None else weight.T)
     spikes, slopes = empty_floats(*given.shape), empty_floats(*given.shape)
-    noise = seeds.numpy(), neuron_keys(TILE)
+    firing = tau_ref, seeds.numpy(), neuron_keys(TILE)
 
-    def work(first: int, end: int, stop: np.ndarray) -> None:
+    def work(first: int, end: int) -> None:
         scratch = _new_scratch(strips, heights)
-        _forward(
-            strips,
-            inputs,
-            heights,
-            tau_ref,
-            *noise,
-            rows,
-            scratch,
-            spikes,
-            slopes,
-            first,
-            end,
-            stop,
-        )
+        _forward(strips, inputs, heights, *firing, rows, scratch, spikes, slopes, first, end)
 
     run_strips(work, strips)
     return like(given, spikes), torch.from_numpy(slopes)
@@ -84,17 +74,21 @@ def glm_forward(
 def glm_backward(
     error: Tensor, slopes: Tensor, psp: Tensor, feedback: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    """The error at the input and, with recurrence, what each step's spikes owe before B."""
+    """Return the gradient of the input and, with recurrence, that of V · S on each step.
+
+    The second is the potentials' gradient, filtered backward in time. It returns to the spikes
+    through B, and its product with the spikes is the gradient of V.
+    """
     strips, heights, panels = strips_of(error, feedback), floats(psp), in_panels(feedback)
     errors, factors, out = floats(error), floats(slopes), empty_floats(*error.shape)
-    owed = empty_floats(0 if feedback is None else len(error), error.shape[1])
+    filtered = empty_floats(0 if feedback is None else len(error), error.shape[1])
 
-    def work(first: int, end: int, stop: np.ndarray) -> None:
+    def work(first: int, end: int) -> None:
         scratch = _new_scratch(strips, heights)
-        _backward(strips, errors, factors, heights, panels, scratch, out, owed, first, end, stop)
+        _backward(strips, errors, factors, heights, panels, scratch, out, filtered, first, end)
 
     run_strips(work, strips)
-    return like(error, out), like(error, owed)
+    return like(error, out), like(error, filtered)
 
 
 def _new_scratch(strips: Strips, psp: np.ndarray) -> _Scratch:
@@ -104,7 +98,11 @@ def _new_scratch(strips: Strips, psp: np.ndarray) -> _Scratch:
 
 @inlined
 def _draw(draws: Any, keys: Any, seed: Any, first: int, size: int) -> Any:
-    """Return a pointer to the uniform numbers of these neurons."""
+    """Draw a uniform number for each of these neurons, and return a pointer to the first.
+
+    A neuron's number depends on its place in the whole sequence, not in the strip. So drawing
+    starts at the vector that holds ``first``, and the key changes at each multiple of ``TILE``.
+    """
     start = first - first % LANES
     key = hash_counter(seed, start - start % TILE)
     for i in range(start, first + size, LANES):
@@ -128,17 +126,11 @@ def _forward(
     slopes: np.ndarray,
     first_strip: int,
     end_strip: int,
-    stop: np.ndarray,
 ) -> None:
     is_recurrent, midpoint, width = len(rows) > 0, midpoint_of(tau_ref), strips.width
-    sums, fired, rest = (
-        pointer(scratch.sums, 0),
-        pointer(scratch.fired, 0),
-        pointer(scratch.rest, 0),
-    )
+    sums, rest = pointer(scratch.sums, 0), pointer(scratch.rest, 0)
+    fired = pointer(scratch.fired, 0)
     for strip in range(first_strip, end_strip):
-        if stop[0]:
-            return
         for i in range(len(scratch.rest)):
             rest[i] = 0
         for t in range(strips.steps):
@@ -175,16 +167,13 @@ def _backward(
     panels: np.ndarray,
     scratch: _Scratch,
     out: np.ndarray,
-    owed: np.ndarray,
+    filtered: np.ndarray,
     first_strip: int,
     end_strip: int,
-    stop: np.ndarray,
 ) -> None:
     is_recurrent, width = len(panels) > 0, strips.width
     sums, arriving = pointer(scratch.sums, 0), pointer(scratch.arriving, 0)
     for strip in range(first_strip, end_strip):
-        if stop[0]:
-            return
         for step in range(strips.steps):
             sum_ring(sums, scratch.ring, psp, step)
             if is_recurrent:
@@ -194,14 +183,12 @@ def _backward(
                 first, size = extent(strips, strip, part)
                 start = (strips.steps - 1 - step) * width + first
                 for i in range(0, size, LANES):
-                    at, error = (
-                        part * strips.room + i,
-                        read(pointer(errors, start), i, size, -width),
-                    )
+                    at = part * strips.room + i
+                    error = read(pointer(errors, start), i, size, -width)
                     slope = read(pointer(slopes, start), i, size, -width)
                     of_u = flushed((error + load(arriving, at, LANES)) * slope)
                     store(latest, at, of_u)
                     later = load(sums, at, LANES)
                     write(pointer(out, start), i, size, of_u if is_recurrent else later, -width)
                     if is_recurrent:
-                        write(pointer(owed, start), i, size, later, -width)
+                        write(pointer(filtered, start), i, size, later, -width)

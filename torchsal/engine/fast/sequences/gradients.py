@@ -16,17 +16,17 @@ _BLOCK = 128
 
 
 def spike_gradient(errors: Tensor, spikes: Tensor) -> Tensor:
-    """errorsᵀ · spikes, for ``(rows, out)`` and ``(rows, in)``."""
+    """Compute errorsᵀ · spikes, for errors ``(rows, out)`` and binary spikes ``(rows, in)``."""
     (_, outputs), (_, inputs) = errors.shape, spikes.shape
     sums = aligned_zeros((inputs, padded(outputs)), np.float32)
     arrays = floats(errors), floats(spikes)
 
-    def work(first: int, end: int, _: np.ndarray) -> None:
+    def work(first: int, end: int) -> None:
         block = aligned_zeros((_BLOCK, sums.shape[1] + LANES), np.float32)
         _gather(*arrays, block, np.empty((LANES, _BLOCK + 1), np.int32), sums, first, end)
 
     # Each share copies all the errors, so there is only one for each thread.
-    run_briefly(work, -(-inputs // LANES), spikes.numel() * outputs // 128, shares_per_thread=1)
+    run_briefly(work, -(-inputs // LANES), spikes.numel() * outputs // 128, shares=1)
     return torch.from_numpy(sums)[:, :outputs].T.to(errors.device, errors.dtype).contiguous()
 
 
@@ -40,7 +40,12 @@ def _gather(
     first_group: int,
     end_group: int,
 ) -> None:
-    """Each row of ``lists`` has a count, and then the rows on which its sender fired."""
+    """Add each sender's errors to its row of ``sums``, for groups of ``LANES`` senders.
+
+    The rows are taken a block at a time. The block's errors are copied into padded memory. For each
+    group, ``lists`` then gets a row for each sender: a count, followed by the rows of the block on
+    which it fired. Those rows of errors are summed in registers.
+    """
     (rows, outputs), inputs, stride = errors.shape, spikes.shape[1], block.shape[1]
     for start in range(0, rows, _BLOCK):
         length = min(_BLOCK, rows - start)
@@ -52,16 +57,13 @@ def _gather(
             for lane in range(LANES):
                 lists[lane, 0] = 0
             for row in range(length):
-                mask = bits(
-                    read(pointer(spikes, (start + row) * inputs), first, inputs, LANES) > 0.0
-                )
+                senders = pointer(spikes, (start + row) * inputs)
+                mask = bits(read(senders, first, inputs, LANES) > 0.0)
                 while mask:
                     own, mask = pointer(lists, lowest_bit(mask) * (_BLOCK + 1)), mask & (mask - 1)
                     own[0] += 1
                     own[own[0]] = row
             for lane in range(min(LANES, inputs - first)):
-                own, total = (
-                    pointer(lists, lane * (_BLOCK + 1)),
-                    pointer(sums, (first + lane) * sums.shape[1]),
-                )
+                own = pointer(lists, lane * (_BLOCK + 1))
+                total = pointer(sums, (first + lane) * sums.shape[1])
                 add_spikes(total, sums.shape[1], pointer(block, 0), stride, pointer(own, 1), own[0])

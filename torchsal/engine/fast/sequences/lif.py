@@ -45,18 +45,19 @@ from torchsal.neuron.lif import Cell, Kind
 from torchsal.neuron.surrogates import SURROGATES
 
 _ATAN, _SIGMOID, _TRIANGLE = map(list(SURROGATES).index, ("atan", "sigmoid", "triangle"))
-# The rows of a strip's table: the cell's numbers, their gradients, and what a step hands on.
-_NUMBERS = len(Cell._fields)
-_MEM_DECAY, _SYN_DECAY, _THRESHOLD, _DROP, _ADAPT_DECAY, _ADAPTATION = range(_NUMBERS)
-_V, _CURRENT, _LEVEL, _SPIKES, _RECURRENT = range(2 * _NUMBERS, 2 * _NUMBERS + 5)
+# A strip's table has a column for each neuron. Its rows are the coefficients of a ``Cell``, then
+# their gradients, then the state: v, i, the adaptation level a, S and the recurrent input.
+_COEFFICIENTS = len(Cell._fields)
+_MEM_DECAY, _SYN_DECAY, _THRESHOLD, _DROP, _ADAPT_DECAY, _ADAPTATION = range(_COEFFICIENTS)
+_V, _CURRENT, _LEVEL, _SPIKES, _RECURRENT = range(2 * _COEFFICIENTS, 2 * _COEFFICIENTS + 5)
 
 
 class _Job(NamedTuple):
     strips: Strips
     currents: np.ndarray  # (steps, width)
-    cells: np.ndarray  # (numbers, 1 or width)
-    to_zero: float
-    through_reset: float
+    cells: np.ndarray  # (coefficients, 1 or width)
+    to_zero: float  # 1 if a spike resets v to 0, else 0
+    through_reset: float  # 1 if the gradient passes through the reset, else 0
     is_extended: bool
     surrogate: int
     slope: float
@@ -65,14 +66,17 @@ class _Job(NamedTuple):
 def lif_forward(
     currents: Tensor, cells: Tensor, kind: Kind, weight: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    """The spikes, and if there is a recurrent ``weight``, the currents with its part in them."""
+    """Return the spikes and, with a recurrent ``weight``, the input plus its recurrent part.
+
+    From those totals, the backward pass can replay the neurons without any product.
+    """
     job, rows = _job(currents, cells, kind, weight), in_rows(None if weight is None else weight.T)
     spikes = empty_floats(*currents.shape)
     totals = empty_floats(len(currents) * (weight is not None), currents.shape[1])
 
-    def work(first: int, end: int, stop: np.ndarray) -> None:
+    def work(first: int, end: int) -> None:
         fired = np.empty(job.strips.room + LANES, np.int32)
-        _forward(job, rows, _new_table(job), fired, spikes, totals, first, end, stop)
+        _forward(job, rows, _new_table(job), fired, spikes, totals, first, end)
 
     run_strips(work, job.strips)
     return like(currents, spikes), like(currents, totals)
@@ -81,14 +85,14 @@ def lif_forward(
 def lif_backward(
     error: Tensor, totals: Tensor, cells: Tensor, kind: Kind, feedback: Tensor | None, learns: bool
 ) -> tuple[Tensor, Tensor]:
-    """The gradients of the currents, and if it ``learns``, of each neuron's cell."""
+    """Return the gradient of the currents and, if ``learns``, that of each neuron's ``Cell``."""
     job, panels, errors = _job(totals, cells, kind, feedback), in_panels(feedback), floats(error)
-    out, of_cells = empty_floats(*error.shape), empty_floats(_NUMBERS, error.shape[1] * learns)
+    out, of_cells = empty_floats(*error.shape), empty_floats(_COEFFICIENTS, error.shape[1] * learns)
 
-    def work(first: int, end: int, stop: np.ndarray) -> None:
-        rows = 3 * kind.is_extended or 1
+    def work(first: int, end: int) -> None:
+        rows = 3 if kind.is_extended else 1
         history = empty_floats(len(error) * (end > first), rows, job.strips.scratch)
-        _backward(job, panels, _new_table(job), history, errors, out, of_cells, first, end, stop)
+        _backward(job, panels, _new_table(job), history, errors, out, of_cells, first, end)
 
     run_strips(work, job.strips)
     return like(error, out), like(cells, of_cells)
@@ -123,17 +127,19 @@ def _set(table: np.ndarray, row: int, at: int, values: Any) -> None:
 
 @inlined
 def _clear(table: np.ndarray) -> None:
-    for row in range(_NUMBERS, len(table)):
+    """Set the gradients and the state to 0, and keep the coefficients."""
+    for row in range(_COEFFICIENTS, len(table)):
         for at in range(0, table.shape[1], LANES):
             _set(table, row, at, full(0, np.float32, LANES))
 
 
 @inlined
-def _start(job: _Job, table: np.ndarray, strip: int) -> None:
+def _load_strip(job: _Job, table: np.ndarray, strip: int) -> None:
+    """Fill the table with a strip's coefficients, and put its neurons at rest."""
     _clear(table)
     for part in range(job.strips.parts):
         first, size = extent(job.strips, strip, part)
-        for row in range(_NUMBERS):
+        for row in range(_COEFFICIENTS):
             given = pointer(job.cells, row * job.cells.shape[1])
             for i in range(0, size, LANES):
                 if job.cells.shape[1] == 1:
@@ -145,7 +151,10 @@ def _start(job: _Job, table: np.ndarray, strip: int) -> None:
 
 @inlined
 def _step(job: _Job, table: np.ndarray, at: int, x: Any) -> Any:
-    """Return by how much v exceeds the threshold."""
+    """Advance one vector of neurons, and return by how much v exceeds the threshold.
+
+    Both resets share one formula: ``drop`` is 0 for a reset to zero, and else ``to_zero`` is 0.
+    """
     spikes, threshold = _get(table, _SPIKES, at), _get(table, _THRESHOLD, at)
     if job.is_extended:
         x = flushed(_get(table, _SYN_DECAY, at) * _get(table, _CURRENT, at) + x)
@@ -170,13 +179,10 @@ def _forward(
     totals: np.ndarray,
     first_strip: int,
     end_strip: int,
-    stop: np.ndarray,
 ) -> None:
     strips, is_recurrent = job.strips, len(rows) > 0
     for strip in range(first_strip, end_strip):
-        if stop[0]:
-            return
-        _start(job, table, strip)
+        _load_strip(job, table, strip)
         for t in range(strips.steps):
             for part in range(strips.parts):
                 first, size = extent(strips, strip, part)
@@ -187,14 +193,10 @@ def _forward(
                         x = x + _get(table, _RECURRENT, own + i)
                         write(pointer(totals, start), i, size, x)
                     excess = _step(job, table, own + i, x)
-                    shown = where(excess < 1.0, _get(table, _SPIKES, own + i), excess)  # or NaN
-                    write(
-                        pointer(spikes, start),
-                        i,
-                        size,
-                        where(excess > 0.0, 1.0, shown),
-                        strips.width,
-                    )
+                    # A NaN fails both comparisons, and so reaches the output.
+                    output = where(excess < 1.0, _get(table, _SPIKES, own + i), excess)
+                    output = where(excess > 0.0, 1.0, output)
+                    write(pointer(spikes, start), i, size, output, strips.width)
                     if is_recurrent:
                         count = note_spikes(pointer(fired, 0), count, bits(excess > 0.0), i, size)
                 if is_recurrent and size:
@@ -204,6 +206,7 @@ def _forward(
 
 @inlined
 def _surrogate(job: _Job, excess: Any) -> Any:
+    """Return the stand-in for ∂S/∂v, as ``neuron.surrogates.spike`` defines it."""
     x = excess * job.slope
     if job.surrogate == _ATAN:
         return reciprocal(x * x * (math.pi / 2) ** 2 + 1.0) * (job.slope / 2)
@@ -216,13 +219,27 @@ def _surrogate(job: _Job, excess: Any) -> Any:
 
 
 @inlined
-def _learn(table: np.ndarray, number: int, at: int, gradient: Any) -> None:
-    _set(table, _NUMBERS + number, at, _get(table, _NUMBERS + number, at) + gradient)
+def _add_gradient(table: np.ndarray, coefficient: int, at: int, gradient: Any) -> None:
+    _set(
+        table,
+        _COEFFICIENTS + coefficient,
+        at,
+        _get(table, _COEFFICIENTS + coefficient, at) + gradient,
+    )
 
 
 @inlined
 def _step_back(job: _Job, table: np.ndarray, past: Any, at: int, error: Any, learns: bool) -> Any:
-    """The table's state rows hold the gradients of the next step's state. Return the input's."""
+    """Take one vector of neurons a step back in time, and return the gradient of their input.
+
+    ``past`` holds this step's v, and for the extended neuron its i and a. The table's state rows
+    hold the gradients of the next step's v, i and a, and are replaced by this step's.
+
+    ``error`` is the gradient that reaches the spike from outside. The spike also raises the next
+    step's adaptation and resets its v, which adds two terms. The surrogate turns the sum into the
+    gradient of v − θ, and v gets that plus what leaks on to the next step. With ``learns``, each
+    coefficient collects the gradient of the state that it feeds, times the value that it scales.
+    """
     v, threshold = load(past, at, LANES), _get(table, _THRESHOLD, at)
     of_next_v, decay = _get(table, _V, at), _get(table, _MEM_DECAY, at)
     scratch, level, of_level = job.strips.parts * job.strips.room, v, v
@@ -238,16 +255,16 @@ def _step_back(job: _Job, table: np.ndarray, past: Any, at: int, error: Any, lea
     of_v = flushed(of_excess + of_next_v * decay * kept)
     _set(table, _V, at, of_v)
     if learns:
-        _learn(table, _MEM_DECAY, at, of_next_v * v * kept)
-        _learn(table, _DROP, at, of_next_v * spikes * -1.0)
-        _learn(table, _THRESHOLD, at, of_excess * -1.0)
+        _add_gradient(table, _MEM_DECAY, at, of_next_v * v * kept)
+        _add_gradient(table, _DROP, at, of_next_v * spikes * -1.0)
+        _add_gradient(table, _THRESHOLD, at, of_excess * -1.0)
     if not job.is_extended:
         return of_v
     of_current = _get(table, _CURRENT, at)
     if learns:
-        _learn(table, _SYN_DECAY, at, of_current * load(past, scratch + at, LANES))
-        _learn(table, _ADAPT_DECAY, at, of_level * level)
-        _learn(table, _ADAPTATION, at, of_excess * level * -1.0)
+        _add_gradient(table, _SYN_DECAY, at, of_current * load(past, scratch + at, LANES))
+        _add_gradient(table, _ADAPT_DECAY, at, of_level * level)
+        _add_gradient(table, _ADAPTATION, at, of_excess * level * -1.0)
     of_level = _get(table, _ADAPT_DECAY, at) * of_level - _get(table, _ADAPTATION, at) * of_excess
     of_current = flushed(_get(table, _SYN_DECAY, at) * of_current + of_v)
     _set(table, _LEVEL, at, flushed(of_level))
@@ -257,20 +274,17 @@ def _step_back(job: _Job, table: np.ndarray, past: Any, at: int, error: Any, lea
 
 @inlined
 def _replay(job: _Job, table: np.ndarray, history: np.ndarray, strip: int) -> None:
+    """Run a strip forward again, and keep each step's state in ``history``."""
     strips, scratch = job.strips, history.shape[2]
-    _start(job, table, strip)
+    _load_strip(job, table, strip)
     for t in range(strips.steps):
         past = pointer(history, t * history.shape[1] * scratch)
         for part in range(strips.parts):
             first, size = extent(strips, strip, part)
             for i in range(0, size, LANES):
                 at = part * strips.room + i
-                _step(
-                    job,
-                    table,
-                    at,
-                    read(pointer(job.currents, t * strips.width + first), i, size, strips.width),
-                )
+                x = read(pointer(job.currents, t * strips.width + first), i, size, strips.width)
+                _step(job, table, at, x)
                 store(past, at, _get(table, _V, at))
                 if job.is_extended:
                     store(past, scratch + at, _get(table, _CURRENT, at))
@@ -289,17 +303,12 @@ def _backward(
     of_cells: np.ndarray,
     first_strip: int,
     end_strip: int,
-    stop: np.ndarray,
 ) -> None:
     strips, is_recurrent, learns = job.strips, len(panels) > 0, of_cells.shape[1] > 0
     # The row of the spikes is free here, and takes the errors that are to go through B.
-    sent, arriving = (
-        pointer(table, _SPIKES * table.shape[1]),
-        pointer(table, _RECURRENT * table.shape[1]),
-    )
+    sent = pointer(table, _SPIKES * table.shape[1])
+    arriving = pointer(table, _RECURRENT * table.shape[1])
     for strip in range(first_strip, end_strip):
-        if stop[0]:
-            return
         _replay(job, table, history, strip)
         for t in range(strips.steps - 1, -1, -1):
             past = pointer(history, t * history.shape[1] * history.shape[2])
@@ -307,20 +316,17 @@ def _backward(
                 first, size = extent(strips, strip, part)
                 start = t * strips.width + first
                 for i in range(0, size, LANES):
-                    at, error = (
-                        part * strips.room + i,
-                        read(pointer(errors, start), i, size, -strips.width),
-                    )
-                    error = _step_back(
-                        job, table, past, at, error + load(arriving, at, LANES), learns
-                    )
+                    at = part * strips.room + i
+                    error = read(pointer(errors, start), i, size, -strips.width)
+                    error = error + load(arriving, at, LANES)
+                    error = _step_back(job, table, past, at, error, learns)
                     write(pointer(out, start), i, size, error, -strips.width)
                     store(sent, at, error)
             if is_recurrent and t:
                 send_errors(arriving, panels, sent)
         for part in range(strips.parts * learns):
             first, size = extent(strips, strip, part)
-            for number in range(_NUMBERS):
+            for coefficient in range(_COEFFICIENTS):
                 for i in range(0, size, LANES):
-                    total = _get(table, _NUMBERS + number, part * strips.room + i)
-                    write(pointer(of_cells, number * strips.width + first), i, size, total)
+                    total = _get(table, _COEFFICIENTS + coefficient, part * strips.room + i)
+                    write(pointer(of_cells, coefficient * strips.width + first), i, size, total)

@@ -1,4 +1,8 @@
-"""A recurrent layer's products within a step: sparse with W, and dense with B."""
+"""A recurrent layer's products within one step.
+
+Forward, the input is spikes, so the product adds one row of weights for each. Backward, the
+errors are dense, and four samples share each load of B.
+"""
 
 from typing import Any
 
@@ -29,7 +33,7 @@ _add_128, _add_64 = (strip_adder(lanes, np.float32) for lanes in (128, PADDING))
 
 
 def in_panels(matrix: Tensor | None) -> np.ndarray:
-    """To ``(panels, rows, own columns)``, so that a product reads memory in order."""
+    """Cut a matrix into ``(panels, rows, columns)``, so that a product reads memory in order."""
     if matrix is None:
         return np.empty((0, 0, _PANEL), np.float32)
     rows = torch.from_numpy(in_rows(matrix))
@@ -39,6 +43,7 @@ def in_panels(matrix: Tensor | None) -> np.ndarray:
 
 
 def in_rows(matrix: Tensor | None) -> np.ndarray:
+    """Copy a square matrix into aligned, padded rows. None gives an empty array."""
     if matrix is None:
         return np.empty((0, 0), np.float32)
     rows = aligned_zeros((len(matrix), padded(len(matrix))), np.float32)

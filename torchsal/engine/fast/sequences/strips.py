@@ -3,6 +3,7 @@
 A strip's state stays in cache, and no thread waits for another.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsal.engine.fast.firing import LANES
-from torchsal.engine.fast.helpers.compiled import Work, inlined, run_briefly
+from torchsal.engine.fast.helpers.compiled import inlined, run_briefly
 from torchsal.engine.fast.helpers.rows import PADDING, padded
 from torchsal.engine.fast.helpers.simd import full, load, load_first, prefetch, store, store_first
 
@@ -22,7 +23,12 @@ _TINY = np.float32(1e-25)
 
 
 class Strips(NamedTuple):
-    """A strip has ``parts`` runs of ``size`` neurons. In scratch memory, each takes ``room``."""
+    """How a ``(steps, width)`` sequence is cut into strips.
+
+    A strip has ``parts`` runs of ``size`` neurons. Without recurrence it is a single run of any
+    neighbouring neurons. With recurrence a part is one whole sample, since its neurons depend on
+    each other. In scratch memory a part is padded to ``room`` neurons, a whole number of vectors.
+    """
 
     steps: int
     width: int
@@ -32,10 +38,12 @@ class Strips(NamedTuple):
 
     @property
     def scratch(self) -> int:
+        """The padded number of neurons in one strip."""
         return self.parts * self.room
 
 
 def strips_of(sequence: Tensor, recurrent: Tensor | None) -> Strips:
+    """Choose the strips for a sequence, given its ``recurrent`` weights if it has any."""
     steps, width = sequence.shape
     if recurrent is not None:
         return Strips(steps, width, SAMPLES, len(recurrent), padded(len(recurrent)))
@@ -43,30 +51,36 @@ def strips_of(sequence: Tensor, recurrent: Tensor | None) -> Strips:
     return Strips(steps, width, 1, size, size)
 
 
-def run_strips(work: Work, strips: Strips) -> None:
+def run_strips(work: Callable[[int, int], None], strips: Strips) -> None:
+    """Call ``work(first, end)`` to cover all strips. Recurrence costs more in a wider layer."""
     count = -(-strips.width // (strips.parts * strips.size))
     cost = strips.steps * strips.width * (1 + (strips.parts > 1) * strips.size // 32)
     run_briefly(work, count, cost)
 
 
 def floats(tensor: Tensor) -> np.ndarray:
+    """Return a tensor as a contiguous float32 array, without a copy if it already is one."""
     return tensor.detach().to("cpu", torch.float32).contiguous().numpy()
 
 
 def like(given: Tensor, result: np.ndarray) -> Tensor:
+    """Return a kernel's result as a tensor with the device and dtype of ``given``."""
     return torch.from_numpy(result).to(given.device, given.dtype)
 
 
 @inlined
 def extent(strips: Strips, strip: int, part: int) -> tuple[int, int]:
-    """The first neuron of a part, and how many it has."""
+    """Return the first neuron of a part, and how many it has. The last parts may be empty."""
     first = (strip * strips.parts + part) * strips.size
     return first, max(min(strips.size, strips.width - first), 0)
 
 
 @inlined
 def read(source: Any, i: int, end: int, ahead: int = 0) -> Any:
-    """A vector of a user's tensor, with zeros from ``end`` on. The next is ``ahead`` by this."""
+    """Load a vector from unpadded memory, with zeros from ``end`` on.
+
+    ``ahead`` is the distance to the same neurons on the next step, which are prefetched.
+    """
     prefetch(source, i + ahead)
     if i + LANES <= end:
         return load(source, i, LANES)
@@ -75,6 +89,7 @@ def read(source: Any, i: int, end: int, ahead: int = 0) -> Any:
 
 @inlined
 def write(target: Any, i: int, end: int, values: Any, ahead: int = 0) -> None:
+    """Store a vector in unpadded memory, but nothing from ``end`` on. See :func:`read`."""
     prefetch(target, i + ahead)
     if i + LANES <= end:
         store(target, i, values)
@@ -84,5 +99,5 @@ def write(target: Any, i: int, end: int, values: Any, ahead: int = 0) -> None:
 
 @inlined
 def flushed(values: Any) -> Any:
-    """What decays for long would otherwise turn into slow subnormal numbers."""
+    """Round tiny values to 0, since long decays would end in slow subnormal numbers."""
     return values + _TINY - _TINY

@@ -1,5 +1,6 @@
-"""Recognise a plan that is made of tiles, and run it."""
+"""Recognise a plan that the tile kernel can run, and convert its inputs and results."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,17 +16,21 @@ from torchsal.neuron import values_of
 
 # Smaller networks gain little, since the kernel pays for a whole tile.
 _FEWEST_SYNAPSES = 2048
-# Weights that add up to less than this for every neuron would lose too much by rounding.
-_FAINTEST_INPUT = 0.5
-# About half a second, for which Ctrl-C can wait.
+# If every neuron's absolute weights add up to less than this, rounding would lose too much.
+_WEAKEST_INPUT = 0.5
+# Up to this many steps take about half a second, for which Ctrl-C can wait.
 _BRIEF_STEPS = 2**21
 # A step of a tile takes about as long as this many updates of one neuron in a spiking layer.
-_COST_OF_A_STEP = 1024
+_STEP_COST = 256
 _FLOATS: dict[str, Any] = {"device": "cpu", "dtype": torch.float32}
 
 
 class Tiles(NamedTuple):
-    """Both weights are ``(batch, short, long)``, and the biases count from the midpoint."""
+    """A batch of tiles, as float32 on the CPU.
+
+    Both weights are ``(batch, short, long)``. The biases are ``(batch, ALL)``, and are measured
+    from the potential at which a neuron fires with probability ½.
+    """
 
     to_short: Tensor
     to_long: Tensor
@@ -35,6 +40,16 @@ class Tiles(NamedTuple):
 
 
 def tiles_of(plan: Plan) -> Tiles | None:
+    """Return the plan's networks as tiles, or None if they need the general kernel.
+
+    The tile kernel applies if all of the following hold:
+
+    - There are two populations, connected only to each other, with no timing mismatch.
+    - τ is 2, and the PSP and the window last one step.
+    - The populations fit in a tile, and are large enough to repay its fixed cost.
+    - No potential can leave the range of the 16-bit numbers, even if all inputs fire at once.
+    - The weights are not so weak that rounding them to those numbers would matter.
+    """
     network, sizes = plan.network, plan.network.sizes
     if network.timing or network.tau_ref != 2 or len(sizes) != 2 or plan.history.shape[2] != 2:
         return None
@@ -60,10 +75,17 @@ def tiles_of(plan: Plan) -> Tiles | None:
             return None
         biases[:, first : first + sizes[post]], strongest = bias, max(strongest, float(reach.max()))
         weights.append(weight)
-    return None if 0 < strongest < _FAINTEST_INPUT else Tiles(weights[0], weights[1], biases, short)
+    return None if 0 < strongest < _WEAKEST_INPUT else Tiles(weights[0], weights[1], biases, short)
 
 
 def run_tiles(plan: Plan, tiles: Tiles) -> Activity:
+    """Simulate the tiles, and return the results in the layout of the plan.
+
+    The kernel pads both sides to their full size and puts the long one first; ``real`` maps the
+    plan's neurons to those places. It counts pairs only for the synapses onto the short side. For
+    the opposite synapses every causal pair is acausal, so their G is the negative transpose, or the
+    transpose with its two terms swapped if the plan keeps them apart.
+    """
     (batch, replicas, past, neurons), device = plan.history.shape, plan.network.device
     (_, short, long), count = tiles.to_short.shape, batch * replicas
     places = [np.arange(long), LONG + np.arange(short)]
@@ -90,7 +112,7 @@ def run_tiles(plan: Plan, tiles: Tiles) -> Activity:
 
     if (steps := int(jobs.steps.sum()) * replicas) <= _BRIEF_STEPS:
         # Some tiles may have no steps, so the shares are small.
-        run_briefly(work, count, steps * _COST_OF_A_STEP, shares_per_thread=8)
+        run_briefly(partial(work, stop=np.zeros(1, np.uint8)), count, steps * _STEP_COST, shares=8)
     else:
         run_jobs(work, count, reports=True)
 

@@ -1,4 +1,8 @@
-"""The kernel of ``tiles``. A row of spikes has the long side first, and then the short one."""
+"""The compiled loop of ``tiles``.
+
+A row of spikes has one byte for each neuron: ``LONG`` for the long side, then ``SHORT`` for the
+short side. Weights and potentials are 16-bit fixed-point numbers.
+"""
 
 from typing import Any, NamedTuple
 
@@ -34,21 +38,25 @@ class Jobs(NamedTuple):
     steps: np.ndarray  # (batch,)
     units: np.ndarray  # (batch,) what one pair adds to G
     history: np.ndarray  # (jobs, 2, ALL) read at the start, written at the end
-    # (terms, jobs, SHORT, LONG) G of the short side; or apart, the pairs that it begins and ends
+    # (terms, jobs, SHORT, LONG). One term is G of the synapses onto the short side. With two, the
+    # pairs in which the short side fires first are kept apart from those in which it fires last.
     sums: np.ndarray
     counts: np.ndarray  # (jobs, ALL)
     recording: np.ndarray  # (steps or 0, jobs, ALL)
 
 
 class Scratch(NamedTuple):
+    """The working memory of one thread, small enough to stay in its cache."""
+
     weights: np.ndarray  # a row for each sender: those of the long side, then of the short
     potentials: np.ndarray  # the biases, and this step's potentials
     spikes: np.ndarray  # a ring of four rows
-    pairs: np.ndarray
-    counts: np.ndarray
+    pairs: np.ndarray  # the pair counts of the present block of steps
+    counts: np.ndarray  # the spike counts of that block
 
 
 def new_scratch() -> Scratch:
+    """Allocate the working memory of one thread."""
     return Scratch(
         aligned_zeros(2 * _SYNAPSES, np.int16),
         aligned_zeros(2 * ALL, np.int16),
@@ -59,7 +67,7 @@ def new_scratch() -> Scratch:
 
 
 @inlined
-def _fixed(value: float) -> Any:
+def _to_fixed(value: float) -> Any:
     return np.int16(np.rint(value * np.float32(FIXED_ONE)))
 
 
@@ -67,26 +75,33 @@ def _fixed(value: float) -> Any:
 def _pack(
     scratch: Scratch, to_short: Any, to_long: Any, biases: Any, short: int, long: int
 ) -> None:
+    """Round one tile's weights and biases into the scratch memory. Padding never fires."""
     weights, potentials = pointer(scratch.weights, 0), pointer(scratch.potentials, 0)
     for i in range(short):
         for j in range(long):
-            weights[_SYNAPSES + i * LONG + j] = _fixed(to_long[i * long + j])
+            weights[_SYNAPSES + i * LONG + j] = _to_fixed(to_long[i * long + j])
         for j in range(long):
-            weights[j * SHORT + i] = _fixed(to_short[i * long + j])
+            weights[j * SHORT + i] = _to_fixed(to_short[i * long + j])
     for i in range(ALL):
         is_real = i < long or LONG <= i < LONG + short
-        potentials[i] = _fixed(biases[i] if is_real else -FIXED_RANGE)
+        potentials[i] = _to_fixed(biases[i] if is_real else -FIXED_RANGE)
 
 
 @inlined
-def _fired(spikes: Any, first: int) -> int:
+def _spike_mask(spikes: Any, first: int) -> int:
+    """Return the spikes of the 64 neurons from ``first`` on, one in each bit."""
     return bits(load(spikes, first, SHORT) > 0)
 
 
 @inlined
 def _step(scratch: Scratch, keys: Any, key: Any, last: Any, now: Any) -> None:
+    """Draw the spikes ``now`` from the ``last`` ones.
+
+    Each side's potentials are its biases plus one row of weights for each spike of the other side.
+    With τ = 2, a neuron is refractory exactly if it fired on the last step.
+    """
     weights, biases = pointer(scratch.weights, 0), pointer(scratch.potentials, 0)
-    potentials, fired = pointer(biases, ALL), _fired(last, LONG)
+    potentials, fired = pointer(biases, ALL), _spike_mask(last, LONG)
     long = load(biases, 0, LONG)
     while fired:
         long = long + load(weights, _SYNAPSES + lowest_bit(fired) * LONG, LONG)
@@ -94,7 +109,7 @@ def _step(scratch: Scratch, keys: Any, key: Any, last: Any, now: Any) -> None:
     store(potentials, 0, long)
     short = load(biases, LONG, SHORT)
     for first in (0, SHORT):
-        rows, fired = pointer(weights, first * SHORT), _fired(last, first)
+        rows, fired = pointer(weights, first * SHORT), _spike_mask(last, first)
         while fired:
             short = short + load(rows, lowest_bit(fired) * SHORT, SHORT)
             fired &= fired - 1
@@ -107,6 +122,7 @@ def _step(scratch: Scratch, keys: Any, key: Any, last: Any, now: Any) -> None:
 
 @inlined
 def _add_pairs(pairs: Any, fired: int, change: Any) -> None:
+    """Add ``change``, a row over the long side, for each short-side spike in ``fired``."""
     while fired:
         at = lowest_bit(fired) * LONG
         store(pairs, at, load(pairs, at, LONG) + convert(change, np.int8))
@@ -115,6 +131,7 @@ def _add_pairs(pairs: Any, fired: int, change: Any) -> None:
 
 @inlined
 def _flush(scratch: Scratch, jobs: Jobs, job: int, unit: float) -> None:
+    """Move a block's byte-sized counts into the job's totals, before they can overflow."""
     pairs, counts = pointer(scratch.pairs, 0), pointer(scratch.counts, 0)
     for term in range(len(jobs.sums)):
         sums = pointer(jobs.sums, (term * jobs.sums.shape[1] + job) * _SYNAPSES)
@@ -129,12 +146,19 @@ def _flush(scratch: Scratch, jobs: Jobs, job: int, unit: float) -> None:
 
 @inlined
 def _row(scratch: Scratch, t: int) -> Any:
+    """Point to the spikes of step ``t``, which must be one of the latest four."""
     return pointer(scratch.spikes, (t & 3) * ALL)
 
 
 @inlined
 def _run(scratch: Scratch, keys: Any, jobs: Jobs, job: int, stop: np.ndarray) -> None:
-    """A spike of the short side meets the long one's on the steps before and after it."""
+    """Run one replica: the warm-up at negative t, and then the measured steps.
+
+    With a window of one step, a short-side spike at t − 1 pairs with the long side's spikes at
+    t − 2 and at t. Both are known once step t has been drawn, so pairs are counted one step late,
+    and the loop makes one further turn in which nothing fires. A pair belongs to the run that holds
+    its later spike, so that consecutive runs count each pair once.
+    """
     network, stream, terms = job // jobs.replicas, hash_counter(jobs.seed, job), len(jobs.sums)
     steps, history = jobs.steps[network], pointer(jobs.history, job * 2 * ALL)
     pairs, counts = pointer(scratch.pairs, 0), pointer(scratch.counts, 0)
@@ -152,10 +176,10 @@ def _run(scratch: Scratch, keys: Any, jobs: Jobs, job: int, stop: np.ndarray) ->
         earlier = load(_row(scratch, t - 2), 0, LONG) if t else silent
         later = load(now, 0, LONG) if t < steps else silent
         if terms == 1:
-            _add_pairs(pairs, _fired(last, LONG), balance(later, earlier))
+            _add_pairs(pairs, _spike_mask(last, LONG), balance(later, earlier))
         elif terms == 2:
-            _add_pairs(pairs, _fired(last, LONG), later)
-            _add_pairs(ended, _fired(last, LONG), earlier)
+            _add_pairs(pairs, _spike_mask(last, LONG), later)
+            _add_pairs(ended, _spike_mask(last, LONG), earlier)
         if t < steps:
             store(counts, 0, load(counts, 0, ALL) + load(now, 0, ALL))
             if len(jobs.recording):
@@ -182,6 +206,7 @@ def run_replicas(
     end: int,
     stop: np.ndarray,
 ) -> None:
+    """Run the jobs from ``first`` up to ``end``. Replicas of one tile share its packed weights."""
     (_, short, long), packed = to_short.shape, -1
     for job in range(first, end):
         network = job // jobs.replicas
