@@ -136,7 +136,7 @@ def main() -> None:
     if not shapes:
         memory()
     print(f"threads: {torch.get_num_threads()}; times in ms; speed-ups over the faster library")
-    print("neurons (target: 4)")
+    print("neurons (target for LIF: 3)")
     table(shapes or list(SHAPES), False, options.compile)
     print("whole recurrent layers (target: 2)")
     table(shapes or list(RECURRENT_SHAPES), True, options.compile)

@@ -1,6 +1,7 @@
 """Find the order of a model's layers, by watching an example pass through it."""
 
 import warnings
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -8,7 +9,14 @@ from torch import Tensor, nn
 
 
 class Link(NamedTuple):
-    """A layer, and the shapes of one step of one sample before and after it."""
+    """One layer of a chain.
+
+    Attributes:
+        name: Its path in the model.
+        module: The layer.
+        before: The shape of its input, for one step of one sample.
+        after: The same for its output.
+    """
 
     name: str
     module: nn.Module
@@ -17,7 +25,23 @@ class Link(NamedTuple):
 
 
 def chain_of(model: nn.Module, example: Tensor, kinds: tuple[type, ...]) -> list[Link]:
-    """The modules of these ``kinds``, if each takes the last one's output, at most flattened."""
+    """List a model's layers in the order in which an example passes through them.
+
+    Hooks note each call. A layer's input must be the very memory that the last layer returned, with
+    no write since, so that nothing but flattening can have happened in between.
+
+    Args:
+        model: The model. Its training modes and torch's CPU generator stay as they were.
+        example: An input, ``(time, batch, *)``.
+        kinds: The classes that count as layers. Their insides are not looked at.
+
+    Returns:
+        One link for each call of a layer.
+
+    Raises:
+        ValueError: If ``example`` has no such shape.
+        NotImplementedError: If the model is not such a chain, or uses a layer's weights twice.
+    """
     if not isinstance(example, Tensor) or example.ndim < 3:
         raise ValueError(
             "The example must be one tensor of shape (time, batch, *), as the model takes it."
@@ -35,12 +59,12 @@ def chain_of(model: nn.Module, example: Tensor, kinds: tuple[type, ...]) -> list
                 "linear and read-out layers, with only flattening in between."
             )
 
-    def note(name: str, module: nn.Module, given: Any, output: Any) -> None:
+    def note(name: str, module: nn.Module, args: Any, output: Any) -> None:
         nonlocal latest, version
         if not isinstance(module, kinds):
             others.append(f"the {type(module).__name__} {name!r}")
             return
-        check(repr(name), given)
+        check(repr(name), given := args and args[0])
         if any(module is each.module and list(module.parameters()) for each in links):
             raise NotImplementedError(f"NIR cannot express that {name!r} is used twice. Copy it.")
         links.append(Link(name, module, tuple(given.shape[2:]), tuple(output.shape[2:])))
@@ -49,9 +73,7 @@ def chain_of(model: nn.Module, example: Tensor, kinds: tuple[type, ...]) -> list
 
     modes = {module: module.training for module in model.modules()}
     hooks = [
-        module.register_forward_hook(
-            lambda m, args, out, name=name: note(name, m, args and args[0], out)
-        )
+        module.register_forward_hook(partial(note, name))
         for name, module in _parts("", model, kinds)
     ]
     try:
@@ -70,8 +92,5 @@ def _parts(path: str, module: nn.Module, kinds: tuple[type, ...]) -> list[tuple[
     children = dict(module.named_children())
     if isinstance(module, kinds) or not children:
         return [(path or "layer", module)]
-    return [
-        part
-        for name, x in children.items()
-        for part in _parts(f"{path}.{name}".lstrip("."), x, kinds)
-    ]
+    nested = (_parts(f"{path}.{name}".lstrip("."), x, kinds) for name, x in children.items())
+    return [part for parts in nested for part in parts]

@@ -20,10 +20,31 @@ PSPS = {kind.__name__: kind for kind in (RectPSP, ExpPSP, AlphaPSP)}
 
 
 def export(model: nn.Module, example: Tensor, *, dt: float = DEFAULT_DT) -> Any:
-    """Return a ``nir.NIRGraph`` of a chain of layers. ``example`` is ``(time, batch, *)``.
+    """Convert a chain of layers to a NIR graph.
 
-    NIR has no mean over time, so a :class:`Readout` becomes its synapses, scaled by its PSP's
-    area. Their metadata, like each B, lets :func:`load` restore it.
+    NIR has no mean over time, so a :class:`Readout` becomes its synapses, scaled by its PSP's area.
+    The nodes' metadata hold each B and the read-out's settings, so that :func:`load` restores them.
+
+    Args:
+        model: LIF, linear, convolutional and read-out layers, with only flattening between them.
+        example: An input of shape ``(time, batch, *)``. It is run through the model once, to find
+            the order and shapes of the layers. Its values do not matter.
+        dt: The length of one step, in seconds.
+
+    Returns:
+        A ``nir.NIRGraph``, which ``nir.write`` can save.
+
+    Raises:
+        NotImplementedError: If NIR cannot express a part of the model, which the message names:
+            a branch, delays, a substrate, or neurons other than the built-in :class:`LIF`.
+        ValueError: If ``example`` has no such shape, or ``dt`` is not positive.
+        ImportError: If the extra ``nir`` is not installed.
+
+    Example:
+        >>> from torchsal import SpikingLinear
+        >>> graph = export(SpikingLinear(4, 3, neuron=LIF()), torch.zeros(5, 1, 4))
+        >>> [type(node).__name__ for node in graph.nodes.values()]
+        ['Input', 'Affine', 'LIF', 'Output']
     """
     graph = _Graph(import_extra("nir", "nir", "Exchanging models"), positive("dt", dt))
     links = chain_of(model, example, _KINDS)
@@ -40,6 +61,8 @@ def export(model: nn.Module, example: Tensor, *, dt: float = DEFAULT_DT) -> Any:
 
 
 class _Graph:
+    """The nodes and edges of a NIR graph, while layers are added to its end."""
+
     def __init__(self, nir: Any, dt: float) -> None:
         self.nir, self.dt, self.last = nir, dt, ""
         self.nodes: dict[str, Any] = {}
@@ -105,6 +128,11 @@ class _Graph:
         return node
 
     def _neurons(self, link: Link, lif: nn.Module) -> Any:
+        """Return the NIR node whose Euler step equals this neuron's step.
+
+        A decay β becomes the time constant dt / (1 − β). Euler's method scales the input by 1 − β,
+        which a resistance of 1 / (1 − β) undoes.
+        """
         if not isinstance(lif, LIF) or lif.has_own_step:
             kind = "stochastic" if isinstance(lif, GLM | SpikeEncoder) else "custom"
             _refuse(link, f"{kind} {type(lif).__name__} neurons", "Use neuron=LIF()")
@@ -144,10 +172,8 @@ class _Graph:
             return self._synapses(link, module)
         if not isinstance(module, nn.AvgPool2d) or module.divisor_override not in (None, 1):
             _refuse(link, type(module).__name__, "Use average pooling")
-        sizes = (
-            np.broadcast_to(x, 2).copy()
-            for x in (module.kernel_size, module.stride, module.padding)
-        )
+        geometry = module.kernel_size, module.stride, module.padding
+        sizes = (np.broadcast_to(each, 2).copy() for each in geometry)
         return (self.nir.SumPool2d if module.divisor_override else self.nir.AvgPool2d)(*sizes)
 
 

@@ -19,12 +19,31 @@ _SYNAPSES = (*MATRICES, "Conv2d")
 
 
 def load(graph: Any, *, dt: float | None = None) -> nn.Sequential:
-    """Build a model for ``(time, batch, *)`` from a ``nir.NIRGraph``, or from its file.
+    """Build a model from a NIR graph. Any rule can train it.
 
     Each B is drawn at random, unless :func:`export` stored it.
 
     Args:
-        dt: a step in seconds. By default the one that ``export`` recorded, or else 0.0001.
+        graph: A ``nir.NIRGraph``, or the path of its file. It must be a chain, in which neurons may
+            also reach themselves through one matrix.
+        dt: The length of one step, in seconds. By default it is the one that :func:`export`
+            recorded, or else 0.0001.
+
+    Returns:
+        The layers in order, which take ``(time, batch, *)``.
+
+    Raises:
+        NotImplementedError: If a node has no counterpart here, or the graph is not a chain. The
+            message names the node.
+        ValueError: If the file is damaged, or ``dt`` is not positive.
+        TypeError: If ``graph`` is neither a graph nor a path.
+        ImportError: If the extra ``nir`` is not installed.
+
+    Example:
+        >>> from torchsal.nir import export
+        >>> graph = export(SpikingLinear(4, 3, neuron=LIF()), torch.zeros(5, 1, 4))
+        >>> load(graph)(torch.zeros(5, 1, 4)).shape
+        torch.Size([5, 1, 3])
     """
     nir = import_extra("nir", "nir", "Exchanging models")
     if isinstance(graph, str | os.PathLike):
@@ -46,6 +65,7 @@ def _read(nir: Any, path: str | os.PathLike[str]) -> Any:
 
 
 def _modules(stages: list[Stage], dt: float) -> Iterator[nn.Module]:
+    """Yield the modules for a chain. Synapses and the neurons after them become one layer."""
     while stages:
         stage = stages.pop(0)
         if stage.kind in _SYNAPSES and stages and stages[0].kind in NEURONS:
@@ -62,8 +82,8 @@ def _modules(stages: list[Stage], dt: float) -> Iterator[nn.Module]:
             ends = int(stage.node.start_dim), int(stage.node.end_dim)
             yield nn.Flatten(*(end + 2 * (end >= 0) for end in ends))
         elif stage.kind in ("AvgPool2d", "SumPool2d"):
-            sizes = map(_pair, (stage.node.kernel_size, stage.node.stride, stage.node.padding))
-            size, stride, padding = sizes
+            node = stage.node
+            size, stride, padding = map(_pair, (node.kernel_size, node.stride, node.padding))
             divisor = 1 if stage.kind == "SumPool2d" else None
             yield EachStep(nn.AvgPool2d(size, stride, padding, divisor_override=divisor))
         else:
@@ -87,7 +107,7 @@ def _decay(stage: Stage, name: str, dt: float) -> Tensor:
 
 
 def _neurons(stage: Stage, dt: float) -> tuple[LIF, Tensor, Tensor]:
-    """The LIF, with v counted from the reset, and the factor and offset on its input."""
+    """Return a LIF whose v is measured from the reset, and the factor and offset on its input."""
     r, threshold, reset = _numbers(stage, "r", "v_threshold", "v_reset")
     if (threshold <= reset).any():
         stage.refuse("its threshold is not above its reset")
@@ -100,18 +120,14 @@ def _neurons(stage: Stage, dt: float) -> tuple[LIF, Tensor, Tensor]:
         if offset.any():
             stage.refuse("its v_leak differs from its v_reset")
         syn_decay = _decay(stage, "tau_syn", dt)
-        factor, tau_syn = (
-            factor * _numbers(stage, "w_in")[0] * (1 - syn_decay),
-            _shared(-1 / syn_decay.log()),
-        )
-    return (
-        LIF(_shared(-1 / decay.log()), _shared(threshold - reset), tau_syn=tau_syn),
-        factor,
-        offset,
-    )
+        factor = factor * _numbers(stage, "w_in")[0] * (1 - syn_decay)
+        tau_syn = _shared(-1 / syn_decay.log())
+    lif = LIF(_shared(-1 / decay.log()), _shared(threshold - reset), tau_syn=tau_syn)
+    return lif, factor, offset
 
 
 def _layer(synapses: Stage | None, neurons: Stage, dt: float) -> SpikingLinear | SpikingConv2d:
+    """Build a spiking layer, with the neurons' factor and offset folded into W and the bias."""
     lif, factor, offset = _neurons(neurons, dt)
     if synapses is None:
         weight, bias = torch.eye(len(factor), dtype=torch.float64), 0 * offset
@@ -131,19 +147,15 @@ def _layer(synapses: Stage | None, neurons: Stage, dt: float) -> SpikingLinear |
     else:
         sizes = weight.shape[1], weight.shape[0]
         layer = SpikingLinear(*sizes, has_bias, neuron=lif, recurrent=neurons.loop is not None)
-    _fill(
-        layer.synapses,
-        weight * factor.view(-1, *[1] * (weight.ndim - 1)),
-        bias,
-        synapses and synapses.node,
-    )
+    weight = weight * factor.view(-1, *[1] * (weight.ndim - 1))
+    _fill(layer.synapses, weight, bias, synapses and synapses.node)
     if layer.recurrent is not None:
         _fill(layer.recurrent, looped * factor[:, None], bias, neurons.loop)
     return layer
 
 
 def _bare_neurons(stage: Stage, dt: float) -> Iterator[nn.Module]:
-    """With no synapses before them, they may need fixed ones that only pass the input on."""
+    """Yield neurons that follow no synapses. An offset or a loop gets fixed identity weights."""
     lif, factor, offset = _neurons(stage, dt)
     if stage.loop is not None or offset.any():
         if factor.ndim != 1:
@@ -161,9 +173,8 @@ def _bare_neurons(stage: Stage, dt: float) -> Iterator[nn.Module]:
 def _synapses(stage: Stage) -> nn.Module:
     (weight, bias), has_bias = _weights(stage), stage.kind != "Linear"
     if stage.kind == "Conv2d":
-        return EachStep(
-            _fill(ReciprocalConv2d(*_convolution(stage.node)), weight, bias, stage.node)
-        )
+        convolution = ReciprocalConv2d(*_convolution(stage.node))
+        return EachStep(_fill(convolution, weight, bias, stage.node))
     if (about := stage.node.metadata.get("readout")) is None:
         return _fill(Reciprocal(weight.shape[1], len(weight), has_bias), weight, bias, stage.node)
     options = {"skip": about["skip"], "tau_ref": about.get("tau_ref", 10), "psp": None}
@@ -193,7 +204,7 @@ def _weights(stage: Stage) -> tuple[Tensor, Tensor]:
 
 
 def _convolution(node: Any) -> tuple[Any, ...]:
-    """The arguments of ``nn.Conv2d``, up to ``groups``."""
+    """Return the arguments of ``nn.Conv2d``, up to ``groups``."""
     (outputs, inputs, *size), groups = node.weight.shape, int(node.groups)
     padding = node.padding if isinstance(node.padding, str) else _pair(node.padding)
     return inputs * groups, outputs, size, _pair(node.stride), padding, _pair(node.dilation), groups

@@ -1,4 +1,4 @@
-"""What NIR has and the spiking layers lack. All take and return ``(time, batch, *)``."""
+"""Modules for the NIR nodes that have no spiking layer. All take ``(time, batch, *)``."""
 
 import torch
 from torch import Tensor, nn
@@ -8,17 +8,35 @@ DEFAULT_DT = 1e-4
 
 
 class EachStep(nn.Module):
-    """Applies a module for ``(batch, *)`` to every step."""
+    """Apply a module to every step of a sequence.
+
+    Args:
+        module: A module that takes ``(batch, *)``.
+    """
 
     def __init__(self, module: nn.Module) -> None:
         super().__init__()
         self.module = module
 
     def forward(self, sequence: Tensor) -> Tensor:
+        """Run the module once, on all steps as one batch.
+
+        Args:
+            sequence: ``(time, batch, *)``.
+
+        Returns:
+            Its outputs, with time and batch first.
+        """
         return self.module(sequence.flatten(0, 1)).unflatten(0, sequence.shape[:2])
 
 
 class Scale(nn.Module):
+    """Multiply a sequence by fixed factors.
+
+    Args:
+        factor: The factors, which broadcast against one step.
+    """
+
     factor: Tensor
 
     def __init__(self, factor: Tensor) -> None:
@@ -26,11 +44,25 @@ class Scale(nn.Module):
         self.register_buffer("factor", factor)
 
     def forward(self, sequence: Tensor) -> Tensor:
+        """Scale every step.
+
+        Args:
+            sequence: ``(time, batch, *)``.
+
+        Returns:
+            The scaled sequence.
+        """
         return sequence * self.factor
 
 
 class LeakyIntegrator(nn.Module):
-    """v(t) = decay · v(t − 1) + gain · x(t) + (1 − decay) · rest, from v = 0."""
+    """A membrane that never fires: v(t) = decay · v(t − 1) + gain · x(t) + (1 − decay) · rest.
+
+    Args:
+        decay: The share of v that is left after a step. All three broadcast against one step.
+        gain: The factor on the input x.
+        rest: The potential that v approaches without input.
+    """
 
     decay: Tensor
     gain: Tensor
@@ -42,6 +74,14 @@ class LeakyIntegrator(nn.Module):
             self.register_buffer(name, values)
 
     def forward(self, sequence: Tensor) -> Tensor:
+        """Integrate a sequence, starting from v = 0.
+
+        Args:
+            sequence: ``(time, batch, *)``.
+
+        Returns:
+            v on each step, in the same shape.
+        """
         v, course = torch.zeros_like(sequence[0]), []
         for x in (self.gain * sequence + (1 - self.decay) * self.rest).unbind():
             course.append(v := self.decay * v + x)

@@ -7,22 +7,44 @@ MATRICES = ("Affine", "Linear")
 
 
 class Stage(NamedTuple):
+    """One node of a chain.
+
+    Attributes:
+        name: Its name in the graph.
+        node: The NIR node.
+        loop: For neurons, the node that leads from them back to them, or None.
+    """
+
     name: str
     node: Any
-    #: The node that leads from these neurons back to them.
     loop: Any = None
 
     @property
     def kind(self) -> str:
+        """The name of the node's class."""
         return type(self.node).__name__
 
     def refuse(self, what: str) -> NoReturn:
+        """Raise a NotImplementedError that names this node, with ``what`` as the reason."""
         raise NotImplementedError(
             f"torchsal cannot load the {self.kind} node {self.name!r}: {what}."
         )
 
 
 def stages_of(graph: Any) -> list[Stage]:
+    """Order a graph's nodes from its input to its output.
+
+    A matrix whose only edges lead from some neurons and back to them becomes their ``loop``.
+
+    Args:
+        graph: A ``nir.NIRGraph``, which may have subgraphs.
+
+    Returns:
+        The stages in order, without the input and the output.
+
+    Raises:
+        NotImplementedError: If what remains is not one chain.
+    """
     nodes, edges = _flattened(graph, "")
     stages = {name: Stage(name, node) for name, node in nodes.items()}
     for name, stage in list(stages.items()):
@@ -47,7 +69,7 @@ def stages_of(graph: Any) -> list[Stage]:
 
 
 def _flattened(graph: Any, prefix: str) -> tuple[dict[str, Any], list[tuple[str, str]]]:
-    """With each subgraph's nodes in its place, and without the subgraphs' own ends."""
+    """Return the nodes and edges, with each subgraph replaced by the nodes between its ends."""
     nodes, edges = {}, [(prefix + start, prefix + end) for start, end in graph.edges]
     for name, node in graph.nodes.items():
         name = prefix + name

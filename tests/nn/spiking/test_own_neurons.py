@@ -276,6 +276,28 @@ def test_a_recurrent_layer_uses_the_step_beside_an_own_forward():
     assert_same(outcome(layer, x), outcome(lambda x: stepped(layer, x), x))
 
 
+def test_a_change_that_forward_and_step_would_both_make_is_named():
+    class Both(DoubledLIF):
+        def step(self, currents, state=None):
+            return super().step(2 * currents, state)
+
+    with pytest.warns(UserWarning, match="Both overrides both forward and step"):
+        Both()(torch.rand(3, 2))
+
+
+def test_convert_routes_the_weights_that_a_lif_subclass_adds():
+    class Lateral(LIF):
+        def __init__(self):
+            super().__init__(threshold=0.3)
+            self.lateral = nn.Parameter(0.1 * torch.randn(9, 9))
+
+        def step(self, x, state=None):
+            return super().step(x if state is None else x + state.spikes @ self.lateral.T, state)
+
+    layer = torchsal.convert(SpikingLinear(5, 9, neuron=Lateral()), strict=True)
+    assert dict(torchsal.audit(layer, train_of(9, 2, 5)))["neurons.lateral"] == "feedback"
+
+
 def test_a_changed_glm_has_no_likelihood():
     with pytest.raises(NotImplementedError, match="DrivenGLM"):
         DrivenGLM().log_prob(torch.zeros(3, 2), torch.zeros(3, 2))

@@ -75,7 +75,8 @@ def sites_of(model: nn.Module) -> Iterator[Site]:
     """Every weight of each module, once for each module that has it."""
     inside: set[nn.Module] = set()
     for path, module in model.named_modules():
-        if module in inside or isinstance(module, _NORMS) or hasattr(module, "holds_no_weights"):
+        has_none = isinstance(module, _NORMS) or getattr(module, "holds_no_weights", False)
+        if module in inside or has_none:
             continue
         if _is_quantised(module):
             inside.update(module.modules())

@@ -17,9 +17,28 @@ from torchsal.nn.spiking.transmission import Path, offsets_of
 
 
 class SpikeEncoder(nn.Module):
-    """Values ``(batch, *)`` → spikes ``(steps, batch, *)``, from neurons held at u = gain·x + bias.
+    """Encode values x as random spikes, from :class:`GLM` neurons held at u = gain·x + bias.
 
-    Each is then on for the share σ(u) of the time.
+    Each neuron fires at the rate σ(u) / ``tau_ref`` per step.
+
+    Args:
+        steps: The length of the spike train.
+        gain: The factor on the values.
+        bias: The potential for a value of 0.
+        tau_ref: The neurons' refractory time, in steps.
+        backend: "numba" for compiled kernels, or "torch", which runs on any device. By default it
+            is "numba" on a CPU.
+
+    Raises:
+        ValueError: If ``steps`` is below 1, or ``gain`` or ``bias`` is not finite.
+
+    Shape:
+        - Input: ``(batch, *)``.
+        - Output: ``(steps, batch, *)``.
+
+    Example:
+        >>> SpikeEncoder(20)(torch.zeros(8, 4)).shape
+        torch.Size([20, 8, 4])
     """
 
     def __init__(
@@ -37,23 +56,53 @@ class SpikeEncoder(nn.Module):
         self.neurons = GLM(tau_ref, backend=backend)
 
     def forward(self, values: Tensor) -> Tensor:
+        """Draw a spike train for each value.
+
+        Args:
+            values: ``(batch, *)``.
+
+        Returns:
+            Spikes, ``(steps, batch, *)``.
+        """
         return self.neurons((self.gain * values + self.bias).expand(self.steps, *values.shape))
 
     def check_substrate(self, substrate: Substrate) -> None:
-        """The encoder stands for the source of the input, and so stays ideal."""
+        """Accept any substrate. The encoder stands for the input's source, and so stays ideal.
+
+        Args:
+            substrate: The substrate that is about to be applied to the model.
+        """
 
     def extra_repr(self) -> str:
+        """Return the settings that ``print`` shows."""
         return f"{self.steps}, gain={self.gain}, bias={self.bias}"
 
 
 class Readout(nn.Module):
-    """Spikes ``(time, batch, in)`` → the mean potential of output neurons, ``(batch, out)``.
+    """Decode spikes as the mean potential of output neurons that never fire.
 
-    Errors go through B here too.
+    Its ``synapses`` are a :class:`Reciprocal` layer, so errors go back through B here too.
 
     Args:
-        skip: first steps to leave out of the mean. Input takes a step to cross each layer.
-        psp: None takes the spikes as they are.
+        in_features: The number of input neurons.
+        out_features: The number of outputs.
+        bias: Whether each output has a learned bias.
+        skip: How many of the first steps to leave out of the mean. Input takes a step to cross each
+            layer of GLM neurons.
+        tau_ref: The refractory time of the input neurons, in steps, which sets the PSP's area.
+        psp: The shape that filters the spikes. With None they are averaged as they are.
+        learn_tau: Learn the time constant of an alpha or exponential PSP.
+
+    Raises:
+        ValueError: If ``skip`` is negative, or ``learn_tau`` has no time constant to learn.
+
+    Shape:
+        - Input: ``(time, batch, in_features)``.
+        - Output: ``(batch, out_features)``.
+
+    Example:
+        >>> Readout(4, 2)(torch.ones(20, 8, 4)).shape
+        torch.Size([8, 2])
     """
 
     def __init__(
@@ -75,7 +124,19 @@ class Readout(nn.Module):
     def forward(
         self, spikes: Tensor | PackedSequence, lengths: Tensor | Sequence[int] | None = None
     ) -> Tensor:
-        """With ``lengths``, or packed spikes, each sample's mean leaves out its padding."""
+        """Average the output neurons' potentials over time.
+
+        Args:
+            spikes: ``(time, batch, in_features)``, or a ``PackedSequence`` of such steps.
+            lengths: Each sample's number of steps. The padding after them is left out of its mean.
+                By default all steps count, or the lengths of packed spikes.
+
+        Returns:
+            The mean potentials, ``(batch, out_features)``.
+
+        Raises:
+            ValueError: If a sample has no steps beyond ``skip``, or ``lengths`` does not fit.
+        """
         if isinstance(spikes, PackedSequence):
             spikes, lengths = pad_packed_sequence(spikes)
         check_sequence(self, spikes, "(time, batch, in)")
@@ -96,11 +157,19 @@ class Readout(nn.Module):
         return u if (offsets := offsets_of(self.synapses, u)) is None else u + offsets
 
     def check_substrate(self, substrate: Substrate) -> None:
-        """Its neurons never fire, and it honours all else."""
+        """Refuse a mismatch of PSPs if there is no PSP. That of firing does not concern it.
+
+        Args:
+            substrate: The substrate that is about to be applied to the model.
+
+        Raises:
+            ValueError: If it has ``psp``, and this read-out has none.
+        """
         if self.psp is None:
             substrate.refuse(("psp",), "A Readout without a PSP")
 
     def extra_repr(self) -> str:
+        """Return the settings that ``print`` shows."""
         return f"skip={self.skip}"
 
     def _mean(self, values: Tensor, real: Tensor | None) -> Tensor:

@@ -17,13 +17,26 @@ from torchsal.nn.spiking.stepping import checked_step, overrides, run_steps
 
 
 class PSPFilter(nn.Module):
-    """Spikes ``(time, batch, *)`` → Σ_{d≥1} κ(d)·S(t − d), of that shape.
+    """Turn spikes S into postsynaptic potentials (PSPs): Σ_{d≥1} κ(d)·S(t − d).
+
+    A spike acts from the next step on. For another κ, pass a ``psp`` of your own. A subclass that
+    overrides :meth:`step` runs that step in :meth:`forward` too.
 
     Args:
-        learn_tau: learn the τ_syn of an alpha or exponential PSP, as the parameter ``log_tau_syn``.
+        psp: The shape κ. By default it is a rectangle of height 1 over ``tau_ref`` − 1 steps.
+        tau_ref: The refractory time of the sending neurons, in steps, which sets the PSP's area.
+        learn_tau: Learn τ_syn of an alpha or exponential PSP, as the parameter ``log_tau_syn``.
 
-    >>> PSPFilter(tau_ref=3)(torch.tensor([1.0, 0, 0, 0])).tolist()
-    [0.0, 1.0, 1.0, 0.0]
+    Raises:
+        ValueError: If ``learn_tau`` is set for a PSP that has no time constant.
+
+    Shape:
+        - Input: ``(time, batch, *)``.
+        - Output: the same shape.
+
+    Example:
+        >>> PSPFilter(tau_ref=3)(torch.tensor([1.0, 0, 0, 0])).tolist()
+        [0.0, 1.0, 1.0, 0.0]
     """
 
     log_tau_syn: Tensor | None
@@ -40,7 +53,7 @@ class PSPFilter(nn.Module):
         link_kernel_to_values(cls)
 
     def values(self) -> Tensor:
-        """κ at the lags 1, 2, ..., as far as it matters for the present τ_syn."""
+        """Return κ at the lags 1, 2, ..., as far as it matters for the present τ_syn."""
         if self.log_tau_syn is None:
             return values_of(self.psp, self.tau_ref)
         psp: Any = self.psp
@@ -50,11 +63,27 @@ class PSPFilter(nn.Module):
     kernel = values
 
     def values_for(self, steps: int) -> Tensor:
-        """The same, for a sequence of this length. The compiler cannot let τ_syn set a shape."""
+        """Return κ as :meth:`values` does, for use on a sequence of a known length.
+
+        Args:
+            steps: The length. ``torch.compile`` cannot let a learned τ_syn set a shape, so there κ
+                is given at this many lags.
+        """
         is_learned = self.log_tau_syn is not None and type(self).values is PSPFilter.values
         return self._learned(steps) if is_learned and is_compiling() else self.values()
 
     def forward(self, spikes: Tensor) -> Tensor:
+        """Filter a whole sequence.
+
+        Args:
+            spikes: Spikes or currents, ``(time, batch, *)``. Booleans and integers become floats.
+
+        Returns:
+            The summed PSPs, of the same shape.
+
+        Raises:
+            ValueError: If there are no steps.
+        """
         check_sequence(self, spikes, "(time, batch, *)", least_dims=1)
         steps, spikes = spikes.shape[0], as_float(spikes)
         if overrides(self, PSPFilter, "step"):
@@ -63,9 +92,18 @@ class PSPFilter(nn.Module):
         return filter_sequence(trains, self.values_for(steps)).reshape(spikes.shape)
 
     def step(self, spikes: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """One step: ``(batch, *)`` → its PSPs, and the state to pass to the next step.
+        """Filter one step.
 
-        The state holds the recent spikes, the latest first. This step's act from the next on.
+        Args:
+            spikes: This step's spikes, ``(batch, *)``. They act from the next step on.
+            state: What the last step returned, or None on the first step.
+
+        Returns:
+            The summed PSPs in the shape of ``spikes``, and the next state, which holds the recent
+            spikes with the latest first.
+
+        Raises:
+            ValueError: If the state belongs to input of another shape.
         """
         spikes = as_float(spikes)
         if state is None:
@@ -78,9 +116,18 @@ class PSPFilter(nn.Module):
 
     @property
     def is_convolution(self) -> bool:
+        """Whether :meth:`values` describes the filter: neither step nor forward is overridden."""
         return not overrides(self, PSPFilter, "step", "forward")
 
     def require_convolution(self, purpose: str) -> None:
+        """Refuse a use that reads only :meth:`values`, if a subclass has dynamics of its own.
+
+        Args:
+            purpose: That use, as the subject of the error's first sentence.
+
+        Raises:
+            NotImplementedError: If :meth:`step` or :meth:`forward` is overridden.
+        """
         if not self.is_convolution:
             raise NotImplementedError(
                 f"{purpose} uses a filter's values() alone, and would ignore the step or forward "
@@ -88,16 +135,24 @@ class PSPFilter(nn.Module):
             )
 
     def check_substrate(self, substrate: Substrate) -> None:
+        """Refuse mismatch that a filter outside a spiking layer would ignore.
+
+        Args:
+            substrate: The substrate that is about to be applied to the model.
+
+        Raises:
+            ValueError: If it has ``psp`` or ``delay``.
+        """
         substrate.refuse(("psp", "delay"), "A PSPFilter by itself", "use SpikingLinear")
 
     def extra_repr(self) -> str:
+        """Return the settings that ``print`` shows."""
         psp: Any = self.psp
         if self.log_tau_syn is None:
             return f"{psp}, tau_ref={self.tau_ref}"
         tau_syn = psp.tau_syn if self.log_tau_syn.is_meta else self.log_tau_syn.exp().item()
-        return (
-            f"{type(psp).__name__}(tau_syn={tau_syn:.4g}), tau_ref={self.tau_ref}, learn_tau=True"
-        )
+        name = type(psp).__name__
+        return f"{name}(tau_syn={tau_syn:.4g}), tau_ref={self.tau_ref}, learn_tau=True"
 
     def _learned(self, lags: int) -> Tensor:
         psp: Any = self.psp
@@ -107,6 +162,7 @@ class PSPFilter(nn.Module):
 
 
 def optional_filter(psp: PSP | None, tau_ref: int, learn_tau: bool) -> PSPFilter | None:
+    """Return a layer's filter, or None without a PSP, in which case ``learn_tau`` is refused."""
     if psp is None and learn_tau:
         raise ValueError(
             "learn_tau learns the time constant of a PSP, and this layer has none. Pass "
@@ -116,6 +172,7 @@ def optional_filter(psp: PSP | None, tau_ref: int, learn_tau: bool) -> PSPFilter
 
 
 def _learnable_tau(psp: Any, tau_ref: int) -> float:
+    """Return the PSP's τ_syn, after checking that its formula in τ_syn matches its values."""
     if not hasattr(psp, "at"):
         raise ValueError(
             "The rectangular PSP has no time constant to learn. Pass psp=ExpPSP(tau_syn) "

@@ -10,10 +10,15 @@ from torchsal.engine.backend import backend_name, load_backend
 
 # The only backend whose backward pass can be differentiated again.
 _reference = load_backend("torch")
+#: The spikes, which neurons were able to fire, and the refractory steps that remain.
+_Fired = tuple[Tensor, Tensor, Tensor]
 
 
 def draw_noise(u: Tensor, backend: str | None) -> Tensor:
-    """One draw for each step, so that a sequence gets the same noise whole and in parts."""
+    """Draw the noise for ``(steps, n)`` potentials: uniform numbers, or for numba a seed a step.
+
+    Either way, a sequence gets the same noise whether it is run whole or in parts.
+    """
     if backend_name(backend, u.device) == "numba":
         return torch.randint(2**62, u.shape[:1], device="cpu")
     return torch.rand(u.shape, dtype=torch.promote_types(u.dtype, torch.float32), device=u.device)
@@ -52,16 +57,12 @@ class _Fire(Function):
 
 # These are operators, so that the compiler neither unrolls the steps nor traces into numba.
 @torch.library.custom_op("torchsal::fire_by_torch", mutates_args=())
-def _by_torch(
-    u: Tensor, rest: Tensor, noise: Tensor, tau_ref: int
-) -> tuple[Tensor, Tensor, Tensor]:
+def _by_torch(u: Tensor, rest: Tensor, noise: Tensor, tau_ref: int) -> _Fired:
     return _reference.fire(u, rest, noise, tau_ref)
 
 
 @torch.library.custom_op("torchsal::fire_by_numba", mutates_args=())
-def _by_numba(
-    u: Tensor, rest: Tensor, seeds: Tensor, tau_ref: int
-) -> tuple[Tensor, Tensor, Tensor]:
+def _by_numba(u: Tensor, rest: Tensor, seeds: Tensor, tau_ref: int) -> _Fired:
     return load_backend("numba").fire(u, rest, seeds, tau_ref)
 
 
@@ -72,7 +73,7 @@ def _back_by_numba(u: Tensor, ready: Tensor, error: Tensor, tau_ref: int) -> Ten
 
 @_by_torch.register_fake
 @_by_numba.register_fake
-def _shapes(u: Tensor, rest: Tensor, noise: Tensor, tau_ref: int) -> tuple[Tensor, Tensor, Tensor]:
+def _shapes(u: Tensor, rest: Tensor, noise: Tensor, tau_ref: int) -> _Fired:
     return u.new_empty(u.shape), u.new_empty(u.shape, dtype=torch.bool), rest.new_empty(rest.shape)
 
 

@@ -1,4 +1,4 @@
-"""The engine's neuron as a differentiable module."""
+"""The stochastic neuron that SAL simulates, as a differentiable module."""
 
 import math
 from typing import Any
@@ -18,20 +18,36 @@ from torchsal.nn.spiking.stepping import Recurrence, overrides
 
 
 class GLM(Neuron):
-    """Potentials ``(time, batch, *)`` → random binary spikes of that shape::
+    """Stochastic neurons (a generalised linear model), which turn potentials u into spikes S.
+
+    With σ the logistic function and τ the refractory time::
 
         P(S(t) = 1) = σ(u(t) − ln τ)   if the neuron's last spike is at least τ steps back, else 0
 
     The backward pass takes the derivative of this probability for that of the spike. The noise
-    follows torch's generator, in training and in evaluation alike.
+    follows torch's generator, in training and in evaluation alike. A subclass that overrides
+    :meth:`step` runs its own dynamics one step at a time, without the compiled kernel.
 
     Args:
-        psp: take spikes or currents, and filter them as :class:`PSPFilter` does, in one kernel.
-        backend: "numba", the default on a CPU, or "torch", which runs on any device.
+        tau_ref: τ, in steps. It must be at least 2.
+        psp: If given, the input is spikes or currents, which this PSP filters into u as
+            :class:`PSPFilter` does, in one kernel with the neurons.
+        backend: "numba" for compiled kernels, or "torch", which runs on any device. By default it
+            is "numba" on a CPU.
 
-    >>> spikes = GLM(tau_ref=10)(torch.zeros(2000, 8, 50))
-    >>> round(10 * spikes.mean().item(), 1)  # P(z = 1) = σ(0)
-    0.5
+    Raises:
+        ValueError: If ``tau_ref`` is out of range, or the backend is unknown.
+
+    Shape:
+        - Input: ``(time, batch, *)``.
+        - Output: spikes of the same shape.
+
+    Example:
+        At u = 0 a neuron is refractory for the share σ(0) of the time.
+
+        >>> spikes = GLM(tau_ref=10)(torch.zeros(2000, 8, 50))
+        >>> round(10 * spikes.mean().item(), 1)
+        0.5
     """
 
     remedies = (
@@ -49,19 +65,35 @@ class GLM(Neuron):
 
     @property
     def filters(self) -> bool:
+        """Whether the neurons were given a ``psp``, and so filter their input."""
         return "psp" in self._modules
 
     @property
     def has_own_step(self) -> bool:
+        """Whether :meth:`step`, or a method that it uses, has been overridden."""
         return overrides(self, GLM, "step", "_fire")
 
     @property
     def is_built_in(self) -> bool:
+        """Whether the neurons fire by the law above: neither step nor forward is overridden."""
         return not self.has_own_step and not overrides(self, GLM, "forward")
 
     def forward(self, u: Tensor, recurrence: Recurrence | None = None) -> Tensor:
+        """Draw spikes for a whole sequence. At its start, no neuron is refractory.
+
+        Args:
+            u: The potentials, or with a ``psp`` its input, ``(time, batch, *)``.
+            recurrence: The connections among these neurons. A recurrent layer passes them.
+
+        Returns:
+            Spikes in the shape of ``u``.
+
+        Raises:
+            ValueError: If there are no steps.
+            TypeError: If the potentials are not floats.
+        """
         if self.has_own_step:
-            return super().forward(u, recurrence)
+            return self._run_own_step(GLM, u, recurrence)
         check_sequence(self, u, "(time, batch, *)", least_dims=1)
         if self.filters and not self.psp.is_convolution:
             return self.watch(as_float(u), self._fire(self.psp(u), None)[0])
@@ -73,10 +105,18 @@ class GLM(Neuron):
         return self.watch(as_float(u), spikes.view(u.shape))
 
     def step(self, u: Tensor, state: Any = None) -> tuple[Tensor, Any]:
-        """One step: ``(batch, *)`` → its spikes, and the state to pass to the next step.
+        """Draw the spikes of one step.
 
-        The state is the number of steps for which each neuron still cannot fire. With a
-        ``psp``, it is a pair of the filter's state and that.
+        Args:
+            u: The potentials, or with a ``psp`` its input, ``(batch, *)``.
+            state: What the last step returned, or None on the first step.
+
+        Returns:
+            Spikes in the shape of ``u``, and the next state. That is the number of steps for which
+            each neuron still cannot fire, or with a ``psp`` a pair of the filter's state and those.
+
+        Raises:
+            ValueError: If the state belongs to input of another shape.
         """
         if self.filters:
             recent, state = (None, None) if state is None else state
@@ -86,10 +126,19 @@ class GLM(Neuron):
         return spikes[0], (recent, state) if self.filters else state
 
     def log_prob(self, spikes: Tensor, u: Tensor) -> Tensor:
-        """ln P(spikes | u) of each step and neuron, given the earlier steps, in the same shape.
+        """Compute ln P(spikes | u) for each step and neuron, given the earlier steps.
 
-        The sum is the exact log-likelihood of the train. A spike within the refractory time of
-        another has −∞.
+        Args:
+            spikes: A train of zeros and ones, ``(time, batch, *)``.
+            u: The potentials, or with a ``psp`` its input, of the same shape.
+
+        Returns:
+            Log-probabilities in nats, of that shape. Their sum is the exact log-likelihood of the
+            train. A spike within the refractory time of another has −∞.
+
+        Raises:
+            ValueError: If the shapes differ, or ``spikes`` is not binary.
+            NotImplementedError: If a subclass changes the dynamics, but not this method.
         """
         if not overrides(self, GLM, "log_prob") and not self.is_built_in:
             raise NotImplementedError(
@@ -110,6 +159,7 @@ class GLM(Neuron):
         return log_probability(spikes != 0, self.psp(u) if self.filters else u, self.tau_ref)
 
     def extra_repr(self) -> str:
+        """Return the settings that ``print`` shows."""
         return f"tau_ref={self.tau_ref}"
 
     def _shortest_interval(self) -> int:

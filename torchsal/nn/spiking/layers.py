@@ -19,7 +19,7 @@ from torchsal.nn.spiking.glm import GLM
 from torchsal.nn.spiking.lif import LIF
 from torchsal.nn.spiking.neuron import Neuron
 from torchsal.nn.spiking.on_chip import fire_unevenly
-from torchsal.nn.spiking.shapes import check_sequence, check_state, through_packed
+from torchsal.nn.spiking.shapes import check_sequence, check_state, check_tuple, through_packed
 from torchsal.nn.spiking.stepping import Recurrence, checked_step, step_misses_forward
 from torchsal.nn.spiking.transmission import (
     Path,
@@ -29,18 +29,30 @@ from torchsal.nn.spiking.transmission import (
     substrate_of,
 )
 
-_OTHER_NEURONS = ("tau_ref", "neuron")
+# The substrate's fields that change how a GLM neuron fires.
+_FIRING_MISMATCH = ("tau_ref", "neuron")
 
 
 class LayerState(NamedTuple):
-    """The recent input spikes, and the state of the neurons."""
+    """The state of a spiking layer between two steps.
+
+    Attributes:
+        recent: The input spikes that still have an effect, the latest first.
+        rest: The state of the neurons, as their ``step`` returned it.
+    """
 
     recent: Tensor
     rest: Any
 
 
 class RecurrentState(NamedTuple):
-    """The same, and the layer's own recent spikes."""
+    """The state of a recurrent spiking layer between two steps.
+
+    Attributes:
+        recent: The input spikes that still have an effect, the latest first.
+        rest: The state of the neurons, as their ``step`` returned it.
+        own: The layer's own spikes that still have an effect, the latest first.
+    """
 
     recent: Tensor
     rest: Any
@@ -48,7 +60,17 @@ class RecurrentState(NamedTuple):
 
 
 class SpikingLayer(nn.Module):
-    """Spikes → ``psp`` → ``synapses`` → ``neurons`` → spikes. Rules attach to the synapses."""
+    """The base of the spiking layers: spikes pass a PSP filter and synapses, and drive neurons.
+
+    Rules see only the synapses, which are ordinary reciprocal layers.
+
+    Args:
+        psp: The filter on the input, or None to take the spikes as they are.
+        synapses: The linear or convolutional layer that holds W and B.
+        neurons: The neurons.
+        recurrent: The linear layer from the neurons to themselves, if there is one.
+        delays: The learned delays of ``synapses``, if there are any.
+    """
 
     def __init__(
         self,
@@ -64,22 +86,47 @@ class SpikingLayer(nn.Module):
 
     @property
     def weight(self) -> Tensor:
+        """W, the weight of ``synapses``."""
         return self.synapses.weight
 
     @property
     def feedback(self) -> Tensor:
+        """B, the feedback weight of ``synapses``, in the shape of W."""
         return self.synapses.feedback
 
     @property
     def bias(self) -> Tensor | None:
+        """The bias of ``synapses``, or None."""
         return self.synapses.bias
 
     def potentials(self, spikes: Tensor) -> Tensor:
-        """A GLM's u, or a LIF's current, for a sequence of input spikes and without recurrence."""
+        """Compute what the neurons receive from the input, without the recurrent part.
+
+        Args:
+            spikes: The input, ``(time, batch, in)``.
+
+        Returns:
+            A GLM's potential u, or another neuron's input x, ``(time, batch, out)``.
+
+        Raises:
+            ValueError: If ``spikes`` is not a sequence with at least one step.
+        """
         check_sequence(self, spikes, "(time, batch, in)")
         return self._with_offsets(self._path().transmit(spikes))
 
     def forward(self, spikes: Tensor | PackedSequence) -> Any:
+        """Run the layer over a whole sequence, starting with no state.
+
+        Args:
+            spikes: Spikes or currents, ``(time, batch, *)``, or a ``PackedSequence`` of such steps.
+
+        Returns:
+            The neurons' spikes, time first. They are packed if the input is.
+
+        Raises:
+            ValueError: If ``spikes`` is not a sequence with at least one step.
+            TypeError: If the layer is recurrent, and its neuron overrides only ``forward``.
+        """
         if isinstance(spikes, PackedSequence):
             return through_packed(self.forward, spikes)
         u = self.potentials(spikes)
@@ -91,23 +138,44 @@ class SpikingLayer(nn.Module):
         return announced(self.recurrent, output)
 
     def log_prob(self, output: Tensor, spikes: Tensor) -> Tensor:
-        """ln P(output | input spikes) of each step and neuron; see :meth:`GLM.log_prob`."""
+        """Compute ln P(output | input) for each step and neuron; see :meth:`GLM.log_prob`.
+
+        Args:
+            output: The spikes whose probability is wanted, in the shape of the layer's output.
+            spikes: The input, ``(time, batch, *)``.
+
+        Returns:
+            Log-probabilities in nats, in the shape of ``output``.
+
+        Raises:
+            TypeError: If the neurons are not :class:`GLM`.
+            ValueError: If ``output`` does not fit, or a substrate changes how the neurons fire.
+        """
         if not isinstance(self.neurons, GLM):
             name = type(self.neurons).__name__
             raise TypeError(f"A {name}'s spikes have no likelihood. Use neuron=GLM() for log_prob.")
-        substrate_of(self.synapses).refuse(_OTHER_NEURONS, "log_prob")
+        substrate_of(self.synapses).refuse(_FIRING_MISMATCH, "log_prob")
         u = self.potentials(spikes)
         if self.recurrent is not None and output.shape == u.shape:
             u = u + Path(self.psp, self.recurrent).transmit(output.to(u.dtype))
         return self.neurons.log_prob(output, u)
 
     def step(self, spikes: Tensor, state: Any = None) -> tuple[Tensor, Any]:
-        """One step, with no time dimension. Returns the spikes, and the state for the next step."""
+        """Advance the layer by one step. Repeated steps equal :meth:`forward` under one seed.
+
+        Args:
+            spikes: This step's input, ``(batch, *)``, with no time dimension.
+            state: What the last step returned, or None on the first step.
+
+        Returns:
+            The neurons' spikes, and the state for the next step.
+
+        Raises:
+            TypeError: If ``state`` is not the state of such a layer.
+            ValueError: If it belongs to input of another shape.
+        """
         size = 2 if self.recurrent is None else 3
-        if state is not None and not (isinstance(state, tuple) and len(state) == size):
-            raise TypeError(
-                f"Pass the state that the last step returned, not a {type(state).__name__}."
-            )
+        check_tuple(state, size)
         for part in self.psp, self.neurons:
             if state is None and part is not None and step_misses_forward(part):
                 warnings.warn(
@@ -131,6 +199,17 @@ class SpikingLayer(nn.Module):
         return output, RecurrentState(recent, rest, recurrence.remember(output, own))
 
     def check_substrate(self, substrate: Substrate) -> None:
+        """Refuse mismatch that this layer cannot express.
+
+        Mismatch of the synapses and ``offset`` apply to every neuron. Refractory times and the
+        neuron model can be replaced only in the built-in GLM.
+
+        Args:
+            substrate: The substrate that is about to be applied to the model.
+
+        Raises:
+            ValueError: If it has such a field. The message names it.
+        """
         neurons, who = self.neurons, f"A layer of {type(self.neurons).__name__} neurons"
         if not (isinstance(neurons, GLM) and neurons.is_built_in):
             # A LIF is already what neuron="lif" asks for.
@@ -146,6 +225,7 @@ class SpikingLayer(nn.Module):
             vars(self).setdefault(name, None)
 
     def _path(self) -> Path:
+        """Return the path from the input to the neurons, after checking the present substrate."""
         for each in self.synapses, self.recurrent:  # Each may have been placed by itself.
             if placement := getattr(each, "placement", None):
                 self.check_substrate(placement.substrate)
@@ -170,8 +250,9 @@ class SpikingLayer(nn.Module):
         return u if offsets is None else u + self.neurons.current_for(offsets)
 
     def _fires_unevenly(self) -> bool:
+        """Tell whether a substrate replaces the GLM's refractory times or its firing law."""
         is_placed = isinstance(self.neurons, GLM) and getattr(self.synapses, "placement", None)
-        return bool(is_placed) and self.synapses.substrate.has(_OTHER_NEURONS)
+        return bool(is_placed) and self.synapses.substrate.has(_FIRING_MISMATCH)
 
     def _fire_unevenly(self, u: Tensor, state: Tensor | None) -> tuple[Tensor, Tensor]:
         assert self.synapses.placement
@@ -183,21 +264,43 @@ class SpikingLayer(nn.Module):
 
 
 class SpikingLinear(SpikingLayer):
-    """Spikes ``(time, batch, in)`` → spikes ``(time, batch, out)``, with errors going through B.
+    """A fully connected layer of spiking neurons, whose errors go back through B.
 
-    A :class:`GLM` gets the potential u, and a :class:`LIF` the current x::
+    A :class:`GLM` gets the potential u, and any other neuron the input x::
 
         u(t) = b + Σ_{d≥1} κ(d)·[W·S_in(t − d − delay) + V·S(t − d)]
         x(t) = b + W·S_in(t − delay) + V·S(t − 1)
 
     Args:
-        neuron: by default ``GLM(tau_ref, backend=backend)``, with a ``tau_ref`` of 10.
-        recurrent: add V, as the layer ``recurrent``. Errors go back in time through its B.
-        delays: the longest delay, in steps. Each of W's synapses learns one, in ``delays.steps``.
-        psp: κ. By default the rectangle, and for a LIF none.
+        in_features: The number of inputs.
+        out_features: The number of neurons.
+        bias: Whether each neuron has a learned bias b.
+        neuron: Any :class:`Neuron`. By default it is ``GLM(tau_ref, backend=backend)``.
+        recurrent: Add V, as the layer ``recurrent``. Errors go back in time through its B.
+        delays: The longest delay, in steps. Each of W's synapses learns one, in ``delays.steps``.
+            With 0 there are no delays.
+        tau_ref: The refractory time of the default neuron, in steps, which also sets the PSP's
+            area. By default it is that of a given GLM, or else 10.
+        psp: The shape κ that filters the input. By default a GLM gets the rectangle, and any other
+            neuron no filter.
+        learn_tau: Learn the time constant of an alpha or exponential ``psp``.
+        backend: The default neuron's backend, "numba" or "torch". By default it is "numba" on a
+            CPU. Give a ``neuron`` its backend directly.
+        device: The device of the parameters. The neuron is moved there too.
+        dtype: Their floating-point type.
 
-    >>> SpikingLinear(4, 3, neuron=LIF(), recurrent=True)(torch.ones(20, 8, 4)).shape
-    torch.Size([20, 8, 3])
+    Raises:
+        TypeError: If ``neuron`` is not a :class:`Neuron`.
+        ValueError: If a setting contradicts the neuron's own, or would have no effect.
+
+    Shape:
+        - Input: ``(time, batch, in_features)``.
+        - Output: spikes, ``(time, batch, out_features)``.
+
+    Example:
+        >>> import torch
+        >>> SpikingLinear(4, 3, neuron=LIF(), recurrent=True)(torch.ones(20, 8, 4)).shape
+        torch.Size([20, 8, 3])
     """
 
     def __init__(
@@ -218,20 +321,46 @@ class SpikingLinear(SpikingLayer):
     ) -> None:
         longest = whole_number("delays", delays, minimum=0)
         synapses = Reciprocal(in_features, out_features, bias, device, dtype)
-        psp_filter, neurons = _parts(neuron, tau_ref, psp, learn_tau, backend, synapses.weight)
-        super().__init__(
-            psp_filter,
-            synapses,
-            neurons,
-            Reciprocal(out_features, out_features, False, device, dtype) if recurrent else None,
-            Delays(synapses.weight, longest) if longest else None,
+        psp_filter, neurons = _filter_and_neurons(
+            neuron, tau_ref, psp, learn_tau, backend, synapses.weight
         )
+        loop = Reciprocal(out_features, out_features, False, device, dtype) if recurrent else None
+        learned_delays = Delays(synapses.weight, longest) if longest else None
+        super().__init__(psp_filter, synapses, neurons, loop, learned_delays)
 
 
 class SpikingConv2d(SpikingLayer):
-    """Spikes ``(time, batch, in, height, width)`` → spikes ``(time, batch, out, height', width')``.
+    """A convolutional layer of spiking neurons, whose errors go back through B.
 
-    Takes the arguments of ``nn.Conv2d``, and by name those of :class:`SpikingLinear`'s neurons.
+    It is :class:`SpikingLinear` with a convolution for W, and without recurrence or delays.
+
+    Args:
+        in_channels: The number of input channels.
+        out_channels: The number of output channels.
+        kernel_size: The kernel's height and width, or one number for both.
+        *args: Further arguments of ``nn.Conv2d``, from ``stride`` on.
+        neuron: Any :class:`Neuron`. By default it is ``GLM(tau_ref, backend=backend)``.
+        tau_ref: The refractory time of the default neuron, in steps, which also sets the PSP's
+            area. By default it is that of a given GLM, or else 10.
+        psp: The shape κ that filters the input. By default a GLM gets the rectangle, and any other
+            neuron no filter.
+        learn_tau: Learn the time constant of an alpha or exponential ``psp``.
+        backend: The default neuron's backend, "numba" or "torch". By default it is "numba" on a
+            CPU. Give a ``neuron`` its backend directly.
+        **kwargs: Further arguments of ``nn.Conv2d`` by name, such as ``padding``.
+
+    Raises:
+        TypeError: If ``neuron`` is not a :class:`Neuron`.
+        ValueError: If a setting contradicts the neuron's own, or would have no effect.
+
+    Shape:
+        - Input: ``(time, batch, in_channels, height, width)``.
+        - Output: spikes, ``(time, batch, out_channels, height', width')``.
+
+    Example:
+        >>> import torch
+        >>> SpikingConv2d(2, 3, 3, neuron=LIF())(torch.ones(5, 1, 2, 8, 8)).shape
+        torch.Size([5, 1, 3, 6, 6])
     """
 
     def __init__(
@@ -248,10 +377,23 @@ class SpikingConv2d(SpikingLayer):
         **kwargs: Any,
     ) -> None:
         synapses = ReciprocalConv2d(in_channels, out_channels, kernel_size, *args, **kwargs)
-        psp_filter, neurons = _parts(neuron, tau_ref, psp, learn_tau, backend, synapses.weight)
+        psp_filter, neurons = _filter_and_neurons(
+            neuron, tau_ref, psp, learn_tau, backend, synapses.weight
+        )
         super().__init__(psp_filter, synapses, neurons)
 
     def potentials(self, spikes: Tensor) -> Tensor:
+        """Compute what the neurons receive from the input.
+
+        Args:
+            spikes: The input, ``(time, batch, in_channels, height, width)``.
+
+        Returns:
+            A GLM's potential u, or another neuron's input x, in the shape of the layer's output.
+
+        Raises:
+            ValueError: If ``spikes`` has fewer dimensions, or no steps.
+        """
         check_sequence(self, spikes, "(time, batch, channels, height, width)", least_dims=5)
         return super().potentials(spikes)
 
@@ -273,7 +415,7 @@ def _run_recurrently(neurons: Neuron, u: Tensor, recurrence: Recurrence) -> Tens
     return Neuron.forward(neurons, u, recurrence)
 
 
-def _parts(
+def _filter_and_neurons(
     neuron: Any,
     tau_ref: int | None,
     psp: PSP | None,
@@ -281,6 +423,7 @@ def _parts(
     backend: str | None,
     like: Tensor,
 ) -> tuple[PSPFilter | None, Neuron]:
+    """Build a layer's filter and neurons like its weight, and refuse settings without effect."""
     if neuron is None:
         neuron = GLM(10 if tau_ref is None else tau_ref, backend=backend)
     elif not isinstance(neuron, Neuron):

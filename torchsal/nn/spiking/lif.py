@@ -14,7 +14,7 @@ from torchsal.neuron.surrogates import Surrogate, slope_of
 from torchsal.nn.spiking.fused.common import can_fuse
 from torchsal.nn.spiking.fused.lif import fused, stepwise
 from torchsal.nn.spiking.neuron import Neuron
-from torchsal.nn.spiking.shapes import as_float, check_sequence, check_state
+from torchsal.nn.spiking.shapes import as_float, check_sequence, check_state, check_tuple
 from torchsal.nn.spiking.stepping import Recurrence, overrides
 
 RESETS = ("zero", "subtract")
@@ -22,7 +22,9 @@ _TIMES = ("tau_mem", "tau_syn", "tau_adapt")
 
 
 class LIF(Neuron):
-    """Currents x ``(time, batch, *)`` → binary spikes of that shape. Time is in steps::
+    """Leaky integrate-and-fire neurons, which turn currents x into binary spikes S.
+
+    Time is counted in steps, and ξ is standard normal noise::
 
         i(t) = α·i(t − 1) + x(t) + noise·ξ          α = exp(−1 / tau_syn), or 0
         v(t) = β·v(t − 1)·(1 − S(t − 1)) + i(t)      β = exp(−1 / tau_mem); with reset="zero"
@@ -31,21 +33,39 @@ class LIF(Neuron):
         S(t) = 1 if v(t) > θ + adaptation·a(t)       θ = threshold
 
     A time constant or threshold is a number that all neurons share, or a tensor that broadcasts
-    against one sample's neurons. A ``tau_mem`` of infinity has no leak.
+    against one sample's neurons. A subclass that overrides :meth:`step` or :meth:`cell` runs its
+    own dynamics one step at a time, without the compiled kernel.
 
     Args:
-        decay_reset: subtract θ before the leak, as SpikingJelly does, and not after it.
-        detach_reset: let no gradient pass through the S of the reset.
-        surrogate: the stand-in for ∂S/∂v: "atan", "sigmoid", "fast_sigmoid", "triangle", or a
-            function of v − θ. Its ``slope`` is by default 2, 4, 25 or 1.
-        learn_tau: learn each time constant that is in use, as ``log_tau_mem`` and so on.
-        backend: "numba", the default on a CPU below float64, or "torch", which runs anywhere.
+        tau_mem: The membrane time constant, in steps. With infinity there is no leak.
+        threshold: θ, in the unit of the input. It must be above 0.
+        tau_syn: The synaptic time constant, in steps. With None the input acts at once.
+        reset: "zero" sets v to 0 after a spike, and "subtract" takes θ off it.
+        decay_reset: Subtract θ before the leak, as SpikingJelly does, and not after it.
+        detach_reset: Let no gradient pass through the S of the reset.
+        adaptation: How far each spike raises the threshold. With 0 there is no adaptation.
+        tau_adapt: The time constant with which that rise decays, in steps.
+        noise: The standard deviation of the noise on the input, in training and in evaluation.
+        surrogate: What stands in for ∂S/∂v: "atan", "sigmoid", "fast_sigmoid", "triangle", or a
+            function of v − θ. :func:`spike` has the formulas.
+        slope: The steepness of a named surrogate. By default it is 2, 4, 25 or 1, in that order.
+        learn_tau: Learn each time constant that is in use, as ``log_tau_mem`` and so on.
+        learn_threshold: Learn θ, as the parameter ``threshold``.
+        backend: "numba" for compiled kernels in float32, or "torch", which runs on any device. By
+            default it is "numba" on a CPU, unless the input is float64.
 
-    >>> LIF(tau_mem=10.0)(torch.full((6, 1), 0.4)).flatten().tolist()
-    [0.0, 0.0, 1.0, 0.0, 0.0, 1.0]
+    Raises:
+        ValueError: If a number is out of range, or a name is unknown.
+
+    Shape:
+        - Input: ``(time, batch, *)``.
+        - Output: spikes of the same shape.
+
+    Example:
+        >>> LIF(tau_mem=10.0)(torch.full((6, 1), 0.4)).flatten().tolist()
+        [0.0, 0.0, 1.0, 0.0, 0.0, 1.0]
     """
 
-    holds_no_weights = True
     threshold: float | Tensor
 
     def __init__(
@@ -87,23 +107,44 @@ class LIF(Neuron):
 
     @property
     def tau_mem(self) -> float | Tensor:
+        """The present membrane time constant, in steps."""
         return self._time("tau_mem")
 
     @property
     def tau_syn(self) -> float | Tensor | None:
+        """The present synaptic time constant in steps, or None if the input acts at once."""
         return self._time("tau_syn")
 
     @property
     def tau_adapt(self) -> float | Tensor | None:
+        """The present time constant of adaptation in steps, or None without adaptation."""
         return self._time("tau_adapt")
 
     @property
+    def holds_no_weights(self) -> bool:
+        """Whether ``convert`` may skip this module. A subclass's own parameters may be weights."""
+        return all(x == "threshold" or x.removeprefix("log_") in _TIMES for x in self._parameters)
+
+    @property
     def has_own_step(self) -> bool:
+        """Whether :meth:`step`, or a method that it uses, has been overridden."""
         return overrides(self, LIF, "step", "cell", "_kind", "_noisy")
 
     def forward(self, currents: Tensor, recurrence: Recurrence | None = None) -> Tensor:
+        """Run the neurons over a sequence, starting at rest.
+
+        Args:
+            currents: The input x, ``(time, batch, *)``.
+            recurrence: The connections among these neurons. A recurrent layer passes them.
+
+        Returns:
+            Spikes in the shape of ``currents``.
+
+        Raises:
+            ValueError: If there are no steps, or a tensor of constants does not fit the neurons.
+        """
         if self.has_own_step:
-            return super().forward(currents, recurrence)
+            return self._run_own_step(LIF, currents, recurrence)
         check_sequence(self, currents, "(time, batch, *)", least_dims=1)
         currents = as_float(currents)
         given, cell, kind = self._noisy(_widened(currents)), self.cell(currents[0]), self._kind()
@@ -114,21 +155,41 @@ class LIF(Neuron):
         return self.watch(currents, spikes.view(currents.shape).to(currents.dtype))
 
     def step(self, currents: Tensor, state: LIFState | None = None) -> tuple[Tensor, LIFState]:
-        """One step: ``(batch, *)`` → its spikes, and the next step's state. ``state.v`` is v(t)."""
+        """Advance the neurons by one step.
+
+        Args:
+            currents: The input x(t), ``(batch, *)``.
+            state: What the last step returned, or None to start at rest.
+
+        Returns:
+            Spikes in the shape of ``currents``, and the next state. Its field ``v`` is v(t).
+
+        Raises:
+            TypeError: If ``state`` is not the state of a LIF.
+            ValueError: If it belongs to input of another shape.
+        """
         currents = as_float(currents)
         given = self._noisy(_widened(currents)[None])[0]
+        check_tuple(state, len(LIFState._fields))
         if state is not None:
-            if not isinstance(state, tuple) or len(state) != len(LIFState._fields):
-                raise TypeError(
-                    f"Pass the state that the last step returned, not a {type(state).__name__}."
-                )
             check_state(self, state[0], given.shape)
         spikes, state = lif_step(given, state, _as_tensors(self.cell(given), given), self._kind())
         self.watch(currents[None], spikes[None])
         return spikes.to(currents.dtype), state
 
     def cell(self, like: Tensor) -> list[Any]:
-        """The fields of a ``Cell`` for one step of this shape. Fixed shared ones are floats."""
+        """Compute the coefficients of the equations from the present time constants.
+
+        Args:
+            like: A tensor with the shape of one step, ``(batch, *)``.
+
+        Returns:
+            The fields of ``torchsal.neuron.lif.Cell``, in order. Each is a float if it is fixed and
+            shared by all neurons, and otherwise a tensor.
+
+        Raises:
+            ValueError: If a time constant or the threshold does not broadcast to that shape.
+        """
         mem, syn, adapt = (_decay(getattr(self, name)) for name in _TIMES)
         threshold = self.threshold
         for name, each in zip((*_TIMES, "threshold"), (mem, syn, adapt, threshold), strict=True):
@@ -141,21 +202,38 @@ class LIF(Neuron):
         return [mem, syn, threshold, drop, adapt, self.adaptation]
 
     def current_for(self, potential: Tensor) -> Tensor:
-        """The steady current that shifts the resting potential by this much."""
+        """Compute the steady current that shifts the resting potential by a given amount.
+
+        Args:
+            potential: The shift of each neuron, in the unit of the threshold.
+
+        Returns:
+            The current, potential·(1 − β)·(1 − α).
+        """
         return potential * (1 - _decay(self.tau_mem)) * (1 - _decay(self.tau_syn))
 
     def check_substrate(self, substrate: Substrate) -> None:
+        """Refuse mismatch that LIF neurons outside a spiking layer would ignore.
+
+        Args:
+            substrate: The substrate that is about to be applied to the model.
+
+        Raises:
+            ValueError: If it has ``offset`` or ``tau_ref``.
+        """
         substrate.refuse(("offset", "tau_ref"), "A LIF by itself", "use SpikingLinear")
 
     def extra_repr(self) -> str:
+        """Return the settings that ``print`` shows."""
         values = {name: self._time(name) for name in _TIMES} | {"threshold": self.threshold}
-        shown = [f"{name}={_shown(each)}" for name, each in values.items() if each is not None]
+        shown = [f"{name}={_formatted(each)}" for name, each in values.items() if each is not None]
         shown += [f"reset={self.reset!r}"]
         shown += [f"{x}={getattr(self, x):g}" for x in ("adaptation", "noise") if getattr(self, x)]
         learned = {"learn_tau": "log_tau_mem", "learn_threshold": "threshold"}
         return ", ".join(shown + [f"{k}=True" for k, v in learned.items() if v in self._parameters])
 
     def _keep_time(self, name: str, tau: float | Tensor, is_learned: bool) -> None:
+        """Store a time constant: as its logarithm if it is learned or a tensor, else as a float."""
         if is_learned:
             self.register_parameter(f"log_{name}", nn.Parameter(torch.as_tensor(tau).log()))
         elif isinstance(tau, Tensor):
@@ -204,14 +282,13 @@ def _decay(tau: Any) -> Any:
 
 
 def _widened(values: Tensor) -> Tensor:
-    """A 16-bit potential would lose its leak to rounding."""
+    """Convert 16-bit floats to float32, since a potential would lose its leak to rounding."""
     return values if values.element_size() >= 4 else values.float()
 
 
 def _broadcasts(own: torch.Size, step: torch.Size) -> bool:
-    return len(own) <= len(step) and all(
-        a in (1, b) for a, b in zip(own[::-1], step[::-1], strict=False)
-    )
+    pairs = zip(own[::-1], step[::-1], strict=False)
+    return len(own) <= len(step) and all(a in (1, b) for a, b in pairs)
 
 
 def _as_tensors(cell: list[Any], like: Tensor) -> Cell:
@@ -219,17 +296,16 @@ def _as_tensors(cell: list[Any], like: Tensor) -> Cell:
 
 
 def _stacked(cell: list[Any], sequence: Tensor) -> Tensor:
-    """As the kernel takes them: a column for each neuron, or one for all."""
+    """Stack the coefficients for the kernel, with a column for each neuron or one for all."""
     if not any(isinstance(each, Tensor) for each in cell):
         return sequence.new_tensor(cell)[:, None]
     numbers = [x.to(sequence) if isinstance(x, Tensor) else sequence.new_full((), x) for x in cell]
-    is_shared = all(each.numel() == 1 for each in numbers)
-    return torch.stack(
-        [(x if is_shared else x.expand(sequence.shape[1:])).flatten() for x in numbers]
-    )
+    if any(each.numel() != 1 for each in numbers):
+        numbers = [each.expand(sequence.shape[1:]) for each in numbers]
+    return torch.stack([each.flatten() for each in numbers])
 
 
-def _shown(value: float | Tensor) -> str:
+def _formatted(value: float | Tensor) -> str:
     if not isinstance(value, Tensor):
         return f"{value:.4g}"
     if value.is_meta:

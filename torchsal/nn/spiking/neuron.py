@@ -1,5 +1,6 @@
 """The base class of all spiking neurons."""
 
+import warnings
 from typing import Any
 
 from torch import Tensor
@@ -7,7 +8,7 @@ from torch import Tensor
 from torchsal.hardware import Substrate
 from torchsal.nn.spiking.activity import ActivityMonitor
 from torchsal.nn.spiking.shapes import as_float, check_sequence
-from torchsal.nn.spiking.stepping import Recurrence, checked_step, run_steps
+from torchsal.nn.spiking.stepping import Recurrence, checked_step, overrides, run_steps
 
 
 class Neuron(ActivityMonitor):
@@ -22,6 +23,7 @@ class Neuron(ActivityMonitor):
         - Output: spikes of the same shape.
 
     Example:
+        >>> import torch
         >>> from torchsal import spike
         >>> class IntegrateAndFire(Neuron):
         ...     def step(self, input, state=None):
@@ -94,3 +96,14 @@ class Neuron(ActivityMonitor):
         for part in self.children():
             if callable(check := getattr(part, "check_substrate", None)):
                 check(substrate)
+
+    def _run_own_step(self, base: type, input: Tensor, recurrence: Recurrence | None) -> Tensor:
+        """Run the step of a subclass, in place of the kernel of the built-in neuron ``base``."""
+        if overrides(self, base, "forward"):
+            warnings.warn(
+                f"{type(self).__name__} overrides both forward and step. {base.__name__}.forward "
+                "runs that step, so a change that both make is applied twice. Override step alone, "
+                "or call torchsal.Neuron.forward(self, input) if this is what you want.",
+                stacklevel=3,
+            )
+        return Neuron.forward(self, input, recurrence)

@@ -24,7 +24,13 @@ _IDEAL = Substrate()
 
 
 class Path(NamedTuple):
-    """``(time, batch, in, *size)`` → ``(time, batch, out, *size)``, without any offsets."""
+    """The way from a layer's input spikes to its neurons.
+
+    Attributes:
+        psp: The filter on the spikes, or None.
+        synapses: The linear or convolutional layer. After ``revert`` it is one of ``torch.nn``.
+        delays: The learned delays, or None.
+    """
 
     psp: PSPFilter | None
     synapses: ReciprocalLayer
@@ -32,9 +38,11 @@ class Path(NamedTuple):
 
     @property
     def longest_delay(self) -> int:
+        """The longest delay in steps, learned and the substrate's together."""
         return substrate_of(self.synapses).delay + (self.delays.longest if self.delays else 0)
 
     def filtered(self, spikes: Tensor) -> Tensor:
+        """Return the PSPs of a sequence. On a substrate, each sender may have its own shape."""
         placement, spikes = placement_of(self.synapses), self._as_floats(spikes)
         if self.psp is None:
             return spikes
@@ -45,6 +53,7 @@ class Path(NamedTuple):
         return on_chip.filter_each(spikes, _along_neurons(psps, spikes, self.synapses))
 
     def transmit(self, spikes: Tensor) -> Tensor:
+        """Return the neurons' input for a sequence, ``(time, batch, out, *)``, without offsets."""
         signal, longest = self.filtered(spikes), self.longest_delay
         if longest:
             padded = torch.cat([signal.new_zeros(longest, *signal.shape[1:]), signal])
@@ -54,7 +63,11 @@ class Path(NamedTuple):
         return self.synapses(signal)
 
     def step(self, spikes: Tensor, recent: Tensor | None) -> tuple[Tensor, Tensor]:
-        """One step, from the ``recent`` spikes, the latest first. Also returns the new ones."""
+        """Return the neurons' input on one step, and the recent spikes for the next step.
+
+        If all synapses have the same timing, the filter takes one step. Otherwise the ``recent``
+        spikes, the latest first, are filtered afresh, since each delay needs another step's PSPs.
+        """
         spikes = self._as_floats(spikes)
         if self.psp and not self.longest_delay and not substrate_of(self.synapses).psp:
             filtered, recent = checked_step(self.psp, spikes, recent)
@@ -74,7 +87,7 @@ class Path(NamedTuple):
         return spikes if spikes.is_floating_point() else spikes.to(self.synapses.weight.dtype)
 
     def _reach(self) -> int:
-        """For how many steps a spike has an effect."""
+        """Return for how many steps a spike has an effect."""
         if self.psp is None:
             return self.longest_delay
         placement, values = placement_of(self.synapses), self.psp.values()
@@ -82,7 +95,7 @@ class Path(NamedTuple):
         return len(psps) + self.longest_delay
 
     def _delayed(self, signals: Sequence[Tensor]) -> Tensor:
-        """``signals[d]`` is the input as it was ``d`` steps before."""
+        """Sum one product for each delay d, where ``signals[d]`` is the input d steps before."""
         synapses, delays = self.synapses, self.delays() if self.delays else 0
         if placement := placement_of(synapses):
             delays = delays + placement.delays("forward").to(synapses.feedback)
@@ -108,6 +121,7 @@ def substrate_of(synapses: nn.Module | None) -> Substrate:
 
 
 def offsets_of(synapses: ReciprocalLayer, like: Tensor) -> Tensor | None:
+    """Return what a substrate adds to each potential, shaped to broadcast, or None."""
     placement = placement_of(synapses)
     if not placement or not placement.substrate.offset:
         return None
@@ -115,7 +129,7 @@ def offsets_of(synapses: ReciprocalLayer, like: Tensor) -> Tensor | None:
 
 
 def recurrence_of(synapses: ReciprocalLayer, psp: Tensor | None) -> Recurrence:
-    """The weights that act, for a product on every step."""
+    """Return the effective W and B of recurrent synapses, for a product on every step."""
     _refresh(synapses)
     if not isinstance(synapses, ReciprocalLayer):
         return Recurrence(synapses.weight, None, psp)
@@ -143,7 +157,7 @@ def _reverted_product(synapses: Any, input: Tensor, share: Tensor) -> Tensor:
 
 
 def _refresh(synapses: ReciprocalLayer) -> None:
-    """Pruning and the older norms compute W in a hook, and nothing here calls the module."""
+    """Recompute a W that pruning or a norm sets in a hook, since the module is not called here."""
     if "weight" not in synapses._parameters:
         for name, compute in hooked_weights(synapses).items():
             setattr(synapses, name, compute())

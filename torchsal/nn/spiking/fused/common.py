@@ -13,7 +13,7 @@ from torchsal.nn.products import functional
 
 
 def can_fuse(backend: str | None, sequence: Tensor) -> bool:
-    """The kernels compute in float32, and know nothing of ``torch.func``."""
+    """Tell whether a kernel may run. Kernels compute in float32, and not under ``torch.func``."""
     is_wanted = backend == "numba" or sequence.dtype != torch.float64
     is_wanted = is_wanted and backend_name(backend, sequence.device) == "numba"
     return is_wanted and sequence.numel() > 0 and not is_transforming()
@@ -21,11 +21,16 @@ def can_fuse(backend: str | None, sequence: Tensor) -> bool:
 
 @constant_when_compiled
 def is_transforming() -> bool:
+    """Tell whether a ``torch.func`` transform is running."""
     return functional.is_transforming()
 
 
 def operator(name: str, shapes: Callable[..., Any]) -> Callable[[Any], Any]:
-    """The compiler needs an operator, whose dispatch is too slow for small eager calls."""
+    """Return a decorator that makes a function a custom operator while torch compiles.
+
+    The compiler needs an operator, with ``shapes`` as its fake implementation. Eager calls go to
+    the function directly, since an operator's dispatch is slow beside a small kernel.
+    """
 
     def define(function: Any) -> Any:
         defined = torch.library.custom_op(f"torchsal::{name}", function, mutates_args=())
@@ -35,25 +40,27 @@ def operator(name: str, shapes: Callable[..., Any]) -> Callable[[Any], Any]:
     return define
 
 
-def wants_a_graph() -> bool:
-    """Within a backward pass: whether its result is to be differentiated again."""
+def is_building_graph() -> bool:
+    """Tell, within a backward pass, whether its result is to be differentiated again."""
     return not is_dynamo_compiling() and torch.is_grad_enabled()
 
 
-def by_definition(
-    define: Callable[..., Tensor], inputs: Sequence[Any], due: Sequence[bool], error: Tensor
+def differentiable_gradients(
+    reference: Callable[..., Tensor], inputs: Sequence[Any], needs: Sequence[bool], error: Tensor
 ) -> tuple[Tensor | None, ...]:
-    """The gradients of the plain torch version, with their history."""
-    # Views, so that what one input owes to another is not counted here.
-    views = [x.view_as(x) if is_due else x for x, is_due in zip(inputs, due, strict=False)]
-    wanted = [x for x, is_due in zip(views, due, strict=False) if is_due]
-    found = iter(
-        torch.autograd.grad(define(*views), wanted, error, create_graph=True, allow_unused=True)
-    )
-    return tuple(next(found) if is_due else None for is_due in due)
+    """Compute a kernel's gradients from its ``reference`` in plain torch, keeping their graph.
+
+    ``needs`` says which of the ``inputs`` need a gradient. The others get None.
+    """
+    # Views, so that a gradient that flows from one input to another is not counted twice.
+    views = [x.view_as(x) if is_needed else x for x, is_needed in zip(inputs, needs, strict=False)]
+    wanted = [x for x, is_needed in zip(views, needs, strict=False) if is_needed]
+    output = reference(*views)
+    found = iter(torch.autograd.grad(output, wanted, error, create_graph=True, allow_unused=True))
+    return tuple(next(found) if is_needed else None for is_needed in needs)
 
 
 @operator("recurrent_gradient", lambda errors, spikes, size: errors.new_empty(size, size))
 def recurrent_gradient(errors: Tensor, spikes: Tensor, size: int) -> Tensor:
-    """From the errors at the receivers, on the steps on which the senders fired."""
+    """Compute the gradient of recurrent weights, errorsᵀ · spikes, over all steps and samples."""
     return fused_sequences().spike_gradient(errors.reshape(-1, size), spikes.reshape(-1, size))

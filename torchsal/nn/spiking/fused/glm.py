@@ -17,7 +17,7 @@ from torchsal.nn.spiking.stepping import Recurrence, run_steps
 def stepwise(
     given: Tensor, psp: Tensor, tau_ref: int, noise: Tensor, recurrence: Recurrence | None
 ) -> Tensor:
-    """The definition, for any device. ``given`` is ``(steps, n)``."""
+    """Compute in plain torch what the kernel computes, for ``(steps, n)`` input on any device."""
     rest = torch.zeros(given.shape[1], dtype=torch.int32, device=given.device)
     if recurrence is None:
         return fire(filter_sequence(given, psp), rest, noise, tau_ref)[0]
@@ -34,6 +34,10 @@ def stepwise(
 def run(
     given: Tensor, psp: Tensor, tau_ref: int, backend: str | None, recurrence: Recurrence | None
 ) -> Tensor:
+    """Return the spikes for ``(steps, n)`` input, from the kernel if it can run.
+
+    The PSP filters the input, or with ``recurrence`` only the neurons' own spikes.
+    """
     noise = draw_noise(given, backend)
     if not common.can_fuse(backend, given):
         return stepwise(given, psp, tau_ref, noise, recurrence)
@@ -68,13 +72,7 @@ def _backward(
 class _Sequence(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any,
-        given: Tensor,
-        psp: Tensor,
-        weight: Any,
-        feedback: Any,
-        seeds: Tensor,
-        tau_ref: int,
+        ctx: Any, given: Tensor, psp: Tensor, weight: Any, feedback: Any, seeds: Any, tau_ref: int
     ) -> Tensor:
         spikes, slopes = _forward(given, psp, seeds, tau_ref, weight)
         ctx.tau_ref, ctx.feedback = tau_ref, feedback if feedback is None else unversioned(feedback)
@@ -83,19 +81,21 @@ class _Sequence(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, error: Tensor) -> tuple[Tensor | None, ...]:
-        (given, psp, weight, seeds, slopes, spikes), due = ctx.saved_tensors, ctx.needs_input_grad
+        given, psp, weight, seeds, slopes, spikes = ctx.saved_tensors
+        needs = ctx.needs_input_grad
 
-        def define(given: Tensor, psp: Tensor, weight: Any) -> Tensor:
+        def reference(given: Tensor, psp: Tensor, weight: Any) -> Tensor:
             recurrence = None if weight is None else Recurrence(weight, ctx.feedback)
             return stepwise(given, psp, ctx.tau_ref, seeds, recurrence)
 
-        if common.wants_a_graph():
-            return common.by_definition(define, (given, psp, weight), due, error)
+        if common.is_building_graph():
+            return common.differentiable_gradients(reference, (given, psp, weight), needs, error)
         feedback = weight if ctx.feedback is None else ctx.feedback
-        (of_given, owed), of_psp, of_weight = _backward(error, slopes, psp, feedback), None, None
-        if due[1]:
+        of_given, of_filter_input = _backward(error, slopes, psp, feedback)
+        of_psp = of_weight = None
+        if needs[1]:
             returned = of_given.view(-1, len(weight)) @ feedback.to(error.dtype)
             of_psp = lag_products(returned.view(error.shape).float(), spikes.float(), psp)
-        if due[2]:
-            of_weight = common.recurrent_gradient(owed, spikes, len(weight))
+        if needs[2]:
+            of_weight = common.recurrent_gradient(of_filter_input, spikes, len(weight))
         return of_given, of_psp, of_weight, None, None, None

@@ -14,19 +14,17 @@ from torchsal.nn.spiking.stepping import Recurrence, run_steps
 
 
 def stepwise(currents: Tensor, cell: Cell, kind: Kind, recurrence: Recurrence | None) -> Tensor:
-    """The definition, for any device."""
+    """Compute in plain torch what the kernel computes, on any device."""
     return run_steps(lambda x, state: lif_step(x, state, cell, kind), currents, recurrence)
 
 
 def fused(currents: Tensor, cells: Tensor, kind: Kind, recurrence: Recurrence | None) -> Tensor:
-    """``currents`` are ``(steps, n)``. ``cells`` stacks a ``Cell``, with 1 or n columns."""
+    """Run the kernel on ``(steps, n)`` currents. ``cells`` is a ``Cell``, in 1 or n columns."""
     weight, feedback, _ = recurrence or (None, None, None)
     return _Sequence.apply(currents, cells, weight, feedback, kind)
 
 
-def _backward_shapes(
-    error: Tensor, totals: Tensor, cells: Tensor, _: Any, learns: bool, *kind: Any
-) -> Any:
+def _backward_shapes(error: Tensor, totals: Any, cells: Any, b: Any, learns: bool, *_: Any) -> Any:
     return error.new_empty(error.shape), cells.new_empty(len(cells), error.shape[1] * learns)
 
 
@@ -80,9 +78,9 @@ class _Sequence(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, error: Tensor) -> tuple[Tensor | None, ...]:
-        (currents, cells, weight, *recurrent), due = ctx.saved_tensors, ctx.needs_input_grad
+        (currents, cells, weight, *recurrent), needs = ctx.saved_tensors, ctx.needs_input_grad
 
-        def define(currents: Tensor, cells: Tensor, weight: Any) -> Tensor:
+        def reference(currents: Tensor, cells: Tensor, weight: Any) -> Tensor:
             if weight is None:
                 return stepwise(currents, Cell(*cells), ctx.kind, None)
             cells = cells.expand(-1, currents.shape[1]).unflatten(1, (-1, len(weight)))
@@ -90,13 +88,15 @@ class _Sequence(torch.autograd.Function):
             recurrence = Recurrence(weight, ctx.feedback)
             return stepwise(currents, Cell(*cells), ctx.kind, recurrence).flatten(1)
 
-        if common.wants_a_graph():
-            return common.by_definition(define, (currents, cells, weight), due, error)
+        if common.is_building_graph():
+            return common.differentiable_gradients(
+                reference, (currents, cells, weight), needs, error
+            )
         totals, feedback = recurrent[0] if recurrent else currents, ctx.feedback
         feedback = weight if feedback is None else feedback
-        of_currents, of_cells = _backward(error, totals, cells, feedback, due[1], *ctx.kind)
+        of_currents, of_cells = _backward(error, totals, cells, feedback, needs[1], *ctx.kind)
         of_weight = None
-        if due[2]:
+        if needs[2]:
             of_weight = common.recurrent_gradient(of_currents[1:], recurrent[1][:-1], len(weight))
-        of_cells = of_cells.sum_to_size(cells.shape) if due[1] else None
+        of_cells = of_cells.sum_to_size(cells.shape) if needs[1] else None
         return of_currents, of_cells, of_weight, None, None
