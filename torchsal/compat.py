@@ -6,6 +6,7 @@ changes it. None of them decides a numerical result.
 A method can only be overridden where its class is defined. So these private methods of
 ``nn.Module``, which torch's own layers override too, are also named outside this file: ``_apply``,
 ``_save_to_state_dict``, ``_load_from_state_dict`` and attention's ``_reset_parameters``.
+``convert`` also checks that a convolution's class has not overridden ``_conv_forward``.
 """
 
 from collections.abc import Callable
@@ -70,6 +71,29 @@ def forward_hooks(module: nn.Module) -> tuple[dict[int, Any], dict[int, Any]]:
         The tables of the hooks that run before and after ``forward``, by their handles' ids.
     """
     return module._forward_pre_hooks, module._forward_hooks
+
+
+def remove_forward_hook(module: nn.Module, key: int) -> None:
+    """Remove a forward hook without its handle, which a copy of a module does not have.
+
+    Args:
+        module: The module that has the hook.
+        key: The hook's key in one of the tables of :func:`forward_hooks`.
+    """
+    for table in *forward_hooks(module), module._forward_pre_hooks_with_kwargs:
+        table.pop(key, None)
+
+
+def takes_step_hooks(optimizer: Any) -> bool:
+    """Tell whether an optimizer has run ``Optimizer.__init__``, which some wrappers skip.
+
+    Args:
+        optimizer: An optimizer, or a wrapper of one.
+
+    Returns:
+        Whether hooks can be registered on its steps.
+    """
+    return hasattr(optimizer, "_optimizer_step_post_hooks")
 
 
 def pruned_name(hook: Any) -> str:

@@ -28,10 +28,16 @@ _KEY = "torchsal"
 
 
 class FeedbackLearning(TrainerCallback):
-    """Attaches a rule for the time of ``train``, checkpoints it, and logs ``angle/<layer>``.
+    """A ``Trainer`` callback that runs a rule, checkpoints it and logs ``angle/<layer>``.
 
-    A callback is not told which checkpoint is resumed. So the rule's state travels in the
-    optimizer's, as an entry of its first parameter group.
+    The rule is attached for the time of ``train``. A callback is not told which checkpoint is
+    resumed, so the rule's state travels in the optimizer's, in its first parameter group.
+
+    Args:
+        rule: The rule that learns B, such as ``torchsal.SAL()``.
+
+    Raises:
+        TypeError: If ``rule`` is no rule.
     """
 
     def __init__(self, rule: Rule) -> None:
@@ -43,6 +49,19 @@ class FeedbackLearning(TrainerCallback):
     def on_train_begin(
         self, args: Any, state: Any, control: Any, *, model: nn.Module, optimizer: Any, **_: Any
     ) -> None:
+        """Attach the rule, with its saved state if a checkpoint is resumed.
+
+        Args:
+            args: The training arguments.
+            state: The trainer's state.
+            control: The trainer's control flags.
+            model: The converted model.
+            optimizer: Its optimizer, which holds the rule's state after a resume.
+            **_: The trainer's other objects, which are not used.
+
+        Raises:
+            ValueError: If the checkpoint has a B that the model lacks.
+        """
         self._stop()
         optimizer = unwrapped(optimizer)
         if saved := optimizer.param_groups[0].pop(_KEY, None):
@@ -65,6 +84,16 @@ class FeedbackLearning(TrainerCallback):
     def on_log(
         self, args: Any, state: Any, control: Any, logs: Any = None, *, model: nn.Module, **_: Any
     ) -> None:
+        """Add each layer's angle between W and B, in degrees, to a log entry.
+
+        Args:
+            args: The training arguments.
+            state: The trainer's state, whose latest entry gets the angles too.
+            control: The trainer's control flags.
+            logs: The entry, which is changed in place.
+            model: The converted model.
+            **_: The trainer's other objects, which are not used.
+        """
         if self.rule.layers and logs is not None:
             added = {f"angle/{name}": each.angle for name, each in alignment(model).items()}
             if getattr(self.rule, "follow", False):
@@ -73,6 +102,12 @@ class FeedbackLearning(TrainerCallback):
             state.log_history[-1].update(added)
 
     def on_train_end(self, *_: Any, **__: Any) -> None:
+        """Remove the rule, which keeps its state.
+
+        Args:
+            *_: The trainer's arguments, which are not used.
+            **__: Its other objects, which are not used either.
+        """
         self._stop()
 
     def _stop(self) -> None:

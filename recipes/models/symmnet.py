@@ -1,5 +1,7 @@
 """The paper's convolutional network."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -8,6 +10,7 @@ from torchsal.nn import Reciprocal, ReciprocalConv2d
 
 from ..data.formats import CLASSES
 from .classifier import Classifier
+from .winograd import WinogradConv2d
 
 
 class SymmNet(Classifier):
@@ -50,8 +53,7 @@ class SymmNet(Classifier):
             )
         self.conv1 = ReciprocalConv2d(channels, 64, 5, bias=False)
         self.norm1 = nn.BatchNorm2d(64)
-        self.conv2 = ReciprocalConv2d(64, 64, 5, bias=False)
-        self.conv2.by_winograd = fused
+        self.conv2 = (WinogradConv2d if fused else ReciprocalConv2d)(64, 64, 5, bias=False)
         self.norm2 = nn.BatchNorm2d(64)
         self.fc1 = Reciprocal(64 * height * width, 384)
         self.norm3 = nn.BatchNorm1d(384)
@@ -72,6 +74,12 @@ class SymmNet(Classifier):
 
     def loss(self, logits: Tensor, labels: Tensor) -> Tensor:
         return super().loss(logits.softmax(1) if self.softmax_before_loss else logits, labels)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        # Version 0.1.0 chose the algorithm by an attribute of the layer.
+        if vars(self.conv2).pop("by_winograd", False) and type(self.conv2) is ReciprocalConv2d:
+            self.conv2.__class__ = WinogradConv2d
 
     def _pooled(self, x: Tensor, norm: nn.BatchNorm2d) -> Tensor:
         if self.fused:

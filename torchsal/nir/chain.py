@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchsal.compat import version_of
+
 
 class Link(NamedTuple):
     """One layer of a chain.
@@ -47,11 +49,13 @@ def chain_of(model: nn.Module, example: Tensor, kinds: tuple[type, ...]) -> list
             "The example must be one tensor of shape (time, batch, *), as the model takes it."
         )
     links: list[Link] = []
-    latest, version, others = example, example._version, list[str]()
+    latest, version, others = example, version_of(example), list[str]()
 
     def check(name: str, given: Any) -> None:
         is_same = isinstance(given, Tensor) and given.numel() == latest.numel()
-        is_same = is_same and given.data_ptr() == latest.data_ptr() and latest._version == version
+        is_same = (
+            is_same and given.data_ptr() == latest.data_ptr() and version_of(latest) == version
+        )
         if not is_same or given.shape not in (latest.shape, (*latest.shape[:2], given.shape[-1])):
             cause = others[-1] if others else "an operation in forward(), or a branch,"
             raise NotImplementedError(
@@ -68,7 +72,7 @@ def chain_of(model: nn.Module, example: Tensor, kinds: tuple[type, ...]) -> list
         if any(module is each.module and list(module.parameters()) for each in links):
             raise NotImplementedError(f"NIR cannot express that {name!r} is used twice. Copy it.")
         links.append(Link(name, module, tuple(given.shape[2:]), tuple(output.shape[2:])))
-        latest, version = output, output._version
+        latest, version = output, version_of(output)
         others.clear()
 
     modes = {module: module.training for module in model.modules()}

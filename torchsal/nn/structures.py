@@ -10,6 +10,7 @@ from torch.distributions import Distribution
 
 
 def tensors_in(value: object) -> Iterator[Tensor]:
+    """Yield the tensors in nested mappings, lists, tuples, dataclasses and distributions."""
     if isinstance(value, Tensor):
         yield value
     elif isinstance(value, Mapping):
@@ -22,7 +23,7 @@ def tensors_in(value: object) -> Iterator[Tensor]:
 
 
 def with_tensors(function: Callable[[Tensor], Tensor], value: Any) -> Any:
-    """A copy of the structure, with ``function`` applied to each tensor."""
+    """Return a copy of such a structure, with ``function`` applied to each tensor."""
     if isinstance(value, Tensor):
         return function(value)
     if isinstance(value, list | tuple):

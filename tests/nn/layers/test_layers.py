@@ -287,8 +287,10 @@ def test_a_compiled_pass_leaves_no_wrong_false(checkpointed):
             assert layer.sends_errors is True
 
 
-def test_no_private_torch_names():
+def test_no_private_torch_names_outside_the_compatibility_file():
     private = re.compile(r"(?<!\")\btorch(\.\w+)*\._[a-zA-Z]|from torch\S* import _")
     sources = list(Path(torchsal.__file__).parent.rglob("*.py"))
     assert sources
-    assert [path.name for path in sources if private.search(path.read_text("utf-8"))] == []
+    assert [path.name for path in sources if private.search(path.read_text("utf-8"))] == [
+        "compat.py"
+    ]

@@ -259,3 +259,21 @@ def test_a_pickled_model_keeps_its_substrate_in_a_new_process(tmp_path):
         "torch.testing.assert_close(model(x)[0], expected)"
     )
     subprocess.run([sys.executable, "-c", check, tmp_path / "model.pt"], check=True)
+
+
+def test_a_transformer_layer_exports_with_its_factors():
+    model = CHIP.apply(convert(nn.TransformerEncoderLayer(8, 2, 16, batch_first=True))).eval()
+    x = torch.randn(2, 3, 8)
+    assert_close(torch.export.export(model, (x,)).module()(x), model(x))
+
+
+def test_blocks_of_one_kind_share_a_compiled_graph():
+    torch.compiler.reset()
+    graphs = []
+    model = convert(nn.Sequential(*(nn.Linear(4, 4) for _ in range(3))))
+    compiled = torch.compile(
+        lambda layer, x: layer.forward(x), backend=lambda graph, _: graphs.append(graph) or graph
+    )
+    for layer in model:
+        compiled(layer, torch.ones(2, 4, requires_grad=True))
+    assert len(graphs) == 1

@@ -73,7 +73,7 @@ def test_a_fused_symmnet_has_the_same_gradients(image_shape, setting):
             torchsal.Substrate(synapse=0.3, bits=4).apply(model)
         loss = model.loss(model(images), labels)
         loss.backward()
-    assert "torchsal.nn.products.winograd" in steps_of(loss.grad_fn)
+    assert "torchsal_recipes.models.winograd" in steps_of(loss.grad_fn)
     assert (fused_pooling.__name__ in steps_of(loss.grad_fn)) == (image_shape[1] % 2 == 0)
     for name in ("conv1", "norm1", "conv2", "norm2", "fc1"):
         gradients = (model.get_submodule(name).weight.grad for model in (fused, stock))

@@ -101,8 +101,7 @@ def test_a_rule_that_was_not_kept_can_be_removed():
     assert not is_transported(model)
 
 
-def test_a_layer_whose_weight_is_used_behind_its_back_is_named(monkeypatch):
-    monkeypatch.setattr("torchsal.nn.products.functional.ever_compiled", False)
+def test_a_layer_whose_weight_is_used_behind_its_back_is_named():
     model = small_model()
     optimizer = sgd(model)
     torchsal.FA().attach(model, optimizer)
@@ -112,8 +111,7 @@ def test_a_layer_whose_weight_is_used_behind_its_back_is_named(monkeypatch):
 
 
 @pytest.mark.filterwarnings("error:.*never called")
-def test_a_compiled_model_and_optimizer_step_like_eager_ones(monkeypatch):
-    monkeypatch.setattr("torchsal.nn.products.functional.ever_compiled", False)
+def test_a_compiled_model_and_optimizer_step_like_eager_ones():
     results = []
     for compiled in False, True:
         model = small_model()

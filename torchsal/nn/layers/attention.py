@@ -7,6 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from torchsal.compat import own_modules, own_parameters
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.loading import keep_feedback
 from torchsal.nn.layers.owners import WeightOwner
@@ -17,9 +18,13 @@ _SEPARATE = ("q_proj", "k_proj", "v_proj")
 
 
 class InputProjection(ReciprocalLayer):
-    """The B of one of an attention's bare weights, such as ``in_proj_weight``.
+    """The B of one of an attention's input weights, such as ``in_proj_weight``.
 
-    W and the bias stay on the attention, under their stock keys, and are read from there.
+    W and the bias stay on the attention, under their usual keys, and are read from there.
+
+    Args:
+        attention: The module that has the weight.
+        name: ``"in_proj"``, ``"q_proj"``, ``"k_proj"`` or ``"v_proj"``.
     """
 
     attention: nn.MultiheadAttention
@@ -34,14 +39,17 @@ class InputProjection(ReciprocalLayer):
 
     @property
     def home(self) -> tuple[nn.Module, str]:
+        """The attention, and W's name there."""
         return self.attention, self.name + "_weight"
 
     @property
     def weight(self) -> Tensor:  # type: ignore[override]
+        """W, of shape ``(out, in)``."""
         return getattr(*self.home)
 
     @property
     def bias(self) -> Tensor | None:  # type: ignore[override]
+        """This projection's part of the attention's bias, if it has one."""
         bias = self.attention.in_proj_bias
         if bias is None or self.name == "in_proj":
             return bias
@@ -49,23 +57,43 @@ class InputProjection(ReciprocalLayer):
 
     @property
     def initial_bound(self) -> float:
+        """The bound of Xavier's uniform law, from which attention draws its first W."""
         return math.sqrt(6 / (self.in_features + self.out_features))  # Xavier's
 
     def forward(self, input: Tensor, rows: slice | None = None) -> Tensor:
-        """Map ``(*, in)`` to ``(*, out)``, or to the given rows of it."""
-        stored = self.attention._parameters.get(self.name + "_weight")
+        """Project the input, so that its error returns through B.
+
+        Args:
+            input: A tensor of shape ``(*, in)``.
+            rows: The rows of W to use. By default, all of them.
+
+        Returns:
+            A tensor of shape ``(*, out)``, or ``(*, rows)``.
+        """
+        stored = own_parameters(self.attention).get(self.name + "_weight")
         weight = plain(self.weight if stored is None else stored)
         return linear_through(self, input, weight, self.bias, rows)
 
     def extra_repr(self) -> str:
+        """Return the sizes, for the module's ``repr``."""
         return f"in_features={self.in_features}, out_features={self.out_features}"
 
 
 class ReciprocalMultiheadAttention(WeightOwner, nn.MultiheadAttention):
-    """``nn.MultiheadAttention``, with its arguments, whose four projections are reciprocal.
+    """``nn.MultiheadAttention`` whose four projections return errors through B.
 
-    The layers are ``out_proj`` and ``in_proj``, which stacks Q, K and V to ``(3·embed, embed)``.
+    Its layers are ``out_proj`` and ``in_proj``, which stacks Q, K and V to ``(3·embed, embed)``.
     Where ``kdim`` or ``vdim`` differ, ``q_proj``, ``k_proj`` and ``v_proj`` replace ``in_proj``.
+
+    Args:
+        *args: The arguments of ``nn.MultiheadAttention``, beginning with ``embed_dim`` and
+            ``num_heads``.
+        **kwargs: Its keyword arguments.
+
+    Example:
+        >>> attention, x = ReciprocalMultiheadAttention(8, 2), torch.ones(5, 3, 8)
+        >>> attention(x, x, x)[0].shape, attention.in_proj.feedback.shape
+        (torch.Size([5, 3, 8]), torch.Size([24, 8]))
     """
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
@@ -98,6 +126,33 @@ class ReciprocalMultiheadAttention(WeightOwner, nn.MultiheadAttention):
         average_attn_weights: bool = True,
         is_causal: bool = False,
     ) -> tuple[Tensor, Tensor | None]:
+        """Compute attention as ``nn.MultiheadAttention`` does.
+
+        With ``batch_first``, the batch comes first in the inputs and the output. Without a batch,
+        that dimension is left out.
+
+        Args:
+            query: Queries of shape ``(queries, batch, embed_dim)``.
+            key: Keys of shape ``(keys, batch, kdim)``.
+            value: Values of shape ``(keys, batch, vdim)``.
+            key_padding_mask: ``(batch, keys)``. True hides a key, and floats are added to its
+                scores.
+            need_weights: Whether to return the attention weights.
+            attn_mask: The same kind of mask for each query, ``(queries, keys)`` or
+                ``(batch · heads, queries, keys)``.
+            average_attn_weights: Whether to average the returned weights over the heads.
+            is_causal: A hint that ``attn_mask`` is the causal mask.
+
+        Returns:
+            The output, ``(queries, batch, embed_dim)``, and the attention weights or ``None``. The
+            weights are ``(batch, queries, keys)``, or ``(batch, heads, queries, keys)``.
+
+        Raises:
+            ValueError: If the shapes of the queries, keys and values do not fit together.
+            RuntimeError: If a mask has the wrong shape, or ``is_causal`` comes without a mask.
+            TypeError: If a mask is neither boolean nor floating point.
+            NotImplementedError: For nested tensors on a substrate.
+        """
         return _attention(
             self,
             query,
@@ -113,9 +168,14 @@ class ReciprocalMultiheadAttention(WeightOwner, nn.MultiheadAttention):
 
 def add_projections(attention: nn.MultiheadAttention) -> None:
     """Give each of the attention's input weights its B, ahead of ``out_proj`` in the order."""
-    for name in _SEPARATE if not attention._qkv_same_embed_dim else ("in_proj",):
+    for name in ("in_proj",) if _is_stacked(attention) else _SEPARATE:
         attention.add_module(name, InputProjection(attention, name))
-    attention._modules["out_proj"] = attention._modules.pop("out_proj")
+    own_modules(attention)["out_proj"] = own_modules(attention).pop("out_proj")
+
+
+def _is_stacked(attention: Any) -> bool:
+    """Tell whether one weight holds the projections of queries, keys and values."""
+    return attention.kdim == attention.vdim == attention.embed_dim
 
 
 @torch.fx.wrap
@@ -175,7 +235,7 @@ def _attention(
 
 
 def _project(module: Any, query: Tensor, key: Tensor, value: Tensor) -> tuple[Tensor, ...]:
-    if not module._qkv_same_embed_dim:
+    if not _is_stacked(module):
         return module.q_proj(query), module.k_proj(key), module.v_proj(value)
     project, size = module.in_proj, module.embed_dim
     if query is key and key is value:

@@ -8,24 +8,28 @@ import torch
 from torch import Tensor, nn
 from torch.compiler import is_compiling
 
+from torchsal.compat import Convolution, own_buffers
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.drawing import drawn_like
 from torchsal.nn.layers.loading import keep_feedback, load_placement, save_placement
 from torchsal.nn.layers.owners import WeightOwner
-from torchsal.nn.products import usage
 from torchsal.nn.products.untraced import plain
 from torchsal.nn.tracing.lineage import Lineage
 
-_CONVOLUTIONS = nn.modules.conv._ConvNd
 #: Each matrix of these is a weight, whatever its name.
-LAYERS = (nn.Linear, nn.Bilinear, _CONVOLUTIONS, nn.RNNBase, nn.RNNCellBase)
+LAYERS = (nn.Linear, nn.Bilinear, Convolution, nn.RNNBase, nn.RNNCellBase)
 
 
 class BareWeight(ReciprocalLayer):
-    """Shows such a weight to rules as a layer. It is never called, and is no submodule.
+    """The B of a weight whose module is no reciprocal layer, shown to rules as a layer.
 
-    W and B both stay on their module, where B is the buffer ``<name>_feedback``, or ``feedback``
-    for a W named ``weight``.
+    It is never called, and is no submodule. W and B both stay on their module, where B is the
+    buffer ``<name>_feedback``, or ``feedback`` for a W named ``weight``.
+
+    Args:
+        owner: The module that has the weight.
+        name: The weight's name there.
+        looks_like_data: Whether rules should ignore it until a product uses it.
     """
 
     owner: nn.Module
@@ -43,14 +47,15 @@ class BareWeight(ReciprocalLayer):
         is_layer = isinstance(owner, (*LAYERS, nn.MultiheadAttention))
         self.is_synapse = is_layer or (False if looks_like_data else None)
         self.reset_feedback()
-        usage.idle[id(self)] = self
 
     @property
     def home(self) -> tuple[nn.Module, str]:
+        """The module that has W, and W's name there."""
         return self.owner, self.name
 
     @property
     def weight(self) -> Tensor:  # type: ignore[override]
+        """The weight that B stands for: W, or what the forward pass computes of it."""
         if self.formula is None:
             return getattr(self.owner, self.name)
         stored = plain(self.stored_weight())
@@ -58,14 +63,17 @@ class BareWeight(ReciprocalLayer):
 
     @property
     def feedback(self) -> Tensor:  # type: ignore[override]
-        return self.owner._buffers[self.key]  # type: ignore[return-value]
+        """B, which is a buffer of the module that has W."""
+        return own_buffers(self.owner)[self.key]
 
     @property
     def bias(self) -> Tensor | None:  # type: ignore[override]
+        """The module's bias if that is a linear layer, and otherwise ``None``."""
         return self.owner.bias if isinstance(self.owner, nn.Linear) else None
 
     @property
     def initial_bound(self) -> float:
+        """The bound of the uniform law from which a layer of this shape draws its first W."""
         if isinstance(self.owner, nn.RNNBase | nn.RNNCellBase):
             return self.owner.hidden_size**-0.5
         shape = self.stored_weight().shape
@@ -73,34 +81,50 @@ class BareWeight(ReciprocalLayer):
 
     @property
     def matrix_shape(self) -> tuple[int, int, int]:
+        """``(groups, out, in)``. A stack of matrices has one group for each."""
         shape = self.feedback.shape
         if self._is_stack(shape):
             return shape[0], shape[1], shape[2]
-        if isinstance(self.owner, _CONVOLUTIONS) and self.name == "weight":
+        if isinstance(self.owner, Convolution) and self.name == "weight":
             return super().matrix_shape
         return 1, shape[0], math.prod(shape[1:])
 
     def _is_stack(self, shape: torch.Size) -> bool:
-        return len(shape) == 3 and not isinstance(self.owner, _CONVOLUTIONS | nn.Bilinear)
+        return len(shape) == 3 and not isinstance(self.owner, Convolution | nn.Bilinear)
 
     def reset_feedback(self) -> None:
+        """Draw a new B, in W's present shape."""
         with torch.inference_mode(False):
             drawn = drawn_like(self.stored_weight(), self.initial_bound)
         self.owner.register_buffer(self.key, drawn)
 
     def ensure_feedback(self) -> Tensor:
+        """Return B, drawn anew if it has no values or W was resized before any use."""
         # Vocabularies and position tables are resized, and so far nothing has used this B.
         if not self.is_synapse and self.feedback.shape != self.stored_weight().shape:
             self.reset_feedback()
         return super().ensure_feedback()
 
     def note_product(self) -> None:
+        """Record that W has been multiplied by, and make sure that B fits it."""
         if not self.is_synapse:
             self.ensure_feedback()
             super().note_product()
 
     def stands_for(self, lineage: Lineage | None) -> bool:
-        """One B can stand for one function of W. With several in use, it stands for W itself."""
+        """Record a use of W, and tell whether B stands for the weight that it makes.
+
+        One B can stand for one function of W. With several in use, it stands for W itself.
+
+        Args:
+            lineage: The function of W that a product uses, or ``None`` for W itself.
+
+        Returns:
+            Whether this is the only function that has been used.
+
+        Raises:
+            NotImplementedError: For a function of W inside a compiled graph.
+        """
         use = lineage.history if lineage else ()
         if is_compiling():
             if lineage is not None:
@@ -122,20 +146,18 @@ class BareWeight(ReciprocalLayer):
         return is_sole
 
     def extra_repr(self) -> str:
+        """Return the weight's label, for the module's ``repr``."""
         return self.label
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"formula": None}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        usage.idle[id(self)] = self
 
 
 class BareWeightOwner(WeightOwner):
     """Mixed into the class of a module with such weights, to move, save and load their Bs."""
 
     def bare_weights(self) -> list[BareWeight]:
+        """Return the holders of the Bs that this module stores."""
         routed = self._routed.values()
         return [each for each in routed if isinstance(each, BareWeight) and each.owner is self]
 

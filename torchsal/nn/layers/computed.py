@@ -10,22 +10,25 @@ from torch.nn.utils.prune import BasePruningMethod
 from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
 
+from torchsal.compat import forward_hooks, own_buffers, own_modules, own_parameters, pruned_name
+
 _INGREDIENTS = ("orig", "g", "v", "raw")
 
 
 def parametrisations_of(module: nn.Module) -> dict[str, nn.Module]:
-    if "parametrizations" not in module._modules:
+    """Return a module's parametrisations, by the name of the tensor that each computes."""
+    if "parametrizations" not in own_modules(module):
         return {}
-    found = module._modules["parametrizations"]
+    found = own_modules(module)["parametrizations"]
     return dict(found.items()) if isinstance(found, nn.ModuleDict) else {}
 
 
 def hooked_weights(module: nn.Module) -> dict[str, Callable[[], Tensor]]:
-    """For each tensor that a hook sets before a forward pass, a function for its present value."""
+    """Return, for each tensor that a hook sets before a pass, a function for its present value."""
     found: dict[str, Callable[[], Tensor]] = {}
-    for hook in module._forward_pre_hooks.values():
+    for hook in forward_hooks(module)[0].values():
         if isinstance(hook, BasePruningMethod):
-            found[hook._tensor_name] = partial(hook.apply_mask, module)
+            found[pruned_name(hook)] = partial(hook.apply_mask, module)
         elif isinstance(hook, WeightNorm):
             found[hook.name] = partial(hook.compute_weight, module)
         elif isinstance(hook, SpectralNorm):
@@ -34,26 +37,31 @@ def hooked_weights(module: nn.Module) -> dict[str, Callable[[], Tensor]]:
 
 
 def sources_of(module: nn.Module, name: str) -> list[nn.Parameter]:
-    """The parameters that an optimizer moves to change this weight."""
-    if (own := module._parameters.get(name)) is not None:
+    """Return the parameters that an optimizer moves to change a module's weight of this name."""
+    if (own := own_parameters(module).get(name)) is not None:
         return [own]
     if (steps := parametrisations_of(module).get(name)) is not None:
         return list(steps.parameters())
-    found = (module._parameters.get(f"{name}_{ending}") for ending in _INGREDIENTS)
+    found = (own_parameters(module).get(f"{name}_{ending}") for ending in _INGREDIENTS)
     return [each for each in found if each is not None]
 
 
 def pruned_synapses(module: nn.Module, name: str) -> Tensor | None:
-    mask = module._buffers.get(f"{name}_mask")
-    return None if mask is None or name in module._parameters else mask == 0
+    """Return a mask of the entries that pruning has removed from a weight, or ``None``."""
+    mask = own_buffers(module).get(f"{name}_mask")
+    return None if mask is None or name in own_parameters(module) else mask == 0
 
 
 @contextmanager
 def settled(module: nn.Module, name: str) -> Iterator[None]:
-    """Inside, a computed weight is up to date, and reading it changes and draws nothing.
+    """Keep a computed weight up to date inside the block, and let reading it change nothing.
 
     A hook's weight is otherwise that of the last forward pass, and in training mode a spectral
     norm iterates on every reading.
+
+    Args:
+        module: The module that has the weight.
+        name: The weight's name there.
     """
     steps, compute = parametrisations_of(module).get(name), hooked_weights(module).get(name)
     modes = {part: part.training for part in steps.modules()} if steps is not None else {}

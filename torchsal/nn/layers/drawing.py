@@ -12,12 +12,13 @@ _ALLOCATIONS = (torch.empty_like, torch.zeros_like)
 
 
 def refuse_complex(tensor: Tensor) -> None:
+    """Raise a ``TypeError`` if a weight is complex, since B is drawn and learned as real."""
     if tensor.is_complex():
         raise TypeError(f"A reciprocal layer needs real weights, but these are {tensor.dtype}.")
 
 
 def drawn_like(weight: Tensor, bound: float) -> Tensor:
-    """Values from U(−bound, bound), in the shape, dtype and place of ``weight``."""
+    """Return values from U(−bound, bound), in the shape, dtype and device of ``weight``."""
     refuse_complex(weight)
     drawn = torch.empty_like(plain(weight), requires_grad=False)
     if drawn.is_meta:

@@ -13,16 +13,21 @@ Target: TypeAlias = nn.Module | Iterable[nn.Module] | Mapping[str, nn.Module]
 
 
 def weight_name(module_name: str, name: str) -> str:
-    """A weight goes by its module's name, followed by its own unless that is ``weight``."""
+    """Return a weight's name: its module's, followed by its own unless that is ``weight``."""
     if name == "weight":
         return module_name or "layer"
     return f"{module_name}.{name}" if module_name else name
 
 
 def every_layer(target: Target) -> dict[str, ReciprocalLayer]:
-    """All that has a B, once, also where it is shared or has not been needed so far.
+    """Find everything that has a B, also if it is shared or has not been needed so far.
 
-    Names are those of ``named_modules``. List items are named by position, a bare layer "layer".
+    Args:
+        target: A model, a layer, or a list or mapping of these.
+
+    Returns:
+        Each layer once, under its name in ``named_modules``. The items of a list are named by their
+        positions, and a single layer is named "layer".
     """
     names: dict[ReciprocalLayer, str] = {}
     for prefix, root in roots_of(target):
@@ -36,7 +41,7 @@ def every_layer(target: Target) -> dict[str, ReciprocalLayer]:
 
 
 def named_layers(target: Target) -> dict[str, ReciprocalLayer]:
-    """One layer for each W. Those that seem to be data are left out, unless all do."""
+    """Return one layer for each W, without those that seem to be data, unless all do."""
     layers = every_layer(target)
     present = set(layers.values())
     layers = {
@@ -48,12 +53,13 @@ def named_layers(target: Target) -> dict[str, ReciprocalLayer]:
 
 
 def without_data(layers: Layers) -> dict[str, ReciprocalLayer]:
+    """Return the layers that do not seem to be data, or all of them if there are none."""
     synapses = {name: layer for name, layer in layers.items() if layer.is_synapse is not False}
     return synapses or dict(layers)
 
 
 def require_layers(target: Target) -> dict[str, ReciprocalLayer]:
-    """Like :func:`named_layers`, but finding none is an error."""
+    """Return what :func:`named_layers` does, but raise a ``ValueError`` if there is no layer."""
     layers = named_layers(target)
     if not layers:
         raise ValueError(
@@ -66,6 +72,7 @@ def require_layers(target: Target) -> dict[str, ReciprocalLayer]:
 
 
 def roots_of(target: Target) -> Iterator[tuple[str, nn.Module]]:
+    """Yield the modules of a target with their names, or raise a ``TypeError`` for other things."""
     roots: Iterable[tuple[str, object]] = [("", target)]
     if isinstance(target, Mapping):
         roots = target.items()

@@ -1,19 +1,62 @@
-"""What a checkpoint may or may not hold beside a layer's W: its B, and its substrate."""
+"""Move, save and load what a layer has beside its W: its B, and its substrate."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from torchsal.hardware.placement import Placed, Placement
-from torchsal.nn.layers.drawing import drawn_like
+from torchsal.compat import own_parameters
+from torchsal.hardware.placement import Placement
+from torchsal.nn.layers.drawing import drawn_like, refuse_complex
+from torchsal.nn.layers.owners import WeightOwner
 
 #: Follows the key of B, in the key of its substrate.
 SUBSTRATE = "_substrate"
 
 #: For each topic, the ``missing_keys`` of the load that was last warned of.
 _warned_loads: dict[str, list[str]] = {}
+
+
+class StoresFeedback(WeightOwner):
+    """The part of a ``ReciprocalLayer`` that keeps B in step with ``to`` and the ``state_dict``."""
+
+    feedback: Tensor
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        was_meta = self.feedback.is_meta
+        super()._apply(fn, recurse)
+        refuse_complex(self.feedback)
+        # After to_empty, a stock checkpoint or a custom initialiser would fill W alone.
+        if was_meta and not self.feedback.is_meta:
+            self.feedback.copy_(drawn_like(self.feedback, self.initial_bound))
+        leader = self.leader
+        if leader and own_parameters(self).get("weight") is own_parameters(leader).get(
+            "weight", self
+        ):
+            leader.feedback = self.feedback = leader.feedback.to(self.feedback)
+        return self
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        self.ensure_feedback()
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        save_placement(self.acting_layer().placement, destination, prefix + "feedback")
+        if self.acting_layer() is not self and not keep_vars:  # some formats refuse shared memory
+            destination[prefix + "feedback"] = self.feedback.clone()
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        owner, name = self.home
+        if owner is self:
+            keep_feedback(self, state_dict, prefix + name, prefix + "feedback", *args[:3:2])
+        load_placement(self, state_dict, prefix + "feedback", args[2])
+        stored, leader = state_dict.get(prefix + "feedback"), self.acting_layer()
+        if leader is not self and isinstance(stored, Tensor) and not stored.is_meta:
+            shared = leader.feedback
+            if stored.shape == shared.shape and not torch.equal(stored.to(shared), shared):
+                self.feedback = shared.clone()  # a file with a B for each layer keeps both
+                vars(self).pop("leader")
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
 
 def keep_feedback(
@@ -24,7 +67,16 @@ def keep_feedback(
     metadata: Mapping[str, Any],
     missing_keys: list[str],
 ) -> None:
-    """Complete such a checkpoint with the layer's own B, and say so once."""
+    """Complete a checkpoint that has W but no B with the layer's own B, and warn once.
+
+    Args:
+        layer: The layer that is being loaded.
+        state_dict: The checkpoint, which is changed in place.
+        weight_key: The key of W in it.
+        feedback_key: The key that B would have.
+        metadata: What ``load_state_dict`` passes on, including whether it assigns tensors.
+        missing_keys: The list that all layers of one load share, which identifies the load.
+    """
     if feedback_key in state_dict:
         return
     weight = _stored_weight(state_dict, weight_key)
@@ -45,12 +97,13 @@ def keep_feedback(
 
 
 def save_placement(placement: Placement | None, destination: dict[str, Any], key: str) -> None:
+    """Write a layer's substrate into a checkpoint beside the key of its B, if it has one."""
     if placement:
         destination[key + SUBSTRATE] = placement.to_tensor()
 
 
 def load_placement(
-    layer: Placed, state_dict: dict[str, Any], key: str, missing_keys: list[str]
+    layer: Any, state_dict: dict[str, Any], key: str, missing_keys: list[str]
 ) -> None:
     """Take the checkpoint's substrate. If it has none, the layer stays where it is."""
     stored = state_dict.pop(key + SUBSTRATE, None)

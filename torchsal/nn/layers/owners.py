@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.compiler import is_compiling, is_dynamo_compiling
 
+from torchsal.compat import own_buffers, own_parameters, remove_forward_hook
 from torchsal.nn.layers.computed import parametrisations_of, sources_of
 from torchsal.nn.products.untraced import plain
 from torchsal.nn.products.usage import Holder
@@ -16,17 +17,23 @@ from torchsal.nn.tracing.tensors import trace_weight, untrace_weight
 
 
 class WeightOwner(nn.Module):
-    """Loaders, ``functional_call``, pruning and parametrisations all replace a module's tensors.
+    """A module that hands out its weights as traced tensors.
 
-    So whether a weight is routed is recorded here, by its name, and applied to whatever has it.
+    Loaders, ``functional_call``, pruning and parametrisations all replace a module's tensors. So
+    whether a weight is routed is recorded here by its name, and applied to whatever has that name.
     """
 
     #: The layer that holds B for each routed weight.
     _routed: Mapping[str, Holder] = MappingProxyType({})
+    #: Whether the module is part of one of torch's transformer layers. Those read its weights only
+    #: for a fused kernel, so that an export can be given the effective W.
+    _has_a_fused_path = False
 
     def __getattr__(self, name: str) -> Any:
         value = super().__getattr__(name)
         if name in self._routed:
+            if _is_exporting() and self._has_a_fused_path:
+                return self._routed[name].effective_weight(value)
             return _handed_out(value, self._routed[name])
         if name == "parametrizations" and self._routed and isinstance(value, nn.ModuleDict):
             _trace_parametrisations(self)
@@ -37,7 +44,7 @@ class WeightOwner(nn.Module):
             value = _handed_out(value, self._routed[name])
             # A hook computes W now. Its source, such as weight_orig, is no longer the weight.
             for source in () if is_compiling() else sources_of(self, name):
-                untrace_weight(source if name not in self._parameters else None)
+                untrace_weight(source if name not in own_parameters(self) else None)
         super().__setattr__(name, value)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -48,13 +55,21 @@ class WeightOwner(nn.Module):
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        for name in () if keep_vars else (*self._parameters, *self._buffers):
+        for name in () if keep_vars else (*own_parameters(self), *own_buffers(self)):
             if prefix + name in destination:
                 destination[prefix + name] = plain(destination[prefix + name])
 
 
 def route(owner: WeightOwner, name: str, holder: Holder, at_once: bool = True) -> None:
-    """Without ``at_once``, a parameter keeps its class until it is read with gradients on."""
+    """Route a module's weight through a layer's B.
+
+    Args:
+        owner: The module that has the weight.
+        name: The weight's name there.
+        holder: The layer that holds B.
+        at_once: Whether a parameter changes its class now. Otherwise it does so when it is first
+            read from its module with gradients on, which leaves torch's inference paths open.
+    """
     watch_optimizers()
     vars(owner).update(_routed={**owner._routed, name: holder}, _traces_at_once=at_once)
     if at_once:
@@ -65,12 +80,13 @@ def route(owner: WeightOwner, name: str, holder: Holder, at_once: bool = True) -
 
 
 def unroute(owner: WeightOwner) -> None:
+    """Give a module its untraced weights back."""
     for steps in parametrisations_of(owner).values():
         if hook := vars(steps).pop("_routing_hook", None):
-            del steps._forward_hooks[hook[0]]
+            remove_forward_hook(steps, hook[0])
     for parameter in owner.parameters(recurse=False):
         untrace_weight(parameter)
-    for name in ("_routed", "_traces_at_once", "_only_for_models"):
+    for name in ("_routed", "_traces_at_once", "_has_a_fused_path", "_only_for_models"):
         vars(owner).pop(name, None)
 
 
@@ -84,13 +100,19 @@ def is_always_traced(owner: nn.Module, name: str) -> bool:
     Returns:
         Whether no product can get at it untraced.
     """
-    is_parameter = name in owner._parameters
+    is_parameter = name in own_parameters(owner)
     is_routed = isinstance(owner, WeightOwner) and name in owner._routed
     return is_routed and (vars(owner)["_traces_at_once"] or not is_parameter)
 
 
+def _is_exporting() -> bool:
+    """Tell whether a graph is being captured with fake tensors, which cannot be traced."""
+    return is_compiling() and not is_dynamo_compiling()
+
+
 def _handed_out(value: Any, holder: Holder) -> Any:
-    is_exported = is_compiling() and not is_dynamo_compiling()
+    """Return a module's weight, traced if B or a substrate may bear on its products."""
+    is_exported = _is_exporting()
     if is_exported and holder.placement:
         raise NotImplementedError(
             f"torch.export would compute with the stored numbers of {holder.label}, and not with "
@@ -105,7 +127,7 @@ def _handed_out(value: Any, holder: Holder) -> Any:
 
 def _trace_parameters(owner: WeightOwner) -> None:
     for name, holder in owner._routed.items():
-        if (parameter := owner._parameters.get(name)) is not None:
+        if (parameter := own_parameters(owner).get(name)) is not None:
             trace_weight(parameter, holder)
 
 

@@ -4,6 +4,8 @@ from collections.abc import Iterable
 
 from torch import nn
 
+from torchsal.compat import forward_hooks, remove_forward_hook
+
 
 class RuleHook:
     """Marks a forward hook, or the object whose methods are such hooks, as a rule's.
@@ -15,8 +17,7 @@ class RuleHook:
 def remove_rule_hooks(modules: Iterable[nn.Module]) -> None:
     """Remove the rules' forward hooks from these modules, and leave all other hooks in place."""
     for module in modules:
-        for hooks in module._forward_pre_hooks, module._forward_hooks:
+        for hooks in forward_hooks(module):
             for key, hook in list(hooks.items()):
                 if isinstance(getattr(hook, "__self__", hook), RuleHook):
-                    del hooks[key]
-                    module._forward_pre_hooks_with_kwargs.pop(key, None)
+                    remove_forward_hook(module, key)

@@ -6,8 +6,9 @@ import torch.fx
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from torchsal.compat import own_buffers, own_parameters
 from torchsal.nn.layers.base import ReciprocalLayer
-from torchsal.nn.products import functional, winograd
+from torchsal.nn.products import functional
 from torchsal.nn.products.untraced import plain
 from torchsal.nn.products.usage import announce, routed_input
 
@@ -22,43 +23,129 @@ class _StockLayerWithFeedback(ReciprocalLayer):
 class Reciprocal(_StockLayerWithFeedback, nn.Linear):  # type: ignore[misc]
     """``nn.Linear`` whose error returns through B: y = x·Wᵀ + b, and ∂x = δ·B.
 
-    Takes the arguments of ``nn.Linear``, and maps ``(*, in)`` to ``(*, out)``. ``weight`` (W) and
-    the buffer ``feedback`` (B) are both ``(out, in)``.
+    ``weight`` (W) and the buffer ``feedback`` (B) both have the shape ``(out, in)``.
 
-    >>> layer = Reciprocal(3, 1)
-    >>> x = torch.ones(1, 3, requires_grad=True)
-    >>> layer(x).backward()
-    >>> torch.equal(x.grad, layer.feedback)
-    True
+    Args:
+        in_features: The size of each input sample.
+        out_features: The size of each output sample.
+        bias: Whether to add a learned bias.
+        device: The device of the parameters and of B.
+        dtype: Their dtype, which must be real.
+
+    Example:
+        >>> layer = Reciprocal(3, 1)
+        >>> x = torch.ones(1, 3, requires_grad=True)
+        >>> layer(x).backward()
+        >>> torch.equal(x.grad, layer.feedback)
+        True
     """
 
     def forward(self, input: Tensor) -> Tensor:
+        """Multiply by W and add the bias, so that the input's error returns through B.
+
+        Args:
+            input: A tensor of shape ``(*, in_features)``.
+
+        Returns:
+            A tensor of shape ``(*, out_features)``.
+        """
         return _linear(self, input)
 
 
 class _ReciprocalConv(_StockLayerWithFeedback):
-    #: Whether to use Winograd's algorithm where it applies. It is faster on a CPU.
-    by_winograd = False
-
     def forward(self, input: Tensor) -> Tensor:
+        """Convolve with W and add the bias, so that the input's error returns through B.
+
+        Args:
+            input: A tensor of shape ``(batch, in_channels, *size)``, or without the batch.
+
+        Returns:
+            A tensor of shape ``(batch, out_channels, *size')``, as from torch's convolution.
+        """
         return _convolution(self, input)
 
 
 class ReciprocalConv1d(_ReciprocalConv, nn.Conv1d):
-    """``nn.Conv1d`` whose error returns through B, of shape ``(out, in / groups, k)``."""
+    """``nn.Conv1d`` whose error returns through B.
+
+    ``weight`` (W) and the buffer ``feedback`` (B) both have the shape
+    ``(out_channels, in_channels / groups, k)``.
+
+    Args:
+        in_channels: The number of input channels.
+        out_channels: The number of output channels.
+        kernel_size: The size of the kernel.
+        stride: The step between the kernel's positions.
+        padding: What is added to both ends of each side, or ``"same"`` or ``"valid"``.
+        dilation: The spacing of the kernel's entries.
+        groups: The number of separate blocks of channels.
+        bias: Whether to add a learned bias.
+        padding_mode: ``"zeros"``, ``"reflect"``, ``"replicate"`` or ``"circular"``.
+        device: The device of the parameters and of B.
+        dtype: Their dtype, which must be real.
+
+    Example:
+        >>> layer = ReciprocalConv1d(2, 4, 3)
+        >>> layer.feedback.shape == layer.weight.shape
+        True
+    """
 
 
 class ReciprocalConv2d(_ReciprocalConv, nn.Conv2d):
-    """``nn.Conv2d`` whose error returns through B, of shape ``(out, in / groups, kh, kw)``."""
+    """``nn.Conv2d`` whose error returns through B.
+
+    ``weight`` (W) and the buffer ``feedback`` (B) both have the shape
+    ``(out_channels, in_channels / groups, kh, kw)``.
+
+    Args:
+        in_channels: The number of input channels.
+        out_channels: The number of output channels.
+        kernel_size: The size of the kernel.
+        stride: The step between the kernel's positions.
+        padding: What is added to both ends of each side, or ``"same"`` or ``"valid"``.
+        dilation: The spacing of the kernel's entries.
+        groups: The number of separate blocks of channels.
+        bias: Whether to add a learned bias.
+        padding_mode: ``"zeros"``, ``"reflect"``, ``"replicate"`` or ``"circular"``.
+        device: The device of the parameters and of B.
+        dtype: Their dtype, which must be real.
+
+    Example:
+        >>> layer = ReciprocalConv2d(2, 4, 3)
+        >>> layer.feedback.shape == layer.weight.shape
+        True
+    """
 
 
 class ReciprocalConv3d(_ReciprocalConv, nn.Conv3d):
-    """``nn.Conv3d`` whose error returns through B, of shape ``(out, in / groups, kd, kh, kw)``."""
+    """``nn.Conv3d`` whose error returns through B.
+
+    ``weight`` (W) and the buffer ``feedback`` (B) both have the shape
+    ``(out_channels, in_channels / groups, kd, kh, kw)``.
+
+    Args:
+        in_channels: The number of input channels.
+        out_channels: The number of output channels.
+        kernel_size: The size of the kernel.
+        stride: The step between the kernel's positions.
+        padding: What is added to both ends of each side, or ``"same"`` or ``"valid"``.
+        dilation: The spacing of the kernel's entries.
+        groups: The number of separate blocks of channels.
+        bias: Whether to add a learned bias.
+        padding_mode: ``"zeros"``, ``"reflect"``, ``"replicate"`` or ``"circular"``.
+        device: The device of the parameters and of B.
+        dtype: Their dtype, which must be real.
+
+    Example:
+        >>> layer = ReciprocalConv3d(2, 4, 3)
+        >>> layer.feedback.shape == layer.weight.shape
+        True
+    """
 
 
 def weight_and_bias(layer: ReciprocalLayer) -> tuple[Tensor, Tensor | None]:
-    """As plain tensors, since the layer routes by itself."""
-    own: Any = layer._parameters
+    """Return a layer's W and bias as plain tensors, for code that routes by itself."""
+    own: Any = own_parameters(layer)
     weight, bias = (own[key] if key in own else getattr(layer, key) for key in ("weight", "bias"))
     return plain(weight), plain(bias)
 
@@ -71,10 +158,22 @@ def linear_through(
     rows: slice | None = None,
     share: Tensor | None = None,
 ) -> Tensor:
-    """The product with W, with some of its ``rows``, or with a ``share`` of each weight."""
+    """Compute a linear layer's product, so that the input's error returns through B.
+
+    Args:
+        layer: The layer.
+        input: A tensor of shape ``(*, in)``.
+        weight: The stored W, as a plain tensor.
+        bias: The bias, or ``None``.
+        rows: The rows of W to use. By default, all of them.
+        share: A factor for each entry of W and B.
+
+    Returns:
+        A tensor of shape ``(*, out)``, or ``(*, rows)``.
+    """
     input, acting = plain(input), layer.acting_layer()
     routed = routed_input(acting, input)
-    weight, feedback = _acting_weights(layer, weight, routed is not None, share)
+    weight, feedback = acting_weights(layer, weight, routed is not None, share)
     if rows is not None:
         weight = weight[rows]
         bias, feedback = (each if each is None else each[rows] for each in (bias, feedback))
@@ -84,15 +183,26 @@ def linear_through(
 
 
 def shared_product(layer: ReciprocalLayer, input: Tensor, share: Tensor) -> Tensor:
-    """The layer's product without its bias, and with each W and B scaled by its ``share``."""
+    """Return the layer's product without its bias, with W and B scaled by ``share``."""
     if isinstance(layer, _ReciprocalConv):
         return _convolution(layer, input, share)
     return linear_through(layer, input, weight_and_bias(layer)[0], None, share=share)
 
 
-def _acting_weights(
-    layer: ReciprocalLayer, weight: Tensor, is_routed: bool, share: Tensor | None
+def acting_weights(
+    layer: ReciprocalLayer, weight: Tensor, is_routed: bool, share: Tensor | None = None
 ) -> tuple[Tensor, Tensor | None]:
+    """Compute the W and the B that a layer's product uses.
+
+    Args:
+        layer: The layer.
+        weight: Its stored W, as a plain tensor.
+        is_routed: Whether an error is due through B.
+        share: A factor for each entry of W and B.
+
+    Returns:
+        The effective W, and the effective B or ``None`` if no error is due.
+    """
     feedback = layer.feedback_in_use(weight) if is_routed else None
     weight = layer.effective_weight(weight)
     if share is None:
@@ -103,11 +213,11 @@ def _acting_weights(
 # Wrapped, so that torch.fx keeps the layer whole where it would trace into its branches.
 @torch.fx.wrap
 def _linear(layer: ReciprocalLayer, input: Tensor) -> Tensor:
-    own: Any = layer._parameters
+    own: Any = own_parameters(layer)
     if layer.leader or layer.placement or "weight" not in own or "bias" not in own:
         return linear_through(layer, input, *weight_and_bias(layer))
     # The same for an ordinary layer, with fewer calls: in a small one they are what a step costs.
-    input, weight, feedback = plain(input), plain(own["weight"]), layer._buffers["feedback"]
+    input, weight, feedback = plain(input), plain(own["weight"]), own_buffers(layer)["feedback"]
     routed = routed_input(layer, input)
     if routed is None:
         return F.linear(input, weight, own["bias"])
@@ -120,24 +230,25 @@ def _linear(layer: ReciprocalLayer, input: Tensor) -> Tensor:
 def _convolution(layer: Any, input: Tensor, share: Tensor | None = None) -> Tensor:
     input, (weight, bias), acting = plain(input), weight_and_bias(layer), layer.acting_layer()
     routed = routed_input(acting, input)
-    weight, feedback = _acting_weights(layer, weight, routed is not None, share)
+    weight, feedback = acting_weights(layer, weight, routed is not None, share)
     bias = bias if share is None else None
-    if layer.by_winograd and winograd.covers(layer, input):
-        if feedback is None:
-            return winograd.convolution(input, weight, weight)
-        return announce(acting, winograd.convolution(input, weight, feedback))
-    if routed is None or feedback is None:
-        return layer._conv_forward(input, weight, bias)
-    padding = layer.padding
-    if layer.padding_mode != "zeros":
-        routed = F.pad(routed, layer._reversed_padding_repeated_twice, mode=layer.padding_mode)
-        padding = (0,) * len(layer.stride)
-    elif padding == "valid":
-        padding = (0,) * len(layer.stride)
-    elif padding == "same":
-        totals = [d * (k - 1) for d, k in zip(layer.dilation, layer.kernel_size, strict=True)]
-        padding = tuple(total // 2 for total in totals)
-        if any(total % 2 for total in totals):  # the odd one goes to the far end
-            routed = F.pad(routed, [side for total in totals[::-1] for side in (0, total % 2)])
+    signal, padding = _padded(layer, input if routed is None else routed)
     geometry = (layer.stride, padding, layer.dilation, layer.groups, None)
-    return announce(acting, functional.convolution(routed, weight, bias, feedback, geometry))
+    if feedback is None:
+        return functional.stock_convolution(signal, weight, bias, geometry)
+    return announce(acting, functional.convolution(signal, weight, bias, feedback, geometry))
+
+
+def _padded(layer: Any, input: Tensor) -> tuple[Tensor, tuple[int, ...]]:
+    """Pad what a convolution cannot pad by itself, and return the padding that is left to it."""
+    none = (0,) * len(layer.stride)
+    before = after = none if layer.padding == "valid" else layer.padding
+    if layer.padding == "same":  # Of an odd total, the larger half goes to the far end.
+        totals = [d * (k - 1) for d, k in zip(layer.dilation, layer.kernel_size, strict=True)]
+        before, after = tuple(t // 2 for t in totals), tuple(t - t // 2 for t in totals)
+    if layer.padding_mode == "zeros" and before == after:
+        return input, before
+    pairs = list(zip(before, after, strict=True))[::-1]
+    if layer.padding_mode == "zeros":
+        return F.pad(input, [side for near, far in pairs for side in (0, far - near)]), before
+    return F.pad(input, [side for pair in pairs for side in pair], mode=layer.padding_mode), none

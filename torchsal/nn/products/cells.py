@@ -7,18 +7,24 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsal.nn.products import functional
+from torchsal.nn.products import functional, second_order
 
 
 class Synapses(NamedTuple):
+    """One weight of a recurrent cell, with its bias and its B."""
+
     weight: Tensor
     bias: Tensor | None
     feedback: Tensor | None  # None where the stock product will do
+    warned: set[str]  # the topics that the model has warned of
 
     def __call__(self, input: Tensor) -> Tensor:
+        """Return the product with ``(batch, in)``, whose error returns through B."""
         if self.feedback is None:
             return F.linear(input, self.weight, self.bias)
-        return functional.linear(input, self.weight, self.bias, self.feedback)
+        output = functional.linear(input, self.weight, self.bias, self.feedback)
+        second_order.warn_once_for(output, self.warned)
+        return output
 
 
 State = Sequence[Tensor]
@@ -57,9 +63,18 @@ def run_cell(
     synapses: Sequence[Synapses],
     reverse: bool,
 ) -> tuple[Tensor, State]:
-    """Run one direction of one layer over packed ``rows``. Returns the outputs and last states.
+    """Run one direction of one recurrent layer, step by step.
 
-    ``synapses`` are those from the input, those from the state and, if there is one, a projection.
+    Args:
+        kind: A key of ``CELLS``.
+        rows: The packed input, ``(total steps of all samples, in)``.
+        batch_sizes: How many rows each time step has.
+        state: The parts of the first state, each ``(batch, size)``.
+        synapses: Those from the input, those from the state and, if there is one, a projection.
+        reverse: Whether to run from the last step to the first.
+
+    Returns:
+        The packed outputs, and the parts of the last state.
     """
     steps, outputs = synapses[0](rows).split(batch_sizes), []
     for from_input in steps[::-1] if reverse else steps:

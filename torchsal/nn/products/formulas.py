@@ -27,7 +27,19 @@ def routed_product(
     pairs: Sequence[tuple[Tensor, Tensor]],
     is_dense: bool,
 ) -> Tensor:
-    """``pairs`` are the weights among the arguments, each with its B. All tensors are plain."""
+    """Compute a product with W, so that the signal's error returns through B.
+
+    Args:
+        func: The torch function.
+        name: Its name, which selects a backward formula.
+        args: Its positional arguments, with plain tensors only.
+        kwargs: Its keyword arguments, likewise.
+        pairs: The weights among the arguments, each with its B.
+        is_dense: Whether the signal is an ordinary strided tensor.
+
+    Returns:
+        What ``func`` returns.
+    """
     formula = _FORMULAS.get(name)
     if (
         formula

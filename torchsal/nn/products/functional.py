@@ -27,12 +27,19 @@ Gradients: TypeAlias = tuple[Tensor | None, ...]
 _CONVOLUTIONS = {3: F.conv1d, 4: F.conv2d, 5: F.conv3d}
 _TRANSPOSED = {3: F.conv_transpose1d, 4: F.conv_transpose2d, 5: F.conv_transpose3d}
 
-#: Whether the compiler has traced a layer. Compiled calls leave no record in ``sends_errors``.
-ever_compiled = False
-
 
 def linear(input: Tensor, weight: Tensor, bias: Tensor | None, feedback: Tensor) -> Tensor:
-    """``F.linear`` from ``(*, in)`` to ``(*, out)``, with ``feedback`` in W's shape."""
+    """Compute ``F.linear``, so that the input's error returns through B.
+
+    Args:
+        input: A tensor of shape ``(*, in)``.
+        weight: W, of shape ``(out, in)``.
+        bias: The bias, or ``None``.
+        feedback: B, in W's shape.
+
+    Returns:
+        A tensor of shape ``(*, out)``.
+    """
     if input.ndim == 2 and not input.is_nested:
         return _apply(_Linear, input, weight, bias, feedback)
     if input.is_nested:
@@ -47,7 +54,18 @@ def linear(input: Tensor, weight: Tensor, bias: Tensor | None, feedback: Tensor)
 def convolution(
     input: Tensor, weight: Tensor, bias: Tensor | None, feedback: Tensor, geometry: Geometry
 ) -> Tensor:
-    """A convolution in 1 to 3 dimensions, on ``(batch, in, *size)`` or ``(in, *size)``."""
+    """Convolve in 1 to 3 dimensions, so that the input's error returns through B.
+
+    Args:
+        input: A tensor of shape ``(batch, in, *size)`` or ``(in, *size)``.
+        weight: The kernel W.
+        bias: The bias, or ``None``.
+        feedback: B, in W's shape.
+        geometry: Stride, padding, dilation, groups, and the output padding or ``None``.
+
+    Returns:
+        What torch's convolution returns.
+    """
     if input.ndim == weight.ndim - 1:
         return convolution(input.unsqueeze(0), weight, bias, feedback, geometry).squeeze(0)
     return _apply(_Convolution, input, weight, bias, feedback, geometry)
@@ -73,8 +91,6 @@ def _apply_transformable(input: Tensor, weight: Tensor, *rest: Any) -> Tensor:
 @constant_when_compiled
 def _compiling_a_transform() -> bool:
     """Inside ``torch.func``, the compiler would drop or misread a backward that it traced into."""
-    global ever_compiled
-    ever_compiled = True
     if is_transforming():
         torch.compiler.allow_in_graph(_apply_transformable)
         return True
@@ -82,7 +98,7 @@ def _compiling_a_transform() -> bool:
 
 
 def is_transforming() -> bool:
-    """Whether ``torch.func`` is active."""
+    """Return whether ``torch.func`` is active."""
     try:
         _Nothing.apply()
     except RuntimeError:
@@ -105,7 +121,7 @@ def _nested_linear(input: Any, weight: Tensor, bias: Tensor | None, feedback: Te
 
 
 def unversioned(feedback: Tensor) -> Tensor:
-    """The same memory under a version counter of its own, which double backward checks."""
+    """Return the same memory under its own version counter, which double backward checks."""
     return feedback if is_compiling() else feedback.data
 
 
@@ -144,8 +160,9 @@ def _convolution_gradients(ctx: Any, error: Tensor, input: Tensor, feedback: Ten
 
 
 def watched(ctx: Any, gradients: Gradients) -> Gradients:
+    """Return a product's gradients, set to warn if the one through B is differentiated again."""
     if torch.is_grad_enabled() and ctx.needs_input_grad[1]:
-        second_order.watch(gradients[0])
+        second_order.watch(ctx, gradients[0])
     return gradients
 
 
@@ -175,7 +192,8 @@ class _Convolution(Function):
         return watched(ctx, _convolution_gradients(ctx, error, ctx.saved_tensors[0], ctx.feedback))
 
 
-def _stock_convolution(input: Tensor, weight: Tensor, bias: Any, geometry: Geometry) -> Tensor:
+def stock_convolution(input: Tensor, weight: Tensor, bias: Any, geometry: Geometry) -> Tensor:
+    """Return torch's own convolution, for the arguments that :func:`convolution` describes."""
     stride, padding, dilation, groups, output_padding = geometry
     if output_padding is None:
         return _CONVOLUTIONS[weight.ndim](input, weight, bias, stride, padding, dilation, groups)
@@ -184,7 +202,7 @@ def _stock_convolution(input: Tensor, weight: Tensor, bias: Any, geometry: Geome
 
 
 def _convolve(input: Tensor, weight: Tensor, bias: Tensor | None, geometry: Geometry) -> Tensor:
-    output = _stock_convolution(input, weight, bias, geometry)
+    output = stock_convolution(input, weight, bias, geometry)
     # A 1-D convolution is a view of a 2-D one, which could not be changed in place.
     return output.detach() if weight.ndim == 3 else output
 
@@ -206,8 +224,8 @@ class _Transformable(Function):
         of_input, of_weight, of_bias = tangents[:3]
         if ctx.geometry is None:
             return F.linear(of_input, weight, of_bias) + F.linear(input, of_weight)
-        through_weight = _stock_convolution(of_input, weight, of_bias, ctx.geometry)
-        return through_weight + _stock_convolution(input, of_weight, None, ctx.geometry)
+        through_weight = stock_convolution(of_input, weight, of_bias, ctx.geometry)
+        return through_weight + stock_convolution(input, of_weight, None, ctx.geometry)
 
 
 class _TransformableLinear(_Transformable):

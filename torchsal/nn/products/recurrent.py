@@ -24,24 +24,52 @@ Router = Callable[[Any, Tensor], tuple[Tensor, Tensor | None]]
 _LATER_STATE = torch.empty(0, device="cpu", requires_grad=True)
 
 
-def routed_cell(name: str, route: Router, input: Tensor, hx: Any, *parameters: Any) -> Any:
+def routed_cell(
+    name: str, route: Router, warned: set[str], input: Tensor, hx: Any, *parameters: Any
+) -> Any:
+    """Run one step of a recurrent cell, with both of its products routed.
+
+    Args:
+        name: The cell's function, such as ``"lstm_cell"``.
+        route: Gives the W and the B of each parameter.
+        warned: The topics that the model has warned of.
+        input: The input, ``(batch, in)``.
+        hx: The state, or its two parts for an LSTM.
+        *parameters: The weights from the input and from the state, and then their biases.
+
+    Returns:
+        The next state.
+    """
     state: Sequence[Tensor] = hx if isinstance(hx, list | tuple) else [hx]
     from_input, from_state, *biases = (*parameters, None, None)
     products = []
     for weight, bias, signal in (from_input, biases[0], input), (from_state, biases[1], state[0]):
         weight, feedback = route(weight, signal)
-        products.append(Synapses(weight, bias, feedback)(signal))
+        products.append(Synapses(weight, bias, feedback, warned)(signal))
     state = CELLS[name.removesuffix("_cell")](products[0], products[1], state)
     return state if name == "lstm_cell" else state[0]
 
 
 def takes_packed(args: Sequence[Any]) -> bool:
-    """Whether these arguments of ``torch.lstm`` or its kin have batch sizes in second place."""
+    """Return whether these arguments of ``torch.lstm`` or its kin are those for packed input."""
     return not isinstance(args[3], bool)
 
 
-def routed_layers(func: Callable[..., Any], name: str, route: Router, *args: Any) -> Any:
-    """Takes the arguments of ``torch.lstm`` and its kin, for padded or for packed input."""
+def routed_layers(
+    func: Callable[..., Any], name: str, route: Router, warned: set[str], *args: Any
+) -> Any:
+    """Run a stack of recurrent layers, with all of their products routed.
+
+    Args:
+        func: ``torch.lstm`` or one of its kin.
+        name: Its name.
+        route: Gives the W and the B of each parameter.
+        warned: The topics that the model has warned of.
+        *args: The arguments of ``func``, for padded or for packed input.
+
+    Returns:
+        The output, followed by the parts of the last state.
+    """
     is_packed = takes_packed(args)
     signal, batch_sizes = args[0], args[1] if is_packed else None
     hx, parameters, has_biases, count, dropout, train, both_ways = args[1 + is_packed :][:7]
@@ -60,7 +88,7 @@ def routed_layers(func: Callable[..., Any], name: str, route: Router, *args: Any
             )
             weights.append(weight)
             feedbacks.append(feedback)
-        layer = _Layer(func, name, batch_sizes, has_biases, train, both_ways, feedbacks)
+        layer = _Layer(func, name, batch_sizes, has_biases, train, both_ways, feedbacks, warned)
         signal, *last = layer(signal, *state, *weights)
         ends.append(last)
     return signal.transpose(0, 1) if batch_first else signal, *map(
@@ -83,6 +111,7 @@ class _Layer:
     train: bool
     both_ways: bool
     feedbacks: list[Tensor | None]
+    warned: set[str]
 
     def __call__(self, *inputs: Tensor) -> Sequence[Tensor]:
         if all(feedback is None for feedback in self.feedbacks):
@@ -119,7 +148,7 @@ class _Layer:
             )
             biases = iter(own[2:4] if self.has_biases else ())
             synapses = [
-                Synapses(weight, next(biases, None), feedback)
+                Synapses(weight, next(biases, None), feedback, self.warned)
                 for weight, feedback in zip(own, feedbacks, strict=True)
                 if weight.ndim == 2
             ]

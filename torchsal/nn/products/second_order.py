@@ -1,38 +1,62 @@
-"""B is a constant, so δ·B has no gradient with respect to W. Say so when one is asked for."""
+"""Warn that B is a constant, when a gradient that went through it is differentiated again.
+
+Under backpropagation, δ·W has a gradient with respect to W, and δ·B has none.
+"""
 
 import warnings
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.compiler import is_compiling
 
-_said = False
+from torchsal.compat import base_of
+
+_TOPIC = "torchsal: second derivative"
 
 
-def say_again() -> None:
-    global _said
-    _said = False
+def warn_once_for(output: Tensor, warned: set[str]) -> None:
+    """Tell a product's backward pass which model it belongs to, so that each model warns once.
+
+    Args:
+        output: The product's result.
+        warned: The topics that its model has warned of.
+    """
+    node: Any = None if is_compiling() else base_of(output).grad_fn
+    if node is not None:
+        node.metadata[_TOPIC] = warned
 
 
-def watch(error: Tensor | None) -> None:
-    """For a backward pass that builds a graph. ``error`` went through the B of a trainable W."""
+def watch(node: Any, error: Tensor | None) -> None:
+    """Warn if an error is differentiated. A backward pass that builds a graph calls this.
+
+    Args:
+        node: The autograd node of a product with a trainable W.
+        error: What that node sends back through B.
+    """
     if error is not None and not is_compiling() and error.requires_grad:
-        error.register_hook(_say)
+        error.register_hook(partial(_warn, node.metadata.get(_TOPIC, set())))
 
 
 def refuse(remedy: str) -> None:
-    """For a backward formula that builds no graph, where one may be asked of it.
+    """Refuse ``create_graph=True``, in a backward formula that builds no graph.
 
     ``once_differentiable`` would let ``torch.autograd.grad`` drop the second derivative silently.
+
+    Args:
+        remedy: A sentence that says what to do.
+
+    Raises:
+        RuntimeError: If the backward pass is asked for a graph.
     """
     if torch.is_grad_enabled():
         raise RuntimeError(f"This step has no second derivative for create_graph=True. {remedy}")
 
 
-def _say(_: Tensor) -> None:
-    global _said
-    if not _said:
-        _said = True
+def _warn(warned: set[str], _: Tensor) -> None:
+    if _TOPIC not in warned:
+        warned.add(_TOPIC)
         warnings.warn(
             "A gradient is being differentiated again, as for a gradient penalty. It went through "
             "the feedback weights B, which are constants, so W misses the part of the penalty's "

@@ -27,7 +27,13 @@ untraced = _Unobserved.call
 
 
 def plain(value: Any) -> Any:
-    """The same values and history as an ordinary tensor. Anything else stays as it is."""
+    """Return the stored numbers and the autograd history of a traced tensor, as a plain one.
+
+    This is how code opts out of tracing: a product with the result knows neither B nor a substrate.
+
+    Args:
+        value: A traced tensor. Anything else is returned as it is.
+    """
     if type(value) is Tensor or not isinstance(value, Traced):
         return value
     if is_dynamo_compiling():
@@ -69,10 +75,12 @@ def _mapped(kind: Any, function: Callable[[Any], Any], values: Any) -> list[Any]
 
 
 def plain_arguments(args: Any, kwargs: dict[str, Any]) -> tuple[list[Any], dict[str, Any]]:
+    """Return a call's arguments with each traced tensor made plain."""
     return map_arguments(Traced, plain, args, kwargs)
 
 
 def tensors_among(args: Any) -> list[Tensor]:
+    """Return the tensors among some arguments, also those inside lists and tuples."""
     found = []
     for each in args:
         if isinstance(each, Tensor):

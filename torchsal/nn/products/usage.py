@@ -1,54 +1,120 @@
-"""Whether a product needs B, and the record of that on the layer that holds B."""
+"""Whether a product needs B, and the record of a weight's use on the layer that holds B."""
 
 import weakref
-from typing import Any, Protocol
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.compiler import is_compiling, is_dynamo_compiling
 
+from torchsal.compat import constant_when_compiled
+from torchsal.nn.products import second_order
 
-class Holder(Protocol):
-    """What a product needs of a ``ReciprocalLayer``, which describes these members."""
+# What a rule or a pass leaves on a layer. A copy starts without.
+_TRANSIENT = ("sends_errors", "watcher", "copies_weight")
 
-    sends_errors: bool | None
-    is_synapse: bool | None
-    looks_like_data: bool
-    copies_weight: int
-    auditor: Any
-    said: set[Any]
-    placement: Any
-    changes: int
+
+class Holder:
+    """The record that products, rules and audits keep on a layer that holds a B."""
+
+    #: Whether an error has been due through B. ``None`` until a forward pass with gradients on
+    #: has been seen, ``False`` while no such pass had an input that required a gradient.
+    sends_errors: bool | None = None
+    #: ``False`` while W seems to be data, such as an embedding, and ``None`` while that is open.
+    is_synapse: bool | None = True
+    #: Whether W's name or module suggests data.
+    looks_like_data = False
+    #: How often W has been changed, by which a copy of it is known to be outdated.
+    changes = 0
+    #: The claim of the layer's rule, and the audit that is under way, if there is one.
+    watcher: Any = None
+    auditor: Any = None
+    #: Set by a rule under which B is W: 1 after its latest phase, 2 at all times.
+    copies_weight = 0
+
+    # What else the products and the tracer use of a ``ReciprocalLayer``, which describes these.
     feedback: Tensor
+    placement: Any
+    label: Any
+    sources: Callable[..., Any]
+    stands_for: Callable[..., bool]
+    is_transported: Callable[..., bool]
+    feedback_in_use: Callable[..., Tensor]
+    effective_weight: Callable[..., Tensor]
 
     @property
-    def label(self) -> str: ...
-    def sources(self) -> list[Any]: ...
-    def note_product(self) -> None: ...
-    def is_transported(self) -> bool: ...
-    def feedback_in_use(self) -> Tensor: ...
-    def effective_weight(self, weight: Tensor | None = None) -> Tensor: ...
-    def stands_for(self, lineage: Any) -> bool: ...
+    def warned(self) -> set[str]:
+        """The topics that have been warned of. The layers of one model share this set."""
+        return vars(self).setdefault("_warned", set())
+
+    @property
+    def was_compiled(self) -> bool:
+        """Whether the compiler has traced a product, which may leave ``sends_errors`` unset."""
+        return hasattr(self.feedback, "was_compiled")
+
+    def note_product(self) -> None:
+        """Record that W has been multiplied by, so that it is no data, and tell the rule."""
+        if not self.is_synapse:
+            self.is_synapse = True
+            if self.watcher:
+                self.watcher.changed(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state: Any = super().__getstate__()
+        return {key: each for key, each in state.items() if key not in _TRANSIENT}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = {key: each for key, each in state.items() if key not in _TRANSIENT}
+        if "said" in state:  # its name in version 0.1.0
+            state["_warned"] = state.pop("said")
+        super().__setstate__(state)  # type: ignore[misc]
 
 
-#: The layers that are not known to send errors, by id, where a compiled graph can reach them.
-idle: "weakref.WeakValueDictionary[int, Holder]" = weakref.WeakValueDictionary()
+def share_warnings(layers: Iterable[Any]) -> None:
+    """Let these layers give each warning once among them, from now on.
+
+    Args:
+        layers: The layers of one model or rule.
+    """
+    warned: set[str] = set()
+    for layer in layers:
+        vars(layer)["_warned"] = warned
 
 
 def valued(weight: Tensor, values: Tensor) -> Tensor:
-    """Exactly these values, whose gradient goes to ``weight``."""
+    """Give a weight other values, and leave its gradient as it is.
+
+    Args:
+        weight: The tensor that gets the gradient.
+        values: The values, in its shape and without autograd history.
+
+    Returns:
+        Exactly ``values``.
+    """
     return values + (weight - weight.detach()) if torch.is_grad_enabled() else values
 
 
 def routed_input(layer: Holder, input: Tensor) -> Tensor | None:
-    """Return the input if its error must pass through B, or None if the stock product will do."""
+    """Decide whether a product needs B, and record that on the layer.
+
+    Args:
+        layer: The layer that holds B.
+        input: The signal that W is about to multiply.
+
+    Returns:
+        The signal to multiply if its error must pass through B, or ``None`` if torch's own product
+        will do.
+    """
     if not torch.is_grad_enabled():
         return None
     if is_compiling():
-        # A checkpointed graph may not set attributes, so only a wrong False is put right.
-        is_wrong = layer.sends_errors is False or layer.is_synapse is False
-        if is_wrong and input.requires_grad and is_dynamo_compiling():
-            input = _wake(input, id(layer))
+        if is_dynamo_compiling():
+            _note_compilation(layer.feedback)
+            # A checkpointed graph may not set attributes, so only a wrong False is put right.
+            if (layer.sends_errors is False or layer.is_synapse is False) and input.requires_grad:
+                _register(layer)
+                input = _wake(input, id(layer))
         return None if layer.copies_weight and layer.is_transported() else input
     if not layer.is_synapse:
         layer.note_product()
@@ -58,23 +124,33 @@ def routed_input(layer: Holder, input: Tensor) -> Tensor | None:
         return None if layer.copies_weight and layer.is_transported() else input
     if layer.sends_errors is None:
         layer.sends_errors = False
-        idle[id(layer)] = layer
     return None
 
 
 def announce(layer: Holder, output: Tensor) -> Tensor:
-    """Tell an audit that the error at ``output`` returns through the layer's B."""
+    """Record that the error at a product's result returns through a layer's B.
+
+    Args:
+        layer: The layer that holds B. It tells the audit, if one is under way.
+        output: The product's result.
+
+    Returns:
+        ``output``.
+    """
+    if not is_compiling():
+        second_order.warn_once_for(output, layer.warned)
     if layer.auditor is not None:
         layer.auditor.routed(layer, output)
     return output
 
 
 def needs_error(input: Tensor) -> bool:
+    """Return whether an error may be sent back to this signal."""
     return input.requires_grad or is_transformed(input)
 
 
 def is_transformed(input: Tensor) -> bool:
-    """Under ``torch.func`` a tensor is a wrapper without memory, which hides ``requires_grad``."""
+    """Return whether ``torch.func`` has wrapped a tensor, which hides its ``requires_grad``."""
     if input.layout != torch.strided:
         return False
     try:
@@ -84,10 +160,25 @@ def is_transformed(input: Tensor) -> bool:
     return False
 
 
+# An operator takes only tensors and numbers, so a compiled graph finds its layer by id.
+_LAYERS_BY_ID: "weakref.WeakValueDictionary[int, Holder]" = weakref.WeakValueDictionary()
+
+
+@constant_when_compiled
+def _register(layer: Holder) -> None:
+    _LAYERS_BY_ID[id(layer)] = layer
+
+
+@constant_when_compiled
+def _note_compilation(feedback: Tensor) -> None:
+    """Mark B and not its layer, for which the compiler would make a graph that no other shares."""
+    vars(feedback)["was_compiled"] = True
+
+
 @torch.library.custom_op("torchsal::wake", mutates_args=())
 def _wake(input: Tensor, layer_id: int) -> Tensor:
     """Set ``sends_errors`` from inside a graph. The next call compiles a graph without this."""
-    if (layer := idle.pop(layer_id, None)) is not None:
+    if (layer := _LAYERS_BY_ID.get(layer_id)) is not None:
         layer.sends_errors = True
         layer.note_product()
     return input.clone()

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
+from torchsal.compat import own_buffers, own_parameters
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import every_layer
 from torchsal.nn.products.untraced import plain
@@ -34,8 +35,10 @@ _MEANINGS = {
 class Audit(LayerReport[Status]):
     """A mapping from layer name to status, which prints as a table.
 
-    Attributes:
-        coverage: of the synapses that errors cross, the share that returns them through B.
+    Args:
+        statuses: The status of each layer.
+        coverage: Of the synapses that errors cross, the share that returns them through B. It is
+            kept as the attribute ``coverage``.
     """
 
     columns = ("status", "meaning")
@@ -47,23 +50,46 @@ class Audit(LayerReport[Status]):
         self.footer = f"coverage: {math.floor(1000 * coverage) / 1000:.1%}"
 
     def cells(self, entry: Status) -> tuple[str, ...]:
+        """Format one row of the table.
+
+        Args:
+            entry: A layer's status.
+
+        Returns:
+            The status and its meaning.
+        """
         return entry, _MEANINGS[entry]
 
 
 def audit(model: nn.Module, /, *example_args: Any, **example_kwargs: Any) -> Audit:
-    """Run ``model(*example_args, **example_kwargs)`` forward and back, and report on each layer.
+    """Run one example forward and back, and report the path that errors take at each weight.
 
-    A layer's status is "feedback", "bypassed", "idle" (as a first layer is), "unused" or "stock".
-    Parameters, gradients, buffers and torch's generators stay as they were.
+    Parameters, gradients, buffers and torch's random generators stay as they were. The audit needs
+    the memory for a copy of the model.
 
-    >>> from torchsal.nn import Reciprocal
-    >>> model = nn.Sequential(Reciprocal(4, 3), Reciprocal(3, 3), nn.Linear(3, 2))
-    >>> audit(model, torch.ones(1, 4))
-    layer  status    meaning
-    0      idle      it runs, but no error passes through it
-    1      feedback  errors return through B
-    2      stock     not reciprocal: backpropagation
-    coverage: 60.0%
+    Args:
+        model: The model, converted or not.
+        *example_args: The positional arguments of one call of the model.
+        **example_kwargs: Its keyword arguments.
+
+    Returns:
+        A mapping from each layer's name to its status, which prints as a table. A status is
+        "feedback", "bypassed", "idle" (as a first layer is), "unused" or "stock". The attribute
+        ``coverage`` is the share of the crossed synapses that return errors through B.
+
+    Raises:
+        TypeError: If ``model`` is no module.
+        ValueError: If it has lazy layers, or none of its outputs needs a gradient.
+
+    Example:
+        >>> from torchsal.nn import Reciprocal
+        >>> model = nn.Sequential(Reciprocal(4, 3), Reciprocal(3, 3), nn.Linear(3, 2))
+        >>> audit(model, torch.ones(1, 4))
+        layer  status    meaning
+        0      idle      it runs, but no error passes through it
+        1      feedback  errors return through B
+        2      stock     not reciprocal: backpropagation
+        coverage: 60.0%
     """
     require_module("audit", model)
     if any(is_lazy(tensor) for tensor in chain(model.parameters(), model.buffers())):
@@ -193,7 +219,9 @@ def _on_stand_ins(model: nn.Module) -> Iterator[Callable[[Tensor], Tensor]]:
             made[tensor] = trace_weight(copied, tensor.lineage.holders[0]) if is_routed else copied  # type: ignore[attr-defined]
         return made[tensor]
 
-    tables: list[Any] = [table for m in model.modules() for table in (m._parameters, m._buffers)]
+    tables: list[Any] = [
+        table for m in model.modules() for table in (own_parameters(m), own_buffers(m))
+    ]
     originals = [dict(table.items()) for table in tables]
     gradients = {each: each.grad for each in model.parameters()}
     # Hooks leave the weights that they compute on their modules.

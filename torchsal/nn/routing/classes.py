@@ -28,11 +28,12 @@ _STOCK = {reciprocal: stock for stock, reciprocal in _RECIPROCAL.items()}
 
 
 def is_converted(module: nn.Module) -> bool:
+    """Return whether a module is a reciprocal layer or a reciprocal attention."""
     return isinstance(module, ReciprocalLayer | ReciprocalMultiheadAttention)
 
 
 def is_stock_layer(module: nn.Module) -> bool:
-    """Whether a reciprocal class computes just what this module does."""
+    """Return whether one of the reciprocal classes computes just what this module does."""
     stock = next((stock for stock in _RECIPROCAL if isinstance(module, stock)), None)
     if stock is None or is_converted(module) or isinstance(module, BareWeightOwner):
         return False
@@ -46,17 +47,19 @@ def is_stock_layer(module: nn.Module) -> bool:
 
 
 def own_class(module: nn.Module) -> type:
-    """The module's class, without the one that a parametrisation puts on top."""
+    """Return a module's class, without the one that a parametrisation puts on top."""
     return type(module).__bases__[0] if parametrisations_of(module) else type(module)
 
 
 def set_class(module: nn.Module, new: type) -> None:
+    """Change a module's class, and keep its parametrisations on top."""
     if parametrisations_of(module):
         new = type(f"Parametrized{new.__name__}", (new,), dict(vars(type(module))))
     module.__class__ = new
 
 
 def reciprocal_class(stock: Any) -> type:
+    """Return the reciprocal class for one of torch's layers, or for a subclass of one."""
     if stock is NonDynamicallyQuantizableLinear:
         return Reciprocal
     if stock in _RECIPROCAL:
@@ -66,12 +69,12 @@ def reciprocal_class(stock: Any) -> type:
 
 
 def owner_class(stock: Any) -> type:
-    """The same class under the same name, whose weights can be routed by operation."""
+    """Return a subclass of the same name, whose weights can be routed by operation."""
     return stock if BareWeightOwner in stock.__mro__ else _derived_class(BareWeightOwner, stock)
 
 
 def stock_class(converted: type) -> type | None:
-    """None for a class that was written on top of a reciprocal one."""
+    """Return the class that a converted one was made from, or ``None`` if there is none."""
     return _STOCK.get(converted) or vars(converted).get("_derived_from")
 
 

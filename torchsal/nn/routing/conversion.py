@@ -9,12 +9,14 @@ import torch
 from torch import nn
 from torch.nn.modules.linear import NonDynamicallyQuantizableLinear
 
+from torchsal.compat import forward_hooks, own_parameters
 from torchsal.nn.layers import owners
 from torchsal.nn.layers.attention import InputProjection, add_projections
 from torchsal.nn.layers.bare import BareWeight, BareWeightOwner
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import every_layer
 from torchsal.nn.layers.rule_hooks import remove_rule_hooks
+from torchsal.nn.products.usage import share_warnings
 from torchsal.nn.routing import classes, survey
 from torchsal.nn.routing.pretrained import restore_saved_feedback
 from torchsal.nn.routing.selection import Patterns, select
@@ -24,25 +26,40 @@ Model = TypeVar("Model", bound=nn.Module)
 
 # Their inference fast paths stop at a parameter that is traced.
 _FUSED = (nn.MultiheadAttention, nn.TransformerEncoderLayer)
+# What a reciprocal layer may have gathered beside B, and a reverted one must not keep.
+_LAYER_STATE = ("sends_errors", "changes", "_warned", "leader", "copies_weight", "placement")
 
 
 def convert(
     model: Model, include: Patterns = None, exclude: Patterns = None, *, strict: bool = False
 ) -> Model:
-    """Give each weight W of ``model`` a random B, through which its errors then return.
+    """Give each weight W of a model a random B, through which its errors then return.
 
-    This works in place. Stock linear, convolutional and attention layers become reciprocal ones.
-    Any other weight is routed in whichever product uses it. One warning names whatever cannot be
-    routed, unless it was excluded.
+    This works in place. Linear, convolutional and attention layers of ``torch.nn`` become
+    reciprocal ones. Any other weight is routed in whichever product uses it. One warning names
+    whatever cannot be routed, unless it was excluded.
 
     Args:
-        include, exclude: a name, a pattern such as ``"features.*"``, a module class, a module, or
-            a list of these. Each stands also for all that is inside. ``exclude`` wins.
-        strict: raise an error in place of that warning, and change nothing.
+        model: The model. Its modules and parameters stay the same objects.
+        include: The modules to convert, with all that is inside them: a name, a pattern such as
+            ``"features.*"``, a module class, a module, or a list of these. By default, all.
+        exclude: The modules to leave on backpropagation, given in the same way. It wins over
+            ``include``.
+        strict: Whether to raise an error in place of that warning, and change nothing.
 
-    >>> model = nn.Sequential(nn.Linear(4, 3), nn.ReLU(), nn.Linear(3, 2))
-    >>> [type(layer).__name__ for layer in convert(model, exclude="0")]
-    ['Linear', 'ReLU', 'Reciprocal']
+    Returns:
+        ``model``.
+
+    Raises:
+        TypeError: If ``model`` is no module, or an entry of ``include`` or ``exclude`` is of
+            another kind.
+        ValueError: If such an entry matches nothing, or with ``strict`` if a weight cannot be
+            routed.
+
+    Example:
+        >>> model = nn.Sequential(nn.Linear(4, 3), nn.ReLU(), nn.Linear(3, 2))
+        >>> [type(layer).__name__ for layer in convert(model, exclude="0")]
+        ['Linear', 'ReLU', 'Reciprocal']
     """
     require_module("convert", model)
     chosen, sites = select(model, include, exclude), list(survey.sites_of(model))
@@ -63,9 +80,9 @@ def convert(
     _route_by_operation([s for s in ready if not s.layer], sites, left)
     kept = [site for site in sites if left.isdisjoint(map(id, site.sources))]
     _trace_layers(model, kept, has_own_code)
-    layers, said = every_layer(model).values(), set[Any]()
+    layers = every_layer(model).values()
+    share_warnings(layer for layer in layers if layer not in before)
     for layer in layers:
-        vars(layer).setdefault("said", said)
         if layer.feedback.shape != layer.stored_weight().shape:  # as after resize_token_embeddings
             layer.reset_feedback()
     _remember_what_is_left(model, sites)
@@ -74,7 +91,24 @@ def convert(
 
 
 def revert(model: Model) -> Model:
-    """Give ``model`` its stock modules and parameters back, in place. W stays and B is dropped."""
+    """Give a model its original modules and parameters back, in place.
+
+    W stays. B, the substrate and any rule's hooks are dropped.
+
+    Args:
+        model: A converted model, or a part of one.
+
+    Returns:
+        ``model``.
+
+    Raises:
+        TypeError: If ``model`` is no module, or holds a subclass of a reciprocal layer that has no
+            counterpart in ``torch.nn``. Nothing is changed then.
+
+    Example:
+        >>> type(revert(convert(nn.Linear(4, 3)))).__name__
+        'Linear'
+    """
     require_module("revert", model)
     if isinstance(model, InputProjection | BareWeight):
         raise TypeError(f"{model.label} is part of its module. Revert the module.")
@@ -97,7 +131,7 @@ def revert(model: Model) -> Model:
         owners.unroute(module)
         if isinstance(module, ReciprocalLayer):
             del module.feedback
-            for key in ("sends_errors", "said", "leader", "copies_weight", "placement"):
+            for key in _LAYER_STATE:
                 vars(module).pop(key, None)
         classes.set_class(module, stock)
     for each in list(model.modules()):
@@ -108,6 +142,7 @@ def revert(model: Model) -> Model:
 
 
 def require_module(function: str, model: object) -> None:
+    """Raise a ``TypeError`` that names ``function`` unless ``model`` is a module."""
     if not isinstance(model, nn.Module):
         raise TypeError(
             f"{function} takes an nn.Module, but got {type(model).__name__}. Pass the model "
@@ -118,7 +153,7 @@ def require_module(function: str, model: object) -> None:
 def _is_known(module: nn.Module) -> bool:
     is_stock = classes.own_class(module).__module__.startswith(("torch.nn.", "torchsal."))
     is_derived = "_derived_from" in vars(type(module)) and not isinstance(module, BareWeightOwner)
-    has_hooks = module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module)
+    has_hooks = any(forward_hooks(module)) or "forward" in vars(module)
     is_container = isinstance(module, nn.ParameterList | nn.ParameterDict)
     return is_stock and not (is_derived or has_hooks or is_container or type(module) is nn.Module)
 
@@ -153,7 +188,7 @@ def _convert_stock_layers(ready: Sequence[Site]) -> None:
         # Alone, an attention's out_proj is never called, and is routed by operation.
         if type(module) is not NonDynamicallyQuantizableLinear and classes.is_stock_layer(module):
             _convert_layer(module)
-            weight = module._parameters.get("weight")
+            weight = own_parameters(module).get("weight")
             if isinstance(module, ReciprocalLayer) and weight is not None:
                 leader = leaders.setdefault(id(weight), module)
                 if leader is not module:
@@ -196,6 +231,8 @@ def _trace_layers(model: nn.Module, sites: Sequence[Site], has_own_code: bool) -
         module, layer = site.module, site.layer
         if not layer or not isinstance(module, owners.WeightOwner):
             continue
+        if module in fused and classes.is_converted(module):
+            vars(module)["_has_a_fused_path"] = True
         at_once = has_own_code and module not in fused
         if site.name not in module._routed or at_once:
             holder = module._routed.get(site.name, layer.acting_layer())

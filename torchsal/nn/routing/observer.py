@@ -28,10 +28,15 @@ class Origin(NamedTuple):
 
 
 class Observer(TorchFunctionMode):
-    """The layers tell it of each product that they route."""
+    """Follows each operation of one pass, while the layers tell it which products they route.
+
+    Args:
+        names: The name of each layer.
+        data: The names of the parameters that look like data.
+        vectors: The names of the parameters that have no B because of their shape.
+    """
 
     def __init__(self, names: dict[Any, str], data: set[str], vectors: set[str]) -> None:
-        """``names`` name the layers, ``data`` what looks like data, ``vectors`` what is 1-D."""
         super().__init__()
         self.origins: dict[Tensor, Origin] = {}
         self.touched: set[str] = set()
@@ -44,6 +49,7 @@ class Observer(TorchFunctionMode):
         self._running: list[str] = []
 
     def routed(self, layer: Any, output: Tensor) -> None:
+        """Record that the error at a product's output returns through this layer's B."""
         if name := self._names.get(layer):
             self._routed.add(name)
             self._on_error(output, self.fed_back, {name})
@@ -52,6 +58,7 @@ class Observer(TorchFunctionMode):
                 node.register_hook(lambda *_: self._running.remove(name))
 
     def backward(self, outputs: Any, *args: Any, **kwargs: Any) -> None:
+        """Run ``torch.autograd.backward``, and follow the operations in it too."""
         # Given tensors, backward would count as one call and run with this mode switched off.
         edges = [torch.autograd.graph.get_gradient_edge(output) for output in outputs]
         self._is_backward = True

@@ -6,6 +6,8 @@ from typing import TypeAlias
 
 from torch import nn
 
+from torchsal.compat import own_parameters
+
 Pattern: TypeAlias = str | type[nn.Module] | nn.Module
 Patterns: TypeAlias = Pattern | Iterable[Pattern] | None
 
@@ -44,7 +46,7 @@ def _matches(model: nn.Module, argument: str, patterns: Patterns) -> set[nn.Modu
                 f"modules, but got {type(pattern).__name__}."
             )
         if not found:
-            names = [name for name, module in named if name and module._parameters]
+            names = [name for name, module in named if name and own_parameters(module)]
             raise ValueError(
                 f"{argument}={pattern!r} matches no module, so nothing was converted. Names are "
                 f"those of model.named_modules(), such as {names[:8]}."

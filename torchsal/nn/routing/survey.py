@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
+from torchsal.compat import has_packed_recurrent_weights, own_parameters
 from torchsal.nn.layers import computed
 from torchsal.nn.layers.attention import InputProjection
 from torchsal.nn.layers.bare import LAYERS
@@ -36,11 +37,12 @@ class Site(NamedTuple):
 
     @property
     def layer_name(self) -> str:
+        """The weight's name in reports."""
         return weight_name(self.path, self.name)
 
     @property
     def looks_like_data(self) -> bool:
-        """Such a weight gets a B too, which rules and reports ignore until a product uses it."""
+        """Whether rules and reports should ignore the weight until a product uses it."""
         if isinstance(self.module, LAYERS):
             return False
         return isinstance(self.module, _TABLES) or bool(_DATA.search(self.name))
@@ -87,7 +89,7 @@ def sites_of(model: nn.Module) -> Iterator[Site]:
         inside.update(part for each in steps.values() for part in each.modules())
         made = {name: computed.sources_of(module, name) for name in _computed_names(module)}
         used = {id(each) for sources in made.values() for each in sources}
-        own = {name: [p] for name, p in module._parameters.items() if p is not None}
+        own = {name: [p] for name, p in own_parameters(module).items() if p is not None}
         for name, sources in (own | made).items():
             if name in own and id(sources[0]) in used:
                 continue
@@ -98,13 +100,11 @@ def sites_of(model: nn.Module) -> Iterator[Site]:
 def _computed_names(module: nn.Module) -> list[str]:
     routed = module._routed if isinstance(module, WeightOwner) else {}
     names = *computed.parametrisations_of(module), *computed.hooked_weights(module), *routed
-    return [name for name in names if name not in module._parameters]
+    return [name for name in names if name not in own_parameters(module)]
 
 
 def _is_quantised(module: nn.Module) -> bool:
-    is_packed = hasattr(module, "_all_weight_values") or callable(
-        getattr(type(module), "weight", 0)
-    )
+    is_packed = has_packed_recurrent_weights(module) or callable(getattr(type(module), "weight", 0))
     return type(module).__module__.startswith("torch.ao.") and is_packed
 
 
@@ -145,5 +145,6 @@ def listing(sites: Iterable[Site]) -> str:
 
 
 def few_of(names: list[str]) -> str:
+    """Return the first few names as a text, with the number of the others."""
     rest = len(names) - _NAMES_SHOWN
     return ", ".join(names[:_NAMES_SHOWN]) + (f" and {rest} more" if rest > 0 else "")

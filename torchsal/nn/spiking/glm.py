@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsal.compat import own_modules
 from torchsal.engine.backend import check_backend
 from torchsal.neuron import PSP, check_tau_ref
 from torchsal.neuron.firing import log_probability
@@ -66,7 +67,7 @@ class GLM(Neuron):
     @property
     def filters(self) -> bool:
         """Whether the neurons were given a ``psp``, and so filter their input."""
-        return "psp" in self._modules
+        return "psp" in own_modules(self)
 
     @property
     def has_own_step(self) -> bool:

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 
 from torchsal.checks import whole_number
+from torchsal.compat import own_modules
 from torchsal.hardware import Substrate
 from torchsal.hardware.substrate import TIMING
 from torchsal.neuron import PSP, RectPSP
@@ -221,7 +222,7 @@ class SpikingLayer(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        for name in {"recurrent", "delays"} - set(self._modules):  # pickled without them
+        for name in {"recurrent", "delays"} - set(own_modules(self)):  # pickled without them
             vars(self).setdefault(name, None)
 
     def _path(self) -> Path:

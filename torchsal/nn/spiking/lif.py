@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsal.checks import in_range, one_of, positive
+from torchsal.compat import own_buffers, own_parameters
 from torchsal.engine.backend import check_backend
 from torchsal.hardware import Substrate
 from torchsal.neuron.lif import Cell, Kind, LIFState, lif_step
@@ -123,7 +124,9 @@ class LIF(Neuron):
     @property
     def holds_no_weights(self) -> bool:
         """Whether ``convert`` may skip this module. A subclass's own parameters may be weights."""
-        return all(x == "threshold" or x.removeprefix("log_") in _TIMES for x in self._parameters)
+        return all(
+            x == "threshold" or x.removeprefix("log_") in _TIMES for x in own_parameters(self)
+        )
 
     @property
     def has_own_step(self) -> bool:
@@ -230,7 +233,9 @@ class LIF(Neuron):
         shown += [f"reset={self.reset!r}"]
         shown += [f"{x}={getattr(self, x):g}" for x in ("adaptation", "noise") if getattr(self, x)]
         learned = {"learn_tau": "log_tau_mem", "learn_threshold": "threshold"}
-        return ", ".join(shown + [f"{k}=True" for k, v in learned.items() if v in self._parameters])
+        return ", ".join(
+            shown + [f"{k}=True" for k, v in learned.items() if v in own_parameters(self)]
+        )
 
     def _keep_time(self, name: str, tau: float | Tensor, is_learned: bool) -> None:
         """Store a time constant: as its logarithm if it is learned or a tensor, else as a float."""
@@ -245,7 +250,11 @@ class LIF(Neuron):
         if name in self._times:
             return self._times[name]
         key = f"log_{name}"
-        return getattr(self, key).exp() if key in self._parameters or key in self._buffers else None
+        return (
+            getattr(self, key).exp()
+            if key in own_parameters(self) or key in own_buffers(self)
+            else None
+        )
 
     def _kind(self) -> Kind:
         is_extended = self.adaptation > 0 or self.tau_syn is not None

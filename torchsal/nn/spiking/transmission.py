@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchsal.compat import own_parameters
 from torchsal.hardware import Substrate
 from torchsal.hardware.placement import Placement
 from torchsal.nn.layers.base import ReciprocalLayer
@@ -158,6 +159,6 @@ def _reverted_product(synapses: Any, input: Tensor, share: Tensor) -> Tensor:
 
 def _refresh(synapses: ReciprocalLayer) -> None:
     """Recompute a W that pruning or a norm sets in a hook, since the module is not called here."""
-    if "weight" not in synapses._parameters:
+    if "weight" not in own_parameters(synapses):
         for name, compute in hooked_weights(synapses).items():
             setattr(synapses, name, compute())

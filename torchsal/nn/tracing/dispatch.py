@@ -147,13 +147,14 @@ def recurrence(call: Call) -> Any:
         holders.extend(() if feedback is None else parameter.lineage.holders)
         return effective_values(parameter), feedback
 
+    warned = set() if is_compiling() else call.first.holders[0].warned
     is_cell = call.name in operations.RECURRENT_CELLS
     first = 3 if not is_cell and recurrent.takes_packed(call.args) else 2
     args = *plain_arguments(call.args[:first], {})[0], *call.args[first:]
     if is_cell:
-        result = recurrent.routed_cell(call.name, route, *args, *call.kwargs.values())
+        result = recurrent.routed_cell(call.name, route, warned, *args, *call.kwargs.values())
     else:
-        result = recurrent.routed_layers(call.func, call.name, route, *args)
+        result = recurrent.routed_layers(call.func, call.name, route, warned, *args)
     for holder in holders:
         for output in tensors_among([result]):
             usage.announce(holder, output)
@@ -208,8 +209,8 @@ def warn_of_transport(call: Call, weights: Sequence[Traced], where: str) -> None
         raise weights[0].lineage.refusal_to_compile(f"it into {call.name}")
     holder = weights[0].lineage.holders[0]
     # The layers of one model share this record, so a hundred of them get one warning.
-    if where not in (said := holder.said):
-        said.add(where)
+    if where not in holder.warned:
+        holder.warned.add(where)
         warnings.warn(
             f"Errors pass through {holder.label} in {where}, which torchsal cannot route "
             "through B. Write it with matmul or F.linear, or pass the module to convert as "

@@ -108,7 +108,7 @@ _PROPERTIES = _names("T mT H mH data real")
 
 @constant_when_compiled
 def name_of(func: Callable[..., Any]) -> str | None:
-    """An operation's name without its underscores. None if its result has no weight's values."""
+    """Return an operation's name without underscores, or ``None`` if its result is no weight."""
     name = getattr(func, "__name__", "")
     if name == "__get__":
         name = getattr(getattr(func, "__self__", None), "__name__", "")
@@ -120,12 +120,13 @@ def name_of(func: Callable[..., Any]) -> str | None:
 
 @constant_when_compiled
 def is_in_place(func: Callable[..., Any]) -> bool:
+    """Return whether an operation writes to its first argument."""
     name = func.__name__.split(".")[0]
     return name == "__setitem__" or (name.endswith("_") and not name.endswith("__"))
 
 
 def factors_of(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Any, ...]:
-    """The arguments through which an operation may send errors from neuron to neuron."""
+    """Return the arguments through which an operation may send errors from neuron to neuron."""
     if name in ONE_TO_ONE or name.endswith("_loss"):
         return ()
     if name == "scaled_dot_product_attention":  # whose mask is only added
@@ -137,12 +138,13 @@ def factors_of(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tupl
 
 
 def named_weight(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    """Return the argument that the signature of one of ``WEIGHT_POSITIONS`` calls the weight."""
     position = WEIGHT_POSITIONS[name]
     return args[position] if position < len(args) else kwargs.get("weight")
 
 
 def fans_out(signal: Tensor, weight: Tensor) -> bool:
-    """Whether ``signal * weight`` joins neurons, as in ``(x[..., None, :] * w).sum(-1)``."""
+    """Return whether ``signal * weight`` joins neurons, as ``x[..., None, :] * w`` does."""
     signal, weight = plain(signal), plain(weight)
     if signal.numel() < 2 or signal.layout != torch.strided:
         return False

@@ -92,7 +92,7 @@ class Derived(BecomesStockParameter, Traced, metaclass=_ComparableWithParameters
         return plain(self)
 
 
-class RoutedParameter(Derived, nn.Parameter):
+class RoutedParameter(Derived, nn.Parameter):  # type: ignore[metaclass]
     """A parameter whose products send their errors through B. Its copies are stock parameters."""
 
     def __new__(cls, data: Any = None, requires_grad: bool = True, **_: Any) -> Any:

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
 from torchsal.checks import whole_number
+from torchsal.compat import own_modules
 from torchsal.nn.layers.bare import BareWeight
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import Target, every_layer
@@ -119,6 +120,6 @@ def _module_of(layer: ReciprocalLayer) -> nn.Module | None:
     if not isinstance(layer, BareWeight):
         return layer
     is_first = layer.name in ("weight", "weight_ih", "weight_ih_l0") and not layer.looks_like_data
-    is_leaf = set(layer.owner._modules) <= {"parametrizations"}
+    is_leaf = set(own_modules(layer.owner)) <= {"parametrizations"}
     has_one_input = is_leaf and not isinstance(layer.owner, nn.Bilinear)
     return layer.owner if is_first and has_one_input else None

@@ -16,7 +16,7 @@ from torchsal.nn.layers.bare import BareWeight
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import Layers, Target, every_layer, require_layers, without_data
 from torchsal.nn.layers.rule_hooks import remove_rule_hooks
-from torchsal.nn.products import functional, second_order
+from torchsal.nn.products import functional, usage
 from torchsal.rules.core import claims, weights
 from torchsal.rules.core.attachment import Attachment
 from torchsal.rules.core.optimizer_hook import Optimizers, checked_optimizers
@@ -210,7 +210,7 @@ class Rule(Progress, ABC):
         self._attachment = attachment
         self._set_layers(layers)
         attachment.connect()
-        second_order.say_again()
+        usage.share_warnings((layers | spare).values())
         return self
 
     def step(self) -> None:

@@ -12,6 +12,7 @@ from torch.optim.optimizer import (
     register_optimizer_step_pre_hook,
 )
 
+from torchsal.compat import takes_step_hooks
 from torchsal.nn.layers.finding import Layers
 
 
@@ -77,7 +78,7 @@ class StepListener:
         self._before, self._after = before, after
         self.stepping: Optimizer | None = None
         # A wrapper that skips Optimizer.__init__ takes no hooks.
-        hooked = [each for each in optimizers if hasattr(each, "_optimizer_step_post_hooks")]
+        hooked = [each for each in optimizers if takes_step_hooks(each)]
         self.hooked = weakref.WeakSet(hooked)
         # A compiled optimizer step must not trace into a rule.
         enter, leave = map(torch.compiler.disable, (self.enter, self.leave))

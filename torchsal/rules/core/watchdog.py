@@ -10,7 +10,6 @@ from torch import Tensor, nn
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import Layers, every_layer, without_data
 from torchsal.nn.layers.owners import is_always_traced
-from torchsal.nn.products import functional
 from torchsal.nn.routing.survey import added_since_convert, few_of, listing
 from torchsal.rules.core.weights import widened
 
@@ -89,7 +88,7 @@ class ModelWatch:
 def warn_of_uncalled(layers: Layers, warn: Warn) -> None:
     """Warn of layers whose W has a gradient although only the other layers were called."""
     unseen = [name for name, layer in layers.items() if layer.sends_errors is None]
-    if functional.ever_compiled or len(unseen) == len(layers):
+    if len(unseen) == len(layers) or any(layer.was_compiled for layer in layers.values()):
         return
     if bypassed := [name for name in unseen if _is_read_unrouted(layers[name])]:
         warn(

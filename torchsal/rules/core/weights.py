@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager
 import torch
 from torch import Tensor, nn
 
+from torchsal.compat import own_parameters
 from torchsal.nn.layers import computed
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import Layers
@@ -110,7 +111,7 @@ def settled(layers: Layers) -> Iterator[None]:
     """Inside, ``layer.weight`` is the W that a product would use now, and can be read freely."""
     with ExitStack() as stack:
         for owner, name in (layer.home for layer in layers.values()):
-            if name not in owner._parameters:
+            if name not in own_parameters(owner):
                 stack.enter_context(computed.settled(owner, name))
         yield
 

@@ -1,16 +1,17 @@
+import pickle
+
 import pytest
 import torch
 from torch.nn import functional
 
 import torchsal
-from torchsal.nn import ReciprocalConv2d
+from torchsal_recipes.models.symmnet import SymmNet
+from torchsal_recipes.models.winograd import WinogradConv2d
 
 
 def by_winograd(*args, **kwargs):
     torch.manual_seed(0)
-    layer = ReciprocalConv2d(*args, **{"bias": False} | kwargs)
-    layer.by_winograd = True
-    return layer
+    return WinogradConv2d(*args, **{"bias": False} | kwargs)
 
 
 @pytest.mark.parametrize("size", [(12, 12), (5, 5), (14, 9), (6, 23)])
@@ -61,3 +62,11 @@ def test_it_trains_after_a_first_call_in_inference_mode():
     assert (
         torchsal.audit(torch.nn.Sequential(by_winograd(2, 2, 5, padding=2), layer), x).coverage == 1
     )
+
+
+def test_a_fused_symmnet_of_the_first_release_stays_fused_and_can_be_reverted():
+    model = SymmNet()
+    model.fused = model.conv2.by_winograd = True
+    loaded = pickle.loads(pickle.dumps(model))
+    assert type(loaded.conv2) is WinogradConv2d
+    assert type(torchsal.revert(loaded).conv2) is torch.nn.Conv2d

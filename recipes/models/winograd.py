@@ -14,8 +14,12 @@ from torch import Tensor, nn
 from torch.autograd import Function
 from torch.compiler import is_compiling
 
+from torchsal.nn import ReciprocalConv2d
+from torchsal.nn.layers.stock import acting_weights, weight_and_bias
 from torchsal.nn.products import second_order
 from torchsal.nn.products.functional import Gradients, is_transforming, unversioned
+from torchsal.nn.products.untraced import plain
+from torchsal.nn.products.usage import announce, routed_input
 
 _KERNEL, _OUTPUTS = 5, 4
 #: With infinity as the eighth. Points near 1 in size keep the rounding small.
@@ -23,8 +27,35 @@ _POINTS = (0.0, 1.0, -1.0, 2.0, -2.0, 0.5, -0.5)
 _TILE = len(_POINTS) + 1
 
 
-def covers(layer: nn.Conv2d, input: Tensor) -> bool:
-    """Whether this is a plain 5 × 5 convolution of a batch, made eagerly on a CPU."""
+class WinogradConv2d(ReciprocalConv2d):
+    """A ``ReciprocalConv2d``, with its arguments, that is faster for 5 × 5 kernels on a CPU.
+
+    Any other call takes the usual steps. The fast ones have no second derivative, and say so.
+    """
+
+    _derived_from = nn.Conv2d  # what ``revert`` makes of it
+
+    def forward(self, input: Tensor) -> Tensor:
+        """Convolve with W, so that the input's error returns through B.
+
+        Args:
+            input: Images of shape ``(batch, in, height, width)``.
+
+        Returns:
+            Feature maps of shape ``(batch, out, height', width')``.
+        """
+        if not _covers(self, input):
+            return super().forward(input)
+        input, layer = plain(input), self.acting_layer()
+        is_routed = routed_input(layer, input) is not None
+        weight, feedback = acting_weights(self, weight_and_bias(self)[0], is_routed)
+        if feedback is None:
+            return _Convolution.apply(input, weight, weight)
+        return announce(layer, _Convolution.apply(input, weight, feedback))
+
+
+def _covers(layer: nn.Conv2d, input: Tensor) -> bool:
+    """Tell whether this is a plain 5 × 5 convolution of a batch, made eagerly on a CPU."""
     geometry = layer.kernel_size, layer.stride, layer.padding, layer.dilation, layer.groups
     return (
         not is_compiling()
@@ -39,11 +70,6 @@ def covers(layer: nn.Conv2d, input: Tensor) -> bool:
         and not torch.is_autocast_enabled("cpu")
         and not is_transforming()
     )
-
-
-def convolution(input: Tensor, weight: Tensor, feedback: Tensor) -> Tensor:
-    """``F.conv2d(input, weight)`` with the channels last, whose error returns through B."""
-    return _Convolution.apply(input, weight, feedback)
 
 
 class _Maps(NamedTuple):
@@ -111,7 +137,7 @@ class _Convolution(Function):
 
     @staticmethod
     def backward(ctx: Any, error: Tensor) -> Gradients:
-        second_order.refuse("Turn the layer's by_winograd off, or SymmNet's fused.")
+        second_order.refuse("Build SymmNet with fused=False.")
         maps, to_input, to_weight = ctx.maps, None, None
         error = _to_points(error, maps.output)
         if ctx.needs_input_grad[0]:
