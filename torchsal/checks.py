@@ -45,3 +45,12 @@ def one_of(name: str, value: object, choices: Sequence[str]) -> str:
     if isinstance(value, str) and value.lower() in choices:
         return value.lower()
     raise ValueError(f"{name} must be one of {', '.join(choices)}, but is {value!r}.")
+
+
+def require_known_format(what: str, found: int, newest: int) -> None:
+    """Refuse something that a later release has stored, in a format above ``newest``."""
+    if found > newest:
+        raise ValueError(
+            f"{what} has format {found}, but this torchsal reads up to format {newest}. "
+            "Upgrade torchsal."
+        )

@@ -11,7 +11,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import LearningRateFinder
 from torch import distributed, nn
 
-from torchsal.checks import whole_number
+from torchsal.checks import require_known_format, whole_number
 from torchsal.metrics import alignment
 from torchsal.nn.layers.finding import Target, every_layer, named_layers, require_layers
 from torchsal.nn.routing.selection import select
@@ -30,11 +30,7 @@ Selection = Selector | Sequence[Selector] | None
 def check_format(checkpoint: dict[str, Any]) -> None:
     """Refuse a checkpoint that a later torchsal wrote."""
     found = checkpoint.get("torchsal", {}).get("format", FORMAT)
-    if found > FORMAT:
-        raise ValueError(
-            f"The checkpoint has format {found}, but this torchsal reads up to format {FORMAT}. "
-            "Upgrade torchsal."
-        )
+    require_known_format("The checkpoint", found, FORMAT)
 
 
 class ExactResume(Callback):

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsal.engine.jobs.circuit import Circuit
 from torchsal.engine.jobs.lif import Drive
 from torchsal.engine.jobs.populations import Activity, Plan
-from torchsal.engine.jobs.sampling import Tally
+from torchsal.engine.jobs.sampling import Sampling, Tally
 from torchsal.neuron import Window
 
 BACKENDS = ("numba", "torch")
@@ -36,27 +36,8 @@ class Backend(Protocol):
     def pass_back(self, u: Tensor, ready: Tensor, error: Tensor, tau_ref: int) -> Tensor:
         """The error at the spikes, times the slope of the firing probability."""
 
-    def sample(
-        self,
-        weight: np.ndarray,
-        bias: np.ndarray,
-        tau_ref: int,
-        ages: np.ndarray,
-        steps: int,
-        seed: int,
-        *,
-        settle: int = 0,
-        listed: np.ndarray | None = None,
-        recording: np.ndarray | None = None,
-    ) -> Tally:
-        """Run a sampling network for ``settle`` steps that are not measured, and then ``steps``.
-
-        Args:
-            weight: ``(post, pre)``. An infinite ``bias`` holds a neuron on or off.
-            ages: the steps since each neuron's last spike, from 1 to τ. Updated in place.
-            listed: the neurons whose joint states are counted, from the lowest bit up.
-            recording: zeros of shape ``(steps, n)``, to be filled with ``ON`` and ``SPIKE``.
-        """
+    def sample(self, job: Sampling) -> Tally:
+        """Run a sampling network, and sum up its measured steps."""
 
     def present(
         self,

@@ -14,7 +14,7 @@ from torchsal.engine.fast.helpers.compiled import inlined, kernel
 from torchsal.engine.fast.helpers.noise import hash_counter, neuron_keys, uniform
 from torchsal.engine.fast.helpers.simd import bits, load, lowest_bit, pointer, store
 from torchsal.engine.fast.pairs import balance, overlap
-from torchsal.engine.jobs.sampling import ON, SPIKE, Tally, state_places
+from torchsal.engine.jobs.sampling import ON, SPIKE, Sampling, Tally
 
 LANES = 8
 # Few enough that Ctrl-C need not wait long, and that the sums fit in 32 bits.
@@ -26,45 +26,38 @@ _DRAW_LANES = 2 * LANES
 _LANE_BITS = 1 << np.arange(LANES, dtype=np.int32)
 
 
-class _Counts(NamedTuple):
+class _Results(NamedTuple):
+    """What the loop changes. ``Sampling`` describes the ages and the recording."""
+
+    ages: np.ndarray
+    recording: np.ndarray
     spikes: np.ndarray  # (n,)
     later: np.ndarray  # (n, n) the overlaps of the pairs in which i fired after j
     together: np.ndarray  # (n, n) the steps on which both fired, for i > j
     dwell: np.ndarray  # the steps spent in each state
 
 
-def sample(
-    weight: np.ndarray,
-    bias: np.ndarray,
-    tau_ref: int,
-    ages: np.ndarray,
-    steps: int,
-    seed: int,
-    *,
-    settle: int = 0,
-    listed: np.ndarray | None = None,
-    recording: np.ndarray | None = None,
-) -> Tally:
+def sample(job: Sampling) -> Tally:
     """Run a sampling network; see ``Backend.sample``."""
-    n = len(bias)
+    n, tau_ref, ages, places = len(job.bias), job.tau_ref, job.ages, job.places
     width = -(-n // LANES) * LANES
     rows, offsets = np.zeros((n, width)), np.full(width, math.inf)
-    rows[:, :n], offsets[:n] = input_exponents(weight.T), bias_exponents(bias, tau_ref)
-    places, states = state_places(n, listed), 1 if listed is None else 1 << len(listed)
-    counts = _Counts(np.zeros(n), np.zeros((n, n)), np.zeros((n, n)), np.zeros(states))
-    record = np.zeros((0, n), np.uint8) if recording is None else recording
+    rows[:, :n], offsets[:n] = input_exponents(job.weight.T), bias_exponents(job.bias, tau_ref)
+    record = np.zeros((0, n), np.uint8) if job.recording is None else job.recording
+    later, together = np.zeros((2, n, n))
+    results = _Results(ages, record, np.zeros(n), later, together, np.zeros(places.sum() + 1))
 
-    keys, stream = neuron_keys(_STRIDE * width), np.uint64(seed)
-    advance, now = _advance_few if width == LANES else _advance_many, -settle
-    while now < steps:
-        end = min(now + max(_NEURON_STEPS_PER_CALL // width, 1), 0 if now < 0 else steps)
+    keys, stream = neuron_keys(_STRIDE * width), np.uint64(job.seed)
+    advance, now = _advance_few if width == LANES else _advance_many, -job.settle
+    while now < job.steps:
+        end = min(now + max(_NEURON_STEPS_PER_CALL // width, 1), 0 if now < 0 else job.steps)
         wiring = _Wiring(rows, offsets, keys, places, tau_ref, stream, ages.argsort()[::-1].copy())
-        advance(wiring, ages, now, end, record, counts)
+        advance(wiring, results, now, end)
         now = end
-    half = counts.later + tau_ref * counts.together
-    overlaps = half + half.T + np.diag(tau_ref * counts.spikes)
-    timing = balance.py_func(counts.later.T, counts.later)
-    return Tally(counts.spikes, overlaps, timing, counts.dwell)
+    half = later + tau_ref * together
+    overlaps = half + half.T + np.diag(tau_ref * results.spikes)
+    timing = balance.py_func(later.T, later)
+    return Tally(results.spikes, overlaps, timing, results.dwell)
 
 
 class _Wiring(NamedTuple):
@@ -78,18 +71,14 @@ class _Wiring(NamedTuple):
 
 
 @kernel
-def _advance_few(
-    wiring: _Wiring, ages: np.ndarray, first: int, end: int, recording: np.ndarray, counts: _Counts
-) -> None:
+def _advance_few(wiring: _Wiring, results: _Results, first: int, end: int) -> None:
     """Run at most ``LANES`` neurons, for which the odds of every joint state fit in a table."""
-    _advance(wiring, ages, first, end, recording, counts, LANES, True)
+    _advance(wiring, results, first, end, LANES, True)
 
 
 @kernel
-def _advance_many(
-    wiring: _Wiring, ages: np.ndarray, first: int, end: int, recording: np.ndarray, counts: _Counts
-) -> None:
-    _advance(wiring, ages, first, end, recording, counts, len(wiring.offsets), False)
+def _advance_many(wiring: _Wiring, results: _Results, first: int, end: int) -> None:
+    _advance(wiring, results, first, end, len(wiring.offsets), False)
 
 
 @inlined
@@ -133,14 +122,7 @@ def _tabulate(odds: np.ndarray, exponents: np.ndarray, rows: np.ndarray) -> None
 
 @inlined
 def _advance(
-    wiring: _Wiring,
-    ages: np.ndarray,
-    first: int,
-    end: int,
-    recording: np.ndarray,
-    counts: _Counts,
-    width: int,
-    tabled: bool,
+    wiring: _Wiring, results: _Results, first: int, end: int, width: int, tabled: bool
 ) -> None:
     """Run the steps from ``first`` up to ``end``, from event to event. Negative steps only settle.
 
@@ -153,9 +135,10 @@ def _advance(
     3. For each new spike, it adds its overlap with the PSPs that are still on, and starts its PSP.
     4. It adds the steps that have passed to the time spent in the joint ``state``.
     """
+    ages, recording = results.ages, results.recording
     n, tau, steps, measured = len(ages), wiring.tau_ref, end - first, first >= 0
     rows, keys, places = pointer(wiring.rows, 0), pointer(wiring.keys, 0), pointer(wiring.places, 0)
-    spikes, dwell = pointer(counts.spikes, 0), pointer(counts.dwell, 0)
+    spikes, dwell = pointer(results.spikes, 0), pointer(results.dwell, 0)
     exponents = np.empty((1 << n if tabled else 1, width))
     odds, draws = np.empty(exponents.shape, np.float32), np.empty((_DRAWN, width), np.float32)
     for i in range(width):
@@ -227,7 +210,7 @@ def _advance(
                 if measured:
                     spikes[j] += 1
                     for other in range(k):
-                        counts.together[j, fired[other]] += 1
+                        results.together[j, fired[other]] += 1
                     _record(recording, j, first + now, first + now + tau)
         if measured:
             dwell[state] += spent
@@ -235,4 +218,4 @@ def _advance(
     for i in range(n):
         ages[i] = min(steps + tau - free_at[i], tau)
         for j in range(n if measured else 0):
-            counts.later[i, j] += overlaps[i, j]
+            results.later[i, j] += overlaps[i, j]

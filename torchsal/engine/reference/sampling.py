@@ -3,8 +3,7 @@
 import numpy as np
 import torch
 
-from torchsal.engine.jobs.populations import Network
-from torchsal.engine.jobs.sampling import ON, SPIKE, Tally, state_places
+from torchsal.engine.jobs.sampling import Sampling, Tally, as_network
 from torchsal.engine.reference import pairs
 from torchsal.engine.reference.populations import EvenNeurons
 from torchsal.neuron import RectPSP, TriangularWindow
@@ -12,32 +11,19 @@ from torchsal.neuron import RectPSP, TriangularWindow
 _BLOCK = 1024
 
 
-def sample(
-    weight: np.ndarray,
-    bias: np.ndarray,
-    tau_ref: int,
-    ages: np.ndarray,
-    steps: int,
-    seed: int,
-    *,
-    settle: int = 0,
-    listed: np.ndarray | None = None,
-    recording: np.ndarray | None = None,
-) -> Tally:
-    n, generator = len(bias), torch.Generator().manual_seed(seed)
-    synapses = {(0, 0): torch.from_numpy(weight)[None]}
-    network = Network([torch.from_numpy(bias)[None]], synapses, tau_ref)
+def sample(job: Sampling) -> Tally:
+    tau_ref, tally = job.tau_ref, job.new_tally()
+    network = as_network(job.weight, job.bias, tau_ref)
+    generator = torch.Generator().manual_seed(job.seed)
     psp = RectPSP().values(tau_ref).tolist()
     overlaps = (tau_ref * TriangularWindow().values(tau_ref)).tolist()
-    places = state_places(n, listed)
-    tally = Tally(np.zeros(n), np.zeros((n, n)), np.zeros((n, n)), np.zeros(places.sum() + 1))
 
     past = np.arange(tau_ref, 0, -1)[:, None]
-    history = torch.from_numpy(past == ages).double()[:, None, None]
+    history = torch.from_numpy(past == job.ages).double()[:, None, None]
     neurons = EvenNeurons(network, history)
-    history = neurons.extend(history, settle, generator)[-tau_ref:]
-    for start in range(0, steps, _BLOCK):
-        length = min(_BLOCK, steps - start)
+    history = neurons.extend(history, job.settle, generator)[-tau_ref:]
+    for start in range(0, job.steps, _BLOCK):
+        length = min(_BLOCK, job.steps - start)
         train = neurons.extend(history, length, generator)
         history, train = train[-tau_ref:], train[:, 0, 0]
         spikes, traces = train[tau_ref:], pairs.traces_of(train, overlaps, length)
@@ -47,9 +33,6 @@ def sample(
 
         fired = spikes.bool().numpy()
         on = fired | pairs.traces_of(train, psp, length).bool().numpy()
-        tally.spikes[:] += fired.sum(0)
-        np.add.at(tally.dwell, on @ places, 1)
-        if recording is not None:
-            recording[start : start + length] = np.where(fired, SPIKE, ON * on)
-    ages[:] = np.where(history[:, 0, 0].numpy(), past, tau_ref).min(0)
+        job.note_states(tally, start, fired, on)
+    job.ages[:] = np.where(history[:, 0, 0].numpy(), past, tau_ref).min(0)
     return tally

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchsal.checks import in_range, whole_number
 from torchsal.engine.backend import check_backend
-from torchsal.engine.jobs.sampling import SPIKE, Tally
+from torchsal.engine.jobs.sampling import SPIKE, Sampling, Tally
 from torchsal.engine.memory import require_memory
 from torchsal.hardware import Substrate
 from torchsal.hardware.placement import Layout, Placed
@@ -243,18 +243,9 @@ class SamplingNetwork(Placed, nn.Module):
                 raise ValueError(f"Neuron {neuron} can be clamped to 0 or 1, but not to {value!r}.")
             bias[self._listed([neuron])] = math.inf if value else -math.inf
         ages, settle = np.full(self.n, tau), SETTLING_REFRACTORY_TIMES * tau
-        return running.sample(
-            recurrent_mismatch(self.placement) if self.placement else None,
-            self.backend,
-            weight,
-            bias,
-            tau,
-            ages,
-            steps,
-            run_seed(seed),
-            settle=settle,
-            **outputs,
-        )
+        job = Sampling(weight, bias, tau, ages, steps, run_seed(seed), settle, **outputs)
+        mismatch = recurrent_mismatch(self.placement) if self.placement else None
+        return running.sample(job, mismatch, self.backend)
 
     def _listed(self, neurons: Neurons) -> np.ndarray:
         if neurons is None:

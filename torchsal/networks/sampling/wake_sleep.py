@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchsal.checks import in_range, one_of, positive, whole_number
-from torchsal.engine.jobs.sampling import Tally
+from torchsal.checks import in_range, one_of, positive, require_known_format, whole_number
+from torchsal.engine.jobs.sampling import Sampling, Tally
 from torchsal.hardware.network import NetworkMismatch
 from torchsal.hardware.wiring import recurrent_mismatch
 from torchsal.networks.arrays import write
@@ -120,7 +120,7 @@ class WakeSleep(nn.Module):
         for cycle in range(self.cycles, end):
             seed = derive_seed(self.seed, cycle)
             wake = self._wake(mismatch, weight, bias, seed)
-            sleep = self._measure(mismatch, weight, bias, ages, self.steps, seed)
+            sleep = self._measure(Sampling(weight, bias, tau, ages, self.steps, seed), mismatch)
             change = self.lr * (wake - sleep_factor * sleep.coactivity(self.steps))
             if self.rule == "sal":
                 change += sal_factor * fixed_rate_step(sleep.g(self.steps, tau), self.sal_lr, tau)
@@ -153,11 +153,7 @@ class WakeSleep(nn.Module):
         return {"format": FORMAT, "seed": self.seed, "cycles": self.cycles}
 
     def set_extra_state(self, state: Any) -> None:
-        if state["format"] > FORMAT:
-            raise ValueError(
-                f"This state has format {state['format']}, but this torchsal reads up to format "
-                f"{FORMAT}. Upgrade torchsal."
-            )
+        require_known_format("This state", state["format"], FORMAT)
         self.seed, self.cycles = state["seed"], state["cycles"]
 
     def _wake(
@@ -172,26 +168,12 @@ class WakeSleep(nn.Module):
         for number, pattern in enumerate(patterns):
             held, ages = bias.copy(), np.full(len(bias), tau)
             held[: len(pattern)] = np.where(pattern, math.inf, -math.inf)
-            own_seed = derive_seed(seed, number)
-            tally = self._measure(mismatch, weight, held, ages, steps, own_seed, settle)
-            total += tally.coactivity(steps)
+            job = Sampling(weight, held, tau, ages, steps, derive_seed(seed, number), settle)
+            total += self._measure(job, mismatch).coactivity(steps)
         return total / len(patterns)
 
-    def _measure(
-        self,
-        mismatch: NetworkMismatch | None,
-        weight: np.ndarray,
-        bias: np.ndarray,
-        ages: np.ndarray,
-        steps: int,
-        seed: int,
-        settle: int = 0,
-    ) -> Tally:
-        backend, tau = self.network.backend, self.network.tau_ref
-        tally = running.sample(
-            mismatch, backend, weight, bias, tau, ages, steps, seed, settle=settle
-        )
-        return running.sensed(mismatch, tally)
+    def _measure(self, job: Sampling, mismatch: NetworkMismatch | None) -> Tally:
+        return running.sensed(mismatch, running.sample(job, mismatch, self.network.backend))
 
 
 @lru_cache(maxsize=1)

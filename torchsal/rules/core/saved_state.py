@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from torchsal.checks import require_known_format
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import Layers
 
@@ -18,11 +19,8 @@ def shapes_of(layers: Layers) -> dict[str, list[int]]:
 def check_saved(saved: object, rule: str) -> None:
     """Raise a ValueError unless ``saved`` is a state that the class named ``rule`` can continue."""
     version = saved.get("format") if isinstance(saved, Mapping) else None
-    if isinstance(version, int) and version > FORMAT:
-        raise ValueError(
-            f"This rule state has format {version}, and this torchsal reads formats up to "
-            f"{FORMAT}. Upgrade torchsal."
-        )
+    if isinstance(version, int):
+        require_known_format("This rule state", version, FORMAT)
     if not isinstance(saved, Mapping) or version != FORMAT or not saved.keys() >= _KEYS:
         raise ValueError(
             f"This is not a whole rule state of format {FORMAT}. Pass what rule.state_dict() "
