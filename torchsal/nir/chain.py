@@ -53,9 +53,8 @@ def chain_of(model: nn.Module, example: Tensor, kinds: tuple[type, ...]) -> list
 
     def check(name: str, given: Any) -> None:
         is_same = isinstance(given, Tensor) and given.numel() == latest.numel()
-        is_same = (
-            is_same and given.data_ptr() == latest.data_ptr() and version_of(latest) == version
-        )
+        is_same = is_same and given.data_ptr() == latest.data_ptr()
+        is_same = is_same and version_of(latest) == version
         if not is_same or given.shape not in (latest.shape, (*latest.shape[:2], given.shape[-1])):
             cause = others[-1] if others else "an operation in forward(), or a branch,"
             raise NotImplementedError(

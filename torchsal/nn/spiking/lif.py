@@ -124,9 +124,7 @@ class LIF(Neuron):
     @property
     def holds_no_weights(self) -> bool:
         """Whether ``convert`` may skip this module. A subclass's own parameters may be weights."""
-        return all(
-            x == "threshold" or x.removeprefix("log_") in _TIMES for x in own_parameters(self)
-        )
+        return set(own_parameters(self)) <= {"threshold", *(f"log_{name}" for name in _TIMES)}
 
     @property
     def has_own_step(self) -> bool:
@@ -233,9 +231,8 @@ class LIF(Neuron):
         shown += [f"reset={self.reset!r}"]
         shown += [f"{x}={getattr(self, x):g}" for x in ("adaptation", "noise") if getattr(self, x)]
         learned = {"learn_tau": "log_tau_mem", "learn_threshold": "threshold"}
-        return ", ".join(
-            shown + [f"{k}=True" for k, v in learned.items() if v in own_parameters(self)]
-        )
+        shown += [f"{k}=True" for k, v in learned.items() if v in own_parameters(self)]
+        return ", ".join(shown)
 
     def _keep_time(self, name: str, tau: float | Tensor, is_learned: bool) -> None:
         """Store a time constant: as its logarithm if it is learned or a tensor, else as a float."""
@@ -250,11 +247,8 @@ class LIF(Neuron):
         if name in self._times:
             return self._times[name]
         key = f"log_{name}"
-        return (
-            getattr(self, key).exp()
-            if key in own_parameters(self) or key in own_buffers(self)
-            else None
-        )
+        is_stored = key in own_parameters(self) or key in own_buffers(self)
+        return getattr(self, key).exp() if is_stored else None
 
     def _kind(self) -> Kind:
         is_extended = self.adaptation > 0 or self.tau_syn is not None

@@ -89,9 +89,8 @@ class _Sequence(torch.autograd.Function):
             return stepwise(currents, Cell(*cells), ctx.kind, recurrence).flatten(1)
 
         if common.is_building_graph():
-            return common.differentiable_gradients(
-                reference, (currents, cells, weight), needs, error
-            )
+            inputs = currents, cells, weight
+            return common.differentiable_gradients(reference, inputs, needs, error)
         totals, feedback = recurrent[0] if recurrent else currents, ctx.feedback
         feedback = weight if feedback is None else feedback
         of_currents, of_cells = _backward(error, totals, cells, feedback, needs[1], *ctx.kind)
