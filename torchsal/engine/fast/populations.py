@@ -11,7 +11,8 @@ from torchsal.engine.fast.helpers.simd import aligned_zeros
 from torchsal.engine.fast.neurons import allocate_cells
 from torchsal.engine.fast.packing import pack
 from torchsal.engine.fast.pairs import BOTH, LONGEST_BLOCK, POST_FIRST, PRE_FIRST, prepare_pairing
-from torchsal.engine.fast.replicas import Jobs, run_replicas
+from torchsal.engine.fast.replicas import run_replicas
+from torchsal.engine.fast.runs import Jobs
 from torchsal.engine.fast.tiles import run_tiles, tiles_of
 from torchsal.engine.fast.uneven import pack_timing, with_own_state
 from torchsal.engine.jobs.populations import Activity, Pair, Plan
@@ -31,7 +32,7 @@ def run(plan: Plan) -> Activity:
         return run_tiles(plan, tiles)
     network, wiring = plan.network, pack(plan.network)
     sizes, tau, device = network.sizes, network.tau_ref, network.device
-    batch, replicas, past, neurons = plan.history.shape
+    batch, replicas, past, _ = plan.history.shape
     count, width = batch * replicas, int(wiring.starts[-1])
     real = np.concatenate([np.arange(n) + at for at, n in zip(wiring.starts, sizes, strict=False)])
 
@@ -40,18 +41,8 @@ def run(plan: Plan) -> Activity:
     offsets = list(accumulate((sizes[a] * padded(sizes[b]) for a, b, _ in passes), initial=0))
     pairs = [(a, b, at, term) for (a, b, term), at in zip(passes, offsets, strict=False)]
     timing = pack_timing(network, wiring, real)
-    jobs = Jobs(
-        seed=np.uint64(plan.seed),
-        replicas=replicas,
-        warmup=plan.warmup,
-        steps=plan.steps.numpy(),
-        pairs=np.array(pairs, np.int64).reshape(-1, 4),
-        history=aligned_zeros((count, past, width), np.uint8),
-        sums=aligned_zeros((count, offsets[-1]), np.float32),
-        counts=aligned_zeros((count, width), np.int64),
-        recording=np.zeros((int(plan.steps.max()) * plan.record, count, neurons), np.uint8),
-    )
-    jobs.history[:, :, real] = plan.history.cpu().flatten(0, 1).numpy()
+    jobs = Jobs.of(plan, real, width, aligned_zeros((count, offsets[-1]), np.float32))
+    table = np.array(pairs, np.int64).reshape(-1, 4)
     rows = past + min(_BLOCK_REFRACTORY_TIMES * tau, LONGEST_BLOCK)
     largest_post = max((sizes[post] for post, _ in plan.pairs), default=0)
 
@@ -59,26 +50,17 @@ def run(plan: Plan) -> Activity:
         pairing = prepare_pairing(plan.window, tau, rows, largest_post)
         block = aligned_zeros((rows, width), np.uint8)
         cells, uneven = allocate_cells(wiring), timing and with_own_state(timing)
-        run_replicas(wiring, jobs, cells, uneven, pairing, block, first, end, stop)
+        run_replicas(wiring, jobs, table, cells, uneven, pairing, block, first, end, stop)
 
     run_jobs(work, count, reports=True)
 
-    measured = np.maximum(jobs.steps * replicas, 1)
     unit = prepare_pairing(plan.window, tau, 0, 0).unit
     sums = jobs.sums.reshape(batch, plan.splits, replicas // plan.splits, offsets[-1])
     sums = sums[:, :, 0] if replicas == plan.splits else sums.sum(2)
-    sums *= (plan.splits * unit / measured).astype(np.float32)[:, None, None]
+    sums *= (plan.splits * unit / jobs.measured).astype(np.float32)[:, None, None]
     g: dict[Pair, torch.Tensor] = {}
     for post, pre, offset, term in pairs:
         own = torch.from_numpy(sums)[:, :, offset : offset + sizes[post] * padded(sizes[pre])]
         own = own.unflatten(2, (sizes[post], -1))[..., : sizes[pre]].to(device)
         g[post, pre] = torch.stack([g[post, pre], -own]) if term == PRE_FIRST else own
-    rates = jobs.counts[:, real].reshape(batch, replicas, neurons).sum(1) / measured[:, None]
-    state = torch.from_numpy(jobs.history[:, :, real].view(np.bool_))
-    spikes = torch.from_numpy(jobs.recording.view(np.bool_)).unflatten(1, (batch, replicas))
-    return Activity(
-        g=g,
-        rates=torch.from_numpy(rates).float().to(device),
-        state=state.unflatten(0, (batch, replicas)).to(device),
-        spikes=spikes.to(device) if plan.record else None,
-    )
+    return jobs.activity(plan, g)

@@ -1,6 +1,6 @@
 """The kernel of ``populations``: whole runs of replicas, block by block."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -10,21 +10,8 @@ from torchsal.engine.fast.helpers.rows import PADDING
 from torchsal.engine.fast.helpers.simd import convert, full, load, pointer, store
 from torchsal.engine.fast.neurons import Cells, Wiring, advance
 from torchsal.engine.fast.pairs import Pairing, add_pairs
+from torchsal.engine.fast.runs import Jobs
 from torchsal.engine.fast.uneven import Uneven, advance_unevenly, restart
-
-
-class Jobs(NamedTuple):
-    """What to run, and where the results go. A job is one replica of one network."""
-
-    seed: np.uint64
-    replicas: int
-    warmup: int
-    steps: np.ndarray  # (batch,)
-    pairs: np.ndarray  # (count, 4) post, pre, offset into the sums, and which terms of G
-    history: np.ndarray  # (jobs, past, neurons) read at the start, written at the end
-    sums: np.ndarray  # (jobs, ...)
-    counts: np.ndarray  # (jobs, neurons)
-    recording: np.ndarray  # (steps or 0, jobs, real neurons)
 
 
 @inlined
@@ -62,6 +49,7 @@ def _record(wiring: Wiring, out: Any, spikes: Any) -> None:
 def run_replicas(
     wiring: Wiring,
     jobs: Jobs,
+    pairs: np.ndarray,
     cells: Cells,
     uneven: Uneven | None,
     pairing: Pairing,
@@ -76,6 +64,8 @@ def run_replicas(
     came before it, so that PSPs and pairs can reach across its edge. In a job's first block those
     rows are replayed, to rebuild the PSPs under the present weights. After each block of measured
     steps (the warm-up has negative times), its spikes are counted, paired and recorded.
+
+    Each row of ``pairs`` holds post, pre, an offset into a job's sums, and which terms of G to add.
     """
     _, past, neurons = jobs.history.shape
     starts, sizes, spikes = pointer(wiring.starts, 0), pointer(wiring.sizes, 0), pointer(block, 0)
@@ -109,8 +99,8 @@ def run_replicas(
             if now >= 0:
                 new = pointer(spikes, past * neurons)
                 _count(pointer(jobs.counts, job * neurons), new, neurons, length)
-                for index in range(len(jobs.pairs)):
-                    pair = pointer(jobs.pairs, 4 * index)
+                for index in range(len(pairs)):
+                    pair = pointer(pairs, 4 * index)
                     post, pre = pair[0], pair[1]
                     add_pairs(
                         pairing,

@@ -53,12 +53,8 @@ class EvenNeurons:
 
         A device pays for each operation, so the views are made once, and all else is in place.
         """
-        tau, sizes, past, lags = (
-            self._network.tau_ref,
-            self._network.sizes,
-            len(history),
-            len(self._psp),
-        )
+        tau, sizes = self._network.tau_ref, self._network.sizes
+        past, lags = len(history), len(self._psp)
         train = history.new_empty(past + steps, *history.shape[1:])
         train[:past] = history
         firing.draw_margins(train[past:], self._bias, tau, generator)
@@ -82,11 +78,8 @@ class _Tally:
         _, batch, replicas, neurons = history.shape
         self._plan, sizes, each = plan, plan.network.sizes, plan.steps.tolist()
         self._window = values_of(plan.window, plan.network.tau_ref).tolist()
-        self.steps, self._shortest, self.longest = (
-            plan.steps.to(history.device),
-            min(each),
-            max(each),
-        )
+        self.steps = plan.steps.to(history.device)
+        self._shortest, self.longest = min(each), max(each)
         self.counts = history.new_zeros(batch, neurons)
         leading = (2, batch, plan.splits) if plan.apart else (batch, plan.splits)
         self.sums: dict[Pair, Tensor] = {

@@ -10,7 +10,8 @@ from torch import Tensor
 from torchsal.engine.fast.firing import FIXED_RANGE, midpoint_of
 from torchsal.engine.fast.helpers.compiled import run_briefly, run_jobs
 from torchsal.engine.fast.helpers.noise import neuron_keys
-from torchsal.engine.fast.tiles.steps import ALL, LONG, SHORT, Jobs, new_scratch, run_replicas
+from torchsal.engine.fast.runs import Jobs
+from torchsal.engine.fast.tiles.steps import ALL, LONG, SHORT, new_scratch, run_replicas
 from torchsal.engine.jobs.populations import Activity, Plan
 from torchsal.neuron import values_of
 
@@ -86,29 +87,17 @@ def run_tiles(plan: Plan, tiles: Tiles) -> Activity:
     the opposite synapses every causal pair is acausal, so their G is the negative transpose, or the
     transpose with its two terms swapped if the plan keeps them apart.
     """
-    (batch, replicas, past, neurons), device = plan.history.shape, plan.network.device
+    (batch, replicas, _, _), device = plan.history.shape, plan.network.device
     (_, short, long), count = tiles.to_short.shape, batch * replicas
     places = [np.arange(long), LONG + np.arange(short)]
     real = np.concatenate(places if tiles.short else places[::-1])
     terms = (1 + plan.apart) * bool(plan.pairs)
-    measured = np.maximum(plan.steps.numpy() * replicas, 1)
-    unit = float(values_of(plan.window, 2)[0]) * plan.splits
-    jobs = Jobs(
-        seed=np.uint64(plan.seed),
-        replicas=replicas,
-        warmup=plan.warmup,
-        steps=plan.steps.numpy(),
-        units=(unit / measured).astype(np.float32),
-        history=np.zeros((count, past, ALL), np.uint8),
-        sums=np.zeros((terms, count, SHORT, LONG), np.float32),
-        counts=np.zeros((count, ALL), np.int64),
-        recording=np.zeros((int(plan.steps.max()) * plan.record, count, ALL), np.uint8),
-    )
-    jobs.history[:, :, real] = plan.history.cpu().flatten(0, 1).numpy()
+    jobs = Jobs.of(plan, real, ALL, np.zeros((terms, count, SHORT, LONG), np.float32))
+    units = (float(values_of(plan.window, 2)[0]) * plan.splits / jobs.measured).astype(np.float32)
     given = tiles.to_short.numpy(), tiles.to_long.numpy(), tiles.biases.numpy()
 
     def work(first: int, end: int, stop: np.ndarray) -> None:
-        run_replicas(*given, neuron_keys(ALL), jobs, new_scratch(), first, end, stop)
+        run_replicas(*given, neuron_keys(ALL), jobs, units, new_scratch(), first, end, stop)
 
     if (steps := int(jobs.steps.sum()) * replicas) <= _BRIEF_STEPS:
         # Some tiles may have no steps, so the shares are small.
@@ -123,13 +112,4 @@ def run_tiles(plan: Plan, tiles: Tiles) -> Activity:
     for post, pre in plan.pairs:
         own = sums if post == tiles.short else sums.flip(0).mT if plan.apart else -sums.mT
         g[post, pre] = (own if plan.apart else own[0]).to(device)
-    counts = jobs.counts[:, real].reshape(batch, replicas, neurons).sum(1)
-    state, spikes = (
-        torch.from_numpy(each[:, :, real].view(np.bool_)) for each in (jobs.history, jobs.recording)
-    )
-    return Activity(
-        g=g,
-        rates=torch.from_numpy(counts / measured[:, None]).float().to(device),
-        state=state.unflatten(0, (batch, replicas)).to(device),
-        spikes=spikes.unflatten(1, (batch, replicas)).to(device) if plan.record else None,
-    )
+    return jobs.activity(plan, g)

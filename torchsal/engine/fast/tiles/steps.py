@@ -2,6 +2,10 @@
 
 A row of spikes has one byte for each neuron: ``LONG`` for the long side, then ``SHORT`` for the
 short side. Weights and potentials are 16-bit fixed-point numbers.
+
+The jobs' sums are ``(terms, jobs, SHORT, LONG)``. One term is G of the synapses onto the short
+side. With two, the pairs in which the short side fires first are kept apart from those in which it
+fires last.
 """
 
 from typing import Any, NamedTuple
@@ -9,40 +13,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchsal.engine.fast.firing import FIXED_ONE, FIXED_RANGE, fires_fixed
+from torchsal.engine.fast.helpers import simd
 from torchsal.engine.fast.helpers.compiled import inlined, kernel
 from torchsal.engine.fast.helpers.noise import hash_counter, uniform_shorts
-from torchsal.engine.fast.helpers.simd import (
-    aligned_zeros,
-    bits,
-    convert,
-    full,
-    load,
-    lowest_bit,
-    pointer,
-    store,
-)
+from torchsal.engine.fast.helpers.simd import load, pointer, store
 from torchsal.engine.fast.pairs import balance
+from torchsal.engine.fast.runs import Jobs
 
 SHORT, LONG, ALL = 64, 128, 192
 _SYNAPSES = SHORT * LONG
 # A neuron fires on every other step at most, so a block's counts fit in a signed byte.
 _BLOCK = 252
-
-
-class Jobs(NamedTuple):
-    """What to run, and where the results go. A job is one replica of one network."""
-
-    seed: np.uint64
-    replicas: int
-    warmup: int
-    steps: np.ndarray  # (batch,)
-    units: np.ndarray  # (batch,) what one pair adds to G
-    history: np.ndarray  # (jobs, 2, ALL) read at the start, written at the end
-    # (terms, jobs, SHORT, LONG). One term is G of the synapses onto the short side. With two, the
-    # pairs in which the short side fires first are kept apart from those in which it fires last.
-    sums: np.ndarray
-    counts: np.ndarray  # (jobs, ALL)
-    recording: np.ndarray  # (steps or 0, jobs, ALL)
 
 
 class Scratch(NamedTuple):
@@ -58,11 +39,11 @@ class Scratch(NamedTuple):
 def new_scratch() -> Scratch:
     """Allocate the working memory of one thread."""
     return Scratch(
-        aligned_zeros(2 * _SYNAPSES, np.int16),
-        aligned_zeros(2 * ALL, np.int16),
-        aligned_zeros(4 * ALL, np.uint8),
-        aligned_zeros(2 * _SYNAPSES, np.int8),
-        aligned_zeros(ALL, np.uint8),
+        simd.aligned_zeros(2 * _SYNAPSES, np.int16),
+        simd.aligned_zeros(2 * ALL, np.int16),
+        simd.aligned_zeros(4 * ALL, np.uint8),
+        simd.aligned_zeros(2 * _SYNAPSES, np.int8),
+        simd.aligned_zeros(ALL, np.uint8),
     )
 
 
@@ -90,7 +71,7 @@ def _pack(
 @inlined
 def _spike_mask(spikes: Any, first: int) -> int:
     """Return the spikes of the 64 neurons from ``first`` on, one in each bit."""
-    return bits(load(spikes, first, SHORT) > 0)
+    return simd.bits(load(spikes, first, SHORT) > 0)
 
 
 @inlined
@@ -104,19 +85,19 @@ def _step(scratch: Scratch, keys: Any, key: Any, last: Any, now: Any) -> None:
     potentials, fired = pointer(biases, ALL), _spike_mask(last, LONG)
     long = load(biases, 0, LONG)
     while fired:
-        long = long + load(weights, _SYNAPSES + lowest_bit(fired) * LONG, LONG)
+        long = long + load(weights, _SYNAPSES + simd.lowest_bit(fired) * LONG, LONG)
         fired &= fired - 1
     store(potentials, 0, long)
     short = load(biases, LONG, SHORT)
     for first in (0, SHORT):
         rows, fired = pointer(weights, first * SHORT), _spike_mask(last, first)
         while fired:
-            short = short + load(rows, lowest_bit(fired) * SHORT, SHORT)
+            short = short + load(rows, simd.lowest_bit(fired) * SHORT, SHORT)
             fired &= fired - 1
     store(potentials, LONG, short)
     for i in range(0, ALL, SHORT):
         draws = uniform_shorts(load(keys, i >> 1, 32), key)
-        spike = convert(fires_fixed(load(potentials, i, SHORT), draws), np.uint8)
+        spike = simd.convert(fires_fixed(load(potentials, i, SHORT), draws), np.uint8)
         store(now, i, spike & (load(last, i, SHORT) ^ 1))
 
 
@@ -124,8 +105,8 @@ def _step(scratch: Scratch, keys: Any, key: Any, last: Any, now: Any) -> None:
 def _add_pairs(pairs: Any, fired: int, change: Any) -> None:
     """Add ``change``, a row over the long side, for each short-side spike in ``fired``."""
     while fired:
-        at = lowest_bit(fired) * LONG
-        store(pairs, at, load(pairs, at, LONG) + convert(change, np.int8))
+        at = simd.lowest_bit(fired) * LONG
+        store(pairs, at, load(pairs, at, LONG) + simd.convert(change, np.int8))
         fired &= fired - 1
 
 
@@ -136,9 +117,9 @@ def _flush(scratch: Scratch, jobs: Jobs, job: int, unit: float) -> None:
     for term in range(len(jobs.sums)):
         sums = pointer(jobs.sums, (term * jobs.sums.shape[1] + job) * _SYNAPSES)
         for i in range(0, _SYNAPSES, 32):
-            new = convert(load(pairs, term * _SYNAPSES + i, 32), np.float32)
+            new = simd.convert(load(pairs, term * _SYNAPSES + i, 32), np.float32)
             store(sums, i, load(sums, i, 32) + new * unit)
-            store(pairs, term * _SYNAPSES + i, full(0, np.int8, 32))
+            store(pairs, term * _SYNAPSES + i, simd.full(0, np.int8, 32))
     for i in range(ALL):
         pointer(jobs.counts, job * ALL)[i] += counts[i]
         counts[i] = 0
@@ -151,7 +132,7 @@ def _row(scratch: Scratch, t: int) -> Any:
 
 
 @inlined
-def _run(scratch: Scratch, keys: Any, jobs: Jobs, job: int, stop: np.ndarray) -> None:
+def _run(scratch: Scratch, keys: Any, jobs: Jobs, job: int, unit: float, stop: np.ndarray) -> None:
     """Run one replica: the warm-up at negative t, and then the measured steps.
 
     With a window of one step, a short-side spike at t − 1 pairs with the long side's spikes at
@@ -162,7 +143,7 @@ def _run(scratch: Scratch, keys: Any, jobs: Jobs, job: int, stop: np.ndarray) ->
     network, stream, terms = job // jobs.replicas, hash_counter(jobs.seed, job), len(jobs.sums)
     steps, history = jobs.steps[network], pointer(jobs.history, job * 2 * ALL)
     pairs, counts = pointer(scratch.pairs, 0), pointer(scratch.counts, 0)
-    ended, silent = pointer(pairs, _SYNAPSES), full(0, np.uint8, LONG)
+    ended, silent = pointer(pairs, _SYNAPSES), simd.full(0, np.uint8, LONG)
     store(_row(scratch, -jobs.warmup - 1), 0, load(history, ALL, ALL))
     store(_row(scratch, -jobs.warmup - 2), 0, load(history, 0, ALL))
     flush_at = _BLOCK
@@ -183,10 +164,11 @@ def _run(scratch: Scratch, keys: Any, jobs: Jobs, job: int, stop: np.ndarray) ->
         if t < steps:
             store(counts, 0, load(counts, 0, ALL) + load(now, 0, ALL))
             if len(jobs.recording):
-                at = (t * len(jobs.counts) + job) * ALL
-                store(pointer(jobs.recording, at), 0, load(now, 0, ALL))
+                out = pointer(jobs.recording, (t * len(jobs.counts) + job) * len(jobs.real))
+                for neuron in range(len(jobs.real)):
+                    out[neuron] = now[pointer(jobs.real, 0)[neuron]]
         if t in (flush_at, steps):
-            _flush(scratch, jobs, job, jobs.units[network])
+            _flush(scratch, jobs, job, unit)
             flush_at += _BLOCK
             if stop[0]:
                 return
@@ -201,12 +183,16 @@ def run_replicas(
     biases: np.ndarray,
     keys: np.ndarray,
     jobs: Jobs,
+    units: np.ndarray,
     scratch: Scratch,
     first: int,
     end: int,
     stop: np.ndarray,
 ) -> None:
-    """Run the jobs from ``first`` up to ``end``. Replicas of one tile share its packed weights."""
+    """Run the jobs from ``first`` up to ``end``. Replicas of one tile share its packed weights.
+
+    ``units`` says for each network what one pair adds to G.
+    """
     (_, short, long), packed = to_short.shape, -1
     for job in range(first, end):
         network = job // jobs.replicas
@@ -216,4 +202,4 @@ def run_replicas(
             at, packed = network * short * long, network
             own = pointer(biases, network * ALL)
             _pack(scratch, pointer(to_short, at), pointer(to_long, at), own, short, long)
-        _run(scratch, pointer(keys, 0), jobs, job, stop)
+        _run(scratch, pointer(keys, 0), jobs, job, units[network], stop)
