@@ -11,15 +11,3 @@ from torchsal.engine.fast.lif.stimulus import stimulus
 from torchsal.engine.fast.pairs import correlate
 from torchsal.engine.fast.populations import run
 from torchsal.engine.fast.sampling import sample
-
-__all__ = [
-    "correlate",
-    "fire",
-    "fit_lines",
-    "infer_weights",
-    "pass_back",
-    "present",
-    "run",
-    "sample",
-    "stimulus",
-]

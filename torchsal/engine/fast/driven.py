@@ -8,16 +8,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsal.engine.fast.firing import (
-    LANES,
-    exponent_of,
-    is_ready,
-    midpoint_of,
-    odds_of,
-    rested,
-    slope,
-    spikes_of,
-)
+from torchsal.engine.fast import firing
+from torchsal.engine.fast.firing import LANES
 from torchsal.engine.fast.helpers.compiled import inlined, kernel, run_briefly
 from torchsal.engine.fast.helpers.noise import hash_counter, neuron_keys, uniform
 from torchsal.engine.fast.helpers.simd import convert, empty_floats, load, pointer, store, where
@@ -72,7 +64,7 @@ def gradient_factor(exponent: Any, ready: Any) -> Any:
 
     Far from the threshold it is exactly 0, or gradients would turn into slow subnormal numbers.
     """
-    own = slope(odds_of(exponent))
+    own = firing.slope(firing.odds_of(exponent))
     return where(ready & (own > 1e-12), own, 0.0)
 
 
@@ -89,7 +81,7 @@ def _fire(
     end_tile: int,
 ) -> None:
     steps, width = potentials.shape
-    midpoint, resting = midpoint_of(tau_ref), pointer(rest, 0)
+    midpoint, resting = firing.midpoint_of(tau_ref), pointer(rest, 0)
     for t in range(steps):
         given, drawn = pointer(potentials, t * width), pointer(spikes, t * width)
         for start in range(first_tile * TILE, end_tile * TILE, TILE):
@@ -97,10 +89,11 @@ def _fire(
             for i in range(start, min(start + TILE, width), LANES):
                 u, waiting = load(given, i, LANES), load(resting, i, LANES)
                 draw = uniform(load(pointer(keys, 0), i - start, LANES), key)
-                spike = spikes_of(exponent_of(u, midpoint), draw, waiting)
-                store(resting, i, rested(waiting, spike, tau_ref))
+                spike = firing.spikes_of(firing.exponent_of(u, midpoint), draw, waiting)
+                store(resting, i, firing.rested(waiting, spike, tau_ref))
                 store(drawn, i, spike_or_nan(spike, u))
-                store(pointer(could_fire, t * width), i, convert(is_ready(waiting), np.uint8))
+                ready = convert(firing.is_ready(waiting), np.uint8)
+                store(pointer(could_fire, t * width), i, ready)
 
 
 @kernel
@@ -113,8 +106,8 @@ def _pass_back(
     first_step: int,
     end_step: int,
 ) -> None:
-    width, midpoint = out.shape[1], midpoint_of(tau_ref)
+    width, midpoint = out.shape[1], firing.midpoint_of(tau_ref)
     for i in range(first_step * width, end_step * width, LANES):
-        exponent = exponent_of(load(pointer(potentials, 0), i, LANES), midpoint)
+        exponent = firing.exponent_of(load(pointer(potentials, 0), i, LANES), midpoint)
         factor = gradient_factor(exponent, load(pointer(could_fire, 0), i, LANES) > 0)
         store(pointer(out, 0), i, load(pointer(error, 0), i, LANES) * factor)

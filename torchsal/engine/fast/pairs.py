@@ -12,18 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsal.engine.fast.helpers import simd
 from torchsal.engine.fast.helpers.compiled import inlined, kernel
 from torchsal.engine.fast.helpers.recursions import exponential_decay
 from torchsal.engine.fast.helpers.rows import SET_BITS, append_set_bits, padded, strip_adder
-from torchsal.engine.fast.helpers.simd import (
-    aligned_zeros,
-    convert,
-    full,
-    load,
-    pointer,
-    store,
-    where,
-)
+from torchsal.engine.fast.helpers.simd import load, pointer, store, where
 from torchsal.neuron import Window, values_of
 
 LONGEST_BLOCK = 1024
@@ -74,11 +67,11 @@ def prepare_pairing(window: Window, tau_ref: int, rows: int, n_post: int) -> Pai
         unit=float(taps[0] / decay if decay else taps[0] if len(taps) == 1 else 1),
         decay=decay,
         taps=taps.astype(np.float32),
-        differences=aligned_zeros((rows, _LANES), np.float32),
-        signs=aligned_zeros((rows, 2 * _LANES), np.int8),
-        times=aligned_zeros((padded(n_post), rows + 8), np.int32),
-        time_counts=aligned_zeros(padded(n_post), np.int64),
-        octets=aligned_zeros((rows // 8 + 1, _LANES), np.uint8),
+        differences=simd.aligned_zeros((rows, _LANES), np.float32),
+        signs=simd.aligned_zeros((rows, 2 * _LANES), np.int8),
+        times=simd.aligned_zeros((padded(n_post), rows + 8), np.int32),
+        time_counts=simd.aligned_zeros(padded(n_post), np.int64),
+        octets=simd.aligned_zeros((rows // 8 + 1, _LANES), np.uint8),
     )
 
 
@@ -88,7 +81,7 @@ def _list_times(pairing: Pairing, spikes: Any, stride: int, rows: int, neurons: 
     groups = (rows + 7) >> 3
     for first in range(0, neurons, _LANES):
         for group in range(groups):
-            octet = full(0, np.uint8, _LANES)
+            octet = simd.full(0, np.uint8, _LANES)
             for t in range(min(8 * group + 8, rows) - 1, 8 * group - 1, -1):
                 octet = octet + octet + load(spikes, t * stride + first, _LANES)
             store(octets, group * _LANES, octet)
@@ -103,38 +96,39 @@ def _list_times(pairing: Pairing, spikes: Any, stride: int, rows: int, neurons: 
 @inlined
 def _at_lag(spikes: Any, stride: int, t: int, lag: int, past: int, rows: int, terms: int) -> Any:
     """S(t + lag) − S(t − lag), as far as those pairs belong to this block."""
-    later = earlier = full(0, np.uint8, _LANES)
+    later = earlier = simd.full(0, np.uint8, _LANES)
     if terms & POST_FIRST and past <= t + lag < rows:
         later = load(spikes, (t + lag) * stride, _LANES)
     if terms & PRE_FIRST and t >= past:
         earlier = load(spikes, (t - lag) * stride, _LANES)
-    return convert(balance(later, earlier), np.int8)
+    return simd.convert(balance(later, earlier), np.int8)
 
 
 @inlined
 def _differences(
     pairing: Pairing, spikes: Any, stride: int, past: int, rows: int, terms: int
 ) -> None:
-    out, decay, zero = pointer(pairing.differences, 0), pairing.decay, full(0, np.float32, _LANES)
+    out, decay = pointer(pairing.differences, 0), pairing.decay
+    zero = simd.full(0, np.float32, _LANES)
     if decay == 0:
         taps = pointer(pairing.taps, 0)
         for t in range(rows):
             total = zero
             for lag in range(1, len(pairing.taps) + 1):
                 signed = _at_lag(spikes, stride, t, lag, past, rows, terms)
-                total = total + convert(signed, np.float32) * taps[lag - 1]
+                total = total + simd.convert(signed, np.float32) * taps[lag - 1]
             store(out, t * _LANES, total)
         return
     trace = zero
     for t in range(rows):
         store(out, t * _LANES, trace if terms & PRE_FIRST and t >= past else zero)
-        spike = convert(load(spikes, t * stride, _LANES), np.float32)
+        spike = simd.convert(load(spikes, t * stride, _LANES), np.float32)
         trace = faded(trace, spike, decay)
     trace = zero
     for t in range(rows - 1, -1, -1):
         later = trace if terms & POST_FIRST else zero
         store(out, t * _LANES, balance(later, load(out, t * _LANES, _LANES)))
-        spike = convert(load(spikes, t * stride, _LANES), np.float32)
+        spike = simd.convert(load(spikes, t * stride, _LANES), np.float32)
         trace = faded(trace, spike if t >= past else zero, decay)
 
 
@@ -198,11 +192,11 @@ def _add_block(pairing: Pairing, sums: np.ndarray, block: np.ndarray, past: int)
 def correlate(post: Tensor, pre: Tensor, tau_ref: int, window: Window) -> Tensor:
     (steps, n_post), n_pre = post.shape, pre.shape[1]
     past = len(values_of(window, tau_ref))
-    spikes = aligned_zeros((past + steps, padded(n_post) + padded(n_pre)), np.uint8)
+    spikes = simd.aligned_zeros((past + steps, padded(n_post) + padded(n_pre)), np.uint8)
     spikes[past:, :n_post] = post.cpu().numpy()
     spikes[past:, padded(n_post) :][:, :n_pre] = pre.cpu().numpy()
     pairing = prepare_pairing(window, tau_ref, past + LONGEST_BLOCK, n_post)
-    sums = aligned_zeros((n_post, padded(n_pre)), np.float32)
+    sums = simd.aligned_zeros((n_post, padded(n_pre)), np.float32)
     for start in range(0, steps, LONGEST_BLOCK):
         _add_block(pairing, sums, spikes[start : start + past + LONGEST_BLOCK], past)
     return torch.from_numpy(sums[:, :n_pre] * np.float32(pairing.unit / steps)).to(post.device)

@@ -8,15 +8,3 @@ from torchsal.engine.reference.lif.stimulus import stimulus
 from torchsal.engine.reference.pairs import correlate
 from torchsal.engine.reference.populations import run
 from torchsal.engine.reference.sampling import sample
-
-__all__ = [
-    "correlate",
-    "fire",
-    "fit_lines",
-    "infer_weights",
-    "pass_back",
-    "present",
-    "run",
-    "sample",
-    "stimulus",
-]

@@ -12,20 +12,8 @@ import numpy as np
 
 from torchsal.engine.fast.helpers.compiled import inlined, kernel
 from torchsal.engine.fast.helpers.simd import aligned_zeros, bits, convert, pointer, where
-from torchsal.engine.fast.lif.strips import (
-    BELOW_THRESHOLD,
-    LANES,
-    TINY,
-    by_step,
-    from_strips,
-    get,
-    new_masks,
-    put,
-    run_strips,
-    strip_count,
-    summed_weights,
-    to_strips,
-)
+from torchsal.engine.fast.lif import strips
+from torchsal.engine.fast.lif.strips import LANES, TINY, get, put, run_strips
 from torchsal.engine.jobs.lif import RDD_REFRACTORY
 
 _SPAN = 30  # of the PSP, and of a window
@@ -47,23 +35,23 @@ def fit_lines(
     weight: np.ndarray, lines: np.ndarray, stimulus: Iterable[np.ndarray], lr: float
 ) -> tuple[np.ndarray, np.ndarray]:
     n_out, n_in = weight.shape
-    weights, fitted = to_strips(weight), to_strips(lines)
+    weights, fitted = strips.to_strips(weight), strips.to_strips(lines)
     baselines = aligned_zeros(weights.shape, np.float64)
-    lower = aligned_zeros((strip_count(n_in), _LOWER_ROWS, LANES), np.float64)
-    upper = aligned_zeros((strip_count(n_out), _UPPER_ROWS, LANES), np.float64)
+    lower = aligned_zeros((strips.strip_count(n_in), _LOWER_ROWS, LANES), np.float64)
+    upper = aligned_zeros((strips.strip_count(n_out), _UPPER_ROWS, LANES), np.float64)
     lower[:, _V] = lower[:, _U] = upper[:, _V] = -1
     start = 0
     for counts in stimulus:
         steps = counts.shape[1]
-        masks = tuple(new_masks(len(lower), steps) for _ in range(3))
+        masks = tuple(strips.new_masks(len(lower), steps) for _ in range(3))
         # A neuron closes at most one window in _SPAN steps.
         outcomes = aligned_zeros((len(lower), steps // _SPAN + 1, 2, LANES), np.float64)
         run_strips(_run_lower, len(lower), lower, counts, start, *masks, outcomes)
-        events = map(by_step, masks)
+        events = tuple(map(strips.by_step, masks))
         pairs = weights, baselines, fitted
-        run_strips(_run_upper, len(upper), upper, *pairs, *events, outcomes, start, steps, lr)
+        run_strips(_run_upper, len(upper), upper, *pairs, events, outcomes, start, steps, lr)
         start += steps
-    return from_strips(fitted, n_out), from_strips(upper[:, _COUNT], n_out)
+    return strips.from_strips(fitted, n_out), strips.from_strips(upper[:, _COUNT], n_out)
 
 
 @inlined
@@ -82,7 +70,7 @@ def _filtered(state: Any, row: int, slot: int, arriving: Any) -> Any:
 def _fire(state: Any, current: Any) -> Any:
     """Advance the voltage and the refractory counter, which may run below 0."""
     rest, v = get(state, _REST) - 1.0, get(state, _V) * 0.3 + current * 0.6
-    spiked = (v > BELOW_THRESHOLD) & (rest < 0.5)
+    spiked = (v > strips.BELOW_THRESHOLD) & (rest < 0.5)
     put(state, _V, where(spiked, -1.0, v))
     put(state, _REST, where(spiked, RDD_REFRACTORY, rest))
     return spiked
@@ -139,9 +127,7 @@ def _run_upper(
     weights: np.ndarray,
     baselines: np.ndarray,
     lines: np.ndarray,
-    spikes: tuple[np.ndarray, np.ndarray],
-    openings: tuple[np.ndarray, np.ndarray],
-    closings: tuple[np.ndarray, np.ndarray],
+    events: tuple[strips.Events, strips.Events, strips.Events],
     outcomes: np.ndarray,
     start: int,
     steps: int,
@@ -150,7 +136,7 @@ def _run_upper(
     """Let the upper neurons answer the spikes, and fit the lines to their responses."""
     state, weight = pointer(states[strip], 0), pointer(weights[strip], 0)
     baseline, line = pointer(baselines[strip], 0), pointer(lines[strip], 0)
-    (spike_edges, senders), (open_edges, opened), (close_edges, closed) = spikes, openings, closings
+    (spike_edges, senders), (open_edges, opened), (close_edges, closed) = events
     sender = pointer(senders, 0)
     for step in range(steps):
         slot = (start + step) % _SPAN
@@ -172,7 +158,7 @@ def _run_upper(
             put(line, row, slope - error * (lr * peak))
             put(line, row + 1, intercept - error * lr)
 
-        arriving = summed_weights(weight, sender, spike_edges[step], spike_edges[step + 1])
+        arriving = strips.summed_weights(weight, sender, spike_edges[step], spike_edges[step + 1])
         spiked = convert(_fire(state, _filtered(state, _INPUT, slot, arriving)), np.float64)
         put(state, _COUNT, get(state, _COUNT) + spiked)
         q = _filtered(state, _OUTPUT, slot, spiked)

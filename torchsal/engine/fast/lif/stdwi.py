@@ -8,20 +8,8 @@ import numpy as np
 
 from torchsal.engine.fast.helpers.compiled import inlined, kernel
 from torchsal.engine.fast.helpers.simd import aligned_zeros, bits, convert, full, pointer, where
-from torchsal.engine.fast.lif.strips import (
-    BELOW_THRESHOLD,
-    LANES,
-    TINY,
-    by_step,
-    from_strips,
-    get,
-    new_masks,
-    put,
-    run_strips,
-    strip_count,
-    summed_weights,
-    to_strips,
-)
+from torchsal.engine.fast.lif import strips
+from torchsal.engine.fast.lif.strips import LANES, TINY, get, put, run_strips
 
 _PSP_SLOW, _PSP_FAST, _TRACE_FAST, _TRACE_SLOW = (math.exp(-0.25 / tau) for tau in (10, 3, 10, 200))
 _LANE_BITS = 1 << np.arange(LANES, dtype=np.int32)
@@ -35,26 +23,26 @@ def infer_weights(
     decay: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     n_out, n_in = weight.shape
-    weights, estimates = to_strips(weight), to_strips(estimate.T)
-    lower = aligned_zeros((strip_count(n_in), 3, LANES), np.float64)
-    upper = aligned_zeros((strip_count(n_out), 3, LANES), np.float64)
+    weights, estimates = strips.to_strips(weight), strips.to_strips(estimate.T)
+    lower = aligned_zeros((strips.strip_count(n_in), 3, LANES), np.float64)
+    upper = aligned_zeros((strips.strip_count(n_out), 3, LANES), np.float64)
     traces = aligned_zeros((len(lower), 2, LANES), np.float64)
     totals = np.zeros(n_out, np.int64)
     for counts in stimulus:
-        below, above = (new_masks(len(states), counts.shape[1]) for states in (lower, upper))
+        below, above = (strips.new_masks(len(states), counts.shape[1]) for states in (lower, upper))
         run_strips(_run_lower, len(lower), lower, counts, below)
-        run_strips(_run_upper, len(upper), upper, weights, *by_step(below), above)
-        edges, fired = by_step(above)
+        run_strips(_run_upper, len(upper), upper, weights, strips.by_step(below), above)
+        edges, fired = strips.by_step(above)
         run_strips(_learn, len(lower), traces, estimates, below, edges, fired, lr, decay)
         totals += np.bincount(fired, minlength=n_out)
-    return from_strips(estimates, n_in).T, totals
+    return strips.from_strips(estimates, n_in).T, totals
 
 
 @inlined
 def _advance(v: Any, slow: Any, fast: Any, arriving: Any) -> tuple[Any, Any, Any, Any]:
     """One step of a neuron and of its input's two exponentials. The voltage sees the old input."""
     v = v * 0.975 + (slow - fast) * (0.0125 / 7)
-    spiked = v > BELOW_THRESHOLD
+    spiked = v > strips.BELOW_THRESHOLD
     arriving = arriving + TINY
     return where(spiked, -1.0, v), slow * _PSP_SLOW + arriving, fast * _PSP_FAST + arriving, spiked
 
@@ -79,17 +67,13 @@ def _run_lower(strip: int, states: np.ndarray, counts: np.ndarray, spikes: np.nd
 
 @kernel
 def _run_upper(
-    strip: int,
-    states: np.ndarray,
-    weights: np.ndarray,
-    edges: np.ndarray,
-    senders: np.ndarray,
-    spikes: np.ndarray,
+    strip: int, states: np.ndarray, weights: np.ndarray, below: strips.Events, spikes: np.ndarray
 ) -> None:
+    edges, senders = below
     state, weight = pointer(states[strip], 0), pointer(weights[strip], 0)
     v, slow, fast = get(state, 0), get(state, 1), get(state, 2)
     for step in range(spikes.shape[1]):
-        arriving = summed_weights(weight, pointer(senders, 0), edges[step], edges[step + 1])
+        arriving = strips.summed_weights(weight, pointer(senders, 0), edges[step], edges[step + 1])
         v, slow, fast, spiked = _advance(v, slow, fast, arriving)
         spikes[strip, step] = bits(spiked)
     _keep(state, v, slow, fast)

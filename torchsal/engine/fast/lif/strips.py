@@ -16,6 +16,8 @@ LANES = 16
 BELOW_THRESHOLD = float(np.nextafter(1.0, 0.0))
 #: Added to what decays, which would otherwise end among the slow denormal numbers.
 TINY = 1e-100
+#: The ``edges`` and ``neurons`` of :func:`by_step`.
+Events = tuple[np.ndarray, np.ndarray]
 
 
 def strip_count(neurons: int) -> int:
@@ -56,7 +58,7 @@ def new_masks(strips: int, steps: int) -> np.ndarray:
 
 
 @kernel
-def by_step(masks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def by_step(masks: np.ndarray) -> Events:
     """List the events: those of step t belong to ``neurons[edges[t] : edges[t + 1]]``."""
     strips, steps = masks.shape
     edges = np.zeros(steps + 2, np.int32)

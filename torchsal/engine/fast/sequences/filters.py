@@ -6,38 +6,23 @@ import numpy as np
 from torch import Tensor
 
 from torchsal.engine.fast.firing import LANES
+from torchsal.engine.fast.helpers import simd
 from torchsal.engine.fast.helpers.compiled import inlined, kernel
 from torchsal.engine.fast.helpers.rows import PADDING
-from torchsal.engine.fast.helpers.simd import (
-    aligned_zeros,
-    empty_floats,
-    full,
-    load,
-    pointer,
-    store,
-)
-from torchsal.engine.fast.sequences.strips import (
-    Strips,
-    extent,
-    floats,
-    like,
-    read,
-    run_strips,
-    strips_of,
-    write,
-)
+from torchsal.engine.fast.helpers.simd import empty_floats, load, pointer, store
+from torchsal.engine.fast.sequences.strips import Strips, extent, floats, like, read, write
 
 
 def filtered(signal: Tensor, psp: Tensor, backward: bool) -> Tensor:
     """Filter a sequence. With ``backward``, time runs the other way, which gives the gradient."""
-    strips, given, values = strips_of(signal, None), floats(signal), floats(psp)
+    strips, given, values = Strips.of(signal, None), floats(signal), floats(psp)
     out = empty_floats(*given.shape)
 
     def work(first: int, end: int) -> None:
-        sums = aligned_zeros(strips.scratch, np.float32)
+        sums = simd.aligned_zeros(strips.scratch, np.float32)
         _filter(strips, given, values, backward, out, new_ring(values, strips), sums, first, end)
 
-    run_strips(work, strips)
+    strips.run(work)
     return like(signal, out)
 
 
@@ -46,7 +31,7 @@ def new_ring(psp: np.ndarray, strips: Strips) -> np.ndarray:
 
     The rows are a little longer than a strip, so that they fall into different cache sets.
     """
-    return aligned_zeros((max(len(psp), 1), strips.scratch + LANES), np.float32)
+    return simd.aligned_zeros((max(len(psp), 1), strips.scratch + LANES), np.float32)
 
 
 @inlined
@@ -61,7 +46,7 @@ def sum_ring(out: Any, ring: np.ndarray, psp: np.ndarray, step: int) -> None:
     stride, heights, rows = ring.shape[1], pointer(psp, 0), pointer(ring, 0)
     lags, head = min(len(psp), step), step % len(ring)
     for i in range(0, stride - LANES, PADDING):
-        total, row = full(0, np.float32, PADDING), head
+        total, row = simd.full(0, np.float32, PADDING), head
         for lag in range(lags):
             row = (row if row else len(ring)) - 1
             total = total + load(rows, row * stride + i, PADDING) * heights[lag]

@@ -14,35 +14,13 @@ from torch import Tensor
 
 from torchsal.engine.fast.driven import TILE, gradient_factor, spike_or_nan
 from torchsal.engine.fast.firing import LANES, exponent_of, is_ready, midpoint_of, rested, spikes_of
+from torchsal.engine.fast.helpers import simd
 from torchsal.engine.fast.helpers.compiled import inlined, kernel
 from torchsal.engine.fast.helpers.noise import hash_counter, neuron_keys, uniform
-from torchsal.engine.fast.helpers.simd import (
-    aligned_zeros,
-    bits,
-    empty_floats,
-    load,
-    pointer,
-    store,
-)
+from torchsal.engine.fast.helpers.simd import empty_floats, load, pointer, store
+from torchsal.engine.fast.sequences import recurrence
 from torchsal.engine.fast.sequences.filters import new_ring, ring_row, sum_ring
-from torchsal.engine.fast.sequences.recurrence import (
-    in_panels,
-    in_rows,
-    note_spikes,
-    send_errors,
-    send_spikes,
-)
-from torchsal.engine.fast.sequences.strips import (
-    Strips,
-    extent,
-    floats,
-    flushed,
-    like,
-    read,
-    run_strips,
-    strips_of,
-    write,
-)
+from torchsal.engine.fast.sequences.strips import Strips, extent, floats, flushed, like, read, write
 
 
 class _Scratch(NamedTuple):
@@ -58,8 +36,8 @@ def glm_forward(
     given: Tensor, psp: Tensor, seeds: Tensor, tau_ref: int, weight: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """Return the spikes, and the slopes of the firing probability that stand in for ∂S/∂u."""
-    strips, heights, inputs = strips_of(given, weight), floats(psp), floats(given)
-    rows = in_rows(None if weight is None else weight.T)
+    strips, heights, inputs = Strips.of(given, weight), floats(psp), floats(given)
+    rows = recurrence.in_rows(None if weight is None else weight.T)
     spikes, slopes = empty_floats(*given.shape), empty_floats(*given.shape)
     firing = tau_ref, seeds.numpy(), neuron_keys(TILE)
 
@@ -67,7 +45,7 @@ def glm_forward(
         scratch = _new_scratch(strips, heights)
         _forward(strips, inputs, heights, *firing, rows, scratch, spikes, slopes, first, end)
 
-    run_strips(work, strips)
+    strips.run(work)
     return like(given, spikes), torch.from_numpy(slopes)
 
 
@@ -79,7 +57,8 @@ def glm_backward(
     The second is the potentials' gradient, filtered backward in time. It returns to the spikes
     through B, and its product with the spikes is the gradient of V.
     """
-    strips, heights, panels = strips_of(error, feedback), floats(psp), in_panels(feedback)
+    strips, heights = Strips.of(error, feedback), floats(psp)
+    panels = recurrence.in_panels(feedback)
     errors, factors, out = floats(error), floats(slopes), empty_floats(*error.shape)
     filtered = empty_floats(0 if feedback is None else len(error), error.shape[1])
 
@@ -87,12 +66,12 @@ def glm_backward(
         scratch = _new_scratch(strips, heights)
         _backward(strips, errors, factors, heights, panels, scratch, out, filtered, first, end)
 
-    run_strips(work, strips)
+    strips.run(work)
     return like(error, out), like(error, filtered)
 
 
 def _new_scratch(strips: Strips, psp: np.ndarray) -> _Scratch:
-    rows = aligned_zeros((5, strips.scratch + 2 * LANES), np.float32)
+    rows = simd.aligned_zeros((5, strips.scratch + 2 * LANES), np.float32)
     return _Scratch(new_ring(psp, strips), *rows[:3], *rows[3:].view(np.int32))
 
 
@@ -153,9 +132,9 @@ def _forward(
                     write(pointer(spikes, start), i, size, spike_or_nan(spike, u), width)
                     write(pointer(slopes, start), i, size, slope, width)
                     if is_recurrent:
-                        count = note_spikes(fired, count, bits(spike), i, size)
+                        count = recurrence.note_spikes(fired, count, simd.bits(spike), i, size)
                 if is_recurrent and size:
-                    send_spikes(pointer(latest, own), rows, fired, count)
+                    recurrence.send_spikes(pointer(latest, own), rows, fired, count)
 
 
 @kernel
@@ -177,7 +156,7 @@ def _backward(
         for step in range(strips.steps):
             sum_ring(sums, scratch.ring, psp, step)
             if is_recurrent:
-                send_errors(arriving, panels, sums)
+                recurrence.send_errors(arriving, panels, sums)
             latest = ring_row(scratch.ring, step)
             for part in range(strips.parts):
                 first, size = extent(strips, strip, part)

@@ -10,37 +10,11 @@ import numpy as np
 from torch import Tensor
 
 from torchsal.engine.fast.firing import LANES, exponent_of, odds_of, slope
+from torchsal.engine.fast.helpers import simd
 from torchsal.engine.fast.helpers.compiled import inlined, kernel
-from torchsal.engine.fast.helpers.simd import (
-    aligned_zeros,
-    bits,
-    convert,
-    empty_floats,
-    full,
-    load,
-    pointer,
-    reciprocal,
-    store,
-    where,
-)
-from torchsal.engine.fast.sequences.recurrence import (
-    in_panels,
-    in_rows,
-    note_spikes,
-    send_errors,
-    send_spikes,
-)
-from torchsal.engine.fast.sequences.strips import (
-    Strips,
-    extent,
-    floats,
-    flushed,
-    like,
-    read,
-    run_strips,
-    strips_of,
-    write,
-)
+from torchsal.engine.fast.helpers.simd import empty_floats, load, pointer, store, where
+from torchsal.engine.fast.sequences import recurrence
+from torchsal.engine.fast.sequences.strips import Strips, extent, floats, flushed, like, read, write
 from torchsal.neuron.lif import Cell, Kind
 from torchsal.neuron.surrogates import SURROGATES
 
@@ -70,7 +44,8 @@ def lif_forward(
 
     From those totals, the backward pass can replay the neurons without any product.
     """
-    job, rows = _job(currents, cells, kind, weight), in_rows(None if weight is None else weight.T)
+    job = _job(currents, cells, kind, weight)
+    rows = recurrence.in_rows(None if weight is None else weight.T)
     spikes = empty_floats(*currents.shape)
     totals = empty_floats(len(currents) * (weight is not None), currents.shape[1])
 
@@ -78,7 +53,7 @@ def lif_forward(
         fired = np.empty(job.strips.room + LANES, np.int32)
         _forward(job, rows, _new_table(job), fired, spikes, totals, first, end)
 
-    run_strips(work, job.strips)
+    job.strips.run(work)
     return like(currents, spikes), like(currents, totals)
 
 
@@ -86,7 +61,8 @@ def lif_backward(
     error: Tensor, totals: Tensor, cells: Tensor, kind: Kind, feedback: Tensor | None, learns: bool
 ) -> tuple[Tensor, Tensor]:
     """Return the gradient of the currents and, if ``learns``, that of each neuron's ``Cell``."""
-    job, panels, errors = _job(totals, cells, kind, feedback), in_panels(feedback), floats(error)
+    job = _job(totals, cells, kind, feedback)
+    panels, errors = recurrence.in_panels(feedback), floats(error)
     out, of_cells = empty_floats(*error.shape), empty_floats(_COEFFICIENTS, error.shape[1] * learns)
 
     def work(first: int, end: int) -> None:
@@ -94,13 +70,13 @@ def lif_backward(
         history = empty_floats(len(error) * (end > first), rows, job.strips.scratch)
         _backward(job, panels, _new_table(job), history, errors, out, of_cells, first, end)
 
-    run_strips(work, job.strips)
+    job.strips.run(work)
     return like(error, out), like(cells, of_cells)
 
 
 def _job(currents: Tensor, cells: Tensor, kind: Kind, recurrent: Tensor | None) -> _Job:
     return _Job(
-        strips=strips_of(currents, recurrent),
+        strips=Strips.of(currents, recurrent),
         currents=floats(currents),
         cells=floats(cells),
         to_zero=float(kind.to_zero),
@@ -112,7 +88,7 @@ def _job(currents: Tensor, cells: Tensor, kind: Kind, recurrent: Tensor | None) 
 
 
 def _new_table(job: _Job) -> np.ndarray:
-    return aligned_zeros((_RECURRENT + 1, job.strips.scratch + LANES), np.float32)
+    return simd.aligned_zeros((_RECURRENT + 1, job.strips.scratch + LANES), np.float32)
 
 
 @inlined
@@ -130,7 +106,7 @@ def _clear(table: np.ndarray) -> None:
     """Set the gradients and the state to 0, and keep the coefficients."""
     for row in range(_COEFFICIENTS, len(table)):
         for at in range(0, table.shape[1], LANES):
-            _set(table, row, at, full(0, np.float32, LANES))
+            _set(table, row, at, simd.full(0, np.float32, LANES))
 
 
 @inlined
@@ -143,7 +119,7 @@ def _load_strip(job: _Job, table: np.ndarray, strip: int) -> None:
             given = pointer(job.cells, row * job.cells.shape[1])
             for i in range(0, size, LANES):
                 if job.cells.shape[1] == 1:
-                    values = full(given[0], np.float32, LANES)
+                    values = simd.full(given[0], np.float32, LANES)
                 else:
                     values = read(pointer(given, first), i, size)
                 _set(table, row, part * job.strips.room + i, values)
@@ -165,7 +141,7 @@ def _step(job: _Job, table: np.ndarray, at: int, x: Any) -> Any:
     kept = _get(table, _V, at) * (spikes * -job.to_zero + 1.0)
     v = flushed(_get(table, _MEM_DECAY, at) * kept + x - _get(table, _DROP, at) * spikes)
     _set(table, _V, at, v)
-    _set(table, _SPIKES, at, convert(v > threshold, np.float32))
+    _set(table, _SPIKES, at, simd.convert(v > threshold, np.float32))
     return v - threshold
 
 
@@ -198,10 +174,11 @@ def _forward(
                     output = where(excess > 0.0, 1.0, output)
                     write(pointer(spikes, start), i, size, output, strips.width)
                     if is_recurrent:
-                        count = note_spikes(pointer(fired, 0), count, bits(excess > 0.0), i, size)
+                        mask = simd.bits(excess > 0.0)
+                        count = recurrence.note_spikes(pointer(fired, 0), count, mask, i, size)
                 if is_recurrent and size:
                     arriving = pointer(table, _RECURRENT * table.shape[1] + own)
-                    send_spikes(arriving, rows, pointer(fired, 0), count)
+                    recurrence.send_spikes(arriving, rows, pointer(fired, 0), count)
 
 
 @inlined
@@ -209,23 +186,19 @@ def _surrogate(job: _Job, excess: Any) -> Any:
     """Return the stand-in for ∂S/∂v, as ``neuron.surrogates.spike`` defines it."""
     x = excess * job.slope
     if job.surrogate == _ATAN:
-        return reciprocal(x * x * (math.pi / 2) ** 2 + 1.0) * (job.slope / 2)
+        return simd.reciprocal(x * x * (math.pi / 2) ** 2 + 1.0) * (job.slope / 2)
     if job.surrogate == _SIGMOID:
         return slope(odds_of(exponent_of(x, 0.0))) * job.slope
     x = where(x < 0.0, x * -1.0, x)
     if job.surrogate == _TRIANGLE:
         return where(x < 1.0, x * -job.slope + job.slope, 0.0)
-    return reciprocal((x + 1.0) * (x + 1.0))
+    return simd.reciprocal((x + 1.0) * (x + 1.0))
 
 
 @inlined
 def _add_gradient(table: np.ndarray, coefficient: int, at: int, gradient: Any) -> None:
-    _set(
-        table,
-        _COEFFICIENTS + coefficient,
-        at,
-        _get(table, _COEFFICIENTS + coefficient, at) + gradient,
-    )
+    row = _COEFFICIENTS + coefficient
+    _set(table, row, at, _get(table, row, at) + gradient)
 
 
 @inlined
@@ -247,7 +220,7 @@ def _step_back(job: _Job, table: np.ndarray, past: Any, at: int, error: Any, lea
         level, of_level = load(past, 2 * scratch + at, LANES), _get(table, _LEVEL, at)
         threshold = threshold + _get(table, _ADAPTATION, at) * level
         error = error + of_level
-    spikes = convert(v > threshold, np.float32)
+    spikes = simd.convert(v > threshold, np.float32)
     kept = spikes * -job.to_zero + 1.0
     if job.through_reset:
         error = error - of_next_v * (decay * v * job.to_zero + _get(table, _DROP, at))
@@ -323,7 +296,7 @@ def _backward(
                     write(pointer(out, start), i, size, error, -strips.width)
                     store(sent, at, error)
             if is_recurrent and t:
-                send_errors(arriving, panels, sent)
+                recurrence.send_errors(arriving, panels, sent)
         for part in range(strips.parts * learns):
             first, size = extent(strips, strip, part)
             for coefficient in range(_COEFFICIENTS):

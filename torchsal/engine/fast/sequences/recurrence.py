@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsal.engine.fast.helpers import simd
 from torchsal.engine.fast.helpers.compiled import inlined
 from torchsal.engine.fast.helpers.rows import (
     PADDING,
@@ -18,17 +19,10 @@ from torchsal.engine.fast.helpers.rows import (
     padded,
     strip_adder,
 )
-from torchsal.engine.fast.helpers.simd import (
-    HAS_WIDE_REGISTERS,
-    aligned_zeros,
-    full,
-    load,
-    pointer,
-    store,
-)
+from torchsal.engine.fast.helpers.simd import load, pointer, store
 
 # Four sums of this many columns must stay in registers.
-_PANEL = 64 if HAS_WIDE_REGISTERS else 16
+_PANEL = 64 if simd.HAS_WIDE_REGISTERS else 16
 _add_128, _add_64 = (strip_adder(lanes, np.float32) for lanes in (128, PADDING))
 
 
@@ -37,7 +31,7 @@ def in_panels(matrix: Tensor | None) -> np.ndarray:
     if matrix is None:
         return np.empty((0, 0, _PANEL), np.float32)
     rows = torch.from_numpy(in_rows(matrix))
-    panels = aligned_zeros((rows.shape[1] // _PANEL, len(rows), _PANEL), np.float32)
+    panels = simd.aligned_zeros((rows.shape[1] // _PANEL, len(rows), _PANEL), np.float32)
     torch.from_numpy(panels).copy_(rows.unflatten(1, (-1, _PANEL)).transpose(0, 1))
     return panels
 
@@ -46,7 +40,7 @@ def in_rows(matrix: Tensor | None) -> np.ndarray:
     """Copy a square matrix into aligned, padded rows. None gives an empty array."""
     if matrix is None:
         return np.empty((0, 0), np.float32)
-    rows = aligned_zeros((len(matrix), padded(len(matrix))), np.float32)
+    rows = simd.aligned_zeros((len(matrix), padded(len(matrix))), np.float32)
     torch.from_numpy(rows)[:, : len(matrix)] = matrix.detach()
     return rows
 
@@ -74,7 +68,7 @@ def add_spikes(out: Any, room: int, rows: Any, stride: int, fired: Any, count: i
 def send_spikes(out: Any, rows: np.ndarray, fired: Any, count: int) -> None:
     """Set ``out`` to the sum of the senders' rows."""
     for i in range(0, rows.shape[1], PADDING):
-        store(out, i, full(0, np.float32, PADDING))
+        store(out, i, simd.full(0, np.float32, PADDING))
     add_spikes(out, rows.shape[1], pointer(rows, 0), rows.shape[1], fired, count)
 
 
@@ -83,7 +77,7 @@ def send_errors(out: Any, panels: np.ndarray, errors: Any) -> None:
     """``out`` = ``errors`` · B, for the four samples of a strip."""
     size, room = panels.shape[1], len(panels) * _PANEL
     for panel in range(len(panels)):
-        first = second = third = fourth = full(0, np.float32, _PANEL)
+        first = second = third = fourth = simd.full(0, np.float32, _PANEL)
         rows = pointer(panels, panel * size * _PANEL)
         for o in range(size):
             row = load(rows, o * _PANEL, _PANEL)

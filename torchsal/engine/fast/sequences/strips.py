@@ -4,7 +4,7 @@ A strip's state stays in cache, and no thread waits for another.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -41,21 +41,20 @@ class Strips(NamedTuple):
         """The padded number of neurons in one strip."""
         return self.parts * self.room
 
+    @classmethod
+    def of(cls, sequence: Tensor, recurrent: Tensor | None) -> Self:
+        """Choose the strips for a sequence, given its ``recurrent`` weights if it has any."""
+        steps, width = sequence.shape
+        if recurrent is not None:
+            return cls(steps, width, SAMPLES, len(recurrent), padded(len(recurrent)))
+        size = min(max(_HISTORY // steps // PADDING * PADDING, _NARROWEST), _WIDEST, padded(width))
+        return cls(steps, width, 1, size, size)
 
-def strips_of(sequence: Tensor, recurrent: Tensor | None) -> Strips:
-    """Choose the strips for a sequence, given its ``recurrent`` weights if it has any."""
-    steps, width = sequence.shape
-    if recurrent is not None:
-        return Strips(steps, width, SAMPLES, len(recurrent), padded(len(recurrent)))
-    size = min(max(_HISTORY // steps // PADDING * PADDING, _NARROWEST), _WIDEST, padded(width))
-    return Strips(steps, width, 1, size, size)
-
-
-def run_strips(work: Callable[[int, int], None], strips: Strips) -> None:
-    """Call ``work(first, end)`` to cover all strips. Recurrence costs more in a wider layer."""
-    count = -(-strips.width // (strips.parts * strips.size))
-    cost = strips.steps * strips.width * (1 + (strips.parts > 1) * strips.size // 32)
-    run_briefly(work, count, cost)
+    def run(self, work: Callable[[int, int], None]) -> None:
+        """Call ``work(first, end)`` to cover all strips. Recurrence costs more in a wider layer."""
+        count = -(-self.width // (self.parts * self.size))
+        cost = self.steps * self.width * (1 + (self.parts > 1) * self.size // 32)
+        run_briefly(work, count, cost)
 
 
 def floats(tensor: Tensor) -> np.ndarray:
