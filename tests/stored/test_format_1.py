@@ -79,7 +79,8 @@ def test_a_run_scores_and_resumes(name, runs, no_figures, succeed):
     old = Run(runs / f"{name}-1")
     assert succeed("test", "--ckpt_path", old.path).summary().keys() <= old.summary().keys()
     resumed = succeed("fit", "--ckpt_path", old.path, "--trainer.max_epochs=2")
-    assert resumed.summary().keys() == old.summary().keys()
+    added = {"local"} if name == "spiking-sal" else set()
+    assert resumed.summary().keys() == old.summary().keys() | added
     assert resumed.metrics()[0] == old.metrics()[0]
     assert torch.load(resumed.path / "last.ckpt", weights_only=True)["epoch"] == 1
 

@@ -71,3 +71,12 @@ def test_a_sweep_ranges_over_a_substrate(command, tiny, tmp_path):
 )
 def test_a_mistake_is_named(refuse, tiny, arguments, named):
     assert named in refuse(*tiny, *arguments.split())
+
+
+@pytest.mark.parametrize(
+    ("options", "local"),
+    [([], 0), (["--rule.options.local=true"], 1), (["--substrate.offset=0.1"], 1)],
+    ids=str,
+)
+def test_the_summary_says_which_sal_has_run(options, local, tiny, succeed):
+    assert succeed(*tiny, "--rule.name=sal", *options).summary()["local"] == local
