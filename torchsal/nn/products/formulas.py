@@ -208,14 +208,8 @@ def _convolution(
 ) -> Tensor | None:
     if isinstance(padding, str):
         return None
-    n = w.ndim - 2
-    geometry = (
-        _each_side(stride, n),
-        _each_side(padding, n),
-        _each_side(dilation, n),
-        groups,
-        output_padding,
-    )
+    stride, padding, dilation = (_each_side(x, w.ndim - 2) for x in (stride, padding, dilation))
+    geometry = stride, padding, dilation, groups, output_padding
     return functional.convolution(input, w, bias, feedback, geometry)
 
 

@@ -97,6 +97,7 @@ def _compiling_a_transform() -> bool:
     return False
 
 
+@constant_when_compiled
 def is_transforming() -> bool:
     """Return whether ``torch.func`` is active."""
     try:

@@ -91,9 +91,8 @@ def routed_layers(
         layer = _Layer(func, name, batch_sizes, has_biases, train, both_ways, feedbacks, warned)
         signal, *last = layer(signal, *state, *weights)
         ends.append(last)
-    return signal.transpose(0, 1) if batch_first else signal, *map(
-        torch.cat, zip(*ends, strict=True)
-    )
+    signal = signal.transpose(0, 1) if batch_first else signal
+    return signal, *map(torch.cat, zip(*ends, strict=True))
 
 
 class _NotSaved(Exception):
@@ -134,18 +133,14 @@ class _Layer:
     def stepwise(self, signal: Tensor, *rest: Tensor) -> Sequence[Tensor]:
         state, parameters = rest[: -len(self.feedbacks)], rest[-len(self.feedbacks) :]
         rows, share = signal.flatten(0, -2), len(parameters) // (1 + self.both_ways)
-        is_padded = self.batch_sizes is None
-        sizes = (
-            [signal.shape[1]] * len(signal)
-            if self.batch_sizes is None
-            else self.batch_sizes.tolist()
-        )
+        if self.batch_sizes is None:
+            sizes = [signal.shape[1]] * len(signal)
+        else:
+            sizes = self.batch_sizes.tolist()
         outputs, ends = [], []
         for way in range(1 + self.both_ways):
-            own, feedbacks = (
-                parameters[way * share :][:share],
-                self.feedbacks[way * share :][:share],
-            )
+            own = parameters[way * share :][:share]
+            feedbacks = self.feedbacks[way * share :][:share]
             biases = iter(own[2:4] if self.has_biases else ())
             synapses = [
                 Synapses(weight, next(biases, None), feedback, self.warned)
@@ -157,7 +152,7 @@ class _Layer:
             outputs.append(output)
             ends.append(last)
         output = torch.cat(outputs, -1)
-        output = output.unflatten(0, signal.shape[:2]) if is_padded else output
+        output = output.unflatten(0, signal.shape[:2]) if self.batch_sizes is None else output
         return output, *map(torch.stack, zip(*ends, strict=True))
 
     def with_feedback_saved(

@@ -115,9 +115,8 @@ def audit(model: nn.Module, /, *example_args: Any, **example_kwargs: Any) -> Aud
         for name, sites in weights.items():
             for source in chain.from_iterable(site.sources for site in sites):
                 for each in source, stand_in(source):  # a model may hold on to the original
-                    observer.origins[each] = Origin(
-                        observer.origins.get(each, Origin()).weights | {name}
-                    )
+                    known = observer.origins.get(each, Origin()).weights
+                    observer.origins[each] = Origin(known | {name})
         args, kwargs = with_tensors(stand_in, (example_args, example_kwargs))
         for each in tensors_in((args, kwargs)):
             observer.origins[each] = Origin(signal=True)
@@ -168,10 +167,8 @@ def _report(weights: Mapping[str, list[Site]], observer: Observer, data: set[str
         size = layer.feedback.numel() if layer else _synapses(sites[0])
         is_transported = name in observer.transported or not sites[0].sources
         is_crossed = is_transported or name in observer.fed_back
-        crossed, clean = (
-            crossed + size * is_crossed,
-            clean + size * (is_crossed and not is_transported),
-        )
+        crossed += size * is_crossed
+        clean += size * (is_crossed and not is_transported)
         if name in data and not is_crossed:
             continue
         if layer is None:

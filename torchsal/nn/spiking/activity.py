@@ -6,7 +6,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
-from torchsal.nn.spiking.fused.common import is_transforming
+from torchsal.nn.products.functional import is_transforming
 
 # As shares of the highest possible rate.
 _SILENT, _SATURATED = 1e-4, 0.95

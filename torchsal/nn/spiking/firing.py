@@ -35,7 +35,7 @@ class _Fire(Function):
 
     @staticmethod
     def forward(u: Tensor, rest: Tensor, noise: Tensor, tau_ref: int) -> tuple[Tensor, ...]:
-        return (_by_torch if noise.is_floating_point() else _by_numba)(u, rest, noise, tau_ref)
+        return _fire(u, rest, noise, tau_ref)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
@@ -56,14 +56,10 @@ class _Fire(Function):
 
 
 # These are operators, so that the compiler neither unrolls the steps nor traces into numba.
-@torch.library.custom_op("torchsal::fire_by_torch", mutates_args=())
-def _by_torch(u: Tensor, rest: Tensor, noise: Tensor, tau_ref: int) -> _Fired:
-    return _reference.fire(u, rest, noise, tau_ref)
-
-
-@torch.library.custom_op("torchsal::fire_by_numba", mutates_args=())
-def _by_numba(u: Tensor, rest: Tensor, seeds: Tensor, tau_ref: int) -> _Fired:
-    return load_backend("numba").fire(u, rest, seeds, tau_ref)
+@torch.library.custom_op("torchsal::fire", mutates_args=())
+def _fire(u: Tensor, rest: Tensor, noise: Tensor, tau_ref: int) -> _Fired:
+    backend = _reference if noise.is_floating_point() else load_backend("numba")
+    return backend.fire(u, rest, noise, tau_ref)
 
 
 @torch.library.custom_op("torchsal::pass_back_by_numba", mutates_args=())
@@ -71,8 +67,7 @@ def _back_by_numba(u: Tensor, ready: Tensor, error: Tensor, tau_ref: int) -> Ten
     return load_backend("numba").pass_back(u, ready, error, tau_ref)
 
 
-@_by_torch.register_fake
-@_by_numba.register_fake
+@_fire.register_fake
 def _shapes(u: Tensor, rest: Tensor, noise: Tensor, tau_ref: int) -> _Fired:
     return u.new_empty(u.shape), u.new_empty(u.shape, dtype=torch.bool), rest.new_empty(rest.shape)
 

@@ -14,6 +14,7 @@ from torchsal.hardware.substrate import TIMING
 from torchsal.neuron import PSP, RectPSP
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.stock import Reciprocal, ReciprocalConv2d
+from torchsal.nn.spiking import transmission
 from torchsal.nn.spiking.delays import Delays
 from torchsal.nn.spiking.filter import PSPFilter, optional_filter
 from torchsal.nn.spiking.glm import GLM
@@ -22,13 +23,7 @@ from torchsal.nn.spiking.neuron import Neuron
 from torchsal.nn.spiking.on_chip import fire_unevenly
 from torchsal.nn.spiking.shapes import check_sequence, check_state, check_tuple, through_packed
 from torchsal.nn.spiking.stepping import Recurrence, checked_step, step_misses_forward
-from torchsal.nn.spiking.transmission import (
-    Path,
-    announced,
-    offsets_of,
-    recurrence_of,
-    substrate_of,
-)
+from torchsal.nn.spiking.transmission import Path
 
 # The substrate's fields that change how a GLM neuron fires.
 _FIRING_MISMATCH = ("tau_ref", "neuron")
@@ -136,7 +131,7 @@ class SpikingLayer(nn.Module):
         if self.recurrent is None:
             return self.neurons(u)
         output = _run_recurrently(self.neurons, u, self._recurrence(len(u)))
-        return announced(self.recurrent, output)
+        return transmission.announced(self.recurrent, output)
 
     def log_prob(self, output: Tensor, spikes: Tensor) -> Tensor:
         """Compute ln P(output | input) for each step and neuron; see :meth:`GLM.log_prob`.
@@ -155,7 +150,7 @@ class SpikingLayer(nn.Module):
         if not isinstance(self.neurons, GLM):
             name = type(self.neurons).__name__
             raise TypeError(f"A {name}'s spikes have no likelihood. Use neuron=GLM() for log_prob.")
-        substrate_of(self.synapses).refuse(_FIRING_MISMATCH, "log_prob")
+        transmission.substrate_of(self.synapses).refuse(_FIRING_MISMATCH, "log_prob")
         u = self.potentials(spikes)
         if self.recurrent is not None and output.shape == u.shape:
             u = u + Path(self.psp, self.recurrent).transmit(output.to(u.dtype))
@@ -195,7 +190,7 @@ class SpikingLayer(nn.Module):
             return output, LayerState(recent, rest)
         own = u.new_zeros(0, *u.shape) if earlier[0] is None else earlier[0]
         recurrence = self._recurrence(len(own) + 1)
-        returned = announced(self.recurrent, recurrence.input_from(own))
+        returned = transmission.announced(self.recurrent, recurrence.input_from(own))
         output, rest = self._step_neurons(u + returned, rest)
         return output, RecurrentState(recent, rest, recurrence.remember(output, own))
 
@@ -236,9 +231,9 @@ class SpikingLayer(nn.Module):
         """Return the recurrent connections. Only a GLM receives its own spikes through the PSP."""
         assert self.recurrent is not None
         if self.psp is None or not isinstance(self.neurons, GLM):
-            return recurrence_of(self.recurrent, None)
+            return transmission.recurrence_of(self.recurrent, None)
         self.psp.require_convolution("A recurrent layer of GLM neurons")
-        return recurrence_of(self.recurrent, self.psp.values_for(steps))
+        return transmission.recurrence_of(self.recurrent, self.psp.values_for(steps))
 
     def _step_neurons(self, u: Tensor, state: Any) -> tuple[Tensor, Any]:
         spikes, state = checked_step(self.neurons, u, state)
@@ -247,7 +242,7 @@ class SpikingLayer(nn.Module):
         return spikes, state
 
     def _with_offsets(self, u: Tensor) -> Tensor:
-        offsets = offsets_of(self.synapses, u)
+        offsets = transmission.offsets_of(self.synapses, u)
         return u if offsets is None else u + self.neurons.current_for(offsets)
 
     def _fires_unevenly(self) -> bool:

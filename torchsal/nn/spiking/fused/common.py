@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 from torch.compiler import is_compiling, is_dynamo_compiling
 
-from torchsal.compat import constant_when_compiled
 from torchsal.engine.backend import backend_name, fused_sequences
-from torchsal.nn.products import functional
+from torchsal.nn.products.functional import is_transforming
 
 
 def can_fuse(backend: str | None, sequence: Tensor) -> bool:
@@ -17,12 +16,6 @@ def can_fuse(backend: str | None, sequence: Tensor) -> bool:
     is_wanted = backend == "numba" or sequence.dtype != torch.float64
     is_wanted = is_wanted and backend_name(backend, sequence.device) == "numba"
     return is_wanted and sequence.numel() > 0 and not is_transforming()
-
-
-@constant_when_compiled
-def is_transforming() -> bool:
-    """Tell whether a ``torch.func`` transform is running."""
-    return functional.is_transforming()
 
 
 def operator(name: str, shapes: Callable[..., Any]) -> Callable[[Any], Any]:
