@@ -124,9 +124,8 @@ class Placement:
         """Encode the placement as JSON in bytes, since some checkpoints hold only tensors."""
         entry = {"format": FORMAT, "number": self.number, "age": self.age}
         text = json.dumps(entry | {"substrate": dataclasses.asdict(self.substrate)})
-        return torch.tensor(
-            list(text.ljust(_STORED_BYTES).encode()), dtype=torch.uint8, device="cpu"
-        )
+        padded = text.ljust(_STORED_BYTES).encode()
+        return torch.tensor(list(padded), dtype=torch.uint8, device="cpu")
 
     @classmethod
     def from_tensor(cls, stored: Tensor, layout: Layout) -> "Placement":

@@ -61,7 +61,8 @@ def tile_mismatch(placement: Placement, cut: Arrangement, forward: Pair) -> Netw
 
 
 @draw_mismatch.register
-def _(network: Network, substrate: Substrate, pairs: Collection[Pair]) -> NetworkMismatch:
+def _of_network(network: Network, substrate: Substrate, pairs: Collection[Pair]) -> NetworkMismatch:
+    """Return the mismatch of an engine's ``Network(substrate=)``, with sensors for ``pairs``."""
     links = frozenset((max(pair), min(pair)) for pair in (*network.weights, *pairs))
     return _batch_mismatch(substrate, tuple(network.sizes), network.batch, network.age, links)
 
@@ -71,7 +72,7 @@ def _(network: Network, substrate: Substrate, pairs: Collection[Pair]) -> Networ
 def _batch_mismatch(
     substrate: Substrate, sizes: Sequence[int], batch: int, age: int, links: frozenset[Pair]
 ) -> NetworkMismatch:
-    """Return the mismatch of a ``Network(substrate=)``, for these ``(upper, lower)`` populations.
+    """Draw the mismatch of a batch of networks, for these ``(upper, lower)`` populations.
 
     The links between neighbouring populations are numbered first, from the lowest up, which makes
     them the layers of a model. Every other possible link follows, whether it is in use or not, so

@@ -12,36 +12,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchsal.engine.fast.firing import (
-    exponent_of,
-    midpoint_of,
-    odds_of,
-    probability,
-    rested,
-    spikes_of,
-)
+from torchsal.engine.fast import firing
+from torchsal.engine.fast.helpers import simd
 from torchsal.engine.fast.helpers.compiled import inlined, kernel
 from torchsal.engine.fast.helpers.noise import hash_counter, neuron_keys, uniform
-from torchsal.engine.fast.helpers.simd import (
-    aligned_zeros,
-    bits,
-    convert,
-    load,
-    lowest_bit,
-    pointer,
-    store,
-)
+from torchsal.engine.fast.helpers.simd import bits, convert, load, pointer, store
 from torchsal.engine.fast.pairs import balance, faded
-from torchsal.engine.jobs.circuit import (
-    ALIGN,
-    LEARN,
-    LEARN_AND_COPY,
-    ON_ACAUSAL,
-    ON_CAUSAL,
-    ON_COPY,
-    ON_WEIGHT,
-    Circuit,
-)
+from torchsal.engine.jobs import circuit as job
+from torchsal.engine.jobs.circuit import ALIGN, LEARN, LEARN_AND_COPY, Circuit
 
 LANES = 4
 
@@ -77,7 +55,7 @@ def present(
     outputs, width = slice(starts[-2], starts[-1]), -((starts[2] - 2 * starts[-1]) // LANES) * LANES
     readouts = np.empty((len(voltages), len(biases[-1])))
     for number, seed in enumerate(seeds):
-        table = aligned_zeros((_TOTAL + 1, width), np.float64)
+        table = simd.aligned_zeros((_TOTAL + 1, width), np.float64)
         table[_BIAS] = _SILENT
         table[_BIAS, : starts[1] + len(bias)] = np.concatenate([voltages[number], bias])
         if targets is not None:
@@ -111,8 +89,8 @@ def _pack(circuit: Circuit) -> _Packed:
 def _run_pattern(circuit: _Packed, table: np.ndarray, steps: int, seed: int) -> np.ndarray:
     """Run one pattern, and return each neuron's mean potential after the first span."""
     width, starts = table.shape[1], circuit.starts
-    rings = aligned_zeros((circuit.span, 2, width), np.float32)
-    rest, keys = aligned_zeros(width, np.int32), neuron_keys(width)
+    rings = simd.aligned_zeros((circuit.span, 2, width), np.float32)
+    rest, keys = simd.aligned_zeros(width, np.int32), neuron_keys(width)
     levels = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
     share = max(_NEURON_STEPS_PER_CALL // width, 1)  # so that Ctrl-C need not wait long
     for first in range(0, steps, share):
@@ -123,7 +101,7 @@ def _run_pattern(circuit: _Packed, table: np.ndarray, steps: int, seed: int) -> 
 
 @inlined
 def _rate(potential: Any, midpoint: float) -> Any:
-    return probability(odds_of(exponent_of(potential, midpoint)))
+    return firing.probability(firing.odds_of(firing.exponent_of(potential, midpoint)))
 
 
 @inlined
@@ -140,7 +118,7 @@ def _slide(sums: Any, ring: Any, i: int, value: Any) -> Any:
 @inlined
 def _append(indices: Any, count: int, mask: int, first: int) -> int:
     while mask:
-        indices[count] = first + lowest_bit(mask)
+        indices[count] = first + simd.lowest_bit(mask)
         count, mask = count + 1, mask & (mask - 1)
     return count
 
@@ -212,10 +190,10 @@ def _learn(circuit: _Packed, cells: Any, width: int, level: int, neuron: int) ->
     row, errors = pointer(circuit.weights, start), pointer(cells, _ERROR * width + starts[1])
     for o in range(count):
         synapse = _synapse(circuit, level, starts[1] + o, neuron)
-        row[o] += _scaled(circuit, ON_WEIGHT, synapse, lr * errors[o])
+        row[o] += _scaled(circuit, job.ON_WEIGHT, synapse, lr * errors[o])
     for o in range(count if level and circuit.mode == LEARN_AND_COPY else 0):
         change = lr * errors[o]
-        _shift_feedback(circuit, cells, width, level, starts[1] + o, neuron, ON_COPY, change)
+        _shift_feedback(circuit, cells, width, level, starts[1] + o, neuron, job.ON_COPY, change)
 
 
 @inlined
@@ -228,11 +206,11 @@ def _align(circuit: _Packed, cells: Any, width: int, level: int, neuron: int) ->
     if level > 1:
         for i in range(starts[level - 1], starts[level]):
             change = circuit.sal_lr * balance(traces[i], 0.0)
-            _shift_feedback(circuit, cells, width, level - 1, neuron, i, ON_ACAUSAL, change)
+            _shift_feedback(circuit, cells, width, level - 1, neuron, i, job.ON_ACAUSAL, change)
     if 0 < level < len(circuit.offsets):
         for o in range(starts[level + 1], starts[level + 2]):
             change = circuit.sal_lr * balance(0.0, traces[o])
-            _shift_feedback(circuit, cells, width, level, o, neuron, ON_CAUSAL, change)
+            _shift_feedback(circuit, cells, width, level, o, neuron, job.ON_CAUSAL, change)
 
 
 @kernel
@@ -258,7 +236,7 @@ def _advance(
     basal_sums, soma_sums = pointer(cells, _BASAL_SUM * width), pointer(cells, _SOMA_SUM * width)
     fired, ended = np.empty(width, np.int64), np.empty(width, np.int64)
     tau, decay = circuit.tau_ref, math.exp(-1 / circuit.tau_ref)
-    midpoint = midpoint_of(tau)
+    midpoint = firing.midpoint_of(tau)
     outputs, interneurons = circuit.starts[-2], circuit.starts[-1]
     slot, per_step = first % span, 1 / span
 
@@ -280,8 +258,8 @@ def _advance(
                 store(cells, _TOTAL * width + i, load(cells, _TOTAL * width + i, LANES) + soma)
             waiting = load(resting, i, LANES)
             draw = uniform(load(pointer(keys, 0), i, LANES), key)
-            spike = spikes_of(exponent_of(soma, midpoint), draw, waiting)
-            store(resting, i, rested(waiting, spike, tau))
+            spike = firing.spikes_of(firing.exponent_of(soma, midpoint), draw, waiting)
+            store(resting, i, firing.rested(waiting, spike, tau))
             spikes = _append(pointer(fired, 0), spikes, bits(spike), i)
             endings = _append(pointer(ended, 0), endings, bits((waiting > 0) & (waiting < 2)), i)
 

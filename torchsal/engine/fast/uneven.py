@@ -9,27 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from torchsal.engine.fast.firing import (
-    LANES,
-    exponent_of,
-    midpoint_of,
-    odds_of,
-    probability,
-    readiness,
-    rested_unevenly,
-)
+from torchsal.engine.fast import firing
+from torchsal.engine.fast.firing import LANES
+from torchsal.engine.fast.helpers import simd
 from torchsal.engine.fast.helpers.compiled import inlined
 from torchsal.engine.fast.helpers.noise import hash_counter, uniform
 from torchsal.engine.fast.helpers.rows import padded
-from torchsal.engine.fast.helpers.simd import (
-    aligned_zeros,
-    convert,
-    full,
-    load,
-    pointer,
-    store,
-    where,
-)
+from torchsal.engine.fast.helpers.simd import convert, full, load, pointer, store, where
 from torchsal.engine.fast.neurons import Wiring
 from torchsal.engine.jobs.populations import Network
 from torchsal.neuron.firing import Membrane, membrane_of
@@ -64,11 +50,12 @@ def pack_timing(network: Network, wiring: Wiring, real: np.ndarray) -> Uneven | 
         return None
 
     def in_padded_layout(values: torch.Tensor) -> np.ndarray:
-        wide = aligned_zeros((*values.shape[:-1], width), np.float32)
+        wide = simd.aligned_zeros((*values.shape[:-1], width), np.float32)
         wide[..., real] = values.detach().to("cpu", torch.float32).numpy()
         return wide
 
-    weights, delays = (aligned_zeros(wiring.weights.shape, each) for each in (np.float32, np.uint8))
+    weights = simd.aligned_zeros(wiring.weights.shape, np.float32)
+    delays = simd.aligned_zeros(wiring.weights.shape, np.uint8)
     for post, pre, offset in wiring.projections.tolist():
         for packed, given in (weights, network.weights), (delays, timing.delays):
             rows = torch.from_numpy(packed)[:, offset : offset + sizes[pre] * padded(sizes[post])]
@@ -88,8 +75,8 @@ def pack_timing(network: Network, wiring: Wiring, real: np.ndarray) -> Uneven | 
 
 
 def with_own_state(uneven: Uneven) -> Uneven:
-    state = aligned_zeros(uneven.state.shape, np.float32)
-    return uneven._replace(state=state, head=aligned_zeros(1, np.int64))
+    state = simd.aligned_zeros(uneven.state.shape, np.float32)
+    return uneven._replace(state=state, head=simd.aligned_zeros(1, np.int64))
 
 
 @cache
@@ -163,7 +150,7 @@ def advance_unevenly(
     rest = pointer(uneven.state, _REST * neurons)
     voltage = pointer(uneven.state, _VOLTAGE * neurons)
     arriving = pointer(uneven.state, (_COMING + head) * neurons)
-    midpoint = midpoint_of(wiring.tau_ref)
+    midpoint = firing.midpoint_of(wiring.tau_ref)
     for i in range(0, neurons, LANES):
         u = load(bias, i, LANES) + load(arriving, i, LANES)
         store(arriving, i, full(0, np.float32, LANES))
@@ -175,12 +162,13 @@ def advance_unevenly(
                 v = v + _membrane_noise(uneven, keys, key, i)
             chance = convert(v > cell.threshold, np.float32)
         else:
-            chance = probability(odds_of(exponent_of(u, midpoint)))
+            chance = firing.probability(firing.odds_of(firing.exponent_of(u, midpoint)))
         if replay:
             spike = load(spikes, i, LANES) > 0
         else:  # Padding has no refractory time.
-            spike = (uniform(load(keys, i, LANES), key) < chance * readiness(waiting)) & (own > 0.0)
+            is_drawn = uniform(load(keys, i, LANES), key) < chance * firing.readiness(waiting)
+            spike = is_drawn & (own > 0.0)
             store(spikes, i, convert(spike, np.uint8))
-        store(rest, i, rested_unevenly(waiting, spike, own))
+        store(rest, i, firing.rested_unevenly(waiting, spike, own))
         store(voltage, i, where(spike, cell.reset, v))
     uneven.head[0] = 0 if _COMING + head == rows - 1 else head + 1

@@ -7,16 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsal.engine.jobs.circuit import (
-    ALIGN,
-    LEARN,
-    LEARN_AND_COPY,
-    ON_ACAUSAL,
-    ON_CAUSAL,
-    ON_COPY,
-    ON_WEIGHT,
-    Circuit,
-)
+from torchsal.engine.jobs import circuit as job
+from torchsal.engine.jobs.circuit import ALIGN, LEARN, LEARN_AND_COPY, Circuit
 from torchsal.engine.reference import firing, pairs
 from torchsal.neuron.firing import probability
 
@@ -75,9 +67,9 @@ def _show(circuit: Circuit, voltages: Tensor, target: Tensor | None, seed: int) 
             for k in range(top if circuit.mode in (LEARN, LEARN_AND_COPY) else 0):
                 error = probability(actual[k], tau) - probability(predicted[k], tau)
                 change = circuit.lrs[k] * error.outer(fired[k])
-                weights[k] += change * factors[k][ON_WEIGHT]
+                weights[k] += change * factors[k][job.ON_WEIGHT]
                 if circuit.mode == LEARN_AND_COPY:
-                    feedbacks[k] += change * factors[k][ON_COPY]
+                    feedbacks[k] += change * factors[k][job.ON_COPY]
         if circuit.mode == ALIGN:
             sides = [
                 (own[None, None], trace[None, None])
@@ -85,7 +77,7 @@ def _show(circuit: Circuit, voltages: Tensor, target: Tensor | None, seed: int) 
             ]
             for k in range(1, top):  # B leads to the lower neurons
                 acausal, causal = pairs.terms(*sides[k], *sides[k + 1])[:, 0].mT
-                g = acausal * factors[k][ON_ACAUSAL] - causal * factors[k][ON_CAUSAL]
+                g = acausal * factors[k][job.ON_ACAUSAL] - causal * factors[k][job.ON_CAUSAL]
                 feedbacks[k] += circuit.sal_lr * g
             traces = (traces + spikes) * math.exp(-1 / tau)
     return total / (circuit.steps - circuit.span)

@@ -11,15 +11,9 @@ from torch import Tensor
 from torch.compiler import is_compiling
 from torch.utils.module_tracker import ModuleTracker
 
-from torchsal.nn.products import recurrent, usage
+from torchsal.nn.products import recurrent, untraced, usage
 from torchsal.nn.products.formulas import routed_product
-from torchsal.nn.products.untraced import (
-    Traced,
-    map_arguments,
-    plain,
-    plain_arguments,
-    tensors_among,
-)
+from torchsal.nn.products.untraced import Traced, plain, plain_arguments, tensors_among
 from torchsal.nn.tracing import operations
 from torchsal.nn.tracing.call import Call
 from torchsal.nn.tracing.lineage import Lineage
@@ -119,7 +113,7 @@ def product(call: Call, weights: Sequence[Traced], signals: Sequence[Tensor]) ->
                 return new
         return plain(tensor)
 
-    args, kwargs = map_arguments(Tensor, swapped, call.args, call.kwargs)
+    args, kwargs = untraced.map_arguments(Tensor, swapped, call.args, call.kwargs)
     if not pairs:
         return call.func(*args, **kwargs)
     is_dense = signal.layout == torch.strided and not signal.is_nested

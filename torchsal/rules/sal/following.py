@@ -10,13 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsal.nn.layers.base import ReciprocalLayer
-from torchsal.rules.core.weights import (
-    are_finite,
-    as_stored,
-    as_taken,
-    check_weights,
-    varied,
-)
+from torchsal.rules.core.weights import are_finite, as_stored, as_taken, check_weights, varied
 
 #: The position, name and layer of each that an optimizer's step is for.
 Due = Sequence[tuple[int, str, ReciprocalLayer]]
@@ -31,15 +25,15 @@ class Follower:
         self._factors: dict[tuple[int, int, torch.Size], Tensor] = {}
 
     def remember(self, due: Due) -> None:
+        """Copy each trained W, ahead of the optimizer's step."""
         for _, name, layer in due:
             if any(each.requires_grad for each in layer.sources()):
                 weight = layer.present_weight()
-                self._before[name] = weight.to(
-                    torch.promote_types(weight.dtype, torch.float32), copy=True
-                )
+                dtype = torch.promote_types(weight.dtype, torch.float32)
+                self._before[name] = weight.to(dtype, copy=True)
 
     def follow(self, due: Due, seed: int, steps_of: Callable[[int], int]) -> None:
-        """All Bs take their step, or none does."""
+        """Give each B the step that its W has taken. If any step is not finite, no B changes."""
         before, self._before = self._before, {}
         backwards = [
             (position, layer, before[name].sub_(layer.present_weight()))

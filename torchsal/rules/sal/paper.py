@@ -76,9 +76,7 @@ class PaperSAL(SpikeTimingRule):
         self.updates = whole_number("updates", updates, minimum=1)
         self.lr = positive("lr", lr)
         settings = SimulationSettings.checked(tau_ref, psp, window, backend)
-        super().__init__(
-            settings, variation=variation, every=every, seed=seed, distributed=distributed
-        )
+        super().__init__(settings, variation, every=every, seed=seed, distributed=distributed)
 
     def select(self, target: Target) -> dict[str, ReciprocalLayer]:
         layers = super().select(target)

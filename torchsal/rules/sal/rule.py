@@ -133,9 +133,7 @@ class SAL(SpikeTimingRule):
         self.steps_spent: dict[str, int] = {}
         self._tilings: dict[_TilingKey, Tiling] = {}
         settings = SimulationSettings.checked(tau_ref, psp, window, backend)
-        super().__init__(
-            settings, variation=variation, every=every, seed=seed, distributed=distributed
-        )
+        super().__init__(settings, variation, every=every, seed=seed, distributed=distributed)
         self._follower = Follower(self.variation)
 
     @property
@@ -257,9 +255,8 @@ class SAL(SpikeTimingRule):
             raise
         if local := self.state.get("local"):  # These layers may have been on a chip before.
             self.state["local"] = {at: each for at, each in local.items() if at not in places}
-        self.state["back_off"] = back_offs | dict(
-            zip(places, outcome.back_off.tolist(), strict=True)
-        )
+        own = zip(places, outcome.back_off.tolist(), strict=True)
+        self.state["back_off"] = back_offs | dict(own)
         if self._adapts():
             self.state["marks"] = self.state.get("marks", {}) | {
                 at: schedule.mark_of(layer, self.steps_of(at), gap)

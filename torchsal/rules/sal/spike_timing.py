@@ -1,5 +1,7 @@
 """What the rules ``SAL`` and ``SAL.paper`` share."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -16,18 +18,11 @@ class SpikeTimingRule(Rule):
     draws_noise = simulates = takes_small_steps = True
     cannot_honour = ()
 
-    def __init__(
-        self,
-        settings: SimulationSettings,
-        *,
-        variation: float,
-        every: int,
-        seed: int | None,
-        distributed: bool,
-    ) -> None:
+    def __init__(self, settings: SimulationSettings, variation: float, **options: Any) -> None:
+        """``options`` are those of every ``Rule``."""
         self.tau_ref, self.psp, self.window, self.backend = settings
         self.variation = in_range("variation", variation, 0)
-        super().__init__(every=every, seed=seed, distributed=distributed)
+        super().__init__(**options)
 
     @property
     def _settings(self) -> SimulationSettings:
