@@ -6,7 +6,13 @@ from typing import TYPE_CHECKING, Any
 from torchsal import moves
 from torchsal.hardware import Substrate
 from torchsal.metrics import alignment
-from torchsal.networks import Microcircuit, SamplingNetwork, WakeSleep, kl_divergence
+from torchsal.networks import (
+    BoltzmannMachine,
+    Microcircuit,
+    SamplingNetwork,
+    WakeSleep,
+    kl_divergence,
+)
 from torchsal.neuron import AlphaPSP, ExpPSP, ExpWindow, RectPSP, TriangularWindow
 from torchsal.nn import (
     GLM,
@@ -39,6 +45,7 @@ from torchsal.rules import (
     STDWI,
     USF,
     Device,
+    OnlineSAL,
     Readings,
     Rule,
     WeightMirror,
@@ -66,11 +73,13 @@ __all__ = [
     "STDWI",
     "USF",
     "AlphaPSP",
+    "BoltzmannMachine",
     "Device",
     "ExpPSP",
     "ExpWindow",
     "Microcircuit",
     "Neuron",
+    "OnlineSAL",
     "PSPFilter",
     "Readings",
     "Readout",

@@ -54,3 +54,10 @@ def require_known_format(what: str, found: int, newest: int) -> None:
             f"{what} has format {found}, but this torchsal reads up to format {newest}. "
             "Upgrade torchsal."
         )
+
+
+def flag(name: str, value: object) -> bool:
+    """Check that an option is True or False. The text "false" would otherwise count as true."""
+    if not isinstance(value, bool):
+        raise ValueError(f"{name} must be True or False, but is {value!r}.")
+    return value

@@ -1,19 +1,12 @@
 """What the recipes share whose networks learn by local rules, with no gradients."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule
 
 from torchsal.lightning import FeedbackLearning
-
-
-class _StepCounter(torch.optim.Optimizer):
-    """Moves nothing. Lightning counts progress, and max_steps, by an optimizer's steps."""
-
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        return closure() if closure else None
+from torchsal.networks.spiking_layers import LocalPlasticity
 
 
 class Simulation(LightningModule):
@@ -34,7 +27,8 @@ class Simulation(LightningModule):
             raise ValueError(f"{name} has its rules built in. Set model.rule, and not rule.name.")
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        return _StepCounter(self.parameters(), {})
+        # It moves nothing. Lightning counts progress, and max_steps, by an optimizer's steps.
+        return LocalPlasticity(self.parameters(), {})
 
     def training_step(self, batch: Any, *_: Any) -> None:
         self.learn(batch)

@@ -86,7 +86,9 @@ def test_sensors_and_updates_scale_a_cycles_change():
     def change(substrate, **rates):
         placed = network(substrate)
         before = placed.weight.clone()
-        WakeSleep(placed, target=TARGET, steps=5000, limit=9, seed=0, **rates).step()
+        WakeSleep(
+            placed, target=TARGET, steps=5000, limit=9, seed=0, calibrate=False, **rates
+        ).step()
         return (placed.weight - before).double(), placed.placement
 
     g, c = change(None, lr=0, sal_lr=1)[0], change(None, lr=1, rule="none")[0]
@@ -151,7 +153,7 @@ def test_a_circuits_stored_numbers_take_the_steps_of_the_rule(backend, rule):
 @BACKENDS
 def test_a_circuits_two_sensors_count_their_own_pairs(backend):
     def step(substrate):
-        each = circuit(substrate, sal_lr=1e-9, backend=backend)
+        each = circuit(substrate, sal_lr=1e-9, backend=backend, calibrate=False)
         before = each.layers[1].feedback.clone()
         each.align(torch.ones(1, 2), seed=0)
         return 1e9 * (each.layers[1].feedback - before).numpy(), each.layers[1].placement

@@ -1,6 +1,6 @@
 """The one interface behind which everything is simulated, and the choice of a backend."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from torchsal.engine.jobs.circuit import Circuit
+from torchsal.engine.jobs.layered import LayeredNeurons
 from torchsal.engine.jobs.lif import Drive
-from torchsal.engine.jobs.populations import Activity, Plan
+from torchsal.engine.jobs.populations import Activity, Network, Plan
 from torchsal.engine.jobs.sampling import Sampling, Tally
 from torchsal.neuron import Window
 
@@ -18,6 +19,10 @@ BACKENDS = ("numba", "torch")
 
 class Backend(Protocol):
     """The packages ``reference`` and ``fast``. Jobs on NumPy arrays run on the CPU in float64."""
+
+    @property
+    def Layered(self) -> Callable[[Network], LayeredNeurons]:
+        """The class that simulates copies of a layered network, for a Boltzmann machine."""
 
     def run(self, plan: Plan) -> Activity:
         """Let populations fire from their own noise; see ``simulate``."""

@@ -1,5 +1,7 @@
 """Cortical microcircuits that carry errors in spikes."""
 
+import math
+import warnings
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
@@ -8,17 +10,22 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchsal.checks import finite, in_range, one_of, whole_number
+from torchsal.checks import finite, flag, in_range, one_of, positive, whole_number
 from torchsal.engine.backend import check_backend, load_backend
 from torchsal.engine.jobs.circuit import ALIGN, LEARN, LEARN_AND_COPY, REST, Circuit
 from torchsal.engine.memory import require_memory
 from torchsal.hardware import Substrate
 from torchsal.hardware.placement import Placement
+from torchsal.hardware.simulated import MutedChip, SimulationSettings
 from torchsal.hardware.substrate import TIMING, check_substrate
 from torchsal.networks import circuit_on_chip
 from torchsal.networks.arrays import finite_array, write
-from torchsal.neuron import check_tau_ref
+from torchsal.networks.calibration import SensorCalibration
+from torchsal.networks.limits import limit_warning
+from torchsal.networks.spiking_layers import LocalPlasticity, check_layers
+from torchsal.neuron import ExpWindow, RectPSP, check_tau_ref
 from torchsal.nn import Reciprocal
+from torchsal.rules import Rule
 from torchsal.seeds import derive_seed, run_seed
 
 RULES = ("bp", "fa", "sal")
@@ -39,17 +46,25 @@ class Microcircuit(nn.Module):
 
     Args:
         widths: The numbers of neurons of the input, the hidden layers and the output.
-        rule: B is a copy of W ("bp"), fixed ("fa"), or learned in :meth:`align` ("sal").
+        rule: B is a copy of W ("bp"), fixed ("fa"), or learned in :meth:`align` ("sal"). Or give
+            any :class:`Rule`, such as ``KP()`` or ``SAL()``. The circuit attaches it, counts each
+            call of :meth:`learn` as one step of an optimizer, and keeps it in its ``state_dict``.
         lr: W's learning rate, or one for each layer. By default it is 0.2 in hidden layers and
             0.003 at the output.
+        bias_lr: The biases' learning rate, or one for each layer. A bias learns like the weight
+            from a neuron that fires every τ steps. By default biases are fixed.
         sal_lr: B's learning rate in :meth:`align`.
         apical: How strongly the apical dendrite, which receives the error, drives the soma.
         nudge: How strongly the target pulls on the output neurons.
         tau_ref: τ, the neurons' refractory time in steps.
         steps: For how many steps each pattern is shown.
         window: The steps over which a neuron averages its potentials.
-        bias: Every neuron's bias b.
+        bias: Every neuron's first bias b.
         bound: W and B are first drawn from U(±bound / √inputs).
+        limit: W, B and b are clipped to ± this after each pattern. If many weights sit there, or
+            run away without a limit, it warns once.
+        calibrate: Under "sal", measure a substrate's uneven sensors with all synapses muted, and
+            correct their readings. With False they are taken as they come, as in the paper.
         backend: "numba", the default, or "torch", which is the readable definition and slow.
         substrate: The hardware. Interneurons stay exact twins, and each call that learns is one
             phase. Its ``tau_ref``, ``psp``, ``delay`` and ``neuron`` must be ideal.
@@ -63,14 +78,19 @@ class Microcircuit(nn.Module):
         torch.Size([5, 1])
     """
 
-    backend: str | None = None  # for one that was pickled without it
+    # A circuit that an earlier release has pickled lacks these.
+    backend: str | None = None
+    bias_lrs: Sequence[float] = ()
+    limit: float | None = None
+    _has_warned = False
 
     def __init__(
         self,
         widths: Sequence[int],
         *,
-        rule: str = "sal",
+        rule: str | Rule = "sal",
         lr: float | Sequence[float] | None = None,
+        bias_lr: float | Sequence[float] = 0.0,
         sal_lr: float = 0.001,
         apical: float = 0.02,
         nudge: float = 0.6,
@@ -79,6 +99,8 @@ class Microcircuit(nn.Module):
         window: int = 2_000,
         bias: float = -1.0,
         bound: float = 3.0,
+        limit: float | None = None,
+        calibrate: bool = True,
         backend: str | None = None,
         substrate: Substrate | None = None,
     ) -> None:
@@ -86,7 +108,11 @@ class Microcircuit(nn.Module):
         if not isinstance(widths, Sequence) or len(widths) < 2:
             raise ValueError(f"widths needs an input and an output, as [1, 1, 1], not {widths!r}.")
         self.widths = [whole_number("Each width", each, minimum=1) for each in widths]
-        self.rule, self.lrs = one_of("rule", rule, RULES), _rates(lr, len(widths) - 1)
+        self.rule = rule if isinstance(rule, Rule) else one_of("rule", rule, RULES)
+        self.lrs = _rates("lr", [*[0.2] * (len(widths) - 2), 0.003] if lr is None else lr, widths)
+        self.bias_lrs = _rates("bias_lr", bias_lr, widths)
+        self.limit = None if limit is None else positive("limit", limit)
+        self.calibrate, self.sensors = flag("calibrate", calibrate), SensorCalibration()
         self.sal_lr = in_range("sal_lr", sal_lr, 0)
         self.apical, self.nudge = in_range("apical", apical, 0), in_range("nudge", nudge, 0)
         self.tau_ref, self.backend = check_tau_ref(tau_ref), check_backend(backend)
@@ -106,6 +132,12 @@ class Microcircuit(nn.Module):
                 layer.feedback.copy_(layer.weight)
         if substrate := check_substrate(substrate):
             substrate.apply(self)
+        if isinstance(rule, Rule):
+            # Rules that follow W's steps leave a weight alone if it seems to be frozen.
+            weights = [layer.weight.requires_grad_() for layer in layers]
+            self._plasticity = LocalPlasticity(weights, {})
+            rule.attach(self, self._plasticity)
+            check_layers(layers, "A Microcircuit")
 
     @property
     def substrate(self) -> Substrate:
@@ -182,25 +214,68 @@ class Microcircuit(nn.Module):
             steps=self.steps,
             span=self.window,
             mode=ALIGN if aligning else REST if wanted is None else learning,
+            bias_lrs=self.bias_lrs if any(self.bias_lrs) else None,
+            limit=self.limit or math.inf,
         )
         patterns, seed = voltages.reshape(-1, self.widths[0]), run_seed(seed)
         wanted = None if wanted is None else wanted.reshape(-1, self.widths[-1])
         seeds = [derive_seed(seed, number) for number in range(len(patterns))]
         backend, placements = load_backend(self.backend), self._placements()
         if placements:
+            sensors = self._sensor_factors() if aligning and self.calibrate else {}
             readouts = circuit_on_chip.present(
-                backend, circuit, placements, patterns, wanted, seeds
+                backend, circuit, placements, sensors, patterns, wanted, seeds
             )
         else:
             readouts = backend.present(circuit, patterns, wanted, seeds)
         if circuit.mode != REST:
-            for placement in placements:
-                placement.count_phase()
-            for layer, weight, feedback in zip(self.layers, weights, feedbacks, strict=True):
-                write(layer.weight, weight)
-                write(layer.feedback, weight if self.rule == "bp" else feedback)
+            self._keep(circuit, placements)
         readouts = readouts.reshape(*voltages.shape[:-1], self.widths[-1])
         return torch.from_numpy(readouts).to(self.layers[0].weight)
+
+    def _keep(self, learned: Circuit, placements: list[Placement]) -> None:
+        """Write what has been learned to the layers. For a ``Rule``, that is a step."""
+
+        def write_all() -> None:
+            feedbacks = learned.weights if self.rule == "bp" else learned.feedbacks
+            for k, layer in enumerate(self.layers):
+                write(layer.weight, learned.weights[k])
+                write(layer.feedback, feedbacks[k])
+                write(layer.bias, learned.biases[k])
+
+        if isinstance(self.rule, Rule):
+            self.layers[0].sends_errors = False  # Rules may then spare themselves its unused B.
+            self._plasticity.step(write_all)
+        else:  # A rule counts its own phases.
+            write_all()
+            for placement in placements:
+                placement.count_phase()
+        warning = limit_warning([*learned.weights, *learned.feedbacks[1:]], self.limit)
+        if warning and not self._has_warned:
+            self._has_warned = True
+            warnings.warn(warning, stacklevel=4)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if isinstance(self.rule, Rule):
+            destination[prefix + "rule"] = self.rule.state_dict()
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        if isinstance(self.rule, Rule) and prefix + "rule" in state_dict:
+            self.rule.load_state_dict(state_dict.pop(prefix + "rule"))
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "calibrate" not in state:  # It was pickled by a release that did not calibrate.
+            self.calibrate, self.sensors = True, SensorCalibration()
+
+    def _sensor_factors(self) -> dict[int, Tensor]:
+        """Return the measured factors of each layer whose B is in use and has uneven sensors."""
+        settings = SimulationSettings(self.tau_ref, RectPSP(), ExpWindow(), self.backend)
+        uneven = {k: x for k, x in enumerate(self.layers) if k and x.substrate.sensor}
+        chips = [MutedChip(layer.placement, settings) for layer in uneven.values()]
+        return dict(zip(uneven, self.sensors.factors_of(chips), strict=True))
 
     def _placements(self) -> list[Placement]:
         """Return a placement for each layer, or none at all if every layer is ideal."""
@@ -235,10 +310,11 @@ class Microcircuit(nn.Module):
         )
 
 
-def _rates(lr: float | Sequence[float] | None, layers: int) -> list[float]:
-    if lr is None:
-        return [0.2] * (layers - 1) + [0.003]
-    rates = list(lr) if isinstance(lr, Sequence) else [lr] * layers
+def _rates(name: str, given: float | Sequence[float], widths: Sequence[int]) -> list[float]:
+    layers = len(widths) - 1
+    rates = list(given) if isinstance(given, Sequence) else [given] * layers
     if len(rates) != layers:
-        raise ValueError(f"lr needs one rate, or one for each of the {layers} layers, not {lr}.")
-    return [in_range("lr", each, 0) for each in rates]
+        raise ValueError(
+            f"{name} needs one rate, or one for each of the {layers} layers, not {given}."
+        )
+    return [in_range(name, each, 0) for each in rates]

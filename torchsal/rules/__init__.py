@@ -13,6 +13,7 @@ from torchsal.rules.by_name import RULES, create
 from torchsal.rules.core.base import Rule
 from torchsal.rules.core.claims import remove_rules
 from torchsal.rules.sal.local.device import align_device
+from torchsal.rules.sal.online import OnlineSAL
 from torchsal.rules.sal.rule import SAL, align
 from torchsal.rules.stimulation.rdd import RDD
 from torchsal.rules.stimulation.stdwi import STDWI
@@ -30,6 +31,7 @@ __all__ = [
     "STDWI",
     "USF",
     "Device",
+    "OnlineSAL",
     "Readings",
     "Rule",
     "WeightMirror",

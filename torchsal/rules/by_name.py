@@ -13,10 +13,12 @@ from torchsal.rules.baselines.scfa import SCFA
 from torchsal.rules.baselines.usf import USF
 from torchsal.rules.baselines.weight_mirror import WeightMirror
 from torchsal.rules.core.base import Rule
+from torchsal.rules.sal.online import OnlineSAL
 from torchsal.rules.sal.rule import SAL
 from torchsal.rules.stimulation.rdd import RDD
 from torchsal.rules.stimulation.stdwi import STDWI
 
+#: The rules that work on any model.
 RULES: dict[str, Callable[..., Rule]] = {
     "bp": BP,
     "fa": FA,
@@ -31,6 +33,7 @@ RULES: dict[str, Callable[..., Rule]] = {
     "rdd": RDD,
     "stdwi": STDWI,
 }
+_ALL = RULES | {"sal_online": OnlineSAL}
 
 
 def _plain(name: object) -> str:
@@ -41,8 +44,8 @@ def create(name: str, /, **options: Any) -> Rule:
     """Build a rule from its name, as a config does.
 
     Args:
-        name: A key of ``RULES``, such as "sal" or "weight_mirror". Case and punctuation do not
-            matter.
+        name: A key of ``RULES``, such as "sal" or "weight_mirror", or "sal_online" for
+            :class:`OnlineSAL`. Case and punctuation do not matter.
         **options: The arguments of that rule's class.
 
     Returns:
@@ -55,9 +58,9 @@ def create(name: str, /, **options: Any) -> Rule:
         >>> create("KP", decay=1e-3).decay
         0.001
     """
-    factory = next((made for key, made in RULES.items() if _plain(key) == _plain(name)), None)
+    factory = next((made for key, made in _ALL.items() if _plain(key) == _plain(name)), None)
     if factory is None:
-        raise ValueError(f"Unknown rule {name!r}. Use one of: {', '.join(RULES)}.")
+        raise ValueError(f"Unknown rule {name!r}. Use one of: {', '.join(_ALL)}.")
     known = inspect.signature(factory).parameters
     if unknown := [option for option in options if option not in known]:
         raise ValueError(

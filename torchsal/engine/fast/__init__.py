@@ -5,6 +5,7 @@
 
 from torchsal.engine.fast.circuit import present
 from torchsal.engine.fast.driven import fire, pass_back
+from torchsal.engine.fast.layered import Layered
 from torchsal.engine.fast.lif.rdd import fit_lines
 from torchsal.engine.fast.lif.stdwi import infer_weights
 from torchsal.engine.fast.lif.stimulus import stimulus

@@ -14,12 +14,12 @@ import numpy as np
 
 from torchsal.engine.fast import firing
 from torchsal.engine.fast.helpers import simd
-from torchsal.engine.fast.helpers.compiled import inlined, kernel
+from torchsal.engine.fast.helpers.compiled import inlined, kernel, run_jobs
 from torchsal.engine.fast.helpers.noise import hash_counter, neuron_keys, uniform
 from torchsal.engine.fast.helpers.simd import bits, convert, load, pointer, store
 from torchsal.engine.fast.pairs import balance, faded
 from torchsal.engine.jobs import circuit as job
-from torchsal.engine.jobs.circuit import ALIGN, LEARN, LEARN_AND_COPY, Circuit
+from torchsal.engine.jobs.circuit import ALIGN, LEARN, LEARN_AND_COPY, REST, Circuit
 
 LANES = 4
 
@@ -38,6 +38,7 @@ class _Packed(NamedTuple):
     feedbacks: np.ndarray  # each layer as (out, in), likewise
     factors: np.ndarray  # (4, synapses) laid out like the feedbacks, or empty
     lrs: np.ndarray  # (layers,)
+    bias_lrs: np.ndarray  # (layers,), or empty
     sal_lr: float
     apical: float
     tau_ref: int
@@ -49,18 +50,32 @@ def present(
     circuit: Circuit, voltages: np.ndarray, targets: np.ndarray | None, seeds: Sequence[int]
 ) -> np.ndarray:
     """Show a microcircuit each pattern in turn; see ``Backend.present``."""
-    packed, biases = _pack(circuit), list(circuit.biases)
+    packed, bias = _pack(circuit), np.concatenate(circuit.biases)
     starts = packed.starts
-    bias = np.concatenate(biases + ([] if circuit.mode == ALIGN else biases[1:]))
     outputs, width = slice(starts[-2], starts[-1]), -((starts[2] - 2 * starts[-1]) // LANES) * LANES
-    readouts = np.empty((len(voltages), len(biases[-1])))
-    for number, seed in enumerate(seeds):
-        table = simd.aligned_zeros((_TOTAL + 1, width), np.float64)
-        table[_BIAS] = _SILENT
-        table[_BIAS, : starts[1] + len(bias)] = np.concatenate([voltages[number], bias])
-        if targets is not None:
-            table[_NUDGE, outputs], table[_TARGET, outputs] = circuit.nudge, targets[number]
-        readouts[number] = _run_pattern(packed, table, circuit.steps, seed)[outputs]
+    readouts = np.empty((len(voltages), len(circuit.biases[-1])))
+
+    def show(first: int, end: int, stop: np.ndarray) -> None:
+        for number in range(first, end):
+            table = simd.aligned_zeros((_TOTAL + 1, width), np.float64)
+            twins = bias[:0] if circuit.mode == ALIGN else bias[starts[2] - starts[1] :]
+            given = np.concatenate([voltages[number], bias, twins])
+            table[_BIAS], table[_BIAS, : len(given)] = _SILENT, given
+            if targets is not None:
+                table[_NUDGE, outputs], table[_TARGET, outputs] = circuit.nudge, targets[number]
+            means = _run_pattern(packed, table, circuit.steps, seeds[number], stop)
+            readouts[number] = means[outputs]
+            if circuit.mode != REST:
+                bias[:] = table[_BIAS, starts[1] : starts[-1]]
+                circuit.clip(packed.weights, packed.feedbacks, bias)
+
+    if circuit.mode == REST and len(seeds) > 1:  # Nothing learns, so the patterns are independent.
+        show(0, 1, np.zeros(1, np.uint8))  # This compiles the kernel where Ctrl-C can reach it.
+        run_jobs(lambda first, end, stop: show(first + 1, end + 1, stop), len(seeds) - 1)
+        return readouts
+    show(0, len(seeds), np.zeros(1, np.uint8))
+    for old, new in zip(circuit.biases, np.split(bias, starts[2:-1] - starts[1]), strict=True):
+        old[:] = new
     layers = zip(packed.offsets, circuit.weights, circuit.feedbacks, strict=True)
     for start, weight, feedback in layers:
         own = slice(start, start + weight.size)
@@ -78,6 +93,7 @@ def _pack(circuit: Circuit) -> _Packed:
         feedbacks=np.concatenate([each.ravel() for each in circuit.feedbacks]),
         factors=np.concatenate(factors, axis=1),
         lrs=np.array(circuit.lrs, np.float64),
+        bias_lrs=np.array(circuit.bias_lrs or [], np.float64),
         sal_lr=float(circuit.sal_lr),
         apical=float(circuit.apical),
         tau_ref=circuit.tau_ref,
@@ -86,7 +102,9 @@ def _pack(circuit: Circuit) -> _Packed:
     )
 
 
-def _run_pattern(circuit: _Packed, table: np.ndarray, steps: int, seed: int) -> np.ndarray:
+def _run_pattern(
+    circuit: _Packed, table: np.ndarray, steps: int, seed: int, stop: np.ndarray
+) -> np.ndarray:
     """Run one pattern, and return each neuron's mean potential after the first span."""
     width, starts = table.shape[1], circuit.starts
     rings = simd.aligned_zeros((circuit.span, 2, width), np.float32)
@@ -94,6 +112,8 @@ def _run_pattern(circuit: _Packed, table: np.ndarray, steps: int, seed: int) -> 
     levels = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
     share = max(_NEURON_STEPS_PER_CALL // width, 1)  # so that Ctrl-C need not wait long
     for first in range(0, steps, share):
+        if stop[0]:
+            break
         end = min(first + share, steps)
         _advance(circuit, table, rings, rest, keys, levels, np.uint64(seed), first, end)
     return table[_TOTAL] / (steps - circuit.span)
@@ -188,12 +208,27 @@ def _learn(circuit: _Packed, cells: Any, width: int, level: int, neuron: int) ->
     count = starts[2] - starts[1]
     start = pointer(circuit.offsets, 0)[level] + (neuron - starts[0]) * count
     row, errors = pointer(circuit.weights, start), pointer(cells, _ERROR * width + starts[1])
-    for o in range(count):
-        synapse = _synapse(circuit, level, starts[1] + o, neuron)
-        row[o] += _scaled(circuit, job.ON_WEIGHT, synapse, lr * errors[o])
+    if circuit.factors.shape[1]:
+        for o in range(count):
+            synapse = _synapse(circuit, level, starts[1] + o, neuron)
+            row[o] += _scaled(circuit, job.ON_WEIGHT, synapse, lr * errors[o])
+    else:  # Without the factors, which lie in another order, this loop is vectorised.
+        for o in range(count):
+            row[o] += lr * errors[o]
     for o in range(count if level and circuit.mode == LEARN_AND_COPY else 0):
         change = lr * errors[o]
         _shift_feedback(circuit, cells, width, level, starts[1] + o, neuron, job.ON_COPY, change)
+
+
+@inlined
+def _learn_biases(circuit: _Packed, cells: Any, width: int, levels: Any) -> None:
+    """Move each bias by its neuron's error. An interneuron's stays that of its twin."""
+    starts, top = pointer(circuit.starts, 0), len(circuit.offsets)
+    for i in range(starts[1], starts[top + 1]):
+        change = circuit.bias_lrs[levels[i] - 1] * cells[_ERROR * width + i]
+        cells[_BIAS * width + i] += change
+        if i >= starts[2]:
+            cells[_BIAS * width + i + starts[top + 1] - starts[2]] += change
 
 
 @inlined
@@ -265,8 +300,10 @@ def _advance(
 
         for k in range(endings):
             _send(circuit, cells, width, level_of, ended[k], -1.0)
-        if spikes and settled and LEARN <= mode <= LEARN_AND_COPY and fired[0] < outputs:
-            for i in range(0, interneurons, LANES):
+        biases_learn = len(circuit.bias_lrs) > 0 and t % tau == 0
+        has_senders = spikes > 0 and fired[0] < outputs
+        if settled and LEARN <= mode <= LEARN_AND_COPY and (has_senders or biases_learn):
+            for i in range(circuit.starts[1] // LANES * LANES, interneurons, LANES):
                 bias = load(cells, _BIAS * width + i, LANES)
                 predicted = bias + load(basal_sums, i, LANES) * share
                 actual = load(soma_sums, i, LANES) * share
@@ -275,6 +312,8 @@ def _advance(
             for k in range(spikes):
                 if fired[k] < outputs:
                     _learn(circuit, cells, width, level_of[fired[k]], fired[k])
+            if biases_learn:
+                _learn_biases(circuit, cells, width, level_of)
         if mode == ALIGN:
             for k in range(spikes):
                 _align(circuit, cells, width, level_of[fired[k]], fired[k])

@@ -3,7 +3,6 @@
 No two PSPs are alike, so a sender adds its row of weights on every step that its PSP lasts.
 """
 
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,14 +12,13 @@ from torchsal.engine.fast import firing
 from torchsal.engine.fast.firing import LANES
 from torchsal.engine.fast.helpers import simd
 from torchsal.engine.fast.helpers.compiled import inlined
-from torchsal.engine.fast.helpers.noise import hash_counter, uniform
+from torchsal.engine.fast.helpers.noise import hash_counter, normal, normal_table, uniform
 from torchsal.engine.fast.helpers.rows import padded
 from torchsal.engine.fast.helpers.simd import convert, full, load, pointer, store, where
 from torchsal.engine.fast.neurons import Wiring
 from torchsal.engine.jobs.populations import Network
 from torchsal.neuron.firing import Membrane, membrane_of
 
-_QUANTILES = 2**16
 # The rows of a replica's state. The ring of coming input takes the rest.
 _REST, _VOLTAGE, _SENT, _NOISE, _COMING = range(5)
 
@@ -68,7 +66,7 @@ def pack_timing(network: Network, wiring: Wiring, real: np.ndarray) -> Uneven | 
         delays=delays,
         is_lif=timing.is_lif,
         membrane=membrane_of(network.tau_ref),
-        normal=_normal_quantiles(),
+        normal=normal_table(),
         state=np.empty((_COMING + timing.longest_delay + 1, width), np.float32),
         head=np.zeros(1, np.int64),
     )
@@ -77,12 +75,6 @@ def pack_timing(network: Network, wiring: Wiring, real: np.ndarray) -> Uneven | 
 def with_own_state(uneven: Uneven) -> Uneven:
     state = simd.aligned_zeros(uneven.state.shape, np.float32)
     return uneven._replace(state=state, head=simd.aligned_zeros(1, np.int64))
-
-
-@cache
-def _normal_quantiles() -> np.ndarray:
-    shares = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
-    return torch.special.ndtri(torch.from_numpy(shares)).float().numpy()
 
 
 @inlined
@@ -129,16 +121,6 @@ def _send(wiring: Wiring, uneven: Uneven, network: int, spikes: Any, known: int)
 
 
 @inlined
-def _membrane_noise(uneven: Uneven, keys: Any, key: Any, i: int) -> Any:
-    scratch = pointer(uneven.state, _NOISE * uneven.state.shape[1])
-    normal = pointer(uneven.normal, 0)
-    store(scratch, 0, uniform(load(keys, i, LANES), hash_counter(key, 0)) * _QUANTILES)
-    for lane in range(LANES):
-        scratch[lane] = normal[min(np.int64(scratch[lane]), _QUANTILES - 1)]
-    return load(scratch, 0, LANES) * uneven.membrane.noise
-
-
-@inlined
 def advance_unevenly(
     wiring: Wiring, uneven: Uneven, network: int, key: Any, spikes: Any, known: int, replay: bool
 ) -> None:
@@ -159,7 +141,9 @@ def advance_unevenly(
         if uneven.is_lif:
             v = v * cell.decay + u * (1 - cell.decay)
             if not replay:
-                v = v + _membrane_noise(uneven, keys, key, i)
+                table, scratch = pointer(uneven.normal, 0), pointer(uneven.state, _NOISE * neurons)
+                kick = normal(load(keys, i, LANES), hash_counter(key, 0), table, scratch)
+                v = v + kick * cell.noise
             chance = convert(v > cell.threshold, np.float32)
         else:
             chance = firing.probability(firing.odds_of(firing.exponent_of(u, midpoint)))

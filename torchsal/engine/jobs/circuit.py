@@ -1,5 +1,6 @@
 """A cortical microcircuit that is shown patterns. ``Microcircuit`` has the equations."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ ON_WEIGHT, ON_COPY, ON_CAUSAL, ON_ACAUSAL = range(4)
 
 
 class Circuit(NamedTuple):
-    """The sequences have an entry for each layer. A backend changes W and B in place."""
+    """The sequences have an entry for each layer. A backend changes W, B and b in place."""
 
     weights: Sequence[np.ndarray]  # (out, in)
     feedbacks: Sequence[np.ndarray]  # (out, in)
@@ -26,7 +27,15 @@ class Circuit(NamedTuple):
     span: int  # the steps over which a neuron averages its potentials
     mode: int
     factors: Sequence[np.ndarray] | None = None  # (4, out, in) on a substrate
+    bias_lrs: Sequence[float] | None = None  # A bias learns as a weight whose sender fires every τ.
+    limit: float = math.inf  # W, B and b are clipped to ± this after each pattern that learns.
 
     @property
     def widths(self) -> list[int]:
         return [self.weights[0].shape[1], *map(len, self.weights)]
+
+    def clip(self, *arrays: np.ndarray) -> None:
+        """Apply the limit in place, to these arrays or else to the circuit's own."""
+        if self.limit < math.inf and self.mode != REST:
+            for each in arrays or (*self.weights, *self.feedbacks, *self.biases):
+                each.clip(-self.limit, self.limit, out=each)

@@ -2,6 +2,7 @@
 
 from torchsal.engine.reference.circuit import present
 from torchsal.engine.reference.driven import fire, pass_back
+from torchsal.engine.reference.layered import Layered
 from torchsal.engine.reference.lif.rdd import fit_lines
 from torchsal.engine.reference.lif.stdwi import infer_weights
 from torchsal.engine.reference.lif.stimulus import stimulus

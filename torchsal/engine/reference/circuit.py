@@ -20,6 +20,7 @@ def present(
     for number, seed in enumerate(seeds):
         target = None if targets is None else torch.from_numpy(targets[number])
         readouts[number] = _show(circuit, torch.from_numpy(voltages[number]), target, seed).numpy()
+        circuit.clip()
     return readouts
 
 
@@ -70,6 +71,8 @@ def _show(circuit: Circuit, voltages: Tensor, target: Tensor | None, seed: int) 
                 weights[k] += change * factors[k][job.ON_WEIGHT]
                 if circuit.mode == LEARN_AND_COPY:
                     feedbacks[k] += change * factors[k][job.ON_COPY]
+                if circuit.bias_lrs and not t % tau:
+                    biases[k] += circuit.bias_lrs[k] * error
         if circuit.mode == ALIGN:
             sides = [
                 (own[None, None], trace[None, None])

@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchsal.engine import Network, simulate
 from torchsal.engine.backend import load_backend
@@ -27,12 +28,16 @@ def realised(
     return network.weights[_ALL][0].numpy(), network.biases[0][0].numpy(), network
 
 
-def sensed(mismatch: NetworkMismatch | None, tally: Tally) -> Tally:
-    """Return a tally as the sensors report it. Two spikes on one step count half for each order."""
+def sensed(mismatch: NetworkMismatch | None, tally: Tally, factors: Tensor | None) -> Tally:
+    """Return a tally as the sensors report it, divided by their measured ``factors`` if given.
+
+    Two spikes on one step count half for each order.
+    """
     if not mismatch or not mismatch.substrate.sensor:
         return tally
     terms = torch.from_numpy(np.stack([tally.overlap + tally.timing, tally.overlap - tally.timing]))
-    acausal, causal = mismatch.sense(_ALL, terms[:, None, None])[:, 0, 0].numpy()
+    readings = mismatch.sense(_ALL, terms[:, None, None])[:, 0, 0]
+    acausal, causal = (readings if factors is None else readings / factors).numpy()
     overlap = (acausal + causal) / 2
     np.fill_diagonal(overlap, tally.overlap.diagonal())  # A neuron knows its own rate.
     return tally._replace(overlap=overlap, timing=(acausal - causal) / 2)

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from functools import lru_cache
 from typing import Any
 
@@ -9,14 +10,18 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchsal.checks import in_range, one_of, positive, require_known_format, whole_number
+from torchsal.checks import flag, in_range, one_of, positive, require_known_format, whole_number
 from torchsal.engine.jobs.sampling import Sampling, Tally
 from torchsal.hardware.network import NetworkMismatch
+from torchsal.hardware.simulated import MutedChip, SimulationSettings
 from torchsal.hardware.wiring import recurrent_mismatch
 from torchsal.networks.arrays import write
+from torchsal.networks.calibration import SensorCalibration
+from torchsal.networks.limits import limit_warning
 from torchsal.networks.sampling import running
 from torchsal.networks.sampling.network import SETTLING_REFRACTORY_TIMES, SamplingNetwork
 from torchsal.networks.sampling.teaching import Patterns, Target
+from torchsal.neuron import RectPSP, TriangularWindow
 from torchsal.rules.sal.estimator import fixed_rate_step
 from torchsal.seeds import derive_seed, run_seed, seeded_generator
 
@@ -38,6 +43,8 @@ class WakeSleep(nn.Module):
     ones to each of ``batch_size`` patterns for ``wake_steps``. Without, its terms are exact.
 
     On the network's substrate, the synapses' sensors measure C and G, and a cycle is one phase.
+    If those sensors are uneven, the first cycle measures them with all synapses muted, and every
+    rule then works on corrected readings.
 
     The ``state_dict`` holds the network's, and all that is needed to resume.
 
@@ -54,7 +61,9 @@ class WakeSleep(nn.Module):
         batch_size: How many patterns a wake phase then has.
         plasticity_noise: The standard deviation σ of ξ and ξ', which are drawn once for each
             synapse and cut at ±1.5 σ.
-        limit: Weights and biases are clipped to ± this.
+        limit: Weights and biases are clipped to ± this. If many weights sit there, it warns once.
+        calibrate: Correct uneven sensors. With False their readings are taken as they come, as in
+            the paper.
         seed: For all noise. By default it is drawn from torch's generator.
 
     Example:
@@ -66,6 +75,7 @@ class WakeSleep(nn.Module):
     """
 
     ages: Tensor
+    _has_warned = False
 
     def __init__(
         self,
@@ -82,6 +92,7 @@ class WakeSleep(nn.Module):
         batch_size: int = 16,
         plasticity_noise: float = 0.0,
         limit: float = 2.0,
+        calibrate: bool = True,
         seed: int | None = None,
     ) -> None:
         super().__init__()
@@ -100,6 +111,7 @@ class WakeSleep(nn.Module):
         self.batch_size = whole_number("batch_size", batch_size, minimum=1)
         self.plasticity_noise = in_range("plasticity_noise", plasticity_noise, 0)
         self.limit = positive("limit", limit)
+        self.calibrate, self.sensors = flag("calibrate", calibrate), SensorCalibration()
         self.seed, self.cycles = run_seed(seed), 0
         # Each sleep phase goes on from the last, so that in time it visits every mode.
         self.register_buffer("ages", torch.full((network.n,), network.tau_ref))
@@ -140,6 +152,9 @@ class WakeSleep(nn.Module):
         write(self.ages, ages)
         network.place(placement)
         self.cycles = end
+        if not self._has_warned and (warning := limit_warning([weight[mask]], self.limit)):
+            self._has_warned = True
+            warnings.warn(warning, stacklevel=2)
 
     def plasticity_factors(self) -> np.ndarray:
         """Return the fixed factors that ``plasticity_noise`` puts on each synapse's two terms.
@@ -155,6 +170,21 @@ class WakeSleep(nn.Module):
     def set_extra_state(self, state: Any) -> None:
         require_known_format("This state", state["format"], FORMAT)
         self.seed, self.cycles = state["seed"], state["cycles"]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "calibrate" not in state:  # It was pickled by a release that did not calibrate.
+            self.calibrate, self.sensors = True, SensorCalibration()
+
+    def _sensor_factors(self) -> Tensor | None:
+        """Return the factors to correct the sensors by, if they are uneven and that is wanted."""
+        network = self.network
+        if not (self.calibrate and network.placement and network.substrate.sensor):
+            return None
+        settings = SimulationSettings(
+            network.tau_ref, RectPSP(), TriangularWindow(), network.backend
+        )
+        return self.sensors.factors_of([MutedChip(network.placement, settings, True)])[0]
 
     def _wake(
         self, mismatch: NetworkMismatch | None, weight: np.ndarray, bias: np.ndarray, seed: int
@@ -173,7 +203,8 @@ class WakeSleep(nn.Module):
         return total / len(patterns)
 
     def _measure(self, job: Sampling, mismatch: NetworkMismatch | None) -> Tally:
-        return running.sensed(mismatch, running.sample(job, mismatch, self.network.backend))
+        tally = running.sample(job, mismatch, self.network.backend)
+        return running.sensed(mismatch, tally, self._sensor_factors())
 
 
 @lru_cache(maxsize=1)

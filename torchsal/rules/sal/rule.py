@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsal import progress
-from torchsal.checks import in_range, positive, whole_number
+from torchsal.checks import flag, in_range, positive, whole_number
 from torchsal.hardware import Substrate
 from torchsal.hardware.simulated import SimulationSettings
 from torchsal.hardware.tiling import Shape, Tiling
@@ -117,11 +117,9 @@ class SAL(SpikeTimingRule):
         backend: str | None = None,
         distributed: bool = True,
     ) -> None:
-        if not isinstance(follow, bool):
-            raise ValueError(f"follow must be True or False, but is {follow!r}.")
         if not isinstance(local, bool | None):
             raise ValueError(f"local must be True, False or None, but is {local!r}.")
-        self.follow, self.local = follow, local
+        self.follow, self.local = flag("follow", follow), local
         self._is_adaptive = every is None and steps is None
         usual_every, usual_tolerance = _FOLLOWING if follow else _PURE
         every = usual_every if every is None else every

@@ -3,14 +3,16 @@
 No draw depends on another, so draws vectorise and threads cannot change them.
 """
 
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
+import torch
 
 from torchsal.engine.fast.helpers.compiled import inlined
-from torchsal.engine.fast.helpers.simd import aligned_zeros, convert, reinterpret
+from torchsal.engine.fast.helpers.simd import aligned_zeros, convert, load, reinterpret, store
 
+_QUANTILES, _LANES = 2**16, 16
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -49,3 +51,19 @@ def uniform_shorts(keys: Any, step_key: Any) -> Any:
     """Draw two numbers of 16 bits for each key."""
     x = _mixed(keys, step_key)
     return reinterpret(x ^ (x >> 16), np.uint16)
+
+
+@cache
+def normal_table() -> np.ndarray:
+    """Return evenly spaced quantiles of the standard normal distribution, for :func:`normal`."""
+    shares = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
+    return torch.special.ndtri(torch.from_numpy(shares)).float().numpy()
+
+
+@inlined
+def normal(keys: Any, step_key: Any, table: Any, scratch: Any) -> Any:
+    """Draw a standard normal number in each of 16 lanes. ``scratch`` holds as many floats."""
+    store(scratch, 0, uniform(keys, step_key) * _QUANTILES)
+    for lane in range(_LANES):
+        scratch[lane] = table[min(np.int64(scratch[lane]), _QUANTILES - 1)]
+    return load(scratch, 0, _LANES)

@@ -15,11 +15,9 @@ from torchsal.neuron import values_of
 from torchsal.rules.sal.local.budget import MeteredChip
 from torchsal.rules.sal.local.gain import GainSearch, wanted_rms
 from torchsal.rules.sal.local.homeostasis import LOGIT, ON_SHARE, Homeostasis
-from torchsal.rules.sal.local.sensors import Sensors, Signal
 from torchsal.rules.sal.response import linear_response
+from torchsal.rules.sal.sensors import HIGH_RATE_SHIFT, Sensors, Signal
 
-#: What is added to each bias for a baseline at high rates.
-HIGH_RATE_SHIFT = 2.0
 _SETTLING_REFRACTORY_TIMES = 192
 # The keys under which a saved state holds these fields.
 _SAVED_AS = {

@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
-from torchsal.rules.sal.local.bench import HIGH_RATE_SHIFT, Bench
+from torchsal.rules.sal.local.bench import Bench
 from torchsal.rules.sal.local.gain import GainSearch
-from torchsal.rules.sal.local.sensors import SIGNIFICANCE, Signal, dot
+from torchsal.rules.sal.sensors import HIGH_RATE_SHIFT, SIGNIFICANCE, Signal, dot
 
 _MUTED_SETTLING_RUNS = 24
 _SETTLING_RUNS = 5

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from torchsal.rules.sal.estimator import coarsely_rounded, squared_singular_values
-from torchsal.rules.sal.local.sensors import dot
+from torchsal.rules.sal.sensors import dot
 
 #: The rms of gain · W that is aimed for, and the most that its largest singular value may be.
 BEST_RMS, LARGEST_SINGULAR = 0.3, 5.0

@@ -10,7 +10,7 @@ from torchsal.rules.sal.local.bench import Bench
 from torchsal.rules.sal.local.budget import OutOfSteps
 from torchsal.rules.sal.local.calibration import calibrate
 from torchsal.rules.sal.local.gain import GainSearch, safe_gain
-from torchsal.rules.sal.local.sensors import SIGNIFICANCE, Signal, dot
+from torchsal.rules.sal.sensors import SIGNIFICANCE, Signal, dot
 
 # Short updates close most of a wide gap, where G is least linear. Long ones then add precision.
 _FIRST_UPDATE_REFRACTORY_TIMES = 1024

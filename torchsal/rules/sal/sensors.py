@@ -2,20 +2,30 @@
 
 Neurons that do not reach each other make pairs of both orders equally often, in proportion to the
 product of their rates. So in a muted run, a reading divided by that product is the sensor's own
-factor: a₀ for the acausal sensor, and c₀ for the causal one.
+factor: a₀ for the acausal sensor, and c₀ for the causal one. The local rule, ``OnlineSAL``, the
+sampler and the microcircuit all estimate them here.
 """
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from torchsal import progress
 from torchsal.hardware.chip import PairCounts
+from torchsal.hardware.simulated import MutedChip
 from torchsal.rules.sal.estimator import GapEstimate, sum_and_difference
 
 #: Standard errors by which a measurement must stand out from noise.
 SIGNIFICANCE = 4.0
+#: The bias, or what is added to it, for a baseline at high rates.
+HIGH_RATE_SHIFT = 2.0
+# A baseline that is taken once lasts this many τ: more for few synapses, whose errors show most.
+_SHORTEST_BASELINE, _LONGEST_BASELINE, _BASELINE_WORK = 2**13, 2**16, 2**31
 # Below this many sensors, their spread cannot be told from the baseline's noise.
 _FEWEST_TO_POOL = 64
 # With fewer pairs to expect, a working sensor may report none.
@@ -78,7 +88,8 @@ class Sensors:
         return cls(np.zeros((3, *present.shape), np.float32), present)
 
     def __post_init__(self) -> None:
-        self._factors = np.ones_like(self.sums[:2])
+        #: a₀ and c₀, along a first dimension. They are 0 where nothing is known.
+        self.factors = np.ones_like(self.sums[:2])
         #: The variance that the baseline's own noise adds to G, and whether sensors differ at all.
         self.error, self.differ = 0.0, True
         if self.steps:
@@ -135,7 +146,7 @@ class Sensors:
 
     def signal(self, counts: PairCounts, usable: np.ndarray) -> Signal:
         """Return G of two runs, with each reading divided by its sensor's factor."""
-        return self._signal(counts, usable, self._factors)
+        return self._signal(counts, usable, self.factors)
 
     def _signal(self, counts: PairCounts, usable: np.ndarray, factors: np.ndarray) -> Signal:
         valid = usable & self.working & (factors > 0).all(0) & (counts.rate_products() > 0).all(0)
@@ -157,7 +168,7 @@ class Sensors:
         is explained by that noise. A ratio that stands far out of the noise is kept as measured.
         """
         factors, noise = self._plain_factors(), self.noise / self.steps
-        self._factors, self.error, self.differ = factors, noise, True
+        self.factors, self.error, self.differ = factors, noise, True
         measured = self.working & (factors > 0).all(0)
         count = int(measured.sum())
         if count < (1 if self.unmutable else _FEWEST_TO_POOL):
@@ -172,5 +183,22 @@ class Sensors:
             ratios, usual = 0 * ratios, 0.0
         ratios = np.where(abs(ratios) > SIGNIFICANCE * math.sqrt(noise), ratios, kept * ratios)
         tilt = np.exp((ratios + usual) / 2)
-        self._factors = np.stack([tilt, 1 / tilt]) * (np.sqrt(acausal * causal) * measured)
+        self.factors = np.stack([tilt, 1 / tilt]) * (np.sqrt(acausal * causal) * measured)
         self.error = kept * noise
+
+
+def calibrated(chips: Sequence[MutedChip], known: Mapping[int, Tensor]) -> dict[int, Tensor]:
+    """Return each chip's a₀ and c₀ as ``(2, out, in)``, and measure those that are not known."""
+    return {x.identity: known[x.identity] if x.identity in known else _measured(x) for x in chips}
+
+
+def _measured(chip: MutedChip) -> Tensor:
+    """Take one baseline, at high rates. Its seed is the chip's, so all ranks find the same."""
+    length = _BASELINE_WORK // math.prod(chip.shape)
+    steps = chip.tau_ref * min(max(length, _SHORTEST_BASELINE), _LONGEST_BASELINE) // 2
+    with progress.task("calibrating the sensors"):
+        counts = chip.count_pairs(HIGH_RATE_SHIFT, steps, chip.identity)
+    sensors = Sensors.start(np.ones((1, *chip.shape), bool))
+    sensors.add(counts, steps, sensors.working)
+    # The readings of a synapse that has made no pairs are taken as they come.
+    return torch.from_numpy(np.where(sensors.factors > 0, sensors.factors, 1)[:, 0]).float()

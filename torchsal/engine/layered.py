@@ -1,0 +1,101 @@
+"""Run many copies of a layered network block by block, so that memory does not grow with time."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsal.engine.backend import backend_name, load_backend
+from torchsal.engine.jobs.layered import Block
+from torchsal.engine.jobs.populations import Network
+from torchsal.engine.memory import block_length, require_memory, torch_scratch
+from torchsal.seeds import derive_seed, seeded_generator
+
+# The fast backend sums traces of up to τ² in 16 bits.
+_LONGEST_FAST_TAU = 181
+
+
+class Copies(NamedTuple):
+    """The state of a network's copies: recent spikes as in ``Block``, and voltages."""
+
+    spikes: Tensor
+    voltages: Tensor
+
+
+class LayeredSimulator:
+    """Simulates a realised ``Network.chain`` with the rectangular PSP and a batch of one.
+
+    The fast backend needs each spike to act at once, and for τ − 1 steps. A network with delays or
+    with PSPs of uneven length therefore runs on the torch backend, whichever is asked for.
+    """
+
+    def __init__(self, network: Network, backend: str | None) -> None:
+        self.network = network
+        if backend_name(backend, network.device) == "numba" and not _suits_fast_backend(network):
+            backend = "torch"
+        self.neurons = load_backend(backend, network.device).Layered(network)
+
+    def at_rest(self, copies: int) -> Copies:
+        """Return the state of copies in which no neuron has fired yet."""
+        network, neurons = self.network, sum(self.network.sizes)
+        size = torch_scratch(copies * neurons, network.memory)
+        require_memory(size, network.device, f"Running {copies:,} copies", "Use a smaller batch.")
+        shape = copies, network.memory, neurons
+        spikes = torch.zeros(shape, dtype=torch.bool, device=network.device)
+        return Copies(spikes, torch.cat(list(network.biases), dim=1).float().repeat(copies, 1))
+
+    def run(
+        self,
+        state: Copies,
+        steps: int,
+        seed: int,
+        *,
+        settle: int = 0,
+        on: Tensor | None = None,
+        known: Tensor | None = None,
+    ) -> Iterator[Block]:
+        """Run for ``settle`` steps and then ``steps``, and yield the blocks of the latter.
+
+        ``state`` is advanced in place. A block is valid only until the next is asked for.
+
+        Args:
+            state: Where the copies start from.
+            steps: How many steps to yield.
+            seed: For all noise.
+            settle: How many steps to run before those.
+            on: Clamps the lowest population. It is each neuron's chance of being held on, as
+                ``(copies, neurons)``. Such a neuron fires every τ steps, at a phase of its own.
+            known: Booleans in the same shape, true for the neurons to clamp. By default all are.
+        """
+        (copies, past, neurons), device = state.spikes.shape, self.network.device
+        tau, lowest = self.network.tau_ref, self.network.sizes[0]
+        free = torch.ones(copies, lowest, dtype=torch.bool, device=device)
+        period = torch.zeros(copies, tau, lowest, dtype=torch.bool, device=device)
+        if on is not None:
+            # One draw gives both: below its chance a neuron is on, and its phase is then uniform.
+            generator = seeded_generator(device, seed, "clamps")
+            phases = torch.rand(on.shape, generator=generator, device=device).mul_(tau).div_(on)
+            period = phases.floor_()[:, None] == torch.arange(tau, device=device)[:, None]
+            free = ~free if known is None else ~known
+        longest, end = block_length(copies * neurons), settle + steps
+        for first in range(0, end, longest):
+            times = range(first, min(first + longest, end))
+            spikes = state.spikes.new_zeros(copies, past + len(times), neurons)
+            spikes[:, :past] = state.spikes
+            for phase in range(min(tau, len(times))):
+                spikes[:, past + phase :: tau, :lowest] = period[:, (first + phase) % tau, None]
+            block = Block(spikes, past, free, state.voltages, derive_seed(seed, first))
+            self.neurons.fill(block)
+            state.spikes.copy_(spikes[:, -past:])
+            if times.stop > settle:
+                skipped = max(settle - first, 0)
+                yield block._replace(spikes=spikes[:, skipped:])
+
+
+def _suits_fast_backend(network: Network) -> bool:
+    tau, timing = network.tau_ref, network.timing
+    if timing is None or tau > _LONGEST_FAST_TAU:
+        return tau <= _LONGEST_FAST_TAU
+    is_rectangular = (timing.psps[: tau - 1] == 1).all() and not timing.psps[tau - 1 :].any()
+    return bool(is_rectangular) and not timing.longest_delay
