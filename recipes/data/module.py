@@ -4,6 +4,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from torch import Tensor
+
 from torchsal.checks import whole_number
 
 from .batches import Batches, channel_statistics
@@ -80,6 +82,11 @@ class Images(SeededData):
             train = Split(train.images[:kept], train.labels[:kept])
         self.splits = {"train": train, "val": validation, "test": test}
         self.statistics = channel_statistics(train.images)
+
+    def pixels(self, images: Tensor) -> Tensor:
+        """Undo the scaling of a batch, into values from 0 to 1."""
+        mean, spread = (each.to(images) for each in self.statistics)
+        return ((images * spread + mean).round_() / 255).clamp_(0, 1)
 
     def train_dataloader(self) -> Batches:
         return self._batches(

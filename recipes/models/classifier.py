@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 import torch
-from lightning.pytorch import LightningModule
+from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 from torch.nn import functional
 from torchmetrics import MeanMetric
@@ -63,7 +63,9 @@ class Classifier(LightningModule):
 
     def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
         # A scheduler would bring its old settings back from a checkpoint; this has no state.
-        lr = self.lr * (self.schedule(self._progress(batch_idx)) if self.cosine_decay else 1)
+        lr = self.lr
+        if self.cosine_decay:
+            lr *= self.schedule(training_progress(self.trainer, batch_idx))
         for group in self.trainer.optimizers[0].param_groups:
             group["lr"] = lr
             if "momentum" in group:
@@ -102,9 +104,9 @@ class Classifier(LightningModule):
                 self.log(name, metric.compute(), prog_bar=name == "val/accuracy", sync_dist=True)
             metric.reset()
 
-    def _progress(self, batch_idx: int) -> float:
-        """The share of training that is done, by whichever limit comes first."""
-        trainer = self.trainer
-        epochs = trainer.current_epoch + batch_idx / trainer.num_training_batches
-        limits = ((epochs, trainer.max_epochs), (trainer.global_step, trainer.max_steps))
-        return max(done / limit for done, limit in limits if limit and limit > 0)
+
+def training_progress(trainer: Trainer, batch_idx: int) -> float:
+    """Return the share of the training that is done, by whichever limit comes first."""
+    epochs = trainer.current_epoch + batch_idx / trainer.num_training_batches
+    limits = ((epochs, trainer.max_epochs), (trainer.global_step, trainer.max_steps))
+    return max(done / limit for done, limit in limits if limit and limit > 0)

@@ -12,7 +12,15 @@ from . import paper
 from .collection import Family, Group
 from .spread import heading, scale, spread, uses_quartiles
 
-_HEADLINES = ("test/accuracy", "test/loss", "val/loss", "dkl", "asymmetry", "completion")
+_HEADLINES = (
+    "test/accuracy",
+    "test/completion",
+    "test/loss",
+    "val/loss",
+    "dkl",
+    "asymmetry",
+    "completion",
+)
 
 
 class Table(NamedTuple):

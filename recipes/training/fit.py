@@ -7,7 +7,8 @@ from typing import Any
 
 from lightning.pytorch.utilities.model_helpers import is_overridden
 
-from torchsal import SAL, plot
+from torchsal import SAL, OnlineSAL, Rule, plot
+from torchsal.lightning import FeedbackLearning
 from torchsal.metrics import alignment
 from torchsal.nn.layers.finding import named_layers
 
@@ -78,14 +79,13 @@ def run_recipe(command: str, arguments: Sequence[str]) -> Run | None:
     return run
 
 
-def _rules(cli: RecipeCLI) -> list[SAL]:
-    """The run's rules that are ``SAL``."""
+def _rules(cli: RecipeCLI) -> list[Rule]:
     callbacks = cli.trainer.callbacks  # type: ignore[attr-defined]
-    return [each.rule for each in callbacks if isinstance(getattr(each, "rule", None), SAL)]
+    return [each.rule for each in callbacks if isinstance(each, FeedbackLearning)]
 
 
 def _follows(cli: RecipeCLI) -> bool:
-    return any(rule.follow for rule in _rules(cli))
+    return any(getattr(rule, "follow", False) for rule in _rules(cli))
 
 
 def _split_arguments(
@@ -131,9 +131,11 @@ def _report(cli: RecipeCLI, command: str, run: Run, metrics: dict[str, Any]) -> 
         figures["alignment"] = plot.scatter(layers)
     for name, figure in figures.items():
         run.save_figure(name, figure)
-    if _follows(cli):
+    if _follows(cli) or any(isinstance(rule, OnlineSAL) for rule in _rules(cli)):
         summary["follow"] = 1
-    shares = [rule.local_share for rule in _rules(cli) if rule.local_share is not None]
+    shares = [
+        x.local_share for x in _rules(cli) if isinstance(x, SAL) and x.local_share is not None
+    ]
     if shares and command == "fit":
         summary["local"] = sum(shares) / len(shares)
     summary = dict(sorted(summary.items()))

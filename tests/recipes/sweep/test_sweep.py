@@ -20,6 +20,7 @@ SHIPPED = {
     "kp_decay": 2 * 8 * 5 * 4,
     "microcircuit": 3 * 20,
     "spiking": 3,
+    "boltzmann": 6 * 2,
     "speech": 4 * 2,
 }
 

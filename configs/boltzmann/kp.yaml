@@ -1,0 +1,6 @@
+# The Boltzmann machine under Kolen-Pollack: both directions learn, and both decay.
+extends: boltzmann/bp
+rule:
+  name: kp
+  options:
+    decay: 0.001

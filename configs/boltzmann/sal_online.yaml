@@ -1,0 +1,6 @@
+# The Boltzmann machine with always-on SAL, which learns from the sleep phase's spikes.
+extends: boltzmann/bp
+rule:
+  name: sal_online
+  options:
+    lr: 0.06

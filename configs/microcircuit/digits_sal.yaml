@@ -1,0 +1,5 @@
+# The microcircuit on MNIST, with B learned from spike times.
+extends: microcircuit/digits_bp
+model:
+  init_args:
+    rule: sal
