@@ -49,6 +49,10 @@ class ActivityMonitor(nn.Module):
             vars(self)["_record"] = self._check_activity(given.detach(), spikes.detach())
         return spikes
 
+    def stop_watching(self) -> None:
+        """Never warn that these neurons are silent or saturated."""
+        vars(self)["_record"] = torch.inf, 0, 0
+
     def _shortest_interval(self) -> int:
         """Return the fewest steps from one spike to the next, which sets the highest rate."""
         return 1

@@ -54,6 +54,7 @@ class Rule(Progress, ABC):
         optimizer_steps: The number of optimizer steps, for the layer that has had the most.
         phases: The number of phases, for the layer that has had the most.
         seconds: The wall time that this object has spent on B.
+        spikes: The spikes that this object has simulated to learn B, without those of warm-ups.
 
     Example:
         >>> import torchsal
@@ -80,6 +81,7 @@ class Rule(Progress, ABC):
     #: ``weights.as_taken`` honours ``update``, and one that makes none has nothing to honour.
     cannot_honour: ClassVar[tuple[str, ...]] = ("update",)
 
+    spikes: int = 0
     due: Collection[str] = ()
     _next_phase: Collection[str] = ()
     _attachment: Attachment | None = None

@@ -14,10 +14,12 @@ from torchsal import progress
 from torchsal.checks import flag, in_range, positive, whole_number
 from torchsal.hardware import Substrate
 from torchsal.hardware.simulated import SimulationSettings
+from torchsal.hardware.simulated.own_neuron import UnsuitableNeuron
 from torchsal.hardware.tiling import Shape, Tiling
 from torchsal.neuron import PSP, RectPSP, TriangularWindow, Window
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import Target
+from torchsal.nn.spiking import Neuron
 from torchsal.rules.core.base import Layers
 from torchsal.rules.core.optimizer_hook import Optimizers
 from torchsal.rules.core.weights import check_feedback, fastest_factor
@@ -26,6 +28,7 @@ from torchsal.rules.sal.calibrated import budget, schedule
 from torchsal.rules.sal.calibrated.phase import Phase
 from torchsal.rules.sal.calibrated.schedule import CHECK_EVERY, Candidates, Schedule
 from torchsal.rules.sal.following import Follower
+from torchsal.rules.sal.local import neurons
 from torchsal.rules.sal.local.layers import FIRST_REFRACTORY_TIMES, run_locally
 from torchsal.rules.sal.paper import PaperSAL
 from torchsal.rules.sal.spike_timing import SpikeTimingRule
@@ -33,6 +36,7 @@ from torchsal.seeds import derive_seed
 
 _TilingKey = tuple[torch.device, tuple[Shape, ...]]
 
+_TAU_REF = 2
 _GAIN, _GAIN_RECOVERY = 5.0, 1.02
 # A synapse that closes more than twice its gap in an update swings ever wider.
 _MOST_OVERSHOOT = 1.8
@@ -67,7 +71,13 @@ class SAL(SpikeTimingRule):
             size and its remaining gap.
         tolerance: Without ``steps``, a layer gets extra updates while the angle that its spikes
             suggest is above this many degrees. The default is 15, or 5 with ``follow``.
-        tau_ref: The neurons' refractory time, in steps.
+        neuron: A :class:`Neuron` to simulate in place of the built-in one, under the local rule.
+            Its input may have any unit, and all neurons share its parameters. Each phase runs a
+            copy of it on the CPU.
+        noise: The standard deviation of the Gaussian noise that is added to the input of
+            ``neuron`` on each step. By default it is measured to make the spikes irregular.
+        tau_ref: The neurons' refractory time in steps, which sets their rate and sizes ``psp`` and
+            ``window``. The default is 2, or with ``neuron`` the shortest time that suits it.
         psp: The shape of the postsynaptic potential.
         window: The weight of a pair of spikes by its lag.
         gain: g times the largest singular value of what is simulated together. The local rule finds
@@ -82,6 +92,10 @@ class SAL(SpikeTimingRule):
 
     Attributes:
         steps_spent: The simulated steps of the latest phase, by the name of the layer.
+
+    Raises:
+        ValueError: If an option is out of its range, if ``noise`` comes without ``neuron``, or if
+            ``neuron`` comes with ``local=False`` or has parameters for each neuron.
 
     Example:
         >>> from torchsal import Reciprocal, alignment
@@ -98,6 +112,10 @@ class SAL(SpikeTimingRule):
     # A rule that an earlier release has pickled lacks some of these.
     follow = _is_adaptive = _is_brief = False
     local: bool | None = None
+    neuron: Neuron | None = None
+    noise: float | None = None
+    #: The rule's own latest choice of ``tau_ref``, unless the user has given one.
+    _chosen_tau_ref: int | None = None
 
     def __init__(
         self,
@@ -107,7 +125,9 @@ class SAL(SpikeTimingRule):
         every: int | None = None,
         steps: int | None = None,
         tolerance: float | None = None,
-        tau_ref: int = 2,
+        neuron: Neuron | None = None,
+        noise: float | None = None,
+        tau_ref: int | None = None,
         psp: PSP = RectPSP(),
         window: Window = TriangularWindow(),
         gain: float = _GAIN,
@@ -119,7 +139,11 @@ class SAL(SpikeTimingRule):
     ) -> None:
         if not isinstance(local, bool | None):
             raise ValueError(f"local must be True, False or None, but is {local!r}.")
-        self.follow, self.local = flag("follow", follow), local
+        neurons.check_options(neuron, noise, local, backend)
+        self.follow, self.local = flag("follow", follow), local if neuron is None else True
+        self.neuron, self.noise = neuron, noise
+        if tau_ref is None:
+            tau_ref = self._chosen_tau_ref = _TAU_REF
         self._is_adaptive = every is None and steps is None
         usual_every, usual_tolerance = _FOLLOWING if follow else _PURE
         every = usual_every if every is None else every
@@ -201,12 +225,22 @@ class SAL(SpikeTimingRule):
         if share is None and layers:
             share = sum(map(self._is_local, layers)) / len(layers)
         local = self.local if share is None else {0.0: False, 1.0: True}.get(share, "some layers")
-        return super().__repr__().replace("(", f"(follow={self.follow}, local={local!r}, ", 1)
+        shown = f"(follow={self.follow}, local={local!r}, "
+        if self.neuron is not None:
+            shown += f"neuron={type(self.neuron).__name__}, noise={self.noise}, "
+        return super().__repr__().replace("(", shown, 1)
 
     def feedback(self, layers: Layers) -> dict[str, Tensor]:
         positions = {name: position for position, name in enumerate(layers)}
         feedbacks: dict[str, Tensor] = {}
         spent = dict.fromkeys(layers, 0)
+        try:
+            neuron = self._tuned_neuron()
+        except UnsuitableNeuron as reason:
+            name = type(self.neuron).__name__
+            self.warn_once("neuron", f"SAL has learned no B, since the neuron {name} {reason}.")
+            self.steps_spent = spent
+            return {}
         # Any set of layers may be due together, so those of the last few sets are kept.
         tilings = dict(list(self._tilings.items())[-_TILINGS_KEPT * len(layers) :])
         for batch in progress.each(batches_of(self._needing_spikes(layers), self._runs_alone)):
@@ -214,18 +248,40 @@ class SAL(SpikeTimingRule):
             self._require_room(batch, members[0])
             key = members[0].feedback.device, tuple(each.matrix_shape for each in members)
             tiling = tilings[key] = tilings.pop(key) if key in tilings else Tiling(key[1], key[0])
-            run = self._run_locally if self._is_local(members[0]) else self._run_calibrated
-            for name, (feedback, steps) in zip(batch, run(batch, places, tiling), strict=True):
+            if self._is_local(members[0]):
+                results = self._run_locally(batch, places, tiling, neuron)
+            else:
+                results = self._run_calibrated(batch, places, tiling)
+            for name, (feedback, steps) in zip(batch, results, strict=True):
                 feedbacks[name], spent[name] = feedback, steps
         self._tilings, self.steps_spent, self._is_brief = tilings, spent, False
         return feedbacks
 
+    def _tuned_neuron(self) -> neurons.TunedNeuron | None:
+        """Measure the user's neuron for this phase, since training may have changed it."""
+        neurons.check_options(self.neuron, self.noise, self.local, self.backend)
+        if self.neuron is None:
+            return None
+        given = None if self.tau_ref == self._chosen_tau_ref else self.tau_ref
+        neuron = neurons.tuned(self.neuron, given, self.noise)
+        if given is None:
+            self.tau_ref = self._chosen_tau_ref = neuron.tuning.tau_ref
+        return neuron
+
+    def _check_substrates(self, layers: Layers) -> None:
+        super()._check_substrates(layers)
+        if self.neuron is not None:
+            for layer in layers.values():
+                neurons.check_substrate(self.neuron, layer.substrate)
+
     def _is_local(self, layer: ReciprocalLayer) -> bool:
+        if self.neuron is not None:
+            return True
         return not layer.substrate.is_ideal if self.local is None else self.local
 
     def _runs_alone(self, layer: ReciprocalLayer) -> bool:
         """Tell whether a layer is a chip of its own, whose phases come at fixed intervals."""
-        return bool(self.local or layer.placement)
+        return bool(self._is_local(layer) or layer.placement)
 
     def _run_calibrated(
         self, batch: Layers, places: list[int], tiling: Tiling
@@ -300,7 +356,7 @@ class SAL(SpikeTimingRule):
         return {k: x for k, x in self.layers.items() if x.sends_errors is not False} or self.layers
 
     def _run_locally(
-        self, batch: Layers, places: list[int], tiling: Tiling
+        self, batch: Layers, places: list[int], tiling: Tiling, neuron: neurons.TunedNeuron | None
     ) -> list[tuple[Tensor, int]]:
         """Run a phase of the local rule, and return the one layer's new B and its steps."""
         ((name, layer),), (position,) = batch.items(), places
@@ -321,7 +377,9 @@ class SAL(SpikeTimingRule):
             tolerance=self.tolerance,
             seed=derive_seed(self.seed, self.phases_of(position), position),
             variation=self._variation_of(layer, position),
+            neuron=neuron,
         )
+        self.spikes += outcome.spikes
         # Each run builds on the last, so ranks cannot share the steps. All take the first one's B.
         feedback = self.ranks.first_tensor(outcome.feedback)
         self.state["local"] = states | {position: outcome.state}
@@ -363,7 +421,7 @@ def align(target: Target, steps: int = 320_000, **options: Any) -> None:
     Args:
         target: A converted model, a layer, or a list or dict of layers.
         steps: The simulated steps for each layer. The tangent of the angle falls as 1/√steps.
-        **options: Further arguments of :class:`SAL`, such as ``local`` or ``seed``.
+        **options: Further arguments of :class:`SAL`, such as ``neuron``, ``noise`` or ``seed``.
 
     Raises:
         ValueError: If the target has no B, or ``follow`` is asked for.

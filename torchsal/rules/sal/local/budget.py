@@ -17,6 +17,7 @@ class MeteredChip:
 
     Attributes:
         left: The steps that it may still run for.
+        spikes: The spikes of all runs so far.
         unit: The chip's potential that moves a neuron's logit by 1, as 1 does for an ideal neuron.
             Biases and gains are multiplied by it, so that the rule can think in ideal units.
     """
@@ -26,16 +27,24 @@ class MeteredChip:
     def __init__(self, chip: Chip, steps: int) -> None:
         self._chip, self.present, self.updated = chip, chip.present, chip.updated
         self._budget = self.left = steps
+        self.spikes = 0
 
     def count_spikes(self, feedback: np.ndarray, biases: Sides, gain: float, steps: int) -> Sides:
         with self._spend(steps):
-            return self._chip.count_spikes(feedback, *self._in_its_units(biases, gain), steps)
+            rates = self._chip.count_spikes(feedback, *self._in_its_units(biases, gain), steps)
+        self._count(rates, steps)
+        return rates
 
     def count_pairs(
         self, feedback: np.ndarray, biases: Sides, gain: float, steps: int
     ) -> PairCounts:
         with self._spend(2 * steps):
-            return self._chip.count_pairs(feedback, *self._in_its_units(biases, gain), steps)
+            counts = self._chip.count_pairs(feedback, *self._in_its_units(biases, gain), steps)
+        self._count(counts.rates, steps)
+        return counts
+
+    def _count(self, rates: Sides, steps: int) -> None:
+        self.spikes += round(steps * sum(float(side.sum(dtype=np.float64)) for side in rates))
 
     def _in_its_units(self, biases: Sides, gain: float) -> tuple[Sides, float]:
         return (biases[0] * self.unit, biases[1] * self.unit), gain * self.unit

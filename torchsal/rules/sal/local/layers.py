@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torchsal.hardware.simulated import SimulatedChip, SimulationSettings
+from torchsal.hardware.simulated.neuron_chip import NeuronChip
 from torchsal.hardware.tiling import Tiling
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.rules.sal.local.bench import Bench, ChipState
 from torchsal.rules.sal.local.learner import Learner
+from torchsal.rules.sal.local.neurons import TunedNeuron
 
 #: The most steps that a phase with no fixed budget gives each synapse, in units of τ: while the
 #: chip is not calibrated, and afterwards.
@@ -16,11 +18,12 @@ FIRST_REFRACTORY_TIMES, _LATER_REFRACTORY_TIMES = 2**16, 2**13
 
 
 class LocalOutcome(NamedTuple):
-    """A layer's new B, the state for its next phase, the steps spent, and any warning."""
+    """A layer's new B, the state for its next phase, the steps and spikes spent, and any warning."""
 
     feedback: Tensor
     state: dict[str, Any]
     steps: int
+    spikes: int
     warning: str
 
 
@@ -35,17 +38,20 @@ def run_locally(
     tolerance: float,
     seed: int,
     variation: Tensor,
+    neuron: TunedNeuron | None = None,
 ) -> LocalOutcome:
     """Run one phase. ``state`` is that of the last, and ``steps`` count all turns of the tiles."""
     # What was measured on another chip, or with other neurons, says nothing of this one.
     number, rounds = layer.placement.number if layer.placement else 0, int(tiling.rounds[0])
-    setting, chip_state = repr((layer.substrate, number, *settings[:3])), None
+    identity = neuron.identity if neuron else ()
+    setting, chip_state = repr((layer.substrate, number, *settings[:3], *identity)), None
     if state is not None and state["setting"] == setting:
         chip_state = ChipState.from_state_dict(state["known"])
     usual = _LATER_REFRACTORY_TIMES if chip_state and chip_state.k else FIRST_REFRACTORY_TIMES
     budget = usual * settings.tau_ref if steps is None else steps // rounds
 
-    chip = SimulatedChip(layer, tiling, variation, settings, seed)
+    parts = layer, tiling, variation, settings, seed
+    chip = NeuronChip(*parts, *neuron) if neuron else SimulatedChip(*parts)
     bench = Bench(chip, budget, settings, chip_state)
     learner = Learner(bench, chip.cut(layer.feedback).cpu().numpy() * chip.present)
     learner.run(tolerance if steps is None else None)
@@ -55,5 +61,6 @@ def run_locally(
         chip.join(learner.feedback),
         {"setting": setting, "known": bench.state.state_dict()},
         (budget - bench.chip.left) * rounds,
+        bench.chip.spikes,
         "" if is_zero else learner.warning(f"Layer {name!r}", budget * rounds),
     )
