@@ -30,6 +30,7 @@ from torchsal.nn import (
     SpikingLinear,
     audit,
     convert,
+    count_operations,
     revert,
     spike,
 )
@@ -103,6 +104,7 @@ __all__ = [
     "alignment",
     "audit",
     "convert",
+    "count_operations",
     "kl_divergence",
     "remove_rules",
     "revert",

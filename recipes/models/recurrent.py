@@ -9,11 +9,13 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 from torch.nn import functional
+from torch.nn.utils.rnn import pack_padded_sequence
 
 from torchsal import LIF, Readout, SpikingLinear, plot
 from torchsal.checks import in_range, whole_number
 
 from .classifier import Batch, Classifier
+from .costs import log_costs
 
 # Each neuron starts with its own time constant between these, in steps.
 _FASTEST, _SLOWEST = 2.0, 20.0
@@ -65,7 +67,9 @@ class RecurrentClassifier(Classifier):
     def forward(self, sequences: Tensor, lengths: Tensor | None = None) -> Tensor:
         """(time, batch, features) → (batch, classes) logits."""
         for layer in self.hidden.values():
-            sequences = functional.dropout(layer(sequences), self.dropout, self.training)
+            sequences = layer(sequences)
+            if self.training:
+                sequences = functional.dropout(sequences, self.dropout)
         return _LOGIT_GAIN * self.readout(sequences, lengths)
 
     def predictions(self, batch: Any) -> Batch:
@@ -76,6 +80,13 @@ class RecurrentClassifier(Classifier):
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:
         nn.utils.clip_grad_norm_(self.parameters(), _LARGEST_GRADIENT)
+
+    def test_step(self, batch: Any, *_: object) -> None:
+        sequences, lengths = batch[0]
+        # Packing keeps the padding out of the counts.
+        packed = pack_padded_sequence(sequences, lengths.cpu(), enforce_sorted=False)
+        log_costs(self, len(lengths), packed)
+        super().test_step(batch)
 
     def on_test_batch_start(self, batch: Any, *_: object) -> None:
         sequences, lengths = batch[0]

@@ -14,6 +14,7 @@ from torchsal.checks import whole_number
 
 from ..data.formats import CLASSES
 from .classifier import Batch, Classifier
+from .costs import log_costs
 
 
 class SpikingClassifier(Classifier):
@@ -66,6 +67,10 @@ class SpikingClassifier(Classifier):
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.Adam(self.parameters(), lr=self.lr)
+
+    def test_step(self, batch: Batch, *_: object) -> None:
+        log_costs(self, len(batch[1]), batch[0])
+        super().test_step(batch)
 
     def on_test_batch_start(self, batch: Batch, *_: object) -> None:
         self._example = batch[0][:1]

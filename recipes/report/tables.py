@@ -38,7 +38,9 @@ def headlines(family: Family) -> list[str]:
         return [key for key in keys if key != "val/loss"]
     if "val/loss" in keys:
         return [key for key in keys if key != "test/loss"]
-    return keys or [key for key in family.keys if not key.startswith(("angle/", "seconds/"))]
+    return keys or [
+        key for key in family.keys if not key.startswith(("angle/", "seconds/", "spikes/"))
+    ]
 
 
 def page_tables(family: Family) -> list[Table]:

@@ -111,7 +111,7 @@ def _execute(cli: RecipeCLI, command: str, source: Path | None) -> dict[str, Any
     getattr(trainer, command)(cli.model, datamodule=cli.datamodule, ckpt_path=source, **quiet)
     metrics: dict[str, Any] = dict(trainer.callback_metrics)
     if command == "fit":
-        metrics = {**cli.books.seconds, **metrics}
+        metrics = {**cli.books.totals, **metrics}
         if is_overridden("test_step", cli.model):
             trainer.test(cli.model, datamodule=cli.datamodule, verbose=False)
             metrics.update(trainer.callback_metrics)

@@ -42,7 +42,7 @@ class Bookkeeping(ExactResume):
     """Stores the config in checkpoints, and logs the time spent.
 
     ``seconds/train`` counts the rules' phases but not validation; ``seconds/rule`` is their part.
-    Both go on counting in a resumed run.
+    Both go on counting in a resumed run, and so do the spikes that the rules have simulated.
     """
 
     def __init__(self) -> None:
@@ -50,12 +50,21 @@ class Bookkeeping(ExactResume):
         self.config: dict[str, Any] = {}
         self.seconds = {"seconds/train": 0.0}
         self._started = self._rule_seconds = 0.0
+        #: None if the run was resumed from a checkpoint that has no count.
+        self._spikes: int | None = 0
+        self._rule_spikes = 0
+
+    @property
+    def totals(self) -> dict[str, float]:
+        """The seconds and, under a spiking rule, its spikes."""
+        return self.seconds | ({"spikes/rule": self._spikes} if self._spikes else {})
 
     def state_dict(self) -> dict[str, Any]:
-        return dict(self.seconds)
+        return self.seconds | {"spikes/rule": self._spikes}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.seconds.update(state_dict)
+        self.seconds.update({k: x for k, x in state_dict.items() if k.startswith("seconds/")})
+        self._spikes = state_dict.get("spikes/rule")
 
     def on_save_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
@@ -76,7 +85,10 @@ class Bookkeeping(ExactResume):
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         super().on_train_epoch_end(trainer, pl_module)
         callbacks = trainer.callbacks  # type: ignore[attr-defined]
-        spent = [c.rule.seconds for c in callbacks if isinstance(c, FeedbackLearning)]
+        rules = [each.rule for each in callbacks if isinstance(each, FeedbackLearning)]
+        spent, spikes = [rule.seconds for rule in rules], sum(rule.spikes for rule in rules)
+        if self._spikes is not None:
+            self._spikes, self._rule_spikes = self._spikes + spikes - self._rule_spikes, spikes
         self.seconds["seconds/train"] += self._lap()
         if spent:
             earlier = self.seconds.get("seconds/rule", 0.0) - self._rule_seconds

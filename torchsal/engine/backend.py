@@ -62,11 +62,17 @@ class Backend(Protocol):
         """
 
     def fit_lines(
-        self, weight: np.ndarray, lines: np.ndarray, stimulus: Iterable[Any], lr: float
+        self,
+        weight: np.ndarray,
+        lines: np.ndarray,
+        stimulus: Iterable[Any],
+        lr: float,
+        tally: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Run RDD from rest. Return the new lines, and the upper neurons' spike counts.
 
-        ``weight`` is W̃ as (out, in). ``lines`` is (out, in, 4), with a⁻, b⁻, a⁺ and b⁺.
+        ``weight`` is W̃ as (out, in). ``lines`` is (out, in, 4), with a⁻, b⁻, a⁺ and b⁺. The
+        number of the lower neurons' spikes is added to ``tally``, in place.
         """
 
     def infer_weights(
@@ -76,6 +82,7 @@ class Backend(Protocol):
         stimulus: Iterable[Any],
         lr: float,
         decay: float,
+        tally: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Run STDWI from rest. Return the new estimate, and the upper neurons' spike counts.
 

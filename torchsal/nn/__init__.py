@@ -20,6 +20,7 @@ from torchsal.nn.spiking import (
     SpikeEncoder,
     SpikingConv2d,
     SpikingLinear,
+    count_operations,
     spike,
 )
 
@@ -40,6 +41,7 @@ __all__ = [
     "SpikingLinear",
     "audit",
     "convert",
+    "count_operations",
     "revert",
     "spike",
 ]

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from torchsal.engine import Activity, Network
 from torchsal.engine.jobs.populations import Pair
-from torchsal.engine.reference import pairs as pair_counts
 from torchsal.hardware.simulated.chip import SimulatedChip
 from torchsal.hardware.simulated.common import Layer, SimulationSettings
-from torchsal.hardware.simulated.own_neuron import SteppedNeuron, Tuning, own_generator
+from torchsal.hardware.simulated.single_neurons import SteppedNeuron, own_generator
+from torchsal.hardware.simulated.tuning import Tuning
 from torchsal.hardware.tiling import Tiling
 from torchsal.neuron import values_of
 from torchsal.seeds import derive_seed
@@ -29,7 +29,10 @@ class NeuronChip(SimulatedChip):
 
     With u the bias and the synaptic input in ideal units, and ξ standard normal, a neuron gets::
 
-        centre + unit · u + noise · ξ
+        centre + unit · max(u, floor) + noise · ξ
+
+    In each run, each replica's biases are shifted at random by up to half a unit. Neurons that
+    fire regularly at one rate would otherwise keep their order for a long time.
 
     As on a real chip, the neurons keep their state from one run to the next. Spikes and inputs are
     ``(2 · tiles, replicas, neurons)``, since every tile runs twice.
@@ -75,6 +78,8 @@ class NeuronChip(SimulatedChip):
         with own_generator(derive_seed(self._seed, self._runs)):
             if self._history is None:
                 self._start(synapses, bias)
+            assert self._history is not None
+            bias = bias + torch.rand_like(self._history[0]) - 0.5
             self._advance(synapses, bias, _WARMUP_REFRACTORY_TIMES * tau + len(self._window))
             block = max(_BLOCK_VALUES // (self._exists.numel() * self._replicas), 8)
             for done in range(0, length, block):
@@ -83,10 +88,10 @@ class NeuronChip(SimulatedChip):
                 counts += train[-now:].sum((0, 2))
                 for pair, total in terms.items():
                     total += self._pairs_in(train, now, sizes, pair)
-        if (self._exists[:, 0] & (counts == 0)).float().mean() > 0.1:
+        measured = length * self._replicas
+        if (self._exists[:, 0] & ((counts == 0) | (counts * tau > measured))).any():
             # Too high a gain may have left states that recover slowly, or are no longer finite.
             self._history = None
-        measured = length * self._replicas
         rates = counts.view(copies, network.batch, -1).mean(0) / measured
         g = {pair: total[:, :, None] / measured for pair, total in terms.items()}
         return Activity(g, rates, torch.empty(0, device="cpu"), None)
@@ -104,21 +109,27 @@ class NeuronChip(SimulatedChip):
         assert self._history is not None
         tuning, past = self._tuning, len(self._history)
         train = torch.cat([self._history, bias.new_empty(steps, *self._history.shape[1:])])
-        steady = tuning.centre + tuning.unit * bias
         for step in range(past, past + steps):
-            given = torch.randn_like(train[step]).mul_(tuning.noise).add_(steady)
-            synapses.add_input(given, train[:step], tuning.unit)
+            given = bias.expand_as(train[step]).clone()
+            synapses.add_input(given, train[:step])
+            given.clamp_(min=tuning.floor).mul_(tuning.unit).add_(tuning.centre)
+            given.add_(torch.randn_like(given), alpha=tuning.noise)
             spikes, self._state = self._neuron.step(given.flatten(0, 1), self._state)
             train[step] = (spikes > 0).reshape(given.shape) & self._exists
         self._history = train[steps:].clone()
         return train
 
     def _pairs_in(self, train: Tensor, steps: int, sizes: Sequence[int], pair: Pair) -> Tensor:
-        """Count the pairs of both orders that end in the last ``steps`` of a train."""
-        both = train[-steps:], pair_counts.traces_of(train, self._window, steps)
-        spikes, traces = (pair_counts.by_split(each, 1).split(list(sizes), -1) for each in both)
+        """Count the post-then-pre pairs and the pre-then-post ones that end in the last steps."""
+        trace = torch.zeros_like(train[-steps:])
+        for lag, weight in enumerate(self._window, start=1):
+            trace.add_(train[-steps - lag : -lag], alpha=weight)
+        spikes, traces = (
+            each.transpose(0, 1).flatten(1, 2).split(list(sizes), -1)
+            for each in (train[-steps:], trace)
+        )
         post, pre = pair
-        return pair_counts.terms(spikes[post], traces[post], spikes[pre], traces[pre])
+        return torch.stack([traces[post].mT @ spikes[pre], spikes[post].mT @ traces[pre]])
 
 
 class _Synapses:
@@ -138,11 +149,11 @@ class _Synapses:
                 share = (weight * (delays.to(weight.device) == delay)).cpu().float()
                 self._by_delay.setdefault(int(delay), {})[pair] = share.repeat(copies, 1, 1).mT
 
-    def add_input(self, given: Tensor, past: Tensor, factor: float) -> None:
-        """Add ``factor`` times the synaptic input that follows the spikes ``past``, in place."""
+    def add_input(self, given: Tensor, past: Tensor) -> None:
+        """Add the synaptic input that follows the spikes ``past``, in place."""
         parts = given.split(self._sizes, -1)
         for delay, weights in self._by_delay.items():
             recent = past[: len(past) - delay][-self.psp_length :]
             sent = (self._psps * recent).sum(0).split(self._sizes, -1)
             for (post, pre), weight in weights.items():
-                parts[post].add_(sent[pre].bmm(weight), alpha=factor)
+                parts[post].add_(sent[pre].bmm(weight))

@@ -7,6 +7,7 @@ from torchsal.nn.spiking.glm import GLM
 from torchsal.nn.spiking.layers import SpikingConv2d, SpikingLinear
 from torchsal.nn.spiking.lif import LIF
 from torchsal.nn.spiking.neuron import Neuron
+from torchsal.nn.spiking.operations import count_operations
 
 __all__ = [
     "GLM",
@@ -17,5 +18,6 @@ __all__ = [
     "SpikeEncoder",
     "SpikingConv2d",
     "SpikingLinear",
+    "count_operations",
     "spike",
 ]

@@ -54,7 +54,8 @@ class Rule(Progress, ABC):
         optimizer_steps: The number of optimizer steps, for the layer that has had the most.
         phases: The number of phases, for the layer that has had the most.
         seconds: The wall time that this object has spent on B.
-        spikes: The spikes that this object has simulated to learn B, without those of warm-ups.
+        spikes: The spikes that this object has simulated to learn B, in this process and without
+            those of warm-ups. It is 0 for a rule that simulates none.
 
     Example:
         >>> import torchsal

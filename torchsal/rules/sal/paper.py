@@ -125,6 +125,8 @@ class PaperSAL(SpikeTimingRule):
                 change = fixed_rate_step(ranks.mean(g), self.lr, tau)
                 change = as_taken(layer, varied(change, self.variation, self.seed, places[index]))
                 feedbacks[index] = as_stored(layer, feedbacks[index] + change, update)
+        measured = -(-steps // replicas) * replicas
+        self.spikes += round(measured * float(torch.stack(rates).cpu().double().sum()))
         if self.steps >= _SHORTEST_RUN_REFRACTORY_TIMES * tau:
             on_shares = tau * torch.stack(rates).mean(0)
             self._warn_of_extremes(list(chain), on_shares.split([len(each) for each in biases]))

@@ -14,7 +14,7 @@ from torchsal import progress
 from torchsal.checks import flag, in_range, positive, whole_number
 from torchsal.hardware import Substrate
 from torchsal.hardware.simulated import SimulationSettings
-from torchsal.hardware.simulated.own_neuron import UnsuitableNeuron
+from torchsal.hardware.simulated.tuning import UnsuitableNeuron
 from torchsal.hardware.tiling import Shape, Tiling
 from torchsal.neuron import PSP, RectPSP, TriangularWindow, Window
 from torchsal.nn.layers.base import ReciprocalLayer
@@ -36,7 +36,7 @@ from torchsal.seeds import derive_seed
 
 _TilingKey = tuple[torch.device, tuple[Shape, ...]]
 
-_TAU_REF = 2
+_TAU_REF, _ALIGN_STEPS = 2, 320_000
 _GAIN, _GAIN_RECOVERY = 5.0, 1.02
 # A synapse that closes more than twice its gap in an update swings ever wider.
 _MOST_OVERSHOOT = 1.8
@@ -77,7 +77,7 @@ class SAL(SpikeTimingRule):
         noise: The standard deviation of the Gaussian noise that is added to the input of
             ``neuron`` on each step. By default it is measured to make the spikes irregular.
         tau_ref: The neurons' refractory time in steps, which sets their rate and sizes ``psp`` and
-            ``window``. The default is 2, or with ``neuron`` the shortest time that suits it.
+            ``window``. The default is 2, or with ``neuron`` one that is measured to suit it.
         psp: The shape of the postsynaptic potential.
         window: The weight of a pair of spikes by its lag.
         gain: g times the largest singular value of what is simulated together. The local rule finds
@@ -110,7 +110,7 @@ class SAL(SpikeTimingRule):
 
     paper = PaperSAL
     # A rule that an earlier release has pickled lacks some of these.
-    follow = _is_adaptive = _is_brief = False
+    follow = _is_adaptive = _is_brief = _steps_follow_tau_ref = False
     local: bool | None = None
     neuron: Neuron | None = None
     noise: float | None = None
@@ -263,9 +263,13 @@ class SAL(SpikeTimingRule):
         if self.neuron is None:
             return None
         given = None if self.tau_ref == self._chosen_tau_ref else self.tau_ref
-        neuron = neurons.tuned(self.neuron, given, self.noise)
+        shapes = self.psp, self.window
+        neuron = neurons.tuned(self.neuron, given, self.noise, shapes, self.state.get("neuron"))
+        self.state["neuron"] = neuron.state_dict()
         if given is None:
             self.tau_ref = self._chosen_tau_ref = neuron.tuning.tau_ref
+        if self._steps_follow_tau_ref:
+            self.steps = _ALIGN_STEPS * self.tau_ref // _TAU_REF
         return neuron
 
     def _check_substrates(self, layers: Layers) -> None:
@@ -307,6 +311,7 @@ class SAL(SpikeTimingRule):
         except FloatingPointError:
             check_feedback(batch)
             raise
+        self.spikes += outcome.spikes
         if local := self.state.get("local"):  # These layers may have been on a chip before.
             self.state["local"] = {at: each for at, each in local.items() if at not in places}
         own = zip(places, outcome.back_off.tolist(), strict=True)
@@ -413,7 +418,7 @@ class SAL(SpikeTimingRule):
         return Phase(tiling, split, self.gain, largest_share, self._settings, seed, self.ranks)
 
 
-def align(target: Target, steps: int = 320_000, **options: Any) -> None:
+def align(target: Target, steps: int | None = None, **options: Any) -> None:
     """Move every B toward the present W, by one phase of :class:`SAL`.
 
     Rules that are attached to the layers stay attached.
@@ -421,6 +426,7 @@ def align(target: Target, steps: int = 320_000, **options: Any) -> None:
     Args:
         target: A converted model, a layer, or a list or dict of layers.
         steps: The simulated steps for each layer. The tangent of the angle falls as 1/√steps.
+            The default is 320,000, or with a ``neuron`` 160,000 times its ``tau_ref``.
         **options: Further arguments of :class:`SAL`, such as ``neuron``, ``noise`` or ``seed``.
 
     Raises:
@@ -435,4 +441,6 @@ def align(target: Target, steps: int = 320_000, **options: Any) -> None:
     """
     if options.get("follow"):
         raise ValueError("align runs one phase, with no optimizer to follow. Leave follow out.")
-    SAL(steps=steps, **{"skip_unused": False, **options}).run_once(target)
+    rule = SAL(steps=_ALIGN_STEPS if steps is None else steps, **{"skip_unused": False, **options})
+    rule._steps_follow_tau_ref = steps is None
+    rule.run_once(target)

@@ -78,7 +78,9 @@ class RDD(StimulationRule):
                 f"This RDD has lines of the shape {lines.shape}, which do not fit a layer of "
                 f"{n_out} × {n_in} weights. Make a new rule for each target."
             )
-        lines, counts = backend.fit_lines(scaled, lines, drive, self.lr)
+        lower = np.zeros((), np.int64)
+        lines, counts = backend.fit_lines(scaled, lines, drive, self.lr, lower)
+        self.spikes += int(lower + counts.sum())
 
         jump = (lines[..., 2] + lines[..., 3]) - (lines[..., 0] + lines[..., 1])
         if (known := jump != 0).any():

@@ -79,7 +79,11 @@ class STDWI(StimulationRule):
         drive = backend.stimulus(n_in, self.steps, lif.STDWI_DRIVE, seed=seed, receivers=n_out)
         # B is the estimate times "scale", so the estimate needs no storage of its own.
         estimate = feedback / memory.get("scale", 1.0)
-        estimate, counts = backend.infer_weights(scaled, estimate, drive, self.lr, self.decay)
+        lower = np.zeros((), np.int64)
+        estimate, counts = backend.infer_weights(
+            scaled, estimate, drive, self.lr, self.decay, lower
+        )
+        self.spikes += int(lower + counts.sum())
         size = spread(estimate)
         scale = memory["spread"] / size if self.rescale and size else 1.0
         return estimate * scale, {"scale": scale}, counts > 0

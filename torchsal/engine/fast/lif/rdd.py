@@ -32,7 +32,11 @@ _UPPER_ROWS = _OUTPUT + _FILTER
 
 
 def fit_lines(
-    weight: np.ndarray, lines: np.ndarray, stimulus: Iterable[np.ndarray], lr: float
+    weight: np.ndarray,
+    lines: np.ndarray,
+    stimulus: Iterable[np.ndarray],
+    lr: float,
+    tally: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     n_out, n_in = weight.shape
     weights, fitted = strips.to_strips(weight), strips.to_strips(lines)
@@ -48,6 +52,8 @@ def fit_lines(
         outcomes = aligned_zeros((len(lower), steps // _SPAN + 1, 2, LANES), np.float64)
         run_strips(_run_lower, len(lower), lower, counts, start, *masks, outcomes)
         events = tuple(map(strips.by_step, masks))
+        if tally is not None:
+            tally += len(events[0][1])
         pairs = weights, baselines, fitted
         run_strips(_run_upper, len(upper), upper, *pairs, events, outcomes, start, steps, lr)
         start += steps

@@ -21,6 +21,7 @@ def infer_weights(
     stimulus: Iterable[np.ndarray],
     lr: float,
     decay: float,
+    tally: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     n_out, n_in = weight.shape
     weights, estimates = strips.to_strips(weight), strips.to_strips(estimate.T)
@@ -31,7 +32,10 @@ def infer_weights(
     for counts in stimulus:
         below, above = (strips.new_masks(len(states), counts.shape[1]) for states in (lower, upper))
         run_strips(_run_lower, len(lower), lower, counts, below)
-        run_strips(_run_upper, len(upper), upper, weights, strips.by_step(below), above)
+        arriving = strips.by_step(below)
+        if tally is not None:
+            tally += len(arriving[1])
+        run_strips(_run_upper, len(upper), upper, weights, arriving, above)
         edges, fired = strips.by_step(above)
         run_strips(_learn, len(lower), traces, estimates, below, edges, fired, lr, decay)
         totals += np.bincount(fired, minlength=n_out)

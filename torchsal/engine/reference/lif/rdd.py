@@ -37,7 +37,11 @@ class _Neurons:
 
 
 def fit_lines(
-    weight: np.ndarray, lines: np.ndarray, stimulus: Iterable[Tensor], lr: float
+    weight: np.ndarray,
+    lines: np.ndarray,
+    stimulus: Iterable[Tensor],
+    lr: float,
+    tally: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     w, fitted = torch.from_numpy(weight), torch.from_numpy(lines.astype(np.float64))
     lower, upper = _Neurons(w[0]), _Neurons(w[:, 0])
@@ -52,6 +56,8 @@ def fit_lines(
         response = response + q[:, None] * is_open
         baseline = torch.where(is_open, baseline, q[:, None])
         spikes = lower.fire(current)
+        if tally is not None:
+            tally += int(spikes.sum())
 
         for j in (ending & ((peak - 1).abs() <= 10)).nonzero()[:, 0]:
             slope, intercept = (fitted[:, j, 2:] if fired[j] else fitted[:, j, :2]).T

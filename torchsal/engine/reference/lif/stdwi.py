@@ -27,13 +27,20 @@ class _Neurons:
 
 
 def infer_weights(
-    weight: np.ndarray, estimate: np.ndarray, stimulus: Iterable[Tensor], lr: float, decay: float
+    weight: np.ndarray,
+    estimate: np.ndarray,
+    stimulus: Iterable[Tensor],
+    lr: float,
+    decay: float,
+    tally: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     w, b = torch.from_numpy(weight), torch.from_numpy(estimate)
     lower, upper = _Neurons(w[0]), _Neurons(w[:, 0])
     (fast, slow), counts = w.new_zeros(2, w.shape[1]), w.new_zeros(len(w))
     for drive in chain.from_iterable(stimulus):
         below = lower.fire(10 * drive)
+        if tally is not None:
+            tally += int(below.sum())
         above = upper.fire(w @ below)
         fast, slow = _faded(fast, 10) + below, _faded(slow, 200) + 0.05 * below
         b, counts = b + lr * above[:, None] * (fast - slow - decay * b), counts + above

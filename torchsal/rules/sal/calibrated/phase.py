@@ -38,6 +38,7 @@ class Outcome(NamedTuple):
         stuck: Whether every update had to be thrown away.
         steps: The simulated steps that were spent.
         gap: The |W − B| / |B| that the spikes suggest. It is infinite if they told nothing.
+        spikes: The spikes that each rank has simulated, as one sum over all layers.
     """
 
     feedbacks: Sequence[Tensor]
@@ -45,6 +46,7 @@ class Outcome(NamedTuple):
     stuck: np.ndarray
     steps: np.ndarray
     gap: np.ndarray
+    spikes: int
 
 
 @dataclass(frozen=True)
@@ -93,13 +95,16 @@ class Phase:
 
         left = np.where(has_weights, np.inf, 0)
         spent, kept = np.zeros((2, len(layers)), np.int64)
+        spikes = 0
         for update in count():
             steps = self.budget.next_steps(update, left) * has_weights
             if not steps.any():
                 break
             gain = np.where(has_weights, self.gain * back_off / np.maximum(strength, 1e-30), 1)
             with progress.part(*(x.max() / self.budget.most for x in (spent, spent + steps))):
-                g, terms = self._measure(chip, probe, feedback, tiling.by_tile(gain), steps, update)
+                gains = tiling.by_tile(gain)
+                g, terms, fired = self._measure(chip, probe, feedback, gains, steps, update)
+            spikes += fired
 
             # A layer with a tile that has locked up loses this update, and tries a lower gain.
             locked = tiling.by_layer(terms[-1], np.minimum) < operating_point.LOCKED_BELOW
@@ -117,7 +122,7 @@ class Phase:
         # Undoing the scales rounds B, so a layer that has not changed keeps its stored numbers.
         stored.lerp_(feedback.div_(scales), tiling.by_tile((kept > 0) | was_too_strong))
         stuck = (spent > 0) & (kept == 0)
-        return Outcome(tiling.join(stored), back_off, stuck, spent * tiling.rounds, left)
+        return Outcome(tiling.join(stored), back_off, stuck, spent * tiling.rounds, left, spikes)
 
     def _limit_feedback(
         self, probe: WeightProbe, feedback: Tensor
@@ -145,11 +150,12 @@ class Phase:
         gain: Tensor,
         steps: np.ndarray,
         update: int,
-    ) -> tuple[Tensor, np.ndarray]:
+    ) -> tuple[Tensor, np.ndarray, int]:
         """Simulate this rank's share of the steps, and average over the ranks.
 
         Returns:
-            The sum of two runs' G, and for each tile its ``gap_terms`` and its ``variability``.
+            The sum of two runs' G, for each tile its ``gap_terms`` and its ``variability``, and
+            the spikes of a rank.
         """
         tiling, ranks, simulated = self.tiling, self.ranks, feedback * gain
         through_feedback = tiling.summed_input(simulated, is_feedback=True)
@@ -161,4 +167,5 @@ class Phase:
         both, terms = gap_terms(tiling, g, simulated)
         terms.append(operating_point.variability(tiling, rates, self.settings.tau_ref))
         # Ranks on unlike CPUs may round differently, and must still take the same decisions.
-        return both, ranks.first_value(on_host(terms))
+        fetched = ranks.first_value(on_host([*terms, rates.sum(1)]))
+        return both, fetched[:-1], round(2 * float((fetched[-1] * own_steps).sum()))

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from torchsal.hardware.chip import Chip, PairCounts
+from torchsal.hardware.chip import Chip, PairCounts, Sides
 from torchsal.hardware.simulated import SimulationSettings
 from torchsal.neuron import values_of
 from torchsal.rules.sal.local.budget import MeteredChip
@@ -19,6 +19,9 @@ from torchsal.rules.sal.response import linear_response
 from torchsal.rules.sal.sensors import HIGH_RATE_SHIFT, Sensors, Signal
 
 _SETTLING_REFRACTORY_TIMES = 192
+# Neurons that stay below this share of time on cannot reach the wanted one. Runs must be this long
+# to tell.
+_LOWEST_ON_SHARE, _JUDGED_REFRACTORY_TIMES = 0.3, 32
 # The keys under which a saved state holds these fields.
 _SAVED_AS = {
     "at_high_rates": "is_loud",
@@ -115,6 +118,7 @@ class Bench:
         self.rms, self.zeros = wanted_rms(present), np.zeros(present.shape, np.float32)
         self.faults: dict[str, str] = {}
         self._retested = np.zeros_like(present)
+        self._last_rates: Sides | None = None
         self._settling = max(min(_SETTLING_REFRACTORY_TIMES * tau_ref, steps // 32), 1)
 
     def settle(self, feedback: np.ndarray, gain: float, runs: int, left_out: float = 0.1) -> bool:
@@ -122,10 +126,30 @@ class Bench:
         neurons = self.state.neurons
         for _ in range(runs):
             biases = neurons.biases(feedback, gain)
-            neurons.adapt(self.chip.count_spikes(feedback, biases, gain, self._settling), gain)
+            self._last_rates = self.chip.count_spikes(feedback, biases, gain, self._settling)
+            neurons.adapt(self._last_rates, gain)
             if neurons.is_settled(left_out):
                 break
         return neurons.fire_freely()
+
+    def check_rate(self) -> None:
+        """Report it if settling has left most neurons silent, or far below the wanted rate."""
+        alive = self.state.neurons.alive
+        is_long_enough = self._settling >= _JUDGED_REFRACTORY_TIMES * self.tau_ref
+        if self._last_rates is None or not is_long_enough or not alive.any():
+            return
+        rate = float(np.quantile(np.concatenate(self._last_rates, axis=-1)[alive], 0.9))
+        if not rate:
+            self.faults["rate"] = (
+                "its neurons stay silent, however far their biases are raised. Check that the "
+                "biases reach them, and scale the biases to the unit of their input"
+            )
+        elif rate * self.tau_ref < _LOWEST_ON_SHARE:
+            self.faults["rate"] = (
+                f"its neurons fire only once in {1 / rate:.0f} steps, however far their biases are "
+                f"raised. That time scale does not suit the window of tau_ref={self.tau_ref}. Pass "
+                f"tau_ref={round(1 / rate)}, and count pairs over about as many steps"
+            )
 
     def slope(self, shift: float) -> float:
         """Measure how far a typical muted neuron's logit falls for each unit that its bias does."""

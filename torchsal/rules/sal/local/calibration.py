@@ -41,7 +41,10 @@ def calibrate(bench: Bench, feedback: np.ndarray) -> np.ndarray:
     probe = max(bench.steps_to_resolve(0.3), _SHORTEST_PROBE_REFRACTORY_TIMES * bench.tau_ref)
     probe = max(min(probe, budget // 50), min(probe // 4, budget // 4), 1)
     if not state.checked:
-        _find_unit(bench)
+        try:
+            _find_unit(bench)
+        finally:  # Neurons that never reach their rate may use up all steps.
+            bench.check_rate()
         bench.add_to_baseline(max(budget // 8, min(2 * probe, budget // 3)))
         _check_parts(bench, min(budget // 80, _LONGEST_CHECK_REFRACTORY_TIMES * bench.tau_ref))
         _check_muting(bench, probe)

@@ -43,7 +43,7 @@ def run_locally(
     """Run one phase. ``state`` is that of the last, and ``steps`` count all turns of the tiles."""
     # What was measured on another chip, or with other neurons, says nothing of this one.
     number, rounds = layer.placement.number if layer.placement else 0, int(tiling.rounds[0])
-    identity = neuron.identity if neuron else ()
+    identity = (neuron.key,) if neuron else ()
     setting, chip_state = repr((layer.substrate, number, *settings[:3], *identity)), None
     if state is not None and state["setting"] == setting:
         chip_state = ChipState.from_state_dict(state["known"])
@@ -51,16 +51,20 @@ def run_locally(
     budget = usual * settings.tau_ref if steps is None else steps // rounds
 
     parts = layer, tiling, variation, settings, seed
-    chip = NeuronChip(*parts, *neuron) if neuron else SimulatedChip(*parts)
+    chip = NeuronChip(*parts, neuron.neuron, neuron.tuning) if neuron else SimulatedChip(*parts)
     bench = Bench(chip, budget, settings, chip_state)
+    bench.rms *= neuron.tuning.coupling if neuron else 1
     learner = Learner(bench, chip.cut(layer.feedback).cpu().numpy() * chip.present)
     learner.run(tolerance if steps is None else None)
     # A W of zeros, as in a fresh adapter, is no fault here: B is then zero too.
     is_zero = bench.faults.keys() == {"weights"} or not chip.present.any()
+    warning = "" if is_zero else learner.warning(f"Layer {name!r}", budget * rounds, bool(neuron))
+    if neuron:  # What is wrong with the neuron is the cause of any other fault.
+        warning = neuron.warning() or warning
     return LocalOutcome(
         chip.join(learner.feedback),
         {"setting": setting, "known": bench.state.state_dict()},
         (budget - bench.chip.left) * rounds,
         bench.chip.spikes,
-        "" if is_zero else learner.warning(f"Layer {name!r}", budget * rounds),
+        warning,
     )

@@ -29,6 +29,10 @@ _LARGEST_SIZE, _OVERSIZED_UPDATES = 3.0, 3
 _SIZE_ERROR = 1.25
 _PARTS_ADVICE = "The B of those synapses is not learned, and the others are not affected."
 _GAIN_ADVICE = "Check that run() multiplies both W and B by the gain."
+_WINDOW_ADVICE = (
+    "If the neurons answer their input only after the window has closed, their time scale does not "
+    "suit it: pass tau_ref={} or more, and widen the window to match."
+)
 _TIMING_ADVICE = (
     "Spike timing then says little about W, as with delays near the refractory time. Use a tau_ref "
     "of five times the longest delay or more."
@@ -57,13 +61,18 @@ class Learner:
             if self.state.k:
                 self._learn(tolerance)
 
-    def warning(self, subject: str, steps: int) -> str:
+    def warning(self, subject: str, steps: int, has_own_neuron: bool = False) -> str:
         """Describe all that went wrong in a phase of ``steps``. It is empty if nothing did."""
         faults, parts = self.bench.faults, []
+        if "rate" in faults:  # All other faults follow from this one.
+            return f"{subject} cannot learn its B: {faults['rate']}."
         if faults:
             parts.append(f"{subject} has faults: {'; '.join(faults.values())}.")
         parts += [_PARTS_ADVICE] if faults.keys() & {"neurons", "sensors"} else []
-        parts += [_GAIN_ADVICE] if faults.keys() & {"gain", "feedback", "weights"} else []
+        if faults.keys() & {"gain", "feedback", "weights"} and not has_own_neuron:
+            parts.append(_GAIN_ADVICE)
+        if "feedback" in faults:
+            parts.append(_WINDOW_ADVICE.format(4 * self.bench.tau_ref))
         parts += [_TIMING_ADVICE] if "timing" in faults else []
         if not self.updates and not faults.keys() & {"feedback", "weights"}:
             parts.append(

@@ -1,29 +1,54 @@
 """What ``SAL(neuron=, noise=)`` checks, and the copy of the neuron that a phase simulates."""
 
 import copy
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsal.checks import in_range
 from torchsal.hardware import Substrate
-from torchsal.hardware.simulated.own_neuron import Tuning, own_generator, tune
+from torchsal.hardware.simulated.single_neurons import own_generator, signature
+from torchsal.hardware.simulated.tuning import Tuner, Tuning
+from torchsal.neuron import PSP, Window
 from torchsal.nn.spiking import LIF, Neuron
 from torchsal.nn.spiking.stepping import checked_step, step_misses_forward
 from torchsal.rules.sal.local.homeostasis import ON_SHARE
 
+_SIGNATURE_REFRACTORY_TIMES = 32
+
 
 class TunedNeuron(NamedTuple):
-    """A copy of the user's neuron, and how to run it."""
+    """A copy of the user's neuron, and how to run it.
+
+    Attributes:
+        key: What the tuning was asked for, and a digest of the neuron's spikes under it.
+    """
 
     neuron: Neuron
     tuning: Tuning
+    key: str
 
-    @property
-    def identity(self) -> tuple[str, Tuning]:
-        """What tells this neuron from another. The tuning is measured from its seeded spikes."""
-        return type(self.neuron).__qualname__, self.tuning
+    def state_dict(self) -> dict[str, Any]:
+        return {"tuning": self.tuning._asdict(), "key": self.key}
+
+    def warning(self) -> str:
+        """Say what will keep B from W, if the measurements have shown anything."""
+        name, tuning = type(self.neuron).__name__, self.tuning
+        if tuning.is_too_regular:
+            return (
+                f"The neuron {name} fires too regularly on the time scale of the window, with "
+                f"noise={tuning.noise:.3g} and tau_ref={tuning.tau_ref}, so B may stay far from W. "
+                f"Pass noise={tuning.usual_noise / 2:.2g} or a longer tau_ref, or leave both out."
+            )
+        if tuning.is_unstable:
+            return (
+                f"The neuron {name} fires when it is inhibited, at the rate that the time scale "
+                f"tau_ref={tuning.tau_ref} asks for, so B may stay far from W. Give it a shorter "
+                "time step, or pass less noise or a longer tau_ref."
+            )
+        return ""
 
 
 def check_options(
@@ -64,10 +89,31 @@ def check_substrate(neuron: Neuron, substrate: Substrate) -> None:
     substrate.refuse(fields, f"SAL(neuron={type(neuron).__name__}())", "do not pass neuron=")
 
 
-def tuned(neuron: Neuron, tau_ref: int | None, noise: float | None) -> TunedNeuron:
-    """Copy the neuron as it is now, and measure it. See ``tune`` for the arguments."""
+def tuned(
+    neuron: Neuron,
+    tau_ref: int | None,
+    noise: float | None,
+    shapes: tuple[PSP, Window],
+    saved: Mapping[str, Any] | None,
+) -> TunedNeuron:
+    """Copy the neuron as it is now, and tune it unless a saved tuning is still its own.
+
+    A neuron is known by its spikes, so it does not matter where it keeps its parameters.
+
+    Raises:
+        UnsuitableNeuron: If it stays silent, or is too slow for ``tau_ref``.
+    """
     own = _private_copy(neuron)
-    return TunedNeuron(own, tune(own, ON_SHARE, tau_ref, noise))
+
+    def key_of(tuning: Tuning) -> str:
+        inputs = tuning.centre - tuning.unit, tuning.centre + tuning.unit
+        spikes = signature(own, inputs, tuning.noise, _SIGNATURE_REFRACTORY_TIMES * tuning.tau_ref)
+        return repr((tau_ref, None if noise is None else float(noise), *shapes, spikes))
+
+    if saved and key_of(tuning := Tuning(**saved["tuning"])) == saved["key"]:
+        return TunedNeuron(own, tuning, saved["key"])
+    tuning = Tuner(own, ON_SHARE, *shapes, noise).tune(tau_ref)
+    return TunedNeuron(own, tuning, key_of(tuning))
 
 
 def _private_copy(neuron: Neuron) -> Neuron:
