@@ -1,5 +1,7 @@
 """The spikes that rules report."""
 
+import math
+
 import numpy as np
 import pytest
 import torch
@@ -7,6 +9,7 @@ import torch
 from torchsal import KP, RDD, SAL, STDWI, Reciprocal
 from torchsal.engine.backend import load_backend
 from torchsal.engine.jobs.lif import RDD_DRIVE, STDWI_DRIVE
+from torchsal.rules.sal.calibrated.operating_point import BIAS
 
 
 def spikes_of(rule, phases=1):
@@ -22,7 +25,7 @@ def spikes_of(rule, phases=1):
 @pytest.mark.parametrize(
     ("rule", "rate"),
     [
-        (lambda: SAL(steps=40_000), 0.43 / 2),
+        (lambda: SAL(steps=40_000), 0.5 / (1 + math.exp(-BIAS))),
         (lambda: SAL(steps=40_000, local=True), 0.43 / 2),
         (lambda: SAL.paper(steps=40_000), 0.5 / 10),
     ],
@@ -43,7 +46,9 @@ def test_both_backends_count_the_same_stimulated_spikes(is_rdd):
     stretches = [x.copy() for x in fast.stimulus(16, 400, (STDWI_DRIVE, RDD_DRIVE)[is_rdd], seed=0)]
     as_tensors = [torch.from_numpy(x[0]).double() for x in stretches]
     tallies = np.zeros((2, 1), np.int64)
-    for name, drive, tally in zip(("numba", "torch"), (stretches, as_tensors), tallies, strict=True):
+    for name, drive, tally in zip(
+        ("numba", "torch"), (stretches, as_tensors), tallies, strict=True
+    ):
         if is_rdd:
             load_backend(name).fit_lines(weight, np.zeros((3, 16, 4)), drive, 0.01, tally)
         else:

@@ -29,7 +29,9 @@ def slow_count(weight, inputs):
 
 
 def recurrent_model():
-    model = nn.Sequential(SpikingLinear(6, 5, neuron=lif(), recurrent=True), Readout(5, 3, psp=None))
+    model = nn.Sequential(
+        SpikingLinear(6, 5, neuron=lif(), recurrent=True), Readout(5, 3, psp=None)
+    )
     prune.random_unstructured(model[0].synapses, "weight", 0.3)
     model[0].recurrent.weight.data[1] = 0
     return model

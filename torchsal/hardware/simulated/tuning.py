@@ -37,7 +37,7 @@ _LEAST_TOP_SHARE = 0.65
 _INHIBITION_STEP, _DEEPEST_INHIBITION, _NEEDED_INHIBITION = 0.25, 12.0, 2.0
 # Neurons whose resonance is above this oscillate together at the rule's usual coupling. An ideal
 # neuron has about 0.2. Above the second value, no coupling is both safe and strong enough.
-_SAFE_RESONANCE, _MOST_RESONANCE = 0.75, 2.4
+_SAFE_RESONANCE, _MOST_RESONANCE = 0.6, 2.4
 # Noise as a share of the default: what makes a neuron irregular, and the least to measure with.
 _AMPLE_NOISE, _PROBING_NOISE = 0.25, 0.1
 # The relative rise of the pairs in the window for a weight of 1: what is good, and what is useless.
@@ -96,7 +96,7 @@ class Tuning(NamedTuple):
 
     @property
     def _lack_of_noise(self) -> float:
-        if self.resonance < 2 / 3 * _SAFE_RESONANCE:  # It may have noise of its own.
+        if self.resonance < _SAFE_RESONANCE:  # It may have noise of its own.
             return 1.0
         return max(_AMPLE_NOISE / max(self.noise / self.usual_noise, _PROBING_NOISE / 2), 1)
 

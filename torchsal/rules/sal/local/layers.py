@@ -54,11 +54,13 @@ def run_locally(
     chip = NeuronChip(*parts, neuron.neuron, neuron.tuning) if neuron else SimulatedChip(*parts)
     bench = Bench(chip, budget, settings, chip_state)
     bench.rms *= neuron.tuning.coupling if neuron else 1
-    learner = Learner(bench, chip.cut(layer.feedback).cpu().numpy() * chip.present)
+    learner = Learner(
+        bench, chip.cut(layer.feedback).cpu().numpy() * chip.present, neuron is not None
+    )
     learner.run(tolerance if steps is None else None)
     # A W of zeros, as in a fresh adapter, is no fault here: B is then zero too.
     is_zero = bench.faults.keys() == {"weights"} or not chip.present.any()
-    warning = "" if is_zero else learner.warning(f"Layer {name!r}", budget * rounds, bool(neuron))
+    warning = "" if is_zero else learner.warning(f"Layer {name!r}", budget * rounds)
     if neuron:  # What is wrong with the neuron is the cause of any other fault.
         warning = neuron.warning() or warning
     return LocalOutcome(

@@ -27,6 +27,8 @@ _FEWEST_TO_JUDGE_NOISE = 64
 # B may be this much larger than W was measured to be, since its own factors are unknown.
 _LARGEST_SIZE, _OVERSIZED_UPDATES = 3.0, 3
 _SIZE_ERROR = 1.25
+# A gap has widened if its square is this factor above its smallest, plus this share of the noise.
+_WIDER_GAP, _WIDER_BY_NOISE = 1.2, 0.5
 _PARTS_ADVICE = "The B of those synapses is not learned, and the others are not affected."
 _GAIN_ADVICE = "Check that run() multiplies both W and B by the gain."
 _WINDOW_ADVICE = (
@@ -47,8 +49,9 @@ class Learner:
         updates: How many updates have been finished.
     """
 
-    def __init__(self, bench: Bench, feedback: np.ndarray) -> None:
+    def __init__(self, bench: Bench, feedback: np.ndarray, has_own_neuron: bool = False) -> None:
         self.bench, self.state, self.feedback = bench, bench.state, feedback
+        self._has_own_neuron, self._smallest_gap = has_own_neuron, math.inf
         self.updates = 0
         self._last: Signal | None = None
         self._has_calibrated = False
@@ -61,7 +64,7 @@ class Learner:
             if self.state.k:
                 self._learn(tolerance)
 
-    def warning(self, subject: str, steps: int, has_own_neuron: bool = False) -> str:
+    def warning(self, subject: str, steps: int) -> str:
         """Describe all that went wrong in a phase of ``steps``. It is empty if nothing did."""
         faults, parts = self.bench.faults, []
         if "rate" in faults:  # All other faults follow from this one.
@@ -69,7 +72,7 @@ class Learner:
         if faults:
             parts.append(f"{subject} has faults: {'; '.join(faults.values())}.")
         parts += [_PARTS_ADVICE] if faults.keys() & {"neurons", "sensors"} else []
-        if faults.keys() & {"gain", "feedback", "weights"} and not has_own_neuron:
+        if faults.keys() & {"gain", "feedback", "weights"} and not self._has_own_neuron:
             parts.append(_GAIN_ADVICE)
         if "feedback" in faults:
             parts.append(_WINDOW_ADVICE.format(4 * self.bench.tau_ref))
@@ -98,7 +101,7 @@ class Learner:
             if tolerance is None and chip.left < 2 * (1 + _GROWTH) * steps:
                 steps = chip.left // 2
             signal = bench.measure(self.feedback, state.gain, steps)
-            if self._is_locked(signal, steps):
+            if self._is_locked(signal, steps) or self._gap_widens(signal):
                 self._back_off()
                 continue
             kept += steps
@@ -128,6 +131,19 @@ class Learner:
         is_noisy = signal.noise * 2 * steps > _MOST_NOISE * self.state.sensors.usual_noise
         is_noisy = is_noisy and signal.synapses >= _FEWEST_TO_JUDGE_NOISE
         return self._has_a_gain() and (is_noisy or not self.state.neurons.fire_freely())
+
+    def _gap_widens(self, signal: Signal) -> bool:
+        """Tell whether the updates have driven B away from W, which stands still in a phase.
+
+        Neurons that fire regularly do so when they are coupled too strongly. They then oscillate
+        together, long before their rates show it.
+        """
+        if not self._has_own_neuron or signal.synapses < _FEWEST_TO_JUDGE_NOISE:
+            return False
+        gap, noise = (each / self.state.gain**2 for each in (signal.power, signal.noise))
+        widens = gap > _WIDER_GAP * self._smallest_gap + _WIDER_BY_NOISE * noise
+        self._smallest_gap = math.inf if widens else min(self._smallest_gap, gap)
+        return widens
 
     def _has_a_gain(self) -> bool:
         return self.state.search.outcome != "unmoved"
