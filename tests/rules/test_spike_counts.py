@@ -1,15 +1,14 @@
 """The spikes that rules report."""
 
-import math
-
 import numpy as np
 import pytest
 import torch
 
 from torchsal import KP, RDD, SAL, STDWI, Reciprocal
+from torchsal.engine import simulate
 from torchsal.engine.backend import load_backend
 from torchsal.engine.jobs.lif import RDD_DRIVE, STDWI_DRIVE
-from torchsal.rules.sal.calibrated.operating_point import BIAS
+from torchsal.hardware.simulated import chain, chip, tiles
 
 
 def spikes_of(rule, phases=1):
@@ -23,16 +22,25 @@ def spikes_of(rule, phases=1):
 
 
 @pytest.mark.parametrize(
-    ("rule", "rate"),
+    ("module", "rule"),
     [
-        (lambda: SAL(steps=40_000), 0.5 / (1 + math.exp(-BIAS))),
-        (lambda: SAL(steps=40_000, local=True), 0.43 / 2),
-        (lambda: SAL.paper(steps=40_000), 0.5 / 10),
+        (tiles, lambda: SAL(steps=2000)),
+        (chip, lambda: SAL(steps=2000, local=True)),
+        (chain, lambda: SAL.paper(steps=2000)),
     ],
 )
-def test_sal_reports_the_spikes_that_its_rates_imply(rule, rate):
-    # The local rule spends part of its steps at other rates, which the tolerance allows for.
-    assert spikes_of(rule(), phases=2) == pytest.approx(2 * 40_000 * 50 * rate, rel=0.2)
+@pytest.mark.filterwarnings("ignore:.*more steps")
+def test_sal_reports_the_spikes_that_a_recording_shows(module, rule, monkeypatch):
+    recorded = []
+
+    def recording(*arguments, **options):
+        activity = simulate(*arguments, **options, record=True)
+        recorded.append(int(activity.spikes.sum()))
+        return activity
+
+    monkeypatch.setattr(module, "simulate", recording)
+    # The counts come from rates in float32.
+    assert spikes_of(rule(), phases=2) == pytest.approx(sum(recorded), rel=1e-5)
 
 
 def test_only_spiking_rules_have_spikes():

@@ -35,6 +35,9 @@ def test_a_resumed_run_equals_an_unbroken_one(name, no_figures, succeed):
         for run in (half, resumed, straight)
     )
     assert first != later[0] == later[1]
+    if name == "spiking/sal":
+        assert 0 < first["test/spikes"] < first["test/synaptic_operations"]
+        assert 0 < first["spikes/rule"] <= later[0]["spikes/rule"]
 
 
 @pytest.mark.parametrize("name", [n for n in shipped_names() if n.startswith("ssn/") and "_" in n])

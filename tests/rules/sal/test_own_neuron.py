@@ -119,7 +119,7 @@ def test_one_warning_says_what_is_wrong_with_a_devices_neurons(top, cause):
         return readings._replace(**rates)
 
     with pytest.warns(UserWarning, match=cause) as said:
-        align_device(Altered(Chip((4, 5)), slow), 50_000)
+        align_device(Altered(Chip((4, 5)), slow), 10_000)
     assert len(said) == 1
     assert "gain" not in str(said[0].message)
 

@@ -18,7 +18,7 @@ FIRST_REFRACTORY_TIMES, _LATER_REFRACTORY_TIMES = 2**16, 2**13
 
 
 class LocalOutcome(NamedTuple):
-    """A layer's new B, the state for its next phase, the steps and spikes spent, and any warning."""
+    """A layer's new B, the state for its next phase, its steps and spikes, and any warning."""
 
     feedback: Tensor
     state: dict[str, Any]
