@@ -77,10 +77,13 @@ def test_a_rule_goes_on_as_it_did(name):
 @pytest.mark.parametrize("name", FITS)
 def test_a_run_scores_and_resumes(name, runs, no_figures, succeed):
     old = Run(runs / f"{name}-1")
-    assert succeed("test", "--ckpt_path", old.path).summary().keys() <= old.summary().keys()
+    # A spiking classifier also reports its costs, which the stored run did not.
+    costs = {"test/spikes", "test/synaptic_operations"} if name == "spiking-sal" else set()
+    keys = old.summary().keys() | costs
+    assert succeed("test", "--ckpt_path", old.path).summary().keys() <= keys
     resumed = succeed("fit", "--ckpt_path", old.path, "--trainer.max_epochs=2")
     added = {"local"} if name == "spiking-sal" else set()
-    assert resumed.summary().keys() == old.summary().keys() | added
+    assert resumed.summary().keys() == keys | added
     assert resumed.metrics()[0] == old.metrics()[0]
     assert torch.load(resumed.path / "last.ckpt", weights_only=True)["epoch"] == 1
 

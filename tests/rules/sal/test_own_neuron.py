@@ -2,6 +2,7 @@
 
 import copy
 import io
+import warnings
 
 import pytest
 import torch
@@ -44,6 +45,17 @@ def test_the_effective_weights_align_on_a_substrate():
     layer = uneven.apply(Reciprocal(20, 30))
     align(layer, neuron=LIF(), noise=0.2)
     assert angle(layer) < 15
+
+
+@pytest.mark.slow
+def test_a_substrates_delays_reach_the_neurons():
+    """A window of one step misses the synapses that are a step late, and only those."""
+    layer = Substrate(delay=1).apply(Reciprocal(12, 10))
+    layer.feedback.zero_()
+    with warnings.catch_warnings(action="ignore"):
+        align(layer, 100_000, neuron=GLM(2, backend="torch"), noise=0)
+    is_late, fit = layer.placement.delays("forward") > 0, layer.feedback * layer.weight
+    assert fit[~is_late].mean() > 2 * fit[is_late].mean().abs()
 
 
 def test_it_resumes_to_the_bit_and_touches_neither_neuron_nor_generator():
