@@ -90,7 +90,8 @@ class Tuning(NamedTuple):
     @property
     def cost(self) -> float:
         """A rough measure of the steps that B needs, by which tunings are compared."""
-        signal = self.coupling * min(self.effect / _AMPLE_EFFECT, 1) / self._lack_of_noise
+        effect = min(max(self.effect, _LEAST_EFFECT) / _AMPLE_EFFECT, 1)
+        signal = self.coupling * effect / self._lack_of_noise
         lack_of_inhibition = max(self.floor + _NEEDED_INHIBITION, 0)
         return self.tau_ref / signal**2 * _COST_OF_INSTABILITY**lack_of_inhibition
 
@@ -152,8 +153,11 @@ class Tuner:
         tau_ref, is_late = shortest, False
         while tau_ref <= longest and all(tau_ref < each.cost for each in found):
             for tuning in self._tunings(tau_ref):
-                is_late |= tuning.effect < _LEAST_EFFECT
-                found += [tuning] * (tuning.effect >= _LEAST_EFFECT)
+                # Unstable equations also spoil the effect, and have a warning of their own.
+                if tuning.effect >= _LEAST_EFFECT or tuning.is_unstable:
+                    found.append(tuning)
+                else:
+                    is_late = True
             tau_ref *= 2
         if found:
             return min(found, key=lambda each: each.cost)

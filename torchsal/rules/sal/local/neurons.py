@@ -36,7 +36,7 @@ class TunedNeuron(NamedTuple):
     def warning(self) -> str:
         """Say what will keep B from W, if the measurements have shown anything."""
         name, tuning = type(self.neuron).__name__, self.tuning
-        if tuning.is_too_regular:
+        if tuning.is_too_regular and not tuning.is_unstable:
             return (
                 f"The neuron {name} fires too regularly on the time scale of the window, with "
                 f"noise={tuning.noise:.3g} and tau_ref={tuning.tau_ref}, so B may stay far from W. "
