@@ -227,12 +227,15 @@ class Tuner:
 def _input_for(share: float, inputs: np.ndarray, shares: np.ndarray) -> float:
     """Interpolate the input at which the share of time on rises through a value, or return NaN.
 
-    Of several such places it takes the nearest to 0, since extreme inputs can be unstable.
+    Unstable equations can add such places at both ends. So it takes the last one before excitation
+    first brings the neuron to a high rate.
     """
     rising = np.flatnonzero((shares[:-1] < share) & (shares[1:] >= share))
+    high = np.flatnonzero((inputs >= 0) & (shares >= _LEAST_TOP_SHARE))
+    rising = rising[rising < high[0]] if high.size else rising
     if not rising.size:
         return math.nan
-    at = rising[abs(inputs[rising]).argmin()]
+    at = rising[-1]
     return float(np.interp(share, shares[at : at + 2], inputs[at : at + 2]))
 
 
