@@ -196,6 +196,15 @@ def test_it_learns_patterns_under_each_rule(rule, largest_angle, largest_error):
     assert alignment(built)["layers.0"].angle < largest_angle
 
 
+def test_looking_at_a_layers_features_does_not_make_its_b_seem_unused():
+    built = BoltzmannMachine([6, 12, 4])
+    optimizer = torch.optim.SGD(built.parameters(), lr=0.1)
+    torchsal.SAL().attach(built, optimizer)
+    built.layers[0](PATTERNS)
+    train(built, optimizer, 1)
+    assert alignment(built)["layers.0"].angle < 20
+
+
 def test_under_fa_w_learns_and_b_stays():
     built = BoltzmannMachine([6, 12])
     optimizer, before = torch.optim.Adam(built.parameters()), copy.deepcopy(built.layers[0])

@@ -6,6 +6,7 @@ import itertools
 import pytest
 import slow_circuit
 import torch
+from torch.nn.utils import prune
 from torch.testing import assert_close
 
 import torchsal
@@ -120,3 +121,23 @@ def test_a_batch_of_read_outs_does_not_depend_on_the_threads(threads, substrate)
     assert torch.equal(*readouts)
     assert torch.equal(readouts[0][0], built(inputs[0], seed=0))
     assert len(readouts[0].unique(dim=0)) == 9
+
+
+def test_under_a_rule_a_frozen_layer_keeps_w_and_b():
+    built = circuit(torchsal.KP())
+    built.layers[1].requires_grad_(False)
+    before = copy.deepcopy(built.layers)
+    built.learn(INPUTS, TARGETS)
+    assert_close(built.layers[1].state_dict(), before[1].state_dict(), atol=0, rtol=0)
+    assert not torch.equal(built.layers[0].weight, before[0].weight)
+
+
+def test_what_would_silently_learn_nothing_is_refused():
+    with pytest.raises(ValueError, match="needs targets"):
+        circuit().learn(INPUTS, None)
+    with pytest.raises(RuntimeError, match=r'Missing key.*"rule"'):
+        circuit(torchsal.KP()).load_state_dict(circuit().state_dict())
+    pruned = circuit()
+    prune.l1_unstructured(pruned.layers[0], "weight", 0.5)
+    with pytest.raises(ValueError, match=r"layers\.0 are pruned"):
+        pruned.learn(INPUTS, TARGETS)

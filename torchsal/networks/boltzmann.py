@@ -136,6 +136,7 @@ class BoltzmannMachine(nn.Module):
             self.layers, biases[1:], wake_pairs, sleep_pairs, strict=True
         ):
             layer.sleep_record.readings = pairs
+            layer.sends_errors = True  # B is in use, even if the layer was once called on data.
             change = torch.sub(pairs, awake, out=awake)
             gradients += [(layer.weight, change[0] + change[1]), (layer.bias, bias)]
         for parameter, gradient in gradients:

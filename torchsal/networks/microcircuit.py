@@ -67,7 +67,8 @@ class Microcircuit(nn.Module):
             correct their readings. With False they are taken as they come, as in the paper.
         backend: "numba", the default, or "torch", which is the readable definition and slow.
         substrate: The hardware. Interneurons stay exact twins, and each call that learns is one
-            phase. Its ``tau_ref``, ``psp``, ``delay`` and ``neuron`` must be ideal.
+            phase, unless a ``Rule`` counts its own. Its ``tau_ref``, ``psp``, ``delay`` and
+            ``neuron`` must be ideal.
 
     Attributes:
         layers: The :class:`Reciprocal` layers that hold W, B and b. The first one's B is not used.
@@ -175,6 +176,8 @@ class Microcircuit(nn.Module):
         Returns:
             The mean potential of the output neurons, which the targets have nudged.
         """
+        if targets is None:
+            raise ValueError("learn needs targets. To read the outputs, call the circuit itself.")
         return self._present(inputs, targets, False, seed)
 
     def align(self, inputs: Tensor, *, seed: int | None = None) -> None:
@@ -200,13 +203,15 @@ class Microcircuit(nn.Module):
         self, inputs: Tensor, targets: Tensor | None, aligning: bool, seed: int | None
     ) -> Tensor:
         voltages, wanted = self._checked(inputs, targets)
+        if aligning or wanted is not None:
+            check_layers(self.layers, "A Microcircuit")
         learning = LEARN_AND_COPY if self.rule == "bp" else LEARN
         weights, feedbacks, biases = self._arrays()
         circuit = Circuit(
             weights=weights,
             feedbacks=feedbacks,
             biases=biases,
-            lrs=self.lrs,
+            lrs=self._present_rates(),
             sal_lr=self.sal_lr,
             apical=1.0 if aligning else self.apical,
             nudge=self.nudge,
@@ -232,6 +237,12 @@ class Microcircuit(nn.Module):
             self._keep(circuit, placements)
         readouts = readouts.reshape(*voltages.shape[:-1], self.widths[-1])
         return torch.from_numpy(readouts).to(self.layers[0].weight)
+
+    def _present_rates(self) -> list[float]:
+        """Return W's rates. Under a ``Rule``, a weight can be frozen as for an optimizer."""
+        if not isinstance(self.rule, Rule):
+            return self.lrs
+        return [lr * x.weight.requires_grad for lr, x in zip(self.lrs, self.layers, strict=True)]
 
     def _keep(self, learned: Circuit, placements: list[Placement]) -> None:
         """Write what has been learned to the layers. For a ``Rule``, that is a step."""
@@ -263,6 +274,9 @@ class Microcircuit(nn.Module):
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         if isinstance(self.rule, Rule) and prefix + "rule" in state_dict:
             self.rule.load_state_dict(state_dict.pop(prefix + "rule"))
+        elif isinstance(self.rule, Rule):
+            missing_keys = args[2]
+            missing_keys.append(prefix + "rule")
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -46,7 +46,7 @@ class OnlineSAL(Rule):
             few pairs, and learn slowly.
         calibrate: Measure a substrate's uneven sensors with all synapses muted, and correct their
             readings. With False they are taken as they come, as in the paper.
-        seed: For the rounding of B on a substrate with few ``bits``.
+        seed: Taken like that of every rule. It has no effect, since all noise is the network's.
         distributed: Under ``torch.distributed``, average G over the ranks, which keeps B equal.
 
     Example:
