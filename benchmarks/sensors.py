@@ -33,7 +33,8 @@ if __name__ == "__main__":
     warnings.filterwarnings("ignore", ".*sit at their limit")  # Raw readings drive them there.
     print("D_KL on five chips (target for calibrated SAL on uneven ones: a median of 0.001)")
     for chip, substrate in CHIPS.items():
-        for rule, calibrate in ("sal", True), ("none", True), ("sal", False):
+        raw = [("sal", False)] if chip == "uneven" else []
+        for rule, calibrate in [("sal", True), ("none", True), *raw]:
             found = [divergence(substrate, seed, rule, calibrate) for seed in range(5)]
             each = " ".join(f"{x:.4f}" for x in found)
             print(f"  {chip}, {rule}, calibrate={calibrate}: median {median(found):.4f} ({each})")
