@@ -32,4 +32,5 @@ class AsMarkdown(Extension):
         if obj.docstring:
             text = re.sub(r":(class|func|meth):`~?", "`", obj.docstring.value)
             text = text.replace("::\n", ":\n")
-            obj.docstring.value = re.sub(r"(?m)^>>> .*(\n.+)*", r"```pycon\n\g<0>\n```", text)
+            example = r"(?m)^( *)>>> .*(\n\1.+)*"
+            obj.docstring.value = re.sub(example, r"\1```pycon\n\g<0>\n\1```", text)
