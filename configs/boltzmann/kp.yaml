@@ -2,5 +2,3 @@
 extends: boltzmann/bp
 rule:
   name: kp
-  options:
-    decay: 0.001

@@ -30,7 +30,7 @@ def weights(run):
     [
         ("bp", "BP"),
         ("none", {"decay": 0}),
-        ("kp", {"decay": 0.001}),
+        ("kp", {"decay": 1e-4}),
         ("sal", {"follow": False}),
         ("sal_follow", {"follow": True}),
         ("sal_online", OnlineSAL.__name__),
@@ -45,6 +45,7 @@ def test_each_boltzmann_config_has_its_rule(name, expected):
         assert expected.items() <= vars(rule).items()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["boltzmann/sal_online", "microcircuit/digits_sal"])
 def test_a_resumed_run_equals_an_unbroken_one(name, no_figures, succeed):
     # The learning rates go by max_steps, so that they do not depend on where a run is cut.
