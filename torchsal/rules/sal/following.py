@@ -4,12 +4,13 @@ A step is local: it is made of the activity and the error at a synapse's two end
 a gap between W and B, so that is left to the spikes.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from torchsal.nn.layers.base import ReciprocalLayer
+from torchsal.rules.core.base import Rule
 from torchsal.rules.core.weights import are_finite, as_stored, as_taken, check_weights, varied
 
 #: The position, name and layer of each that an optimizer's step is for.
@@ -32,9 +33,9 @@ class Follower:
                 dtype = torch.promote_types(weight.dtype, torch.float32)
                 self._before[name] = weight.to(dtype, copy=True)
 
-    def follow(self, due: Due, seed: int, steps_of: Callable[[int], int]) -> None:
+    def follow(self, rule: Rule) -> None:
         """Give each B the step that its W has taken. If any step is not finite, no B changes."""
-        before, self._before = self._before, {}
+        due, before, self._before = rule.due_layers(rule.layers), self._before, {}
         backwards = [
             (position, layer, before[name].sub_(layer.present_weight()))
             for position, name, layer in due
@@ -44,10 +45,10 @@ class Follower:
             check_weights({name: layer for _, name, layer in due})
         for position, layer, step in backwards:
             if self._variation:
-                step.mul_(self._factor(step, seed, position))
+                step.mul_(self._factor(step, rule.seed, position))
             if layer.placement:
                 moved = layer.feedback - as_taken(layer, step)
-                layer.feedback.copy_(as_stored(layer, moved, steps_of(position)))
+                layer.feedback.copy_(as_stored(layer, moved, rule.steps_of(position)))
             else:
                 layer.feedback.sub_(step)
 

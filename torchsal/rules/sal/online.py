@@ -102,7 +102,7 @@ class OnlineSAL(Rule):
         self._follower.remember(self.due_layers(self.layers))
 
     def after_optimizer_step(self) -> None:
-        self._follower.follow(self.due_layers(self.layers), self.seed, self.steps_of)
+        self._follower.follow(self)
 
     def feedback(self, layers: Layers) -> dict[str, Tensor]:
         sensors, feedbacks = self._sensor_factors(layers), {}

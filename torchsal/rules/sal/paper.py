@@ -112,7 +112,7 @@ class PaperSAL(SpikeTimingRule):
         places, feedbacks = [positions[k] for k in chain], [widened(x.feedback) for x in layers]
         biases = [feedbacks[0].new_zeros(feedbacks[0].shape[1])]
         biases += [_bias(name, layer) for name, layer in chain.items()]
-        chip, rates = SimulatedChain(layers, biases, self._settings), []
+        chip, rates = SimulatedChain(layers, biases, self.settings), []
 
         steps = -(-self.steps // (self.updates * ranks.count))
         most = _MOST_REPLICAS[backend_name(self.backend, biases[0].device)]

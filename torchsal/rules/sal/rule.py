@@ -29,7 +29,8 @@ from torchsal.rules.sal.calibrated.phase import Phase
 from torchsal.rules.sal.calibrated.schedule import CHECK_EVERY, Candidates, Schedule
 from torchsal.rules.sal.following import Follower
 from torchsal.rules.sal.local import neurons
-from torchsal.rules.sal.local.layers import FIRST_REFRACTORY_TIMES, run_locally
+from torchsal.rules.sal.local.driver import LocalDriver
+from torchsal.rules.sal.local.layers import FIRST_REFRACTORY_TIMES
 from torchsal.rules.sal.paper import PaperSAL
 from torchsal.rules.sal.spike_timing import SpikeTimingRule
 from torchsal.seeds import derive_seed
@@ -179,7 +180,7 @@ class SAL(SpikeTimingRule):
     def after_optimizer_step(self) -> None:
         if self.follow:
             started = time.perf_counter()
-            self._follower.follow(self.due_layers(self.layers), self.seed, self.steps_of)
+            self._follower.follow(self)
             self.seconds += time.perf_counter() - started
 
     def scheduled(self, stepped: Mapping[str, int]) -> list[str]:
@@ -306,7 +307,7 @@ class SAL(SpikeTimingRule):
                 members,
                 np.minimum([back_offs.get(at, 1.0) * _GAIN_RECOVERY for at in places], 1),
                 np.array([expected.get(name, np.inf) for name in batch]),
-                list(map(self._variation_of, members, places)) if self.variation else None,
+                list(map(self.variation_of, members, places)) if self.variation else None,
             )
         except FloatingPointError:
             check_feedback(batch)
@@ -333,7 +334,7 @@ class SAL(SpikeTimingRule):
     def _require_room(self, batch: Layers, first: ReciprocalLayer) -> None:
         update = FIRST_REFRACTORY_TIMES if self._is_local(first) else budget.UPDATE_REFRACTORY_TIMES
         steps = self.steps or update * self.tau_ref
-        require_room(batch, steps, self._runs_alone(first), self._settings)
+        require_room(batch, steps, self._runs_alone(first), self.settings)
 
     def _adapts(self) -> bool:
         """Tell whether the schedule is the rule's own. A user may also set the options later."""
@@ -365,32 +366,13 @@ class SAL(SpikeTimingRule):
     ) -> list[tuple[Tensor, int]]:
         """Run a phase of the local rule, and return the one layer's new B and its steps."""
         ((name, layer),), (position,) = batch.items(), places
-        check_feedback(batch)
         if self.gain != _GAIN:
             raise ValueError(
                 f"SAL cannot honour gain={self.gain:g} for layer {name!r}: the local rule finds "
                 "the gain from spikes. Leave gain out, or pass local=False."
             )
-        states = self.state.get("local", {})
-        outcome = run_locally(
-            name,
-            layer,
-            tiling,
-            states.get(position),
-            settings=self._settings,
-            steps=self.steps,
-            tolerance=self.tolerance,
-            seed=derive_seed(self.seed, self.phases_of(position), position),
-            variation=self._variation_of(layer, position),
-            neuron=neuron,
-        )
-        self.spikes += outcome.spikes
-        # Each run builds on the last, so ranks cannot share the steps. All take the first one's B.
-        feedback = self.ranks.first_tensor(outcome.feedback)
-        self.state["local"] = states | {position: outcome.state}
-        if outcome.warning:
-            self.warn_once("substrate", outcome.warning)
-        return [(feedback, outcome.steps)]
+        driver = LocalDriver(self, self.steps, self.tolerance, self.follow, neuron)
+        return [driver.run(name, layer, position, tiling)]
 
     def _needing_spikes(self, layers: Layers) -> Layers:
         layers = {name: layer for name, layer in layers.items() if layer.feedback.numel()}
@@ -415,7 +397,7 @@ class SAL(SpikeTimingRule):
         largest_share = _MOST_OVERSHOOT / fastest_factor(spreads, int(tiling.sizes.max()))
         split = budget.SplitBudget(whole, min(math.ceil(1 / largest_share), _MOST_PARTS))
         seed = derive_seed(self.seed, self.phases_of(places[0]), places[0])
-        return Phase(tiling, split, self.gain, largest_share, self._settings, seed, self.ranks)
+        return Phase(tiling, split, self.gain, largest_share, self.settings, seed, self.ranks)
 
 
 def align(target: Target, steps: int | None = None, **options: Any) -> None:

@@ -25,11 +25,11 @@ class SpikeTimingRule(Rule):
         super().__init__(**options)
 
     @property
-    def _settings(self) -> SimulationSettings:
+    def settings(self) -> SimulationSettings:
         """The present options, which a user may have changed since the rule was made."""
         return SimulationSettings(self.tau_ref, self.psp, self.window, self.backend)
 
-    def _variation_of(self, layer: ReciprocalLayer, position: int) -> Tensor:
+    def variation_of(self, layer: ReciprocalLayer, position: int) -> Tensor:
         """Return the fixed factor that ``variation`` puts on the updates of each synapse."""
         ones = torch.ones_like(layer.feedback, dtype=torch.float32)
         return varied(ones, self.variation, self.seed, position)
