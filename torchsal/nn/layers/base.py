@@ -53,6 +53,11 @@ class ReciprocalLayer(Placed, usage.Holder, StoresFeedback):
         return f"{type(owner).__name__}.{name}"
 
     @property
+    def is_frozen(self) -> bool:
+        """Whether none of the parameters that make up W takes a gradient."""
+        return not any(each.requires_grad for each in self.sources())
+
+    @property
     def initial_bound(self) -> float:
         """The bound of the uniform law from which torch's layer draws its first W."""
         return max(math.prod(self.stored_weight().shape[1:]), 1) ** -0.5

@@ -10,6 +10,7 @@ from torch.optim import Optimizer
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.rules.core import claims
 from torchsal.rules.core.optimizer_hook import StepListener, trained_by
+from torchsal.rules.core.pace import Pace
 from torchsal.rules.core.watchdog import ModelWatch, StepWatch
 
 _NO_OPTIMIZER = (
@@ -34,6 +35,7 @@ class Attachment:
         spare: Layers that the rule claims without needing them so far, such as embeddings.
         optimizers: Those that are known to train the layers. Others join when they first step.
         by_hand: Whether no optimizer is followed, so that phases run only on ``rule.step()``.
+        pace: For frozen layers, whose steps to count as long as no optimizer holds one of them.
     """
 
     def __init__(
@@ -43,8 +45,9 @@ class Attachment:
         spare: dict[str, ReciprocalLayer],
         optimizers: list[Optimizer],
         by_hand: bool,
+        pace: Pace | None,
     ) -> None:
-        self._rule, self.spare, self._by_hand = rule, spare, by_hand
+        self._rule, self.spare, self._by_hand, self._pace = rule, spare, by_hand, pace
         self._optimizers = weakref.WeakSet(optimizers)
         #: The layers of a copied rule that wait for the first step of their copied optimizer.
         self._awaiting_optimizer: set[str] = set()
@@ -66,6 +69,7 @@ class Attachment:
         return {
             "spare": self.spare,
             "by_hand": self._by_hand,
+            "pace": self._pace,
             "trained": trained | self._awaiting_optimizer,
             "weights": _parameters_of(layers),
         }
@@ -76,7 +80,8 @@ class Attachment:
 
         A model that holds its own rule is only half built at this point, so no layer is read.
         """
-        attachment = cls(rule, None, description["spare"], [], description["by_hand"])
+        spare, by_hand = description["spare"], description["by_hand"]
+        attachment = cls(rule, None, spare, [], by_hand, description.get("pace"))
         attachment._awaiting_optimizer = description["trained"]
         attachment.connect(description["weights"])
         return attachment
@@ -102,6 +107,7 @@ class Attachment:
         if rule.needs_phases and copies < 2 and not (self._by_hand and rule.phases):
             message = _NO_OPTIMIZER if self._by_hand else _NO_STEPS
             weights = _parameters_of(rule.layers) if weights is None else weights
+            weights = weights + (self._pace.witnesses() if self._pace else [])
             self._steps = StepWatch(weights, message.format(rule=rule_name), rule.warn_once)
 
     def phase_runs(self) -> None:
@@ -123,6 +129,10 @@ class Attachment:
         """Work out which layers this optimizer's step is for. Return whether there are any."""
         rule, layers = self._rule, self._rule.layers
         names = set(trained_by(optimizer, layers))
+        if not names and self._pace and not self._is_any_layer_held():
+            if not self._pace.counts(optimizer):
+                return False
+            names = set(layers)
         if not names and not trained_by(optimizer, self.spare):
             return False
         self._optimizers.add(optimizer)
@@ -140,6 +150,11 @@ class Attachment:
         self._names = names
         rule._before_step(names)
         return True
+
+    def _is_any_layer_held(self) -> bool:
+        """Tell whether an optimizer holds one of the layers, so that the others keep its pace."""
+        held = (trained_by(each, self._rule.layers) for each in self._optimizers)
+        return bool(self._awaiting_optimizer) or any(held)
 
     def _leave(self) -> None:
         if self._steps:

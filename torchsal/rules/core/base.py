@@ -20,6 +20,7 @@ from torchsal.nn.products import functional, usage
 from torchsal.rules.core import claims, weights
 from torchsal.rules.core.attachment import Attachment
 from torchsal.rules.core.optimizer_hook import Optimizers, checked_optimizers
+from torchsal.rules.core.pace import Pace
 from torchsal.rules.core.progress import Progress
 from torchsal.rules.core.ranks import Ranks
 from torchsal.rules.core.watchdog import warn_of_uncalled
@@ -170,14 +171,15 @@ class Rule(Progress, ABC):
         Args:
             target: A model, a layer, or a list or dict of layers.
             optimizer: The optimizer that trains them, or a list of optimizers. Without one, phases
-                run only when you call :meth:`step`.
+                run only when you call :meth:`step`. If all of the layers are frozen, it need not
+                hold them, and the rule counts its steps all the same.
 
         Returns:
             The rule itself.
 
         Raises:
             ValueError: If ``target`` has no reciprocal layer, if a layer already has another rule,
-                or if no optimizer holds any of the weights.
+                or if no optimizer holds any of the weights although some are not frozen.
             NotImplementedError: If FSDP or tensor parallelism has split a weight.
         """
         if isinstance(target, Iterator):  # It is read more than once.
@@ -195,11 +197,13 @@ class Rule(Progress, ABC):
             if name not in layers and (not layer.is_synapse or layer.leader)
             if claims.rule_of(layer) in (None, self)
         }
-        optimizers = checked_optimizers(optimizer, layers | spare)
+        optimizers = checked_optimizers(optimizer, layers, spare)
         before = dict(vars(self))
         try:
             layers, known = self._carry_progress_to(layers, spare)
-            attachment = Attachment(self, target, spare, optimizers, by_hand=optimizer is None)
+            is_frozen = all(layer.is_frozen for layer in layers.values())
+            pace = Pace.of(optimizers) if is_frozen and optimizer is not None else None
+            attachment = Attachment(self, target, spare, optimizers, optimizer is None, pace)
             self._agree_with_other_ranks(layers | spare)
             self._start(layers, list(layers)[known:])
         except BaseException:

@@ -23,23 +23,29 @@ class NotBuiltYet:
 Optimizers: TypeAlias = Optimizer | Iterable[Optimizer] | NotBuiltYet | None
 
 
-def checked_optimizers(given: Optimizers, layers: Layers) -> list[Optimizer]:
-    """Return the optimizers that really step, and make sure that they train the layers."""
+def checked_optimizers(given: Optimizers, layers: Layers, spare: Layers) -> list[Optimizer]:
+    """Return the optimizers that really step and train a layer, or all if the layers are frozen."""
     if given is None or isinstance(given, NotBuiltYet):
         return []
     found = dict.fromkeys(map(unwrapped, given if isinstance(given, list | tuple) else [given]))
-    training = [optimizer for optimizer in found if trained_by(optimizer, layers)]
-    if not training:
+    training = [optimizer for optimizer in found if trained_by(optimizer, {**layers, **spare})]
+    if not training and not (found and all(layer.is_frozen for layer in layers.values())):
         raise ValueError(
             f"The optimizer holds none of the weights of {', '.join(layers)}. Pass the optimizer "
-            "that was built from this model's parameters, or pass none and call rule.step()."
+            "that was built from this model's parameters, freeze the layers that are not to be "
+            "trained, or pass no optimizer and call rule.step()."
         )
-    return training
+    return training or list(found)
+
+
+def parameters_of(optimizer: Optimizer) -> list[torch.Tensor]:
+    """Return the parameters that an optimizer holds now."""
+    return [each for group in optimizer.param_groups for each in group["params"]]
 
 
 def trained_by(optimizer: Optimizer, layers: Layers) -> list[str]:
     """Return the names of the layers whose W this optimizer moves."""
-    held = {id(each) for group in optimizer.param_groups for each in group["params"]}
+    held = set(map(id, parameters_of(optimizer)))
     return [name for name, layer in layers.items() if not held.isdisjoint(map(id, layer.sources()))]
 
 
