@@ -87,12 +87,14 @@ def test_an_optimizer_that_is_built_later_counts():
 
 def test_training_that_passes_the_optimizer_by_is_named():
     model, _, _ = frozen_top(torchsal.BRSF())
+    for _ in range(99):
+        loss_of(model).backward()
+        model[0].bias.data += 0.01
     with pytest.warns(UserWarning, match="hears of no optimizer step"):
-        for _ in range(100):
-            loss_of(model).backward()
-            model[0].bias.data += 0.01
+        loss_of(model).backward()
 
 
+@pytest.mark.filterwarnings("ignore:You are trying to `self.log")
 def test_lightning_runs_a_rule_for_the_frozen_layers():
     lightning = pytest.importorskip("lightning.pytorch")
     from torchsal.lightning import FeedbackLearning
