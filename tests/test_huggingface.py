@@ -23,7 +23,7 @@ class Listener(TrainerCallback):
         self.heard.append(dict(logs))
 
 
-def trained(make, rule, folder, *, seed=0, resume=None, **options):
+def trained(make, rule, folder, *, seed=0, resume=None, gradients=False, **options):
     torch.manual_seed(0)
     model, tokens = make(), torch.randint(50, (24, 8))
     torch.manual_seed(seed)
@@ -43,7 +43,7 @@ def trained(make, rule, folder, *, seed=0, resume=None, **options):
         **settings,
     )
     data = [{"input_ids": row, "labels": row} for row in tokens]
-    callbacks = [listener := Listener(), FeedbackLearning(rule)]
+    callbacks = [listener := Listener(), FeedbackLearning(rule, gradient_alignment=gradients)]
     trainer = Trainer(torchsal.convert(model), arguments, train_dataset=data, callbacks=callbacks)
     trainer.train(resume_from_checkpoint=resume)
     return trainer, listener.heard
@@ -154,3 +154,14 @@ def test_accelerate_fills_an_empty_model(buffers):
     assert all(is_drawn(layer) for layer in every_layer(model).values() if layer.is_synapse)
     assert not any(each.is_meta for each in model.state_dict().values())
     assert torchsal.audit(model, **real.text()).coverage == 1
+
+
+def test_gradient_angles_are_logged_and_change_nothing(tmp_path):
+    options = {"max_steps": 2, "logging_steps": 1}
+    trainer, heard = trained(real.gpt2, torchsal.FA(), tmp_path, gradients=True, **options)
+    unmeasured, _ = trained(real.gpt2, torchsal.FA(), tmp_path, **options)
+    assert_close(trainer.model.state_dict(), unmeasured.model.state_dict(), rtol=0, atol=0)
+    assert len([key for key in heard[1] if key.startswith("gradient_angle/")]) == 9
+    assert heard[1]["gradient_angle/transformer.h.0.mlp.c_fc"] > 45
+    with pytest.raises(ValueError, match="label smoothing"):
+        trained(real.gpt2, torchsal.FA(), tmp_path, gradients=True, label_smoothing_factor=0.1)

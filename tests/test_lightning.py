@@ -259,3 +259,30 @@ def test_weights_that_are_no_layers_are_selected_by_their_module_and_routed_in_t
     aligned = [key for key, angle in trainer.callback_metrics.items() if angle == 0]
     assert aligned == ["angle/cell.weight_ih", "angle/cell.weight_hh"]
     assert torchsal.nn.layers.finding.named_layers(model)["w"].sends_errors
+
+
+def test_gradient_angles_are_logged_and_change_nothing():
+    class Logging(Model):
+        def training_step(self, batch, batch_idx):
+            self.log("steps", 1.0, on_step=False, on_epoch=True, reduce_fx="sum")
+            return {"loss": super().training_step(batch)}
+
+    def run(rule, option):
+        model = Logging()
+        trainer = fit(model, [FeedbackLearning(rule, gradient_alignment=option)], epochs=2)
+        return model.state_dict(), trainer.callback_metrics
+
+    (state, logged), (expected, unlogged) = run(torchsal.FA(), True), run(torchsal.FA(), False)
+    torch.testing.assert_close(state, expected, rtol=0, atol=0)
+    assert logged.keys() - unlogged.keys() == {f"gradient_angle/net.{at}" for at in (0, 2, 4)}
+    assert logged["steps"] == BATCHES
+    assert logged["gradient_angle/net.4"] < 1e-3 < 20 < logged["gradient_angle/net.2"]
+    _, logged = run(torchsal.BP(), lambda module, batch: module.net(batch[0]).square().sum())
+    assert logged["gradient_angle/net.0"] == 0
+
+
+def test_a_training_step_that_optimizes_is_not_called_for_gradient_angles():
+    model = Model()
+    model.automatic_optimization = False
+    with pytest.raises(ValueError, match="manual optimization"):
+        fit(model, [FeedbackLearning(torchsal.FA(), gradient_alignment=True)])

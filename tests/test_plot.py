@@ -52,3 +52,14 @@ def test_a_raster_and_potentials_mark_the_spikes_of_one_sample():
     assert dots.get_xydata().tolist() == [[4, u[4, 1, 2].item()]]
     with pytest.raises(ValueError, match="shape"):
         plot.potentials(u, spikes[:3])
+
+
+def test_angle_by_depth_puts_each_layer_at_its_place():
+    model = torchsal.convert(nn.Sequential(*(nn.Linear(5, 5) for _ in range(3))))
+    model[1].requires_grad_(False)
+    gradients = torchsal.gradient_alignment(model, lambda: model(torch.randn(4, 5)).square().sum())
+    (axes,) = plot.angle_by_depth({"gradient": gradients, "B": torchsal.alignment(model)}).axes
+    assert [label.get_text() for label in axes.get_xticklabels()] == ["0", "1", "2"]
+    assert axes.lines[0].get_xydata().tolist() == [[0, gradients["0"].angle], [2, 0]]
+    assert axes.lines[1].get_ydata()[1] == torchsal.alignment(model)["1"].angle
+    assert "gradient" in plot.angle_by_depth(gradients).axes[0].lines[0].get_label()

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from torchsal import moves
 from torchsal.hardware import Substrate
-from torchsal.metrics import alignment
+from torchsal.metrics import alignment, gradient_alignment
 from torchsal.networks import (
     BoltzmannMachine,
     Microcircuit,
@@ -105,6 +105,7 @@ __all__ = [
     "audit",
     "convert",
     "count_operations",
+    "gradient_alignment",
     "kl_divergence",
     "remove_rules",
     "revert",

@@ -2,13 +2,13 @@
 
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import nn
 
-from torchsal.metrics import alignment
+from torchsal.metrics import alignment, gradient_alignment
 from torchsal.nn.layers.finding import every_layer
 from torchsal.rules import Rule
 from torchsal.rules.core.optimizer_hook import unwrapped
@@ -35,15 +35,29 @@ class FeedbackLearning(TrainerCallback):
 
     Args:
         rule: The rule that learns B, such as ``torchsal.SAL()``.
+        gradient_alignment: Whether to log ``gradient_angle/<layer>`` with each training loss, as
+            measured by :func:`~torchsal.gradient_alignment` on the latest batch. ``True`` takes
+            the loss that the model returns. A function of the model and of the keyword arguments
+            of its latest call may return the loss instead.
 
     Raises:
         TypeError: If ``rule`` is no rule.
     """
 
-    def __init__(self, rule: Rule) -> None:
+    gradient_alignment: bool | Callable[[nn.Module, Any], torch.Tensor] = False
+    #: The hook that keeps the model's latest training batch, and that batch.
+    _recording: Any = None
+    _batch: dict[str, Any] | None = None
+
+    def __init__(
+        self,
+        rule: Rule,
+        *,
+        gradient_alignment: bool | Callable[[nn.Module, Any], torch.Tensor] = False,
+    ) -> None:
         if not isinstance(rule, Rule):
             raise TypeError(f"Expected a rule such as torchsal.SAL(), but got {rule!r}.")
-        self.rule = rule
+        self.rule, self.gradient_alignment = rule, gradient_alignment
         self._saving: Any = None
 
     def on_train_begin(
@@ -79,12 +93,18 @@ class FeedbackLearning(TrainerCallback):
             entry = {"rule": self.rule.state_dict(), "feedback": _unsaved_feedback(model)}
             state_dict["param_groups"][0][_KEY] = entry
 
+        def record(_model: nn.Module, _args: Any, batch: dict[str, Any]) -> None:
+            if model.training and torch.is_grad_enabled():
+                self._batch = dict(batch)
+
         self._saving = optimizer.register_state_dict_post_hook(save)
+        if self.gradient_alignment:
+            self._recording = model.register_forward_pre_hook(record, with_kwargs=True)
 
     def on_log(
         self, args: Any, state: Any, control: Any, logs: Any = None, *, model: nn.Module, **_: Any
     ) -> None:
-        """Add each layer's angle between W and B, in degrees, to a log entry.
+        """Add each layer's angle between W and B, and that of its gradient, to a log entry.
 
         Args:
             args: The training arguments.
@@ -96,6 +116,9 @@ class FeedbackLearning(TrainerCallback):
         """
         if self.rule.layers and logs is not None:
             added = {f"angle/{name}": each.angle for name, each in alignment(model).items()}
+            if self._batch is not None and "loss" in logs:
+                report = gradient_alignment(model, lambda: self._loss(model))
+                added |= {f"gradient_angle/{name}": each.angle for name, each in report.items()}
             if getattr(self.rule, "follow", False):
                 added["follow"] = 1
             logs.update(added)
@@ -112,9 +135,24 @@ class FeedbackLearning(TrainerCallback):
 
     def _stop(self) -> None:
         self.rule.remove()
-        if self._saving is not None:
-            self._saving.remove()
-        self._saving = None
+        for hook in self._saving, self._recording:
+            if hook is not None:
+                hook.remove()
+        self._saving = self._recording = self._batch = None
+
+    def _loss(self, model: nn.Module) -> torch.Tensor:
+        assert self._batch is not None
+        if callable(self.gradient_alignment):
+            return self.gradient_alignment(model, self._batch)
+        output = model(**self._batch)
+        loss = output.get("loss") if isinstance(output, Mapping) else output[0]
+        if loss is None or loss.ndim:
+            raise ValueError(
+                "gradient_alignment=True needs a model that returns its loss, which it does not "
+                "under label smoothing or a loss of your own. Pass a function of the model and "
+                "the batch that returns the loss."
+            )
+        return loss
 
 
 def _log_angles_first(on_log: Callable[..., Any]) -> Callable[..., Any]:

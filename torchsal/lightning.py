@@ -1,18 +1,19 @@
 """Learning of feedback weights under a Lightning trainer."""
 
+import inspect
 import random
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import LearningRateFinder
-from torch import distributed, nn
+from torch import Tensor, distributed, nn
 
 from torchsal.checks import require_known_format, whole_number
-from torchsal.metrics import alignment
+from torchsal.metrics import alignment, gradient_alignment
 from torchsal.nn.layers.finding import Target, every_layer, named_layers, require_layers
 from torchsal.nn.routing.selection import select
 from torchsal.rules import DFA, Rule
@@ -92,6 +93,10 @@ class FeedbackLearning(ExactResume):
         exclude: The layers to leave out, in the same terms.
         every_n_epochs: Run a phase before the first epoch and then before every n-th. By
             default, phases follow the optimizer's steps, by the rule's ``every``.
+        gradient_alignment: Whether to log ``gradient_angle/<layer>`` too, as measured by
+            :func:`~torchsal.gradient_alignment` after each epoch, on that epoch's first batch.
+            ``True`` takes the loss from ``training_step``, which then runs twice more and logs
+            nothing. A function of the module and the batch may return the loss instead.
 
     Example:
         >>> import torchsal
@@ -101,6 +106,10 @@ class FeedbackLearning(ExactResume):
         ... ]
     """
 
+    gradient_alignment: bool | Callable[[LightningModule, Any], Tensor] = False
+    #: The epoch's first batch and its index, if gradients are to be measured on it.
+    _batch: tuple[Any, int] | None = None
+
     def __init__(
         self,
         rule: Rule,
@@ -108,6 +117,7 @@ class FeedbackLearning(ExactResume):
         include: Selection = None,
         exclude: Selection = None,
         every_n_epochs: int | None = None,
+        gradient_alignment: bool | Callable[[LightningModule, Any], Tensor] = False,
     ) -> None:
         if not isinstance(rule, Rule):
             raise TypeError(f"Expected a rule such as torchsal.SAL(), but got {rule!r}.")
@@ -116,6 +126,7 @@ class FeedbackLearning(ExactResume):
         self.rule, self.every_n_epochs = rule, every_n_epochs
         self.include = None if include is None else _listed(include)
         self.exclude = _listed(exclude)
+        self.gradient_alignment = gradient_alignment
 
     @property
     def state_key(self) -> str:
@@ -151,6 +162,13 @@ class FeedbackLearning(ExactResume):
             self.rule.remove()
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        takes_training_step = self.gradient_alignment and not callable(self.gradient_alignment)
+        if takes_training_step and not pl_module.automatic_optimization:
+            raise ValueError(
+                "gradient_alignment=True would call training_step, which steps the optimizers "
+                "under manual optimization. Pass a function of the module and the batch that "
+                "returns the loss."
+            )
         if self.include is not None or self.exclude:  # A rule checks a whole model by itself.
             ModelWatch(pl_module, self.rule.warn_once).check()
         optimizers = None if self.every_n_epochs else trainer.optimizers
@@ -160,6 +178,13 @@ class FeedbackLearning(ExactResume):
         if self.every_n_epochs and trainer.current_epoch % self.every_n_epochs == 0:
             self.rule.step()
 
+    def on_train_batch_start(
+        self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
+    ) -> None:
+        super().on_train_batch_start()
+        if self.gradient_alignment and self._batch is None:
+            self._batch = batch, batch_idx
+
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         super().on_train_epoch_end(trainer, pl_module)
         # One callback logs for all, so that layers without a rule appear too.
@@ -167,6 +192,12 @@ class FeedbackLearning(ExactResume):
         if self is next(each for each in callbacks if isinstance(each, FeedbackLearning)):
             angles = {f"angle/{name}": each.angle for name, each in alignment(pl_module).items()}
             pl_module.log_dict(angles, sync_dist=True)
+        if self._batch is not None:
+            (batch, index), self._batch = self._batch, None
+            report = gradient_alignment(pl_module, lambda: self._loss(pl_module, batch, index))
+            angles = {f"gradient_angle/{name}": each.angle for name, each in report.items()}
+            # Another rank's batch may have reached other layers, and all must log the same keys.
+            pl_module.log_dict(trainer.strategy.broadcast(angles), sync_dist=True)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.rule.remove()
@@ -175,6 +206,23 @@ class FeedbackLearning(ExactResume):
         self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
     ) -> None:
         self.rule.remove()
+        self._batch = None
+
+    def _loss(self, module: LightningModule, batch: Any, index: int) -> Tensor:
+        """Compute a batch's loss in the trainer's precision, for ``gradient_alignment``."""
+        # The measurement puts the module's attributes back, and so undoes this.
+        vars(module)["log"] = lambda *_, **__: None
+        precision = module.trainer.precision_plugin
+        with precision.train_step_context():
+            if callable(self.gradient_alignment):
+                loss: Any = self.gradient_alignment(module, batch)
+            elif len(inspect.signature(module.training_step).parameters) > 1:
+                loss = module.training_step(batch, index)
+            else:
+                loss = module.training_step(batch)
+        loss = loss["loss"] if isinstance(loss, Mapping) else loss
+        scaler = getattr(precision, "scaler", None)  # Small gradients would vanish in float16.
+        return scaler.scale(loss) if scaler else loss
 
     def _target(self, model: nn.Module) -> Target:
         """Return what ``include`` and ``exclude`` select, in the form that the rule takes."""

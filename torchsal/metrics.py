@@ -1,14 +1,18 @@
-"""How well each layer's B matches its W."""
+"""How well each layer's B matches its W, and its gradient that of backpropagation."""
 
 import math
+import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchsal.nn.layers.base import ReciprocalLayer
-from torchsal.nn.layers.finding import Target, every_layer, require_layers
+from torchsal.nn.layers.finding import Layers, Target, every_layer, require_layers, roots_of
 from torchsal.nn.report import LayerReport
+from torchsal.nn.routing.gradients import weight_gradients
+from torchsal.nn.routing.survey import few_of
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,31 @@ class Alignment(LayerReport[LayerAlignment]):
         return f"{entry.angle:.1f}°", f"{entry.sign_agreement:.1%}", f"{entry.norm_ratio:#.3g}"
 
 
+@dataclass(frozen=True)
+class LayerGradientAlignment:
+    """One layer's weight gradient against backpropagation's. Both are NaN if either is not finite.
+
+    Attributes:
+        angle: The angle between the two flattened gradients, in degrees. Below 90, a small step
+            lowers the loss. It is 90 if just one of them is zero, and 0 if both are.
+        norm_ratio: The gradient's norm over that of backpropagation's. It is infinite if only the
+            latter is zero, and 1 if both are.
+    """
+
+    angle: float
+    norm_ratio: float
+
+
+class GradientAlignment(LayerReport[LayerGradientAlignment]):
+    """A mapping from layer name to :class:`LayerGradientAlignment`, which prints as a table."""
+
+    columns = ("angle", "|g|/|g_BP|")
+    justify = ">"
+
+    def cells(self, entry: LayerGradientAlignment) -> tuple[str, ...]:
+        return f"{entry.angle:.1f}°", f"{entry.norm_ratio:#.3g}"
+
+
 def alignment(target: Target) -> Alignment:
     """Compare the feedback weights B with the forward weights W, layer by layer.
 
@@ -63,16 +92,102 @@ def alignment(target: Target) -> Alignment:
     """
     layers = require_layers(target)
     report = Alignment({name: layer_alignment(name, layer) for name, layer in layers.items()})
-    names = {layer: name for name, layer in layers.items()}
-    report.aliases = {
-        name: names[layer.acting_layer()]
-        for name, layer in every_layer(target).items()
-        if layer.acting_layer() in names
-    }
+    report.aliases = _aliases(target, layers)
     caveats = (getattr(layer.watcher, "caveat", "") for layer in layers.values())
     chips = (f"effective weights on {x.substrate}" for x in layers.values() if x.placement)
     report.footer = "\n".join(filter(None, dict.fromkeys([*chips, *caveats])))
     return report
+
+
+def gradient_alignment(model: Target, loss: Callable[[], Tensor]) -> GradientAlignment:
+    """Compare each layer's weight gradient with the one that backpropagation would give it.
+
+    ``loss`` is called twice. The first time, errors return as they do in training: through B, or
+    by DFA's direct paths. The second time they return through W, which on a substrate is the
+    effective W. Spiking layers use their surrogate gradients both times.
+
+    Both passes see the same dropout and spike noise, and run uncompiled. Gradients, buffers, random
+    generators and the rule stay as they were. The model is not copied, but two sets of gradients
+    are held at once. Under ``torch.distributed``, each process measures its own batch.
+
+    Args:
+        model: The whole model that ``loss`` runs, or a list or dict of its parts.
+        loss: A function without arguments that runs the model on one batch, the same on each call,
+            and returns a scalar.
+
+    Returns:
+        A mapping from each layer's name to the ``angle`` between the two gradients, in degrees,
+        and their ``norm_ratio``. It prints as a table. Layers that are frozen, or that ``loss``
+        does not use, have no weight gradient and are left out. If W is computed, as under weight
+        normalisation, the gradient is that of the parameters that it is computed from.
+
+    Raises:
+        TypeError: If ``loss`` is no function, or returns no tensor.
+        ValueError: If ``model`` has no reciprocal layer, ``loss`` returns no scalar, or no layer
+            gets a gradient from it.
+
+    Example:
+        >>> from torchsal.nn import Reciprocal
+        >>> model = nn.Sequential(Reciprocal(4, 3), nn.Tanh(), Reciprocal(3, 2))
+        >>> _ = model[2].feedback.copy_(-2 * model[2].weight.detach())
+        >>> x = torch.randn(5, 4)
+        >>> gradient_alignment(model, lambda: model(x).square().mean())
+        layer   angle  |g|/|g_BP|
+        0      180.0°        2.00
+        2        0.0°        1.00
+    """
+    if not callable(loss):
+        raise TypeError(
+            f"loss must be a function that runs the model, but is a {type(loss).__name__}. Pass "
+            "something like lambda: criterion(model(x), y)."
+        )
+    if not isinstance(model, nn.Module):
+        model = dict(roots_of(model))  # An iterator could be read only once.
+    layers = require_layers(model)
+    whole = model if isinstance(model, nn.Module) else nn.ModuleList(model.values())
+    value, own = weight_gradients(whole, loss, backpropagate=False)
+    again, exact = weight_gradients(whole, loss, backpropagate=True)
+    measured = {name: x for name, x in every_layer(model).items() if x in own and x in exact}
+    if not measured:
+        raise ValueError(
+            "No reciprocal layer got a weight gradient. loss() must call the model itself, and not "
+            "use an output that was computed before, and some of the layers must be trainable."
+        )
+    _warn_if_different(value, again)
+    compared = {name: _compare(_joined(exact[x]), _joined(own[x])) for name, x in measured.items()}
+    report = GradientAlignment(
+        {name: LayerGradientAlignment(x.angle, x.norm_ratio) for name, x in compared.items()}
+    )
+    report.aliases = _aliases(model, measured)
+    if left_out := [name for name in layers if name not in measured]:
+        report.footer = f"frozen or unused: {few_of(left_out)}"
+    return report
+
+
+def _joined(gradients: Sequence[Tensor]) -> Tensor:
+    return torch.cat([each.to_dense().flatten() for each in gradients])
+
+
+def _warn_if_different(first: Tensor, second: Tensor) -> None:
+    # Half of the digits may differ, since an accelerator sums in no fixed order.
+    tolerance = torch.finfo(first.dtype).eps ** 0.5
+    if not torch.allclose(first, second, rtol=tolerance, equal_nan=True):
+        warnings.warn(
+            f"loss() gave {float(first):.6g} and then {float(second):.6g}, so the angles compare "
+            "the gradients of two different losses. Let it use the same batch on each call, and "
+            "draw noise from torch's global generator or from one that a module holds.",
+            stacklevel=3,
+        )
+
+
+def _aliases(target: Target, layers: Layers) -> dict[str, str]:
+    """Map the name of each layer with tied weights to that of the one among ``layers``."""
+    names = {layer: name for name, layer in layers.items()}
+    return {
+        name: names[layer.acting_layer()]
+        for name, layer in every_layer(target).items()
+        if layer.acting_layer() in names
+    }
 
 
 def layer_alignment(name: str, layer: ReciprocalLayer) -> LayerAlignment:

@@ -3,6 +3,7 @@
 import math
 import textwrap
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 from matplotlib.axes import Axes
@@ -10,10 +11,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor, nn
 
-from torchsal.metrics import alignment
+from torchsal.metrics import Alignment, GradientAlignment, alignment
 from torchsal.nn.layers.finding import Target, require_layers
 
-__all__ = ["curves", "layer_scatter", "potentials", "raster", "scatter"]
+__all__ = ["angle_by_depth", "curves", "layer_scatter", "potentials", "raster", "scatter"]
+
+_MOST_LAYER_LABELS = 20
 
 
 def layer_scatter(axes: Axes, layer: nn.Module, *, points: int = 3000, color: str = "C0") -> None:
@@ -82,6 +85,62 @@ def _wrapped(name: str) -> str:
     """Break a long name at its dots, so that it fits above a panel."""
     lines = textwrap.wrap(name.replace(".", ". "), width=24, break_long_words=False)
     return "\n".join(line.replace(". ", ".") for line in lines)
+
+
+def angle_by_depth(
+    angles: Alignment | GradientAlignment | Mapping[str, Mapping[str, Any]],
+    *,
+    axes: Axes | None = None,
+    colors: Mapping[str, str] | None = None,
+) -> Figure:
+    """Draw each layer's angle, with the layers in the order in which the model lists them.
+
+    Args:
+        angles: The result of :func:`~torchsal.gradient_alignment` or :func:`~torchsal.alignment`,
+            or several of them by label, which get a line each. A mapping from each layer's name to
+            its angle in degrees may stand in for one of those several.
+        axes: The axes to draw into. By default a new figure is made.
+        colors: The colours of some lines, by label. The others take Matplotlib's next colour.
+
+    Returns:
+        The figure that holds the axes.
+
+    Example:
+        >>> import torchsal
+        >>> model = torchsal.convert(nn.Sequential(nn.Linear(4, 8), nn.Tanh(), nn.Linear(8, 2)))
+        >>> gradients = torchsal.gradient_alignment(model, lambda: model(torch.ones(4)).sum())
+        >>> figure = angle_by_depth({"gradient": gradients, "B": torchsal.alignment(model)})
+    """
+    if isinstance(angles, Alignment | GradientAlignment):
+        is_of_weights = isinstance(angles, Alignment)
+        angles = {"B against W" if is_of_weights else "gradient against backpropagation's": angles}
+    # The longest goes first, since another may lack layers, such as frozen ones.
+    longest_first = sorted(angles.values(), key=len, reverse=True)
+    names = list(dict.fromkeys(name for report in longest_first for name in report))
+    axes = axes or Figure(figsize=(7, 4), layout="constrained").add_subplot()
+    for label, report in angles.items():
+        depths = [depth for depth, name in enumerate(names) if name in report]
+        values = [getattr(report[names[at]], "angle", report[names[at]]) for at in depths]
+        color = (colors or {}).get(label)
+        axes.plot(depths, values, marker=".", label=label, color=color, clip_on=False)
+    axes.axhline(90, color="0.3", linewidth=0.8, linestyle=":")
+    stride = max(1, math.ceil(len(names) / _MOST_LAYER_LABELS))
+    shown = _without_common_prefix(names)[::stride]
+    slant = {"rotation": 45, "ha": "right"} if sum(map(len, shown)) > 40 else {}
+    axes.set_xticks(range(0, len(names), stride), shown, rotation_mode="anchor", **slant)
+    axes.set(xlabel="layer", ylabel="angle (°)", ylim=(0, None))
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(alpha=0.25)
+    axes.legend(frameon=False)
+    return _figure_of(axes)
+
+
+def _without_common_prefix(names: list[str]) -> list[str]:
+    """Drop the parent modules that all of these layers share."""
+    parts = [name.split(".") for name in names]
+    while parts and all(len(each) > 1 and each[0] == parts[0][0] for each in parts):
+        parts = [each[1:] for each in parts]
+    return [".".join(each) for each in parts]
 
 
 def curves(

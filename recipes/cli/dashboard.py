@@ -64,6 +64,11 @@ def workspace(entity: str, project: str, group: str | None = None) -> Any:
     }
     contents["Alignment"] = [
         panels.LinePlot(title="angle between B and W (°)", x="epoch", metric_regex="^angle/"),
+        panels.LinePlot(
+            title="angle between the gradient and backpropagation's (°)",
+            x="epoch",
+            metric_regex="^gradient_angle/",
+        ),
         panels.MediaBrowser(title="B against W", media_keys=["figures/alignment"]),
     ]
     contents["Summary"] = [panels.WeavePanelSummaryTable(table_name=tracking.SUMMARY_TABLE)]

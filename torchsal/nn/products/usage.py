@@ -32,6 +32,8 @@ class Holder:
     auditor: Any = None
     #: Set by a rule under which B is W: 1 after its latest phase, 2 at all times.
     copies_weight = 0
+    #: Set for the pass that ``gradient_alignment`` compares with, whose errors return through W.
+    backpropagates = False
 
     # What else the products and the tracer use of a ``ReciprocalLayer``, which describes these.
     feedback: Tensor
@@ -121,7 +123,8 @@ def routed_input(layer: Holder, input: Tensor) -> Tensor | None:
     if needs_error(input):
         if not layer.sends_errors:
             layer.sends_errors = True
-        return None if layer.copies_weight and layer.is_transported() else input
+        is_transported = layer.backpropagates or (layer.copies_weight and layer.is_transported())
+        return None if is_transported else input
     if layer.sends_errors is None:
         layer.sends_errors = False
     return None
