@@ -150,4 +150,4 @@ def test_the_dashboard_is_sent_with_its_panels_and_grouping(command, monkeypatch
 def test_the_dashboard_names_what_it_lacks(command, refuse):
     assert "--entity" in refuse("dashboard")
     assert "wandb login" in refuse("dashboard", "--entity", "lab")
-    assert "Alignment: 2 panels" in command("dashboard", "--dry-run")[1].out
+    assert "Alignment: 3 panels" in command("dashboard", "--dry-run")[1].out
