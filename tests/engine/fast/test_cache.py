@@ -1,5 +1,7 @@
 """Numba's cache on disk."""
 
+import errno
+import os
 import shutil
 import subprocess
 import sys
@@ -41,4 +43,55 @@ def test_kernels_compile_when_no_cache_folder_is_writable():
     exec("def double(x): return 2 * x", scope)  # no file, so numba finds no place for a cache
     with pytest.raises(RuntimeError, match="cannot cache"):
         numba.njit(cache=True)(scope["double"])
-    assert compiled.kernel(scope["double"])(21) == 42
+    with pytest.warns(UserWarning, match="NUMBA_CACHE_DIR"):
+        assert compiled.kernel(scope["double"])(21) == 42
+
+
+@pytest.fixture
+def fresh_kernel(tmp_path, monkeypatch):
+    """Return a function that makes one kernel anew, as another process would."""
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+
+    def make():
+        def double(x):
+            return 2 * x
+
+        return compiled.kernel(double)
+
+    return make
+
+
+def flipped(stored):
+    at = stored.index(b"ELF") + 80 if b"ELF" in stored else len(stored) // 2
+    return stored[:at] + bytes(255 - byte for byte in stored[at : at + 8]) + stored[at + 8 :]
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+@pytest.mark.parametrize("damage", [lambda x: b"", lambda x: x[: len(x) // 2], flipped])
+def test_a_damaged_file_is_written_anew(suffix, damage, fresh_kernel, tmp_path):
+    fresh_kernel()(1)
+    (file,) = tmp_path.rglob(f"*.{suffix}")
+    file.write_bytes(damage(file.read_bytes()))
+    for hits in 0, 1:
+        kernel = fresh_kernel()
+        assert (kernel(21), len(kernel.stats.cache_hits)) == (42, hits)
+
+
+def test_the_code_for_other_arguments_is_not_run(fresh_kernel, tmp_path):
+    kernel = fresh_kernel()
+    kernel(1), kernel(0.5)
+    for_integers, for_floats = sorted(tmp_path.rglob("*.nbc"))
+    shutil.copy(for_integers, for_floats)
+    assert fresh_kernel()(0.25) == 0.5
+
+
+@pytest.mark.parametrize("code", [errno.ENOSPC, errno.EROFS])
+def test_a_failed_write_is_survived_with_a_remedy(code, fresh_kernel, monkeypatch, tmp_path):
+    def fail(*_):
+        raise OSError(code, os.strerror(code))
+
+    kernel = fresh_kernel()
+    monkeypatch.setattr(os, "replace", fail)
+    with pytest.warns(UserWarning, match=f"{os.strerror(code)}.*NUMBA_CACHE_DIR"):
+        assert kernel(21) == 42
+    assert not [each for each in tmp_path.rglob("*") if each.is_file()]

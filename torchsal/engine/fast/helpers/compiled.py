@@ -16,6 +16,7 @@ import numpy as np
 import torch
 
 from torchsal import progress
+from torchsal.engine.fast.helpers.cache import cache_on_disk
 
 _SHARES_PER_THREAD = 8
 # Short work gets a thread for this many updates of a neuron, which take a few milliseconds.
@@ -37,12 +38,9 @@ def kernel(function: Callable[..., Any]) -> Any:
     """Compile an entry point on first use, and keep it on disk where that is possible."""
     # Numba files a kernel under its name, and watches only the file that defines it.
     function.__qualname__ += f"_{_SOURCES}"
-    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    try:
-        compiled: Any = numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no cache folder is writable
-        compiled = numba.njit(**options)(function)
+    compiled: Any = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
     if hasattr(compiled, "compile"):  # Under NUMBA_DISABLE_JIT it is the function itself.
+        cache_on_disk(compiled)
         compiled.compile = progress.task("compiling, once")(compiled.compile)
     return compiled
 
