@@ -1,6 +1,7 @@
 """Every rule and kind of layer on a stand-in for a GPU."""
 
 import copy
+import warnings
 
 import pytest
 import torch
@@ -12,7 +13,9 @@ from torch.testing import assert_close
 
 import torchsal
 from torchsal import GLM, LIF, SAL, SpikingLinear, Substrate
+from torchsal.engine.backend import backend_name, layer_backend_name
 from torchsal.hardware.simulated import tiles
+from torchsal.neuron import values_of
 from torchsal.rules import RULES
 from torchsal.rules.sal import batches
 from torchsal.rules.sal.calibrated import weight_probe
@@ -34,6 +37,10 @@ def test_the_stand_in_is_as_strict_as_a_device(device):
         lambda: there + here,
         lambda: there.double(),
         lambda: here.double().to(DEVICE),
+        lambda: there.to("cpu", torch.float64),
+        lambda: there.to(here.double()),
+        lambda: torch.as_tensor(there, dtype=torch.float64, device="cpu"),
+        lambda: here.double().copy_(there),
         lambda: there.numpy(),
         lambda: there.uniform_(generator=torch.Generator()),
     ):
@@ -65,13 +72,53 @@ def test_every_rule_does_there_what_it_does_here(name, device):
 def test_the_default_schedule_reads_little_between_phases(follow, device):
     model = small_model().to(DEVICE)
     optimizer = torch.optim.SGD(model.parameters(), lr=1e-4)
-    rule = SAL(follow=follow, tolerance=30).attach(model, optimizer)
+    rule = SAL(follow=follow, tolerance=30, backend="torch").attach(model, optimizer)
     train(model, optimizer, 1)
     device.reset()
     train(model, optimizer, 60)
     assert rule.phases == 1
     assert device.reads <= (60 if follow else 6)
     assert max(angles(model)[1:]) < 30
+
+
+@pytest.mark.parametrize("fields", [{}, UNEVEN | {"delay": 1}], ids=["ideal", "uneven"])
+@pytest.mark.parametrize("name", ["sal", "sal_paper"])
+def test_on_mps_a_spiking_rule_takes_the_cpus_kernels_and_says_so(name, fields, device):
+    results = []
+    for where, backend in ("cpu", None), (DEVICE, "numba"), (DEVICE, None):
+        torch.manual_seed(0)
+        layer = Substrate(**fields).apply(torchsal.Reciprocal(6, 8)).to(where)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            cheap(name, seed=0, backend=backend, steps=20_000).attach(layer).step()
+        has_said = any("CPU kernels" in str(each.message) for each in caught)
+        assert has_said == (where == DEVICE and backend is None)
+        results.append(layer.feedback.cpu())
+    assert layer.feedback.device == DEVICE
+    assert_close(results[1:], results[:1] * 2, atol=1e-4, rtol=1e-4)
+
+
+def test_layers_and_other_gpus_keep_the_torch_backend():
+    assert backend_name(None, torch.device("cuda")) == layer_backend_name(None, DEVICE) == "torch"
+
+
+class OwnPSP(torchsal.RectPSP):
+    def values(self, tau_ref):
+        return torch.ones(3, device=DEVICE)
+
+
+def test_what_is_computed_in_float64_is_moved_first(device):
+    def results(where):
+        torch.manual_seed(0)
+        circuit = torchsal.Microcircuit([2, 3, 1], steps=60, window=20).to(where)
+        network, x = torchsal.SamplingNetwork(3).to(where), torch.ones(1, 2, device=where)
+        torchsal.WakeSleep(
+            network, target=torch.ones(8, device=where) / 8, steps=100, seed=0
+        ).step()
+        return circuit.learn(x, x[:, :1], seed=0).cpu(), network.boltzmann().cpu()
+
+    assert_close(results(DEVICE), results("cpu"))
+    assert values_of(OwnPSP(), 4).tolist() == [1, 1, 1]
 
 
 LAYERS = {
@@ -151,6 +198,7 @@ def test_a_substrate_goes_along(name, fields, device):
     Substrate(**fields).apply(model).to(DEVICE)
     optimizer, before = sgd(model), feedbacks(model)
     options = {"sal": {"steps": 100_000}, "sal_paper": {"steps": 20, "updates": 1}, "kp": {}}[name]
+    options |= {} if name == "kp" else {"backend": "torch"}
     cheap(name, **options).attach(model, optimizer)
     model(torch.ones(9, 2, 6, device=DEVICE)).sum().backward()
     optimizer.step()
@@ -169,7 +217,7 @@ def test_a_default_phase_keeps_to_its_operations_reads_and_memory(shapes, device
 
     assumed, updates, simulate = [], [], tiles.simulate
     layers = [torchsal.Reciprocal(*shape).to(DEVICE) for shape in shapes]
-    rule = SAL(tolerance=40).attach(layers)
+    rule = SAL(tolerance=40, backend="torch").attach(layers)
     rule.step()
     monkeypatch.setattr(batches, "require_memory", guard)
     monkeypatch.setattr(tiles, "simulate", counted)

@@ -285,9 +285,11 @@ def test_samples_go_on_from_the_sleep_phase_unless_they_start_from_rest():
 
 
 @pytest.mark.parametrize("substrate", [None, Substrate.preset("dynap-se2", delay=1)], ids=str)
-def test_it_runs_on_another_device(substrate):
+@pytest.mark.filterwarnings("ignore:.*CPU kernels")
+@pytest.mark.parametrize("backend", [None, "torch"])
+def test_it_runs_on_another_device(substrate, backend):
     with stand_in():
-        built = BoltzmannMachine([6, 4, 3], substrate=substrate).to(DEVICE)
+        built = BoltzmannMachine([6, 4, 3], backend=backend, substrate=substrate).to(DEVICE)
         optimizer = torch.optim.SGD(built.parameters(), lr=0.1)
         OnlineSAL().attach(built, optimizer)
         train(built, optimizer, 1, PATTERNS.to(DEVICE))
@@ -316,3 +318,13 @@ def test_it_runs_on_another_device(substrate):
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call(machine())
+
+
+@pytest.mark.parametrize("fields", [{}, {"gain": 0.3}], ids=str)
+def test_under_bp_a_weight_that_is_set_by_hand_carries_spikes_down_at_once(fields):
+    copied, stale = machine(substrate=Substrate(**fields)), machine(substrate=Substrate(**fields))
+    torchsal.BP().attach(stale, torch.optim.SGD(stale.parameters(), lr=0.1))
+    for each in copied, stale:
+        each.layers[0].weight.data.mul_(-3)
+    copied.layers[0].feedback.copy_(copied.layers[0].weight.detach())
+    assert torch.equal(stale.generate(50, 50, seed=0), copied.generate(50, 50, seed=0))

@@ -1,7 +1,8 @@
 """A stand-in for a GPU: it computes on the CPU, but keeps its tensors apart as a real one would.
 
 It refuses mixed devices and float64, as Apple's MPS does, and counts operations, reads to the host
-and memory. A tensor's place is a tag on its storage.
+and memory. It also refuses to move to the host and cast to float64 in one call, which is reported
+to copy nothing there (pytorch/pytorch#197715). A tensor's place is a tag on its storage.
 """
 
 import weakref
@@ -26,6 +27,11 @@ _Generator = torch.Generator
 
 def is_there(device):
     return device is not None and torch.device(device).type == DEVICE.type
+
+
+def refuse_one_step(source, dtype):
+    if source == THERE and dtype == torch.float64:
+        raise TypeError("The device has no float64. Move to the host first, and then cast.")
 
 
 class StandIn:
@@ -96,6 +102,8 @@ class _Names(TorchFunctionMode):
             return self.to(own, place, args[1:], kwargs)
         if kwargs.get("device") is None and function not in FACTORIES:
             return function(*args, **kwargs)
+        if function in (torch.as_tensor, torch.asarray, torch.tensor):
+            refuse_one_step(place, kwargs.get("dtype"))
         target = THERE if is_there(kwargs.get("device")) else HOST
         if target == THERE:
             kwargs["device"] = "cpu"
@@ -118,6 +126,7 @@ class _Names(TorchFunctionMode):
             args = DEVICE if there else args[0].device, args[0].dtype
         where, dtype, _, layout = torch._C._nn._parse_to(*args, **kwargs)
         target = place if where is None else THERE if is_there(where) else HOST
+        refuse_one_step(place, dtype)
         converted = own.to(dtype=dtype, copy=copy, memory_format=layout or torch.preserve_format)
         return self.moved(converted, place, target)
 
@@ -140,6 +149,7 @@ class _Operations(TorchDispatchMode):
         if name in INDEXING:
             device.reads += places[0] == THERE and any(x.dtype == torch.bool for x in given[1:])
         if name == "copy_":
+            refuse_one_step(places[1], given[0].dtype)
             device.reads += places == [HOST, THERE]
         elif THERE in places:
             device.reads += name in READS

@@ -1,5 +1,6 @@
 """The one interface behind which everything is simulated, and the choice of a backend."""
 
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Protocol
 
@@ -15,6 +16,8 @@ from torchsal.engine.jobs.sampling import Sampling, Tally
 from torchsal.neuron import Window
 
 BACKENDS = ("numba", "torch")
+# Apple's GPU shares its memory with the CPU, so a simulation loses little by moving to the kernels.
+_NEAR_THE_CPU = ("cpu", "mps")
 
 
 class Backend(Protocol):
@@ -100,13 +103,32 @@ def check_backend(backend: str | None) -> str | None:
 
 
 def backend_name(backend: str | None, device: torch.device | None = None) -> str:
-    """``device`` is where the job would run. By default that is the CPU."""
-    return check_backend(backend) or ("torch" if device and device.type != "cpu" else "numba")
+    """Name the backend of a simulation whose tensors are on ``device``, by default the CPU."""
+    is_near = device is None or device.type in _NEAR_THE_CPU
+    return check_backend(backend) or ("numba" if is_near else "torch")
+
+
+def layer_backend_name(backend: str | None, device: torch.device) -> str:
+    """Name the backend of a spiking layer.
+
+    Unlike a simulation, a layer would have to move all its activations for each pass. So by default
+    it stays on any accelerator.
+    """
+    return check_backend(backend) or ("numba" if device.type == "cpu" else "torch")
 
 
 def load_backend(backend: str | None, device: torch.device | None = None) -> Backend:
-    # Imported on first use, so that importing torchsal does not load numba.
+    """Return the backend that :func:`backend_name` names, and say so if it leaves the device."""
     if backend_name(backend, device) == "numba":
+        if backend is None and device is not None and device.type != "cpu":
+            warnings.warn(
+                "torchsal simulates spikes with its compiled CPU kernels (backend='numba'), while "
+                f"the model stays on {device.type}. Pass backend='torch' to simulate there, one "
+                "step at a time, or backend='numba' to silence this note.",
+                RuntimeWarning,
+                stacklevel=1,
+            )
+        # Imported on first use, so that importing torchsal does not load numba.
         from torchsal.engine import fast
 
         return fast

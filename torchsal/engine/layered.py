@@ -36,11 +36,15 @@ class LayeredSimulator:
             backend = "torch"
         self.neurons = load_backend(backend, network.device).Layered(network)
 
-    def at_rest(self, copies: int) -> Copies:
-        """Return the state of copies in which no neuron has fired yet."""
+    def at_rest(self, copies: int, option: str = "batch") -> Copies:
+        """Return the state of copies in which no neuron has fired yet.
+
+        ``option`` is what an error calls their number.
+        """
         network, neurons = self.network, sum(self.network.sizes)
         size = torch_scratch(copies * neurons, network.memory)
-        require_memory(size, network.device, f"Running {copies:,} copies", "Use a smaller batch.")
+        remedy = f"Use a smaller {option}, or a shorter tau_ref."
+        require_memory(size, network.device, f"Running {copies:,} copies", remedy)
         shape = copies, network.memory, neurons
         spikes = torch.zeros(shape, dtype=torch.bool, device=network.device)
         return Copies(spikes, torch.cat(list(network.biases), dim=1).float().repeat(copies, 1))

@@ -2,6 +2,7 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -22,6 +23,8 @@ def torch_scratch(neurons: int, remembered: int) -> int:
 
 
 def _capacity(device: torch.device) -> int | None:
+    if device.type == "meta":
+        return None
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory
     if device.type == "mps":
@@ -44,3 +47,13 @@ def require_memory(size: int, device: torch.device, what: str, remedy: str) -> N
             f"{what} needs {size / 2**30:,.1f} GiB, but the {device.type} has "
             f"{capacity / 2**30:,.1f} GiB of memory. {remedy}"
         )
+
+
+def require_synapses(count: int, option: str, device: Any = None, dtype: Any = None) -> None:
+    """Raise ``MemoryError`` if W and B of ``count`` synapses cannot fit, and name the ``option``.
+
+    ``device`` and ``dtype`` are as a layer's constructor takes them.
+    """
+    size = 2 * count * (dtype or torch.get_default_dtype()).itemsize
+    where = torch.get_default_device() if device is None else torch.device(device)
+    require_memory(size, where, f"Storing {count:,} synapses", f"Use smaller {option}.")

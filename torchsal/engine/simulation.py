@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchsal.checks import whole_number
+from torchsal.checks import MOST_STEPS, whole_number
 from torchsal.engine.backend import backend_name, check_backend, load_backend
 from torchsal.engine.jobs.populations import Activity, Network, Pair, Plan
 from torchsal.engine.memory import require_memory, torch_scratch
@@ -52,7 +52,8 @@ def simulate(
         apart: Return the two terms of each G along a first dimension: that of the acausal pairs,
             which is added, and that of the causal ones.
         seed: Without one, a seed is drawn from torch's generator. Give each run its own.
-        backend: "numba" or "torch". By default it is numba on a CPU, and torch elsewhere.
+        backend: "numba" or "torch". By default it is numba on a CPU and on Apple's MPS, and torch
+            elsewhere.
         check_finite: Refuse NaN and infinite weights, which makes the host wait for the device.
 
     Returns:
@@ -131,7 +132,8 @@ def correlate(
         pre: The sending neurons' spikes, as ``(steps, n_pre)``.
         tau_ref: The refractory time in steps, which sets a window's default width.
         window: The weight of a pair of spikes by its lag.
-        backend: "numba" or "torch". By default it is numba on a CPU, and torch elsewhere.
+        backend: "numba" or "torch". By default it is numba on a CPU and on Apple's MPS, and torch
+            elsewhere.
 
     Returns:
         G, of shape ``(n_post, n_pre)``.
@@ -158,7 +160,7 @@ def correlate(
 
 def _steps_of_each(steps: int | Tensor, batch: int) -> Tensor:
     if not isinstance(steps, Tensor):
-        return torch.full((batch,), whole_number("steps", steps, minimum=1), device="cpu")
+        return torch.full((batch,), whole_number("steps", steps, 1, MOST_STEPS), device="cpu")
     if steps.shape != (batch,) or steps.is_floating_point() or steps.min() < 0:
         raise ValueError(
             f"steps must hold one whole number of at least 0 for each of the {batch} networks, "
@@ -191,8 +193,15 @@ def _check_scratch(
         size = 16 * network.batch * splits * synapses
         size += torch_scratch(copies * sum(sizes), remembered)
     else:
-        size = 4 * copies * (synapses + sum(sizes))
-    require_memory(size, network.device, f"Measuring {copies:,} replicas", "Use fewer replicas.")
+        # The spikes of the remembered steps exist before, in and after the kernel, and a thread
+        # keeps a float for each.
+        size = 4 * copies * (synapses + sum(sizes)) + (3 * copies + 4) * remembered * sum(sizes)
+    require_memory(
+        size,
+        network.device,
+        f"Measuring {copies:,} replicas that remember {remembered:,} steps",
+        "Use fewer replicas, or a shorter tau_ref, psp or window.",
+    )
 
 
 def _check_finite(network: Network) -> None:

@@ -8,7 +8,8 @@ from torch import Tensor
 def finite_array(name: str, values: object) -> np.ndarray:
     """A float64 copy on the CPU."""
     if isinstance(values, Tensor):
-        values = values.detach().to("cpu", torch.float64).numpy()
+        # In two steps, since on Apple's MPS a single call for both is reported to copy nothing.
+        values = values.detach().cpu().double().numpy()
     array = np.array(values, np.float64, order="C")
     if not np.isfinite(array).all():
         raise ValueError(f"There are NaN or infinite values in {name}. Use finite ones.")

@@ -12,12 +12,13 @@ from torchsal.engine import Network
 from torchsal.engine.backend import check_backend
 from torchsal.engine.jobs.layered import Block
 from torchsal.engine.layered import Copies, LayeredSimulator
+from torchsal.engine.memory import require_memory
 from torchsal.hardware import Substrate
 from torchsal.hardware.network import NetworkMismatch
 from torchsal.hardware.simulated import SimulationSettings
 from torchsal.hardware.substrate import check_substrate
 from torchsal.hardware.wiring import chain_mismatch
-from torchsal.networks.spiking_layers import check_layers
+from torchsal.networks.spiking_layers import check_layers, checked_widths, stored_feedback
 from torchsal.neuron import RectPSP, TriangularWindow, check_tau_ref
 from torchsal.nn import Reciprocal
 from torchsal.rules.sal.online import SleepRecord
@@ -26,6 +27,8 @@ from torchsal.seeds import derive_seed, run_seed
 FORMAT = 1
 # The default lengths, in units of τ.
 _SETTLING, _WAKE, _SLEEP, _COMPLETION, _GENERATION = 2, 2, 4, 30, 200
+# W and B, and the two sensors' readings of each phase.
+_BYTES_PER_SYNAPSE = 24
 
 
 class BoltzmannMachine(nn.Module):
@@ -45,13 +48,17 @@ class BoltzmannMachine(nn.Module):
         wake_steps: For how many steps the wake phase counts pairs, after it has settled for 2 τ.
             The default is 2 τ.
         sleep_steps: The length of the sleep phase. The default is 4 τ.
-        backend: "numba" or "torch". By default it is numba on a CPU, and torch elsewhere. A
-            substrate's ``delay`` and ``psp`` always run on torch.
+        backend: "numba" or "torch". By default it is numba on a CPU and on Apple's MPS, and torch
+            elsewhere. A substrate's ``delay`` and ``psp`` always run on torch.
         substrate: The hardware, as with ``substrate.apply(machine)``.
 
     Attributes:
         layers: The :class:`Reciprocal` layers. Each has the biases of the neurons above it.
         visible_bias: The biases of the visible neurons.
+
+    Raises:
+        ValueError: If an argument is out of its range.
+        MemoryError: If layers of these widths would not fit in memory.
 
     Example:
         >>> import torchsal
@@ -75,11 +82,9 @@ class BoltzmannMachine(nn.Module):
         substrate: Substrate | None = None,
     ) -> None:
         super().__init__()
-        if not isinstance(widths, Sequence) or len(widths) < 2:
-            raise ValueError(
-                f"widths needs a visible and a hidden layer, as [6, 4], not {widths!r}."
-            )
-        self.widths = [whole_number("Each width", each, minimum=1) for each in widths]
+        self.widths = checked_widths(widths, "a visible and a hidden layer, as [6, 4]")
+        size = _BYTES_PER_SYNAPSE * sum(a * b for a, b in pairwise(self.widths))
+        require_memory(size, torch.get_default_device(), "This machine", "Use smaller widths.")
         self.tau_ref, self.backend = check_tau_ref(tau_ref), check_backend(backend)
         self.wake_steps = self._steps("wake_steps", wake_steps, _WAKE)
         self.sleep_steps = self._steps("sleep_steps", sleep_steps, _SLEEP)
@@ -199,7 +204,8 @@ class BoltzmannMachine(nn.Module):
             Zeros and ones of shape ``(count, widths[0])``.
         """
         steps, (simulator, _) = self._steps("steps", steps, _GENERATION), self._simulator()
-        state = simulator.at_rest(whole_number("count", count, minimum=1))
+        count = whole_number("count", count, minimum=1)
+        state = simulator.at_rest(count, "count")
         if self._asleep and not from_rest:
             asleep = self._sleeping_copies(simulator, 1)
             turns = torch.arange(count, device=asleep.spikes.device) % len(asleep.spikes)
@@ -252,7 +258,7 @@ class BoltzmannMachine(nn.Module):
         """Realise the present weights on the machine's substrate."""
         check_layers(self.layers, "A BoltzmannMachine")
         weights = [layer.present_weight().float() for layer in self.layers]
-        feedbacks = [layer.ensure_feedback().float() for layer in self.layers]
+        feedbacks = [stored_feedback(layer).float() for layer in self.layers]
         biases = [x.detach().float() for x in (self.visible_bias, *(x.bias for x in self.layers))]
         if not torch.stack([x.sum() for x in (*weights, *feedbacks, *biases)]).isfinite().all():
             raise ValueError(

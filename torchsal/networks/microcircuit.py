@@ -10,7 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchsal.checks import finite, flag, in_range, one_of, positive, whole_number
+from torchsal.checks import (
+    MOST_STEPS,
+    as_sequence,
+    finite,
+    flag,
+    in_range,
+    one_of,
+    positive,
+    whole_number,
+)
 from torchsal.engine.backend import check_backend, load_backend
 from torchsal.engine.jobs.circuit import ALIGN, LEARN, LEARN_AND_COPY, REST, Circuit
 from torchsal.engine.memory import require_memory
@@ -22,7 +31,12 @@ from torchsal.networks import circuit_on_chip
 from torchsal.networks.arrays import finite_array, write
 from torchsal.networks.calibration import SensorCalibration
 from torchsal.networks.limits import limit_warning
-from torchsal.networks.spiking_layers import LocalPlasticity, check_layers
+from torchsal.networks.spiking_layers import (
+    LocalPlasticity,
+    check_layers,
+    checked_widths,
+    stored_feedback,
+)
 from torchsal.neuron import ExpWindow, RectPSP, check_tau_ref
 from torchsal.nn import Reciprocal
 from torchsal.rules import Rule
@@ -106,9 +120,7 @@ class Microcircuit(nn.Module):
         substrate: Substrate | None = None,
     ) -> None:
         super().__init__()
-        if not isinstance(widths, Sequence) or len(widths) < 2:
-            raise ValueError(f"widths needs an input and an output, as [1, 1, 1], not {widths!r}.")
-        self.widths = [whole_number("Each width", each, minimum=1) for each in widths]
+        self.widths = widths = checked_widths(widths, "an input and an output, as [1, 1, 1]")
         self.rule = rule if isinstance(rule, Rule) else one_of("rule", rule, RULES)
         self.lrs = _rates("lr", [*[0.2] * (len(widths) - 2), 0.003] if lr is None else lr, widths)
         self.bias_lrs = _rates("bias_lr", bias_lr, widths)
@@ -118,8 +130,9 @@ class Microcircuit(nn.Module):
         self.apical, self.nudge = in_range("apical", apical, 0), in_range("nudge", nudge, 0)
         self.tau_ref, self.backend = check_tau_ref(tau_ref), check_backend(backend)
         self.window = whole_number("window", window, minimum=1)
-        self.steps = whole_number("steps, which must exceed window,", steps, self.window + 1)
-        size = 48 * sum(a * b for a, b in pairwise(self.widths)) + 16 * window * sum(self.widths)
+        least = self.window + 1
+        self.steps = whole_number("steps, which must exceed window,", steps, least, MOST_STEPS)
+        size = 48 * sum(a * b for a, b in pairwise(widths)) + 16 * self.window * sum(widths)
         require_memory(size, torch.device("cpu"), "This circuit", "Use smaller widths or window.")
 
         layers: list[Any] = [Reciprocal(*shape) for shape in pairwise(self.widths)]
@@ -314,18 +327,20 @@ class Microcircuit(nn.Module):
 
     def _arrays(self) -> tuple[list[np.ndarray], ...]:
         """Copy each layer's W, the B that acts, and b."""
-        names = "weight", "weight" if self.rule == "bp" else "feedback", "bias"
+        weights = [layer.weight for layer in self.layers]
+        tensors = {
+            "weight": weights,
+            "feedback": weights if self.rule == "bp" else map(stored_feedback, self.layers),
+            "bias": [layer.bias for layer in self.layers],
+        }
         return tuple(
-            [
-                finite_array(f"layers.{number}.{name}", getattr(layer, name))
-                for number, layer in enumerate(self.layers)
-            ]
-            for name in names
+            [finite_array(f"layers.{number}.{name}", each) for number, each in enumerate(own)]
+            for name, own in tensors.items()
         )
 
 
 def _rates(name: str, given: float | Sequence[float], widths: Sequence[int]) -> list[float]:
-    layers = len(widths) - 1
+    layers, given = len(widths) - 1, as_sequence(given)
     rates = list(given) if isinstance(given, Sequence) else [given] * layers
     if len(rates) != layers:
         raise ValueError(

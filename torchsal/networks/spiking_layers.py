@@ -1,10 +1,12 @@
 """What a network asks of layers whose W and B carry spikes, and no autograd errors."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 
+from torchsal.checks import as_sequence, whole_number
 from torchsal.rules import DFA
 from torchsal.rules.core.claims import rule_of
 
@@ -14,6 +16,22 @@ class LocalPlasticity(torch.optim.Optimizer):
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         return closure() if closure else None
+
+
+def checked_widths(widths: Any, needs: str) -> list[int]:
+    """Return the sizes of a network's layers. ``needs`` says what the shortest network has."""
+    widths = as_sequence(widths)
+    if not isinstance(widths, Sequence) or len(widths) < 2:
+        raise ValueError(f"widths needs {needs}, not {widths!r}.")
+    return [whole_number("Each width", each, minimum=1) for each in widths]
+
+
+def stored_feedback(layer: Any) -> Tensor:
+    """Return the stored numbers that carry a layer's spikes down.
+
+    Under ``BP()`` those are W itself, also if W was set by hand since the rule last copied it.
+    """
+    return layer.present_weight() if layer.copies_weight > 1 else layer.ensure_feedback()
 
 
 def check_layers(layers: Iterable[Any], network: str) -> None:

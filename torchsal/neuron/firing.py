@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsal.checks import whole_number
+from torchsal.checks import LONGEST_TIME, whole_number
 
 
 def check_tau_ref(tau_ref: object) -> int:
@@ -23,9 +23,9 @@ def check_tau_ref(tau_ref: object) -> int:
         It as an int.
 
     Raises:
-        ValueError: If it is no whole number of at least 2.
+        ValueError: If it is no whole number from 2 to a million.
     """
-    return whole_number("tau_ref", tau_ref, minimum=2)
+    return whole_number("tau_ref", tau_ref, 2, LONGEST_TIME)
 
 
 def _logit(u: Tensor, tau_ref: int) -> Tensor:

@@ -6,7 +6,6 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from torchsal.checks import positive
 from torchsal.neuron.shape import Shape, lags_up_to
 
 
@@ -49,7 +48,7 @@ class AlphaPSP(Shape):
     tau_syn: float
 
     def __post_init__(self) -> None:
-        positive("tau_syn", self.tau_syn)
+        self._check_time("tau_syn", "tau_syn")
 
     def values(self, tau_ref: int) -> Tensor:
         """Return κ, up to where its tail is negligible.
@@ -95,7 +94,7 @@ class ExpPSP(Shape):
     tau_syn: float
 
     def __post_init__(self) -> None:
-        positive("tau_syn", self.tau_syn)
+        self._check_time("tau_syn", "tau_syn")
 
     def values(self, tau_ref: int) -> Tensor:
         """Return κ, up to where its tail is negligible.

@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsal.checks import LONGEST_TIME, as_number, positive
+
 
 def link_kernel_to_values(cls: type) -> None:
     """Make ``kernel`` a second name of ``values``, so that overriding either changes both."""
@@ -35,6 +37,12 @@ class Shape:
         """
         raise NotImplementedError
 
+    def _check_time(self, field: str, name: str) -> None:
+        """Check a field that is a time in steps, and keep it as a number that can be hashed."""
+        time = as_number(getattr(self, field))
+        positive(name, time, LONGEST_TIME)
+        object.__setattr__(self, field, time)
+
 
 def values_of(shape: Shape, tau_ref: int) -> Tensor:
     """Evaluate a PSP or window, which may be of a user's own class, and check the result.
@@ -49,7 +57,9 @@ def values_of(shape: Shape, tau_ref: int) -> Tensor:
     Raises:
         ValueError: If they are no vector, or not finite.
     """
-    values = torch.as_tensor(shape.values(tau_ref), dtype=torch.float64, device="cpu").detach()
+    given = shape.values(tau_ref)
+    given = given.detach().cpu() if isinstance(given, Tensor) else given
+    values = torch.as_tensor(given, dtype=torch.float64, device="cpu")
     if values.ndim != 1 or not values.numel():
         raise ValueError(
             f"{type(shape).__name__}.values must return a vector with one number for each lag, but "

@@ -6,7 +6,6 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from torchsal.checks import positive
 from torchsal.neuron.shape import Shape, lags_up_to
 
 
@@ -26,7 +25,7 @@ class ExpWindow(Shape):
 
     def __post_init__(self) -> None:
         if self.tau is not None:
-            positive("The window's tau", self.tau)
+            self._check_time("tau", "The window's tau")
 
     def values(self, tau_ref: int) -> Tensor:
         """Return the window, up to where its tail is negligible.
@@ -56,7 +55,10 @@ class TriangularWindow(Shape):
     width: float | None = None
 
     def __post_init__(self) -> None:
-        if self.width is not None and positive("The window's width", self.width) <= 1:
+        if self.width is None:
+            return
+        self._check_time("width", "The window's width")
+        if self.width <= 1:
             raise ValueError(
                 f"A window of width {self.width} holds no pair of spikes. Use a width above 1."
             )

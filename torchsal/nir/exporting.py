@@ -162,7 +162,7 @@ class _Graph:
             about |= {"psp": type(psp.psp).__name__, "tau_ref": psp.tau_ref, **vars(psp.psp)}
             about["area"] = float(psp.values().detach().sum())
             if psp.log_tau_syn is not None:
-                about["tau_syn"] = psp.log_tau_syn.exp().item()
+                about["tau_syn"] = psp.present_tau()
         node = self._synapses(link, readout.synapses, about["area"])
         node.metadata["readout"] = about
         return node
@@ -179,7 +179,7 @@ class _Graph:
 
 def _array(values: Tensor | float, shape: tuple[int, ...] | None = None) -> np.ndarray:
     if isinstance(values, Tensor):
-        values = values.detach().to("cpu", torch.promote_types(values.dtype, torch.float32))
+        values = values.detach().cpu().to(torch.promote_types(values.dtype, torch.float32))
     return np.array(np.asarray(values) if shape is None else np.broadcast_to(values, shape))
 
 

@@ -13,6 +13,8 @@ from torchsal.neuron import PSP, ExpWindow, RectPSP, Window, check_tau_ref, chec
 from torchsal.theory.chain import lag_masses
 
 _WIDENINGS = 6
+# Each point takes a search for a root, so more of them would run for hours.
+_MOST_POINTS = 10**6
 
 
 def drift(
@@ -161,7 +163,7 @@ def mean_deviation(
         >>> round(mean_deviation(-1.0, 1.0, points=2), 4)
         0.0
     """
-    if whole_number("points", points, minimum=2) % 2:
+    if whole_number("points", points, 2, _MOST_POINTS) % 2:
         raise ValueError(f"points must be even, since W₂₁ = 0 has no deviation, but is {points}.")
     w21 = positive("reach", reach) * ((2 * np.arange(points) + 1) / points - 1)
     w12 = np.array([attractor(w, b1, b2, tau_ref=tau_ref, psp=psp, window=window) for w in w21])

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsal.checks import finite, whole_number
+from torchsal.checks import LONGEST_TIME, finite, whole_number
 from torchsal.neuron import PSP, RectPSP, check_tau_ref
 from torchsal.theory.chain import lag_masses
 
@@ -91,4 +91,6 @@ def integrated_deviation(
 
 
 def _longest(max_lag: int | None, tau_ref: int) -> int:
-    return 4 * check_tau_ref(tau_ref) if max_lag is None else whole_number("max_lag", max_lag, 1)
+    if max_lag is None:
+        return 4 * check_tau_ref(tau_ref)
+    return whole_number("max_lag", max_lag, 1, 10 * LONGEST_TIME)

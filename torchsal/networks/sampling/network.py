@@ -82,7 +82,7 @@ class SamplingNetwork(Placed, nn.Module):
             raise ValueError(f"hidden={hidden} leaves none of the {n} neurons visible. Raise n.")
         spread, noise = in_range("spread", spread, 0), in_range("synaptic_noise", synaptic_noise, 0)
         size = n * n * _BYTES_PER_SYNAPSE
-        require_memory(size, _CPU, f"A network of {n:,} neurons", "Use fewer.")
+        require_memory(size, _CPU, f"A network of {n:,} neurons", "Use a smaller n.")
         mask = torch.ones(n, n) if mask is None else torch.as_tensor(mask)
         if mask.shape != (n, n):
             raise ValueError(f"mask needs the shape {(n, n)}, but has {tuple(mask.shape)}.")

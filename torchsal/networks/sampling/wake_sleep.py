@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from torchsal.checks import flag, in_range, one_of, positive, require_known_format, whole_number
 from torchsal.engine.jobs.sampling import Sampling, Tally
+from torchsal.engine.memory import require_memory
 from torchsal.hardware.network import NetworkMismatch
 from torchsal.hardware.simulated import MutedChip, SimulationSettings
 from torchsal.hardware.wiring import recurrent_mismatch
@@ -109,6 +110,9 @@ class WakeSleep(nn.Module):
         self.steps = whole_number("steps", steps, minimum=1)
         self.wake_steps = whole_number("wake_steps", wake_steps, minimum=1)
         self.batch_size = whole_number("batch_size", batch_size, minimum=1)
+        if target is not None and network.hidden:  # Data has only so many patterns to draw.
+            size, what = 16 * self.batch_size * network.n, f"Drawing {self.batch_size:,} patterns"
+            require_memory(size, torch.device("cpu"), what, "Use a smaller batch_size.")
         self.plasticity_noise = in_range("plasticity_noise", plasticity_noise, 0)
         self.limit = positive("limit", limit)
         self.calibrate, self.sensors = flag("calibrate", calibrate), SensorCalibration()

@@ -7,13 +7,19 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence, pad_packed_sequence
 
 from torchsal.checks import finite, whole_number
+from torchsal.engine.memory import require_memory, require_synapses
 from torchsal.hardware import Substrate
 from torchsal.neuron import PSP, RectPSP
 from torchsal.nn.layers.stock import Reciprocal
 from torchsal.nn.spiking.filter import optional_filter
 from torchsal.nn.spiking.glm import GLM
-from torchsal.nn.spiking.shapes import check_lengths, check_sequence
+from torchsal.nn.spiking.shapes import check_lengths, check_sequence, check_widths
 from torchsal.nn.spiking.transmission import Path, offsets_of
+
+# The whole train is kept, so even one sample of 100 values would fill 4 GB at this length.
+_MOST_STEPS = 10**7
+# The potential, the spike, and whether the neuron was able to fire.
+_BYTES_PER_SPIKE = 9
 
 
 class SpikeEncoder(nn.Module):
@@ -30,7 +36,8 @@ class SpikeEncoder(nn.Module):
             is "numba" on a CPU.
 
     Raises:
-        ValueError: If ``steps`` is below 1, or ``gain`` or ``bias`` is not finite.
+        ValueError: If ``steps`` is not from 1 to ten million, or ``gain`` or ``bias`` is not
+            finite.
 
     Shape:
         - Input: ``(batch, *)``.
@@ -51,7 +58,7 @@ class SpikeEncoder(nn.Module):
         backend: str | None = None,
     ) -> None:
         super().__init__()
-        self.steps = whole_number("steps", steps, minimum=1)
+        self.steps = whole_number("steps", steps, 1, _MOST_STEPS)
         self.gain, self.bias = finite("gain", gain), finite("bias", bias)
         self.neurons = GLM(tau_ref, backend=backend)
 
@@ -63,7 +70,14 @@ class SpikeEncoder(nn.Module):
 
         Returns:
             Spikes, ``(steps, batch, *)``.
+
+        Raises:
+            MemoryError: If the train would not fit in memory.
         """
+        if not torch.compiler.is_compiling():
+            size = _BYTES_PER_SPIKE * self.steps * values.numel()
+            what = f"A train of {self.steps:,} steps for {values.numel():,} values"
+            require_memory(size, values.device, what, "Use fewer steps, or a smaller batch.")
         return self.neurons((self.gain * values + self.bias).expand(self.steps, *values.shape))
 
     def check_substrate(self, substrate: Substrate) -> None:
@@ -95,6 +109,7 @@ class Readout(nn.Module):
 
     Raises:
         ValueError: If ``skip`` is negative, or ``learn_tau`` has no time constant to learn.
+        MemoryError: If the synapses would not fit in memory.
 
     Shape:
         - Input: ``(time, batch, in_features)``.
@@ -119,7 +134,9 @@ class Readout(nn.Module):
         super().__init__()
         self.skip = whole_number("skip", skip, minimum=0)
         self.psp = optional_filter(psp, tau_ref, learn_tau)
-        self.synapses = Reciprocal(in_features, out_features, bias)
+        inputs, outputs = check_widths(in_features=in_features, out_features=out_features)
+        require_synapses(inputs * outputs, "in_features or out_features")
+        self.synapses = Reciprocal(inputs, outputs, bias)
 
     def forward(
         self, spikes: Tensor | PackedSequence, lengths: Tensor | Sequence[int] | None = None

@@ -3,12 +3,17 @@
 import torch
 from torch import Tensor, nn
 
+from torchsal.nn.spiking.ranges import Range
+
+#: A layer takes one product for each possible delay, so a longer one would run for hours.
+LONGEST_DELAY = 10_000
+
 
 class Delays(nn.Module):
     """A learned delay for each synapse, in the parameter ``steps``.
 
     In training, a delay between two whole steps shares the weight between them. In evaluation it
-    is rounded.
+    is rounded. Each step of an optimizer leaves it between 0 and ``longest``.
 
     Args:
         weight: The synapses' weight, which gives the shape, device and dtype.
@@ -21,12 +26,12 @@ class Delays(nn.Module):
         super().__init__()
         self.longest = longest
         self.steps = nn.Parameter(torch.empty_like(weight.detach()).uniform_(0, longest))
+        Range(0, longest).guard(self.steps)
 
     def forward(self) -> Tensor:
         """Return the delays that act, in steps, clamped between 0 and ``longest``."""
-        held = self.steps.detach().clamp(0, self.longest)
-        # A delay at a bound keeps its gradient, so that it can leave again.
-        return held + (self.steps - self.steps.detach()) if self.training else held.round()
+        delays = Range(0, self.longest).acting(self.steps)
+        return delays if self.training else delays.detach().round()
 
     def extra_repr(self) -> str:
         """Return the settings that ``print`` shows."""

@@ -8,10 +8,12 @@ import torch
 from torch import Tensor, nn
 from torch.compiler import is_compiling
 
+from torchsal.checks import LONGEST_TIME
 from torchsal.hardware import Substrate
 from torchsal.neuron import PSP, RectPSP, check_psp, check_tau_ref, values_of
 from torchsal.neuron.shape import lags_up_to, link_kernel_to_values
 from torchsal.nn.spiking.fused.filtering import filter_sequence
+from torchsal.nn.spiking.ranges import LOG_TIME
 from torchsal.nn.spiking.shapes import as_float, check_sequence, check_state
 from torchsal.nn.spiking.stepping import checked_step, overrides, run_steps
 
@@ -26,6 +28,7 @@ class PSPFilter(nn.Module):
         psp: The shape κ. By default it is a rectangle of height 1 over ``tau_ref`` − 1 steps.
         tau_ref: The refractory time of the sending neurons, in steps, which sets the PSP's area.
         learn_tau: Learn τ_syn of an alpha or exponential PSP, as the parameter ``log_tau_syn``.
+            It stays between 0.1 and a million steps.
 
     Raises:
         ValueError: If ``learn_tau`` is set for a PSP that has no time constant.
@@ -46,18 +49,25 @@ class PSPFilter(nn.Module):
         self.psp, self.tau_ref = check_psp(psp), check_tau_ref(tau_ref)
         self.register_parameter("log_tau_syn", None)
         if learn_tau:
-            self.log_tau_syn = nn.Parameter(torch.tensor(math.log(_learnable_tau(psp, tau_ref))))
+            start = math.log(_learnable_tau(psp, self.tau_ref))
+            self.log_tau_syn = LOG_TIME.guard(nn.Parameter(torch.tensor(start)))
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         link_kernel_to_values(cls)
+
+    def present_tau(self) -> Any:
+        """Return τ_syn in steps as it is now, or None for a PSP that has none."""
+        if self.log_tau_syn is None or self.log_tau_syn.is_meta:
+            return getattr(self.psp, "tau_syn", None)
+        return min(self.log_tau_syn.clamp(*LOG_TIME).exp().item(), LONGEST_TIME)
 
     def values(self) -> Tensor:
         """Return κ at the lags 1, 2, ..., as far as it matters for the present τ_syn."""
         if self.log_tau_syn is None:
             return values_of(self.psp, self.tau_ref)
         psp: Any = self.psp
-        present = dataclasses.replace(psp, tau_syn=self.log_tau_syn.exp().item())
+        present = dataclasses.replace(psp, tau_syn=self.present_tau())
         return self._learned(len(present.values(self.tau_ref)))
 
     kernel = values
@@ -150,14 +160,13 @@ class PSPFilter(nn.Module):
         psp: Any = self.psp
         if self.log_tau_syn is None:
             return f"{psp}, tau_ref={self.tau_ref}"
-        tau_syn = psp.tau_syn if self.log_tau_syn.is_meta else self.log_tau_syn.exp().item()
         name = type(psp).__name__
-        return f"{name}(tau_syn={tau_syn:.4g}), tau_ref={self.tau_ref}, learn_tau=True"
+        return f"{name}(tau_syn={self.present_tau():.4g}), tau_ref={self.tau_ref}, learn_tau=True"
 
     def _learned(self, lags: int) -> Tensor:
         psp: Any = self.psp
         assert self.log_tau_syn is not None
-        tau_syn = self.log_tau_syn.exp()
+        tau_syn = LOG_TIME.acting(self.log_tau_syn).exp()
         return psp.at(torch.arange(1, lags + 1, device=tau_syn.device), self.tau_ref, tau_syn)
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.autograd import Function
 
-from torchsal.engine.backend import backend_name, load_backend
+from torchsal.engine.backend import layer_backend_name, load_backend
 
 # The only backend whose backward pass can be differentiated again.
 _reference = load_backend("torch")
@@ -19,7 +19,7 @@ def draw_noise(u: Tensor, backend: str | None) -> Tensor:
 
     Either way, a sequence gets the same noise whether it is run whole or in parts.
     """
-    if backend_name(backend, u.device) == "numba":
+    if layer_backend_name(backend, u.device) == "numba":
         return torch.randint(2**62, u.shape[:1], device="cpu")
     return torch.rand(u.shape, dtype=torch.promote_types(u.dtype, torch.float32), device=u.device)
 

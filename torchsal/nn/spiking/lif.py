@@ -1,8 +1,10 @@
 """The leaky integrate-and-fire neuron as a differentiable module."""
 
 import math
-from typing import Any
+import warnings
+from typing import Any, cast
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -15,11 +17,13 @@ from torchsal.neuron.surrogates import Surrogate, slope_of
 from torchsal.nn.spiking.fused.common import can_fuse
 from torchsal.nn.spiking.fused.lif import fused, stepwise
 from torchsal.nn.spiking.neuron import Neuron
+from torchsal.nn.spiking.ranges import LOG_TIME, Range
 from torchsal.nn.spiking.shapes import as_float, check_sequence, check_state, check_tuple
 from torchsal.nn.spiking.stepping import Recurrence, overrides
 
 RESETS = ("zero", "subtract")
 _TIMES = ("tau_mem", "tau_syn", "tau_adapt")
+_THRESHOLD = Range(1e-6, math.inf)
 
 
 class LIF(Neuron):
@@ -33,9 +37,9 @@ class LIF(Neuron):
         a(t) = ρ·a(t − 1) + S(t − 1)                 ρ = exp(−1 / tau_adapt)
         S(t) = 1 if v(t) > θ + adaptation·a(t)       θ = threshold
 
-    A time constant or threshold is a number that all neurons share, or a tensor that broadcasts
-    against one sample's neurons. A subclass that overrides :meth:`step` or :meth:`cell` runs its
-    own dynamics one step at a time, without the compiled kernel.
+    A time constant or threshold is a number that all neurons share, or a tensor, NumPy array or
+    list that broadcasts against one sample's neurons. A subclass that overrides :meth:`step` or
+    :meth:`cell` runs its own dynamics one step at a time, without the compiled kernel.
 
     Args:
         tau_mem: The membrane time constant, in steps. With infinity there is no leak.
@@ -50,8 +54,9 @@ class LIF(Neuron):
         surrogate: What stands in for ∂S/∂v: "atan", "sigmoid", "fast_sigmoid", "triangle", or a
             function of v − θ. :func:`spike` has the formulas.
         slope: The steepness of a named surrogate. By default it is 2, 4, 25 or 1, in that order.
-        learn_tau: Learn each time constant that is in use, as ``log_tau_mem`` and so on.
-        learn_threshold: Learn θ, as the parameter ``threshold``.
+        learn_tau: Learn each time constant that is in use, as ``log_tau_mem`` and so on. Each
+            stays between 0.1 and a million steps.
+        learn_threshold: Learn θ, as the parameter ``threshold``. It stays at 1e-6 or above.
         backend: "numba" for compiled kernels in float32, or "torch", which runs on any device. By
             default it is "numba" on a CPU, unless the input is float64.
 
@@ -100,7 +105,7 @@ class LIF(Neuron):
                 self._keep_time(name, _checked(name, tau, not learn_tau), learn_tau)
         threshold = _checked("threshold", threshold, False)
         if learn_threshold:
-            self.threshold = nn.Parameter(torch.as_tensor(threshold))
+            self.threshold = _THRESHOLD.guard(nn.Parameter(torch.as_tensor(threshold)))
         elif isinstance(threshold, Tensor):
             self.register_buffer("threshold", threshold)
         else:
@@ -176,7 +181,8 @@ class LIF(Neuron):
             check_state(self, state[0], given.shape)
         spikes, state = lif_step(given, state, _as_tensors(self.cell(given), given), self._kind())
         self.watch(currents[None], spikes[None])
-        return spikes.to(currents.dtype), state
+        # A copy, so that changing the output in place does not change the next step's reset.
+        return spikes.to(currents.dtype, copy=True), state
 
     def cell(self, like: Tensor) -> list[Any]:
         """Compute the coefficients of the equations from the present time constants.
@@ -192,7 +198,7 @@ class LIF(Neuron):
             ValueError: If a time constant or the threshold does not broadcast to that shape.
         """
         mem, syn, adapt = (_decay(getattr(self, name)) for name in _TIMES)
-        threshold = self.threshold
+        threshold = self._acting_threshold()
         for name, each in zip((*_TIMES, "threshold"), (mem, syn, adapt, threshold), strict=True):
             if isinstance(each, Tensor) and not _broadcasts(each.shape, like.shape):
                 raise ValueError(
@@ -234,10 +240,33 @@ class LIF(Neuron):
         shown += [f"{k}=True" for k, v in learned.items() if v in own_parameters(self)]
         return ", ".join(shown)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._check_stored_threshold()
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        super()._load_from_state_dict(*args, **kwargs)
+        self._check_stored_threshold()
+
+    def _check_stored_threshold(self) -> None:
+        """Warn of a learned threshold below its range, as an earlier release could store it."""
+        stored = own_parameters(self).get("threshold")
+        if stored is not None and not _THRESHOLD.guard(stored).is_meta and (stored < 0).any():
+            warnings.warn(
+                "This LIF was stored with a negative learned threshold. It now acts as "
+                f"{_THRESHOLD.low:g}, so the spikes differ from those at the time. Train it on.",
+                stacklevel=1,
+            )
+
+    def _acting_threshold(self) -> Any:
+        is_learned = "threshold" in own_parameters(self)
+        return _THRESHOLD.acting(cast(Tensor, self.threshold)) if is_learned else self.threshold
+
     def _keep_time(self, name: str, tau: float | Tensor, is_learned: bool) -> None:
         """Store a time constant: as its logarithm if it is learned or a tensor, else as a float."""
         if is_learned:
-            self.register_parameter(f"log_{name}", nn.Parameter(torch.as_tensor(tau).log()))
+            parameter = nn.Parameter(torch.as_tensor(tau).log())
+            self.register_parameter(f"log_{name}", LOG_TIME.guard(parameter))
         elif isinstance(tau, Tensor):
             self.register_buffer(f"log_{name}", tau.log())
         else:
@@ -247,8 +276,9 @@ class LIF(Neuron):
         if name in self._times:
             return self._times[name]
         key = f"log_{name}"
-        is_stored = key in own_parameters(self) or key in own_buffers(self)
-        return getattr(self, key).exp() if is_stored else None
+        if key in own_parameters(self):
+            return LOG_TIME.acting(getattr(self, key)).exp()
+        return getattr(self, key).exp() if key in own_buffers(self) else None
 
     def _kind(self) -> Kind:
         is_extended = self.adaptation > 0 or self.tau_syn is not None
@@ -268,9 +298,17 @@ class LIF(Neuron):
 
 
 def _checked(name: str, value: Any, may_be_infinite: bool) -> float | Tensor:
+    """Return a time constant or threshold as a float, or as a tensor of its own."""
+    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
+        try:
+            value = torch.tensor(np.array(value, np.float64), dtype=torch.get_default_dtype())
+        except (TypeError, ValueError):
+            raise ValueError(f"{name} must hold only numbers, but is {value!r}.") from None
     if not isinstance(value, Tensor):
         return math.inf if may_be_infinite and value == math.inf else positive(name, value)
     values = as_float(value).detach().clone()
+    if not values.numel():
+        raise ValueError(f"{name} is empty. Give one number, or one for each neuron.")
     if not values.is_meta and not ((values > 0) & (values.isfinite() | may_be_infinite)).all():
         raise ValueError(
             f"{name} must be finite and above 0, but is {values.min():g} to {values.max():g}."

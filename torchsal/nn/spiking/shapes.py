@@ -7,10 +7,17 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence, pack_padded_sequence, pad_packed_sequence
 
+from torchsal.checks import whole_number
+
 
 def as_float(spikes: Tensor) -> Tensor:
     """Return booleans and integers in torch's default dtype, and floats as they are."""
     return spikes if spikes.is_floating_point() else spikes.to(torch.get_default_dtype())
+
+
+def check_widths(**widths: object) -> list[int]:
+    """Return a layer's numbers of inputs and outputs as ints. An error names the keyword."""
+    return [whole_number(name, width, minimum=0) for name, width in widths.items()]
 
 
 def check_sequence(module: nn.Module, sequence: Tensor, shape: str, least_dims: int = 2) -> None:

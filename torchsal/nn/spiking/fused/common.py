@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 from torch.compiler import is_compiling, is_dynamo_compiling
 
-from torchsal.engine.backend import backend_name, fused_sequences
+from torchsal.engine.backend import fused_sequences, layer_backend_name
 from torchsal.nn.products.functional import is_transforming
 
 
 def can_fuse(backend: str | None, sequence: Tensor) -> bool:
     """Tell whether a kernel may run. Kernels compute in float32, and not under ``torch.func``."""
     is_wanted = backend == "numba" or sequence.dtype != torch.float64
-    is_wanted = is_wanted and backend_name(backend, sequence.device) == "numba"
+    is_wanted = is_wanted and layer_backend_name(backend, sequence.device) == "numba"
     return is_wanted and sequence.numel() > 0 and not is_transforming()
 
 
@@ -31,6 +31,11 @@ def operator(name: str, shapes: Callable[..., Any]) -> Callable[[Any], Any]:
         return lambda *args: (defined if is_compiling() else function)(*args)
 
     return define
+
+
+def kept(spikes: Tensor, ctx: Any) -> Tensor | None:
+    """Copy a kernel's output for its backward pass, since the caller may change it in place."""
+    return spikes.clone() if any(ctx.needs_input_grad) else None
 
 
 def is_building_graph() -> bool:

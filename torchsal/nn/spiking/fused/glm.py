@@ -76,7 +76,8 @@ class _Sequence(torch.autograd.Function):
     ) -> Tensor:
         spikes, slopes = _forward(given, psp, seeds, tau_ref, weight)
         ctx.tau_ref, ctx.feedback = tau_ref, feedback if feedback is None else unversioned(feedback)
-        ctx.save_for_backward(given, psp, weight, seeds, slopes, None if weight is None else spikes)
+        own_spikes = None if weight is None else common.kept(spikes, ctx)
+        ctx.save_for_backward(given, psp, weight, seeds, slopes, own_spikes)
         return spikes
 
     @staticmethod

@@ -72,7 +72,7 @@ class _Sequence(torch.autograd.Function):
     ) -> Tensor:
         spikes, totals = _forward(currents, cells, weight, *kind)
         ctx.kind, ctx.feedback = kind, feedback if feedback is None else unversioned(feedback)
-        recurrent = [] if weight is None else [totals, spikes]
+        recurrent = [] if weight is None else [totals, common.kept(spikes, ctx)]
         ctx.save_for_backward(currents, cells, weight, *recurrent)
         return spikes
 
