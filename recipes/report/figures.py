@@ -10,6 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from torchsal import plot
+
 from ..runs.curves import spans_decades, training_rows
 from . import paper
 from .collection import Family, Group, short
@@ -22,12 +24,13 @@ _DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (1, 3)))
 
 
 def figures(family: Family) -> dict[str, Figure]:
-    """Final scores, learning curves, each layer's angle, and the time spent."""
+    """Final scores, learning curves, each layer's angles, and the time spent."""
     logged = dict.fromkeys(k for g in family.groups for row in g.results[0].rows for k in row)
     drawn = {
         "scores": _finals(family, headlines(family)[:2]),
         "curves": _courses(family, [key for key in _CURVES if key in logged][:2]),
         "angles": _courses(family, [key for key in logged if key.startswith("angle/")]),
+        "gradients": _gradient_angles(family),
         "time": _time(family),
     }
     return {name: figure for name, figure in drawn.items() if figure}
@@ -151,6 +154,23 @@ def _courses(family: Family, keys: list[str]) -> Figure | None:
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
         _tidy(axes)
     _legend(figure, lines)
+    return figure
+
+
+def _gradient_angles(family: Family) -> Figure | None:
+    """Each layer's final angle between its gradient and backpropagation's, by depth."""
+    angles: dict[str, dict[str, float]] = defaultdict(dict)
+    for group in family.groups:
+        # The rows have the layers in the model's order, which a summary has lost.
+        for key in dict.fromkeys(key for row in group.results[0].rows for key in row):
+            if key.startswith("gradient_angle/") and (values := group.values(key)):
+                centre = spread(values, uses_quartiles(family)).centre
+                angles[_text(group.label)][_text(key.partition("/")[2])] = centre
+    if not angles:
+        return None
+    colors = {_text(group.label): _style(family, group)["color"] for group in family.groups}
+    figure = plot.angle_by_depth(angles, colors=colors)
+    figure.axes[0].set_ylabel("angle between the gradient and BP's (°)")
     return figure
 
 

@@ -33,6 +33,6 @@ def scale(key: str) -> int:
 
 
 def heading(key: str) -> str:
-    if key.startswith("angle/"):
-        return f"{key.removeprefix('angle/')} (°)"
+    if key.startswith(("angle/", "gradient_angle/")):
+        return f"{key.partition('/')[2]} (°)"
     return f"{key} (%)" if scale(key) == 100 else key

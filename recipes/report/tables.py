@@ -21,6 +21,7 @@ _HEADLINES = (
     "asymmetry",
     "completion",
 )
+_ANGLES = "angle/", "gradient_angle/"
 
 
 class Table(NamedTuple):
@@ -39,7 +40,7 @@ def headlines(family: Family) -> list[str]:
     if "val/loss" in keys:
         return [key for key in keys if key != "test/loss"]
     return keys or [
-        key for key in family.keys if not key.startswith(("angle/", "seconds/", "spikes/"))
+        key for key in family.keys if not key.startswith((*_ANGLES, "seconds/", "spikes/"))
     ]
 
 
@@ -65,6 +66,7 @@ def page_tables(family: Family) -> list[Table]:
         _insert(scores, 4, f"the paper, {paper.EPOCHS} epochs (%)", cells)
     others = {
         "angle/": "Final angle between B and W",
+        "gradient_angle/": "Final angle between the weight gradient and backpropagation's",
         "seconds/": "Time spent",
     }
     return [scores] + [
@@ -129,7 +131,7 @@ def _cell(group: Group, key: str, quartiles: bool) -> str:
     values = [scale(key) * value for value in group.values(key)]
     if not values:
         return "not finite"
-    style = ".2f" if scale(key) > 1 else ".1f" if key.startswith(("angle/", "seconds/")) else ".3g"
+    style = ".2f" if scale(key) > 1 else ".1f" if key.startswith((*_ANGLES, "seconds/")) else ".3g"
     centre, low, high = spread(values, quartiles)
     text = f"{centre:{style}}"
     if len(values) > 1:

@@ -10,6 +10,10 @@ from torchsal import plot
 from .folder import Row
 
 _MOST_LINES_UNDER_A_LEGEND, _LEGEND_ROWS = 6, 16
+_LABELS = {
+    "angle": "angle between B and W (°)",
+    "gradient_angle": "angle between the gradient and BP's (°)",
+}
 
 
 def spans_decades(values: Sequence[float]) -> bool:
@@ -39,11 +43,13 @@ def learning_curves(rows: Sequence[Row]) -> Figure | None:
         return None
     figure = Figure(figsize=(3.8 * len(panels), 3.2), layout="constrained")
     for number, (panel, series) in enumerate(panels.items(), start=1):
-        label = "angle between B and W (°)" if panel == "angle" else panel
+        label = _LABELS.get(panel, panel)
         plot.curves(figure.add_subplot(1, len(panels), number), series, ylabel=label)
         if len(series) > _MOST_LINES_UNDER_A_LEGEND:
             _legend_beside(figure, len(series))
-        if spans_decades([value for _, values in series.values() for value in values]):
+        if panel not in _LABELS and spans_decades(
+            [value for _, values in series.values() for value in values]
+        ):
             figure.axes[-1].set_yscale("log")
     return figure
 

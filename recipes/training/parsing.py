@@ -1,11 +1,13 @@
 """LightningCLI, with shipped configs, a ``rule`` section, and errors of one line."""
 
 import json
+import pkgutil
 import re
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import Any, NoReturn
 
 import yaml
@@ -19,7 +21,7 @@ from torchsal.lightning import FeedbackLearning
 from ..data.folders import OWN_IMAGES
 from ..data.module import Images
 from ..runs import tracking
-from .checkpoints import AtomicCheckpointIO, LastEpoch
+from .checkpoints import AtomicCheckpointIO, LastEpoch, read_checkpoint
 from .recording import Bookkeeping, RunLogger
 
 _DESCRIPTION = (
@@ -48,6 +50,7 @@ class RuleConfig:
         include: name patterns of the layers that it learns in. By default, all.
         exclude: name patterns of layers to leave out.
         every_n_epochs: run a phase before every n-th epoch, and none on optimizer steps.
+        gradient_alignment: log each layer's angle between its gradient and backpropagation's.
         options: the rule's own arguments, as in --rule.options.steps 64000.
     """
 
@@ -56,6 +59,7 @@ class RuleConfig:
     exclude: list[str] | str | None = None
     every_n_epochs: int | None = None
     options: dict[str, Any] = field(default_factory=dict)
+    gradient_alignment: bool = False
 
     def callbacks(self) -> list[Callback]:
         if self.name is None:
@@ -73,6 +77,7 @@ class RuleConfig:
                 include=self.include,
                 exclude=self.exclude,
                 every_n_epochs=self.every_n_epochs,
+                gradient_alignment=self.gradient_alignment,
             )
         ]
 
@@ -166,6 +171,19 @@ class RecipeCLI(LightningCLI):
         self.config = parser.parse_args(self.arguments)
         if self.config.rule.name:
             self.config.rule.name = self.config.rule.name.lower()
+
+    def instantiate_classes(self) -> None:
+        # The model takes its sizes from the data, and a checkpoint may have read that data in
+        # another way. So our data modules get their state before the model is built.
+        config, given = self.config, self.config.get("data")
+        if config.ckpt_path and given and given.class_path.startswith("torchsal_recipes.data."):
+            data = pkgutil.resolve_name(given.class_path)(**given.init_args.as_dict())
+            if state := read_checkpoint(Path(config.ckpt_path)).get(type(data).__qualname__):
+                data.load_state_dict(state)
+            self.config = config.clone()
+            self.config.data = data
+        super().instantiate_classes()
+        self.config = config
 
     @cached_property
     def settings(self) -> dict[str, Any]:
