@@ -17,6 +17,7 @@ from torchsal.seeds import derive_seed, draw_seed
 from ..data.formats import CLASSES
 from .classifier import Batch, Classifier
 from .image_grids import image_rows
+from .sizes import checked_widths, dense_weights, require_room_for_weights
 
 _SHOWN, _SAMPLES = 12, 240
 
@@ -64,7 +65,10 @@ class BoltzmannClassifier(Classifier):
         self.threshold = None if threshold is None else in_range("threshold", threshold, 0, 1)
         self.weight_decay = in_range("weight_decay", weight_decay, 0)
         visible = math.prod(image_shape) + classes * label_neurons
-        self.machine = BoltzmannMachine([visible, *widths], tau_ref)
+        sizes = [visible, *checked_widths(widths)]
+        options = "model.widths, model.label_neurons or data.size"
+        require_room_for_weights(dense_weights(sizes), options)
+        self.machine = BoltzmannMachine(sizes, tau_ref)
         for stage in "val", "test":
             self.metrics[f"{stage}/completion"] = MeanMetric()
         self.seed = draw_seed()

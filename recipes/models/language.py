@@ -9,8 +9,10 @@ import torchsal
 from torchsal.checks import whole_number
 
 from .classifier import Batch, Classifier
+from .sizes import require_room_for_batch, require_room_for_weights
 
 _WARM_UP, _FIRST_FACTOR = 0.3, 0.04
+_MOST_LAYERS = 1000
 
 
 class LanguageModel(Classifier):
@@ -27,6 +29,11 @@ class LanguageModel(Classifier):
         self.net = torchsal.convert(net, strict=True)
 
     def forward(self, characters: Tensor) -> Tensor:
+        # Training keeps at least eight vectors for each character and layer.
+        layers = self.hparams.get("depth", 1) if self.training else 1
+        values = 8 * layers * self.hparams.get("width", 1) * characters.numel()
+        options = "data.batch_size, data.context, model.width or model.depth"
+        require_room_for_batch(values, characters.device, options)
         return self.net(characters)
 
     def schedule(self, progress: float) -> float:
@@ -108,6 +115,8 @@ class Transformer(LanguageModel):
         width, depth, heads = _sizes(width=width, depth=depth, heads=heads)
         if width % heads:
             raise ValueError(f"width ({width}) must be a multiple of heads ({heads}).")
+        weights = (12 * depth * width + 2 * vocabulary + context) * width
+        require_room_for_weights(weights, "model.width, model.depth or data.context")
         super().__init__(_Transformer(vocabulary, context, width, depth, heads), lr)
         self.save_hyperparameters(logger=False)
 
@@ -123,9 +132,13 @@ class LSTM(LanguageModel):
     """
 
     def __init__(self, vocabulary: int = 128, width: int = 128, depth: int = 2, lr: float = 1e-2):
-        super().__init__(_LSTM(vocabulary, *_sizes(width=width, depth=depth)), lr)
+        width, depth = _sizes(width=width, depth=depth)
+        weights = (8 * depth * width + 2 * vocabulary) * width
+        require_room_for_weights(weights, "model.width or model.depth")
+        super().__init__(_LSTM(vocabulary, width, depth), lr)
         self.save_hyperparameters(logger=False)
 
 
 def _sizes(**sizes: int) -> list[int]:
+    whole_number("depth", sizes["depth"], 1, _MOST_LAYERS)
     return [whole_number(name, size, minimum=1) for name, size in sizes.items()]

@@ -12,7 +12,7 @@ from torchsal import Microcircuit, alignment
 from torchsal.checks import finite, in_range, whole_number
 from torchsal.seeds import derive_seed, draw_seed, seeded_generator
 
-from .simulation import Simulation
+from .simulation import LONGEST_EPOCH, Simulation
 
 _TRAINING_INPUTS = (-3, -2.5, -2, -0.8, 0.8, 2, 2.5, 3)
 _VALIDATION_INPUTS = (-2.7, -1.8, -0.5, 0.5, 1.8, 2.7)
@@ -69,7 +69,7 @@ class TeacherTask(Simulation):
         self.circuit = Microcircuit(
             widths, rule=rule, lr=lr, sal_lr=sal_lr, nudge=nudge, steps=steps, **shared
         )
-        self.patterns = whole_number("patterns", patterns, minimum=1)
+        self.patterns = whole_number("patterns", patterns, 1, LONGEST_EPOCH)
         self.sal_patterns = 0
         if self.circuit.rule == "sal":
             self.sal_patterns = whole_number("sal_patterns", sal_patterns, minimum=0)

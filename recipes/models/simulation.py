@@ -8,6 +8,11 @@ from lightning.pytorch import LightningModule
 from torchsal.lightning import FeedbackLearning
 from torchsal.networks.spiking_layers import LocalPlasticity
 
+#: Sampling for more steps than this would take months.
+LONGEST_SAMPLE = 10**12
+#: The most cycles or patterns in one epoch, all of which are listed before it starts.
+LONGEST_EPOCH = 10**7
+
 
 class Simulation(LightningModule):
     """A subclass defines ``train_dataloader`` and :meth:`learn`, and the steps that score it."""

@@ -15,6 +15,7 @@ from torchsal.checks import whole_number
 from ..data.formats import CLASSES
 from .classifier import Batch, Classifier
 from .costs import log_costs
+from .sizes import checked_widths, dense_weights, require_room_for_batch, require_room_for_weights
 
 
 class SpikingClassifier(Classifier):
@@ -46,10 +47,8 @@ class SpikingClassifier(Classifier):
     ) -> None:
         super().__init__(lr, cosine_decay=cosine_decay, classes=classes)
         self.save_hyperparameters(logger=False)
-        sizes = [
-            math.prod(image_shape),
-            *(whole_number("Each width", w, minimum=1) for w in widths),
-        ]
+        sizes = [math.prod(image_shape), *checked_widths(widths)]
+        require_room_for_weights(dense_weights([*sizes, classes]), "model.widths or data.size")
         self.encoder = SpikeEncoder(steps, gain=gain, tau_ref=tau_ref)
         self.hidden = nn.Sequential(
             OrderedDict(
@@ -63,6 +62,10 @@ class SpikingClassifier(Classifier):
 
     def forward(self, images: Tensor) -> Tensor:
         """(batch, channels, height, width) → (batch, classes) logits."""
+        # Each neuron has a potential, a spike and a PSP at every step.
+        neurons = images.numel() + len(images) * sum(self.hparams.get("widths", ()))
+        options = "model.steps, model.widths or data.batch_size"
+        require_room_for_batch(3 * self.encoder.steps * neurons, images.device, options)
         return self.readout(self.hidden(self.encoder(images.flatten(1))))
 
     def configure_optimizers(self) -> torch.optim.Optimizer:

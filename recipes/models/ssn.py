@@ -12,7 +12,8 @@ from torchsal.checks import in_range, whole_number
 from torchsal.networks.sampling import states
 from torchsal.seeds import derive_seed, seeded_generator
 
-from .simulation import Simulation
+from .simulation import LONGEST_EPOCH, LONGEST_SAMPLE, Simulation
+from .sizes import require_room_for_weights
 
 _CYCLES_PER_BATCH = 50
 
@@ -37,9 +38,9 @@ class _WakeSleepRecipe(Simulation):
     ) -> None:
         super().__init__()
         self.learner, self.target = learner, target
-        self.cycles_per_epoch = whole_number("cycles_per_epoch", cycles_per_epoch, minimum=1)
-        self.val_steps = whole_number("val_steps", val_steps, minimum=1)
-        self.test_steps = whole_number("test_steps", test_steps, minimum=1)
+        self.cycles_per_epoch = whole_number("cycles_per_epoch", cycles_per_epoch, 1, LONGEST_EPOCH)
+        self.val_steps = whole_number("val_steps", val_steps, 1, LONGEST_SAMPLE)
+        self.test_steps = whole_number("test_steps", test_steps, 1, LONGEST_SAMPLE)
         self.sampled: Tensor | None = None
 
     @property
@@ -190,7 +191,9 @@ class PatternCompletion(_WakeSleepRecipe):
         visible = data.shape[1]
         states.check_listable(visible, "Use smaller pictures, or WakeSleep from Python.")
         in_range("clamped", whole_number("clamped", clamped, minimum=0), 0, visible)
-        is_hidden = torch.arange(visible + whole_number("hidden", hidden, minimum=1)) >= visible
+        neurons = visible + whole_number("hidden", hidden, minimum=1)
+        require_room_for_weights(neurons**2, "model.hidden")
+        is_hidden = torch.arange(neurons) >= visible
         network = SamplingNetwork(
             len(is_hidden),
             tau_ref,

@@ -10,6 +10,7 @@ from torchsal.nn import Reciprocal, ReciprocalConv2d
 
 from ..data.formats import CLASSES
 from .classifier import Classifier
+from .sizes import require_room_for_batch, require_room_for_weights
 from .winograd import WinogradConv2d
 
 
@@ -51,6 +52,7 @@ class SymmNet(Classifier):
             raise ValueError(
                 f"SymmNet needs images of at least 16 × 16, not {sides}. Set --data.size."
             )
+        require_room_for_weights(64 * height * width * 384, "data.size")
         self.conv1 = ReciprocalConv2d(channels, 64, 5, bias=False)
         self.norm1 = nn.BatchNorm2d(64)
         self.conv2 = (WinogradConv2d if fused else ReciprocalConv2d)(64, 64, 5, bias=False)
@@ -65,6 +67,9 @@ class SymmNet(Classifier):
 
     def forward(self, images: Tensor) -> Tensor:
         """(batch, channels, height, width) → (batch, classes) logits."""
+        # The first block holds its 64 channels before and after the norm.
+        values = 2 * 64 * images.numel() // images.shape[1]
+        require_room_for_batch(values, images.device, "data.batch_size or data.size")
         x = images.to(memory_format=torch.channels_last)
         x = self._pooled(self.conv1(x), self.norm1)
         x = self._pooled(self.conv2(x), self.norm2)

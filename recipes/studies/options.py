@@ -2,8 +2,12 @@
 
 import argparse
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, get_args, get_origin, get_type_hints
+
+# Studies list their updates, epochs or seeds in advance, and keep a result for each.
+_LARGEST = {"updates": 10**6, "epochs": 10**6, "seeds": 10**4, "seed": 2**63 - 1}
+_LARGEST_OTHER = 10**12
 
 
 def option(default: Any, help: str) -> Any:
@@ -17,10 +21,20 @@ def add_options(parser: argparse.ArgumentParser, settings: Any) -> None:
         hint = hints[field.name]
         several = get_origin(hint) is Sequence
         shown = " ".join(map(str, field.default)) if several else field.default  # type: ignore[arg-type]
+        kind = (get_args(hint) or (hint,))[0]
         parser.add_argument(
             "--" + field.name.replace("_", "-"),
-            type=(get_args(hint) or (hint,))[0],
+            type=_up_to(_LARGEST.get(field.name, _LARGEST_OTHER)) if kind is int else kind,
             nargs="+" if several else None,
             default=field.default,
             help=field.metadata.get("help", "") + ("" if shown is None else f" ({shown})"),
         )
+
+
+def _up_to(largest: int) -> Callable[[str], int]:
+    def integer(text: str) -> int:
+        if int(text) > largest:
+            raise argparse.ArgumentTypeError(f"must be at most {largest:,}, but is {text}")
+        return int(text)
+
+    return integer

@@ -39,7 +39,7 @@ class Settings:
     def __post_init__(self) -> None:
         whole_number("--tau-ref", self.tau_ref, minimum=2)
         whole_number("--updates", self.updates, minimum=1)
-        whole_number("--biases", self.biases, minimum=2)
+        whole_number("--biases", self.biases, 2, 1000)
 
 
 def main(run: Run, settings: Settings) -> dict[str, float]:
