@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from .. import studies
+from ..runs.files import explaining_full_disk
 from ..runs.folder import Run
 from . import terminal
 
@@ -51,13 +52,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _run(arguments: list[str]) -> int:
     try:
-        outcome = _dispatch(arguments)
+        with explaining_full_disk():
+            outcome = _dispatch(arguments)
         if isinstance(outcome, Run):
             print(f"Results are in {outcome.path}")
     except _USER_ERRORS as error:
         if os.environ.get("TORCHSAL_TRACEBACK"):
             raise
-        print("torchsal: error:", *str(error).split(), file=sys.stderr)
+        print("torchsal: error:", *(str(error) or repr(error)).split(), file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("torchsal: interrupted", file=sys.stderr)

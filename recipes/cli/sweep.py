@@ -9,6 +9,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from torchsal.checks import whole_number
+
 from ..runs import tracking
 from ..runs.config_files import parse_value
 from ..runs.folder import folder_name
@@ -17,12 +19,14 @@ from ..sweep.grid import read_grid
 from ..sweep.job import Job
 from ..sweep.sbatch import sbatch_options
 
+_MOST_THREADS = 4096
+
 
 def main(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> int:
     parser.description, parser.allow_abbrev = __doc__, False
     parser.add_argument("grid", help="a sweep file, a shipped sweep, or a recipe's config")
     parser.add_argument("--out", default="runs", help="where the sweep's folder goes (runs)")
-    parser.add_argument("--jobs", type=_count, help="runs at a time (one for each core)")
+    parser.add_argument("--jobs", type=_count, help="runs at a time (one for each core or GPU)")
     parser.add_argument("--threads", type=_count, help="threads of each run (cores / jobs)")
     parser.add_argument("--wandb", choices=tracking.MODES, help="also log to Weights & Biases")
     parser.add_argument("--dry-run", action="store_true", help="list what is left to run")
@@ -33,6 +37,8 @@ def main(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> int:
         help="submit to Slurm, with these options of sbatch: partition=cpu time=240 mem=4G",
     )
     options, rest = parser.parse_known_args(arguments)
+    if options.threads:
+        whole_number("--threads", options.threads, 1, _MOST_THREADS)
     grid = read_grid(options.grid, _changes(rest))
     wandb = options.wandb or grid.wandb
     tracking.check(wandb)
@@ -55,8 +61,7 @@ def main(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> int:
 def _run(jobs: Sequence[Job], folder: Path, options: argparse.Namespace) -> None:
     if options.slurm is None:
         folder.mkdir(parents=True, exist_ok=True)
-        parallel = min(options.jobs or max(local.cores() // (options.threads or 1), 1), len(jobs))
-        ended = local.run(jobs, parallel, options.threads or max(local.cores() // parallel, 1))
+        ended = local.run(jobs, *local.plan(jobs, options.jobs, options.threads))
     else:
         sbatch = sbatch_options(options.slurm)
         ended = slurm.run(jobs, options.jobs, options.threads, folder / "slurm", sbatch)

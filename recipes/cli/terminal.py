@@ -1,6 +1,7 @@
 """Output that any locale can print, and that outlasts its reader."""
 
 import codecs
+import errno
 import io
 import os
 import sys
@@ -47,7 +48,7 @@ def _spelled_out(error: Any) -> tuple[str, int]:
 
 
 class _Output:
-    """Once its pipe has closed, it writes to nowhere, so that a long run is not lost."""
+    """Once its pipe has closed or its disk is full, it writes to nowhere, and the run goes on."""
 
     def __init__(self, stream: TextIO) -> None:
         self._stream = stream
@@ -65,5 +66,9 @@ class _Output:
     def _try(self, action: Any, *arguments: str) -> None:
         try:
             action(*arguments)
-        except BrokenPipeError:
+        except OSError as error:
+            # Python flushes the stream again at exit, so the descriptor itself has to change.
             os.dup2(os.open(os.devnull, os.O_WRONLY), self._stream.fileno())
+            # Windows reports a closed pipe as an invalid argument.
+            if error.errno not in (errno.EPIPE, errno.EINVAL):
+                print(f"torchsal: further output is lost ({error.strerror}).", file=sys.stderr)

@@ -10,12 +10,13 @@ from torch import Tensor
 from torch.nn import functional
 from torchmetrics.classification import MulticlassAccuracy
 
-from torchsal import Microcircuit, alignment, rules
+from torchsal import Microcircuit, alignment
 from torchsal.checks import in_range, whole_number
 from torchsal.networks.microcircuit import RULES as OWN_RULES
 from torchsal.seeds import derive_seed, draw_seed
 
 from ..data.formats import CLASSES
+from ..own_rules import create_rule
 from .classifier import Batch, training_progress
 from .image_grids import image_rows
 from .simulation import Simulation
@@ -34,7 +35,8 @@ class DigitCircuit(Simulation):
 
     Args:
         image_shape: Channels, height and width. The command line takes it from the data.
-        rule: The circuit's own bp, fa or sal, or any other name in torchsal.rules.RULES.
+        rule: The circuit's own bp, fa or sal, any other name in torchsal.rules.RULES, or a class
+            of your own as my_module.MyRule.
         widths: The number of neurons in each hidden layer.
         pooling: The side of the squares of pixels that are averaged.
         lr: W's learning rate, for each layer. A rate of 0 freezes that layer.
@@ -76,7 +78,7 @@ class DigitCircuit(Simulation):
         self.input_shape = image_shape[0], image_shape[1] // pooling, image_shape[2] // pooling
         self.circuit = Microcircuit(
             [math.prod(self.input_shape), *widths, classes],
-            rule=rule if rule in OWN_RULES else rules.create(rule),
+            rule=rule if rule in OWN_RULES else create_rule(rule),
             lr=lr,
             bias_lr=bias_lr,
             sal_lr=sal_lr,

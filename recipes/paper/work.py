@@ -46,8 +46,7 @@ class Work:
         jobs = [Job(x, folder / x.key, grid, None) for x in read_grid(grid, changes).points()]
         due = [job for job in jobs if not job.finished]
         print(f"{len(jobs)} runs: {len(jobs) - len(due)} finished before, {len(due)} to go")
-        parallel = max(min(local.cores(), len(due)), 1)
-        ended = local.run(due, parallel, local.cores() // parallel)
+        ended = local.run(due, *local.plan(due))
         for number, (job, death) in enumerate(ended, start=1):
             print(f"[{number}/{len(due)}] {job.point.label}: {job.outcome(death)}", flush=True)
         if left := sum(not job.finished for job in due):

@@ -3,19 +3,20 @@
 import json
 import re
 from collections import defaultdict
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from ..runs.config_files import flattened, is_seed, read_config
 from ..runs.folder import SUMMARY, Row, Run
+from ..runs.locations import is_location
 from ..sweep.job import ERROR
+from .sources import Source, source_of, source_titles, without_needless_digests
 
 # These say where and how a run was made, and not what it computed.
 _INCIDENTAL = re.compile(
-    r"ckpt_path|wandb|model\.fused|data\.(root|download)"
-    r"|trainer\.(default_root_dir|enable_\w+|logger.*)"
+    r"ckpt_path|wandb|model\.fused|data\.download|trainer\.(default_root_dir|enable_\w+|logger.*)"
 )
 
 
@@ -29,14 +30,13 @@ class Result:
     seeds: dict[str, Any]
     summary: dict[str, float | None] | None
     rows: list[Row]
-    #: The name of the text that a language model has read, or of the user's own images.
-    text: str | None = None
+    source: Source
 
     @property
     def experiment(self) -> str:
         # A run of an earlier release lacks the keys that a later one leaves unset.
         given = {key: value for key, value in self.settings.items() if value is not None}
-        return json.dumps([self.name, self.text, given], sort_keys=True)
+        return json.dumps([self.name, self.source, given], sort_keys=True)
 
     @property
     def identity(self) -> str:
@@ -108,6 +108,8 @@ def collect(folder: Path) -> tuple[list[Family], list[tuple[str, str]]]:
             results.append(read_result(marker.parent))
         except (ValueError, OSError, KeyError) as error:
             notes.append((str(marker.parent.relative_to(folder)), f"Unreadable: {error}"))
+    sources = without_needless_digests([each.source for each in results])
+    results = [replace(x, source=source) for x, source in zip(results, sources, strict=True)]
     # A run with the same seeds is no new sample, so the later one stands for both.
     finished = {each.identity: each for each in results if each.summary is not None}
     for each in results:
@@ -128,12 +130,11 @@ def collect(folder: Path) -> tuple[list[Family], list[tuple[str, str]]]:
 def read_result(path: Path) -> Result:
     run = Run(path)
     config = flattened(read_config(str(path / "config.yaml")))
-    text = None
-    if str(config.get("data.class_path")).endswith(".Text"):
-        text = Path(config.get("data.root") or "the default text").name
-    elif config.get("data.dataset") == "folder":
-        text = Path(config["data.root"]).name
-    config = {key: value for key, value in config.items() if not _INCIDENTAL.fullmatch(key)}
+    source = source_of(run, config)
+    # Earlier releases had no such option, and their runs repeat those that leave it off.
+    if not config.get("rule.gradient_alignment"):
+        config.pop("rule.gradient_alignment", None)
+    config = {k: v for k, v in config.items() if not (_INCIDENTAL.fullmatch(k) or is_location(k))}
     summary = run.summary() if (path / SUMMARY).exists() else None
     if summary is not None and not (
         isinstance(summary, dict)
@@ -142,13 +143,14 @@ def read_result(path: Path) -> Result:
         raise ValueError(f"{SUMMARY} must map names to numbers.")
     settings = {key: value for key, value in config.items() if not is_seed(key)}
     seeds = {key: value for key, value in config.items() if is_seed(key)}
-    return Result(path, str(run.about["name"]), settings, seeds, summary, run.metrics(), text)
+    return Result(path, str(run.about["name"]), settings, seeds, summary, run.metrics(), source)
 
 
-def _families(results: Iterable[Result]) -> list[Family]:
+def _families(results: Collection[Result]) -> list[Family]:
+    data_titles = source_titles({each.source for each in results})
     nested: dict[str, dict[str, list[Result]]] = defaultdict(lambda: defaultdict(list))
     for each in results:
-        nested[_title(each)][each.experiment].append(each)
+        nested[_title(each, data_titles[each.source])][each.experiment].append(each)
     families = []
     for title, experiments in sorted(nested.items()):
         groups = [Group(repeats) for repeats in experiments.values()]
@@ -162,15 +164,15 @@ def _families(results: Iterable[Result]) -> list[Family]:
     return families
 
 
-def _title(result: Result) -> str:
+def _title(result: Result, data: str) -> str:
     if "model.class_path" not in result.settings:
         return result.name
     # The shipped configs of one scenario share what comes before the rule: ssn/synaptic_kp.
     scenario = re.fullmatch(r"ssn/(\w+)_(none|kp|sal)", result.name)
     title = short(result.settings["model.class_path"])
-    if dataset := result.text or result.settings.get("data.dataset"):
-        title += f" on {dataset}"
-    if widths := result.settings.get("model.widths"):
+    if data:
+        title += f" on {data}"
+    if isinstance(widths := result.settings.get("model.widths"), list):
         title += f" ({'-'.join(map(str, widths))})"
     return f"{title}, {scenario[1]} noise" if scenario else title
 

@@ -26,9 +26,10 @@ _DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (1, 3)))
 def figures(family: Family) -> dict[str, Figure]:
     """Final scores, learning curves, each layer's angles, and the time spent."""
     logged = dict.fromkeys(k for g in family.groups for row in g.results[0].rows for k in row)
+    own = [key for key in logged if key.startswith(("val", "train"))]
     drawn = {
         "scores": _finals(family, headlines(family)[:2]),
-        "curves": _courses(family, [key for key in _CURVES if key in logged][:2]),
+        "curves": _courses(family, ([key for key in _CURVES if key in logged] or own)[:2]),
         "angles": _courses(family, [key for key in logged if key.startswith("angle/")]),
         "gradients": _gradient_angles(family),
         "time": _time(family),

@@ -21,7 +21,12 @@ _HEADLINES = (
     "asymmetry",
     "completion",
 )
-_ANGLES = "angle/", "gradient_angle/"
+#: The metrics that start with each of these get a table of their own.
+_SECTIONS = {
+    "angle/": "Final angle between B and W",
+    "gradient_angle/": "Final angle between the weight gradient and backpropagation's",
+    "seconds/": "Time spent",
+}
 
 
 class Table(NamedTuple):
@@ -31,17 +36,23 @@ class Table(NamedTuple):
 
 
 def headlines(family: Family) -> list[str]:
-    """The metrics by which a family is judged, the most telling first."""
+    """The metrics by which a family is judged, the most telling first, then its other tests."""
     keys = [key for key in _HEADLINES if key in family.keys]
-    if family.groups[0].results[0].text:
-        return sorted(keys, key=lambda key: key != "val/loss")
-    if "test/accuracy" in keys:
-        return [key for key in keys if key != "val/loss"]
-    if "val/loss" in keys:
-        return [key for key in keys if key != "test/loss"]
-    return keys or [
-        key for key in family.keys if not key.startswith((*_ANGLES, "seconds/", "spikes/"))
-    ]
+    if family.groups[0].results[0].source.is_text:
+        keys.sort(key=lambda key: key != "val/loss")
+    elif "test/accuracy" in keys:
+        keys = [key for key in keys if key != "val/loss"]
+    elif "val/loss" in keys and not any(_is_own_test(key) for key in family.keys):
+        keys = [key for key in keys if key != "test/loss"]
+    return keys + [key for key in family.keys if _is_own_test(key)] or _other_metrics(family, [])
+
+
+def _is_own_test(key: str) -> bool:
+    return key.startswith("test") and key not in _HEADLINES
+
+
+def _other_metrics(family: Family, shown: Sequence[str]) -> list[str]:
+    return [key for key in family.keys if key not in shown and not key.startswith((*_SECTIONS,))]
 
 
 def page_tables(family: Family) -> list[Table]:
@@ -64,16 +75,13 @@ def page_tables(family: Family) -> list[Table]:
     if any(published):
         cells = [f"{each[0]:.1f} ± {each[1]:.1f}" if each else "" for each in published]
         _insert(scores, 4, f"the paper, {paper.EPOCHS} epochs (%)", cells)
-    others = {
-        "angle/": "Final angle between B and W",
-        "gradient_angle/": "Final angle between the weight gradient and backpropagation's",
-        "seconds/": "Time spent",
-    }
-    return [scores] + [
-        table(caption, sorted(keys, reverse=prefix == "seconds/"))
-        for prefix, caption in others.items()
-        if (keys := [key for key in family.keys if key.startswith(prefix)])
-    ]
+    tables = [scores]
+    for prefix, caption in _SECTIONS.items():
+        if keys := [key for key in family.keys if key.startswith(prefix)]:
+            tables.append(table(caption, sorted(keys, reverse=prefix == "seconds/")))
+    if keys := _other_metrics(family, headlines(family)):
+        tables.append(table("Other final values", keys))
+    return tables
 
 
 def summary_csv(families: Sequence[Family]) -> str:
@@ -106,7 +114,11 @@ def runs_csv(families: Sequence[Family], folder: Path) -> str:
     """A row for each run."""
     return _csv(
         [
-            {"name": each.name, "folder": os.path.relpath(each.path, folder)}
+            {
+                "name": each.name,
+                "folder": os.path.relpath(each.path, folder),
+                "family": family.title,
+            }
             | (group.varied | each.seeds | (each.summary or {}))
             for family in families
             for group in family.groups
@@ -131,7 +143,7 @@ def _cell(group: Group, key: str, quartiles: bool) -> str:
     values = [scale(key) * value for value in group.values(key)]
     if not values:
         return "not finite"
-    style = ".2f" if scale(key) > 1 else ".1f" if key.startswith((*_ANGLES, "seconds/")) else ".3g"
+    style = ".2f" if scale(key) > 1 else ".1f" if key.startswith((*_SECTIONS,)) else ".3g"
     centre, low, high = spread(values, quartiles)
     text = f"{centre:{style}}"
     if len(values) > 1:

@@ -102,14 +102,25 @@ def read_config(name: str) -> dict[str, Any]:
 
 
 def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """Merge nested mappings. A section that names another class replaces the old one."""
+    """Merge nested mappings. A section that names another class, or no rule, replaces the old."""
     if "class_path" in base and changes.get("class_path", base["class_path"]) != base["class_path"]:
         return dict(changes)
     result = dict(base)
     for key, value in changes.items():
         both = isinstance(value, dict) and isinstance(base.get(key), dict)
-        result[key] = merged(base[key], value) if both else value
+        removes_rule = both and key == "rule" and value.get("name", "") is None
+        result[key] = merged(base[key], value) if both and not removes_rule else value
     return result
+
+
+def rule_section(value: Any) -> Any:
+    """Spell out ``rule: kp``, and a rule that is written like a model, with a ``class_path``."""
+    if isinstance(value, str):
+        return {"name": value}
+    if not isinstance(value, dict):
+        return value
+    synonyms = {"class_path": "name", "init_args": "options"}
+    return {synonyms.get(key, key): each for key, each in value.items()}
 
 
 def flattened(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -159,6 +170,8 @@ def _spelled_out(short: Mapping[str, Any]) -> dict[str, Any]:
             frame = {k: v for k, v in value.items() if k in _CLASS_KEYS and v is not None}
             arguments = {k: v for k, v in value.items() if k not in _CLASS_KEYS}
             value = merged(frame, {"init_args": arguments}) if arguments else frame
+        elif section == "rule":
+            value = rule_section(value)
         config = merged(config, {section: value})
     return config
 

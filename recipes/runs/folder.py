@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, Self
 import yaml
 
 from . import tracking
-from .files import replacing, write_text
+from .files import explaining_full_disk, remove_abandoned_drafts, replacing, write_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -59,18 +59,27 @@ class Run:
         from torchsal import __version__  # Late, since it loads torch.
 
         versions = {"torchsal": __version__} | {x: version(x) for x in ("torch", "lightning")}
-        write_text(path / "run.json", _json({"format": FORMAT, "name": name, "versions": versions}))
-        write_text(path / "config.yaml", config_text)
-        run = cls(path)
+        about = {"format": FORMAT, "name": name, "versions": versions}
         try:
+            for marker in path.parent.glob("*/run.json"):
+                remove_abandoned_drafts(marker.parent)
+            write_text(path / "run.json", _json(about))
+            write_text(path / "config.yaml", config_text)
+            run = cls(path)
             with tracking.tracked(wandb, path, name, config) as run.wandb:
                 yield run
         except BaseException:
-            if {file.name for file in path.iterdir()} == {"run.json", "config.yaml"}:
+            if {file.name for file in path.iterdir()} <= {"run.json", "config.yaml"}:
                 for file in list(path.iterdir()):
                     file.unlink()
                 path.rmdir()
             raise
+
+    def note(self, **facts: Any) -> None:
+        """Add entries to ``run.json``. Those that are None or empty are left out."""
+        if facts := {key: value for key, value in facts.items() if value}:
+            self.about |= facts
+            write_text(self.path / "run.json", _json(self.about))
 
     def log(self, *rows: Mapping[str, float | str]) -> None:
         """Add rows to ``metrics.csv``. They may bring new columns."""
@@ -87,7 +96,7 @@ class Run:
             writer.writerows([*self._cells(), *rows])
             write_text(file, text.getvalue())
         elif rows:
-            with file.open("a", encoding="utf-8", newline="") as stream:
+            with explaining_full_disk(file), file.open("a", encoding="utf-8", newline="") as stream:
                 csv.DictWriter(stream, columns).writerows(rows)
         if self.wandb:
             for row in rows:

@@ -5,7 +5,7 @@ import itertools
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +29,9 @@ class Point:
     experiment: str  # the label without seeds
     key: str
     arguments: tuple[str, ...]
+    #: The config's file, and its dotted keys with the grid's values on top.
+    config: str = ""
+    settings: Mapping[str, Any] = field(default_factory=dict, compare=False)
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,8 @@ class Grid:
             ),
             key=f"{folder_name(name)}-seed{folder_name(str(settings['seed_everything']))}-{digest}",
             arguments=tuple(f"--{key}={_text(value)}" for key, value in chosen.items()),
+            config=chosen["config"],
+            settings=settings,
         )
 
 

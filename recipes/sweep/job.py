@@ -10,7 +10,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from ..runs import tracking
-from ..runs.files import write_text
+from ..runs.files import explaining_full_disk, write_text
 from ..runs.folder import CHECKPOINT, SUMMARY
 from .grid import Point
 
@@ -62,10 +62,7 @@ class Job:
 
     def _fit(self, threads: int) -> None:
         (self.folder / ERROR).unlink(missing_ok=True)
-        with (self.folder / LOG).open("a") as log:
-            for stream in sys.stdout, sys.stderr:
-                stream.flush()
-                os.dup2(log.fileno(), stream.fileno())
+        _send_output_to(self.folder / LOG)
         os.environ.setdefault("WANDB_RUN_GROUP", self.sweep)
         os.environ[tracking.EXPERIMENT] = self.point.experiment
         arguments = [*self.point.arguments, f"--out={self.folder}"]
@@ -81,10 +78,26 @@ class Job:
             from ..training.fit import run_recipe
 
             torch.set_num_threads(threads)
-            run_recipe("fit", arguments)
+            with explaining_full_disk():
+                run_recipe("fit", arguments)
         except Exception as error:
-            traceback.print_exc()
-            self._record(str(error) or repr(error))
+            try:
+                traceback.print_exc()
+            finally:
+                self._record(str(error) or repr(error))
+
+
+def _send_output_to(file: Path) -> None:
+    """Send all further output of this process to a file, which stays open until it ends."""
+    log = file.open("a", buffering=1, encoding="utf-8", errors="backslashreplace")
+    for descriptor, stream in (1, sys.stdout), (2, sys.stderr):
+        if stream is not None:
+            stream.flush()
+        # Compiled code and further ranks write to the descriptors. On Windows, Python's console
+        # streams fail once theirs is replaced, and logging handlers may still hold those streams.
+        if sys.platform != "win32":
+            os.dup2(log.fileno(), descriptor)
+    sys.stdout = sys.stderr = log
 
 
 def _start_ranks_as(arguments: list[str]) -> None:

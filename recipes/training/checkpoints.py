@@ -14,7 +14,7 @@ from lightning.pytorch.plugins import TorchCheckpointIO
 from torchsal.lightning import check_format
 
 from ..runs.config_files import flattened, with_present_paths
-from ..runs.files import replacing
+from ..runs.files import remove_abandoned_drafts, replacing
 from ..runs.folder import CHECKPOINT, Run
 
 _FIXED = (
@@ -50,12 +50,10 @@ class AtomicCheckpointIO(TorchCheckpointIO):
 
 
 class LastEpoch(Checkpoint):
-    """Writes ``last.ckpt`` after every epoch."""
-
-    folder = Path()
+    """Writes ``last.ckpt`` into the run's folder after every epoch."""
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        trainer.save_checkpoint(self.folder / CHECKPOINT, weights_only=False)
+        trainer.save_checkpoint(Path(trainer.default_root_dir, CHECKPOINT), weights_only=False)
 
 
 def find_checkpoint(given: str) -> Path:
@@ -63,11 +61,12 @@ def find_checkpoint(given: str) -> Path:
     path = Path(given).expanduser()
     if path.is_dir():
         path /= CHECKPOINT
+    if run_of(path):
+        remove_abandoned_drafts(path.parent)
     if not path.is_file():
         raise FileNotFoundError(
             f"There is no checkpoint {path}. Give a run folder, or the {CHECKPOINT} file in it."
         )
-    run_of(path)
     return path
 
 
@@ -76,15 +75,20 @@ def run_of(checkpoint: Path) -> Run | None:
     return Run(checkpoint.parent) if (checkpoint.parent / "run.json").exists() else None
 
 
-def read_checkpoint(path: Path) -> dict[str, Any]:
+def load_plain_values(path: Path) -> Any:
+    """Load a file of ``torch.save`` onto the CPU, without running any code that it names."""
     with path.open("rb") as stream:
         try:
-            checkpoint = torch.load(stream, map_location="cpu", weights_only=True)
+            return torch.load(stream, map_location="cpu", weights_only=True)
         except (pickle.UnpicklingError, RuntimeError, OSError, EOFError, LookupError) as error:
             raise ValueError(
                 f"{path} is truncated, is no checkpoint, or holds objects that are unsafe to "
                 f"load. Use the {CHECKPOINT} of a run folder."
             ) from error
+
+
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    checkpoint = load_plain_values(path)
     if not isinstance(checkpoint, dict) or "pytorch-lightning_version" not in checkpoint:
         raise ValueError(
             f"{path} was not written by `torchsal fit`. Use the {CHECKPOINT} of such a run."

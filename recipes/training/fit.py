@@ -15,8 +15,11 @@ from torchsal.nn.layers.finding import named_layers
 from ..runs.config_files import config_name, read_config
 from ..runs.curves import learning_curves
 from ..runs.folder import Run
-from . import checkpoints, process
+from ..runs.locations import data_locations
+from . import accelerators, checkpoints, process, requeue
+from .data_source import data_digest
 from .hardware import MoveToSubstrate, substrate_of
+from .limits import naming_the_largest_sizes
 from .parsing import RecipeCLI
 
 
@@ -66,16 +69,25 @@ def run_recipe(command: str, arguments: Sequence[str]) -> Run | None:
     name += "_follow" * (_follows(cli) and "follow" not in name)
     cli.books.name, cli.books.config = name, cli.portable_settings()
 
+    out, job = Path(cli.trainer.default_root_dir), requeue.slurm_job([command, *cli.arguments])
+    if job and (own_checkpoint := requeue.own_checkpoint(out, job)):
+        source, checkpoint = own_checkpoint, checkpoints.read_checkpoint(own_checkpoint)
     if not cli.trainer.is_global_zero:
         _execute(cli, command, source)
         return None
     folder_name = name if command == "fit" else f"{name}/{command}"
-    with Run.start(cli.trainer.default_root_dir, folder_name, config, config["wandb"]) as run:
-        cli.logger.run, cli.last_epoch.folder = run, run.path
+    device = cli.trainer.strategy.root_device.type
+    if choice := accelerators.describe_choice(config["trainer"]["accelerator"], cli.model, device):
+        print(choice, flush=True)
+    with Run.start(out, folder_name, config, config["wandb"]) as run:
+        cli.logger.run, cli.trainer.run_folder = run, run.path
+        run.note(device=device, slurm=job, locations=data_locations(config, Path()))
         if command == "fit" and source and (earlier := checkpoints.run_of(source)):
             rows = earlier.metrics()
             run.log(*(row for row in rows if int(row.get("epoch", 0)) <= checkpoint["epoch"]))
-        _report(cli, command, run, _execute(cli, command, source))
+        metrics = _execute(cli, command, source)
+        run.note(data_digest=data_digest(cli.datamodule))
+        _report(cli, command, run, metrics)
     return run
 
 
@@ -108,13 +120,15 @@ def _execute(cli: RecipeCLI, command: str, source: Path | None) -> dict[str, Any
     """Run the trainer, and return the last value of every metric."""
     trainer = cli.trainer
     quiet = {} if command == "fit" else {"verbose": False}
-    getattr(trainer, command)(cli.model, datamodule=cli.datamodule, ckpt_path=source, **quiet)
-    metrics: dict[str, Any] = dict(trainer.callback_metrics)
-    if command == "fit":
-        metrics = {**cli.books.totals, **metrics}
-        if is_overridden("test_step", cli.model):
-            trainer.test(cli.model, datamodule=cli.datamodule, verbose=False)
-            metrics.update(trainer.callback_metrics)
+    with naming_the_largest_sizes(cli.settings):
+        getattr(trainer, command)(cli.model, datamodule=cli.datamodule, ckpt_path=source, **quiet)
+        metrics: dict[str, Any] = dict(trainer.callback_metrics)
+        if command == "fit":
+            metrics = {**cli.books.totals, **metrics}
+            has_data = any(is_overridden("test_dataloader", x) for x in (cli.model, cli.datamodule))
+            if has_data and is_overridden("test_step", cli.model):
+                trainer.test(cli.model, datamodule=cli.datamodule, verbose=False)
+                metrics.update(trainer.callback_metrics)
     return metrics
 
 

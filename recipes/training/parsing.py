@@ -4,25 +4,29 @@ import json
 import pkgutil
 import re
 import sys
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from functools import cached_property, partial, update_wrapper
 from pathlib import Path
 from typing import Any, NoReturn
 
 import yaml
 from jsonargparse import set_parsing_settings
-from lightning.pytorch import Callback, Trainer
+from lightning.pytorch import Callback, LightningDataModule, Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
-from torchsal import rules
 from torchsal.lightning import FeedbackLearning
 
 from ..data.folders import OWN_IMAGES
 from ..data.module import Images
+from ..own_rules import create_rule, is_class_path
 from ..runs import tracking
+from ..runs.config_files import parse_value, rule_section
+from .accelerators import passes_over_mps
 from .checkpoints import AtomicCheckpointIO, LastEpoch, read_checkpoint
+from .limits import check_settings, naming_the_largest_sizes
 from .recording import Bookkeeping, RunLogger
+from .trainer import RecipeTrainer
 
 _DESCRIPTION = (
     "The first argument, or --config, is a YAML file or a shipped name such as symmnet/sal; a run "
@@ -46,7 +50,8 @@ class RuleConfig:
     """The rule that learns the feedback weights.
 
     Args:
-        name: bp, fa, kp, sal, sal_paper or any other name in torchsal.rules.RULES.
+        name: bp, fa, kp, sal, sal_paper or any other name in torchsal.rules.RULES, or a class
+            of your own as my_module.MyRule. With null there is no rule, and B stays as drawn.
         include: name patterns of the layers that it learns in. By default, all.
         exclude: name patterns of layers to leave out.
         every_n_epochs: run a phase before every n-th epoch, and none on optimizer steps.
@@ -73,34 +78,13 @@ class RuleConfig:
             )
         return [
             FeedbackLearning(
-                rules.create(self.name, **self.options),
+                create_rule(self.name, **self.options),
                 include=self.include,
                 exclude=self.exclude,
                 every_n_epochs=self.every_n_epochs,
                 gradient_alignment=self.gradient_alignment,
             )
         ]
-
-
-class _Trainer(Trainer):
-    """Lightning's trainer."""
-
-    # Depending on import order, typing's cache turns Lightning's own annotations into float | int.
-    # A limit of 1 batch would then be parsed as 1.0, which means all of them.
-    def __init__(
-        self,
-        *,
-        limit_train_batches: int | float | None = None,
-        limit_val_batches: int | float | None = None,
-        limit_test_batches: int | float | None = None,
-        **kwargs: Any,
-    ) -> None:
-        super().__init__(
-            limit_train_batches=limit_train_batches,
-            limit_val_batches=limit_val_batches,
-            limit_test_batches=limit_test_batches,
-            **kwargs,
-        )
 
 
 class _Parser(LightningArgumentParser):
@@ -117,12 +101,13 @@ class RecipeCLI(LightningCLI):
     ``layers`` are configs, each on top of the last; ``overrides`` are command-line arguments.
     """
 
+    trainer: RecipeTrainer
+
     def __init__(
         self, command: str, layers: Sequence[dict[str, Any]], overrides: Sequence[str]
     ) -> None:
-        self.logger, self.books, self.last_epoch = RunLogger(), Bookkeeping(), LastEpoch()
-        texts = [json.dumps(layer, ensure_ascii=False) for layer in layers]
-        self.arguments = [*(f"--config={text}" for text in texts), *overrides]
+        self.logger, self.books = RunLogger(), Bookkeeping()
+        self.arguments = [*map(_as_argument, layers), *_with_rule_sections(overrides)]
         try:
             self._build(command)
         except (TypeError, ValueError) as error:
@@ -133,7 +118,7 @@ class RecipeCLI(LightningCLI):
         set_parsing_settings(instantiate_subclass_spec_in_any=True)
         super().__init__(
             run=False,
-            trainer_class=_Trainer,
+            trainer_class=RecipeTrainer,
             save_config_callback=None,
             seed_everything_default=0,
             auto_configure_optimizers=False,
@@ -161,16 +146,20 @@ class RecipeCLI(LightningCLI):
         parser.add_argument(
             "--wandb", type=tracking.Mode | None, help="Also log to Weights & Biases."
         )
-        given = " ".join(self.arguments)
-        for name in next(
-            (x for path, x in _FROM_THE_DATA.items() if path in given), ["image_shape"]
-        ):
-            parser.link_arguments(f"data.{name}", f"model.init_args.{name}", apply_on="instantiate")
+        for name in linked_names(" ".join(self.arguments)):
+            size = update_wrapper(partial(self._size_from_data, name), self._size_from_data)
+            parser.link_arguments("data", f"model.init_args.{name}", size, apply_on="instantiate")
+
+    def _size_from_data(self, name: str, data: LightningDataModule | None) -> Any:
+        # Left to find an attribute missing, the parser prints the data module, and so runs all of
+        # its loaders before it has been set up.
+        return getattr(data, name, self.config.get(f"model.init_args.{name}"))
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         self.config = parser.parse_args(self.arguments)
-        if self.config.rule.name:
-            self.config.rule.name = self.config.rule.name.lower()
+        if (name := self.config.rule.name) and not is_class_path(name):
+            self.config.rule.name = name.lower()
+        check_settings(self.config.as_dict())
 
     def instantiate_classes(self) -> None:
         # The model takes its sizes from the data, and a checkpoint may have read that data in
@@ -182,8 +171,10 @@ class RecipeCLI(LightningCLI):
                 data.load_state_dict(state)
             self.config = config.clone()
             self.config.data = data
-        super().instantiate_classes()
+        with naming_the_largest_sizes(config.as_dict()):
+            super().instantiate_classes()
         self.config = config
+        self.books.from_data = arguments_from_data(self.datamodule)
 
     @cached_property
     def settings(self) -> dict[str, Any]:
@@ -205,16 +196,67 @@ class RecipeCLI(LightningCLI):
         given = self.config_init.trainer
         callbacks = [*self.config_init.rule.callbacks(), *_as_list(given.callbacks), self.books]
         if given.enable_checkpointing is not False and not given.fast_dev_run:
-            callbacks.append(self.last_epoch)
+            callbacks.append(LastEpoch())
         loggers = [] if isinstance(given.logger, bool) else _as_list(given.logger)
         if given.enable_progress_bar is None:
             kwargs["enable_progress_bar"] = sys.stdout.isatty()
+        if passes_over_mps(given.accelerator, self.model):
+            kwargs["accelerator"] = "cpu"
         trainer = super().instantiate_trainer(
             callbacks=callbacks, logger=[self.logger, *loggers], **kwargs
         )
         if not given.plugins:
             trainer.strategy.checkpoint_io = AtomicCheckpointIO()
         return trainer
+
+
+def build_section(base: type, section: Mapping[str, Any]) -> Any:
+    """Build a subclass of ``base`` from a ``class_path`` and its ``init_args``, as a fit does."""
+    parser = _Parser()
+    parser.add_subclass_arguments(base, "section")
+    try:
+        return parser.instantiate(parser.parse_object({"section": dict(section)})).section
+    except (TypeError, ValueError) as error:
+        reason = _condensed(str(error)).removeprefix("section").lstrip(".: ")
+        raise ValueError(f"{section.get('class_path')} cannot be built: {reason}") from error
+
+
+def arguments_from_data(data: LightningDataModule | None) -> dict[str, Any]:
+    """Return the sizes that a data module offers a model, and that no config holds."""
+    names = linked_names(f"{type(data).__module__}.")
+    offered = {name: getattr(data, name) for name in names if hasattr(data, name)}
+    # Checkpoints hold plain values only, and a user's shape may be made of NumPy's integers.
+    return json.loads(json.dumps(offered, default=lambda value: value.tolist()))
+
+
+def linked_names(text: str) -> list[str]:
+    """List the arguments that a model takes from the data module whose path is in ``text``."""
+    return next((x for path, x in _FROM_THE_DATA.items() if path in text), ["image_shape"])
+
+
+def _as_argument(layer: Mapping[str, Any]) -> str:
+    # The parser lays each config over the last, so one without a rule has to undo its settings.
+    rule = layer.get("rule", {})
+    if rule is None or (isinstance(rule, dict) and rule.get("name", "") is None):
+        layer = {**layer, "rule": asdict(RuleConfig()) | (rule or {})}
+    return f"--config={json.dumps(layer, ensure_ascii=False)}"
+
+
+def _with_rule_sections(overrides: Sequence[str]) -> list[str]:
+    """Read ``--rule VALUE`` and ``--rule.name null`` as a config file would have them."""
+    arguments, words = [], list(overrides)
+    while words:
+        key, is_joined, text = (word := words.pop(0)).partition("=")
+        if key not in ("--rule", "--rule.name") or not (is_joined or words):
+            arguments.append(word)
+            continue
+        text = text if is_joined else words.pop(0)
+        value = parse_value(text)
+        if value is None or (key == "--rule" and not Path(text[:255]).is_file()):
+            arguments.append(_as_argument({"rule": rule_section(value)}))
+        else:
+            arguments.append(f"{key}={text}")
+    return arguments
 
 
 def _as_list(value: Any) -> list[Any]:

@@ -48,6 +48,8 @@ class Bookkeeping(ExactResume):
     def __init__(self) -> None:
         self.name = ""
         self.config: dict[str, Any] = {}
+        #: The model's arguments that came from the data module, and so are not in the config.
+        self.from_data: dict[str, Any] = {}
         self.seconds = {"seconds/train": 0.0}
         self._started = self._rule_seconds = 0.0
         #: None if the run was resumed from a checkpoint that has no count.
@@ -70,7 +72,7 @@ class Bookkeeping(ExactResume):
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
         super().on_save_checkpoint(trainer, pl_module, checkpoint)
-        checkpoint["torchsal"].update(name=self.name, config=self.config)
+        checkpoint["torchsal"].update(name=self.name, config=self.config, from_data=self.from_data)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._lap()

@@ -5,11 +5,11 @@ import signal
 from pathlib import Path
 
 import torch
-from lightning.pytorch import Callback, LightningModule
+from lightning.pytorch import Callback, LightningDataModule, LightningModule
 from matplotlib.figure import Figure
 from torch import nn
 
-from torchsal import Reciprocal
+from torchsal import Reciprocal, Rule
 from torchsal_recipes.models.classifier import Classifier
 
 
@@ -74,6 +74,52 @@ class TimesOut(Counter):
         self.log("threads", torch.get_num_threads())
         if self.current_epoch == 1 and not Path("requeued").exists():
             signal.raise_signal(signal.SIGUSR2)
+
+
+class Signalled(Counter):
+    """It gets Slurm's signal and is then killed, in the epoch that the file ``signal`` gives."""
+
+    def on_train_batch_start(self, batch, batch_idx):
+        file = Path("signal")
+        if batch_idx == 1 and file.exists() and file.read_text() == str(self.current_epoch):
+            file.unlink()
+            signal.raise_signal(signal.SIGUSR1)
+            raise TimeoutError
+
+    def test_dataloader(self):
+        return range(1)
+
+    def test_step(self, batch):
+        self.log("test/total", self.total, batch_size=1)
+
+
+class Numbers(LightningDataModule):
+    """Tests a :class:`Reader` on the number in a file."""
+
+    def __init__(self, root: str):
+        super().__init__()
+        self.number = float(Path(root, "number.txt").read_text())
+        self.digest = f"number {self.number}"
+
+    def train_dataloader(self):
+        return range(1)
+
+    def test_dataloader(self):
+        return torch.tensor([self.number])
+
+
+class Reader(Counter):
+    def test_step(self, batch):
+        self.log_dict({"test/loss": 0.5, "test/number": batch, "f1": 0.25}, batch_size=1)
+
+
+class Scaled(Rule):
+    def __init__(self, factor: float = 1.0, **options):
+        super().__init__(**options)
+        self.factor = factor
+
+    def feedback(self, layers):
+        return {name: self.factor * layer.weight for name, layer in layers.items()}
 
 
 class SaveEachRank(Callback):

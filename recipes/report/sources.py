@@ -1,0 +1,84 @@
+"""Which data a run has read. Runs on different data are never averaged or compared."""
+
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path, PurePath
+from typing import Any, NamedTuple
+
+from ..data.folders import OWN_IMAGES
+from ..runs.folder import Run
+from ..runs.locations import data_locations
+
+_OURS = "torchsal_recipes.data."
+
+
+class Source(NamedTuple):
+    """A data module's class, the name of its data set, its files' places, and their digest."""
+
+    module: str = ""
+    dataset: str = ""
+    places: tuple[tuple[str, str], ...] = ()
+    digest: str = ""
+
+    @property
+    def is_text(self) -> bool:
+        return self.module.endswith(".Text")
+
+
+def source_of(run: Run, config: Mapping[str, Any]) -> Source:
+    """Describe the data of a run, whose ``config`` has dotted keys."""
+    module, dataset = (str(config.get(f"data.{key}") or "") for key in ("class_path", "dataset"))
+    places = run.about.get("locations") or data_locations(config, _working_directory(run, config))
+    digest = str(run.about.get("data_digest", ""))
+    if module.startswith(_OURS) and module.endswith(".Images"):
+        # A public data set is the same wherever it lies, unless its digest says otherwise.
+        places, dataset = (places, "") if dataset == OWN_IMAGES else ({}, dataset)
+    return Source(module, dataset, tuple(sorted(places.items())), digest)
+
+
+def without_needless_digests(sources: Sequence[Source]) -> list[Source]:
+    """Keep digests only where they differ, so that runs from before there were any still count."""
+    digests = defaultdict(set)
+    for each in sources:
+        digests[each._replace(digest="")].add(each.digest)
+    plain = [each._replace(digest="") for each in sources]
+    return [x if len(digests[y] - {""}) > 1 else y for x, y in zip(sources, plain, strict=True)]
+
+
+def source_titles(sources: Collection[Source]) -> dict[Source, str]:
+    """Give each source the shortest title that no other has."""
+    titles: dict[Source, str] = {}
+    longest = max((len(PurePath(x).parts) for each in sources for _, x in each.places), default=1)
+    for depth in range(1, longest + 1):
+        candidates = {each: _title(each, depth) for each in sources}
+        for each, title in candidates.items():
+            if list(candidates.values()).count(title) == 1:
+                titles.setdefault(each, title)
+    # What is left differs only in the module of its class, or in the option that gives a path.
+    for each in set(sources) - titles.keys():
+        details = [each.module or "no data module", *(key for key, _ in each.places)]
+        titles[each] = f"{_title(each, longest)} ({', '.join(details)})".lstrip()
+    return titles
+
+
+def _title(source: Source, depth: int) -> str:
+    """Name a source by the last ``depth`` parts of its paths."""
+    words = [PurePath(*PurePath(place).parts[-depth:]).as_posix() for _, place in source.places]
+    if source.dataset:
+        words.insert(0, source.dataset)
+    if source.module and not source.module.startswith(_OURS):
+        words.insert(0, source.module.rpartition(".")[2])
+    elif source.is_text and not words:
+        words = ["the default text"]
+    return ", ".join(words) + f" (contents {source.digest[-6:]})" * bool(source.digest)
+
+
+def _working_directory(run: Run, config: Mapping[str, Any]) -> Path:
+    """Find where an earlier release's run was started, which noted no absolute paths.
+
+    Its output folder was given from there. If that was absolute, our own directory has to do.
+    """
+    out, parent = Path(config.get("trainer.default_root_dir") or "/"), run.path.resolve().parent
+    if not out.is_absolute() and parent.parts[len(parent.parts) - len(out.parts) :] == out.parts:
+        return run.path.resolve().parents[len(out.parts)]
+    return Path()

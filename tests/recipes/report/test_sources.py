@@ -1,0 +1,103 @@
+import os
+from pathlib import Path
+
+import pytest
+
+from torchsal_recipes.report.collection import collect
+from torchsal_recipes.report.tables import page_tables
+from torchsal_recipes.runs.folder import Run
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
+
+IMAGES = "torchsal_recipes.data.module.Images"
+
+
+def write_run(module, seed=0, out="runs", digest=None, **arguments):
+    """Write a run as earlier releases did, with no absolute paths."""
+    config = {
+        "seed_everything": seed,
+        "trainer": {"default_root_dir": "runs"},
+        "model": {"class_path": "my.Net"},
+        "data": {"class_path": module, "init_args": arguments},
+    }
+    with Run.start(out, "a", config) as run:
+        run.note(data_digest=digest)
+        run.finish({"test/accuracy": 0.5})
+
+
+def sections(folder="runs"):
+    families, notes = collect(Path(folder))
+    assert not notes
+    return {each.title: [len(group.results) for group in each.groups] for each in families}
+
+
+@pytest.mark.parametrize(
+    ("module", "key", "others", "title"),
+    [
+        ("torchsal_recipes.data.sequences.Speech", "root", {}, ""),
+        ("torchsal_recipes.data.sequences.Events", "root", {"dataset": "shd"}, "shd, "),
+        ("torchsal_recipes.data.text.Text", "root", {}, ""),
+        (IMAGES, "root", {"dataset": "folder"}, ""),
+        ("my.Data", "root", {"dataset": "mnist"}, "Data, mnist, "),
+        ("my.Data", "train_file", {}, "Data, "),
+    ],
+)
+def test_places_are_kept_apart_and_spellings_are_not(module, key, others, title):
+    for seed, place in (0, "x/data"), (0, "y/data"), (1, f"{Path.cwd()}/x/./data/"):
+        write_run(module, seed, **{key: place}, **others)
+    assert sections() == {f"Net on {title}x/data": [2], f"Net on {title}y/data": [1]}
+
+
+def test_one_relative_path_of_two_projects_is_two_places():
+    for project in "x", "y":
+        write_run("my.Data", out=f"{project}/runs", root="data")
+    assert sections(".") == {"Net on Data, x/data": [1], "Net on Data, y/data": [1]}
+
+
+def test_classes_of_one_name_are_kept_apart():
+    write_run("x.Data"), write_run("y.Data")
+    assert sections() == {"Net on Data (x.Data)": [1], "Net on Data (y.Data)": [1]}
+
+
+def test_a_public_data_set_may_lie_anywhere_but_must_have_the_same_images():
+    write_run(IMAGES, 0, dataset="mnist", root="x")
+    write_run(IMAGES, 1, dataset="mnist", root="y", digest="digits")
+    assert sections() == {"Net on mnist": [2]}
+    write_run(IMAGES, 1, dataset="mnist", root="z", digest="kanji")
+    assert list(sections().values()) == [[1]] * 3
+
+
+def test_the_digest_of_images_follows_their_pixels_but_not_the_holdout():
+    from torchsal_recipes.data.module import Images
+    from torchsal_recipes.training.data_source import data_digest
+
+    whole, held = Images("sample"), Images("sample", holdout=10)
+    whole.setup("fit"), held.setup("fit")
+    before = data_digest(whole)
+    assert before == data_digest(held)
+    test = whole.splits["test"]
+    whole.splits["test"] = type(test)(255 - test.images, test.labels)
+    assert data_digest(whole) != before
+
+
+def test_real_fits_on_a_users_data_are_kept_apart_with_all_their_metrics(no_figures, succeed):
+    fit = "fit", "--model=toy_recipes.Reader", "--data=toy_recipes.Numbers", "--data.root=."
+    out = Path("runs").resolve()
+    for folder, number in ("x", 1), ("y", 2), ("y", 3):
+        os.makedirs(out.parent / folder, exist_ok=True)
+        os.chdir(out.parent / folder)
+        Path("number.txt").write_text(str(number))
+        succeed(*fit, "--trainer.max_epochs=1", "--out", out)
+    families, notes = collect(out)
+    cells = [
+        {
+            k: x
+            for table in page_tables(each)
+            for k, x in zip(table.columns, *table.rows, strict=True)
+        }
+        for each in families
+    ]
+    assert not notes
+    assert [(x["test/number"], x["test/loss"], x["f1"]) for x in cells] == [
+        (number, "0.5", "0.25") for number in "123"
+    ]
