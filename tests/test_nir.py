@@ -133,7 +133,7 @@ def test_any_units_follow_eulers_method():
         nir.Linear(w2),
         nir.LI(tau[:2], r[:2], leak[:2]),
     )
-    v, out, course = np.tile(reset, (3, 1)), np.zeros((3, 2)), []
+    v, out, course = np.tile(leak, (3, 1)), np.tile(leak[:2], (3, 1)), []
     for now in x.numpy():
         v = v + dt / tau * (leak - v + r * (now @ w.T + b))
         out = out + dt / tau[:2] * (leak[:2] - out + r[:2] * ((v > threshold) @ w2.T))

@@ -6,5 +6,6 @@ snnTorch and Norse: a decay Î² in a step stands for the time constant dt / (1 âˆ
 
 from torchsal.nir.exporting import export
 from torchsal.nir.loading import load
+from torchsal.nir.modules import EachStep
 
-__all__ = ["export", "load"]
+__all__ = ["EachStep", "export", "load"]

@@ -1,5 +1,6 @@
 """Find the order of a model's layers, by watching an example pass through it."""
 
+import math
 import warnings
 from functools import partial
 from typing import Any, NamedTuple
@@ -26,7 +27,9 @@ class Link(NamedTuple):
     after: tuple[int, ...]
 
 
-def chain_of(model: nn.Module, example: Tensor, kinds: tuple[type, ...]) -> list[Link]:
+def chain_of(
+    model: nn.Module, example: Tensor, kinds: tuple[type, ...]
+) -> tuple[list[Link], tuple[int, ...]]:
     """List a model's layers in the order in which an example passes through them.
 
     Hooks note each call. A layer's input must be the very memory that the last layer returned, with
@@ -38,7 +41,7 @@ def chain_of(model: nn.Module, example: Tensor, kinds: tuple[type, ...]) -> list
         kinds: The classes that count as layers. Their insides are not looked at.
 
     Returns:
-        One link for each call of a layer.
+        One link for each call of a layer, and the output's shape for one step of one sample.
 
     Raises:
         ValueError: If ``example`` has no such shape.
@@ -48,18 +51,16 @@ def chain_of(model: nn.Module, example: Tensor, kinds: tuple[type, ...]) -> list
         raise ValueError(
             "The example must be one tensor of shape (time, batch, *), as the model takes it."
         )
-    links: list[Link] = []
+    links, example = list[Link](), example.contiguous()
     latest, version, others = example, version_of(example), list[str]()
 
     def check(name: str, given: Any) -> None:
-        is_same = isinstance(given, Tensor) and given.numel() == latest.numel()
-        is_same = is_same and given.data_ptr() == latest.data_ptr()
-        is_same = is_same and version_of(latest) == version
-        if not is_same or given.shape not in (latest.shape, (*latest.shape[:2], given.shape[-1])):
+        if not _is_same_or_flattened(given, latest) or version_of(latest) != version:
             cause = others[-1] if others else "an operation in forward(), or a branch,"
             raise NotImplementedError(
                 f"NIR export cannot express {cause} before {name}. It takes a chain of spiking, "
-                "linear and read-out layers, with only flattening in between."
+                "linear and read-out layers, with only flattening in between. Average or sum "
+                "pooling goes into torchsal.nir.EachStep."
             )
 
     def note(name: str, module: nn.Module, args: Any, output: Any) -> None:
@@ -76,19 +77,31 @@ def chain_of(model: nn.Module, example: Tensor, kinds: tuple[type, ...]) -> list
 
     modes = {module: module.training for module in model.modules()}
     hooks = [
-        module.register_forward_hook(partial(note, name))
+        # Ahead of a user's hooks, so that one which changes the output is noticed.
+        module.register_forward_hook(partial(note, name), prepend=True)
         for name, module in _parts("", model, kinds)
     ]
     try:
         with torch.no_grad(), torch.random.fork_rng(devices=[]), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "A spiking layer")  # An example may be any numbers.
-            check("the output", model.eval()(example))
+            check("the output", output := model.eval()(example))
     finally:
         for hook in hooks:
             hook.remove()
         for module, mode in modes.items():
             module.training = mode
-    return links
+    return links, tuple(output.shape[2:])
+
+
+def _is_same_or_flattened(given: Any, earlier: Tensor) -> bool:
+    """Tell whether a tensor shows the same memory in the same order, as a transpose does not."""
+    if not isinstance(given, Tensor) or given.data_ptr() != earlier.data_ptr():
+        return False
+    if given.shape == earlier.shape and given.stride() == earlier.stride():
+        return True
+    flat = *earlier.shape[:2], math.prod(earlier.shape[2:])
+    is_in_order = given.is_contiguous() and earlier.is_contiguous()
+    return is_in_order and given.shape in (earlier.shape, flat)
 
 
 def _parts(path: str, module: nn.Module, kinds: tuple[type, ...]) -> list[tuple[str, nn.Module]]:

@@ -1,5 +1,6 @@
 """From a model to a NIR graph."""
 
+import re
 from typing import Any, NoReturn
 
 import numpy as np
@@ -7,16 +8,15 @@ import torch
 from torch import Tensor, nn
 
 from torchsal.checks import positive
-from torchsal.extras import import_extra
-from torchsal.neuron import AlphaPSP, ExpPSP, RectPSP
 from torchsal.nir.chain import Link, chain_of
-from torchsal.nir.modules import DEFAULT_DT, EachStep, LeakyIntegrator, Scale
+from torchsal.nir.files import import_nir
+from torchsal.nir.loading import load
+from torchsal.nir.modules import DEFAULT_DT, PSPS, EachStep, LeakyIntegrator, Scale
 from torchsal.nn import GLM, LIF, Neuron, Readout, ReciprocalLayer, SpikeEncoder
 from torchsal.nn.spiking.layers import SpikingLayer
 
 _STEPWISE = EachStep, Scale, LeakyIntegrator
 _KINDS = SpikingLayer, Neuron, SpikeEncoder, Readout, nn.Linear, *_STEPWISE
-PSPS = {kind.__name__: kind for kind in (RectPSP, ExpPSP, AlphaPSP)}
 
 
 def export(model: nn.Module, example: Tensor, *, dt: float = DEFAULT_DT) -> Any:
@@ -26,7 +26,8 @@ def export(model: nn.Module, example: Tensor, *, dt: float = DEFAULT_DT) -> Any:
     The nodes' metadata hold each B and the read-out's settings, so that :func:`load` restores them.
 
     Args:
-        model: LIF, linear, convolutional and read-out layers, with only flattening between them.
+        model: LIF, linear, convolutional and read-out layers, with only flattening between them,
+            or average or sum pooling in an :class:`EachStep`.
         example: An input of shape ``(time, batch, *)``. It is run through the model once, to find
             the order and shapes of the layers. Its values do not matter.
         dt: The length of one step, in seconds.
@@ -36,7 +37,8 @@ def export(model: nn.Module, example: Tensor, *, dt: float = DEFAULT_DT) -> Any:
 
     Raises:
         NotImplementedError: If NIR cannot express a part of the model, which the message names:
-            a branch, delays, a substrate, or neurons other than the built-in :class:`LIF`.
+            a branch, delays, a substrate, an option of pooling, or neurons other than the built-in
+            :class:`LIF`.
         ValueError: If ``example`` has no such shape, or ``dt`` is not positive.
         ImportError: If the extra ``nir`` is not installed.
 
@@ -46,18 +48,24 @@ def export(model: nn.Module, example: Tensor, *, dt: float = DEFAULT_DT) -> Any:
         >>> [type(node).__name__ for node in graph.nodes.values()]
         ['Input', 'Affine', 'LIF', 'Output']
     """
-    graph = _Graph(import_extra("nir", "nir", "Exchanging models"), positive("dt", dt))
-    links = chain_of(model, example, _KINDS)
+    graph = _Graph(import_nir(), positive("dt", dt))
+    links, output = chain_of(model, example, _KINDS)
     shape = tuple(example.shape[2:])
     graph.append("input", graph.nir.Input(np.array(shape)))
     for link in links:
         if link.before != shape:
-            graph.append(f"{link.name}_flatten", graph.nir.Flatten(np.array(shape), 0, -1))
+            graph.flatten(link.name, shape)
         graph.add(link)
         shape = link.after
+    if output != shape:
+        graph.flatten("output", shape)
+        shape = output
     last = graph.nodes[graph.last].output_type["output"]
     graph.append("output", graph.nir.Output(np.array(shape if last is None else last)))
-    return graph.nir.NIRGraph(graph.nodes, graph.edges, {"dt": graph.dt})
+    exported = graph.nir.NIRGraph(graph.nodes, graph.edges, {"dt": graph.dt})
+    with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+        load(exported)  # What would not load again, such as a NaN weight, is refused now.
+    return exported
 
 
 class _Graph:
@@ -72,13 +80,16 @@ class _Graph:
         self.edges += [(self.last, name)] * bool(self.last)
         self.nodes[name], self.last = node, name
 
+    def flatten(self, before: str, shape: tuple[int, ...]) -> None:
+        self.append(self._new_name(f"{before}_flatten"), self.nir.Flatten(np.array(shape), 0, -1))
+
     def add(self, link: Link) -> None:
-        # Readers take a dot for the border of a subgraph.
-        module, name = link.module, "layer_" + link.name.replace(".", "_")
+        module, name = link.module, self._new_name(f"layer_{link.name}")
         for part in module.modules():
-            is_built_in = type(part).forward.__module__.startswith(("torch.", "torchsal."))
-            if isinstance(part, (*_KINDS, nn.Conv2d, nn.AvgPool2d)) and not is_built_in:
+            if isinstance(part, (*_KINDS, nn.Conv2d, nn.AvgPool2d)) and not _is_built_in(part):
                 _refuse(link, f"custom {type(part).__name__}.forward", "Use the built-in class")
+        if not link.before:
+            _refuse(link, "input without time", "Make the Readout the last layer")
         if isinstance(module, SpikingLayer):
             self._add_layer(name, link, module)
         elif isinstance(module, Readout):
@@ -90,10 +101,17 @@ class _Graph:
         elif isinstance(module, Scale):
             self.append(name, self.nir.Scale(_array(module.factor, link.after)))
         elif isinstance(module, LeakyIntegrator):
-            decay, gain, rest = (_array(x, link.after) for x in module.buffers())
-            self.append(name, self.nir.LI(self.dt / (1 - decay), gain / (1 - decay), rest))
+            self.append(name, self._integrator(link, module))
         else:
             self.append(name, self._neurons(link, module))
+
+    def _new_name(self, wanted: str) -> str:
+        """Return a name that no node has, also if one module is called twice."""
+        # Readers take a dot for the border of a subgraph, and a file takes a slash for a group's.
+        name = re.sub(r"[./]", "_", wanted)
+        while any(name + end in self.nodes for end in ("", "_synapses", "_neurons")):
+            name += "_again"
+        return name
 
     def _add_layer(self, name: str, link: Link, layer: SpikingLayer) -> None:
         neurons = self._neurons(link, layer.neurons)
@@ -144,14 +162,25 @@ class _Graph:
         cell = lif.cell(torch.empty(1, *link.after, device="meta"))
         mem, syn, threshold = (_array(each, link.after).astype(np.float64) for each in cell[:3])
         zeros, dt = np.zeros_like(mem), self.dt
+        rest = zeros + _array(lif.v_rest, link.after) if lif.has_rest else zeros
         if lif.tau_syn is None and (mem == 1).all():
+            if rest.any():
+                _refuse(link, "v_rest without a leak", "Set it to 0")
             return self.nir.IF(zeros + 1 / dt, threshold, zeros)
         if (mem == 1).any() or (syn == 1).any():
             _refuse(link, "infinite time constant beside finite ones", "Use a long one")
         if lif.tau_syn is None:
-            return self.nir.LIF(dt / (1 - mem), 1 / (1 - mem), zeros, threshold, zeros)
+            return self.nir.LIF(dt / (1 - mem), 1 / (1 - mem), rest, threshold, zeros)
         taus = dt / (1 - syn), dt / (1 - mem)
-        return self.nir.CubaLIF(*taus, 1 / (1 - mem), zeros, threshold, zeros, 1 / (1 - syn))
+        return self.nir.CubaLIF(*taus, 1 / (1 - mem), rest, threshold, zeros, 1 / (1 - syn))
+
+    def _integrator(self, link: Link, module: LeakyIntegrator) -> Any:
+        decay, gain, rest = (_array(x, link.after).astype(np.float64) for x in module.buffers())
+        if (decay == 1).all() and not rest.any():
+            return self.nir.I(gain / self.dt)
+        if (decay == 1).any():
+            _refuse(link, "decay of 1 beside a leak or a rest", "Use a decay below 1")
+        return self.nir.LI(self.dt / (1 - decay), gain / (1 - decay), rest)
 
     def _readout(self, link: Link, readout: Readout) -> Any:
         about: dict[str, Any] = {"skip": readout.skip, "area": 1.0}
@@ -168,13 +197,29 @@ class _Graph:
         return node
 
     def _each_step(self, link: Link, module: nn.Module) -> Any:
+        if not isinstance(module, nn.Conv2d | nn.AvgPool2d):
+            _refuse(link, type(module).__name__, "Use one nn.AvgPool2d or nn.Conv2d in it")
+        if len(link.before) != 3:
+            _refuse(link, f"steps of shape {link.before}", "Give it (channels, height, width)")
         if isinstance(module, nn.Conv2d):
             return self._synapses(link, module)
-        if not isinstance(module, nn.AvgPool2d) or module.divisor_override not in (None, 1):
-            _refuse(link, type(module).__name__, "Use average pooling")
         geometry = module.kernel_size, module.stride, module.padding
-        sizes = (np.broadcast_to(each, 2).copy() for each in geometry)
-        return (self.nir.SumPool2d if module.divisor_override else self.nir.AvgPool2d)(*sizes)
+        size, stride, padding = (np.broadcast_to(each, 2).copy() for each in geometry)
+        if (divisor := module.divisor_override) not in (None, 1, size.prod()):
+            _refuse(link, f"divisor_override={divisor}", "Use None for a mean, or 1 for a sum")
+        if divisor is None and padding.any() and not module.count_include_pad:
+            _refuse(link, "count_include_pad=False", "Count the padding, or do not pad")
+        if tuple((link.before[1:] + 2 * padding - size) // stride + 1) != link.after[1:]:
+            _refuse(link, "ceil_mode=True", "Turn it off, or use a size that the stride divides")
+        return (self.nir.SumPool2d if divisor == 1 else self.nir.AvgPool2d)(size, stride, padding)
+
+
+def _is_built_in(module: nn.Module) -> bool:
+    """Tell whether a layer computes what its built-in class does."""
+    homes = [type(module).forward.__module__]
+    homes += [type(module).potentials.__module__] if isinstance(module, SpikingLayer) else []
+    is_ours = all(home.startswith(("torch.nn.", "torchsal.")) for home in homes)
+    return is_ours and "forward" not in vars(module)
 
 
 def _array(values: Tensor | float, shape: tuple[int, ...] | None = None) -> np.ndarray:

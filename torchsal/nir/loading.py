@@ -8,26 +8,37 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchsal.checks import positive
-from torchsal.extras import import_extra
-from torchsal.nir.exporting import PSPS
-from torchsal.nir.modules import DEFAULT_DT, EachStep, LeakyIntegrator, Scale
-from torchsal.nir.topology import MATRICES, NEURONS, Stage, stages_of
-from torchsal.nn import LIF, Readout, Reciprocal, ReciprocalConv2d, SpikingConv2d, SpikingLinear
+from torchsal.checks import flag, one_of, positive
+from torchsal.nir.files import import_nir, read_graph
+from torchsal.nir.modules import DEFAULT_DT, PSPS, EachStep, Scale
+from torchsal.nir.neurons import Stepping, constants, integrators_of, lif_of, narrowed, numbers
+from torchsal.nir.shapes import convolution_of, flattened_dims, pooling_of, with_shapes
+from torchsal.nir.time_step import point_to_dt
+from torchsal.nir.topology import INTEGRATORS, MATRICES, NEURONS, Stage, stages_of
+from torchsal.nn import Readout, Reciprocal, ReciprocalConv2d, SpikingConv2d, SpikingLinear
+from torchsal.nn.spiking.lif import RESETS
 
 _SYNAPSES = (*MATRICES, "Conv2d")
 
 
-def load(graph: Any, *, dt: float | None = None) -> nn.Sequential:
+def load(
+    graph: Any, *, dt: float | None = None, reset: str = "zero", decay_reset: bool = False
+) -> nn.Sequential:
     """Build a model from a NIR graph. Any rule can train it.
 
-    Each B is drawn at random, unless :func:`export` stored it.
+    Each B is drawn at random, unless :func:`export` stored it. Each neuron starts at its resting
+    potential, ``v_leak``, or at ``v_reset`` if it has no leak.
 
     Args:
         graph: A ``nir.NIRGraph``, or the path of its file. It must be a chain, in which neurons may
             also reach themselves through one matrix.
         dt: The length of one step, in seconds. By default it is the one that :func:`export`
-            recorded, or else 0.0001.
+            recorded, or else 0.0001, with a warning if the neurons can hardly fire at that. Pass 1
+            for a graph that counts time in steps, as those of Sinabs do.
+        reset: "zero" sets v to ``v_reset`` after a spike, as NIR defines it. "subtract" takes
+            ``v_threshold − v_reset`` off it, which NIR cannot record.
+        decay_reset: With ``reset="subtract"``, subtract before the next step's leak, and not after
+            it. See :class:`LIF`.
 
     Returns:
         The layers in order, which take ``(time, batch, *)``.
@@ -35,145 +46,111 @@ def load(graph: Any, *, dt: float | None = None) -> nn.Sequential:
     Raises:
         NotImplementedError: If a node has no counterpart here, or the graph is not a chain. The
             message names the node.
-        ValueError: If the file is damaged, or ``dt`` is not positive.
+        ValueError: If the file is damaged, if the shapes of two nodes do not fit, or if ``dt`` or
+            ``reset`` is none of the above.
         TypeError: If ``graph`` is neither a graph nor a path.
         ImportError: If the extra ``nir`` is not installed.
 
     Example:
+        >>> from torchsal import LIF
         >>> from torchsal.nir import export
         >>> graph = export(SpikingLinear(4, 3, neuron=LIF()), torch.zeros(5, 1, 4))
         >>> load(graph)(torch.zeros(5, 1, 4)).shape
         torch.Size([5, 1, 3])
     """
-    nir = import_extra("nir", "nir", "Exchanging models")
+    nir = import_nir()
     if isinstance(graph, str | os.PathLike):
-        graph = _read(nir, graph)
+        graph = read_graph(graph)
     if not isinstance(graph, nir.NIRGraph):
         raise TypeError(f"Expected a nir.NIRGraph or its file, but got a {type(graph).__name__}.")
-    dt = positive("dt", graph.metadata.get("dt", DEFAULT_DT) if dt is None else dt)
-    return nn.Sequential(*_modules(stages_of(graph), dt))
+    stepping = Stepping(
+        positive("dt", graph.metadata.get("dt", DEFAULT_DT) if dt is None else dt),
+        one_of("reset", reset, RESETS),
+        flag("decay_reset", decay_reset),
+    )
+    model = nn.Sequential(*_modules(with_shapes(*stages_of(graph)), stepping))
+    if "dt" not in graph.metadata:
+        point_to_dt(model, stepping.dt, is_default=dt is None)
+    return model
 
 
-def _read(nir: Any, path: str | os.PathLike[str]) -> Any:
-    with open(path, "rb"):  # for the usual errors
-        try:
-            return nir.read(path)
-        except Exception as error:  # h5py and nir each fail in several ways of their own
-            raise ValueError(
-                f"{path} is damaged, or is no NIR file ({error}). Write it again."
-            ) from error
-
-
-def _modules(stages: list[Stage], dt: float) -> Iterator[nn.Module]:
+def _modules(stages: list[Stage], stepping: Stepping) -> Iterator[nn.Module]:
     """Yield the modules for a chain. Synapses and the neurons after them become one layer."""
     while stages:
         stage = stages.pop(0)
         if stage.kind in _SYNAPSES and stages and stages[0].kind in NEURONS:
-            yield _layer(stage, stages.pop(0), dt)
+            yield _layer(stage, stages.pop(0), stepping)
         elif stage.kind in NEURONS:
-            yield from _bare_neurons(stage, dt)
+            yield from _bare_neurons(stage, stepping)
         elif stage.kind in _SYNAPSES:
             yield _synapses(stage)
-        elif stage.kind in ("LI", "CubaLI"):
-            yield from _integrators(stage, dt)
+        elif stage.kind in INTEGRATORS:
+            yield from integrators_of(stage, stepping.dt)
         elif stage.kind == "Scale":
-            yield Scale(_tensor(stage.node.scale))
+            yield Scale(narrowed(constants(stage, "scale")[0]))
         elif stage.kind == "Flatten":
-            ends = int(stage.node.start_dim), int(stage.node.end_dim)
+            ends = flattened_dims(stage, stages[0] if stages else None)
             yield nn.Flatten(*(end + 2 * (end >= 0) for end in ends))
-        elif stage.kind in ("AvgPool2d", "SumPool2d"):
-            node = stage.node
-            size, stride, padding = map(_pair, (node.kernel_size, node.stride, node.padding))
-            divisor = 1 if stage.kind == "SumPool2d" else None
-            yield EachStep(nn.AvgPool2d(size, stride, padding, divisor_override=divisor))
         else:
-            stage.refuse("it has no counterpart here")
+            divisor = 1 if stage.kind == "SumPool2d" else None
+            yield EachStep(nn.AvgPool2d(*pooling_of(stage.node), divisor_override=divisor))
 
 
-def _numbers(stage: Stage, *names: str) -> list[Tensor]:
-    values = [torch.tensor(np.array(getattr(stage.node, name), np.float64)) for name in names]
-    if not all(each.isfinite().all() for each in values):
-        stage.refuse("it has NaN or infinite numbers")
-    return values
-
-
-def _decay(stage: Stage, name: str, dt: float) -> Tensor:
-    (tau,) = _numbers(stage, name)
-    if tau.min() < dt * (1 - 1e-6):
-        stage.refuse(
-            f"its {name} of {tau.min():g} s is below the step of {dt:g} s. Pass a smaller dt"
-        )
-    return (1 - dt / tau).clamp(min=1e-30)
-
-
-def _neurons(stage: Stage, dt: float) -> tuple[LIF, Tensor, Tensor]:
-    """Return a LIF whose v is measured from the reset, and the factor and offset on its input."""
-    r, threshold, reset = _numbers(stage, "r", "v_threshold", "v_reset")
-    if (threshold <= reset).any():
-        stage.refuse("its threshold is not above its reset")
-    if stage.kind == "IF":
-        return LIF(torch.inf, _shared(threshold - reset)), r * dt, 0 * r
-    (leak,), tau_syn = _numbers(stage, "v_leak"), None
-    decay = _decay(stage, "tau" if stage.kind == "LIF" else "tau_mem", dt)
-    factor, offset = r * (1 - decay), (leak - reset) * (1 - decay)
-    if stage.kind == "CubaLIF":
-        if offset.any():
-            stage.refuse("its v_leak differs from its v_reset")
-        syn_decay = _decay(stage, "tau_syn", dt)
-        factor = factor * _numbers(stage, "w_in")[0] * (1 - syn_decay)
-        tau_syn = _shared(-1 / syn_decay.log())
-    lif = LIF(_shared(-1 / decay.log()), _shared(threshold - reset), tau_syn=tau_syn)
-    return lif, factor, offset
-
-
-def _layer(synapses: Stage | None, neurons: Stage, dt: float) -> SpikingLinear | SpikingConv2d:
-    """Build a spiking layer, with the neurons' factor and offset folded into W and the bias."""
-    lif, factor, offset = _neurons(neurons, dt)
+def _layer(
+    synapses: Stage | None, neurons: Stage, stepping: Stepping
+) -> SpikingLinear | SpikingConv2d:
+    """Build a spiking layer, with the factor on the neurons' input folded into W and the bias."""
+    lif, factor = lif_of(neurons, stepping)
+    loop = None if neurons.loop is None else _weights(Stage(neurons.name, neurons.loop))
     if synapses is None:
-        weight, bias = torch.eye(len(factor), dtype=torch.float64), 0 * offset
+        size = len(loop[0]) if loop else factor.numel()
+        weight, bias = torch.eye(size, dtype=factor.dtype, device="cpu"), factor.new_zeros(size)
     else:
         weight, bias = _weights(synapses)
-    factor, offset = (_by_channel(neurons, each, len(weight)) for each in (factor, offset))
-    if neurons.loop is not None:
-        looped, more = _weights(Stage(neurons.name, neurons.loop))
-        bias = bias + more
-    bias = bias * factor + offset
-    has_bias = bool(bias.any()) or (synapses is not None and synapses.kind == "Affine")
+    if loop and (weight.ndim != 2 or loop[0].shape != (len(weight),) * 2):
+        neurons.refuse("only a flat layer of neurons can be recurrent, through a square matrix")
+    factor = _by_channel(neurons, factor, len(weight))
+    bias = (bias + loop[1] if loop else bias) * factor
+    # A checkpoint of an earlier release holds the leak towards v_rest in a bias, and needs one.
+    has_bias = (
+        bool(bias.any()) or lif.has_rest or (synapses is not None and synapses.kind == "Affine")
+    )
     layer: SpikingLinear | SpikingConv2d
     if synapses is not None and synapses.kind == "Conv2d":
-        if neurons.loop is not None:
-            neurons.refuse("a convolution's neurons cannot be recurrent")
-        layer = SpikingConv2d(*_convolution(synapses.node), has_bias, neuron=lif)
+        layer = SpikingConv2d(*convolution_of(synapses.node), has_bias, neuron=lif)
     else:
         sizes = weight.shape[1], weight.shape[0]
-        layer = SpikingLinear(*sizes, has_bias, neuron=lif, recurrent=neurons.loop is not None)
+        layer = SpikingLinear(*sizes, has_bias, neuron=lif, recurrent=loop is not None)
     weight = weight * factor.view(-1, *[1] * (weight.ndim - 1))
     _fill(layer.synapses, weight, bias, synapses and synapses.node)
-    if layer.recurrent is not None:
-        _fill(layer.recurrent, looped * factor[:, None], bias, neurons.loop)
+    if loop:
+        _fill(layer.recurrent, loop[0] * factor[:, None], bias, neurons.loop)
     return layer
 
 
-def _bare_neurons(stage: Stage, dt: float) -> Iterator[nn.Module]:
-    """Yield neurons that follow no synapses. An offset or a loop gets fixed identity weights."""
-    lif, factor, offset = _neurons(stage, dt)
-    if stage.loop is not None or offset.any():
-        if factor.ndim != 1:
-            stage.refuse("its v_leak needs synapses before it")
-        layer = _layer(None, stage, dt)
+def _bare_neurons(stage: Stage, stepping: Stepping) -> Iterator[nn.Module]:
+    """Yield neurons that follow no synapses.
+
+    They get fixed identity weights if they have a loop, or need the bias for ``v_rest`` that
+    :func:`_layer` explains.
+    """
+    lif, factor = lif_of(stage, stepping)
+    is_flat = factor.ndim == 1 and factor.shape == stage.shape
+    if stage.loop is not None or (lif.has_rest and is_flat):
+        layer = _layer(None, stage, stepping)
         layer.weight.requires_grad_(False)
         layer.feedback.copy_(layer.weight)
         yield layer
         return
     if not torch.allclose(factor, torch.ones_like(factor)):
-        yield Scale(_tensor(factor))
+        yield Scale(narrowed(factor))
     yield lif
 
 
 def _synapses(stage: Stage) -> nn.Module:
     (weight, bias), has_bias = _weights(stage), stage.kind != "Linear"
     if stage.kind == "Conv2d":
-        convolution = ReciprocalConv2d(*_convolution(stage.node))
+        convolution = ReciprocalConv2d(*convolution_of(stage.node))
         return EachStep(_fill(convolution, weight, bias, stage.node))
     if (about := stage.node.metadata.get("readout")) is None:
         return _fill(Reciprocal(weight.shape[1], len(weight), has_bias), weight, bias, stage.node)
@@ -185,56 +162,29 @@ def _synapses(stage: Stage) -> nn.Module:
     return readout
 
 
-def _integrators(stage: Stage, dt: float) -> Iterator[nn.Module]:
-    r, leak = _numbers(stage, "r", "v_leak")
-    if stage.kind == "CubaLI":
-        decay = _decay(stage, "tau_syn", dt)
-        gain = _numbers(stage, "w_in")[0] * (1 - decay)
-        yield LeakyIntegrator(*map(_tensor, (decay, gain, 0 * leak)))
-    decay = _decay(stage, "tau" if stage.kind == "LI" else "tau_mem", dt)
-    yield LeakyIntegrator(*map(_tensor, (decay, r * (1 - decay), leak)))
-
-
 def _weights(stage: Stage) -> tuple[Tensor, Tensor]:
-    (weight,) = _numbers(stage, "weight")
-    if weight.ndim != (4 if stage.kind == "Conv2d" else 2):
-        stage.refuse(f"its weight has the shape {tuple(weight.shape)}")
-    is_missing = getattr(stage.node, "bias", None) is None
-    return weight, weight.new_zeros(len(weight)) if is_missing else _numbers(stage, "bias")[0]
-
-
-def _convolution(node: Any) -> tuple[Any, ...]:
-    """Return the arguments of ``nn.Conv2d``, up to ``groups``."""
-    (outputs, inputs, *size), groups = node.weight.shape, int(node.groups)
-    padding = node.padding if isinstance(node.padding, str) else _pair(node.padding)
-    return inputs * groups, outputs, size, _pair(node.stride), padding, _pair(node.dilation), groups
+    weight = numbers(stage, "weight")
+    if getattr(stage.node, "bias", None) is None:
+        return weight, weight.new_zeros(len(weight))
+    bias = numbers(stage, "bias").flatten()
+    if len(bias) not in (1, len(weight)):
+        stage.misfit(f"it has {len(bias)} biases for {len(weight)} outputs")
+    return weight, bias.expand(len(weight))
 
 
 @torch.no_grad()
 def _fill(layer: Any, weight: Tensor, bias: Tensor, node: Any) -> nn.Module:
-    layer.weight.copy_(weight)
+    layer.weight.copy_(narrowed(weight))
     if layer.bias is not None:
-        layer.bias.copy_(bias)
+        layer.bias.copy_(narrowed(bias))
     if node is not None and "feedback" in node.metadata:
-        layer.feedback.copy_(_tensor(node.metadata["feedback"]))
+        layer.feedback.copy_(torch.tensor(np.asarray(node.metadata["feedback"])))
     return layer
 
 
 def _by_channel(stage: Stage, values: Tensor, channels: int) -> Tensor:
+    values = values.expand(stage.shape) if stage.shape else values
     values = values.reshape(channels if values.numel() > 1 else 1, -1)
     if not torch.allclose(values, values[:, :1], rtol=1e-5, atol=0):
-        stage.refuse("its r / tau or v_leak differs within a channel")
+        stage.refuse("its r / tau differs within a channel")
     return values[:, 0].expand(channels)
-
-
-def _shared(values: Tensor) -> float | Tensor:
-    return float(values.min()) if values.min() == values.max() else _tensor(values)
-
-
-def _tensor(values: Any) -> Tensor:
-    return torch.tensor(np.asarray(values), dtype=torch.get_default_dtype())
-
-
-def _pair(values: Any) -> tuple[int, int]:
-    first, second = np.broadcast_to(values, 2).tolist()
-    return int(first), int(second)

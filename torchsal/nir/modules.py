@@ -3,15 +3,23 @@
 import torch
 from torch import Tensor, nn
 
+from torchsal.neuron import AlphaPSP, ExpPSP, RectPSP
+
 #: In seconds. It is the step that snnTorch assumes.
 DEFAULT_DT = 1e-4
+#: The PSPs that a read-out's metadata can name.
+PSPS = {kind.__name__: kind for kind in (RectPSP, ExpPSP, AlphaPSP)}
 
 
 class EachStep(nn.Module):
-    """Apply a module to every step of a sequence.
+    """Apply a module to every step of a sequence, as pooling between spiking layers needs.
 
     Args:
         module: A module that takes ``(batch, *)``.
+
+    Example:
+        >>> EachStep(nn.AvgPool2d(2))(torch.ones(5, 1, 3, 8, 8)).shape
+        torch.Size([5, 1, 3, 4, 4])
     """
 
     def __init__(self, module: nn.Module) -> None:
@@ -74,7 +82,7 @@ class LeakyIntegrator(nn.Module):
             self.register_buffer(name, values)
 
     def forward(self, sequence: Tensor) -> Tensor:
-        """Integrate a sequence, starting from v = 0.
+        """Integrate a sequence, starting from v = rest.
 
         Args:
             sequence: ``(time, batch, *)``.
@@ -82,7 +90,7 @@ class LeakyIntegrator(nn.Module):
         Returns:
             v on each step, in the same shape.
         """
-        v, course = torch.zeros_like(sequence[0]), []
+        v, course = self.rest, []
         for x in (self.gain * sequence + (1 - self.decay) * self.rest).unbind():
             course.append(v := self.decay * v + x)
         return torch.stack(course)

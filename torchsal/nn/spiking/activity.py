@@ -1,7 +1,6 @@
 """Warn once if neurons stay silent or saturated, since nothing after them can learn."""
 
 import warnings
-from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -23,7 +22,7 @@ class ActivityMonitor(nn.Module):
     """
 
     #: What to do about silence, and about saturation.
-    remedies: ClassVar[tuple[str, str]] = (
+    remedies: tuple[str, str] = (
         "Scale its input or weights up, or lower the threshold.",
         "Standardise the data, scale its input or weights down, or raise the threshold.",
     )

@@ -4,16 +4,25 @@ import math
 import warnings
 from typing import Any, cast
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchsal.checks import in_range, one_of, positive
+from torchsal.checks import in_range, one_of
 from torchsal.compat import own_buffers, own_parameters
 from torchsal.engine.backend import check_backend
 from torchsal.hardware import Substrate
-from torchsal.neuron.lif import Cell, Kind, LIFState, lif_step
+from torchsal.neuron.lif import Kind, LIFState, lif_step
 from torchsal.neuron.surrogates import Surrogate, slope_of
+from torchsal.nn.spiking.constants import (
+    as_cell,
+    broadcasts,
+    checked_constant,
+    checked_potential,
+    decay_of,
+    formatted,
+    stacked,
+    widened,
+)
 from torchsal.nn.spiking.fused.common import can_fuse
 from torchsal.nn.spiking.fused.lif import fused, stepwise
 from torchsal.nn.spiking.neuron import Neuron
@@ -50,6 +59,8 @@ class LIF(Neuron):
         detach_reset: Let no gradient pass through the S of the reset.
         adaptation: How far each spike raises the threshold. With 0 there is no adaptation.
         tau_adapt: The time constant with which that rise decays, in steps.
+        v_rest: The resting potential. v starts there and leaks towards it, so each step adds
+            (1 − β)·``v_rest``. A reset still goes to 0. It may differ among neurons, as θ may.
         noise: The standard deviation of the noise on the input, in training and in evaluation.
         surrogate: What stands in for ∂S/∂v: "atan", "sigmoid", "fast_sigmoid", "triangle", or a
             function of v − θ. :func:`spike` has the formulas.
@@ -73,6 +84,11 @@ class LIF(Neuron):
     """
 
     threshold: float | Tensor
+    #: Whether the resting potential differs from 0. Only then is there a buffer ``v_rest``.
+    has_rest = False
+    v_rest: Tensor
+    # Torch stores this number with each state. Version 1 had no resting potential.
+    _version = 2
 
     def __init__(
         self,
@@ -85,6 +101,7 @@ class LIF(Neuron):
         detach_reset: bool = True,
         adaptation: float = 0.0,
         tau_adapt: float | Tensor = 100.0,
+        v_rest: float | Tensor = 0.0,
         noise: float = 0.0,
         surrogate: Surrogate = "atan",
         slope: float | None = None,
@@ -102,14 +119,17 @@ class LIF(Neuron):
         in_use = tau_mem, tau_syn, tau_adapt if adaptation > 0 else None
         for name, tau in zip(_TIMES, in_use, strict=True):
             if tau is not None or name == "tau_mem":
-                self._keep_time(name, _checked(name, tau, not learn_tau), learn_tau)
-        threshold = _checked("threshold", threshold, False)
+                self._keep_time(name, checked_constant(name, tau, not learn_tau), learn_tau)
+        threshold = checked_constant("threshold", threshold, False)
         if learn_threshold:
             self.threshold = _THRESHOLD.guard(nn.Parameter(torch.as_tensor(threshold)))
         elif isinstance(threshold, Tensor):
             self.register_buffer("threshold", threshold)
         else:
             self.threshold = threshold
+        if not isinstance(v_rest, int | float) or v_rest:
+            self.register_buffer("v_rest", checked_potential("v_rest", v_rest))
+            self.has_rest = True
 
     @property
     def tau_mem(self) -> float | Tensor:
@@ -153,11 +173,12 @@ class LIF(Neuron):
             return self._run_own_step(LIF, currents, recurrence)
         check_sequence(self, currents, "(time, batch, *)", least_dims=1)
         currents = as_float(currents)
-        given, cell, kind = self._noisy(_widened(currents)), self.cell(currents[0]), self._kind()
+        given, cell, kind = self._noisy(widened(currents)), self.cell(currents[0]), self._kind()
+        given = self._from_rest(given, *cell[:2]) if self.has_rest else given
         if callable(self.surrogate) or not can_fuse(self.backend, given):
-            spikes = stepwise(given, _as_tensors(cell, given), kind, recurrence)
+            spikes = stepwise(given, as_cell(cell, given), kind, recurrence)
         else:
-            spikes = fused(given.reshape(len(given), -1), _stacked(cell, given), kind, recurrence)
+            spikes = fused(given.reshape(len(given), -1), stacked(cell, given), kind, recurrence)
         return self.watch(currents, spikes.view(currents.shape).to(currents.dtype))
 
     def step(self, currents: Tensor, state: LIFState | None = None) -> tuple[Tensor, LIFState]:
@@ -175,11 +196,16 @@ class LIF(Neuron):
             ValueError: If it belongs to input of another shape.
         """
         currents = as_float(currents)
-        given = self._noisy(_widened(currents)[None])[0]
+        given = self._noisy(widened(currents)[None])[0]
         check_tuple(state, len(LIFState._fields))
         if state is not None:
             check_state(self, state[0], given.shape)
-        spikes, state = lif_step(given, state, _as_tensors(self.cell(given), given), self._kind())
+        cell = as_cell(self.cell(given), given)
+        if self.has_rest:
+            rest, zeros = self.v_rest.to(given).expand_as(given), torch.zeros_like(given)
+            state = state or LIFState(rest, (1 - cell.mem_decay) * rest, zeros, zeros)
+            given = given + LIF.current_for(self, rest)
+        spikes, state = lif_step(given, state, cell, self._kind())
         self.watch(currents[None], spikes[None])
         # A copy, so that changing the output in place does not change the next step's reset.
         return spikes.to(currents.dtype, copy=True), state
@@ -197,10 +223,11 @@ class LIF(Neuron):
         Raises:
             ValueError: If a time constant or the threshold does not broadcast to that shape.
         """
-        mem, syn, adapt = (_decay(getattr(self, name)) for name in _TIMES)
+        mem, syn, adapt = (decay_of(getattr(self, name)) for name in _TIMES)
         threshold = self._acting_threshold()
-        for name, each in zip((*_TIMES, "threshold"), (mem, syn, adapt, threshold), strict=True):
-            if isinstance(each, Tensor) and not _broadcasts(each.shape, like.shape):
+        constants = mem, syn, adapt, threshold, self.v_rest if self.has_rest else 0.0
+        for name, each in zip((*_TIMES, "threshold", "v_rest"), constants, strict=True):
+            if isinstance(each, Tensor) and not broadcasts(each.shape, like.shape):
                 raise ValueError(
                     f"{name} has the shape {tuple(each.shape)}, which does not fit a step of shape "
                     f"{tuple(like.shape)}. Give (n,) for n neurons, or (channels, 1, 1) for images."
@@ -217,7 +244,7 @@ class LIF(Neuron):
         Returns:
             The current, potential·(1 − β)·(1 − α).
         """
-        return potential * (1 - _decay(self.tau_mem)) * (1 - _decay(self.tau_syn))
+        return potential * (1 - decay_of(self.tau_mem)) * (1 - decay_of(self.tau_syn))
 
     def check_substrate(self, substrate: Substrate) -> None:
         """Refuse mismatch that LIF neurons outside a spiking layer would ignore.
@@ -233,7 +260,8 @@ class LIF(Neuron):
     def extra_repr(self) -> str:
         """Return the settings that ``print`` shows."""
         values = {name: self._time(name) for name in _TIMES} | {"threshold": self.threshold}
-        shown = [f"{name}={_formatted(each)}" for name, each in values.items() if each is not None]
+        values |= {"v_rest": self.v_rest} if self.has_rest else {}
+        shown = [f"{name}={formatted(each)}" for name, each in values.items() if each is not None]
         shown += [f"reset={self.reset!r}"]
         shown += [f"{x}={getattr(self, x):g}" for x in ("adaptation", "noise") if getattr(self, x)]
         learned = {"learn_tau": "log_tau_mem", "learn_threshold": "threshold"}
@@ -244,8 +272,11 @@ class LIF(Neuron):
         super().__setstate__(state)
         self._check_stored_threshold()
 
-    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
-        super()._load_from_state_dict(*args, **kwargs)
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, about: Any, *args: Any) -> None:
+        if self.has_rest and about.get("version") == 1:
+            # The neurons of that state rested at 0, and their layer's bias stood in for the leak.
+            state_dict.setdefault(prefix + "v_rest", torch.zeros_like(self.v_rest))
+        super()._load_from_state_dict(state_dict, prefix, about, *args)
         self._check_stored_threshold()
 
     def _check_stored_threshold(self) -> None:
@@ -285,6 +316,19 @@ class LIF(Neuron):
         to_zero = self.reset == "zero"
         return Kind(to_zero, self.detach_reset, is_extended, self.surrogate, self.slope)
 
+    def _from_rest(self, currents: Tensor, mem: Any, syn: Any) -> Tensor:
+        """Add to a sequence what makes neurons that start and rest at 0 act as if at ``v_rest``.
+
+        The leak towards it is a steady current. The first step also gets what is left of the
+        initial potential and of that current. The former must not linger in the synaptic current,
+        so the second step takes it out again.
+        """
+        rest = self.v_rest.to(currents)
+        currents = currents + LIF.current_for(self, rest)
+        currents[0] += (mem + syn * (1 - mem)) * rest
+        currents[1:2] -= syn * mem * rest
+        return currents
+
     def _noisy(self, currents: Tensor) -> Tensor:
         if not self.noise:
             return currents
@@ -295,61 +339,3 @@ class LIF(Neuron):
         for step in noise:
             step.normal_(std=self.noise)
         return currents + noise
-
-
-def _checked(name: str, value: Any, may_be_infinite: bool) -> float | Tensor:
-    """Return a time constant or threshold as a float, or as a tensor of its own."""
-    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
-        try:
-            value = torch.tensor(np.array(value, np.float64), dtype=torch.get_default_dtype())
-        except (TypeError, ValueError):
-            raise ValueError(f"{name} must hold only numbers, but is {value!r}.") from None
-    if not isinstance(value, Tensor):
-        return math.inf if may_be_infinite and value == math.inf else positive(name, value)
-    values = as_float(value).detach().clone()
-    if not values.numel():
-        raise ValueError(f"{name} is empty. Give one number, or one for each neuron.")
-    if not values.is_meta and not ((values > 0) & (values.isfinite() | may_be_infinite)).all():
-        raise ValueError(
-            f"{name} must be finite and above 0, but is {values.min():g} to {values.max():g}."
-        )
-    return values
-
-
-def _decay(tau: Any) -> Any:
-    if isinstance(tau, Tensor):
-        return (-1 / _widened(tau)).exp()
-    return 0.0 if tau is None else math.exp(-1 / tau)
-
-
-def _widened(values: Tensor) -> Tensor:
-    """Convert 16-bit floats to float32, since a potential would lose its leak to rounding."""
-    return values if values.element_size() >= 4 else values.float()
-
-
-def _broadcasts(own: torch.Size, step: torch.Size) -> bool:
-    pairs = zip(own[::-1], step[::-1], strict=False)
-    return len(own) <= len(step) and all(a in (1, b) for a, b in pairs)
-
-
-def _as_tensors(cell: list[Any], like: Tensor) -> Cell:
-    return Cell(*(each.to(like) if isinstance(each, Tensor) else each for each in cell))
-
-
-def _stacked(cell: list[Any], sequence: Tensor) -> Tensor:
-    """Stack the coefficients for the kernel, with a column for each neuron or one for all."""
-    if not any(isinstance(each, Tensor) for each in cell):
-        return sequence.new_tensor(cell)[:, None]
-    numbers = [x.to(sequence) if isinstance(x, Tensor) else sequence.new_full((), x) for x in cell]
-    if any(each.numel() != 1 for each in numbers):
-        numbers = [each.expand(sequence.shape[1:]) for each in numbers]
-    return torch.stack([each.flatten() for each in numbers])
-
-
-def _formatted(value: float | Tensor) -> str:
-    if not isinstance(value, Tensor):
-        return f"{value:.4g}"
-    if value.is_meta:
-        return "?"
-    low, high = map(float, value.detach().aminmax())
-    return f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
