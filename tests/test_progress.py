@@ -38,10 +38,24 @@ def test_a_terminal_gets_a_bar(impatient, monkeypatch):
     assert re.search(r"\rlong work +75%\|", work_until(stream, "75%"))
 
 
+def test_the_time_left_follows_the_sizes_of_the_parts(impatient, monkeypatch):
+    monkeypatch.setattr("sys.stderr", stream := Terminal())
+    with progress.task("long work"):
+        parts = progress.each("abc", sizes=[1, 4, 5])
+        next(parts), next(parts)
+        progress._own.stack[0].started -= 60  # A tenth has taken a minute.
+        for _ in range(2000):
+            if "9 min left" in stream.getvalue():
+                break
+            time.sleep(0.01)
+        parts.close()
+    assert re.search(r"10%.*6\d s, about 9 min left", stream.getvalue())
+
+
 def test_a_log_gets_plain_lines_and_only_for_the_first_of_its_kind(impatient, monkeypatch):
     monkeypatch.setattr("sys.stderr", stream := io.StringIO())
     first = work_until(stream, "75%")
-    assert re.fullmatch(r"(torchsal: long work, \d+ s(, 75%)?\n)+", first)
+    assert re.fullmatch(r"(torchsal: long work, \d+ s(, 75%, about \d+ s left)?\n)+", first)
     with progress.task("long work"):
         time.sleep(0.05)
     assert stream.getvalue() == first

@@ -8,9 +8,10 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from itertools import accumulate, pairwise
 from typing import TypeVar
 
 QUIET_SECONDS, _TICK_SECONDS = 3.0, 0.25
@@ -28,6 +29,14 @@ class _Task:
     @property
     def seconds(self) -> float:
         return time.monotonic() - self.started
+
+    @property
+    def time_left(self) -> str:
+        """A note on the time that the rest will take at the pace so far, if that can be told."""
+        if not 0 < self.done < 1:
+            return ""
+        left = self.seconds * (1 - self.done) / self.done
+        return f", about {left:.0f} s left" if left < 120 else f", about {left / 60:.0f} min left"
 
 
 class _OwnTasks(threading.local):
@@ -79,10 +88,11 @@ def part(start: float, end: float) -> Iterator[None]:
         own.span = whole
 
 
-def each(items: Collection[_Item]) -> Iterator[_Item]:
-    """Iterate, with an equal part for each item."""
-    for number, item in enumerate(items):
-        with part(number / len(items), (number + 1) / len(items)):
+def each(items: Collection[_Item], sizes: Sequence[float] = ()) -> Iterator[_Item]:
+    """Iterate, with a part for each item that is in proportion to its size, or else equal."""
+    ends = list(accumulate(sizes or [1] * len(items), initial=0))
+    for item, (start, end) in zip(items, pairwise(ends), strict=True):
+        with part(start / ends[-1], end / ends[-1]):
             yield item
 
 
@@ -105,7 +115,7 @@ def _draw_bar(stack: list[_Task], finished: threading.Event) -> None:
     with tqdm(total=1, desc=f"{_title(stack)} ", bar_format=layout, leave=False) as bar:
         while not finished.wait(_TICK_SECONDS):
             bar.n, bar.desc = min(stack[0].done, 1), f"{_title(stack)} "
-            bar.set_postfix_str(f"{stack[0].seconds:.0f} s")
+            bar.set_postfix_str(f"{stack[0].seconds:.0f} s{stack[0].time_left}")
 
 
 def _write_lines(stack: list[_Task], finished: threading.Event) -> None:
@@ -114,7 +124,7 @@ def _write_lines(stack: list[_Task], finished: threading.Event) -> None:
         return
     while not finished.wait(due - first.seconds):
         _logged.add(first.label)
-        share = f", {first.done:.0%}" if first.done else ""
+        share = f", {first.done:.0%}{first.time_left}" if first.done else ""
         print(
             f"torchsal: {_title(stack)}, {first.seconds:.0f} s{share}", file=sys.stderr, flush=True
         )

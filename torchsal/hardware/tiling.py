@@ -27,17 +27,16 @@ class Tiling:
         layer_of_tile: the position of each tile's layer.
         transposed: for each layer, whether its tiles' rows are inputs and not outputs.
         real: ``(tiles, SHORT, LONG)``, true where a slot holds a synapse.
-        fan_ins: for each layer, the synapses that reach a row and a column of a tile, on average.
+        tile_sizes: each tile's number of synapses. ``synapses`` has the same on the device.
         rounds: for each layer, how many turns its tiles need.
     """
 
     def __init__(self, shapes: Sequence[Shape], device: torch.device) -> None:
         self.sizes = np.array([math.prod(shape) for shape in shapes])
-        total, offset, indices, rounds = int(self.sizes.sum()), 0, [], []
+        total, offset, indices = int(self.sizes.sum()), 0, []
         for shape, size in zip(shapes, self.sizes.tolist(), strict=True):
-            index, turns = _cut(shape)
+            index = _cut(shape)
             indices.append(torch.where(index < 0, total, index + offset))
-            rounds.append(turns)
             offset += size
         slots = torch.cat(indices)
         counts = np.array([len(index) for index in indices])
@@ -52,8 +51,9 @@ class Tiling:
         self.real_neurons = [side.to(device) for side in sides]
         self._empty = None if slots.numel() == total else ~self.real
         self._first_tiles = counts.cumsum() - counts
-        self.fan_ins = sum(1 / self.mean(side.sum(1).numpy()) for side in sides)
-        self.rounds = np.array(rounds)
+        self.tile_sizes = real.sum((1, 2)).numpy()
+        self.synapses = torch.from_numpy(self.tile_sizes).float().to(device)
+        self.rounds = np.array([count_rounds(shape) for shape in shapes])
         self.layer_of_tile = np.arange(len(shapes)).repeat(counts)
         self.transposed = np.array([n_out > n_in for _, n_out, n_in in shapes])
 
@@ -87,14 +87,23 @@ class Tiling:
         """Reduce the last dimension from a value for each tile to one for each layer."""
         return reduce.reduceat(values, self._first_tiles, axis=-1)
 
-    def mean(self, sums: np.ndarray) -> np.ndarray:
-        """Turn a sum for each tile into each layer's mean over its synapses."""
-        return self.by_layer(sums, np.add) / self.sizes
+    def average(self, means: np.ndarray) -> np.ndarray:
+        """Turn a mean over each tile's synapses into the mean over each layer's."""
+        return self.by_layer(means * self.tile_sizes, np.add) / self.sizes
 
     def by_tile(self, values: np.ndarray) -> Tensor:
         """Spread one value for each layer over its tiles, in a shape that broadcasts."""
-        spread = values[self.layer_of_tile, None, None].astype(np.float32)
-        return torch.from_numpy(spread).to(self.real.device)
+        return self.on_device(values[self.layer_of_tile])
+
+    def on_device(self, values: np.ndarray) -> Tensor:
+        """Send one value for each tile to the device, in a shape that broadcasts."""
+        return torch.from_numpy(values[:, None, None].astype(np.float32)).to(self.real.device)
+
+
+def count_rounds(shape: Shape) -> int:
+    """Return how many turns the tiles of a layer need."""
+    short, long = sorted(shape[1:])
+    return max(-(-short // SHORT), -(-long // LONG))
 
 
 def count_tiles(shape: Shape) -> int:
@@ -115,8 +124,8 @@ def norms(tiles: Tensor) -> Tensor:
     return torch.linalg.vector_norm(tiles, dim=(1, 2))
 
 
-def _cut(shape: Shape) -> tuple[Tensor, int]:
-    """Return each slot's index into the flat layer, or −1, and the number of rounds."""
+def _cut(shape: Shape) -> Tensor:
+    """Return each slot's index into the flat layer, or −1."""
     index = torch.arange(math.prod(shape), device="cpu").view(shape)
     if shape[1] > shape[2]:
         index = index.mT
@@ -129,11 +138,11 @@ def _cut(shape: Shape) -> tuple[Tensor, int]:
         columns = group % share * long + torch.arange(long, device="cpu")
         tiles = index.new_full((-(-groups // share), SHORT, LONG), -1)
         tiles[group // share, rows, columns] = index
-        return tiles, 1
+        return tiles
     rows, columns = _deal(short, SHORT), _deal(long, LONG)
     bordered = torch.nn.functional.pad(index, (0, 1, 0, 1), value=-1)
     tiles = bordered[:, rows[:, None, :, None], columns[None, :, None, :]]
-    return tiles.reshape(-1, SHORT, LONG), max(len(rows), len(columns))
+    return tiles.reshape(-1, SHORT, LONG)
 
 
 def _deal(neurons: int, capacity: int) -> Tensor:

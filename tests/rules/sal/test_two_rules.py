@@ -66,7 +66,7 @@ def test_calibrated_b_is_a_function_of_the_spikes_and_the_probe(monkeypatch):
 )
 def test_local_chooses_the_rule_and_the_repr_names_it(local, substrate, ran_locally, monkeypatch):
     probes, strength = [], WeightProbe.strength
-    monkeypatch.setattr(WeightProbe, "strength", lambda x: probes.append(x) or strength(x))
+    monkeypatch.setattr(WeightProbe, "strength", lambda *x: probes.append(x) or strength(*x))
     layer, rule = substrate.apply(Reciprocal(30, 20)), SAL(local=local, steps=300_000)
     assert f"local={local}" in repr(rule)
     assert f"local={ran_locally}" in repr(rule.attach(layer))

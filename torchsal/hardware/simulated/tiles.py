@@ -19,35 +19,33 @@ _TO_ROWS, _TO_COLUMNS = (1, 0), (0, 1)
 class SimulatedTiles:
     """Any number of ideal layers, or one layer on its substrate, in the layout of ``Tiling``.
 
-    Everything stays on the layers' device. B is given and updated times ``scales``.
+    Everything stays on the layers' device.
 
     Args:
         layers: The layers that ``tiling`` was made for.
         tiling: How they are cut into tiles.
-        scales: A factor that the rule has chosen for each synapse, which acts in both directions.
         variation: For each layer, the rule's own factor on each synapse's updates, if it has any.
         settings: How to simulate.
 
     Attributes:
-        weight: The effective W times ``scales``. Of the rule, only ``WeightProbe`` reads it.
+        weight: The effective W. Of the rule, only ``WeightProbe`` reads it.
     """
 
     def __init__(
         self,
         layers: Sequence[Layer],
         tiling: Tiling,
-        scales: Tensor,
-        variation: Sequence[Tensor] | None,
+        variation: Sequence[Tensor],
         settings: SimulationSettings,
     ) -> None:
-        self._tiling, self._scales, self._settings = tiling, scales, settings
-        self.weight = tiling.cut([layer.effective_weight() for layer in layers]).mul_(scales)
+        self._tiling, self._settings = tiling, settings
+        self.weight = tiling.cut([layer.effective_weight() for layer in layers])
         self._mismatch = None
         if placement := layers[0].placement:
             (layer,), is_transposed = layers, bool(tiling.transposed[0])
 
             def cut(values: Tensor) -> Tensor:
-                tiles = tiling.cut([values.to(scales.device)])
+                tiles = tiling.cut([values.to(self.weight.device)])
                 return tiles.mT if is_transposed else tiles
 
             forward = _TO_COLUMNS if is_transposed else _TO_ROWS
@@ -58,14 +56,19 @@ class SimulatedTiles:
         self._update_factors = tiling.cut(variation) if variation else None
 
     def run(
-        self, feedback: Tensor, biases: Sequence[Tensor], gain: Tensor, steps: np.ndarray, seed: int
+        self,
+        feedback: Tensor,
+        biases: Sequence[Tensor],
+        factors: Tensor,
+        steps: np.ndarray,
+        seed: int,
     ) -> tuple[Tensor, Tensor]:
         """Run each tile twice, independently, for its own number of ``steps``.
 
         Args:
-            feedback: B times ``scales``.
+            feedback: The stored B.
             biases: Those of the tiles' columns, and those of their rows.
-            gain: A factor on W and B for each tile, in a shape that broadcasts.
+            factors: One that the rule has chosen for each synapse, which acts on both W and B.
             steps: A number for each tile.
             seed: For the neurons' noise.
 
@@ -75,10 +78,10 @@ class SimulatedTiles:
         """
         settings, mismatch = self._settings, self._mismatch
         if mismatch is None:
-            network = self._network(self.weight * gain, feedback * gain, biases)
-        else:  # The scales and the gain act on what the synapses make of their stored numbers.
-            network = self._network(self._stored_weight, feedback / self._scales, biases)
-            network, factors = mismatch.realise(network), self._scales * gain
+            network = self._network(self.weight * factors, feedback * factors, biases)
+        else:  # The factors act on what the synapses make of their stored numbers.
+            network = self._network(self._stored_weight, feedback, biases)
+            network = mismatch.realise(network)
             weights = {
                 _TO_ROWS: network.weights[_TO_ROWS] * factors,
                 _TO_COLUMNS: network.weights[_TO_COLUMNS] * factors.mT,

@@ -1,18 +1,14 @@
 """The rule ``SAL``: it schedules each layer's phases, and runs the calibrated or the local rule."""
 
-import math
 import time
 from collections.abc import Mapping
-from itertools import compress
 from typing import Any, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchsal import progress
 from torchsal.checks import flag, in_range, positive, whole_number
-from torchsal.hardware import Substrate
 from torchsal.hardware.simulated import SimulationSettings
 from torchsal.hardware.simulated.tuning import UnsuitableNeuron
 from torchsal.hardware.tiling import Shape, Tiling
@@ -22,10 +18,10 @@ from torchsal.nn.layers.finding import Target
 from torchsal.nn.spiking import Neuron
 from torchsal.rules.core.base import Layers
 from torchsal.rules.core.optimizer_hook import Optimizers
-from torchsal.rules.core.weights import check_feedback, fastest_factor
+from torchsal.rules.sal import frozen
 from torchsal.rules.sal.batches import batches_of, require_room
-from torchsal.rules.sal.calibrated import budget, schedule
-from torchsal.rules.sal.calibrated.phase import Phase
+from torchsal.rules.sal.calibrated import budget
+from torchsal.rules.sal.calibrated.driver import CalibratedDriver
 from torchsal.rules.sal.calibrated.schedule import CHECK_EVERY, Candidates, Schedule
 from torchsal.rules.sal.following import Follower
 from torchsal.rules.sal.local import neurons
@@ -33,15 +29,12 @@ from torchsal.rules.sal.local.driver import LocalDriver
 from torchsal.rules.sal.local.layers import FIRST_REFRACTORY_TIMES
 from torchsal.rules.sal.paper import PaperSAL
 from torchsal.rules.sal.spike_timing import SpikeTimingRule
-from torchsal.seeds import derive_seed
 
 _TilingKey = tuple[torch.device, tuple[Shape, ...]]
 
 _TAU_REF, _ALIGN_STEPS = 2, 320_000
-_GAIN, _GAIN_RECOVERY = 5.0, 1.02
-# A synapse that closes more than twice its gap in an update swings ever wider.
-_MOST_OVERSHOOT = 1.8
-_MOST_PARTS, _TILINGS_KEPT = 16, 2
+_GAIN = 5.0
+_TILINGS_KEPT = 2
 # The defaults of every and tolerance. A B that follows keeps its gap, so it pays to close it early.
 _PURE, _FOLLOWING = (50, 15.0), (200, 5.0)
 
@@ -67,11 +60,13 @@ class SAL(SpikeTimingRule):
             runs for layers on a substrate that is not ideal, and the calibrated one for all others.
         every: The optimizer steps from one phase to the next. Without it and ``steps``, a layer
             gets a phase when its gap has grown. With ``steps``, on a substrate and under the local
-            rule, the default is 50, or 200 with ``follow``.
-        steps: The simulated steps of one phase, for each layer. By default they follow the layer's
-            size and its remaining gap.
-        tolerance: Without ``steps``, a layer gets extra updates while the angle that its spikes
-            suggest is above this many degrees. The default is 15, or 5 with ``follow``.
+            rule, the default is 50, or 200 with ``follow``. Without it, a frozen layer has phases
+            only until it is aligned, unless its substrate drifts.
+        steps: The simulated steps of each phase, for each layer. By default a layer's first phase
+            goes on until it is within ``tolerance``, and later ones follow its remaining gap.
+        tolerance: The angle in degrees that a layer's spikes should show it to be within. The
+            default is 15, or 5 with ``follow``. One warning names the layers whose first phase ends
+            above it. With ``steps``, there is that warning only if you give the tolerance too.
         neuron: A :class:`Neuron` to simulate in place of the built-in one, under the local rule.
             Its input may have any unit, and all neurons share its parameters. Each phase runs a
             copy of it on the CPU.
@@ -111,7 +106,9 @@ class SAL(SpikeTimingRule):
 
     paper = PaperSAL
     # A rule that an earlier release has pickled lacks some of these.
-    follow = _is_adaptive = _is_brief = _steps_follow_tau_ref = False
+    follow = _is_adaptive = _is_brief = _has_own_tolerance = _has_own_every = False
+    #: Whether ``steps`` is the default of ``align``, and so only the least that is spent.
+    _has_default_steps = False
     local: bool | None = None
     neuron: Neuron | None = None
     noise: float | None = None
@@ -146,6 +143,7 @@ class SAL(SpikeTimingRule):
         if tau_ref is None:
             tau_ref = self._chosen_tau_ref = _TAU_REF
         self._is_adaptive = every is None and steps is None
+        self._has_own_every, self._has_own_tolerance = every is not None, tolerance is not None
         usual_every, usual_tolerance = _FOLLOWING if follow else _PURE
         every = usual_every if every is None else every
         tolerance = usual_tolerance if tolerance is None else tolerance
@@ -186,15 +184,19 @@ class SAL(SpikeTimingRule):
     def scheduled(self, stepped: Mapping[str, int]) -> list[str]:
         regular = super().scheduled(stepped)
         if not self._adapts():
-            return regular
+            return regular if self._repeats() else frozen.unsettled(self, regular)
         checked = {k: at for k, at in stepped.items() if not self.steps_of(at) % CHECK_EVERY}
         if not checked:
             return []
         started = time.perf_counter()
+        checked = {name: checked[name] for name in frozen.unsettled(self, checked)}
         candidates = self._marked({k: at for k, at in checked.items() if self.steps_of(at)})
         used = self._used_layers() if self.optimizer_steps else self.layers
-        due = [name for name in regular if name not in candidates and name in used]
-        due = self.ranks.first_value(due + self._schedule().due(candidates))
+        due = [name for name in regular if name in checked.keys() & used.keys() - candidates.keys()]
+        # A frozen layer that has had a phase and is no longer settled has been given other weights.
+        due += [name for name in candidates if frozen.is_frozen(self.layers[name])]
+        moving = {name: each for name, each in candidates.items() if name not in due}
+        due = self.ranks.first_value(due + self._schedule().due(moving))
         # A B that does not follow is less stale with one update now than with two later.
         self._is_brief = bool(due) and not self.follow
         self.seconds += time.perf_counter() - started
@@ -220,6 +222,15 @@ class SAL(SpikeTimingRule):
                 "alone. Pass follow=True to go on as before.",
             )
 
+    def step(self) -> None:
+        self._settling = []
+        super().step()
+        frozen.settle(self, self._settling)  # Only now is B stored, as the layer rounds it.
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # The tilings are only a cache, and those of an earlier release lack some attributes.
+        super().__setstate__(state | {"_tilings": {}})
+
     def __repr__(self) -> str:
         """Show as ``local`` which rule has run or, before the first phase, which one will."""
         share, layers = self.local_share, self.layers.values()
@@ -242,21 +253,53 @@ class SAL(SpikeTimingRule):
             self.warn_once("neuron", f"SAL has learned no B, since the neuron {name} {reason}.")
             self.steps_spent = spent
             return {}
-        # Any set of layers may be due together, so those of the last few sets are kept.
-        tilings = dict(list(self._tilings.items())[-_TILINGS_KEPT * len(layers) :])
-        for batch in progress.each(batches_of(self._needing_spikes(layers), self._runs_alone)):
-            members, places = list(batch.values()), [positions[name] for name in batch]
-            self._require_room(batch, members[0])
-            key = members[0].feedback.device, tuple(each.matrix_shape for each in members)
-            tiling = tilings[key] = tilings.pop(key) if key in tilings else Tiling(key[1], key[0])
-            if self._is_local(members[0]):
-                results = self._run_locally(batch, places, tiling, neuron)
+        local = LocalDriver(self, self.steps, self.tolerance, self.follow, neuron)
+        needing = self._needing_spikes(layers)
+        still = [name for name, layer in needing.items() if frozen.is_frozen(layer)]
+        # A frozen layer may get no other phase, so this one must be as thorough as a first.
+        calibrated = self._calibrated_driver(fresh=frozen.unsettled(self, still))
+        batches = batches_of(needing, self._runs_alone)
+        sizes = [sum(x.feedback.numel() for x in batch.values()) for batch in batches]
+        for batch in progress.each(batches, sizes):
+            (name, first), places = next(iter(batch.items())), [positions[name] for name in batch]
+            self._require_room(batch, first)
+            if self._is_local(first):
+                self._refuse_gain(name)
+                tiling = self._tiling_of((first.matrix_shape,), first.feedback.device)
+                results = [local.run(name, first, places[0], tiling)]
             else:
-                results = self._run_calibrated(batch, places, tiling)
+                marked = self._marked(dict(zip(batch, places, strict=True)))
+                expected = self.ranks.first_value(self._schedule().expected_gaps(marked))
+                results = calibrated.run(batch, places, expected)
             for name, (feedback, steps) in zip(batch, results, strict=True):
                 feedbacks[name], spent[name] = feedback, steps
-        self._tilings, self.steps_spent, self._is_brief = tilings, spent, False
+        if calibrated.goes_on or self._has_own_tolerance:
+            calibrated.warn_of_missed()
+        # A frozen layer that steps= has kept from its tolerance gets further phases.
+        unfinished = () if calibrated.goes_on else calibrated.missed
+        self._settling = [name for name in still if name in feedbacks and name not in unfinished]
+        self.steps_spent, self._is_brief = spent, False
         return feedbacks
+
+    def _calibrated_driver(self, fresh: list[str]) -> CalibratedDriver:
+        return CalibratedDriver(
+            self,
+            self.steps,
+            self.tolerance,
+            self.gain,
+            goes_on=self.steps is None or self._has_default_steps,
+            updates=1 if self._is_brief else 2,
+            adapts=self._adapts(),
+            fresh=fresh,
+            tiling_of=self._tiling_of,
+        )
+
+    def _tiling_of(self, shapes: tuple[Shape, ...], device: torch.device) -> Tiling:
+        """Return a tiling. Any set of layers may be due together, so the last few are kept."""
+        tiling = self._tilings.pop((device, shapes), None) or Tiling(shapes, device)
+        recent = list(self._tilings.items())[-_TILINGS_KEPT * max(len(self.layers), 2) :]
+        self._tilings = dict(recent) | {(device, shapes): tiling}
+        return tiling
 
     def _tuned_neuron(self) -> neurons.TunedNeuron | None:
         """Measure the user's neuron for this phase, since training may have changed it."""
@@ -269,7 +312,7 @@ class SAL(SpikeTimingRule):
         self.state["neuron"] = neuron.state_dict()
         if given is None:
             self.tau_ref = self._chosen_tau_ref = neuron.tuning.tau_ref
-        if self._steps_follow_tau_ref:
+        if self._has_default_steps:
             self.steps = _ALIGN_STEPS * self.tau_ref // _TAU_REF
         return neuron
 
@@ -288,49 +331,6 @@ class SAL(SpikeTimingRule):
         """Tell whether a layer is a chip of its own, whose phases come at fixed intervals."""
         return bool(self._is_local(layer) or layer.placement)
 
-    def _run_calibrated(
-        self, batch: Layers, places: list[int], tiling: Tiling
-    ) -> list[tuple[Tensor, int]]:
-        """Run a phase of the calibrated rule, and return each layer's new B and its steps."""
-        members = list(batch.values())
-        if members[0].substrate.sensor:
-            self.warn_once(
-                "sensors",
-                "SAL(local=False) takes the readings of the substrate's uneven sensors as they "
-                "come, so B will settle away from W. Leave local out to have them corrected.",
-            )
-        back_offs = self.state.get("back_off", {})  # A layer has an entry from its first phase on.
-        marked = self._marked(dict(zip(batch, places, strict=True)))
-        expected = self.ranks.first_value(self._schedule().expected_gaps(marked))
-        try:
-            outcome = self._phase(tiling, places, back_offs, members[0].substrate).run(
-                members,
-                np.minimum([back_offs.get(at, 1.0) * _GAIN_RECOVERY for at in places], 1),
-                np.array([expected.get(name, np.inf) for name in batch]),
-                list(map(self.variation_of, members, places)) if self.variation else None,
-            )
-        except FloatingPointError:
-            check_feedback(batch)
-            raise
-        self.spikes += outcome.spikes
-        if local := self.state.get("local"):  # These layers may have been on a chip before.
-            self.state["local"] = {at: each for at, each in local.items() if at not in places}
-        own = zip(places, outcome.back_off.tolist(), strict=True)
-        self.state["back_off"] = back_offs | dict(own)
-        if self._adapts():
-            self.state["marks"] = self.state.get("marks", {}) | {
-                at: schedule.mark_of(layer, self.steps_of(at), gap)
-                for at, layer, gap in zip(places, members, outcome.gap.tolist(), strict=True)
-            }
-        for name in compress(batch, outcome.stuck):
-            self.warn_once(
-                "activity",
-                f"The neurons of layer {name!r} were silent or saturated for a whole phase, which "
-                "was thrown away. SAL lowers the gain by itself; if the angle does not fall, pass "
-                "a smaller gain.",
-            )
-        return list(zip(outcome.feedbacks, outcome.steps.tolist(), strict=True))
-
     def _require_room(self, batch: Layers, first: ReciprocalLayer) -> None:
         update = FIRST_REFRACTORY_TIMES if self._is_local(first) else budget.UPDATE_REFRACTORY_TIMES
         steps = self.steps or update * self.tau_ref
@@ -338,13 +338,17 @@ class SAL(SpikeTimingRule):
 
     def _adapts(self) -> bool:
         """Tell whether the schedule is the rule's own. A user may also set the options later."""
-        usual_every, _ = _FOLLOWING if self.follow else _PURE
-        return self._is_adaptive and self.steps is None and self.every == usual_every
+        return self._is_adaptive and self.steps is None and not self._repeats()
 
     def _schedule(self) -> Schedule:
         if self.follow:
             return Schedule(self.tolerance, rest=self.every, missed=self.variation)
         return Schedule(self.tolerance, rest=CHECK_EVERY, missed=1)
+
+    def _repeats(self) -> bool:
+        """Tell whether the user has chosen ``every``, which then holds for frozen layers too."""
+        usual_every, _ = _FOLLOWING if self.follow else _PURE
+        return self._has_own_every or self.every != usual_every
 
     def _marked(self, positions: Mapping[str, int]) -> Candidates:
         """Return those of these layers whose next phase the schedule decides."""
@@ -361,18 +365,12 @@ class SAL(SpikeTimingRule):
             return self.layers
         return {k: x for k, x in self.layers.items() if x.sends_errors is not False} or self.layers
 
-    def _run_locally(
-        self, batch: Layers, places: list[int], tiling: Tiling, neuron: neurons.TunedNeuron | None
-    ) -> list[tuple[Tensor, int]]:
-        """Run a phase of the local rule, and return the one layer's new B and its steps."""
-        ((name, layer),), (position,) = batch.items(), places
+    def _refuse_gain(self, name: str) -> None:
         if self.gain != _GAIN:
             raise ValueError(
                 f"SAL cannot honour gain={self.gain:g} for layer {name!r}: the local rule finds "
                 "the gain from spikes. Leave gain out, or pass local=False."
             )
-        driver = LocalDriver(self, self.steps, self.tolerance, self.follow, neuron)
-        return [driver.run(name, layer, position, tiling)]
 
     def _needing_spikes(self, layers: Layers) -> Layers:
         layers = {name: layer for name, layer in layers.items() if layer.feedback.numel()}
@@ -381,23 +379,6 @@ class SAL(SpikeTimingRule):
             unused = self.ranks.common(idle)
             layers = {name: layer for name, layer in layers.items() if name not in unused} or layers
         return {name: layer for name, layer in layers.items() if name in self.due}
-
-    def _phase(
-        self, tiling: Tiling, places: list[int], seen: dict[int, float], substrate: Substrate
-    ) -> Phase:
-        whole: budget.Budget
-        if self.steps is None:
-            aim = schedule.target_angle(self.tolerance, tiling.sizes)
-            aim, is_new = aim if self._adapts() else self.tolerance, ~np.isin(places, list(seen))
-            whole = budget.AdaptiveBudget(aim, is_new, 1 if self._is_brief else 2, self.tau_ref)
-        else:
-            whole = budget.FixedBudget(self.steps, tiling.rounds, self.tau_ref)
-        # A synapse's effective step is scaled by all of these. Only their spreads are known here.
-        spreads = self.variation, substrate.update, substrate.synapse, substrate.gain
-        largest_share = _MOST_OVERSHOOT / fastest_factor(spreads, int(tiling.sizes.max()))
-        split = budget.SplitBudget(whole, min(math.ceil(1 / largest_share), _MOST_PARTS))
-        seed = derive_seed(self.seed, self.phases_of(places[0]), places[0])
-        return Phase(tiling, split, self.gain, largest_share, self.settings, seed, self.ranks)
 
 
 def align(target: Target, steps: int | None = None, **options: Any) -> None:
@@ -408,7 +389,8 @@ def align(target: Target, steps: int | None = None, **options: Any) -> None:
     Args:
         target: A converted model, a layer, or a list or dict of layers.
         steps: The simulated steps for each layer. The tangent of the angle falls as 1/√steps.
-            The default is 320,000, or with a ``neuron`` 160,000 times its ``tau_ref``.
+            The default is 320,000, or with a ``neuron`` 160,000 times its ``tau_ref``. Under the
+            calibrated rule, a layer that is then above the ``tolerance`` gets as many as it needs.
         **options: Further arguments of :class:`SAL`, such as ``neuron``, ``noise`` or ``seed``.
 
     Raises:
@@ -424,5 +406,5 @@ def align(target: Target, steps: int | None = None, **options: Any) -> None:
     if options.get("follow"):
         raise ValueError("align runs one phase, with no optimizer to follow. Leave follow out.")
     rule = SAL(steps=_ALIGN_STEPS if steps is None else steps, **{"skip_unused": False, **options})
-    rule._steps_follow_tau_ref = steps is None
+    rule._has_default_steps = steps is None
     rule.run_once(target)

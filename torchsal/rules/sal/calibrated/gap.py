@@ -1,9 +1,12 @@
-"""Each layer's gap W − B as its tiles' spikes show it, with the slope of G known from theory."""
+"""The gap W − B as each tile's spikes show it, with the slope of G known from theory.
+
+All sizes here are in the units of the stored weights, whatever factor a synapse was simulated with.
+So an outlier that had to be turned down counts as much as it does in the angle between W and B.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchsal.hardware.tiling import Tiling, norms
@@ -19,65 +22,139 @@ _PRIOR_ERROR = 0.4
 # G is not quite linear in the gap, which leaves this share of a signal that is closed at once.
 _NONLINEARITY = 0.1
 # Input from the other neurons flattens a pair's response, by this for each unit of their Σ B².
-_CROWDING, _FLATTEST = 0.02, 0.55
+_CROWDING, _FLATTEST = 0.021, 0.45
 # The strongest directions are not flattened. A step that relied on more than this would overshoot.
 _FLATTEST_STEP = 0.9
+# Noise hardly ever takes the G of one synapse beyond this many times the rms of its tile.
+_UNMISTAKABLE = 5.0
+_TINY = 1e-300
 
 
 class Gap(NamedTuple):
-    """One measurement, with a value for each layer, in units of the simulated weights.
+    """One measurement, with a value for each tile.
 
     Attributes:
         estimate: The mean squares of the gap and of the noise.
-        unit: The factor that turns the sum of both runs' G into W − B plus noise.
+        count: How many equally noisy synapses would measure those as precisely.
+        unit: The factor that turns the ``signal`` of :func:`measure` into W − B plus noise.
         largest_share: How much of that one step may close at most.
         feedback: The mean of B².
         overlap: The mean of B times the measured gap.
+        has_jumps: Whether any one synapse has an unmistakable gap.
     """
 
     estimate: GapEstimate
+    count: np.ndarray
     unit: np.ndarray
     largest_share: np.ndarray
     feedback: np.ndarray
     overlap: np.ndarray
+    has_jumps: np.ndarray
 
-    def with_prior(self, expected: np.ndarray, synapses: np.ndarray) -> "Gap":
-        """Combine the measured signal with the ``expected`` |W − B| / |B|.
+    def with_prior(
+        self, tiling: Tiling, expected: np.ndarray, pattern: np.ndarray
+    ) -> tuple["Gap", np.ndarray]:
+        """Combine the measured signal with what was expected, first by layer and then by tile.
 
-        A small layer has too few synapses to measure a small gap in one update. So the two values
-        are averaged, each weighted by its precision. The measurement stands alone if nothing is
-        expected, which is written as infinity, or if it is far larger than expected.
+        One update measures a small gap well only on many synapses. So each layer's mean signal is
+        found first. Its tiles are then expected to share that in the given ``pattern``, and each
+        departs from its share as far as its own measurement is precise.
+
+        Args:
+            tiling: The layers' tiles.
+            expected: Each layer's |W − B| / |B|, or infinity if nothing is expected.
+            pattern: For each tile, a number that its signal is expected to be proportional to.
+
+        Returns:
+            The measurement with the combined signal, and the standard error with which
+            it has measured each layer's mean.
         """
         signal, noise = self.estimate
+        mean, layer = tiling.average, tiling.layer_of_tile
+
+        def in_pattern(means: np.ndarray, pattern: np.ndarray) -> np.ndarray:
+            return pattern * (means / np.maximum(mean(pattern), _TINY))[layer]
+
+        def variance(prior: np.ndarray) -> np.ndarray:
+            return np.maximum(4 * noise * (noise + prior) / self.count, _TINY)
+
         has_prior = np.isfinite(expected)
-        prior = np.where(has_prior, expected, 0) ** 2 * self.feedback
-        variance = np.maximum(4 * noise * (noise + prior) / synapses, 1e-60)
-        prior_variance, surprise = (_PRIOR_ERROR * prior) ** 2, signal - prior
-        has_prior &= surprise < _SIGNIFICANCE * np.sqrt(variance + prior_variance)
-        combined = prior + surprise * prior_variance / (prior_variance + variance)
-        alone = np.maximum(signal, _UNMEASURABLE * np.sqrt(variance))
-        signal = np.maximum(np.where(has_prior, combined, alone), 0)
-        return self._replace(estimate=GapEstimate(signal, noise))
+        prior = np.where(has_prior, expected, 0) ** 2 * mean(self.feedback)
+        pooled = mean(variance(in_pattern(prior, pattern)) * tiling.tile_sizes) / tiling.sizes
+        of_layer = _combined(mean(signal), pooled, prior, has_prior)
+        prior = in_pattern(of_layer, pattern)
+        of_tile = _combined(signal, variance(prior), prior, np.True_)
+        return self._replace(estimate=GapEstimate(in_pattern(of_layer, of_tile), noise)), np.sqrt(
+            pooled
+        )
 
-    def relative_gap_after(self, share: np.ndarray) -> np.ndarray:
-        """Return |W − B| / |B| as it will be once this share of the measured gap is closed."""
+    def squares_after(self, share: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the means of (W − B)² and of B² once this share of the gap has been closed."""
         size = self.feedback + 2 * share * self.overlap + share**2 * sum(self.estimate)
-        return np.sqrt(self.estimate.left_after(share, _NONLINEARITY) / np.maximum(size, 1e-30))
+        return self.estimate.left_after(share, _NONLINEARITY), np.maximum(size, _TINY)
 
 
-def gap_terms(tiling: Tiling, g: Tensor, feedback: Tensor) -> tuple[Tensor, list[Tensor]]:
-    """Return the sum of two runs' G, and the four numbers of each tile that ``gap_of`` needs."""
+def _combined(
+    measured: np.ndarray, variance: np.ndarray, prior: np.ndarray, has_prior: np.ndarray | np.bool_
+) -> np.ndarray:
+    """Average a measured and an expected signal, each weighted by its precision.
+
+    The measurement stands alone if nothing is expected, or if it is far larger than expected.
+    """
+    prior_variance, surprise = (_PRIOR_ERROR * prior) ** 2, measured - prior
+    has_prior = has_prior & (surprise < _SIGNIFICANCE * np.sqrt(variance + prior_variance))
+    combined = prior + surprise * prior_variance / (prior_variance + variance)
+    alone = np.maximum(measured, _UNMEASURABLE * np.sqrt(variance))
+    return np.maximum(np.where(has_prior, combined, alone), 0)
+
+
+class Measurement(NamedTuple):
+    """What two runs have shown, before it is read from the device.
+
+    Attributes:
+        signal: For each synapse, the sum of both runs' G divided by the synapse's scale.
+        is_unmistakable: 1 where that is too large to be noise, and otherwise 0.
+        terms: The numbers of each tile that :func:`gap_of` needs.
+    """
+
+    signal: Tensor
+    is_unmistakable: Tensor
+    terms: list[Tensor]
+
+
+def measure(tiling: Tiling, g: Tensor, simulated: Tensor, scales: Tensor) -> Measurement:
+    """Sum up two runs' G. ``simulated`` is B times the gain and the ``scales``, as it has run."""
     both, difference = map(tiling.cleared, sum_and_difference(*g.unbind(1)))
-    terms = [norms(both), norms(difference), norms(feedback)]
-    return both, [*terms, torch.mul(both, feedback, out=difference).sum((1, 2))]
+    limit = _UNMISTAKABLE * norms(both) * tiling.synapses.rsqrt()
+    is_unmistakable = both.abs().gt_(limit[:, None, None])
+    inverse = tiling.cleared(scales.reciprocal())
+    both, difference, feedback = both.mul_(inverse), difference.mul_(inverse), simulated * inverse
+    terms = [norms(both), norms(difference), norms(feedback), feedback.mul_(both).sum((1, 2))]
+    # A synapse that was turned down is noisier, and outweighs the others in each mean square.
+    weights, squares = inverse.square_(), simulated.square()
+    weights /= weights.sum((1, 2), keepdim=True)
+    crowding = sum((squares.sum(dim) * weights.sum(dim)).sum(1) for dim in (1, 2))
+    terms += [crowding, norms(weights), is_unmistakable.sum((1, 2))]
+    return Measurement(both, is_unmistakable, terms)
 
 
-def gap_of(tiling: Tiling, terms: np.ndarray, slope: float) -> Gap:
-    """Turn :func:`gap_terms` into each layer's gap. ``slope`` is G's for a lone pair of neurons."""
-    both, difference, feedback = tiling.mean(terms[:3] ** 2)
-    flattening = np.maximum(1 - _CROWDING * tiling.fan_ins * feedback, _FLATTEST)
+def gap_of(
+    tiling: Tiling, terms: np.ndarray, slope: float, gain: np.ndarray, is_empty: np.ndarray
+) -> Gap:
+    """Turn the terms of :func:`measure` into each tile's gap.
+
+    ``slope`` is that of G for a lone pair of neurons, and ``gain`` is each tile's. A tile that
+    ``is_empty`` is known to have no gap.
+    """
+    both, difference, feedback = terms[:3] ** 2 / tiling.tile_sizes
+    overlap, crowding, count = terms[3] / tiling.tile_sizes, terms[4], terms[5] ** -2
+    flattening = np.maximum(1 - _CROWDING * crowding, _FLATTEST)
     # G is that of the synapses that reach a tile's rows. Those are B's only if it is transposed.
-    unit = np.where(tiling.transposed, 0.5, -0.5) / (slope * flattening)
+    unit = np.where(tiling.transposed, 0.5, -0.5)[tiling.layer_of_tile] / (
+        slope * flattening * gain
+    )
+    unit[is_empty] = 0
     estimate = GapEstimate.from_halves(both * unit**2, difference * unit**2)
     largest_share = np.minimum(flattening / _FLATTEST_STEP, 1)
-    return Gap(estimate, unit, largest_share, feedback, tiling.mean(terms[3]) * unit)
+    feedback, overlap = feedback / gain**2, overlap * unit / gain
+    return Gap(estimate, count, unit, largest_share, feedback, overlap, terms[6] > 0)

@@ -20,30 +20,47 @@ from torchsal.rules.sal.estimator import coarsely_rounded, squared_singular_valu
 #: Neurons are on for the share σ(BIAS) = 43% of the time. That tells as much as half the time, is
 #: further from locking up, and has fewer spikes to simulate.
 BIAS = -0.3
-#: The :func:`variability` of healthy tiles is above 0.9. Below this value, a few slow flips of the
-#: whole tile make up most of G.
-LOCKED_BELOW = 0.8
+#: The :func:`variability` of healthy tiles is above 0.95. Below the first value, a few slow flips
+#: of the whole tile make up most of G. The second is for uneven neurons, whose rates differ anyway.
+LOCKED_BELOW, LOCKED_ON_SUBSTRATE_BELOW = 0.88, 0.8
 # Past about this rms weight, a single synapse saturates its target. That limits tiny layers.
 _LARGEST_RMS = 0.3
+# A tile is at least this many times as strong as its largest weight that B already knows of. At the
+# default gain that weight is then 1, above which G would understate its gap.
+_PEAK_STRENGTH = 5.0
 # A neuron counts as an outlier if its Σ B² is this many times the mean of its tile.
 _OUTLIER = 1.3
+# A B² below this share of its tile's mean may be noise, and so does not turn its synapse up.
+_SMALLEST_SQUARE = 0.2
+# A synapse that is simulated with more than this many times the usual square would saturate.
+_LARGEST_SQUARE = 10.0
 
 
 def synapse_scales(tiling: Tiling, feedback: Tensor) -> Tensor:
     """Return a factor for each synapse that evens the tiles out.
 
-    Trained weights have a few strong directions and a few strong neurons, which would lock up at a
-    gain at which the others still say little. A fixed random sign for each synapse breaks up the
-    directions, and a neuron whose B is an outlier turns its synapses down. W and B get the same
-    factor, so B = W stays the fixed point.
+    A tile bears only so much weight before it locks up, and a synapse's error is inversely
+    proportional to its factor. For a given Σ (factor · W)², the sum of the squared errors is
+    smallest if each factor is proportional to 1/√|W|. B stands in for W there. Beyond that, no
+    synapse may saturate its target, and no neuron may be much stronger than the others. A fixed
+    random sign for each synapse breaks up the few strong directions that trained weights have.
+
+    W and B get the same factor, so B = W stays the fixed point.
     """
-    squares, factors = feedback.square(), _signs().to(feedback.device)
+    synapses = tiling.synapses[:, None, None]
+    squares = feedback.square()
+    squares.div_(squares.sum((1, 2), keepdim=True) / synapses).nan_to_num_(0)
+    # From here on, these are the squares of the factors, and of the weights times the factors.
+    factors = (squares + _SMALLEST_SQUARE).rsqrt_()
+    squares.mul_(factors)
+    usual = squares.sum((1, 2), keepdim=True) / synapses
+    excess = (squares / (_LARGEST_SQUARE * usual)).nan_to_num_(1).clamp_(min=1)
+    factors.div_(excess), squares.div_(excess)
     for dim, real in enumerate(tiling.real_neurons, start=1):
         own = squares.sum(dim, keepdim=True)
         usual = own.sum((1, 2), keepdim=True) / real.sum(1)[:, None, None]
-        excess = (own / (_OUTLIER * usual)).nan_to_num_(1)
-        factors = factors * excess.clamp_(min=1).rsqrt_()
-    return factors
+        factors.div_((own / (_OUTLIER * usual)).nan_to_num_(1).clamp_(min=1))
+    return factors.sqrt_().mul_(_signs().to(feedback.device))
 
 
 @cache
@@ -61,15 +78,16 @@ def strength_terms(tiles: Tensor, iterations: int) -> list[Tensor]:
 
 
 def strengths(tiling: Tiling, weight: list[Tensor], feedback: list[Tensor]) -> np.ndarray:
-    """Return the strength of each layer's W and of its B, from their :func:`strength_terms`.
+    """Return the strength of each tile's W and of its B, from their :func:`strength_terms`.
 
-    A layer's strength is the largest singular value among its tiles, or for a tiny layer what its
-    rms weight amounts to. The result is ``(2, layers)``, and takes one read from the device.
+    That is the tile's largest singular value, or for a tiny one what its rms weight amounts to.
+    A third row has the strength that B's largest entry amounts to. The result is ``(3, tiles)``,
+    and takes one read from the device.
     """
     peaks, squared, lengths = on_host([*weight, *feedback]).reshape(2, 3, -1).swapaxes(0, 1)
-    singular = tiling.by_layer(np.sqrt(squared) * peaks, np.maximum)
-    rms = np.sqrt(tiling.mean((lengths * peaks) ** 2))
-    return coarsely_rounded(np.maximum(singular, rms / _LARGEST_RMS))
+    rms = lengths / np.sqrt(tiling.tile_sizes)
+    whole = peaks * np.maximum(np.sqrt(squared), rms / _LARGEST_RMS)
+    return coarsely_rounded(np.vstack([whole, _PEAK_STRENGTH * peaks[1]]))
 
 
 def centring_biases(

@@ -24,7 +24,7 @@ _WATCHED_SYNAPSES = 2048
 class WeightProbe:
     """Answers three questions about W, none of which tells a single weight or its sign.
 
-    - :meth:`strength`: how strong is each layer? That sets its gain.
+    - :meth:`strength`: how strong is each tile? That sets its gain.
     - :meth:`summed_input`: how much does each neuron receive in all? That sets its bias.
     - :meth:`movement`: how far has the optimizer moved each layer? That sets its next phase.
 
@@ -36,22 +36,21 @@ class WeightProbe:
     def __init__(self, chip: SimulatedTiles, tiling: Tiling) -> None:
         self._weight, self._tiling = chip.weight, tiling
 
-    def strength(self) -> list[Tensor]:
-        """Return each tile's largest weight, largest singular value and norm, for ``strengths``."""
-        return strength_terms(self._weight, _POWER_ITERATIONS)
+    def strength(self, scales: Tensor) -> list[Tensor]:
+        """Return the ``strength_terms`` of each tile's W times the synapses' ``scales``."""
+        return strength_terms(self._weight * scales, _POWER_ITERATIONS)
 
-    def summed_input(self, gain: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the sum of gain · W over the synapses of each output neuron of each tile.
+    def summed_input(self, factors: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the sum of factors · W over the synapses of each output neuron of each tile.
 
         As in ``Tiling.summed_input``, the tiles' columns come first. Input neurons get 0.
         """
-        return self._tiling.summed_input(self._weight * gain, is_feedback=False)
+        return self._tiling.summed_input(self._weight * factors, is_feedback=False)
 
     @staticmethod
     def snapshot(layer: ReciprocalLayer) -> Tensor:
-        """Return a fixed sample of the weights, which is kept only to be given to ``movement``."""
-        weight = layer.present_weight()
-        return weight.take(_watched_places(weight.numel(), weight.device)).float()
+        """Return a fixed sample of the weights, which serves only to tell how they change."""
+        return sample_of(layer.present_weight())
 
     @classmethod
     def movement(cls, snapshots: Sequence[tuple[ReciprocalLayer, Tensor]]) -> list[float]:
@@ -64,6 +63,11 @@ class WeightProbe:
         starts = np.cumsum([0, *(x.shape[1] for x in changes[:-1])])
         squares = np.add.reduceat(values.astype(np.float64) ** 2, starts, axis=1).T.tolist()
         return [math.sqrt(change / max(size, 1e-300)) for change, size in squares]
+
+
+def sample_of(tensor: Tensor) -> Tensor:
+    """Return a fixed sample of a tensor's entries, as float32."""
+    return tensor.take(_watched_places(tensor.numel(), tensor.device)).float()
 
 
 @lru_cache(maxsize=256)

@@ -1,0 +1,50 @@
+"""Frozen layers are aligned once, and then left alone for as long as nothing about them changes.
+
+Such a layer is *settled*. The rule's state keeps a fingerprint of each, under ``"frozen"``.
+"""
+
+import hashlib
+from collections.abc import Collection
+
+import torch
+
+from torchsal.nn.layers.base import ReciprocalLayer
+from torchsal.rules.core.base import Rule
+from torchsal.rules.sal.calibrated.weight_probe import WeightProbe, sample_of
+
+
+def is_frozen(layer: ReciprocalLayer) -> bool:
+    """Tell whether neither training nor the hardware's drift changes the layer's effective W."""
+    return not layer.substrate.drift and not any(x.requires_grad for x in layer.sources())
+
+
+def unsettled(rule: Rule, names: Collection[str]) -> list[str]:
+    """Return those of the named layers that may need another phase."""
+    prints = rule.state.get("frozen")
+    if not names or not prints:
+        return list(names)
+    settled = {
+        name
+        for at, (name, layer) in enumerate(rule.layers.items())
+        if name in names and at in prints and is_frozen(layer) and _fingerprint(layer) == prints[at]
+    }
+    return rule.ranks.first_value([name for name in names if name not in settled])
+
+
+def settle(rule: Rule, names: Collection[str]) -> None:
+    """Note that these frozen layers have got their B."""
+    layers = enumerate(rule.layers.items())
+    if prints := {at: _fingerprint(layer) for at, (name, layer) in layers if name in names}:
+        rule.state["frozen"] = rule.state.get("frozen", {}) | prints
+
+
+def _fingerprint(layer: ReciprocalLayer) -> str:
+    """Return a digest that changes if another W or B is loaded, or another substrate is applied.
+
+    It is made of samples, and tells nothing but whether they are the same as before. They are
+    rounded to 16 bits, so that casting the model changes nothing.
+    """
+    samples = torch.cat([WeightProbe.snapshot(layer), sample_of(layer.feedback)])
+    place = layer.placement and (layer.substrate, layer.placement.number)
+    content = samples.bfloat16().float().cpu().numpy().tobytes() + repr(place).encode()
+    return hashlib.sha256(content).hexdigest()[:16]
