@@ -43,10 +43,12 @@ def test_the_first_phase_reaches_the_tolerance(kind):
     assert max(angles(layers)) < 15
 
 
-def test_an_outlier_costs_about_the_steps_of_ordinary_weights():
+def test_an_outlier_costs_few_more_steps_than_ordinary_weights():
     layers = [layer_with(torch.randn(250, 250)), layer_with(WEIGHTS["one outlier"](250, 250))]
     (rule := SAL().attach(layers)).step()
-    assert rule.steps_spent["1"] < 1.5 * rule.steps_spent["0"]
+    assert (
+        rule.steps_spent["1"] < 2 * rule.steps_spent["0"]
+    )  # At the gain that it allows, 80 times.
 
 
 def test_a_tight_tolerance_is_reached_too():

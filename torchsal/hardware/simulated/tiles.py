@@ -2,18 +2,31 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchsal.engine import Network, simulate
-from torchsal.hardware.simulated.common import Layer, SimulationSettings
+from torchsal.hardware.placement import Placement
+from torchsal.hardware.simulated.common import SimulationSettings
 from torchsal.hardware.tiling import Tiling
 from torchsal.hardware.wiring import tile_mismatch
 
 # Population 1 is a tile's rows, and population 0 its columns.
 _TO_ROWS, _TO_COLUMNS = (1, 0), (0, 1)
+
+
+class Matrix(Protocol):
+    """What the tiles read of a layer, or of a block of one."""
+
+    @property
+    def placement(self) -> Placement | None: ...
+
+    def present_weight(self) -> Tensor: ...
+
+    def effective_weight(self) -> Tensor: ...
 
 
 class SimulatedTiles:
@@ -33,7 +46,7 @@ class SimulatedTiles:
 
     def __init__(
         self,
-        layers: Sequence[Layer],
+        layers: Sequence[Matrix],
         tiling: Tiling,
         variation: Sequence[Tensor],
         settings: SimulationSettings,
@@ -51,7 +64,7 @@ class SimulatedTiles:
             forward = _TO_COLUMNS if is_transposed else _TO_ROWS
             self._mismatch = tile_mismatch(placement, cut, forward)
             self._stored_weight = tiling.cut([layer.present_weight()])
-            own = variation[0] if variation else torch.ones_like(layer.feedback).float()
+            own = variation[0] if variation else torch.ones_like(layer.present_weight()).float()
             variation = [placement.taken(own)]
         self._update_factors = tiling.cut(variation) if variation else None
 

@@ -51,8 +51,10 @@ class Block(NamedTuple):
         groups, n_out, n_in = self.feedback.shape
         return groups, n_out, n_in
 
-    def effective_weight(self) -> Tensor:
+    def present_weight(self) -> Tensor:
         return self.weight
+
+    effective_weight = present_weight
 
 
 def blocks_of(layer: ReciprocalLayer) -> list[Block]:

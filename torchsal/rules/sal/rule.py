@@ -223,7 +223,7 @@ class SAL(SpikeTimingRule):
             )
 
     def step(self) -> None:
-        self._settling = []
+        self._settling: list[str] = []
         super().step()
         frozen.settle(self, self._settling)  # Only now is B stored, as the layer rounds it.
 

@@ -12,12 +12,11 @@ from torch import Tensor
 from torchsal import progress
 from torchsal.hardware import Substrate
 from torchsal.hardware.simulated import SimulatedTiles
-from torchsal.hardware.simulated.common import Layer
 from torchsal.hardware.tiling import Shape, Tiling, count_rounds
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import Layers
 from torchsal.rules.core.weights import check_feedback, fastest_factor
-from torchsal.rules.sal.batches import blocks_of
+from torchsal.rules.sal.batches import Block, blocks_of
 from torchsal.rules.sal.calibrated import budget, schedule
 from torchsal.rules.sal.calibrated.operating_point import LOCKED_BELOW, LOCKED_ON_SUBSTRATE_BELOW
 from torchsal.rules.sal.calibrated.phase import Outcome, Phase
@@ -140,7 +139,9 @@ class CalibratedDriver:
         rounds = np.array([count_rounds(layer.matrix_shape) for layer in layers])
         seed = derive_seed(rule.seed, rule.phases_of(places[0]), places[0])
 
-        def simulate(parts: Sequence[Layer], variation: list[Tensor], seed: int) -> Outcome:
+        def simulate(
+            parts: Sequence[ReciprocalLayer | Block], variation: list[Tensor], seed: int
+        ) -> Outcome:
             tiling = self.tiling_of(tuple(x.matrix_shape for x in parts), first.feedback.device)
             phase = self._phase(tiling, rounds, is_new, first.substrate, seed)
             chip = SimulatedTiles(parts, tiling, variation, rule.settings)
@@ -194,7 +195,7 @@ def _merged(blocks: Sequence[Outcome], feedback: Tensor) -> Outcome:
     return Outcome(
         [feedback],
         back_off.mean(0),
-        stuck.any(0),
+        stuck.max(0),
         steps.max(0),
         together,
         size.sum(0),

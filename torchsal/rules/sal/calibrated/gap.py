@@ -35,7 +35,7 @@ class Gap(NamedTuple):
 
     Attributes:
         estimate: The mean squares of the gap and of the noise.
-        count: How many equally noisy synapses would measure those as precisely.
+        effective_count: How many equally noisy synapses would measure those as precisely.
         unit: The factor that turns the ``signal`` of :func:`measure` into W − B plus noise.
         largest_share: How much of that one step may close at most.
         feedback: The mean of B².
@@ -44,7 +44,7 @@ class Gap(NamedTuple):
     """
 
     estimate: GapEstimate
-    count: np.ndarray
+    effective_count: np.ndarray
     unit: np.ndarray
     largest_share: np.ndarray
     feedback: np.ndarray
@@ -76,7 +76,7 @@ class Gap(NamedTuple):
             return pattern * (means / np.maximum(mean(pattern), _TINY))[layer]
 
         def variance(prior: np.ndarray) -> np.ndarray:
-            return np.maximum(4 * noise * (noise + prior) / self.count, _TINY)
+            return np.maximum(4 * noise * (noise + prior) / self.effective_count, _TINY)
 
         has_prior = np.isfinite(expected)
         prior = np.where(has_prior, expected, 0) ** 2 * mean(self.feedback)
@@ -133,8 +133,9 @@ def measure(tiling: Tiling, g: Tensor, simulated: Tensor, scales: Tensor) -> Mea
     # A synapse that was turned down is noisier, and outweighs the others in each mean square.
     weights, squares = inverse.square_(), simulated.square()
     weights /= weights.sum((1, 2), keepdim=True)
-    crowding = sum((squares.sum(dim) * weights.sum(dim)).sum(1) for dim in (1, 2))
-    terms += [crowding, norms(weights), is_unmistakable.sum((1, 2))]
+    # Each neuron's Σ B² flattens the response of its synapses.
+    columns, rows = ((squares.sum(dim) * weights.sum(dim)).sum(1) for dim in (1, 2))
+    terms += [columns + rows, norms(weights), is_unmistakable.sum((1, 2))]
     return Measurement(both, is_unmistakable, terms)
 
 

@@ -69,7 +69,9 @@ class Record:
 
         # What is left of the old gap is as uncertain as its measurement. The noise that the step
         # has brought is known only on average, which matters where few synapses hold most of it.
-        of_noise = tiling.average(2 * left**2 * tiling.tile_sizes / gap.count) / tiling.sizes
+        of_noise = (
+            tiling.average(2 * left**2 * tiling.tile_sizes / gap.effective_count) / tiling.sizes
+        )
         error = np.hypot(error * tiling.average((1 - share) ** 2), np.sqrt(of_noise))
         left, size = tiling.average(left), tiling.average(size)
         relative = np.where(tiling.by_layer(locked, np.logical_or), np.inf, np.sqrt(left / size))
