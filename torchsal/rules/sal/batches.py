@@ -54,7 +54,8 @@ class Block(NamedTuple):
     def present_weight(self) -> Tensor:
         return self.weight
 
-    effective_weight = present_weight
+    def effective_weight(self) -> Tensor:
+        return self.weight
 
 
 def blocks_of(layer: ReciprocalLayer) -> list[Block]:
