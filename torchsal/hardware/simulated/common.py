@@ -5,12 +5,15 @@ from typing import NamedTuple, Protocol, Self
 import torch
 from torch import Tensor
 
+from torchsal.checks import positive, whole_number
 from torchsal.engine.backend import backend_name, check_backend
 from torchsal.hardware.placement import Layout, Placement
-from torchsal.neuron import PSP, Window, check_psp, check_tau_ref, check_window
+from torchsal.neuron import PSP, Window, check_psp, check_window
 
 #: The bias of a place in a tile that holds no neuron. It never fires.
 SILENT = -50.0
+# A rule needs thousands of spikes from each neuron, so with longer times a phase would take days.
+_LONGEST_TIME = 10**4
 # The torch backend pays for each step in turn, so it runs many short replicas at once.
 _TORCH_RUN_REFRACTORY_TIMES = 16
 _TORCH_MOST_REPLICAS, _TORCH_MOST_COPIES = 256, 2**14
@@ -44,7 +47,10 @@ class SimulationSettings(NamedTuple):
     def checked(cls, tau_ref: int, psp: PSP, window: Window, backend: str | None = None) -> Self:
         """Build the settings from a user's arguments, or say what is wrong with them."""
         shapes = check_psp(psp), check_window(window)
-        return cls(check_tau_ref(tau_ref), *shapes, check_backend(backend))
+        for shape, field in (psp, "tau_syn"), (window, "tau"), (window, "width"):
+            if isinstance(time := getattr(shape, field, None), int | float) and time > 0:
+                positive(f"A rule's {type(shape).__name__}.{field}", time, _LONGEST_TIME)
+        return cls(whole_number("tau_ref", tau_ref, 2, _LONGEST_TIME), *shapes, check_backend(backend))
 
     def replicas(self, steps: int, tiles: int, device: torch.device) -> int:
         """Return among how many replicas to share the ``steps`` of each tile."""

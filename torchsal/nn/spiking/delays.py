@@ -1,5 +1,7 @@
 """Delays that each synapse learns."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor, nn
 
@@ -38,16 +40,17 @@ class Delays(nn.Module):
         return f"longest={self.longest}"
 
 
-def shares_of(delays: Tensor, longest: int) -> list[Tensor]:
+def shares_of(delays: Tensor, longest: int) -> Iterator[Tensor]:
     """Split each weight between the two whole delays next to its own.
 
     Args:
         delays: Each synapse's delay, in steps.
         longest: The longest possible delay.
 
-    Returns:
+    Yields:
         For each whole delay from 0 to ``longest``, the share of each weight that has it.
     """
     lower = delays.detach().floor().clamp(max=longest - 1)
     above = delays - lower
-    return [(lower == d) * (1 - above) + (lower == d - 1) * above for d in range(longest + 1)]
+    for d in range(longest + 1):
+        yield (lower == d) * (1 - above) + (lower == d - 1) * above

@@ -55,8 +55,9 @@ class Path(NamedTuple):
 
     def transmit(self, spikes: Tensor) -> Tensor:
         """Return the neurons' input for a sequence, ``(time, batch, out, *)``, without offsets."""
-        signal, longest = self.filtered(spikes), self.longest_delay
-        if longest:
+        signal = self.filtered(spikes)
+        if self.longest_delay:
+            longest = min(self.longest_delay, len(signal))  # Nothing arrives by a longer delay.
             padded = torch.cat([signal.new_zeros(longest, *signal.shape[1:]), signal])
             return self._delayed([padded[longest - d :][: len(signal)] for d in range(longest + 1)])
         if hasattr(self.synapses, "kernel_size"):
