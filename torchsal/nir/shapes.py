@@ -74,9 +74,9 @@ def convolution_of(node: Any) -> tuple[Any, ...]:
     return inputs * groups, outputs, size, _pair(node.stride), padding, _pair(node.dilation), groups
 
 
-def pooling_of(node: Any) -> tuple[Any, ...]:
+def pooling_of(node: Any) -> tuple[Any, Any, Any]:
     """Return the arguments of ``nn.AvgPool2d``, up to ``padding``."""
-    return tuple(map(_pair, (node.kernel_size, node.stride, node.padding)))
+    return _pair(node.kernel_size), _pair(node.stride), _pair(node.padding)
 
 
 def _first_shape(first: Stage, declared: Any) -> Shape | None:
