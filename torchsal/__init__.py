@@ -117,6 +117,8 @@ def __getattr__(name: str) -> Any:
     # These load heavy packages, so they wait until they are asked for.
     if name == "AlignmentMetric":
         return importlib.import_module("torchsal.alignment_metric").AlignmentMetric
+    if name == "load_run":
+        return importlib.import_module("torchsal_recipes.loading").load_run
     if name in ("huggingface", "lightning", "nir", "plot", "theory"):
         return importlib.import_module(f"torchsal.{name}")
     return moves.attribute_finder(__name__)(name)
