@@ -39,6 +39,27 @@ def test_forward_hooks_are_listed_and_removed():
     assert vars(module) == vars(nn.Identity())
 
 
+def test_keyed_hooks_get_keywords_and_run_after_an_exception():
+    module, heard = nn.Identity(), []
+    compat.add_keyed_hooks(module, -1, lambda *x: heard.append(x[2]), lambda *x: heard.append(x[2]))
+    with pytest.raises(TypeError):
+        module(wrong=1)
+    assert heard == [{"wrong": 1}, None]
+    compat.remove_forward_hook(module, -1)
+    assert vars(module) == vars(nn.Identity())
+
+
+@pytest.mark.filterwarnings("ignore:Dynamo does not know")
+def test_the_compiler_is_noticed():
+    module = nn.Identity()
+    assert not compat.is_compiled(module)
+    assert compat.is_compiled(torch.compile(module, backend="eager"))
+    module.compile(backend="eager")
+    assert compat.is_compiled(module)
+    assert not compat.compiler_is_on()
+    assert torch.compile(lambda: compat.compiler_is_on(), backend="eager")()
+
+
 def test_only_an_initialised_optimizer_takes_hooks():
     assert compat.takes_step_hooks(torch.optim.SGD(nn.Linear(1, 1).parameters()))
     assert not compat.takes_step_hooks(object.__new__(torch.optim.SGD))
@@ -99,6 +120,7 @@ def test_a_compiled_graph_takes_the_subclass():
             "_load_from_state_dict",
             "state_dict prefix local_metadata strict missing_keys",
         ),
+        (nn.Module, "_replicate_for_data_parallel", ""),
         (nn.MultiheadAttention, "_reset_parameters", ""),
         (nn.Conv2d, "_conv_forward", "input weight bias"),
     ],

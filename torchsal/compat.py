@@ -5,7 +5,8 @@ changes it. None of them decides a numerical result.
 
 A method can only be overridden where its class is defined. So these private methods of
 ``nn.Module``, which torch's own layers override too, are also named outside this file: ``_apply``,
-``_save_to_state_dict``, ``_load_from_state_dict`` and attention's ``_reset_parameters``.
+``_save_to_state_dict``, ``_load_from_state_dict``, ``_replicate_for_data_parallel`` and attention's
+``_reset_parameters``.
 ``convert`` also checks that a convolution's class has not overridden ``_conv_forward``.
 """
 
@@ -80,8 +81,43 @@ def remove_forward_hook(module: nn.Module, key: int) -> None:
         module: The module that has the hook.
         key: The hook's key in one of the tables of :func:`forward_hooks`.
     """
-    for table in *forward_hooks(module), module._forward_pre_hooks_with_kwargs:
+    options = module._forward_pre_hooks_with_kwargs, module._forward_hooks_always_called
+    for table in *forward_hooks(module), *options:
         table.pop(key, None)
+
+
+def add_keyed_hooks(module: nn.Module, key: int, before: Any, after: Any) -> None:
+    """Register a pair of forward hooks under a key of the caller's, where torch would count up.
+
+    Args:
+        module: The module.
+        key: A negative number, which no handle has.
+        before: The pre-hook, which gets the keyword arguments too.
+        after: The hook, which is also called after an exception.
+    """
+    module._forward_pre_hooks[key], module._forward_pre_hooks_with_kwargs[key] = before, True
+    module._forward_hooks[key], module._forward_hooks_always_called[key] = after, True
+
+
+def is_compiled(module: nn.Module) -> bool:
+    """Tell whether a module is the result of ``torch.compile``, or had its ``compile`` called.
+
+    Args:
+        module: Any module.
+
+    Returns:
+        Whether calling it calls the compiler.
+    """
+    return module._compiled_call_impl is not None or "_orig_mod" in own_modules(module)
+
+
+def compiler_is_on() -> bool:
+    """Tell whether this runs inside ``torch.compile``, also where ``is_compiling`` is false.
+
+    Returns:
+        Whether the compiler would take up the functions that are called from here.
+    """
+    return eval_frame.get_eval_frame_callback() is not None
 
 
 def takes_step_hooks(optimizer: Any) -> bool:

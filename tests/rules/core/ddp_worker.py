@@ -60,23 +60,6 @@ def shared_phase(distributed):
     return {"steps": sum(steps), "angle": angles(layer)[0]}
 
 
-def refusal_of_fsdp():
-    from torch.distributed.device_mesh import init_device_mesh
-    from torch.distributed.fsdp import fully_shard
-
-    messages = []
-    for attach_first in False, True:
-        model, rule = small_model(), torchsal.KP()
-        try:
-            if attach_first:
-                rule.attach(model)
-            fully_shard(model, mesh=init_device_mesh("cpu", (2,)))
-            rule.step() if attach_first else rule.attach(model)
-        except NotImplementedError as error:
-            messages.append(str(error))
-    return messages
-
-
 if __name__ == "__main__":
     rank, folder = int(sys.argv[1]), Path(sys.argv[2])
     dist.init_process_group("gloo", (folder / "store").as_uri(), rank=rank, world_size=2)
@@ -84,5 +67,5 @@ if __name__ == "__main__":
     results |= {"shared": shared_phase(True), "alone": shared_phase(False)}
     results["placed"] = trained("sal", rank, gain=0.2, sensor=0.2, drift=0.1, bits=8)
     results["table"] = table_that_one_rank_uses(rank)
-    torch.save({**results, "fsdp": refusal_of_fsdp()}, folder / f"{rank}.pt")
+    torch.save(results, folder / f"{rank}.pt")
     dist.destroy_process_group()

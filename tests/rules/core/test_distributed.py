@@ -53,10 +53,6 @@ def test_two_ranks_each_run_half_of_a_phase_and_lose_nothing(ranks):
         assert rank["shared"]["angle"] == pytest.approx(rank["alone"]["angle"], rel=0.08)
 
 
-def test_fsdp_is_refused_by_name(ranks):
-    assert ["FSDP" in message for message in ranks[0]["fsdp"]] == [True, True]
-
-
 def test_a_table_that_one_rank_multiplies_by_is_learned_on_all(ranks):
     assert list(ranks[0]["table"])[-1] == "module.label_emb"
     torch.testing.assert_close(ranks[0]["table"], ranks[1]["table"], rtol=0, atol=0)

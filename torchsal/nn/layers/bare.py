@@ -11,8 +11,9 @@ from torch.compiler import is_compiling
 from torchsal.compat import Convolution, own_buffers
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.drawing import drawn_like
+from torchsal.nn.layers.dtensors import is_sharded
 from torchsal.nn.layers.loading import keep_feedback, load_placement, save_placement
-from torchsal.nn.layers.owners import WeightOwner
+from torchsal.nn.layers.owners import WeightOwner, watch_for_tensor_parallelism
 from torchsal.nn.products.untraced import plain
 from torchsal.nn.tracing.lineage import Lineage
 
@@ -96,7 +97,17 @@ class BareWeight(ReciprocalLayer):
         """Draw a new B, in W's present shape."""
         with torch.inference_mode(False):
             drawn = drawn_like(self.stored_weight(), self.initial_bound)
-        self.owner.register_buffer(self.key, drawn)
+        self.store_feedback(drawn)
+
+    def store_feedback(self, feedback: Tensor) -> None:
+        """Put another tensor in the place of B, on the module that has W.
+
+        Args:
+            feedback: The new B.
+        """
+        self.owner.register_buffer(self.key, feedback)
+        if is_sharded(feedback) and not self.looks_like_data:
+            watch_for_tensor_parallelism(self.owner)
 
     def ensure_feedback(self) -> Tensor:
         """Return B, drawn anew if it has no values or W was resized before any use."""

@@ -9,8 +9,9 @@ from torch.compiler import is_compiling
 
 from torchsal.compat import Convolution, own_buffers, own_parameters
 from torchsal.hardware.placement import Layout, Placed, Placement
-from torchsal.nn.layers import computed
+from torchsal.nn.layers import computed, sharding
 from torchsal.nn.layers.drawing import drawn_like
+from torchsal.nn.layers.dtensors import is_sharded
 from torchsal.nn.layers.loading import StoresFeedback
 from torchsal.nn.layers.owners import WeightOwner, route
 from torchsal.nn.products import usage
@@ -26,7 +27,7 @@ class ReciprocalLayer(Placed, usage.Holder, StoresFeedback):
 
     Attributes:
         weight: W, as it is stored.
-        feedback: B, a buffer in W's shape, so that aligned means equal.
+        feedback: B, a buffer in W's shape, so that aligned means equal. It is sharded as W is.
         bias: The bias, if there is one.
         sends_errors: ``True`` once an input has needed a gradient, ``False`` while none has, and
             ``None`` before any pass with gradients on.
@@ -67,6 +68,11 @@ class ReciprocalLayer(Placed, usage.Holder, StoresFeedback):
         """``(groups, out, in)``: a convolution is its kernel as one matrix for each group."""
         groups, shape = getattr(self.home[0], "groups", 1), self.feedback.shape
         return groups, shape[0] // groups, math.prod(shape[1:])
+
+    @property
+    def whole_matrix_shape(self) -> tuple[int, int, int]:
+        """The ``matrix_shape`` of the whole layer, of which this may be one rank's shard."""
+        return self.matrix_shape
 
     @property
     def layout(self) -> Layout:
@@ -115,7 +121,8 @@ class ReciprocalLayer(Placed, usage.Holder, StoresFeedback):
 
     def sources(self) -> list[nn.Parameter]:
         """Return the parameters that an optimizer moves to change W."""
-        return computed.sources_of(*self.home)
+        sharded: Any = sharding.sharded_weight(self) if is_sharded(self.feedback) else None
+        return computed.sources_of(*self.home) if sharded is None else [sharded]
 
     def stored_weight(self) -> Tensor:
         """Return the weight as its module has it, with no side effect. It may be traced."""
@@ -156,11 +163,11 @@ class ReciprocalLayer(Placed, usage.Holder, StoresFeedback):
         feedback, (owner, name) = self.feedback, self.home
         if not is_compiling() and feedback.is_meta:
             feedback = self.ensure_feedback()
-        feedback = self._effective(plain(feedback), "backward")
+        feedback = self._effective(plain(sharding.for_products(feedback)), "backward")
         if name in own_parameters(owner):
             return feedback
         missing = computed.pruned_synapses(owner, name)
-        if missing is None:
+        if missing is None and name not in self._replicated_parameters:
             missing = self.missing_synapses() if weight is None else weight == 0
         return feedback if missing is None else feedback.masked_fill(missing, 0)
 
@@ -168,10 +175,19 @@ class ReciprocalLayer(Placed, usage.Holder, StoresFeedback):
         """Draw a new B from the law of the first W of torch's layer, independently of W."""
         feedback = drawn_like(self.stored_weight(), self.initial_bound)
         old = own_buffers(self).get("feedback")
-        if old is not None and not old.is_meta and old.shape == feedback.shape:
+        fits = old is not None and not old.is_meta and old.shape == feedback.shape
+        if fits and is_sharded(old) == is_sharded(feedback):
             self.feedback.copy_(feedback)
         else:
-            self.register_buffer("feedback", feedback)
+            self.store_feedback(feedback)
+
+    def store_feedback(self, feedback: Tensor) -> None:
+        """Put another tensor in the place of B.
+
+        Args:
+            feedback: The new B.
+        """
+        self.register_buffer("feedback", feedback)
 
     def ensure_feedback(self) -> Tensor:
         """Return B, drawn now if a loader has filled W and left B on the meta device."""
@@ -200,7 +216,9 @@ class ReciprocalLayer(Placed, usage.Holder, StoresFeedback):
             return False
         if self.copies_weight != 1:
             return bool(self.copies_weight)
-        return not is_compiling() and torch.equal(self.feedback, plain(self.stored_weight()))
+        if is_compiling():
+            return False
+        return torch.equal(sharding.for_products(self.feedback), plain(self.stored_weight()))
 
     def stands_for(self, lineage: Any) -> bool:
         """Tell whether B stands for a function of W, and not for W itself.
@@ -217,6 +235,11 @@ class ReciprocalLayer(Placed, usage.Holder, StoresFeedback):
         placement = self.acting_layer().placement
         if placement is None:
             return stored
+        if is_sharded(stored):
+            raise NotImplementedError(
+                f"{self.label} is sharded, and a substrate acts on whole layers only. Use "
+                "DistributedDataParallel with a substrate."
+            )
         if placement.layout.shape != stored.shape:
             raise RuntimeError(
                 f"{self.label} had the shape {placement.layout.shape} when it was put on its "

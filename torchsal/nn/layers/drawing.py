@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsal.nn.layers.dtensors import is_sharded, sharded_like
 from torchsal.nn.products.untraced import plain, untraced
 
 _ALLOCATIONS = (torch.empty_like, torch.zeros_like)
@@ -18,16 +19,20 @@ def refuse_complex(tensor: Tensor) -> None:
 
 
 def drawn_like(weight: Tensor, bound: float) -> Tensor:
-    """Return values from U(−bound, bound), in the shape, dtype and device of ``weight``."""
+    """Return values from U(−bound, bound), in the shape, dtype and device of ``weight``.
+
+    For a sharded weight they are the first rank's, so one seed gives one B however it is sharded.
+    """
     refuse_complex(weight)
     drawn = torch.empty_like(plain(weight), requires_grad=False)
     if drawn.is_meta:
-        return _undrawn(drawn, bound)
+        return drawn if is_sharded(drawn) else _undrawn(drawn, bound)
     # A stream of its own: torch's would repeat W if it was seeded alike before W and before B.
     seed = int(torch.randint(2**62, (), device="cpu"))
     generator = torch.Generator().manual_seed(seed)
     values = torch.empty(drawn.shape, dtype=torch.float32, device="cpu")
-    return drawn.copy_(values.uniform_(-bound, bound, generator=generator))
+    values.uniform_(-bound, bound, generator=generator)
+    return drawn.copy_(sharded_like(values, drawn) if is_sharded(drawn) else values)
 
 
 class _Undrawn(Tensor):

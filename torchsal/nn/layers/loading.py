@@ -10,6 +10,7 @@ from torch import Tensor
 from torchsal.compat import own_parameters
 from torchsal.hardware.placement import Placement
 from torchsal.nn.layers.drawing import drawn_like, refuse_complex
+from torchsal.nn.layers.dtensors import is_sharded, sharded_like
 from torchsal.nn.layers.owners import WeightOwner
 
 #: Follows the key of B, in the key of its substrate.
@@ -69,6 +70,8 @@ def keep_feedback(
 ) -> None:
     """Complete a checkpoint that has W but no B with the layer's own B, and warn once.
 
+    A whole B, as earlier releases have saved beside a sharded W, is sharded for a sharded layer.
+
     Args:
         layer: The layer that is being loaded.
         state_dict: The checkpoint, which is changed in place.
@@ -78,6 +81,9 @@ def keep_feedback(
         missing_keys: The list that all layers of one load share, which identifies the load.
     """
     if feedback_key in state_dict:
+        stored, own = state_dict[feedback_key], layer.feedback
+        if is_sharded(own) and type(stored) is Tensor and stored.shape == own.shape:
+            state_dict[feedback_key] = sharded_like(stored, own)
         return
     weight = _stored_weight(state_dict, weight_key)
     if weight is None:

@@ -1,6 +1,6 @@
 """Modules that hand out their weights as routed tensors, however those were put there."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from types import MappingProxyType
 from typing import Any
 
@@ -8,8 +8,10 @@ import torch
 from torch import Tensor, nn
 from torch.compiler import is_compiling, is_dynamo_compiling
 
-from torchsal.compat import own_buffers, own_parameters, remove_forward_hook
+from torchsal.compat import forward_hooks, own_buffers, own_parameters, remove_forward_hook
+from torchsal.nn.layers import sharding
 from torchsal.nn.layers.computed import parametrisations_of, sources_of
+from torchsal.nn.layers.dtensors import is_sharded
 from torchsal.nn.products.untraced import plain
 from torchsal.nn.products.usage import Holder
 from torchsal.nn.tracing.optimizers import watch_optimizers
@@ -28,6 +30,8 @@ class WeightOwner(nn.Module):
     #: Whether the module is part of one of torch's transformer layers. Those read its weights only
     #: for a fused kernel, so that an export can be given the effective W.
     _has_a_fused_path = False
+    #: In a replica that ``nn.DataParallel`` has made, the parameters that are mere attributes now.
+    _replicated_parameters: Collection[str] = ()
 
     def __getattr__(self, name: str) -> Any:
         value = super().__getattr__(name)
@@ -46,6 +50,58 @@ class WeightOwner(nn.Module):
             for source in () if is_compiling() else sources_of(self, name):
                 untrace_weight(source if name not in own_parameters(self) else None)
         super().__setattr__(name, value)
+
+    def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
+        """Set a parameter. If FSDP or tensor parallelism is replacing a W, its B follows.
+
+        Args:
+            name: The parameter's name.
+            param: The parameter, or ``None``.
+        """
+        before = own_parameters(self).get(name)
+        super().register_parameter(name, param)
+        if is_sharded(param) or is_sharded(before):
+            for layer in dict.fromkeys([self, *self._routed.values(), *self.children()]):
+                if getattr(layer, "home", None) == (self, name):
+                    sharding.follow_weight(layer, before)
+            if vars(self).get("_traces_at_once"):
+                _trace_parameters(self)
+
+    def register_buffer(self, name: str, tensor: Tensor | None, persistent: bool = True) -> None:
+        """Set a buffer. A sharded B stays sharded if a whole one is assigned to it.
+
+        Args:
+            name: The buffer's name.
+            tensor: The buffer, or ``None``.
+            persistent: Whether it is part of the ``state_dict``.
+        """
+        old = own_buffers(self).get(name) if name.endswith("feedback") else None
+        is_whole = isinstance(tensor, Tensor) and not is_sharded(tensor)
+        if is_sharded(old) and is_whole and old.shape == tensor.shape:  # type: ignore[union-attr]
+            sharding.assign(old, tensor)  # type: ignore[arg-type]
+        else:
+            super().register_buffer(name, tensor, persistent)
+
+    def _replicate_for_data_parallel(self) -> nn.Module:
+        """Make a replica whose products use its own copy of B, or refuse.
+
+        ``nn.DataParallel`` copies buffers, but not the objects that find a B on another module.
+        """
+        is_table = isinstance(self, nn.Embedding | nn.EmbeddingBag)
+        holders = (each for each in self._routed.values() if each.is_synapse is not False)
+        if getattr(self, "home", (None,))[0] is not self and not is_table:
+            if hasattr(self, "home") or any(holders):
+                raise NotImplementedError(
+                    f"nn.DataParallel cannot give each replica of {type(self).__name__} its own B. "
+                    "Start one process for each GPU with torchrun, and use "
+                    "DistributedDataParallel, which Hugging Face's Trainer then picks by itself."
+                )
+            return super()._replicate_for_data_parallel()
+        replica = super()._replicate_for_data_parallel()
+        vars(replica)["_replicated_parameters"] = set(own_parameters(self))
+        if not is_table:
+            vars(replica)["_routed"] = dict.fromkeys(self._routed, replica)
+        return replica
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -84,6 +140,9 @@ def unroute(owner: WeightOwner) -> None:
     for steps in parametrisations_of(owner).values():
         if hook := vars(steps).pop("_routing_hook", None):
             remove_forward_hook(steps, hook[0])
+    for key, hook in list(forward_hooks(owner)[0].items()):
+        if hook is _refuse_tensor_parallelism:
+            remove_forward_hook(owner, key)
     for parameter in owner.parameters(recurse=False):
         untrace_weight(parameter)
     for name in ("_routed", "_traces_at_once", "_has_a_fused_path", "_only_for_models"):
@@ -102,7 +161,28 @@ def is_always_traced(owner: nn.Module, name: str) -> bool:
     """
     is_parameter = name in own_parameters(owner)
     is_routed = isinstance(owner, WeightOwner) and name in owner._routed
+    if is_routed and sharding.is_tensor_parallel(holder := owner._routed[name]):  # type: ignore[index]
+        return holder.looks_like_data
     return is_routed and (vars(owner)["_traces_at_once"] or not is_parameter)
+
+
+def watch_for_tensor_parallelism(owner: nn.Module) -> None:
+    """Make a module whose weights are routed by operation refuse to compute with a sharded one.
+
+    A ``DTensor`` cannot be traced. Whether FSDP gathers it first shows only once the module runs.
+    """
+    if _refuse_tensor_parallelism not in forward_hooks(owner)[0].values():
+        owner.register_forward_pre_hook(_refuse_tensor_parallelism)
+
+
+def _refuse_tensor_parallelism(owner: Any, _inputs: Any) -> None:
+    for name, holder in owner._routed.items() if torch.is_grad_enabled() else ():
+        if is_sharded(own_parameters(owner).get(name)) and not holder.looks_like_data:
+            raise NotImplementedError(
+                f"Tensor parallelism has sharded {holder.label}, whose errors would return through "
+                "W: only nn.Linear's own forward pass is routed there. Leave this module out of "
+                "the plan, or shard it with fully_shard."
+            )
 
 
 def _is_exporting() -> bool:

@@ -27,6 +27,7 @@ class BP(Rule):
     """
 
     copies_weight = True
+    works_on_shards = True
     cannot_honour = ()
 
     def feedback(self, layers: Layers) -> dict[str, Tensor]:

@@ -26,6 +26,7 @@ class BRSF(Rule):
     """
 
     draws_noise = True
+    works_on_shards = True
     cannot_honour = ()
 
     def start(self, layers: Layers) -> dict[str, Tensor]:
@@ -36,7 +37,7 @@ class BRSF(Rule):
         for position, name, layer in self.due_layers(layers):
             weight = layer.weight
             phase = self.phases_of(position)
-            generator = seeded_generator(weight.device, self.seed, phase, position)
+            generator = seeded_generator(weight.device, self.seed_of(position), phase, position)
             draw = torch.rand(weight.shape, generator=generator, device=weight.device)
             feedbacks[name] = weight.sign() * (layer.initial_bound * (1 - draw))
         return feedbacks

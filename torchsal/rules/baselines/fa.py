@@ -24,6 +24,7 @@ class FA(Rule):
     """
 
     needs_phases = False
+    works_on_shards = True
     cannot_honour = ()
 
     def feedback(self, layers: Layers) -> dict[str, Tensor]:

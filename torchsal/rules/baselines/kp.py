@@ -40,7 +40,9 @@ class KP(Rule):
     """
 
     takes_small_steps = True
+    works_on_shards = True
     cannot_honour = ()
+    synapse_state = ("weights",)
 
     def __init__(
         self,
@@ -65,7 +67,7 @@ class KP(Rule):
         # B follows the optimizer only: weights that were loaded or set by hand do not reach it.
         steps = {name: self.steps_of(at) for at, name, _ in self.due_layers(self.layers)}
         fresh = [name for name, own in steps.items() if not own or (own - 1) % self.every == 0]
-        self._remember(self.layers, fresh)
+        self._remember(self.shards, fresh)
 
     def feedback(self, layers: Layers) -> dict[str, Tensor]:
         self._remember(layers, ())
@@ -75,7 +77,9 @@ class KP(Rule):
             if sources := [each for each in layer.sources() if each.requires_grad]:
                 weight = widened(layer.present_weight())
                 step = weight - self.state["weights"][position].to(weight)
-                step = as_taken(layer, varied(step, self.variation, self.seed, position))
+                step = as_taken(
+                    layer, varied(step, self.variation, self.seed_of(position), position)
+                )
                 feedbacks[name] = step.add_(layer.feedback).mul_(1 - self.decay)
                 trained |= {id(each): each for each in sources}  # tied weights shrink once
                 if not self.phases_of(position) and layer.weight is not sources[0]:

@@ -23,7 +23,9 @@ class SCFA(Rule):
         1.0
     """
 
+    works_on_shards = True
     cannot_honour = ()
+    synapse_state = ("magnitudes",)
 
     def feedback(self, layers: Layers) -> dict[str, Tensor]:
         # Stored, since B forgets its size wherever W is 0.

@@ -27,6 +27,7 @@ class USF(Rule):
         1.0
     """
 
+    works_on_shards = True
     cannot_honour = ()
 
     def feedback(self, layers: Layers) -> dict[str, Tensor]:

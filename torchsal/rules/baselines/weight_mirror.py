@@ -34,6 +34,7 @@ class WeightMirror(Rule):
     """
 
     draws_noise = takes_small_steps = True
+    works_on_shards = True
     cannot_honour = ()
 
     def __init__(
@@ -54,10 +55,11 @@ class WeightMirror(Rule):
         super().__init__(every=every, seed=seed, distributed=distributed)
 
     def feedback(self, layers: Layers) -> dict[str, Tensor]:
-        ranks, feedbacks = self.ranks, {}
-        samples = -(-self.samples // ranks.count)
+        feedbacks = {}
         for position, name, layer in self.due_layers(layers):
-            phase = self.phases_of(position)
+            phase, seed = self.phases_of(position), self.seed_of(position)
+            ranks = self.copies_of(name)
+            samples = -(-self.samples // ranks.count)
             rate = max(self.rate, 1 / (phase + 1))
             groups, n_out, n_in = shape = layer.matrix_shape
             weight, feedback = (
@@ -65,9 +67,9 @@ class WeightMirror(Rule):
             )
             size = groups * samples * (n_in + n_out) * weight.element_size()
             require_memory(size, weight.device, f"The noise for {name!r}", "Use fewer samples.")
-            generator = seeded_generator(weight.device, self.seed, phase, position, ranks.index)
+            generator = seeded_generator(weight.device, seed, phase, position, ranks.index)
             noise = weight.new_empty(groups, n_in, samples).normal_(generator=generator)
             covariance = ranks.mean(weight @ noise @ noise.mT / samples)
-            update = varied(rate * (covariance - feedback), self.variation, self.seed, position)
+            update = varied(rate * (covariance - feedback), self.variation, seed, position)
             feedbacks[name] = feedback + as_taken(layer, update)
         return feedbacks

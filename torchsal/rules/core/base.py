@@ -16,18 +16,18 @@ from torchsal.nn.layers.bare import BareWeight
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import Layers, Target, every_layer, require_layers, without_data
 from torchsal.nn.layers.rule_hooks import remove_rule_hooks
+from torchsal.nn.layers.shard import refuse_fsdp1, require_shardable
 from torchsal.nn.products import functional, usage
 from torchsal.rules.core import claims, weights
 from torchsal.rules.core.attachment import Attachment
 from torchsal.rules.core.optimizer_hook import Optimizers, checked_optimizers
 from torchsal.rules.core.pace import Pace
-from torchsal.rules.core.progress import Progress
-from torchsal.rules.core.ranks import Ranks
+from torchsal.rules.core.sharing import Sharing
 from torchsal.rules.core.watchdog import warn_of_uncalled
 from torchsal.seeds import draw_seed
 
 
-class Rule(Progress, ABC):
+class Rule(Sharing, ABC):
     """The base class of all rules. A rule learns the feedback weights B of the layers that it has.
 
     A rule works in *phases*: one phase computes new values of B for some layers, and writes them.
@@ -36,6 +36,9 @@ class Rule(Progress, ABC):
 
     A subclass implements :meth:`feedback`. What it must remember between phases goes into
     ``self.state``, and is then part of :meth:`state_dict`.
+
+    Under FSDP2 and tensor parallelism, :meth:`feedback` gets this rank's shard of each layer in
+    the place of the layer. A subclass accepts that by setting ``works_on_shards``.
 
     A rule that is deep-copied or pickled together with its model and optimizer stays attached to
     the copies. A copy of the model alone has no rule.
@@ -180,13 +183,13 @@ class Rule(Progress, ABC):
         Raises:
             ValueError: If ``target`` has no reciprocal layer, if a layer already has another rule,
                 or if no optimizer holds any of the weights although some are not frozen.
-            NotImplementedError: If FSDP or tensor parallelism has split a weight.
+            NotImplementedError: If a layer is sharded, and the rule or the layer does not allow it.
         """
         if isinstance(target, Iterator):  # It is read more than once.
             target = list(target)
         layers = self.select(target)
         modules = list(target.modules() if isinstance(target, nn.Module) else layers.values())
-        weights.refuse_sharding(modules)
+        refuse_fsdp1(modules)
         claims.require_free(layers, self)
         self._check_substrates(layers)
         # Spare layers seem to hold data, or share another layer's B. They need no phase now, but
@@ -204,8 +207,8 @@ class Rule(Progress, ABC):
             is_frozen = all(layer.is_frozen for layer in layers.values())
             pace = Pace.of(optimizers) if is_frozen and optimizer is not None else None
             attachment = Attachment(self, target, spare, optimizers, optimizer is None, pace)
-            self._agree_with_other_ranks(layers | spare)
-            self._start(layers, list(layers)[known:])
+            self._agree_with_other_ranks(layers, spare)
+            self._start_together(layers, list(layers)[known:])
         except BaseException:
             vars(self).clear()
             vars(self).update(before)
@@ -246,7 +249,7 @@ class Rule(Progress, ABC):
             target: A model, a layer, or a list or dict of layers.
         """
         layers = self.select(target)
-        self._agree_with_other_ranks(layers)
+        self._agree_with_other_ranks(layers, {})
         self._run_phase(layers, layers)
 
     def remove(self) -> None:
@@ -283,9 +286,10 @@ class Rule(Progress, ABC):
             layers: All of the rule's layers, by name, in the order of their positions.
 
         Returns:
-            The position, the name and the layer, for each name in ``self.due``.
+            The position, the name and this rank's part of the layer, for each name in ``self.due``.
         """
-        return [(at, name, layers[name]) for at, name in enumerate(layers) if name in self.due]
+        due = self._shards_of({name: x for name, x in layers.items() if name in self.due})
+        return [(at, name, due[name]) for at, name in enumerate(layers) if name in due]
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         """Restore the rule's progress, before or after :meth:`attach`. Its options do not change.
@@ -299,14 +303,10 @@ class Rule(Progress, ABC):
         spare = self._attachment.spare if self._attachment else {}
         layers, known = self._restore(state_dict, spare)
         if layers:
-            self._start(layers, list(layers)[known:])
+            self._follow_sharding(layers)
+            self._start_together(layers, list(layers)[known:])
             self._set_layers(layers)
         self._made_on = None
-
-    @property
-    def ranks(self) -> Ranks:
-        """The processes that share this rule's work: one, unless ``torch.distributed`` runs."""
-        return Ranks.current() if self.distributed else Ranks()
 
     def warn_once(self, topic: str, message: str) -> None:
         """Issue a warning, unless this rule has already warned of the same topic.
@@ -324,7 +324,7 @@ class Rule(Progress, ABC):
 
     def __getstate__(self) -> dict[str, Any]:
         description = self._attachment.describe() if self._attachment else None
-        return vars(self) | {"_attachment": description, "_made_on": None}
+        return vars(self) | {"_attachment": description, "_made_on": None, "_copies": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _attachment=None)
@@ -355,10 +355,16 @@ class Rule(Progress, ABC):
             self.remove()
             self._reverted = lost[0]
 
+    def _start_together(self, layers: Layers, names: Collection[str]) -> None:
+        """Run ``_start`` where all ranks do, which they need not inside a forward pass."""
+        with self._together():
+            self._start(layers, names)
+        self._publish(layers)
+
     @torch.no_grad()
     def _start(self, layers: Layers, names: Collection[str]) -> None:
         """Give the named layers their first B. A rule that has had phases keeps its state."""
-        layers = weights.with_values(layers)
+        layers = self._shards_of(weights.with_values(layers))
         if new := {name: layers[name] for name in names if name in layers}:
             weights.check_weights(new)
             self.due, state, self.state = list(new), self.state, dict(self.state)
@@ -373,40 +379,46 @@ class Rule(Progress, ABC):
         started = time.perf_counter()
         present = weights.with_values(layers)
         if due := {name: layer for name, layer in self._synapses(present).items() if name in names}:
-            weights.check_weights(due)
+            self._check_sharding(due)
+            self._follow_sharding(layers)
+            shards = self._shards_of(present)
+            own = {name: shards[name] for name in due}
+            with self._together():
+                weights.check_weights(own)
             self._check_substrates(due)
             self._warn_of_rounding(due)
-            device = next(iter(due.values())).feedback.device
-            self.due, before, self.state = list(due), self.state, dict(self.state)
-            is_shown = self.simulates and not self.ranks.index
-            label = f"a phase of {type(self).__name__}"
-            shown = progress.task(label) if is_shown else nullcontext()
-            try:
-                with torch.autocast(device.type, enabled=False), weights.settled(due), shown:
-                    feedbacks = self.feedback(present)
-            except BaseException:
-                self.state = before
-                raise
-            if self.takes_small_steps:
-                feedbacks = {k: weights.as_stored(present[k], b) for k, b in feedbacks.items()}
-            weights.write_feedback(due, feedbacks)
+            weights.write_feedback(own, self._new_feedback(shards, own))
+            self._publish(due)
             for layer in due.values():
                 if layer.placement:
                     layer.placement.count_phase()
         self._count_phase(layers, names)
         self.seconds += time.perf_counter() - started
 
-    @torch.no_grad()
-    def _agree_with_other_ranks(self, layers: Layers) -> None:
-        """Take the seed and every B from rank 0."""
-        ranks = self.ranks
-        if ranks.count > 1:
-            self.seed = ranks.first_value(self.seed)
-            for layer in weights.with_values(layers).values():
-                layer.feedback.copy_(ranks.first_tensor(layer.feedback))
+    def _new_feedback(self, layers: Layers, due: Layers) -> Mapping[str, Tensor]:
+        """Call :meth:`feedback`, and put the state back if that fails on any rank."""
+        device = next(iter(due.values())).feedback.device
+        self.due, before, self.state = list(due), self.state, dict(self.state)
+        is_shown = self.simulates and not self.ranks.index
+        shown = progress.task(f"a phase of {type(self).__name__}") if is_shown else nullcontext()
+        try:
+            with (
+                torch.autocast(device.type, enabled=False),
+                weights.settled(due),
+                shown,
+                self._together(),
+            ):
+                feedbacks = self.feedback(layers)
+        except BaseException:
+            self.state = before
+            raise
+        if self.takes_small_steps:
+            return {name: weights.as_stored(layers[name], b) for name, b in feedbacks.items()}
+        return feedbacks
 
     @torch.no_grad()
     def _before_step(self, names: Collection[str]) -> None:
+        self._follow_sharding(self.layers)
         self.due = [name for name in self._synapses(self.layers) if name in names]
         self.before_optimizer_step()
 
@@ -417,7 +429,8 @@ class Rule(Progress, ABC):
         if self._made_on is None:
             self._set_layers(self.layers)
         self.due = [name for name in self._synapses(self.layers) if name in names]
-        self.after_optimizer_step()
+        with self._together():
+            self.after_optimizer_step()
         known = len(self.layers)
         stepped = {name: at for at, name in enumerate(self.layers) if name in names}
         self._next_phase = self.scheduled(stepped)
@@ -427,11 +440,15 @@ class Rule(Progress, ABC):
 
     def _take_in(self, name: str, layer: ReciprocalLayer) -> None:
         """Add a layer at the end of ``layers``, and give it its first B if it has had no phase."""
-        if name not in self.layers:
+        start = self._start
+        if name not in self.layers:  # All ranks are here.
             self._mark_as_new(len(self.layers), len(self.layers) + 1)
             self._set_layers(self.layers | {name: layer})
+            self._follow_sharding(self.layers)
+            start = self._start_together
+        require_shardable(name, layer)
         if not self.phases_of(list(self.layers).index(name)) and not functional.is_transforming():
-            self._start(self.layers, [name])
+            start(self.layers, [name])
 
     def _agree_on_synapses(self) -> None:
         """Take in every bare weight that any rank has multiplied by.

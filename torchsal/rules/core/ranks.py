@@ -1,18 +1,33 @@
 """The little that rules need of torch.distributed."""
 
+import weakref
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import torch.distributed as dist
-from torch import Tensor, nn
+from torch import Tensor
+
+Value = TypeVar("Value")
+
+#: For each default process group, this rank's subgroup in each way that it has been divided.
+_subgroups: "weakref.WeakKeyDictionary[Any, dict[Any, Any]]" = weakref.WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
 class Ranks:
-    """The processes that hold copies of one model. With one, every method does nothing."""
+    """Processes that work together. With one, every method does nothing.
+
+    Attributes:
+        index: This process's place among them.
+        count: Their number.
+        group: Their process group, or ``None`` for the default one.
+    """
 
     index: int = 0
     count: int = 1
+    group: Any = None
 
     @classmethod
     def current(cls) -> Self:
@@ -21,26 +36,51 @@ class Ranks:
             return cls(dist.get_rank(), dist.get_world_size())
         return cls()
 
+    def with_same(self, keys: Sequence[Hashable]) -> "Ranks":
+        """Return the ranks whose key equals this one's. All of the default group must call.
+
+        Args:
+            keys: One for each rank, and the same list on all.
+        """
+        teams: dict[Hashable, list[int]] = {}
+        for rank, key in enumerate(keys):
+            teams.setdefault(key, []).append(rank)
+        if len(teams) in (1, self.count):
+            return self if len(teams) == 1 else Ranks()
+        known = _subgroups.setdefault(dist.group.WORLD, {})
+        division, own = tuple(map(tuple, teams.values())), teams[keys[self.index]]
+        if division not in known:
+            known[division], _ = dist.new_subgroups_by_enumeration(list(teams.values()))
+        return Ranks(own.index(self.index), len(own), known[division])
+
+    def gathered(self, value: Value) -> list[Value]:
+        """Return every rank's ``value``."""
+        values = [value] * self.count
+        if self.count > 1:
+            dist.all_gather_object(values, value, group=self.group)
+        return values
+
     def first_value(self, value: Any) -> Any:
-        """Return rank 0's ``value``."""
+        """Return the first rank's ``value``."""
         box = [value]
         if self.count > 1:
-            dist.broadcast_object_list(box, src=0)
+            dist.broadcast_object_list(box, group=self.group, group_src=0)
         return box[0]
 
     def common(self, names: list[str]) -> set[str]:
         """Return the names that every rank has."""
-        lists = [names] * self.count
-        if self.count > 1:
-            dist.all_gather_object(lists, names)
-        return set(names).intersection(*lists)
+        return set(names).intersection(*self.gathered(names))
+
+    def union(self, names: list[str]) -> list[str]:
+        """Return the names that any rank has, in the same order on all."""
+        return list(dict.fromkeys(name for each in self.gathered(names) for name in each))
 
     def first_tensor(self, tensor: Tensor) -> Tensor:
-        """Return rank 0's ``tensor``."""
+        """Return the first rank's ``tensor``."""
         if self.count == 1:
             return tensor
         shared = tensor.contiguous().clone()
-        dist.broadcast(shared, src=0)
+        dist.broadcast(shared, group=self.group, group_src=0)
         return shared
 
     def mean(self, tensor: Tensor) -> Tensor:
@@ -48,12 +88,20 @@ class Ranks:
         if self.count == 1:
             return tensor
         total = tensor.contiguous().clone()
-        dist.all_reduce(total)
+        dist.all_reduce(total, group=self.group)
         return total / self.count
 
-
-def is_sharded(module: nn.Module) -> bool:
-    """Whether FSDP or tensor parallelism has split the module's own weights."""
-    kinds = {kind.__name__ for kind in type(module).__mro__}
-    kinds |= {type(parameter).__name__ for parameter in module.parameters(recurse=False)}
-    return bool(kinds & {"FullyShardedDataParallel", "FSDPModule", "DTensor", "FlatParameter"})
+    @contextmanager
+    def failing_together(self) -> Iterator[None]:
+        """Raise an error on all ranks if the block raises one on any, so that none waits for it."""
+        try:
+            yield
+        except Exception as error:
+            self.gathered(
+                (ValueError if isinstance(error, ValueError) else RuntimeError, f"{error}")
+            )
+            raise
+        failures: list[Any] = self.gathered(None)
+        for rank, failure in enumerate(failures):
+            if failure:
+                raise failure[0](f"On rank {rank}: {failure[1]}")

@@ -1,17 +1,16 @@
 """Reading, checking and writing the weights of a rule's layers."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchsal.compat import own_parameters
 from torchsal.nn.layers import computed
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import Layers
-from torchsal.rules.core.ranks import is_sharded
 from torchsal.seeds import log_normal, seeded_generator
 
 
@@ -78,31 +77,20 @@ def are_finite(tensors: Sequence[Tensor]) -> bool:
 
 
 def check_weights(layers: Layers) -> None:
-    """Raise an error if a W is sharded, has another shape than its B, or is not finite."""
+    """Raise an error if a W has another shape than its B, or is not finite."""
     weights = {name: layer.present_weight() for name, layer in layers.items()}
     for name, layer in layers.items():
         weight = weights[name]
-        if type(weight) is not Tensor or weight.shape != layer.feedback.shape:
-            refuse_sharding([layer.home[0]])
         if weight.shape != layer.feedback.shape:
             raise RuntimeError(
                 f"Layer {name!r} has W of shape {tuple(weight.shape)} but B of shape "
-                f"{tuple(layer.feedback.shape)}. FSDP is not supported; after resizing a "
-                "layer, convert the model again."
+                f"{tuple(layer.feedback.shape)}. After resizing a layer, convert the model again."
             )
     if not are_finite(list(weights.values())):
         name = next(name for name, weight in weights.items() if not is_finite(weight))
         raise ValueError(
             f"Layer {name!r} has NaN or infinite weights, so its B was left as it is. Training "
             "has probably diverged: lower the learning rate or go back to a checkpoint."
-        )
-
-
-def refuse_sharding(modules: Iterable[nn.Module]) -> None:
-    if any(is_sharded(module) for module in modules):
-        raise NotImplementedError(
-            "FSDP and tensor parallelism are not supported, since a rule needs each layer's whole "
-            "W and B. Use DistributedDataParallel."
         )
 
 

@@ -32,4 +32,4 @@ class SpikeTimingRule(Rule):
     def variation_of(self, layer: ReciprocalLayer, position: int) -> Tensor:
         """Return the fixed factor that ``variation`` puts on the updates of each synapse."""
         ones = torch.ones_like(layer.feedback, dtype=torch.float32)
-        return varied(ones, self.variation, self.seed, position)
+        return varied(ones, self.variation, self.seed_of(position), position)
