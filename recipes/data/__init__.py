@@ -1,4 +1,4 @@
-"""Image data sets, held as one tensor and augmented a batch at a time."""
+"""Images, recordings, events and text. docs/data.md states the layouts, formats and limits."""
 
 from .batches import Batches
 from .catalog import DATASETS, Dataset, find_dataset

@@ -13,7 +13,10 @@ from .formats import Split
 
 
 def channel_statistics(images: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the mean and spread of each channel of uint8 images, both (channels, 1, 1)."""
+    """Return the mean and spread of each channel of images, both (channels, 1, 1)."""
+    if images.is_floating_point():
+        spread, mean = torch.std_mean(images, (0, 2, 3), correction=0)
+        return mean.view(-1, 1, 1), spread.where(spread > 0, 1).view(-1, 1, 1)
     counts = torch.stack([plane.flatten().bincount(minlength=256) for plane in images.unbind(1)])
     shares = counts.double() / counts.sum(1, keepdim=True)
     levels = torch.arange(256, dtype=torch.float64)

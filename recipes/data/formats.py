@@ -20,10 +20,11 @@ import torch
 from torch import Tensor
 
 CLASSES = 10
+REPLACE_IT = "Replace it, or take it out of the folder."
 
 
 class Split(NamedTuple):
-    """``images`` is uint8, (n, channels, height, width); ``labels`` is int64, (n,)."""
+    """``images`` runs from 0 to 255, (n, channels, height, width); ``labels`` is int64, (n,)."""
 
     images: Tensor
     labels: Tensor
@@ -89,13 +90,15 @@ def read_svhn(files: Sequence[Path]) -> Split:
 
 
 @contextmanager
-def blaming(file: Path) -> Iterator[None]:
+def blaming(file: Path, remedy: str = "") -> Iterator[None]:
+    """Turn any failure inside into a ``DamagedFileError`` that names ``file``."""
     try:
         yield
     except (PermissionError, MemoryError):
         raise
     except Exception as error:  # gzip, pickle and scipy each fail in several ways of their own
-        raise DamagedFileError(f"{file} is truncated or damaged ({error}).") from error
+        cause = f"is truncated or damaged ({error})" if file.exists() else "is a link to nothing"
+        raise DamagedFileError(f"{file} {cause}. {remedy}".strip()) from error
 
 
 def _idx_array(file: Path, dimensions: int) -> np.ndarray:

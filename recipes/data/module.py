@@ -1,21 +1,33 @@
 """The Lightning data module of the image recipes."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from torch import Tensor
 
-from torchsal.checks import whole_number
+from torchsal.checks import flag, one_of, whole_number
 
 from .batches import Batches, channel_statistics
 from .catalog import DATASETS, Dataset, find_dataset
-from .folders import OWN_IMAGES, ClassFolders, find_class_folders
+from .findings import describe
+from .folders import OWN_IMAGES
+from .folders.former import former_layout
+from .folders.images import Shape, load_images, require_room, usual_shape
+from .folders.layout import Layout, LayoutError
+from .folders.module import FolderData
+from .folders.pixels import image_files
+from .folders.structure import read_layout
+from .folders.tree import scan
 from .formats import Split
-from .seeded import SeededData
+from .options import check_holdout, checked_batch_size, existing_folder
+
+_LARGEST_SIZE = 4096
 
 
-class Images(SeededData):
+class Images(FolderData):
     """Labelled images, scaled to zero mean and unit variance in each channel.
 
     Args:
@@ -25,8 +37,10 @@ class Images(SeededData):
         download: fetch missing files. By default, only when no root is given.
         batch_size: images in a batch, for each process.
         augment: flip at random (not MNIST), and crop at random after padding (CIFAR-10, SVHN).
-        holdout: training images set aside for validation. With 0, the test split is watched.
+        holdout: training images set aside for validation. With 0, a validation folder is
+            watched, or else the test split.
         size: the side of the square that images from class folders are scaled and cropped to.
+        layout: "classes" takes the folders in root as the classes, where that is ambiguous.
     """
 
     changeable_on_resume = ("root", "download", "batch_size", "augment")
@@ -40,53 +54,100 @@ class Images(SeededData):
         augment: bool = True,
         holdout: int = 0,
         size: int | None = None,
+        layout: str | None = None,
     ) -> None:
         super().__init__()
-        self.dataset, self.folders = _source(dataset, root, size)
-        self.image_shape, self.classes = self.dataset.image_shape, self.dataset.classes
-        self.root, self.download, self.augment = root, download, augment
-        self.batch_size = whole_number("batch_size", batch_size, minimum=2)
-        self.holdout = whole_number("holdout", holdout, minimum=0)
+        self.named = _named_dataset(dataset)
+        self.root, self.download, self.augment = root, download, flag("--data.augment", augment)
+        self.batch_size = checked_batch_size(batch_size)
+        self.holdout = whole_number("--data.holdout", holdout, minimum=0)
+        self.size = size if size is None else whole_number("--data.size", size, 1, _LARGEST_SIZE)
+        self.as_classes = layout is not None and bool(one_of("--data.layout", layout, ["classes"]))
         self.splits: dict[str, Split] = {}
+        self._is_deep = False
+        if self.named is None:
+            existing_folder(root, "images")
 
-    def prepare_data(self) -> None:
-        if not self.folders:
-            self.dataset.locate(self.root, self.download)
+    @cached_property
+    def image_shape(self) -> Shape:
+        """Channels, height and width."""
+        return self._shape_for(self.layout) if self.layout else self._public().image_shape
+
+    @property
+    def classes(self) -> int:
+        """The number of classes."""
+        return len(self.layout.names) if self.layout else self._public().classes
+
+    @property
+    def dataset(self) -> Dataset:
+        """Class folders count as a public data set only if they have its shape and classes."""
+        shape, classes = self.image_shape, self.classes
+        if self.named and (self.named.image_shape, self.named.classes) == (shape, classes):
+            return self.named
+        # Nothing says that these may be flipped or cropped.
+        return replace(DATASETS["mnist"], name=OWN_IMAGES, image_shape=shape, classes=classes)
+
+    @property
+    def digest(self) -> str | None:
+        """A public data set has none, since it is the same in any format."""
+        return super().digest if self.dataset.name == OWN_IMAGES else None
+
+    def read_layout(self) -> Layout | None:
+        tree = scan(folder, image_files()) if (folder := self._own_folder()) else None
+        needs_folders = self.named is None or self.size is not None or self.as_classes
+        try:
+            if tree and (needs_folders or tree.samples):
+                return read_layout(tree, "image", self.as_classes, validate=not self.holdout)
+        except LayoutError:
+            # A download may go into a folder that has other things in it.
+            if needs_folders or not self.download:
+                raise
+        if needs_folders:
+            raise ValueError(
+                f"--data.{'layout' if self.size is None else 'size'} needs a folder of images for "
+                f"each of two or more classes in --data.root, but {self.root} has none."
+            )
+        return None
+
+    def read_former_layout(self) -> Layout | None:
+        return former_layout(folder) if (folder := self._own_folder()) else None
+
+    def changes_within_files(self, former: Layout) -> list[str]:
+        self._read()
+        return ["images of more than 8 bits now keep their levels"] * self._is_deep
 
     def state_dict(self) -> dict[str, Any]:
-        return super().state_dict() | ({"classes": self.folders.names} if self.folders else {})
+        return super().state_dict() | ({"shape": list(self.image_shape)} if self.layout else {})
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        super().load_state_dict(state_dict)
-        if self.folders and state_dict.get("classes", self.folders.names) != self.folders.names:
+    def fit_checkpoint(self, state: Mapping[str, Any], former: Layout | None) -> None:
+        if "shape" in state:
+            shape = tuple(state["shape"])
+        elif former:
+            shape = self._shape_for(former, floats_in_colour=True)
+        else:
+            return
+        if self.size is not None and shape[1:] != (self.size, self.size):
             raise ValueError(
-                f"The checkpoint knows the classes {state_dict['classes']}, but {self.root} has "
-                f"{self.folders.names}. Give it the same class folders."
+                f"--data.size is {self.size}, but the checkpoint was trained on images of "
+                f"{shape[1]} × {shape[2]} pixels. Leave the option out."
             )
+        if self.splits and shape != self.image_shape:
+            self.splits = {}
+        self.image_shape = shape
+
+    def prepare_data(self) -> None:
+        if not self.layout:
+            self.dataset.locate(self.root, self.download)
 
     def setup(self, stage: str) -> None:
         super().setup(stage)
-        if self.splits:
-            return
-        if self.folders:
-            train, test = self.folders.load(self.image_shape)
-        else:
-            train, test = self.dataset.load(self.root, download=False)
-        validation, kept = test, len(train.labels) - self.holdout
-        if kept < 2:
-            raise ValueError(
-                f"holdout={self.holdout} leaves too few of the {len(train.labels)} training images."
-            )
-        if self.holdout:
-            validation = Split(train.images[kept:], train.labels[kept:])
-            train = Split(train.images[:kept], train.labels[:kept])
-        self.splits = {"train": train, "val": validation, "test": test}
-        self.statistics = channel_statistics(train.images)
+        self._read()
 
     def pixels(self, images: Tensor) -> Tensor:
         """Undo the scaling of a batch, into values from 0 to 1."""
         mean, spread = (each.to(images) for each in self.statistics)
-        return ((images * spread + mean).round_() / 255).clamp_(0, 1)
+        levels = images * spread + mean
+        return ((levels if self._is_deep else levels.round_()) / 255).clamp_(0, 1)
 
     def train_dataloader(self) -> Batches:
         return self._batches(
@@ -108,24 +169,62 @@ class Images(SeededData):
         options["rank"], options["ranks"] = self.place
         return Batches(self.splits[split], self.batch_size, self.statistics, **options)
 
+    def _public(self) -> Dataset:
+        assert self.named
+        return self.named
 
-def _source(name: str, root: str | None, size: int | None) -> tuple[Dataset, ClassFolders | None]:
-    """Class folders keep the name of a public data set only if they have its shape and classes."""
-    named = None if name.lower() == OWN_IMAGES else find_dataset(name)
-    folders = None
-    if root is not None and not (named and named.is_in(root)):
-        folders = find_class_folders(Path(root).expanduser())
-    if folders is None:
-        if named is None or size is not None:
-            raise ValueError(
-                f"{'--data.size' if named else 'This data set'} needs a folder of images for each "
-                f"of two or more classes in --data.root, but {root} has none."
-            )
-        return named, None
-    shape, classes = folders.usual_shape(), len(folders.names)
-    if size is not None:
-        shape = shape[0], whole_number("size", size, minimum=1), size
-    if named and (named.image_shape, named.classes) == (shape, classes):
-        return named, folders
-    # Nothing says that these may be flipped or cropped.
-    return replace(DATASETS["mnist"], name=OWN_IMAGES, image_shape=shape, classes=classes), folders
+    def _own_folder(self) -> Path | None:
+        """Return the root, if it is a folder that does not hold the named data set's files."""
+        if self.root is None or (self.named and self.named.is_in(self.root)):
+            return None
+        return folder if (folder := Path(self.root).expanduser()).is_dir() else None
+
+    def _shape_for(self, layout: Layout, floats_in_colour: bool = False) -> Shape:
+        shape = usual_shape(layout, floats_in_colour)
+        if self.size is not None:
+            shape = shape[0], self.size, self.size
+        require_room(layout, shape)
+        return shape
+
+    def _read(self) -> None:
+        if self.splits:
+            return
+        splits = self._read_folders(self.layout) if self.layout else self._read_public()
+        train, test = splits["train"], splits["test"]
+        validation = splits.get("val", test)
+        if self.holdout:
+            self.tell(f"  {self.holdout:,} of the training images are set aside for validation.")
+            kept = len(train.labels) - self.holdout
+            validation = Split(train.images[kept:], train.labels[kept:])
+            train = Split(train.images[:kept], train.labels[:kept])
+        self.splits = {"train": train, "val": validation, "test": test}
+        self.statistics = channel_statistics(train.images)
+
+    def _read_folders(self, layout: Layout) -> dict[str, Split]:
+        check_holdout(self.holdout, len(layout.train), "image")
+        self.tell(layout.describe("image"))
+        splits, notes, self._is_deep = load_images(layout, self.image_shape)
+        channels, height, width = self.image_shape
+        colours = "grey" if channels == 1 else "colour"
+        notes.insert(0, f"They are read as {height} × {width} pixels, in {colours}.")
+        self.tell("\n".join(f"  {note}" for note in notes))
+        return splits
+
+    def _read_public(self) -> dict[str, Split]:
+        train, test = self.dataset.load(self.root, download=False)
+        check_holdout(self.holdout, len(train.labels), "image")
+        labels = {"train": train.labels.tolist(), "test": test.labels.tolist()}
+        names = [str(label) for label in range(self.classes)]
+        self.tell(describe(f"images in {self.dataset.name}", names, labels))
+        return {"train": train, "test": test}
+
+
+def _named_dataset(name: str) -> Dataset | None:
+    if name.lower() == OWN_IMAGES:
+        return None
+    try:
+        return find_dataset(name)
+    except ValueError as error:
+        raise ValueError(
+            f"--data.dataset: {error} For your own images, use {OWN_IMAGES} with --data.root."
+        ) from error

@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 from lightning.pytorch import LightningDataModule
+from lightning.pytorch.utilities import rank_zero_only
 
 
 class SeededData(LightningDataModule):
@@ -23,6 +24,10 @@ class SeededData(LightningDataModule):
         if self.trainer is not None:
             # Ranks may be seeded differently, but must cut their parts from one order.
             self.seed = self.trainer.strategy.broadcast(self.seed)
+
+    def tell(self, findings: str) -> None:
+        """Print what has been found in the data, in the first process only."""
+        rank_zero_only(print)(findings, flush=True)
 
     def state_dict(self) -> dict[str, Any]:
         return {"seed": self.seed}

@@ -8,16 +8,19 @@ from typing import Any
 
 import numpy as np
 import torch
-from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
 from torchsal.checks import whole_number
 
+from .options import checked_batch_size, require_batch_memory
+from .seeded import SeededData
 from .text_files import default_text, read_text
 
 # Validation and test each get this share, from the end of the text.
 _HELD_OUT = 20
 _SCORED_TOGETHER = 64
+# The places of an epoch's excerpts are drawn together.
+_MOST_BATCHES, _MOST_EXCERPTS = 10**6, 10**8
 
 
 @dataclass
@@ -38,7 +41,7 @@ class Excerpts:
             yield excerpts[:, :-1], excerpts[:, 1:]
 
 
-class Text(LightningDataModule):
+class Text(SeededData):
     """The first 90% of a text trains, the next 5% validates, and the rest tests.
 
     Args:
@@ -60,9 +63,14 @@ class Text(LightningDataModule):
         batches: int = 200,
     ) -> None:
         super().__init__()
-        self.context = whole_number("context", context, minimum=1)
-        self.batch_size = whole_number("batch_size", batch_size, minimum=1)
-        self.batches = whole_number("batches", batches, minimum=1)
+        self.context = whole_number("--data.context", context, minimum=1)
+        self.batch_size = checked_batch_size(batch_size, minimum=1)
+        self.batches = whole_number("--data.batches", batches, 1, _MOST_BATCHES)
+        if self.batches * self.batch_size > _MOST_EXCERPTS:
+            raise ValueError(
+                f"--data.batches times --data.batch_size may be at most {_MOST_EXCERPTS:,}, but is "
+                f"{self.batches * self.batch_size:,}. Train for more epochs instead."
+            )
         text = default_text() if root is None else read_text(Path(root).expanduser(), encoding)
         held_out = len(text) // _HELD_OUT
         if held_out <= self.context:
@@ -71,6 +79,7 @@ class Text(LightningDataModule):
                 f"a context of {context} needs {_HELD_OUT * (context + 1):,}. Give a longer text, "
                 "or a smaller --data.context."
             )
+        require_batch_memory(self.batch_size, self.context, 0, "Use a smaller --data.context")
         # Numbered as they first appear, so that a code page that is mistaken changes nothing.
         numbers = {letter: number for number, letter in enumerate(dict.fromkeys(text))}
         characters = np.fromiter(map(numbers.__getitem__, text), np.int32, len(text))
@@ -80,11 +89,13 @@ class Text(LightningDataModule):
         )
         parts = torch.from_numpy(characters).tensor_split([-2 * held_out, -held_out])
         self.splits = dict(zip(("train", "val", "test"), parts, strict=True))
-        self.seed = torch.initial_seed()
+        self._source = root or "the default text"
 
     def setup(self, stage: str) -> None:
-        if self.trainer is not None:  # One seed in the checkpoint must do for all ranks.
-            self.seed = self.trainer.strategy.broadcast(self.seed)
+        super().setup(stage)
+        if stage == "fit":
+            counts = ", ".join(f"{len(part):,} {name}" for name, part in self.splits.items())
+            self.tell(f"Found {self.vocabulary} different characters in {self._source}: {counts}.")
 
     def train_dataloader(self) -> Excerpts:
         def starts() -> tuple[Tensor, ...]:
@@ -104,7 +115,7 @@ class Text(LightningDataModule):
         return self._whole("test")
 
     def state_dict(self) -> dict[str, Any]:
-        return {"seed": self.seed, "digest": self.digest}
+        return super().state_dict() | {"digest": self.digest}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if state_dict["digest"] != self.digest:
@@ -112,7 +123,7 @@ class Text(LightningDataModule):
                 "The checkpoint was trained on another text, whose characters have other numbers. "
                 "Give that text as --data.root, or start a new run."
             )
-        self.seed = state_dict["seed"]
+        super().load_state_dict(state_dict)
 
     def _whole(self, split: str) -> Excerpts:
         starts = torch.arange(0, len(self.splits[split]) - self.context, self.context)

@@ -44,7 +44,9 @@ def _as_named(path: Path, contents: bytes, encoding: str) -> str:
     try:
         return contents.decode(encoding)
     except LookupError as error:
-        raise ValueError(f"There is no text encoding {encoding!r}. Try cp1252 or utf-8.") from error
+        raise ValueError(
+            f"There is no text encoding {encoding!r}. Give --data.encoding one such as cp1252."
+        ) from error
     except UnicodeError as error:
         raise ValueError(
             f"{path} is damaged, or binary, or no {encoding.removesuffix('-sig')} text ({error}). "

@@ -1,6 +1,5 @@
 """From a sound file, however it was saved, to log-mel bands."""
 
-import re
 from functools import cache
 from pathlib import Path
 
@@ -10,7 +9,7 @@ from torch import Tensor
 
 from torchsal.extras import import_extra
 
-from ..formats import DamagedFileError
+from .sound_files import SoundFile, damaged, measure
 
 RATE = 8000
 #: In samples: 32 ms, every 10 ms.
@@ -19,30 +18,31 @@ _WINDOW, HOP = 256, 80
 _LOWEST_HZ, _HIGHEST_HZ = 50, 3600
 # Below the loudest band. Anything fainter depends on the file's bits more than on the speaker.
 _FLOOR_DB, _SILENCE_DB = -50, -35
-# What a program writes as the size while it does not know it yet.
-_UNKNOWN_SIZES = 2**31 - 2**16
 
 
-def read_sound(file: Path) -> Tensor:
-    """Mono at 8 kHz, with a mean of 0 and a peak of 1."""
-    soundfile, soxr = (
-        import_extra(name, "speech", "Reading recordings") for name in ("soundfile", "soxr")
-    )
-    try:
-        with file.open("rb") as stream, soundfile.SoundFile(stream) as sound:
-            samples = sound.read(dtype="float64", always_2d=True).mean(1)
-            rate, notes, frames = sound.samplerate, sound.extra_info, sound.frames
-    except (soundfile.SoundFileError, ValueError) as error:
-        cause = "is empty" if not file.stat().st_size else "is damaged, or is no sound file"
-        raise _damaged(file, cause) from error
-    # libsndfile reads what there is of a file that was cut short, and only makes a note of it.
-    sizes = re.findall(r"(?:data|SSND) : (\d+) \(should be (\d+)\)", notes)
-    if len(samples) < frames or any(int(has) < int(said) < _UNKNOWN_SIZES for said, has in sizes):
-        raise _damaged(file, "is cut short")
+def read_sound(file: Path | SoundFile, max_seconds: float | None = None) -> Tensor:
+    """Read a recording as mono at 8 kHz, with a mean of 0 and a peak of 1.
+
+    Args:
+        file: in any format that libsndfile or FFmpeg can read.
+        max_seconds: read no more than this from its start.
+
+    Returns:
+        The samples, of shape ``(time,)``.
+
+    Raises:
+        DamagedFileError: if the file is empty, silent, cut short or damaged.
+    """
+    soxr = import_extra("soxr", "speech", "Reading recordings")
+    sound = file if isinstance(file, SoundFile) else measure(Path(file))
+    samples, rate = sound.decode(max_seconds)
     if not np.isfinite(samples).all():
-        raise _damaged(file, "has NaN or infinite samples")
+        raise damaged(sound.path, "has NaN or infinite samples")
     if len(samples) * RATE < HOP * rate or not np.ptp(samples):
-        raise _damaged(file, "is empty, or holds only silence")
+        where = (
+            f" in its first {max_seconds:g} s" if sound.seconds > (max_seconds or np.inf) else ""
+        )
+        raise damaged(sound.path, f"is empty, or holds only silence{where}")
     samples = samples - samples.mean()
     samples = samples / np.abs(samples).max()
     return torch.from_numpy(samples if rate == RATE else soxr.resample(samples, rate, RATE)).float()
@@ -66,7 +66,3 @@ def _triangles(bands: int) -> Tensor:
     ends = np.log1p(np.array([_LOWEST_HZ, _HIGHEST_HZ]) / 700)
     centres = torch.linspace(ends[0], ends[1], bands + 2)
     return (1 - (mels[:, None] - centres[1:-1]).abs() / (centres[1] - centres[0])).clamp(min=0)
-
-
-def _damaged(file: Path, cause: str) -> DamagedFileError:
-    return DamagedFileError(f"{file} {cause}. Replace it, or take it out of the folder.")

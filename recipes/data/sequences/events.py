@@ -1,21 +1,41 @@
 """Event data, read by Tonic and counted in steps of equal length."""
 
+import re
+from collections.abc import Callable
 from pathlib import Path
+from statistics import median_low
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsal.checks import one_of, positive
+from torchsal.checks import in_range, one_of
 from torchsal.extras import import_extra
 
 from ..catalog import DOWNLOADS
-from ..formats import blaming
-from .module import Samples, Sequences
+from ..findings import describe
+from ..folders.layout import Labelled, Layout, LayoutError, survey
+from ..folders.module import FolderData
+from ..folders.structure import read_layout
+from ..folders.tree import FileKind, scan
+from ..formats import REPLACE_IT, blaming
+from ..options import require_batch_memory
+from .module import Samples, Sequences, longest_allowed
 
-# Beyond this, a time stamp is taken for damage.
-_MOST_STEPS = 100_000
+# Time stamps count microseconds, and a recording lasts about a second.
+_SHORTEST_STEP_MS, _LONGEST_STEP_MS = 0.001, 10_000
+_SURVEYED = 9
+# An N-MNIST file has no header, and five bytes for each event.
+_EVENT_FILES, _EVENT_BYTES = FileKind("recording", {".bin"}, re.compile(rb"(?!)")), 5
+
+
+class _Part(NamedTuple):
+    """One split, with the file and the label of each sample."""
+
+    #: By the number that Tonic gives the sample.
+    files: dict[int, tuple[Path, int]]
+    events: Callable[[int], np.ndarray]
 
 
 class _Source(NamedTuple):
@@ -32,7 +52,7 @@ _SOURCES = {
 }
 
 
-class Events(Sequences):
+class Events(Sequences, FolderData):
     """The Spiking Heidelberg Digits or N-MNIST, as each channel's events in each step.
 
     Args:
@@ -56,8 +76,9 @@ class Events(Sequences):
         holdout: int = 0,
     ) -> None:
         super().__init__(batch_size, holdout)
-        name = one_of("dataset", dataset.replace("-", "").replace("_", ""), tuple(_SOURCES))
-        self.source, self.step_ms = _SOURCES[name], positive("step_ms", step_ms)
+        name = one_of("--data.dataset", re.sub("[-_]", "", dataset), tuple(_SOURCES))
+        self.source = _SOURCES[name]
+        self.step_ms = in_range("--data.step_ms", step_ms, _SHORTEST_STEP_MS, _LONGEST_STEP_MS)
         self.features, self.classes = self.source.features, self.source.classes
         self.root = DOWNLOADS if root is None else Path(root).expanduser()
         self.download = root is None if download is None else download
@@ -74,14 +95,57 @@ class Events(Sequences):
                     f"{' and '.join(source.parts)} in a folder, and give it as --data.root."
                 ) from error
 
-    def load(self) -> tuple[Samples, Samples]:
-        if (folder := self._folder()) is None:
-            raise FileNotFoundError(
-                f"{self.source.tonic_class} needs {' and '.join(self.source.parts)} in "
-                f"{self.root}, unpacked. Give their folder as --data.root, or add "
-                "--data.download true."
-            )
-        return self._split(folder, train=True), self._split(folder, train=False)
+    def read_layout(self) -> Layout | None:
+        if self.source is not _SOURCES["nmnist"]:
+            return None
+        # The command line asks for the files before Lightning has had them downloaded.
+        self.prepare_data()
+        folder = self._folder() or self.root
+        if not folder.is_dir() or not (tree := scan(folder, _EVENT_FILES)).samples:
+            raise self._missing()
+        found = read_layout(tree, "recording", validate=not self.holdout)
+        if odd := [name for name in found.names if name not in self._names]:
+            raise LayoutError(f"{folder} has the class {odd[0]!r}, but N-MNIST has only 0 to 9.")
+        splits = {k: [(x, int(found.names[y])) for x, y in v] for k, v in found.splits.items()}
+        return Layout.of(folder, self._names, splits, found.notes)
+
+    def read_former_layout(self) -> Layout | None:
+        if self.source is not _SOURCES["nmnist"] or (folder := self._folder()) is None:
+            return None
+        train, test = (
+            [
+                (file, int(file.parent.name[-1]))
+                for file in sorted((folder / part).rglob("[!.]*bin"))
+                if file.parent.name[-1].isdecimal()
+            ]
+            for part in self.source.parts
+        )
+        return Layout(folder, self._names, train, test) if train and test else None
+
+    def load(self) -> tuple[Samples, ...]:
+        if layout := self.layout:
+            parts = [self._nmnist(x) for x in (layout.train, layout.test, layout.val) if x]
+            self.tell(layout.describe("recording"))
+        else:
+            parts = [self._shd(train) for train in (True, False)]
+            train, test = ([label for _, label in part.files.values()] for part in parts)
+            self.tell(describe("recordings in SHD", self._names, {"train": train, "test": test}))
+        count = len(parts[0].files)
+        surveyed = survey(list(parts[0].files), _SURVEYED)
+        usual = median_low(_seconds(_read_events(parts[0], at)) for at in surveyed)
+        steps, remedy = 1000 * usual / self.step_ms, "Use a larger --data.step_ms"
+        require_batch_memory(min(self.batch_size, count), steps, self.features, remedy)
+        return tuple(self._samples(part, usual) for part in parts)
+
+    @property
+    def _names(self) -> list[str]:
+        return [str(label) for label in range(self.classes)]
+
+    def _missing(self) -> FileNotFoundError:
+        return FileNotFoundError(
+            f"{self.source.tonic_class} needs {' and '.join(self.source.parts)} in {self.root}, "
+            "unpacked. Give their folder as --data.root, or add --data.download true."
+        )
 
     def _tonic_class(self) -> Any:
         return getattr(
@@ -94,38 +158,71 @@ class Events(Sequences):
             (x for x in folders if all((x / part).exists() for part in self.source.parts)), None
         )
 
-    def _split(self, folder: Path, train: bool) -> Samples:
+    def _nmnist(self, files: Labelled) -> _Part:
+        read = import_extra("tonic.io", "events", "Event data").read_mnist_file
+        dtype = self._tonic_class().dtype
+        # Samples are read as they are needed, but a cut can be seen at once.
+        for file, _ in files:
+            with blaming(file, REPLACE_IT):
+                if not (size := file.stat().st_size) or size % _EVENT_BYTES:
+                    raise ValueError(f"{size:,} bytes are no whole events")
+        # Tonic also counts the hidden files that a Mac leaves.
+        labels = dict(files)
+        hidden = [x for folder in {file.parent for file in labels} for x in folder.glob(".*bin")]
+        listing = sorted([*labels, *hidden])
+        numbered = {at: (file, labels[file]) for at, file in enumerate(listing) if file in labels}
+        return _Part(numbered, lambda at: read(str(listing[at]), dtype=dtype))
+
+    def _shd(self, train: bool) -> _Part:
+        if (folder := self._folder()) is None:
+            raise self._missing()
         # Tonic would download again unless its own folder has the archive beside the whole set.
         location = property(lambda _: str(folder), lambda *_: None)
         in_place = {"download": lambda _: None, "location_on_system": location}
-        part = folder / self.source.parts[not train]
-        with blaming(part):
-            split = type("InPlace", (self._tonic_class(),), in_place)(str(folder), train=train)
-            keys = [
-                at
-                for at in range(len(split))
-                if not (split.data and Path(split.data[at]).name.startswith("."))
-            ]
-            if not keys:
-                raise ValueError("it has no samples")
+        file, stock = folder / self.source.parts[not train], self._tonic_class()
+        with blaming(file), import_extra("h5py", "events", "Event data").File(file) as contents:
+            split = type("InPlace", (stock,), in_place)(str(folder), train=train)
+            labels = contents["labels"][:].astype(int).tolist()
+            if not labels or len(labels) != len(contents["spikes/times"]):
+                raise ValueError(
+                    f"{len(labels):,} labels for {len(contents['spikes/times']):,} samples"
+                )
+            if min(labels) < 0 or max(labels) >= self.classes:
+                raise ValueError(f"labels outside 0 to {self.classes - 1}")
+        return _Part({at: (file, x) for at, x in enumerate(labels)}, lambda at: split[at][0])
+
+    def _samples(self, part: _Part, usual_seconds: float) -> Samples:
+        size = self._tonic_class().sensor_size
 
         def read(key: int) -> tuple[Tensor, int]:
-            with blaming(Path(split.data[key]) if split.data else part):
-                events, label = split[key]
-                if not 0 <= label < self.classes:
-                    raise ValueError(f"the label {label} is outside 0 to {self.classes - 1}")
-                return self._counted(events, split.sensor_size), int(label)
+            (file, label), events = part.files[key], _read_events(part, key)
+            with blaming(file):
+                if _seconds(events) > longest_allowed(usual_seconds):
+                    raise ValueError(
+                        f"a sample lasts {_seconds(events):,.0f} s, far longer than the usual "
+                        f"{usual_seconds:.2g} s"
+                    )
+                return self._counted(events, size), label
 
-        return Samples(read, np.array(keys))
+        return Samples(read, np.array(list(part.files)))
 
     def _counted(self, events: np.ndarray, size: tuple[int, int, int]) -> Tensor:
         """Channels are ordered as in Tonic's frames, whose last one would lose the final event."""
-        if not len(events):
-            raise ValueError("a sample has no events")
         width, height, polarities = size
         steps = (events["t"] // (1000 * self.step_ms)).astype(np.int64)
         rows, signs = events["y"] if height > 1 else 0, events["p"] if polarities > 1 else 0
-        shape = min(steps.max() + 1, _MOST_STEPS), polarities, height, width
+        shape = steps.max() + 1, polarities, height, width
         places = np.ravel_multi_index((steps, signs, rows, events["x"]), shape)
         counts = np.bincount(places, minlength=np.prod(shape))
         return torch.from_numpy(counts.astype(np.float32)).view(-1, self.features)
+
+
+def _read_events(part: _Part, at: int) -> np.ndarray:
+    with blaming(part.files[at][0]):
+        if not len(events := part.events(at)):
+            raise ValueError("a sample has no events")
+        return events
+
+
+def _seconds(events: np.ndarray) -> float:
+    return float(events["t"].max()) / 1e6

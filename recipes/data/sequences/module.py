@@ -12,9 +12,19 @@ from torch.nn.utils.rnn import pad_sequence
 from torchsal.checks import whole_number
 
 from ..batches import Order
+from ..options import check_holdout, checked_batch_size
 from ..seeded import SeededData
 
 Augmentation = Callable[[Tensor, np.random.Generator], Tensor]
+
+# A batch is padded to its longest sample, so one that is this much longer than the median and
+# than so many seconds takes far more memory and time than all the others.
+_TIMES_THE_USUAL, _ALWAYS_SHORT_SECONDS = 10, 20
+
+
+def longest_allowed(usual_seconds: float) -> float:
+    """Return the seconds beyond which a sample is refused as far longer than the rest."""
+    return max(_TIMES_THE_USUAL * usual_seconds, _ALWAYS_SHORT_SECONDS)
 
 
 class Samples(NamedTuple):
@@ -54,26 +64,26 @@ class Sequences(SeededData):
 
     def __init__(self, batch_size: int, holdout: int) -> None:
         super().__init__()
-        self.batch_size = whole_number("batch_size", batch_size, minimum=2)
-        self.holdout = whole_number("holdout", holdout, minimum=0)
+        self.batch_size = checked_batch_size(batch_size)
+        self.holdout = whole_number("--data.holdout", holdout, minimum=0)
         self.splits: dict[str, Samples] = {}
 
-    def load(self) -> tuple[Samples, Samples]:
-        """The training split and the test split."""
+    def load(self) -> tuple[Samples, ...]:
+        """Return the training split, the test split and, if there is one, the validation split."""
         raise NotImplementedError
 
     def setup(self, stage: str) -> None:
         super().setup(stage)
         if self.splits:
             return
-        train, test = self.load()
-        if len(train.keys) - self.holdout < 2:
-            raise ValueError(
-                f"holdout={self.holdout} leaves too few of the {len(train.keys)} training samples."
-            )
+        train, test, *own_validation = self.load()
+        check_holdout(self.holdout, len(train.keys), "sample")
         # The files are sorted by class.
         keys = np.random.default_rng(0).permutation(train.keys)
-        validation = train._replace(keys=keys[: self.holdout]) if self.holdout else test
+        validation = own_validation[0] if own_validation else test
+        if self.holdout:
+            self.tell(f"  {self.holdout:,} of the training samples are set aside for validation.")
+            validation = train._replace(keys=keys[: self.holdout])
         self.splits = {
             "train": train._replace(keys=keys[self.holdout :]),
             "val": validation,

@@ -1,38 +1,50 @@
-"""Spoken digits, named as in the Free Spoken Digit Dataset."""
+"""Recordings in a folder for each class, or spoken digits that are labelled by their names."""
 
-import re
+from collections.abc import Sequence
 from pathlib import Path
+from statistics import median_low
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torchsal.checks import whole_number
+from torchsal import progress
+from torchsal.checks import flag, in_range, one_of, whole_number
 
-from ..formats import CLASSES
-from .audio import log_mel, read_sound
-from .module import Samples, Sequences
+from ..findings import counted, listed
+from ..folders.layout import Layout, LayoutError
+from ..folders.module import FolderData
+from ..folders.structure import read_layout
+from ..folders.tree import left_out, scan
+from ..options import check_holdout, existing_folder, require_batch_memory
+from .audio import HOP, RATE, log_mel, read_sound
+from .digit_names import digit_layout, former_digit_layout
+from .module import Samples, Sequences, longest_allowed
+from .sound_files import SOUND_FILES, SoundFile, measure
 
-_SUFFIXES = (".wav", ".wave", ".flac", ".ogg", ".aif", ".aiff", ".mp3")
-_NAME = re.compile(r"(\d)_.+_(\d+)")
-_TEST_TAKES = 5
 _MOST_BANDS = 64
+_SHORTEST_SECONDS = 0.05
 
 
-class Speech(Sequences):
-    """Recordings as log-mel bands, 100 steps a second. Takes 0 to 4 are the test split.
+class Speech(Sequences, FolderData):
+    """Recordings as log-mel bands, 100 steps a second.
 
     Args:
-        root: a folder with files named digit_speaker_take.wav, at any depth.
+        root: a folder with a folder for each class, or with files named digit_speaker_take.wav at
+            any depth. Of the latter, takes 0 to 4 are the test split.
         bands: of each step.
         batch_size: recordings in a batch, for each process.
         augment: stretch in time, shift in pitch, and mask some bands and steps at random.
-        holdout: training recordings set aside for validation. With 0, the test split is watched.
+        holdout: training recordings set aside for validation. With 0, a validation folder is
+            watched, or else the test split.
+        max_seconds: read only this much from the start of each recording. By default all is read,
+            and a recording that is far longer than the rest is refused.
+        layout: where that is ambiguous, "classes" takes the folders in root as the classes, and
+            "names" the digits in the files' names.
     """
 
-    changeable_on_resume = ("root", "batch_size", "augment")
-    classes = CLASSES
+    changeable_on_resume = ("root", "batch_size", "augment", "max_seconds")
 
     def __init__(
         self,
@@ -41,49 +53,96 @@ class Speech(Sequences):
         batch_size: int = 32,
         augment: bool = True,
         holdout: int = 0,
+        max_seconds: float | None = None,
+        layout: str | None = None,
     ) -> None:
         super().__init__(batch_size, holdout)
-        self.root, self.features = root, whole_number("bands", bands, 8, _MOST_BANDS)
-        self.augmentation = _distorted if augment else None
+        self.root, self.features = root, whole_number("--data.bands", bands, 8, _MOST_BANDS)
+        self.augmentation = _distorted if flag("--data.augment", augment) else None
+        if max_seconds is not None:
+            max_seconds = in_range("--data.max_seconds", max_seconds, _SHORTEST_SECONDS)
+        if layout is not None:
+            layout = one_of("--data.layout", layout, ("classes", "names"))
+        self.max_seconds, self.labels_from = max_seconds, layout
 
-    def load(self) -> tuple[Samples, Samples]:
-        files = _recordings(self.root)
-        is_test = np.array([take < _TEST_TAKES for _, take in files.values()])
-        if is_test.all() or not is_test.any():
-            raise ValueError(
-                f"{self.root} has no recording for {'training' if is_test.any() else 'testing'}. "
-                f"Takes 0 to {_TEST_TAKES - 1} are the test split, and later ones train."
+    @property
+    def classes(self) -> int:  # type: ignore[override]
+        """The number of classes."""
+        assert self.layout
+        return len(self.layout.names)
+
+    def read_layout(self) -> Layout:
+        tree, validate = scan(self._folder(), SOUND_FILES), not self.holdout
+        if not tree.samples:
+            notes = left_out(tree, set(), "recording", {})
+            raise FileNotFoundError(
+                " ".join([f"There is no recording in {tree.path}.", *notes[:3]])
             )
-        sounds = [log_mel(read_sound(file), self.features) for file in files]
-        training = torch.cat([x for x, tests in zip(sounds, is_test, strict=True) if not tests])
+        if self.labels_from != "classes" and (
+            layout := digit_layout(tree, self.labels_from == "names", validate)
+        ):
+            return layout
+        if not tree.unwrapped.filled:
+            raise LayoutError(
+                f"{tree.samples[0]} has no label. Give --data.root a folder for each of two or "
+                "more classes, or name the files digit_speaker_take, as 7_theo_12.wav."
+            )
+        return read_layout(tree, "recording", self.labels_from == "classes", validate)
+
+    def read_former_layout(self) -> Layout | None:
+        return former_digit_layout(self._folder())
+
+    def changes_within_files(self, former: Layout) -> list[str]:
+        names = [file.name for file in former.files if measure(file).needs_ffmpeg]
+        return [f"{listed(names)} used to end early, and are now read to the end"] * bool(names)
+
+    def load(self) -> tuple[Samples, ...]:
+        layout = self.layout
+        assert layout
+        check_holdout(self.holdout, len(layout.train), "recording")
+        self.tell(layout.describe("recording"))
+        labelled = [*layout.train, *layout.test, *layout.val]
+        files = [measure(file) for file, _ in progress.over(labelled, "measuring recordings")]
+        self._check_lengths(files, len(layout.train))
+        sounds = [
+            log_mel(read_sound(file, self.max_seconds), self.features)
+            for file in progress.over(files, f"reading {len(files):,} recordings")
+        ]
+        training = torch.cat(sounds[: len(layout.train)])
         mean, spread = training.mean(0), training.std(0).clamp(min=0.01)
         scaled = [
-            ((x - mean) / spread, digit)
-            for x, (digit, _) in zip(sounds, files.values(), strict=True)
+            (x.sub_(mean).div_(spread), y) for x, (_, y) in zip(sounds, labelled, strict=True)
         ]
-        train, test = (Samples(scaled.__getitem__, np.flatnonzero(x)) for x in (~is_test, is_test))
-        return train, test
+        parts = np.split(np.arange(len(files)), np.cumsum([len(layout.train), len(layout.test)]))
+        return tuple(Samples(scaled.__getitem__, keys) for keys in parts if len(keys))
 
+    def _folder(self) -> Path:
+        if self.root is None:
+            raise NotADirectoryError(
+                "Give a folder of recordings as --data.root, such as the unpacked Free Spoken "
+                "Digit Dataset (github.com/Jakobovski/free-spoken-digit-dataset)."
+            )
+        return existing_folder(self.root, "recordings")
 
-def _recordings(root: str | None) -> dict[Path, tuple[int, int]]:
-    """Each file's digit and take, in an order that its format and folder do not change."""
-    if root is None or not (folder := Path(root).expanduser()).is_dir():
-        raise NotADirectoryError(
-            f"--data.root must name a folder of recordings, but is {root!r}. Unpack the Free "
-            "Spoken Digit Dataset (github.com/Jakobovski/free-spoken-digit-dataset), and give that."
-        )
-    found = {}
-    for file in sorted(folder.rglob("*"), key=lambda each: (each.stem.lower(), each)):
-        is_hidden = any(part.startswith(".") for part in file.relative_to(folder).parts)
-        if file.suffix.lower() in _SUFFIXES and not is_hidden and not file.is_dir():
-            if not (name := _NAME.fullmatch(file.stem)):
-                raise ValueError(
-                    f"{file} has no label. Name it digit_speaker_take, as 7_theo_12.wav."
-                )
-            found[file] = int(name[1]), int(name[2])
-    if not found:
-        raise FileNotFoundError(f"There is no recording ({', '.join(_SUFFIXES)}) in {folder}.")
-    return found
+    def _check_lengths(self, files: Sequence[SoundFile], training: int) -> None:
+        """Name the recordings that would fill the memory, before any is decoded."""
+        usual = median_low(file.seconds for file in files)
+        limit = self.max_seconds or longest_allowed(usual)
+        long = sorted((x for x in files if x.seconds > limit), key=lambda x: -x.seconds)
+        names = listed([f"{file.path} ({file.seconds:,.1f} s)" for file in long])
+        if long and self.max_seconds is None:
+            raise ValueError(
+                f"Far longer than the usual {usual:.2g} s: {names}. A batch is padded to its "
+                "longest recording, which would fill the memory. Split or remove each, or set "
+                "--data.max_seconds to read only the start."
+            )
+        if long:
+            self.tell(f"  Cut {counted(len(long), 'recording')} to {limit:g} s: {names}.")
+        longest = max(files, key=lambda file: file.seconds)
+        seconds = min(longest.seconds, limit)
+        remedy = f"{longest.path} lasts {longest.seconds:,.0f} s. Use a smaller --data.max_seconds"
+        batch_size = min(self.batch_size, training)
+        require_batch_memory(batch_size, seconds * RATE / HOP, self.features, remedy)
 
 
 def _distorted(sound: Tensor, generator: np.random.Generator) -> Tensor:

@@ -1,0 +1,122 @@
+"""What the data modules that read people's folders share, above all towards checkpoints."""
+
+import sys
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+from lightning.pytorch.utilities import rank_zero_only
+
+from ..findings import listed
+from ..seeded import SeededData
+from .layout import Layout, LayoutError
+
+
+class FolderData(SeededData):
+    """Records its files in checkpoints, and says when a checkpoint has seen others.
+
+    A checkpoint with no such record is from a release that misread some folders. Its data is found
+    again as that release found it, and compared with today's.
+    """
+
+    splits: dict[str, Any]
+    #: The state that was last restored. The command line and Lightning both restore it.
+    _restored: Mapping[str, Any] | None = None
+    _keeps_former_layout = False
+
+    @cached_property
+    def layout(self) -> Layout | None:
+        """The files of each class and split, or None for a public data set in its own format."""
+        return self.read_layout()
+
+    @property
+    def digest(self) -> str | None:
+        """A hash by which a report tells folders of files apart, or None for other data."""
+        return self.layout.digest if self.layout else None
+
+    def read_layout(self) -> Layout | None:
+        """Find the files."""
+        raise NotImplementedError
+
+    def read_former_layout(self) -> Layout | None:
+        """Find the files as they were found before checkpoints recorded them."""
+        raise NotImplementedError
+
+    def changes_within_files(self, former: Layout) -> list[str]:
+        """Say how the contents of these files are now read differently."""
+        return []
+
+    def fit_checkpoint(self, state: Mapping[str, Any], former: Layout | None) -> None:
+        """Take from a checkpoint whatever else its model depends on."""
+
+    def state_dict(self) -> dict[str, Any]:
+        if self.layout is None:
+            return super().state_dict()
+        own = {"classes": self.layout.names, "digest": self.layout.digest}
+        return super().state_dict() | own | {"former_layout": self._keeps_former_layout}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        super().load_state_dict(state_dict)
+        if state_dict == self._restored:
+            return
+        was_set_up = bool(self.splits)
+        former = self.read_former_layout() if state_dict.get("former_layout", True) else None
+        present = self._choose_layout(former) if former else None
+        if (layout := self.layout) is None:
+            return
+        if state_dict.get("classes", layout.names) != layout.names:
+            raise ValueError(
+                f"The checkpoint knows the classes {state_dict['classes']}, but {layout.root} has "
+                f"{layout.names}. Give it the same class folders."
+            )
+        self.fit_checkpoint(state_dict, former)
+        if former and present:
+            _warn(_change_of_reading(present, former, self.changes_within_files(former)))
+        if state_dict.get("digest", layout.digest) != layout.digest:
+            _warn(
+                f"The files in {layout.root} are not those that this checkpoint was trained with. "
+                "If any were added or removed, it may have trained on files that now test."
+            )
+        if was_set_up and not self.splits:
+            self.setup("fit")
+        self._restored = dict(state_dict)
+
+    def _choose_layout(self, former: Layout) -> Layout | LayoutError | None:
+        """Go back to ``former`` if the model cannot fit today's classes. Returns today's layout."""
+        present: Layout | LayoutError | None
+        try:
+            present = self.read_layout() if self._keeps_former_layout else self.layout
+        except LayoutError as error:
+            present = error
+        if not isinstance(present, Layout) or present.names != former.names:
+            self.layout, self.splits, self._keeps_former_layout = former, {}, True
+        return present
+
+
+@rank_zero_only
+def _warn(message: str | None) -> None:
+    if message:
+        print(f"torchsal: warning: {message}", file=sys.stderr, flush=True)
+
+
+def _change_of_reading(
+    present: Layout | LayoutError, former: Layout, changes: Sequence[str]
+) -> str | None:
+    """Return None if the layouts are equal, and there are no ``changes`` within the files."""
+    result = "Its scores are not comparable with the earlier ones"
+    if not isinstance(present, Layout) or present.names != former.names:
+        now = f"has {listed(present.names)}" if isinstance(present, Layout) else "is refused"
+        changes = [f"it had the classes {listed(former.names)}, and now {now}", *changes]
+        result = "The model fits only the earlier classes, so this run keeps them and their files"
+    elif present != former:
+        changes = [f"it had {former.counts} files, and now has {present.counts}", *changes]
+        trained = {file for file, _ in former.train}
+        if seen := sum(file in trained for file, _ in present.test):
+            result += f", and the model has trained on {seen:,} of the files that now test"
+    if not changes:
+        return None
+    return (
+        f"The reading has changed since this checkpoint was trained on {former.root}: "
+        f"{'; '.join(changes)}. {result}. Start a new run to learn from the folder as it is read "
+        "now."
+    )

@@ -1,0 +1,134 @@
+"""One image file, as a viewer shows it and with all its levels."""
+
+import re
+import sys
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from PIL import Image, ImageOps, UnidentifiedImageError
+
+from ..formats import REPLACE_IT, blaming
+from .tree import FileKind
+
+# Pillow only identifies these, or runs another program for them.
+_NOT_READ = {"BUFR", "EPS", "GRIB", "HDF5", "IPTC", "MPEG", "WMF"}
+_SIGNATURE = re.compile(
+    rb"\xff\xd8\xff|\x89PNG|GIF8[79]a|II\*\0|MM\0\*|RIFF....WEBP|BM....\0\0\0\0", re.DOTALL
+)
+_PHOTOMETRIC, _SAMPLE_FORMAT = 262, 339
+# Maps mark missing pixels with the most negative float.
+_NO_DATA = 1e30
+
+
+def image_files() -> FileKind:
+    """Return the kind of file that the installed Pillow can read, with any of its plugins."""
+    formats = Image.registered_extensions()
+    suffixes = {x for x, name in formats.items() if name in Image.OPEN and name not in _NOT_READ}
+    return FileKind("image", suffixes | {".mpo"}, _SIGNATURE)
+
+
+class Picture(NamedTuple):
+    """An upright image."""
+
+    #: In 8 bits of grey or RGB, on white. For a deep image, the upper 8 of 16 bits.
+    shallow: Image.Image
+    #: The stored values (height, width, channels), if 8 unsigned bits cannot hold them.
+    deep: np.ndarray | None
+    #: For a deep image with transparency, from 0 to 1 and (height, width, 1).
+    opacity: np.ndarray | None
+    has_more_frames: bool
+    #: Whether it has a shape in its transparency alone, which cannot be seen on white.
+    vanishes: bool
+
+
+def open_picture(file: Path) -> Picture:
+    """Read the first frame of an image file.
+
+    Raises:
+        DamagedFileError: if it is cut short, damaged, or of a kind that Pillow cannot read.
+    """
+    with blaming(file, REPLACE_IT), _opened(file) as stored:
+        raw_mode = _raw_mode(stored.tile[0]) if stored.tile else ""
+        tags = dict(getattr(stored, "tag_v2", {}))
+        # A camera's MPO file is a photograph with a preview.
+        has_more_frames = stored.format != "MPO" and getattr(stored, "is_animated", False)
+        image = _upright(stored)
+        if image.mode.startswith(("I", "F")) or (image.mode == "L" and _is_signed(tags)):
+            deep = _grey_values(image, tags)
+            rounded = (np.nan_to_num(deep) / 257).round().clip(0, 255).astype(np.uint8)
+            return Picture(Image.fromarray(rounded), deep[..., None], None, has_more_frames, False)
+        shallow, vanishes = _on_white(image)
+        if not re.fullmatch(r"(RGB[AX]?|LA);16[BLN]", raw_mode):
+            return Picture(shallow, None, None, has_more_frames, vanishes)
+        values = np.asarray(image).astype(np.uint16) << 8 | _low_bytes(file, raw_mode)
+        opacity = values[..., 3:] / 65535 if image.mode == "RGBA" else None
+        return Picture(shallow, values[..., :3], opacity, has_more_frames, vanishes)
+
+
+def _opened(file: Path) -> Any:
+    try:
+        return Image.open(file)
+    except UnidentifiedImageError as error:
+        raise ValueError(
+            "or else of a kind that Pillow cannot read, such as a TIFF with 64-bit floats or with "
+            "floats in colour"
+            if file.suffix.lower() in (".tif", ".tiff")
+            else "Pillow finds no image in it"
+        ) from error
+
+
+def _upright(stored: Image.Image) -> Image.Image:
+    image = ImageOps.exif_transpose(stored)
+    assert image
+    return image
+
+
+def _on_white(image: Image.Image) -> tuple[Image.Image, bool]:
+    mode = "L" if image.mode in ("1", "L", "LA") else "RGB"
+    if not image.has_transparency_data:
+        return image.convert(mode), False
+    clear = image.convert("RGBA")
+    flat = Image.alpha_composite(Image.new("RGBA", image.size, "white"), clear).convert(mode)
+    return flat, bool(np.asarray(flat).min() == 255 and np.ptp(np.asarray(clear)[..., 3]))
+
+
+def _is_signed(tags: dict[int, Any]) -> bool:
+    return tags.get(_SAMPLE_FORMAT, (1,))[0] == 2
+
+
+def _grey_values(image: Image.Image, tags: dict[int, Any]) -> np.ndarray:
+    """Pillow ignores a TIFF's word on the sign of 8 and 32 bits, and on whether zero is white."""
+    values = np.asarray(image)
+    if image.mode == "F":
+        values = np.where(np.abs(values) < _NO_DATA, values, np.nan)
+    elif image.mode == "L":
+        values = values.view(np.int8)
+    elif image.mode == "I" and tags and not _is_signed(tags):
+        values = values.view(np.uint32)
+    if tags.get(_PHOTOMETRIC) == 0:
+        return -values if image.mode == "F" else -values.astype(np.int64)
+    return values
+
+
+def _raw_mode(tile: Any) -> str:
+    arguments = tile[3]
+    return str(arguments[0] if isinstance(arguments, tuple) and arguments else arguments)
+
+
+def _low_bytes(file: Path, raw_mode: str) -> np.ndarray:
+    """Return the lower bytes of 16-bit colours.
+
+    Pillow keeps only the upper ones, which leaves a 12-bit camera 16 levels. Told that the file has
+    the opposite byte order, it keeps the others.
+    """
+    is_big = raw_mode[-1] == "B" or (raw_mode[-1] == "N" and sys.byteorder == "big")
+    # Grey with opacity has no such twin, but its four bytes can be read as four channels.
+    swapped = "RGBA" if raw_mode == "LA;16B" else raw_mode[:-1] + ("L" if is_big else "B")
+    with _opened(file) as stored:
+        stored.tile = [
+            tile._replace(args=swapped if isinstance(tile.args, str) else (swapped, *tile.args[1:]))
+            for tile in stored.tile
+        ]
+        low = np.asarray(_upright(stored))
+    return low[..., [1, 1, 1, 3]] if swapped == "RGBA" else low

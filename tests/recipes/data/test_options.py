@@ -1,0 +1,64 @@
+"""A wrong or absurd data option is refused at once, by its name."""
+
+from pathlib import Path
+
+import pytest
+from PIL import Image
+
+from torchsal.engine import memory
+from torchsal_recipes.data.module import Images
+from torchsal_recipes.data.sequences import Events, Speech
+from torchsal_recipes.data.text import Text
+
+
+@pytest.mark.parametrize(
+    ("module", "option", "value"),
+    [
+        (Images, "size", 100_000),
+        (Images, "size", 0),
+        (Images, "batch_size", 10**9),
+        (Images, "batch_size", 1),
+        (Images, "holdout", -1),
+        (Images, "augment", "false"),
+        (Images, "dataset", "imagenet"),
+        (Images, "layout", "names"),
+        (Speech, "bands", 10**6),
+        (Speech, "max_seconds", 0),
+        (Speech, "max_seconds", float("nan")),
+        (Speech, "layout", "flat"),
+        (Speech, "batch_size", 10**9),
+        (Events, "step_ms", 1e-9),
+        (Events, "step_ms", 1e9),
+        (Events, "dataset", "dvs"),
+        (Text, "batches", 10**12),
+        (Text, "batch_size", 10**9),
+        (Text, "context", 0),
+    ],
+)
+def test_the_constructor_refuses(module, option, value):
+    with pytest.raises(ValueError, match=f"--data.{option}"):
+        module(**{option: value})
+
+
+def test_what_cannot_fit_is_refused_before_it_is_read(monkeypatch, refuse):
+    monkeypatch.setattr(memory, "_capacity", lambda device: 2**29)
+    for name in "ab":
+        Path("mine", name).mkdir(parents=True)
+        for at in range(20):
+            Image.new("L", (4, 4)).save(f"mine/{name}/{at}.png")
+    fit = "fit", "symmnet/fa", "--data.root=mine"
+    assert "data.size must be" in refuse(*fit, "--data.size=100000")
+    assert "data.size" in refuse(*fit, "--data.size=4096")
+    with pytest.raises(ValueError, match=r"--data\.holdout 31 leaves too few of the 32"):
+        Images("folder", "mine", holdout=31).setup("fit")
+    Path("long.txt").write_text("abc " * 100_000)
+    with pytest.raises(MemoryError, match=r"smaller --data\.context"):
+        Text("long.txt", context=19_000)
+
+
+@pytest.mark.parametrize(("root", "cause"), [("typo", "does not exist"), ("a.zip", "unpack it")])
+def test_a_root_that_is_no_folder_is_named(root, cause):
+    Path("a.zip").touch()
+    for module in lambda: Images("folder", root), lambda: Speech(root).classes:
+        with pytest.raises(NotADirectoryError, match=f"--data.root .*{root} .*{cause}"):
+            module()

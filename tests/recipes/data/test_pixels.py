@@ -1,0 +1,186 @@
+"""Images of any depth and format keep their information."""
+
+import struct
+import zlib
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image, features
+
+from torchsal_recipes.data.module import Images
+
+RAMP = np.linspace(0, 1, 1024).reshape(32, 32)
+NOISE = np.random.default_rng(0).integers(256, size=(32, 32, 3), dtype=np.uint8)
+
+
+def write_tiff(file, values, photometric=None, deflate=False):
+    """Pillow cannot write most of these, so this follows the TIFF specification itself."""
+    order = ">" if values.dtype.byteorder == ">" else "<"
+    height, width, channels = np.atleast_3d(values).shape
+    data = zlib.compress(values.tobytes()) if deflate else values.tobytes()
+    tags = {256: width, 257: height, 258: 8 * values.itemsize, 259: 8 if deflate else 1}
+    tags |= {262: (1 if channels == 1 else 2) if photometric is None else photometric, 273: 8}
+    tags |= {277: channels, 278: height, 279: len(data), 339: "uif".index(values.dtype.kind) + 1}
+    data += bytes(len(data) % 2)
+    entries = b"".join(struct.pack(f"{order}HHIH2x", tag, 3, 1, x) for tag, x in tags.items())
+    head = (b"MM" if order == ">" else b"II") + struct.pack(f"{order}HI", 42, 8 + len(data))
+    file.write_bytes(head + data + struct.pack(f"{order}H", len(tags)) + entries + bytes(4))
+
+
+def write_png(file, values):
+    """In 16 bits, with one to four channels."""
+    height, width, channels = np.atleast_3d(values).shape
+    header = struct.pack(">IIBB3x", width, height, 16, (0, 4, 2, 6)[channels - 1])
+    rows = b"".join(b"\0" + row.astype(">u2").tobytes() for row in values)
+    chunks = b"IHDR" + header, b"IDAT" + zlib.compress(rows), b"IEND"
+    body = (struct.pack(">I", len(x) - 4) + x + struct.pack(">I", zlib.crc32(x)) for x in chunks)
+    file.write_bytes(b"\x89PNG\r\n\x1a\n" + b"".join(body))
+
+
+def read(write, first, second=None, suffix="tif", write_second=None, **options):
+    """Return a test image of each class, as (height, width, channels) from 0 to 1."""
+    second = first if second is None else second
+    for name, values, writer in ("a", first, write), ("b", second, write_second or write):
+        (folder := Path("mine", name)).mkdir(parents=True, exist_ok=True)
+        for at in range(5):
+            writer(folder / f"{at}.{suffix}", values)
+    data = Images("folder", "mine", **options)
+    data.setup("fit")
+    ((images, _),) = data.test_dataloader()
+    return data.pixels(images).permute(0, 2, 3, 1).numpy()
+
+
+def by_pillow(file, values):
+    Image.fromarray(values).save(file)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "low", "high"),
+    [
+        ("<f4", 0, 1),
+        (">f4", -3, 3),
+        ("<f4", 0, 1e-9),
+        ("<f4", 0, 1e6),
+        ("<u2", 0, 4092),
+        (">u2", 0, 1023),
+        ("<u2", 30000, 31023),
+        ("<i2", -1024, 3068),
+        ("<i4", -(2**30), 2**30),
+        ("<u4", 0, 2**32 - 1),
+        ("i1", -128, 127),
+    ],
+)
+def test_deep_greys_keep_their_levels_on_one_scale(dtype, low, high):
+    bright, dim = ((low + (high - low) * RAMP * x).astype(dtype) for x in (1, 0.25))
+    images = read(write_tiff, bright, dim)
+    expected = (np.stack([bright, dim]).astype(float) - low) / (high - low)
+    np.testing.assert_allclose(images[..., 0], expected, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("write", "dtype", "suffix"),
+    [
+        (write_png, "u2", "png"),
+        (write_tiff, "<u2", "tif"),
+        (write_tiff, ">u2", "tif"),
+        (lambda file, values: write_tiff(file, values, deflate=True), ">u2", "tif"),
+    ],
+)
+def test_twelve_bits_of_colour_keep_their_levels(write, dtype, suffix):
+    values = (4095 * np.stack([RAMP, RAMP.T, 1 - RAMP], axis=2)).astype(dtype)
+    np.testing.assert_allclose(read(write, values, suffix=suffix)[0], values / 4095, atol=1e-6)
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+def test_a_deep_image_is_white_where_it_is_transparent(channels):
+    grey, opaque = (4095 * RAMP).astype("u2"), np.tri(32, dtype="u2")
+    image = read(write_png, np.dstack([grey] * channels + [65535 * opaque]), suffix="png")[0]
+    np.testing.assert_allclose(image[..., 0], np.where(opaque, grey / 4095, 1), atol=1e-6)
+
+
+def test_sixteen_bits_that_fill_their_range_are_held_in_eight():
+    values = (65535 * RAMP).astype("u2")
+    image = read(by_pillow, values, suffix="png")[0, ..., 0]
+    np.testing.assert_array_equal((255 * image).round(), (values / 257).round())
+
+
+@pytest.mark.parametrize(("dtype", "white"), [("f4", 1), ("f4", 255), ("u2", 4095)])
+def test_deep_and_plain_images_agree_on_white(dtype, white):
+    plain, deep = read(
+        write_tiff, (230 * RAMP).astype("u1"), (230 / 255 * white * RAMP).astype(dtype)
+    )
+    np.testing.assert_allclose(deep, plain, atol=1 / 255)
+
+
+def test_zero_may_be_white():
+    image = read(lambda *args: write_tiff(*args, photometric=0), (1023 * RAMP).round().astype("u2"))
+    np.testing.assert_allclose(image[0, ..., 0], 1 - RAMP, atol=1e-6)
+
+
+def test_missing_pixels_become_black_and_are_named(capsys):
+    holed = (RAMP + 5).astype("f4")
+    holed[9, :4] = np.nan, np.inf, -np.inf, -3.4e38
+    image = read(write_tiff, holed)[0, ..., 0]
+    assert np.abs(image[9, :4]).max() < 1e-6
+    np.testing.assert_allclose(image[10:], RAMP[10:], atol=1e-5)
+    assert "NaN or infinite become black in 10 files: a/0.tif" in capsys.readouterr().out
+    assert np.isfinite(read(write_tiff, holed, size=8)).all()
+    with pytest.raises(ValueError, match=r"b/\d.tif .*none of its pixels"):
+        read(write_tiff, holed, holed * np.nan)
+
+
+def test_a_deep_image_is_turned_and_scaled_as_a_plain_one_is():
+    turned = Image.Exif()
+    turned[0x0112] = 6
+
+    def write(file, values):
+        Image.fromarray(values).save(file, exif=turned)
+
+    levels = (255 * RAMP[:, :20]).round()
+    plain, deep = read(
+        write, levels.astype("u1"), (levels * 4095 / 255).astype("u2"), "png", size=8
+    )
+    np.testing.assert_allclose(deep, plain, atol=1.5 / 255)
+    assert plain[0, 0] > plain[0, -1] + 0.4
+
+
+def test_cmyk_is_shown_in_its_colours():
+    def write(file, values):
+        Image.fromarray(values).convert("CMYK").save(file)
+
+    np.testing.assert_allclose(read(write, NOISE)[0], NOISE / 255, atol=1e-6)
+
+
+def test_what_is_lost_from_a_file_is_named(capsys):
+    def animated(file, values):
+        Image.fromarray(values).save(
+            file, save_all=True, append_images=[Image.new("RGB", (32, 32))]
+        )
+
+    white_on_nothing = np.dstack([np.full_like(NOISE, 255), NOISE[..., 0]])
+    images = read(animated, NOISE, white_on_nothing, write_second=by_pillow)
+    np.testing.assert_allclose(images[0], NOISE / 255, atol=1e-6)
+    said = capsys.readouterr().out
+    assert "first frame is read of 5 files: a/0.tif" in said
+    assert "nothing to see in 5 files: b/0.tif" in said
+
+
+def test_a_tiff_that_pillow_cannot_read_is_named():
+    with pytest.raises(ValueError, match=r"0.tif .*64-bit floats"):
+        read(write_tiff, RAMP)
+
+
+@pytest.mark.parametrize(
+    "suffix", ["jfif", "png", "gif", "bmp", "tif", "webp", "avif", "jp2", "ppm", "tga", "pcx"]
+)
+def test_each_format_is_read_whole_and_named_when_cut(suffix):
+    if suffix == "avif" and "avif" not in features.get_supported():
+        pytest.skip("this Pillow has no AVIF")
+    smooth = (255 * np.dstack([RAMP, RAMP.T, 1 - RAMP])).astype("u1")
+    assert np.abs(read(by_pillow, smooth, suffix=suffix)[0] - smooth / 255).mean() < 0.03
+    file = Path(f"mine/b/4.{suffix}")
+    by_pillow(file, NOISE)
+    file.write_bytes(file.read_bytes()[: file.stat().st_size * 3 // 4])
+    with pytest.raises(ValueError, match=f"4.{suffix} is truncated.*Replace it"):
+        Images("folder", "mine").setup("fit")
