@@ -50,7 +50,8 @@ class SimulationSettings(NamedTuple):
         for shape, field in (psp, "tau_syn"), (window, "tau"), (window, "width"):
             if isinstance(time := getattr(shape, field, None), int | float) and time > 0:
                 positive(f"A rule's {type(shape).__name__}.{field}", time, _LONGEST_TIME)
-        return cls(whole_number("tau_ref", tau_ref, 2, _LONGEST_TIME), *shapes, check_backend(backend))
+        tau_ref = whole_number("tau_ref", tau_ref, 2, _LONGEST_TIME)
+        return cls(tau_ref, *shapes, check_backend(backend))
 
     def replicas(self, steps: int, tiles: int, device: torch.device) -> int:
         """Return among how many replicas to share the ``steps`` of each tile."""
