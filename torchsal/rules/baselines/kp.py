@@ -67,7 +67,7 @@ class KP(Rule):
         # B follows the optimizer only: weights that were loaded or set by hand do not reach it.
         steps = {name: self.steps_of(at) for at, name, _ in self.due_layers(self.layers)}
         fresh = [name for name, own in steps.items() if not own or (own - 1) % self.every == 0]
-        self._remember(self.shards, fresh)
+        self._remember(self._shards_of(self.layers), fresh)
 
     def feedback(self, layers: Layers) -> dict[str, Tensor]:
         self._remember(layers, ())

@@ -51,10 +51,13 @@ class Sharing(Progress):
         """The processes that share this rule's work: one, unless ``torch.distributed`` runs."""
         return Ranks.current() if self.distributed else Ranks()
 
-    @property
-    def shards(self) -> Layers:
-        """This rank's part of each of ``layers``. A layer that is not sharded is its own part."""
-        return self._shards_of(self.layers)
+    def shard(self, name: str) -> ReciprocalLayer:
+        """Return this rank's part of a layer, which is the layer itself unless that is sharded.
+
+        Args:
+            name: The layer's name in ``layers``.
+        """
+        return shard_of(self.layers[name])
 
     def copies_of(self, name: str) -> Ranks:
         """Return the ranks that hold the same part of a layer as this one, and can share its work.
@@ -125,6 +128,12 @@ class Sharing(Progress):
         if self._pieces or not self._holdings:
             return self._pieces or [((), self.state)]
         ranks = self.ranks
+        if ranks.count != len(self._holdings):
+            raise RuntimeError(
+                f"This {type(self).__name__} has only its own part of a state that is sharded over "
+                f"{len(self._holdings)} ranks. Call rule.state_dict() on all of them, before the "
+                "process group is destroyed."
+            )
         own = self._holdings[ranks.index]
         piece = (own, on_cpu(self.state)) if self._holdings.index(own) == ranks.index else None
         return [each for each in ranks.gathered(piece) if each]
