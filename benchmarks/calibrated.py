@@ -1,18 +1,15 @@
 """Calibrated SAL on fixed weights: angles, time to 30°, awkward weights, and growth with size."""
 
 import argparse
-import io
 import os
 import statistics
 import subprocess
 import sys
-import tarfile
-import tempfile
 from functools import partial
 from pathlib import Path
 
 import torch
-from common import angles, degrees, fresh_chain, peak_megabytes, seconds
+from common import angles, checkout_of, degrees, fresh_chain, peak_megabytes, seconds
 
 import torchsal
 
@@ -93,18 +90,15 @@ def growth() -> None:
 def against(commit: str) -> None:
     """Let this checkout and an earlier commit of it take turns, each in a process of its own."""
     here = Path(__file__).parents[1]
-    with tempfile.TemporaryDirectory() as earlier:
-        archive = subprocess.run(
-            ["git", "archive", commit, "torchsal"], cwd=here, capture_output=True
-        )
-        if archive.returncode:
-            print(f"There is no commit {commit} here to compare with.")
+    with checkout_of(commit) as earlier:
+        if not earlier:
             return
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-            files.extractall(earlier, filter="data")
-        times: dict[str, list[float]] = {str(here): [], earlier: []}
+        times: dict[Path, list[float]] = {here: [], earlier: []}
         for folder in [*times] * 3:
-            command, environment = [sys.executable, __file__, "--align"], {"PYTHONPATH": folder}
+            command, environment = (
+                [sys.executable, __file__, "--align"],
+                {"PYTHONPATH": str(folder)},
+            )
             took, *reached = subprocess.check_output(command, env=os.environ | environment).split()
             times[folder].append(float(took))
             if len(times[folder]) == 1:

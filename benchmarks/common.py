@@ -1,10 +1,16 @@
 """What several benchmarks share."""
 
+import io
 import resource
 import statistics
+import subprocess
 import sys
+import tarfile
+import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
 
 import torch
 
@@ -42,3 +48,18 @@ def angles(target: torch.nn.Module | list) -> list[float]:
 
 def degrees(values: list[float]) -> str:
     return ", ".join(f"{value:.1f}°" for value in values)
+
+
+@contextmanager
+def checkout_of(commit: str) -> Iterator[Path | None]:
+    """Yield a folder that holds the library as of a commit, or None if git does not have that."""
+    command, here = ["git", "archive", commit, "torchsal"], Path(__file__).parents[1]
+    archive = subprocess.run(command, cwd=here, capture_output=True)
+    if archive.returncode:
+        print(f"There is no commit {commit} here to compare with.")
+        yield None
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(folder, filter="data")
+        yield Path(folder)
