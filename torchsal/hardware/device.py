@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsal.checks import whole_number
+from torchsal.engine.memory import require_synapses
 from torchsal.hardware.chip import PairCounts, Sides
 
 
@@ -119,6 +120,7 @@ def _shape_of(device: Any) -> tuple[int, int]:
             f"which this {type(device).__name__} lacks. For a model or layer, use torchsal.align."
         )
     n_out, n_in = (whole_number("Each side of the device's shape", n, minimum=1) for n in shape)
+    require_synapses(n_out * n_in, "sides in the device's shape", "cpu")
     return n_out, n_in
 
 

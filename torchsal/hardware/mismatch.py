@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchsal.engine.memory import require_memory
 from torchsal.hardware.substrate import Substrate
 from torchsal.seeds import log_normal, seeded_generator
 
@@ -99,6 +100,8 @@ def stretched(psp: Tensor, factors: Tensor) -> Tensor:
     """
     psp = psp.to(factors)
     lags = torch.arange(math.ceil(len(psp) * float(factors.max())) + 1, device=factors.device)
+    size, what = 24 * len(lags) * factors.numel(), "A PSP of its own length for each neuron"
+    require_memory(size, factors.device, what, "Use a shorter tau_ref or psp.")
     times = (lags.view(-1, *[1] * factors.ndim) / factors).clamp(max=len(psp))
     whole = times.long().clamp(max=len(psp) - 1)
     areas = (psp.cumsum(0) - psp)[whole] + psp[whole] * (times - whole)

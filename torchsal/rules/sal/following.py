@@ -45,7 +45,7 @@ class Follower:
             check_weights({name: layer for _, name, layer in due})
         for position, layer, step in backwards:
             if self._variation:
-                step.mul_(self._factor(step, rule.seed, position))
+                step.mul_(self._factor(step, rule.seed_of(position), position))
             if layer.placement:
                 moved = layer.feedback - as_taken(layer, step)
                 layer.feedback.copy_(as_stored(layer, moved, rule.steps_of(position)))

@@ -19,22 +19,26 @@ def is_frozen(layer: ReciprocalLayer) -> bool:
 
 
 def unsettled(rule: Rule, names: Collection[str]) -> list[str]:
-    """Return those of the named layers that may need another phase."""
-    prints = rule.state.get("frozen")
-    if not names or not prints:
+    """Return those of the named layers that may need another phase. All ranks name the same."""
+    prints, layers = rule.state.get("frozen", {}), enumerate(rule.layers.items())
+    still = [(at, k, rule.shard(k)) for at, (k, x) in layers if k in names and is_frozen(x)]
+    if not still:
         return list(names)
-    settled = {
-        name
-        for at, (name, layer) in enumerate(rule.layers.items())
-        if name in names and at in prints and is_frozen(layer) and _fingerprint(layer) == prints[at]
-    }
-    return rule.ranks.first_value([name for name in names if name not in settled])
+    settled = rule.ranks.common(  # A layer is settled once all of its shards are.
+        [
+            name
+            for at, name, own in still
+            if not own.feedback.numel() or (at in prints and _fingerprint(own) == prints[at])
+        ]
+    )
+    return [name for name in names if name not in settled]
 
 
 def settle(rule: Rule, names: Collection[str]) -> None:
     """Note that these frozen layers have got their B."""
-    layers = enumerate(rule.layers.items())
-    if prints := {at: _fingerprint(layer) for at, (name, layer) in layers if name in names}:
+    if prints := {
+        at: _fingerprint(rule.shard(k)) for at, k in enumerate(rule.layers) if k in names
+    }:
         rule.state["frozen"] = rule.state.get("frozen", {}) | prints
 
 

@@ -1,5 +1,6 @@
 """The rule ``SAL``: it schedules each layer's phases, and runs the calibrated or the local rule."""
 
+import math
 import time
 from collections.abc import Mapping
 from typing import Any, Self
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsal import progress
-from torchsal.checks import flag, in_range, positive, whole_number
+from torchsal.checks import MOST_STEPS, flag, in_range, positive, whole_number
 from torchsal.hardware.simulated import SimulationSettings
 from torchsal.hardware.simulated.tuning import UnsuitableNeuron
 from torchsal.hardware.tiling import Shape, Tiling
@@ -82,7 +83,8 @@ class SAL(SpikeTimingRule):
             the first, unless that holds for every attached layer.
         variation: The standard deviation of a fixed factor, of mean 1, on each synapse's updates.
         seed: For the neurons' noise. By default it is drawn from torch's generator.
-        backend: "numba" or "torch". By default it is numba on a CPU, and torch elsewhere.
+        backend: "numba" or "torch". By default it is numba on a CPU and on Apple's MPS, and torch
+            elsewhere.
         distributed: Under ``torch.distributed``, keep B equal on all ranks. Turn it off where each
             process trains a model of its own.
 
@@ -105,6 +107,7 @@ class SAL(SpikeTimingRule):
     """
 
     paper = PaperSAL
+    works_on_shards = True
     # A rule that an earlier release has pickled lacks some of these.
     follow = _is_adaptive = _is_brief = _has_own_tolerance = _has_own_every = False
     #: Whether ``steps`` is the default of ``align``, and so only the least that is spent.
@@ -147,7 +150,7 @@ class SAL(SpikeTimingRule):
         usual_every, usual_tolerance = _FOLLOWING if follow else _PURE
         every = usual_every if every is None else every
         tolerance = usual_tolerance if tolerance is None else tolerance
-        self.steps = None if steps is None else whole_number("steps", steps, minimum=1)
+        self.steps = None if steps is None else whole_number("steps", steps, 1, MOST_STEPS)
         self.tolerance = in_range("tolerance", tolerance, 0, 90)
         self.gain = positive("gain", gain)
         self.skip_unused = skip_unused
@@ -193,10 +196,11 @@ class SAL(SpikeTimingRule):
         candidates = self._marked({k: at for k, at in checked.items() if self.steps_of(at)})
         used = self._used_layers() if self.optimizer_steps else self.layers
         due = [name for name in regular if name in checked.keys() & used.keys() - candidates.keys()]
+        due = [name for name in due if self.shard(name).feedback.numel()]  # Empty ones get no mark.
         # A frozen layer that has had a phase and is no longer settled has been given other weights.
         due += [name for name in candidates if frozen.is_frozen(self.layers[name])]
         moving = {name: each for name, each in candidates.items() if name not in due}
-        due = self.ranks.first_value(due + self._schedule().due(moving))
+        due = self.ranks.union(due + self._schedule().due(moving))
         # A B that does not follow is less stale with one update now than with two later.
         self._is_brief = bool(due) and not self.follow
         self.seconds += time.perf_counter() - started
@@ -255,10 +259,12 @@ class SAL(SpikeTimingRule):
             return {}
         local = LocalDriver(self, self.steps, self.tolerance, self.follow, neuron)
         needing = self._needing_spikes(layers)
-        still = [name for name, layer in needing.items() if frozen.is_frozen(layer)]
+        still = [name for name in self.due if frozen.is_frozen(layers[name])]
         # A frozen layer may get no other phase, so this one must be as thorough as a first.
         calibrated = self._calibrated_driver(fresh=frozen.unsettled(self, still))
-        batches = batches_of(needing, self._runs_alone)
+        batches = [
+            x for alike in self.by_copies(needing) for x in batches_of(alike, self._runs_alone)
+        ]
         sizes = [sum(x.feedback.numel() for x in batch.values()) for batch in batches]
         for batch in progress.each(batches, sizes):
             (name, first), places = next(iter(batch.items())), [positions[name] for name in batch]
@@ -269,7 +275,7 @@ class SAL(SpikeTimingRule):
                 results = [local.run(name, first, places[0], tiling)]
             else:
                 marked = self._marked(dict(zip(batch, places, strict=True)))
-                expected = self.ranks.first_value(self._schedule().expected_gaps(marked))
+                expected = self.copies_of(name).first_value(self._schedule().expected_gaps(marked))
                 results = calibrated.run(batch, places, expected)
             for name, (feedback, steps) in zip(batch, results, strict=True):
                 feedbacks[name], spent[name] = feedback, steps
@@ -354,7 +360,7 @@ class SAL(SpikeTimingRule):
         """Return those of these layers whose next phase the schedule decides."""
         marks = self.state.get("marks", {}) if self._adapts() else {}
         return {
-            name: (self.layers[name], marks[at], self.steps_of(at))
+            name: (self.shard(name), marks[at], self.steps_of(at))
             for name, at in positions.items()
             if at in marks and name in self.layers and not self._runs_alone(self.layers[name])
         }
@@ -373,12 +379,13 @@ class SAL(SpikeTimingRule):
             )
 
     def _needing_spikes(self, layers: Layers) -> Layers:
-        layers = {name: layer for name, layer in layers.items() if layer.feedback.numel()}
+        # All ranks must leave out the same layers as unused, although some shards are empty.
+        layers = {name: x for name, x in layers.items() if math.prod(x.whole_matrix_shape)}
         if self.skip_unused:
             idle = [name for name, layer in layers.items() if layer.sends_errors is False]
             unused = self.ranks.common(idle)
             layers = {name: layer for name, layer in layers.items() if name not in unused} or layers
-        return {name: layer for name, layer in layers.items() if name in self.due}
+        return {name: x for name, x in layers.items() if name in self.due and x.feedback.numel()}
 
 
 def align(target: Target, steps: int | None = None, **options: Any) -> None:

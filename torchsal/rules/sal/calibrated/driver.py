@@ -15,6 +15,7 @@ from torchsal.hardware.simulated import SimulatedTiles
 from torchsal.hardware.tiling import Shape, Tiling, count_rounds
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import Layers
+from torchsal.rules.core.ranks import Ranks
 from torchsal.rules.core.weights import check_feedback, fastest_factor
 from torchsal.rules.sal.batches import Block, blocks_of
 from torchsal.rules.sal.calibrated import budget, schedule
@@ -81,8 +82,9 @@ class CalibratedDriver:
             )
         back_offs = rule.state.get("back_off", {})  # A layer has an entry from its first phase on.
         is_new = np.array([at not in back_offs for at in places]) | np.isin([*batch], [*self.fresh])
+        priors, ranks = [expected.get(x, np.inf) for x in batch], rule.copies_of(next(iter(batch)))
         try:
-            outcome = self._align(layers, places, is_new, [expected.get(x, np.inf) for x in batch])
+            outcome = self._align(layers, places, is_new, priors, ranks)
         except FloatingPointError:
             check_feedback(batch)
             raise
@@ -107,7 +109,7 @@ class CalibratedDriver:
         for name, gap in compress(zip(batch, gaps, strict=True), is_new & ~outcome.stuck):
             if (angle := math.degrees(math.atan(gap))) > self.tolerance:
                 self.missed[name] = angle
-        rounds = [count_rounds(layer.matrix_shape) for layer in layers]
+        rounds = [count_rounds(layer.whole_matrix_shape) for layer in layers]
         return list(zip(outcome.feedbacks, (outcome.steps * rounds).tolist(), strict=True))
 
     def warn_of_missed(self) -> None:
@@ -130,20 +132,22 @@ class CalibratedDriver:
         places: list[int],
         is_new: np.ndarray,
         expected: list[float],
+        ranks: Ranks,
     ) -> Outcome:
         """Run the phase: on all layers together, or on one large layer block by block."""
         rule, first = self.rule, layers[0]
         back_offs = rule.state.get("back_off", {})
         back_off = np.minimum([back_offs.get(at, 1.0) * _GAIN_RECOVERY for at in places], 1)
         variation = list(map(rule.variation_of, layers, places)) if rule.variation else []
-        rounds = np.array([count_rounds(layer.matrix_shape) for layer in layers])
-        seed = derive_seed(rule.seed, rule.phases_of(places[0]), places[0])
+        # A shard's tiles get the steps that they would get in the whole layer.
+        rounds = np.array([count_rounds(layer.whole_matrix_shape) for layer in layers])
+        seed = derive_seed(rule.seed_of(places[0]), rule.phases_of(places[0]), places[0])
 
         def simulate(
             parts: Sequence[ReciprocalLayer | Block], variation: list[Tensor], seed: int
         ) -> Outcome:
             tiling = self.tiling_of(tuple(x.matrix_shape for x in parts), first.feedback.device)
-            phase = self._phase(tiling, rounds, is_new, first.substrate, seed)
+            phase = self._phase(tiling, rounds, is_new, first.substrate, seed, ranks)
             chip = SimulatedTiles(parts, tiling, variation, rule.settings)
             return phase.run(chip, [x.feedback for x in parts], back_off, np.array(expected))
 
@@ -165,6 +169,7 @@ class CalibratedDriver:
         is_new: np.ndarray,
         substrate: Substrate,
         seed: int,
+        ranks: Ranks,
     ) -> Phase:
         rule, sizes = self.rule, tiling.sizes
         whole: budget.Budget
@@ -183,7 +188,7 @@ class CalibratedDriver:
         split = budget.SplitBudget(whole, min(math.ceil(1 / largest_share), _MOST_PARTS))
         locked_below = LOCKED_BELOW if substrate.is_ideal else LOCKED_ON_SUBSTRATE_BELOW
         limits = self.gain, largest_share, locked_below
-        return Phase(tiling, split, *limits, rule.settings, seed, rule.ranks)
+        return Phase(tiling, split, *limits, rule.settings, seed, ranks)
 
 
 def _merged(blocks: Sequence[Outcome], feedback: Tensor) -> Outcome:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsal import moves, progress
-from torchsal.checks import whole_number
+from torchsal.checks import MOST_STEPS, whole_number
 from torchsal.hardware.device import Device, DeviceChip, checked_array
 from torchsal.hardware.simulated import SimulationSettings
 from torchsal.neuron import PSP, RectPSP, TriangularWindow, Window
@@ -47,7 +47,7 @@ def align_device(
         TypeError: If ``device`` is no device, or its ``run`` returns no :class:`Readings`.
         ValueError: If a reading has the wrong shape, or is negative or not finite.
     """
-    steps, chip = whole_number("steps", steps, minimum=1), DeviceChip(device)
+    steps, chip = whole_number("steps", steps, 1, MOST_STEPS), DeviceChip(device)
     start = np.zeros(chip.present.shape, np.float32)
     if feedback is not None:
         start = checked_array("feedback", feedback, start.shape[1:], "align_device")[None]

@@ -38,13 +38,13 @@ class LocalDriver:
             settings=rule.settings,
             steps=self.steps,
             tolerance=self.tolerance,
-            seed=derive_seed(rule.seed, rule.phases_of(position), position),
+            seed=derive_seed(rule.seed_of(position), rule.phases_of(position), position),
             variation=rule.variation_of(layer, position),
             neuron=self.neuron,
         )
         rule.spikes += outcome.spikes
         # Each run builds on the last, so ranks cannot share the steps. All take the first one's B.
-        feedback = rule.ranks.first_tensor(outcome.feedback)
+        feedback = rule.copies_of(name).first_tensor(outcome.feedback)
         rule.state["local"] = states | {position: outcome.state}
         if outcome.warning:
             rule.warn_once("substrate", outcome.warning)
