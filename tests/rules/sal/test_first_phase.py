@@ -51,6 +51,13 @@ def test_an_outlier_costs_few_more_steps_than_ordinary_weights():
     )  # At the gain that it allows, 80 times.
 
 
+@pytest.mark.parametrize("shape", [(8, 1536), (1536, 8), (1, 1536)], ids=str)
+def test_the_narrow_layers_of_an_adapter_reach_it_after_their_first_adam_step(shape):
+    layer = layer_with(1e-5 * torch.randn(shape).sign())
+    SAL().attach(layer).step()
+    assert angles(layer)[0] < 15
+
+
 def test_a_tight_tolerance_is_reached_too():
     layer = layer_with(WEIGHTS["one outlier"](100, 128))
     SAL(tolerance=5).attach(layer).step()

@@ -25,15 +25,18 @@ BIAS = -0.3
 LOCKED_BELOW, LOCKED_ON_SUBSTRATE_BELOW = 0.88, 0.8
 # Past about this rms weight, a single synapse saturates its target. That limits tiny layers.
 _LARGEST_RMS = 0.3
-# A tile is at least this many times as strong as its largest weight that B already knows of. At the
-# default gain that weight is then 1, above which G would understate its gap.
-_PEAK_STRENGTH = 5.0
+# A tile counts as at least this many times as strong as the largest entry of its B, and as the
+# norm of its strongest neuron's B. At the default gain these are then 1 and about 3. Above that,
+# the neurons saturate, and G would understate the gap.
+_PEAK_STRENGTH, _NEURON_STRENGTH = 5.0, 1.7
 # A neuron counts as an outlier if its Σ B² is this many times the mean of its tile.
 _OUTLIER = 1.3
 # A B² below this share of its tile's mean may be noise, and so does not turn its synapse up.
 _SMALLEST_SQUARE = 0.2
 # A synapse that is simulated with more than this many times the usual square would saturate.
 _LARGEST_SQUARE = 10.0
+# B's strength only has to stay under a loose limit, so a few power iterations are enough for it.
+_ROUGH_ITERATIONS = 3
 
 
 def synapse_scales(tiling: Tiling, feedback: Tensor) -> Tensor:
@@ -77,17 +80,33 @@ def strength_terms(tiles: Tensor, iterations: int) -> list[Tensor]:
     return [peak.flatten(), squared_singular_values(unit, iterations), norms(unit)]
 
 
-def strengths(tiling: Tiling, weight: list[Tensor], feedback: list[Tensor]) -> np.ndarray:
-    """Return the strength of each tile's W and of its B, from their :func:`strength_terms`.
+def saturating_strength(feedback: Tensor, peak: Tensor) -> Tensor:
+    """Return the least strength of each tile at which its known weights stay in the linear range.
 
-    That is the tile's largest singular value, or for a tiny one what its rms weight amounts to.
-    A third row has the strength that B's largest entry amounts to. The result is ``(3, tiles)``,
-    and takes one read from the device.
+    ``peak`` is each tile's largest entry, the first of the :func:`strength_terms`.
     """
-    peaks, squared, lengths = on_host([*weight, *feedback]).reshape(2, 3, -1).swapaxes(0, 1)
+    squares = (feedback / peak.clamp(min=torch.finfo(peak.dtype).tiny)[:, None, None]).square_()
+    neuron = torch.maximum(squares.sum(1).amax(1), squares.sum(2).amax(1)).sqrt_()
+    return peak * (_NEURON_STRENGTH * neuron).clamp_(min=_PEAK_STRENGTH)
+
+
+def strengths(tiling: Tiling, weight: list[Tensor], feedback: Tensor) -> np.ndarray:
+    """Return the strength of each tile's W and of its B, and its :func:`saturating_strength`.
+
+    A strength is the tile's largest singular value, or for a tiny tile what its rms weight amounts
+    to. The result is ``(3, tiles)``, and takes one read from the device.
+
+    Args:
+        tiling: The layers' tiles.
+        weight: The :func:`strength_terms` of W times the scales.
+        feedback: B times the scales.
+    """
+    own = strength_terms(feedback, _ROUGH_ITERATIONS)
+    fetched = on_host([*weight, *own, saturating_strength(feedback, own[0])])
+    peaks, squared, lengths = fetched[:-1].reshape(2, 3, -1).swapaxes(0, 1)
     rms = lengths / np.sqrt(tiling.tile_sizes)
     whole = peaks * np.maximum(np.sqrt(squared), rms / _LARGEST_RMS)
-    return coarsely_rounded(np.vstack([whole, _PEAK_STRENGTH * peaks[1]]))
+    return coarsely_rounded(np.vstack([whole, fetched[-1]]))
 
 
 def centring_biases(

@@ -20,9 +20,8 @@ from torchsal.rules.sal.calibrated.weight_probe import WeightProbe
 from torchsal.rules.sal.response import linear_response
 from torchsal.seeds import derive_seed
 
-# A B that is this much stronger than W would lock the neurons up. The limit is loose, so a few
-# power iterations are enough to check it.
-_STRONGEST_FEEDBACK, _ROUGH_ITERATIONS = 1.5, 3
+# A B that is this much stronger than W would lock the neurons up.
+_STRONGEST_FEEDBACK = 1.5
 # The factor on a tile's gain each time that its neurons lock up.
 _BACK_OFF = 0.6
 # The rates of a shorter run than this are too noisy to tell whether its neurons have locked up.
@@ -144,8 +143,7 @@ class Phase:
         whole and in place.
         """
         tiling, scales = self.tiling, operating_point.synapse_scales(self.tiling, feedback)
-        terms = operating_point.strength_terms(feedback * scales, _ROUGH_ITERATIONS)
-        strengths = operating_point.strengths(tiling, probe.strength(scales), terms)
+        strengths = operating_point.strengths(tiling, probe.strength(scales), feedback * scales)
         strengths = self.ranks.first_value(strengths)
         if not np.isfinite(strengths).all():
             raise FloatingPointError("B is not finite.")
