@@ -19,7 +19,8 @@ from ..data.formats import CLASSES
 from ..own_rules import create_rule
 from .classifier import Batch, training_progress
 from .image_grids import image_rows
-from .simulation import Simulation
+from .simulation import LONGEST_PHASE, Simulation
+from .sizes import checked_widths, dense_weights, require_room_for_weights
 
 # A black pixel holds its neuron off and a white one holds it on. The output neurons rest at −1.
 _BLACK, _WHITE = -6.0, 8.0
@@ -76,8 +77,10 @@ class DigitCircuit(Simulation):
         self.save_hyperparameters(logger=False)
         self.pooling = whole_number("pooling", pooling, 1, min(image_shape[1:]))
         self.input_shape = image_shape[0], image_shape[1] // pooling, image_shape[2] // pooling
+        sizes = [math.prod(self.input_shape), *checked_widths(widths), classes]
+        require_room_for_weights(dense_weights(sizes), "model.widths")
         self.circuit = Microcircuit(
-            [math.prod(self.input_shape), *widths, classes],
+            sizes,
             rule=rule if rule in OWN_RULES else create_rule(rule),
             lr=lr,
             bias_lr=bias_lr,
@@ -90,8 +93,8 @@ class DigitCircuit(Simulation):
         )
         self.rates = self.circuit.lrs, self.circuit.bias_lrs, sal_lr
         self.sal_share = in_range("sal_share", sal_share, 0, 1)
-        self.steps = steps
-        self.test_steps = whole_number("test_steps", test_steps, minimum=window + 1)
+        self.steps = whole_number("steps", steps, 1, LONGEST_PHASE)
+        self.test_steps = whole_number("test_steps", test_steps, window + 1, LONGEST_PHASE)
         self.accuracy = MulticlassAccuracy(classes, average="micro", validate_args=False)
         self.seed = draw_seed()
 

@@ -12,7 +12,7 @@ from torchsal import Microcircuit, alignment
 from torchsal.checks import finite, in_range, whole_number
 from torchsal.seeds import derive_seed, draw_seed, seeded_generator
 
-from .simulation import LONGEST_EPOCH, Simulation
+from .simulation import LONGEST_EPOCH, LONGEST_PHASE, Simulation
 
 _TRAINING_INPUTS = (-3, -2.5, -2, -0.8, 0.8, 2, 2.5, 3)
 _VALIDATION_INPUTS = (-2.7, -1.8, -0.5, 0.5, 1.8, 2.7)
@@ -65,6 +65,8 @@ class TeacherTask(Simulation):
     ) -> None:
         super().__init__()
         self.save_hyperparameters(logger=False)
+        whole_number("steps", steps, 1, LONGEST_PHASE)
+        in_range("teacher_bound", teacher_bound, 0)
         shared: dict[str, Any] = {"apical": apical, "tau_ref": tau_ref, "window": window}
         self.circuit = Microcircuit(
             widths, rule=rule, lr=lr, sal_lr=sal_lr, nudge=nudge, steps=steps, **shared

@@ -10,6 +10,8 @@ from torchsal.networks.spiking_layers import LocalPlasticity
 
 #: Sampling for more steps than this would take months.
 LONGEST_SAMPLE = 10**12
+#: The most steps for one pattern or cycle, which is thousands of times what the paper takes.
+LONGEST_PHASE = 10**8
 #: The most cycles or patterns in one epoch, all of which are listed before it starts.
 LONGEST_EPOCH = 10**7
 

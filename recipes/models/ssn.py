@@ -12,10 +12,12 @@ from torchsal.checks import in_range, whole_number
 from torchsal.networks.sampling import states
 from torchsal.seeds import derive_seed, seeded_generator
 
-from .simulation import LONGEST_EPOCH, LONGEST_SAMPLE, Simulation
+from .simulation import LONGEST_EPOCH, LONGEST_PHASE, LONGEST_SAMPLE, Simulation
 from .sizes import require_room_for_weights
 
 _CYCLES_PER_BATCH = 50
+# A completion records every state for this many refractory times, and at most this many steps.
+_COMPLETION_TAUS, _LONGEST_COMPLETION = 2000, 20_000_000
 
 
 class _WakeSleepRecipe(Simulation):
@@ -38,6 +40,7 @@ class _WakeSleepRecipe(Simulation):
     ) -> None:
         super().__init__()
         self.learner, self.target = learner, target
+        whole_number("steps", learner.steps, 1, LONGEST_PHASE)
         self.cycles_per_epoch = whole_number("cycles_per_epoch", cycles_per_epoch, 1, LONGEST_EPOCH)
         self.val_steps = whole_number("val_steps", val_steps, 1, LONGEST_SAMPLE)
         self.test_steps = whole_number("test_steps", test_steps, 1, LONGEST_SAMPLE)
@@ -193,6 +196,7 @@ class PatternCompletion(_WakeSleepRecipe):
         in_range("clamped", whole_number("clamped", clamped, minimum=0), 0, visible)
         neurons = visible + whole_number("hidden", hidden, minimum=1)
         require_room_for_weights(neurons**2, "model.hidden")
+        whole_number("tau_ref", tau_ref, 1, _LONGEST_COMPLETION // _COMPLETION_TAUS)
         is_hidden = torch.arange(neurons) >= visible
         network = SamplingNetwork(
             len(is_hidden),
@@ -219,11 +223,11 @@ class PatternCompletion(_WakeSleepRecipe):
 
     def completed(self) -> Tensor:
         """For each picture's cue, the share of the time that each pixel is on."""
-        means = []
+        means, steps = [], _COMPLETION_TAUS * self.network.tau_ref
         for number, picture in enumerate(self.pictures.flatten(1)):
             cue = dict(enumerate(picture[: self.clamped].tolist()))
             seed = derive_seed(self.learner.seed, self.learner.cycles, "cue", number)
-            sample = self.network.sample(2000 * self.network.tau_ref, clamp=cue, seed=seed)
+            sample = self.network.sample(steps, clamp=cue, seed=seed)
             means.append(sample[:, : len(picture)].mean(0).cpu())
         return torch.stack(means).view(self.pictures.shape)
 
