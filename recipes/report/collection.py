@@ -136,14 +136,10 @@ def read_result(path: Path) -> Result:
         config.pop("rule.gradient_alignment", None)
     config = {k: v for k, v in config.items() if not (_INCIDENTAL.fullmatch(k) or is_location(k))}
     summary = run.summary() if (path / SUMMARY).exists() else None
-    if summary is not None and not (
-        isinstance(summary, dict)
-        and all(isinstance(v, int | float | None) for v in summary.values())
-    ):
-        raise ValueError(f"{SUMMARY} must map names to numbers.")
     settings = {key: value for key, value in config.items() if not is_seed(key)}
     seeds = {key: value for key, value in config.items() if is_seed(key)}
-    return Result(path, str(run.about["name"]), settings, seeds, summary, run.metrics(), source)
+    rows = run.fit_metrics() if "model.class_path" in config else run.metrics()
+    return Result(path, str(run.about["name"]), settings, seeds, summary, rows, source)
 
 
 def _families(results: Collection[Result]) -> list[Family]:

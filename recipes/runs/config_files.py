@@ -117,8 +117,10 @@ def rule_section(value: Any) -> Any:
     """Spell out ``rule: kp``, and a rule that is written like a model, with a ``class_path``."""
     if isinstance(value, str):
         return {"name": value}
+    if value is None:
+        return None
     if not isinstance(value, dict):
-        return value
+        raise ValueError(f"rule must be a name, a section with a name, or null, but is {value!r}.")
     synonyms = {"class_path": "name", "init_args": "options"}
     return {synonyms.get(key, key): each for key, each in value.items()}
 

@@ -16,6 +16,7 @@ import yaml
 
 from . import tracking
 from .files import explaining_full_disk, remove_abandoned_drafts, replacing, write_text
+from .metrics_file import read_cells
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,7 +38,7 @@ class Run:
         self.path = Path(path)
         self.wandb: Any = None
         try:
-            self.about = json.loads((self.path / "run.json").read_text("utf-8"))
+            self.about = json.loads((self.path / "run.json").read_bytes())
             newer = self.about["format"] > FORMAT
         except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
             raise ValueError(f"{path} is not a run folder: it has no valid run.json.") from error
@@ -113,7 +114,7 @@ class Run:
 
     def finish(self, summary: Mapping[str, float]) -> None:
         """Write ``summary.json``. JSON has no NaN, so a value that is not finite becomes null."""
-        flat = {key: value if math.isfinite(value) else None for key, value in summary.items()}
+        flat = _without_infinities(summary)
         write_text(self.path / SUMMARY, _json(flat))
         if self.wandb:
             tracking.log_summary(self.wandb, flat)
@@ -122,17 +123,36 @@ class Run:
         """The rows of ``metrics.csv``, without their empty cells."""
         return [{key: _parsed(cell) for key, cell in row.items()} for row in self._cells()]
 
+    def fit_metrics(self) -> list[Row]:
+        """The rows of a fit, with their numbers only. Each must have an epoch or a step."""
+        rows = [{k: x for k, x in row.items() if not isinstance(x, str)} for row in self.metrics()]
+        if not all(row.keys() & {"epoch", "step"} for row in rows):
+            raise ValueError(
+                f"{self.path / 'metrics.csv'} has a row without an epoch or step. It must have one "
+                "line of names, as the run wrote them, and then numbers."
+            )
+        return rows  # type: ignore[return-value]
+
     def summary(self) -> dict[str, float | None]:
-        return json.loads((self.path / SUMMARY).read_text("utf-8"))
+        """The contents of ``summary.json``. A value that is not finite is None."""
+        file = self.path / SUMMARY
+        try:
+            summary = json.loads(file.read_bytes())
+        except ValueError as error:
+            raise ValueError(f"{file} is not valid JSON ({error}).") from error
+        if not isinstance(summary, dict) or not all(
+            isinstance(value, int | float | None) for value in summary.values()
+        ):
+            raise ValueError(f"{file} must map names to numbers.")
+        return _without_infinities(summary)
 
     def _cells(self) -> list[dict[str, str]]:
         file = self.path / "metrics.csv"
-        if not file.exists():
-            return []
-        # A killed run may have left its last line unfinished.
-        text = file.read_text("utf-8").rpartition("\n")[0]
-        rows = csv.DictReader(io.StringIO(text))
-        return [{key: cell for key, cell in row.items() if key and cell} for row in rows]
+        return read_cells(file, (self.path / SUMMARY).exists()) if file.exists() else []
+
+
+def _without_infinities(values: Mapping[str, float | None]) -> dict[str, float | None]:
+    return {key: x if x is not None and math.isfinite(x) else None for key, x in values.items()}
 
 
 def folder_name(name: str) -> str:

@@ -83,7 +83,7 @@ def run_recipe(command: str, arguments: Sequence[str]) -> Run | None:
         cli.logger.run, cli.trainer.run_folder = run, run.path
         run.note(device=device, slurm=job, locations=data_locations(config, Path()))
         if command == "fit" and source and (earlier := checkpoints.run_of(source)):
-            rows = earlier.metrics()
+            rows = earlier.fit_metrics()
             run.log(*(row for row in rows if int(row.get("epoch", 0)) <= checkpoint["epoch"]))
         metrics = _execute(cli, command, source)
         run.note(data_digest=data_digest(cli.datamodule))

@@ -1,12 +1,15 @@
 """Refusing, by the option's name, values that Lightning or torch would stumble over later."""
 
 import math
+import os
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from torchsal.checks import in_range, whole_number
 from torchsal.engine.memory import require_memory
@@ -14,7 +17,7 @@ from torchsal.engine.memory import require_memory
 from ..runs.config_files import flattened, is_seed
 
 _LARGEST_SEED = 2**32 - 1  # NumPy takes no larger one.
-_LARGEST_INTEGER = 2**63 - 1
+_LARGEST_INTEGER, _LARGEST_FLOAT = 2**63 - 1, torch.finfo(torch.float32).max
 # A process that has imported torch and Lightning takes at least this much.
 _BYTES_OF_A_PROCESS = 2**28
 #: The least value of each of the trainer's counts. -1 stands for "all" or for "no limit".
@@ -36,6 +39,7 @@ _BATCHES = (
     "overfit_batches",
     "val_check_interval",
 )
+_DURATION = re.compile(r"\s*\d+:\d\d:\d\d:\d\d\s*")
 _ALLOCATION_FAILED = re.compile(r"can't allocate memory|out of memory|size calculation overflowed")
 
 
@@ -46,6 +50,9 @@ def check_settings(settings: Mapping[str, Any]) -> None:
     for key, size in _sizes(settings).items():
         if size > _LARGEST_INTEGER:
             raise ValueError(f"{key} is far too large: {size} does not fit into 64 bits.")
+    for key, value in flattened(settings).items():
+        if isinstance(value, float) and _LARGEST_FLOAT < abs(value) < math.inf:
+            raise ValueError(f"{key} is far too large: {value} does not fit into a 32-bit float.")
     trainer = {key: value for key, value in settings["trainer"].items() if value is not None}
     for key, value in trainer.items():
         name = f"trainer.{key}"
@@ -57,10 +64,23 @@ def check_settings(settings: Mapping[str, Any]) -> None:
             _check_batches(name, value)
         elif key == "devices":
             _check_devices(name, value)
+        elif key == "max_time" and isinstance(value, str) and not _DURATION.fullmatch(value):
+            raise ValueError(f"{name} must have the form DD:HH:MM:SS, but is {value!r}.")
     if trainer.get("val_check_interval") == 0:
         raise ValueError(
             "trainer.val_check_interval must be above 0. To skip validation, set "
             "trainer.limit_val_batches to 0."
+        )
+
+
+def check_nodes(trainer: Trainer) -> None:
+    """Refuse to wait for further machines that have no way of finding this one."""
+    environment = getattr(trainer.strategy, "cluster_environment", None)
+    started_by_hand = isinstance(environment, LightningEnvironment)
+    if trainer.num_nodes > 1 and started_by_hand and "MASTER_ADDR" not in os.environ:
+        raise ValueError(
+            f"trainer.num_nodes is {trainer.num_nodes:,}, but nothing starts the other nodes. Use "
+            "srun or torchrun, or set MASTER_ADDR, MASTER_PORT and NODE_RANK on each."
         )
 
 

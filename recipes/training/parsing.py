@@ -24,7 +24,7 @@ from ..runs import tracking
 from ..runs.config_files import parse_value, rule_section
 from .accelerators import passes_over_mps
 from .checkpoints import AtomicCheckpointIO, LastEpoch, read_checkpoint
-from .limits import check_settings, naming_the_largest_sizes
+from .limits import check_nodes, check_settings, naming_the_largest_sizes
 from .recording import Bookkeeping, RunLogger
 from .trainer import RecipeTrainer
 
@@ -205,6 +205,7 @@ class RecipeCLI(LightningCLI):
         trainer = super().instantiate_trainer(
             callbacks=callbacks, logger=[self.logger, *loggers], **kwargs
         )
+        check_nodes(trainer)
         if not given.plugins:
             trainer.strategy.checkpoint_io = AtomicCheckpointIO()
         return trainer

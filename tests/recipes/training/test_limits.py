@@ -45,6 +45,7 @@ def test_an_absurd_model_is_refused_by_its_option(model, arguments, named):
         ("devices", "1000000"),
         ("devices", "many"),
         ("max_steps", 10**30),
+        ("max_time", "1:00"),
     ],
 )
 def test_a_wrong_option_of_the_trainer_is_named(key, value):
@@ -57,11 +58,15 @@ def test_a_wrong_option_of_the_trainer_is_named(key, value):
     [
         ("--seed -1", "seed_everything (--seed) must be a whole number"),
         ("--trainer.accumulate_grad_batches 0", "trainer.accumulate_grad_batches"),
+        ("--trainer.num_nodes 1000000", "trainer.num_nodes"),
+        ("--model.lr 1e300", "model.lr"),
+        ("--rule 5", "rule must be"),
         ("--model.width 100000000000000", "model.width"),
         ("--config spiking/fa --data.dataset sample --model.steps 1000000000", "steps"),
     ],
 )
-def test_the_command_says_so_in_one_line(arguments, named, tiny, refuse):
+def test_the_command_says_so_in_one_line(arguments, named, tiny, refuse, monkeypatch):
+    monkeypatch.delenv("MASTER_ADDR", raising=False)
     assert named in refuse(*(tiny[:1] if "--config" in arguments else tiny), *arguments.split())
 
 
