@@ -138,7 +138,7 @@ def _rebuild(checkpoint: dict[str, Any]) -> LightningModule:
 
 def _sizes_from_data(checkpoint: Mapping[str, Any], config: Mapping[str, Any]) -> dict[str, Any]:
     """Recover the model's arguments that the data module gave it, if possible without the data."""
-    class_path, data = config["model"]["class_path"], config.get("data")
+    class_path, data = config["model"]["class_path"], config.get("data") or {}
     try:
         accepted = constructor_arguments(pkgutil.resolve_name(class_path))
     except (ImportError, AttributeError) as error:

@@ -20,7 +20,7 @@ def share_out(points: Sequence[Point]) -> list[str | None]:
     count = CUDAAccelerator.auto_device_count()
     if count > 1 and all(_trainer_option(each, "devices", "1") == "1" for each in points):
         visible = os.environ.get("CUDA_VISIBLE_DEVICES")
-        return [*(visible.split(",") if visible else map(str, range(count)))][:count]  # type: ignore[return-value]
+        return [*(visible.split(",") if visible else map(str, range(count)))][:count]
     if count or any(_trainer_option(each, "accelerator", "auto") != "auto" for each in points):
         return [None]
     return [None] if MPSAccelerator.is_available() and not _are_spiking(points) else []

@@ -16,5 +16,5 @@ def data_digest(data: LightningDataModule | None) -> str | None:
     # Other data sets come in MNIST's files too, and so pass under a public name. How many images
     # are held out must not matter.
     count = len(data.splits["train"].labels) + data.holdout
-    pixels = data.splits["test"].images.contiguous().numpy()
-    return hashlib.sha256(b"%d %b" % (count, pixels.data)).hexdigest()
+    pixels = data.splits["test"].images.numpy().tobytes()
+    return hashlib.sha256(b"%d %b" % (count, pixels)).hexdigest()
