@@ -129,7 +129,13 @@ def _rebuild(checkpoint: dict[str, Any]) -> LightningModule:
     # Most setup hooks need a trainer, so one is called only if it has layers left to build.
     model.configure_model()
     if checkpoint["state_dict"].keys() - model.state_dict().keys():
-        model.setup("fit")
+        try:
+            model.setup("fit")
+        except RuntimeError as error:
+            raise ValueError(
+                f"{type(model).__name__}.setup failed without a trainer ({error}). Build the "
+                "layers in __init__ or configure_model."
+            ) from error
     if dtype := _DTYPES.get(str(config["trainer"].get("precision"))):
         model.to(dtype)
     model.on_load_checkpoint(checkpoint)

@@ -25,7 +25,7 @@ def assert_has_the_angles_of(model, run):
 
 
 def test_the_model_scores_as_its_run_did_on_its_own_chip_and_on_another(tiny, succeed):
-    fit = succeed(*tiny, "--substrate.synapse=0.5", "--trainer.max_epochs=1")
+    fit = succeed(*tiny, "--rule.name=bp", "--substrate.synapse=0.5", "--trainer.max_epochs=1")
     moved = succeed("test", fit.path, "--substrate.synapse=0")
     data = Images("sample", batch_size=32)
     data.setup("test")
@@ -43,7 +43,7 @@ def test_the_model_scores_as_its_run_did_on_its_own_chip_and_on_another(tiny, su
 
 
 def test_a_model_keeps_its_precision(tiny, succeed):
-    run = succeed(*tiny, "--trainer.precision=64", "--trainer.max_epochs=1")
+    run = succeed(*tiny, "--rule.name=bp", "--trainer.precision=64", "--trainer.max_epochs=1")
     stored = torch.load(run.path / "last.ckpt")["state_dict"]
     torch.testing.assert_close(load_run(run.path).state_dict(), stored, rtol=0, atol=0)
 

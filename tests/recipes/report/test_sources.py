@@ -3,9 +3,11 @@ from pathlib import Path
 
 import pytest
 
+from torchsal_recipes.data.module import Images
 from torchsal_recipes.report.collection import collect
 from torchsal_recipes.report.tables import page_tables
 from torchsal_recipes.runs.folder import Run
+from torchsal_recipes.training.data_source import data_digest
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 
@@ -68,9 +70,6 @@ def test_a_public_data_set_may_lie_anywhere_but_must_have_the_same_images():
 
 
 def test_the_digest_of_images_follows_their_pixels_but_not_the_holdout():
-    from torchsal_recipes.data.module import Images
-    from torchsal_recipes.training.data_source import data_digest
-
     whole, held = Images("sample"), Images("sample", holdout=10)
     whole.setup("fit"), held.setup("fit")
     before = data_digest(whole)

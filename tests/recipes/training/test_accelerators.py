@@ -31,6 +31,7 @@ def test_only_a_spiking_model_with_no_stated_accelerator_leaves_mps(config, acce
     assert cli.trainer.strategy.root_device.type == device
 
 
+@pytest.mark.slow
 def test_a_run_says_what_it_chose_and_its_config_stays_portable(no_figures, command):
     small = "--data.dataset=sample", "--model.widths=[4]", "--trainer.fast_dev_run=true"
     status, output = command("fit", "spiking/fa", *small)
