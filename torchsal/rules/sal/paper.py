@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsal import progress
-from torchsal.checks import positive, whole_number
+from torchsal.checks import MOST_STEPS, positive, whole_number
 from torchsal.engine.backend import backend_name
 from torchsal.hardware.simulated import SimulatedChain, SimulationSettings
 from torchsal.neuron import PSP, ExpWindow, RectPSP, Window
@@ -24,6 +24,8 @@ _MOST_REPLICAS = {"numba": 8, "torch": 256}
 _SHORTEST_RUN_REFRACTORY_TIMES = 20
 # The share of its time that a silent population is on, or a saturated one off.
 _EXTREME_ACTIVITY = 0.01
+# Each update is a simulation of its own, whose rates are kept until the phase ends.
+_MOST_UPDATES = 10**6
 
 
 class PaperSAL(SpikeTimingRule):
@@ -45,7 +47,8 @@ class PaperSAL(SpikeTimingRule):
         window: The weight of a pair of spikes by its lag.
         variation: The standard deviation of a fixed factor, of mean 1, on each synapse's updates.
         seed: For the neurons' noise. By default it is drawn from torch's generator.
-        backend: "numba" or "torch". By default it is numba on a CPU, and torch elsewhere.
+        backend: "numba" or "torch". By default it is numba on a CPU and on Apple's MPS, and torch
+            elsewhere.
         distributed: Under ``torch.distributed``, share the steps among the ranks and keep B equal
             on all of them.
 
@@ -72,8 +75,8 @@ class PaperSAL(SpikeTimingRule):
         backend: str | None = None,
         distributed: bool = True,
     ) -> None:
-        self.steps = whole_number("steps", steps, minimum=1)
-        self.updates = whole_number("updates", updates, minimum=1)
+        self.steps = whole_number("steps", steps, 1, MOST_STEPS)
+        self.updates = whole_number("updates", updates, 1, _MOST_UPDATES)
         self.lr = positive("lr", lr)
         settings = SimulationSettings.checked(tau_ref, psp, window, backend)
         super().__init__(settings, variation, every=every, seed=seed, distributed=distributed)

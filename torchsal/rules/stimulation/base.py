@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsal import progress
-from torchsal.checks import whole_number
+from torchsal.checks import MOST_STEPS, whole_number
 from torchsal.engine.backend import check_backend
 from torchsal.engine.memory import require_memory
 from torchsal.hardware.substrate import TIMING
@@ -41,7 +41,7 @@ class StimulationRule(Rule):
         self, *, steps: int, every: int, seed: int | None, backend: str | None, distributed: bool
     ) -> None:
         self.backend = check_backend(backend)
-        self.steps = whole_number("steps", steps, minimum=1)
+        self.steps = whole_number("steps", steps, 1, MOST_STEPS)
         super().__init__(every=every, seed=seed, distributed=distributed)
 
     @abstractmethod
