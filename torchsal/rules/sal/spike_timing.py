@@ -30,6 +30,11 @@ class SpikeTimingRule(Rule):
         return SimulationSettings(self.tau_ref, self.psp, self.window, self.backend)
 
     def variation_of(self, layer: ReciprocalLayer, position: int) -> Tensor:
-        """Return the fixed factor that ``variation`` puts on the updates of each synapse."""
+        """Return the fixed factor that ``variation`` puts on the updates of each synapse.
+
+        Args:
+            layer: One of the rule's layers, or this rank's shard of it.
+            position: Its index in ``layers``.
+        """
         ones = torch.ones_like(layer.feedback, dtype=torch.float32)
         return varied(ones, self.variation, self.seed_of(position), position)
