@@ -1,4 +1,4 @@
-# A recurrent spiking network on spoken digits, under feedback alignment. Needs --data.root.
+# A recurrent spiking network on recordings, under feedback alignment. Needs --data.root.
 model:
   class_path: torchsal_recipes.models.recurrent.RecurrentClassifier
 data:

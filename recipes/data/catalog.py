@@ -87,7 +87,7 @@ class Dataset:
         return self._read(folder, self.train_files), self._read(folder, self.test_files)
 
     def _read(self, folder: Path, names: Sequence[str]) -> Split:
-        files = [_file(folder, name) for name in names]
+        files = [find_file(folder, name) for name in names]
         try:
             split = self.read(files)
         except DamagedFileError as error:
@@ -101,7 +101,7 @@ class Dataset:
 
     def _missing(self, folder: Path) -> list[str]:
         names = self.train_files + self.test_files
-        return [name for name in names if not _file(folder, name).is_file()]
+        return [name for name in names if not find_file(folder, name).is_file()]
 
     def _remedy(self) -> str:
         if self.torchvision_class is None:
@@ -130,9 +130,24 @@ class Dataset:
             ) from error
 
 
-def _file(folder: Path, name: str) -> Path:
+def find_file(folder: Path, name: str) -> Path:
+    """Return the file of this name, packed or not, or else the path where it is missing.
+
+    Copies differ in case and punctuation, as in train-images.idx3-ubyte, and some archives unpack
+    into a folder with the file's own name.
+    """
     forms = folder / name.removesuffix(".gz"), folder / name, folder / f"{name}.bin"
-    return next((each for each in forms if each.is_file()), folder / name)
+    if found := next((each for each in forms if each.is_file()), None):
+        return found
+    for each in sorted(folder.iterdir()) if folder.is_dir() else ():
+        if _file_key(each.name) == _file_key(name):
+            if (found := find_file(each, name) if each.is_dir() else each).is_file():
+                return found
+    return folder / name
+
+
+def _file_key(name: str) -> str:
+    return re.sub(r"\.(gz|bin)$|[-_.]", "", name.lower())
 
 
 def _mnist_like(

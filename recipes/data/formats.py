@@ -53,7 +53,7 @@ def read_cifar(files: Sequence[Path]) -> Split:
 
 
 def cifar_batch(name: str, contents: bytes) -> Split:
-    if name.endswith(".bin"):
+    if name.lower().endswith(".bin"):
         rows = np.frombuffer(contents, np.uint8).reshape(-1, 1 + 3 * 32 * 32)
         return _split(rows[:, 1:].reshape(-1, 3, 32, 32), rows[:, 0])
     batch = _ArrayUnpickler(io.BytesIO(contents), encoding="latin1").load()

@@ -98,10 +98,13 @@ class Images(FolderData):
         try:
             if tree and (needs_folders or tree.samples):
                 return read_layout(tree, "image", self.as_classes, validate=not self.holdout)
-        except LayoutError:
+        except LayoutError as error:
             # A download may go into a folder that has other things in it.
-            if needs_folders or not self.download:
+            if needs_folders:
                 raise
+            if not self.download:
+                name = self._public().name
+                raise LayoutError(f"Found no complete {name} in --data.root. {error}") from error
         if needs_folders:
             raise ValueError(
                 f"--data.{'layout' if self.size is None else 'size'} needs a folder of images for "

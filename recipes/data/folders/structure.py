@@ -4,6 +4,7 @@ Names alone cannot tell, since a class may be called "train". So a folder counts
 it has a split's name and holds class folders. Where two readings remain, the layout is refused.
 """
 
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -18,7 +19,7 @@ TEST_EVERY = 5
 #: The files of each class, by its name.
 Classes = dict[str, list[Path]]
 # Speech Commands lists its held-out files, and keeps long noise recordings beside its classes.
-_LISTS = {"test": "testing_list.txt", "val": "validation_list.txt"}
+_LISTS = ("testing_list.txt", "validation_list.txt")
 _NO_CLASS = "_background_noise_"
 
 
@@ -192,19 +193,24 @@ class _Reader:
 
     def _listed_splits(self, top: Folder, classes: Classes) -> dict[str, Classes]:
         splits = {"train": classes}
-        if not all(top.path / name in top.others for name in _LISTS.values()):
-            return splits
-        for role, name in _LISTS.items():
-            top.others.remove(top.path / name)
-            lines = read_text(top.path / name, None).replace("\\", "/").splitlines()
-            chosen = {top.path / line.strip() for line in lines}
-            split = {key: [x for x in files if x in chosen] for key, files in classes.items()}
-            if not any(split.values()):
-                raise LayoutError(f"{top.path / name} lists no {self.noun} of a class folder.")
-            classes.update({key: [x for x in classes[key] if x not in chosen] for key in classes})
-            splits[role] = split
-        self.notes.append(f"{' and '.join(_LISTS.values())} give the splits.")
+        lists = {file.name.lower(): file for file in top.others}
+        for name in _LISTS:
+            if (file := lists.get(name)) is None:
+                continue
+            top.others.remove(file)
+            lines = read_text(file, None).replace("\\", "/").splitlines()
+            chosen = {_path_key(top.path / line.strip()) for line in lines if line.strip()}
+            split = {k: [x for x in v if _path_key(x) in chosen] for k, v in classes.items()}
+            if not (count := sum(map(len, split.values()))):
+                raise LayoutError(f"{file} lists no {self.noun} of a class folder. Take it out.")
+            classes.update({key: sorted({*classes[key]} - {*split[key]}) for key in classes})
+            splits["val" if "test" in splits else "test"] = split
+            self.notes.append(f"{file.name} lists {len(chosen):,} files, and {count:,} are there.")
         return splits
+
+
+def _path_key(path: Path) -> str:
+    return unicodedata.normalize("NFC", path.as_posix())
 
 
 def _training_folder(top: Folder, folders: Sequence[Folder]) -> Folder | None:

@@ -105,9 +105,16 @@ def scan(path: Path, kind: FileKind, above: tuple[Path, ...] = ()) -> Folder:
             (folder.files if kind.includes(entry) else folder.others).append(entry)
         elif any(each.is_relative_to(entry.resolve()) for each in above):
             folder.others.append(entry)
+        elif _holds_runs(inner := scan(entry, kind, above)):
+            folder.hidden.append(entry)
         else:
-            folder.folders.append(scan(entry, kind, above))
+            folder.folders.append(inner)
     return folder
+
+
+def _holds_runs(folder: Folder) -> bool:
+    """With the working directory as the root, the figures of earlier runs would become a class."""
+    return any(each.path / "run.json" in each.others for each in folder.folders)
 
 
 def left_out(tree: Folder, used: set[Path], noun: str, reasons: Mapping[Path, str]) -> list[str]:
@@ -131,7 +138,7 @@ def left_out(tree: Folder, used: set[Path], noun: str, reasons: Mapping[Path, st
             lines.append(f"Left out {folder.path.relative_to(tree.path)}, with {count}: {reason}.")
             return
         groups["in no class folder"] += [file for file in folder.files if file not in used]
-        groups["hidden, or made by the system"] += folder.hidden
+        groups["hidden, or made by a program"] += folder.hidden
         for file in folder.others:
             groups[f"no {noun} that can be read ({file.suffix.lower() or 'no suffix'})"].append(
                 file

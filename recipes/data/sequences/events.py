@@ -13,7 +13,7 @@ from torch import Tensor
 from torchsal.checks import in_range, one_of
 from torchsal.extras import import_extra
 
-from ..catalog import DOWNLOADS
+from ..catalog import DOWNLOADS, find_file
 from ..findings import describe
 from ..folders.layout import Labelled, Layout, LayoutError, survey
 from ..folders.module import FolderData
@@ -155,7 +155,8 @@ class Events(Sequences, FolderData):
     def _folder(self) -> Path | None:
         folders = self.root / self.source.tonic_class, self.root
         return next(
-            (x for x in folders if all((x / part).exists() for part in self.source.parts)), None
+            (x for x in folders if all(find_file(x, part).exists() for part in self.source.parts)),
+            None,
         )
 
     def _nmnist(self, files: Labelled) -> _Part:
@@ -176,10 +177,11 @@ class Events(Sequences, FolderData):
     def _shd(self, train: bool) -> _Part:
         if (folder := self._folder()) is None:
             raise self._missing()
+        file, stock = find_file(folder, self.source.parts[not train]), self._tonic_class()
         # Tonic would download again unless its own folder has the archive beside the whole set.
-        location = property(lambda _: str(folder), lambda *_: None)
+        location = property(lambda _: str(file.parent), lambda *_: None)
         in_place = {"download": lambda _: None, "location_on_system": location}
-        file, stock = folder / self.source.parts[not train], self._tonic_class()
+        in_place["data_filename"] = property(lambda _: file.name, lambda *_: None)
         with blaming(file), import_extra("h5py", "events", "Event data").File(file) as contents:
             split = type("InPlace", (stock,), in_place)(str(folder), train=train)
             labels = contents["labels"][:].astype(int).tolist()

@@ -69,6 +69,21 @@ def test_idx_files_read_as_in_torchvision_packed_or_not(tmp_path):
         assert torch.equal(find_dataset("Fashion_MNIST").load(root)[1].images, expected)
 
 
+def test_idx_files_are_found_as_kaggle_names_them(tmp_path):
+    write_idx(tmp_path)
+    (tmp_path / "train-images-idx3-ubyte.gz").rename(tmp_path / "train-images.idx3-ubyte.GZ")
+    (folder := tmp_path / "t10k-labels-idx1-ubyte").mkdir()
+    folder.with_suffix(".gz").rename(folder / "t10k-labels.idx1-ubyte")
+    torch.testing.assert_close(DATASETS["mnist"].load(tmp_path), DATASETS["sample"].load())
+
+
+def test_the_classes_of_a_public_data_set_are_printed_once(capsys):
+    data = Images("sample")
+    for stage in "fit", "test":
+        data.setup(stage)
+    assert capsys.readouterr().out.count("  9        500   100\n") == 1
+
+
 def test_the_sample_is_balanced_and_small():
     train, test = DATASETS["sample"].load()
     assert train.labels.bincount().tolist() == [500] * 10

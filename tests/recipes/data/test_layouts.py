@@ -172,9 +172,15 @@ def test_links_are_followed_but_not_in_circles():
     assert "a/up" in layout.describe("image")
 
 
+def test_the_figures_of_earlier_runs_are_no_class():
+    write("a,b=5 runs/fit-1=3")
+    Path("root/runs/fit-1/run.json").touch()
+    assert read().names == ["a", "b"]
+
+
 def test_lists_give_the_splits_as_in_speech_commands():
     write("no,yes=5 _background_noise_=2")
-    Path("root/testing_list.txt").write_bytes(b"\xef\xbb\xbfno/0.png\r\nyes\\3.png\r\n")
+    Path("root/testing_list.TXT").write_bytes(b"\xef\xbb\xbfno/0.png\r\nyes\\3.png\r\n")
     Path("root/validation_list.txt").write_text("yes/1.png\n")
     layout = read()
     assert summary(layout) == ("no,yes", 7, 1, 2)
