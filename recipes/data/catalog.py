@@ -139,11 +139,10 @@ def find_file(folder: Path, name: str) -> Path:
     forms = folder / name.removesuffix(".gz"), folder / name, folder / f"{name}.bin"
     if found := next((each for each in forms if each.is_file()), None):
         return found
-    for each in sorted(folder.iterdir()) if folder.is_dir() else ():
-        if _file_key(each.name) == _file_key(name):
-            if (found := find_file(each, name) if each.is_dir() else each).is_file():
-                return found
-    return folder / name
+    entries = sorted(folder.iterdir()) if folder.is_dir() else []
+    alike = (each for each in entries if _file_key(each.name) == _file_key(name))
+    files = (find_file(each, name) if each.is_dir() else each for each in alike)
+    return next((each for each in files if each.is_file()), folder / name)
 
 
 def _file_key(name: str) -> str:
