@@ -12,10 +12,11 @@ from torch.nn import functional
 from torch.nn.utils.rnn import pack_padded_sequence
 
 from torchsal import LIF, Readout, SpikingLinear, plot
-from torchsal.checks import in_range, whole_number
+from torchsal.checks import in_range
 
 from .classifier import Batch, Classifier
 from .costs import log_costs
+from .sizes import checked_widths, dense_weights, require_room_for_weights
 
 # Each neuron starts with its own time constant between these, in steps.
 _FASTEST, _SLOWEST = 2.0, 20.0
@@ -52,7 +53,9 @@ class RecurrentClassifier(Classifier):
     ) -> None:
         super().__init__(lr, cosine_decay=cosine_decay, classes=classes)
         self.save_hyperparameters(logger=False)
-        sizes = [features, *(whole_number("Each width", each, minimum=1) for each in widths)]
+        sizes = [features, *checked_widths(widths)]
+        recurrent = sum(width**2 for width in sizes[1:])
+        require_room_for_weights(dense_weights([*sizes, classes]) + recurrent, "model.widths")
         layers: OrderedDict[str, nn.Module] = OrderedDict()
         for number, (inputs, width) in enumerate(pairwise(sizes), start=1):
             taus = _FASTEST * (_SLOWEST / _FASTEST) ** torch.rand(width)
