@@ -96,19 +96,24 @@ class Images(FolderData):
         tree = scan(folder, image_files()) if (folder := self._own_folder()) else None
         needs_folders = self.named is None or self.size is not None or self.as_classes
         try:
-            if tree and (needs_folders or tree.samples):
+            # Files that cannot be read, in several folders, were probably meant as classes too.
+            if tree and (
+                needs_folders or tree.samples or sum(bool(x.others) for x in tree.walk()) > 1
+            ):
                 return read_layout(tree, "image", self.as_classes, validate=not self.holdout)
         except LayoutError as error:
             # A download may go into a folder that has other things in it.
             if needs_folders:
                 raise
             if not self.download:
-                name = self._public().name
-                raise LayoutError(f"Found no complete {name} in --data.root. {error}") from error
+                raise LayoutError(
+                    f"{error} Nor are all the files of {self._public().name} there, which "
+                    "--data.download true would fetch."
+                ) from error
         if needs_folders:
             raise ValueError(
                 f"--data.{'layout' if self.size is None else 'size'} needs a folder of images for "
-                f"each of two or more classes in --data.root, but {self.root} has none."
+                f"each of two or more classes in --data.root, but {self.root or 'that'} has none."
             )
         return None
 

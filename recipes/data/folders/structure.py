@@ -42,11 +42,11 @@ def read_layout(tree: Folder, noun: str, as_classes: bool = False, validate: boo
     splits = {"train": _as_classes(tree.unwrapped.filled)} if as_classes else reader.splits(tree)
     names = sorted(splits["train"])
     if len(names) < 2:
-        used = set(tree.samples)
+        found = "only one" if tree.filled else "none"
         raise LayoutError(
             f"--data.root needs a folder of {noun}s for each of two or more classes, but "
-            f"{tree.path} has {'only one' if tree.filled else 'none'}. "
-            + " ".join(left_out(tree, used, noun, {})[:3])
+            f"{tree.path} has {found}."
+            + "".join(f" {note}" for note in left_out(tree, set(tree.samples), noun, {})[:3])
         )
     if not validate and "val" in splits:
         del splits["val"]

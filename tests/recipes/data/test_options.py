@@ -56,6 +56,14 @@ def test_what_cannot_fit_is_refused_before_it_is_read(monkeypatch, refuse):
         Text("long.txt", context=19_000)
 
 
+def test_classes_in_an_unknown_format_are_named_under_the_default_data_set():
+    for name in "ab":
+        Path("mine", name).mkdir(parents=True)
+        Path("mine", name, "1.heic").touch()
+    with pytest.raises(ValueError, match=r"a, with 1 file: .*\.heic.*fashion-mnist"):
+        Images(root="mine").setup("fit")
+
+
 @pytest.mark.parametrize(("root", "cause"), [("typo", "does not exist"), ("a.zip", "unpack it")])
 def test_a_root_that_is_no_folder_is_named(root, cause):
     Path("a.zip").touch()
