@@ -165,3 +165,28 @@ def test_gradient_angles_are_logged_and_change_nothing(tmp_path):
     assert heard[1]["gradient_angle/transformer.h.0.mlp.c_fc"] > 45
     with pytest.raises(ValueError, match="label smoothing"):
         trained(real.gpt2, torchsal.FA(), tmp_path, gradients=True, label_smoothing_factor=0.1)
+
+
+@pytest.mark.filterwarnings("error:.*(adapter keys|no feedback weights)")
+@pytest.mark.parametrize("safe", [True, False])
+def test_saved_adapters_load_in_stock_peft_and_keep_their_b(safe, tmp_path):
+    import peft
+
+    def adapted():
+        options = {"fan_in_fan_out": True, "init_lora_weights": False, "modules_to_save": ["c_fc"]}
+        return torchsal.convert(peft.get_peft_model(base(), peft.LoraConfig(r=4, **options)))
+
+    def base():
+        with torch.random.fork_rng():
+            torch.manual_seed(0)
+            return real.gpt2()
+
+    model, other, example = adapted().eval(), adapted(), real.text()
+    model.save_pretrained(tmp_path, safe_serialization=safe)
+    stock = peft.PeftModel.from_pretrained(base(), tmp_path)
+    assert_close(stock(**example).logits, model(**example).logits)
+    other.load_adapter(tmp_path, "default")
+    own = [name for name in feedbacks(model) if "default" in name]
+    assert len(own) == 6
+    assert_close(*([feedbacks(each)[name] for name in own] for each in (other, model)))
+    assert "save_pretrained" not in vars(torchsal.revert(model))
