@@ -286,3 +286,13 @@ def test_a_training_step_that_optimizes_is_not_called_for_gradient_angles():
     model.automatic_optimization = False
     with pytest.raises(ValueError, match="manual optimization"):
         fit(model, [FeedbackLearning(torchsal.FA(), gradient_alignment=True)])
+
+
+def test_a_weight_that_the_training_step_mixes_is_named():
+    class Mixing(Model):
+        def training_step(self, batch):
+            return (self.net[:4](batch[0]) @ (torch.eye(3) @ self.net[4].weight).T).sum()
+
+    with pytest.warns(UserWarning, match=r"Errors pass through net\.4 by backpropagation"):
+        fit(model := Mixing(), [FeedbackLearning(torchsal.FA())])
+    assert "training_step" not in vars(model)

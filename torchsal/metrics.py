@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import Layers, Target, every_layer, require_layers, roots_of
+from torchsal.nn.products.usage import refuse_quantised
 from torchsal.nn.report import LayerReport
 from torchsal.nn.routing.gradients import weight_gradients
 from torchsal.nn.routing.survey import few_of
@@ -197,6 +198,8 @@ def layer_alignment(name: str, layer: ReciprocalLayer) -> LayerAlignment:
             f"Layer {name!r} is on the meta device and has no values to compare. Call "
             "to_empty and initialise it first."
         )
+    for source in layer.sources():
+        refuse_quantised(layer, source, name)
     return _compare(layer.effective_weight(), layer.feedback_in_use())
 
 

@@ -61,6 +61,26 @@ def test_every_error_goes_through_b(name):
         layer.feedback.neg_()
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("deberta-v2", {"relative_attention": True, "pos_att_type": ["p2c", "c2p"]}),
+        ("xlnet", {"d_inner": 16, "d_head": 8, "d_model": 16, "n_head": 2}),
+        ("cohere", {"use_qk_norm": True}),
+        ("mamba", {}),
+    ],
+)
+def test_positions_and_gains_raise_no_false_alarm(name, options):
+    import transformers
+
+    sizes = {"hidden_size": 16, "num_attention_heads": 2, "num_hidden_layers": 1, "vocab_size": 50}
+    config = transformers.AutoConfig.for_model(name, **sizes, **options)
+    model = torchsal.convert(transformers.AutoModel.from_config(config), strict=True)
+    model(real.text()["input_ids"])[0].sum().backward()
+    assert torchsal.audit(model, real.text()["input_ids"]).coverage == 1
+
+
 @pytest.mark.parametrize("name", ["gpt2", "mixtral", "lora", "nfnet"])
 def test_sal_aligns_every_b_that_is_used(name):
     make, example = MODELS[name]

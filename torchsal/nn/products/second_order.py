@@ -28,6 +28,11 @@ def warn_once_for(output: Tensor, warned: set[str]) -> None:
         node.metadata[_TOPIC] = warned
 
 
+def is_routed_node(node: Any) -> bool:
+    """Tell whether an autograd node is that of a routed product's result, by the mark above."""
+    return _TOPIC in node.metadata
+
+
 def watch(node: Any, error: Tensor | None) -> None:
     """Warn if an error is differentiated. A backward pass that builds a graph calls this.
 

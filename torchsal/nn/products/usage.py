@@ -1,18 +1,22 @@
 """Whether a product needs B, and the record of a weight's use on the layer that holds B."""
 
+import warnings
 import weakref
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.compiler import is_compiling, is_dynamo_compiling
 
-from torchsal.compat import constant_when_compiled
+from torchsal.compat import constant_when_compiled, own_parameters
 from torchsal.nn.products import second_order
+from torchsal.nn.products.untraced import Traced
 
 # What a rule or a pass leaves on a layer. A copy starts without.
-_TRANSIENT = ("sends_errors", "watcher", "copies_weight")
+_TRANSIENT = ("sends_errors", "watcher", "copies_weight", "auditor")
+#: Ends a message that would otherwise be a warning.
+STRICT = " This is an error since convert was given strict=True."
 
 
 class Holder:
@@ -34,6 +38,11 @@ class Holder:
     copies_weight = 0
     #: Set for the pass that ``gradient_alignment`` compares with, whose errors return through W.
     backpropagates = False
+    #: The layer's name when it was converted, and whether that was done with ``strict=True``.
+    converted_as = ""
+    is_strict = False
+    #: Whether the user has been warned that errors cross W itself.
+    is_known_bypassed = False
 
     # What else the products and the tracer use of a ``ReciprocalLayer``, which describes these.
     feedback: Tensor
@@ -84,6 +93,57 @@ def share_warnings(layers: Iterable[Any]) -> None:
         vars(layer)["_warned"] = warned
 
 
+def report_bypass(finding: str, layers: Iterable[Holder], strict: bool) -> None:
+    """Warn that errors cross weights and not their Bs.
+
+    Args:
+        finding: Sentences that name the weights and the cause.
+        layers: The layers of those weights, which need no second warning.
+        strict: Whether to raise an error in place of the warning.
+
+    Raises:
+        ValueError: If ``strict``.
+    """
+    message = (
+        f"{finding} Multiply by the weight with matmul or F.linear, or pass its module to convert "
+        "as exclude= to accept that. torchsal.audit(model, example) lists all such weights."
+    )
+    if strict:
+        raise ValueError(message + STRICT)
+    for layer in layers:
+        layer.is_known_bypassed = True
+    warnings.warn(message, stacklevel=1)
+
+
+def is_quantised(weight: Tensor) -> bool:
+    """Tell whether a weight holds integers, 8-bit floats, or another package's packed form."""
+    is_packed = hasattr(type(weight), "__tensor_flatten__")
+    if is_packed and type(weight).__module__.partition(".")[0] != "torch":
+        return True
+    return weight.dtype.itemsize == 1 or not (
+        weight.dtype.is_floating_point or weight.dtype.is_complex
+    )
+
+
+def refuse_quantised(layer: Holder, weight: Tensor | None, name: str = "") -> None:
+    """Refuse a weight that has been quantised since it was given a B.
+
+    Args:
+        layer: The layer that holds B.
+        weight: Its parameter, if it has one.
+        name: The layer's name. By default, the one that it had when it was converted.
+
+    Raises:
+        ValueError: If the weight is quantised.
+    """
+    if weight is not None and is_quantised(weight):
+        raise ValueError(
+            f"The weight of layer {name or layer.converted_as or layer.label!r} was quantised "
+            "after convert, so it can be neither trained nor aligned. Call torchsal.revert(model) "
+            "before you quantise it. To train, add quantisation-aware layers, and then convert."
+        )
+
+
 def valued(weight: Tensor, values: Tensor) -> Tensor:
     """Give a weight other values, and leave its gradient as it is.
 
@@ -118,6 +178,9 @@ def routed_input(layer: Holder, input: Tensor) -> Tensor | None:
                 _register(layer)
                 input = _wake(input, id(layer))
         return None if layer.copies_weight and layer.is_transported() else input
+    weight = own_parameters(layer).get("weight")  # type: ignore[arg-type]
+    if weight is not None and type(weight) is not nn.Parameter and not isinstance(weight, Traced):
+        refuse_quantised(layer, weight)
     if not layer.is_synapse:
         layer.note_product()
     if needs_error(input):
@@ -142,8 +205,8 @@ def announce(layer: Holder, output: Tensor) -> Tensor:
     """
     if not is_compiling():
         second_order.warn_once_for(output, layer.warned)
-    if layer.auditor is not None:
-        layer.auditor.routed(layer, output)
+        if layer.auditor is not None:
+            layer.auditor.routed(layer, output)
     return output
 
 

@@ -1,24 +1,32 @@
 """Run an example through a model, and report on the path that its errors take."""
 
+import inspect
 import math
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from itertools import chain
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
-from torch.nn.parameter import is_lazy
+from torch.autograd.graph import get_gradient_edge
+from torch.func import debug_unwrap
 
-from torchsal.compat import own_buffers, own_parameters
-from torchsal.nn.layers.base import ReciprocalLayer
-from torchsal.nn.layers.finding import every_layer
+from torchsal.compat import base_of, own_parameters
 from torchsal.nn.products.untraced import plain
+from torchsal.nn.products.usage import refuse_quantised
 from torchsal.nn.report import LayerReport
+from torchsal.nn.routing import first_step
 from torchsal.nn.routing.conversion import require_module
-from torchsal.nn.routing.observer import Observer, Origin
-from torchsal.nn.routing.survey import Site, sites_of
+from torchsal.nn.routing.gradients import gradient_set_aside, leaves_of
+from torchsal.nn.routing.naming import Weights
+from torchsal.nn.routing.observer import Observer, on_error
+from torchsal.nn.routing.origins import Names
+from torchsal.nn.routing.reachable import tensors_within
+from torchsal.nn.routing.snapshot import undisturbed
+from torchsal.nn.routing.survey import Site
 from torchsal.nn.structures import tensors_in, with_tensors
+from torchsal.nn.tracing import operations
 from torchsal.nn.tracing.tensors import RoutedParameter, trace_weight
 
 Status = Literal["feedback", "bypassed", "idle", "unused", "stock"]
@@ -61,16 +69,23 @@ class Audit(LayerReport[Status]):
         return entry, _MEANINGS[entry]
 
 
-def audit(model: nn.Module, /, *example_args: Any, **example_kwargs: Any) -> Audit:
+def audit(
+    model: nn.Module | Callable[..., Any], /, *example_args: Any, **example_kwargs: Any
+) -> Audit:
     """Run one example forward and back, and report the path that errors take at each weight.
 
-    Parameters, gradients, buffers and torch's random generators stay as they were. The audit needs
-    the memory for a copy of the model.
+    The errors start at every tensor in the output, whatever type of object holds them. To run
+    something else than ``forward``, pass a method, as in ``audit(model.decode, z)``, or a function
+    after the model, as in ``audit(model, lambda: criterion(model.decode(z), x))``.
+
+    Parameters, gradients, buffers and random generators stay as they were. The audit needs the
+    memory for a copy of the model's parameters.
 
     Args:
-        model: The model, converted or not.
-        *example_args: The positional arguments of one call of the model.
-        **example_kwargs: Its keyword arguments.
+        model: The model, converted or not, or one of its methods.
+        *example_args: The positional arguments of one call. If the first is a function, it is
+            called with the others in place of the model, unless only the model can take them.
+        **example_kwargs: The call's keyword arguments.
 
     Returns:
         A mapping from each layer's name to its status, which prints as a table. A status is
@@ -78,8 +93,9 @@ def audit(model: nn.Module, /, *example_args: Any, **example_kwargs: Any) -> Aud
         ``coverage`` is the share of the crossed synapses that return errors through B.
 
     Raises:
-        TypeError: If ``model`` is no module.
-        ValueError: If it has lazy layers, or none of its outputs needs a gradient.
+        TypeError: If ``model`` is neither a module nor a method of one.
+        ValueError: If it has lazy layers or weights that were quantised after ``convert``, or if
+            none of its outputs needs a gradient.
 
     Example:
         >>> from torchsal.nn import Reciprocal
@@ -91,85 +107,133 @@ def audit(model: nn.Module, /, *example_args: Any, **example_kwargs: Any) -> Aud
         2      stock     not reciprocal: backpropagation
         coverage: 60.0%
     """
-    require_module("audit", model)
-    if any(is_lazy(tensor) for tensor in chain(model.parameters(), model.buffers())):
-        raise ValueError("An audit would initialise the model's lazy layers. Run one batch first.")
-    names = {layer: name for name, layer in every_layer(model).items()}
-    for layer in names:
-        layer.ensure_feedback()
-    weights = _weights_by_name(model, names)
-    data = {name for name, sites in weights.items() if all(s.looks_like_data for s in sites)}
-    vectors = _vectors(model, weights)
-    weights, data = weights | vectors, data | set(vectors)
-    observer = Observer(names, data, set(vectors))
-    devices = {p.device for p in model.parameters() if p.device.type not in ("cpu", "meta")}
-    device_type = next((device.type for device in devices), "cuda")
-    with (
-        torch.random.fork_rng(devices, device_type=device_type),
-        torch.inference_mode(False),
-        torch.enable_grad(),
-        torch.compiler.set_stance("force_eager"),
-        _watched_by(observer, names),
-        _on_stand_ins(model) as stand_in,
-    ):
-        for name, sites in weights.items():
-            for source in chain.from_iterable(site.sources for site in sites):
-                for each in source, stand_in(source):  # a model may hold on to the original
-                    known = observer.origins.get(each, Origin()).weights
-                    observer.origins[each] = Origin(known | {name})
+    model, function, example_args = _model_and_function(model, example_args, example_kwargs)
+    with undisturbed(model), _on_stand_ins(model) as stand_in:
+        first_step.disarm(model.modules())
+        weights = Weights(model)
         args, kwargs = with_tensors(stand_in, (example_args, example_kwargs))
-        for each in tensors_in((args, kwargs)):
-            observer.origins[each] = Origin(signal=True)
+        observer = _BothWays(weights, tensors_within((args, kwargs)))
+        for original, copied in stand_in.made.items():  # A model may hold on to the original.
+            observer.origins[original] = observer.origin_of(copied)
+        for layer, name in weights.names.items():
+            for source in layer.sources():
+                refuse_quantised(layer, source, name)
+            vars(layer).update(auditor=observer, copies_weight=0, is_strict=False)
         with observer:
-            outputs = [out for out in tensors_in(model(*args, **kwargs)) if out.requires_grad]
-            if not outputs:
-                raise ValueError(
-                    "No output of the model requires a gradient, so there is no error to follow. "
-                    "Unfreeze the model, or give an example with requires_grad=True."
-                )
-            observer.backward(outputs, [torch.ones_like(output) for output in outputs])
-        for name, sites in weights.items():
-            # Trained, but in no operation that can be seen, as inside TorchScript.
-            is_trained = any(stand_in(each).grad is not None for each in sites[0].sources)
-            if is_trained and name not in data and name not in observer.touched:
+            output = function(*args, **kwargs)
+            output = list(output) if isinstance(output, Iterator) else output
+        trained = observer.send_errors(tensors_within(output))
+        for name, source in weights.sources():
+            # Trained, but in no operation that can be seen, as inside a TorchScript module.
+            if source in trained and name not in weights.data and name not in observer.touched:
                 observer.transported.add(name)
-    return _report(weights, observer, data)
+        return _report(weights, observer)
 
 
-def _vectors(model: nn.Module, weights: Mapping[str, list[Site]]) -> dict[str, list[Site]]:
-    """The other parameters, which have no B, and may yet be multiplied by."""
-    known = {id(each) for site in chain(*weights.values()) for each in site.sources}
-    return {
-        f"{path}.{name}".lstrip("."): [Site(path, module, name, [parameter])]
-        for path, module in model.named_modules()
-        for name, parameter in module.named_parameters(recurse=False)
-        if id(parameter) not in known
-    }
+def _model_and_function(
+    model: Any, args: tuple[Any, ...], kwargs: dict[str, Any]
+) -> tuple[nn.Module, Callable[..., Any], tuple[Any, ...]]:
+    """Return the model, what is to be called, and the positional arguments for that."""
+    if inspect.ismethod(model) and isinstance(model.__self__, nn.Module):
+        return model.__self__, model, args
+    if inspect.isfunction(model) or isinstance(model, partial):
+        raise TypeError(
+            "audit cannot tell which model a function runs. Pass both, as in "
+            "audit(model, function, *arguments)."
+        )
+    require_module("audit", model)
+    if args and (inspect.isroutine(args[0]) or isinstance(args[0], partial)):
+        # A solver's forward(f, x) takes a function too, and names each of its arguments.
+        is_for_forward = len(args) > 1 and _names_all(model.forward, args, kwargs)
+        is_own = getattr(args[0], "__self__", None) in set(model.modules())
+        if is_own or not is_for_forward:
+            return model, args[0], args[1:]
+    return model, model, args
 
 
-def _weights_by_name(model: nn.Module, names: Mapping[Any, str]) -> dict[str, list[Site]]:
-    """The places of each W, under the name of the layer that holds its B, or else its own."""
-    sites, weights = list(sites_of(model)), dict[str, list[Site]]()
-    held = {id(s.sources[0]): names.get(s.layer) for s in reversed(sites) if s.layer and s.sources}
-    for site in sites:
-        name = names.get(site.layer.acting_layer()) if site.layer else None
-        if name is None and site.sources:
-            name = held.setdefault(id(site.sources[0]), site.layer_name)
-        weights.setdefault(name or site.layer_name, []).append(site)
-    return weights
+def _names_all(forward: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
+    """Tell whether ``forward`` requires as many positional arguments as these."""
+    parameters = inspect.signature(forward).parameters.values()
+    positional = [x for x in parameters if x.kind <= x.POSITIONAL_OR_KEYWORD]
+    return sum(x.default is x.empty and x.name not in kwargs for x in positional) == len(args)
 
 
-def _report(weights: Mapping[str, list[Site]], observer: Observer, data: set[str]) -> Audit:
+class _BothWays(Observer):
+    """An observer that also follows the backward pass, and records which way the errors took."""
+
+    def __init__(self, weights: Weights, inputs: list[Tensor]) -> None:
+        self.fed_back: set[str] = set()
+        self.transported: set[str] = set()
+        self._is_backward = False
+        #: The layers whose own backward formula is running, which multiplies by B.
+        self._running: list[str] = []
+        super().__init__(weights, inputs, partial(self._on_error, self.transported))
+
+    def routed(self, layer: Any, output: Tensor) -> None:
+        super().routed(layer, output)
+        if name := self._weights.names.get(layer):
+            self._on_error(self.fed_back, debug_unwrap(output), Names([name]))
+            if node := base_of(debug_unwrap(output)).grad_fn:
+                node.register_prehook(lambda _: self._running.append(name))
+                node.register_hook(lambda *_: self._running.remove(name))
+
+    def send_errors(self, outputs: list[Tensor]) -> set[Tensor]:
+        """Run the backward pass from these tensors, and return the leaves that it reaches."""
+        if not (outputs := [plain(each) for each in outputs if each.requires_grad]):
+            raise ValueError(
+                "No output of the model requires a gradient, so there is no error to follow. "
+                "Unfreeze the model, or give an example with requires_grad=True."
+            )
+        for each in outputs:
+            self.origin_of(each)  # It may come straight from TorchScript.
+        errors, leaves = list(map(torch.ones_like, outputs)), leaves_of(outputs)
+        with ExitStack() as stack:
+            for leaf in leaves:
+                stack.enter_context(gradient_set_aside(leaf))
+            with self:
+                self._backward(outputs, errors, retain_graph=True)
+            return {leaf for leaf in leaves if leaf.grad is not None}
+
+    def _backward(self, outputs: Any, *args: Any, **kwargs: Any) -> None:
+        # Given tensors, backward would count as one call and run with this mode switched off.
+        self._is_backward = True
+        torch.autograd.backward(list(map(get_gradient_edge, outputs)), *args, **kwargs)
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        if func is torch.autograd.backward:  # within a reentrant checkpoint
+            with self:
+                return self._backward(*args, **kwargs or {})
+        return super().__torch_function__(func, types, args, kwargs)
+
+    def _note_crossing(
+        self, name: str, crossed: Names, signals: list[Tensor], outputs: list[Tensor]
+    ) -> None:
+        if torch.is_grad_enabled() or not self._is_backward:
+            return super()._note_crossing(name, crossed, signals, outputs)
+        # A signal that needs a gradient belongs to a forward pass that a checkpoint repeats.
+        is_error = signals and not any(each.requires_grad for each in signals)
+        if name in operations.PRODUCTS and is_error and not self._running:
+            self.transported |= crossed  # by an autograd.Function of the model's own
+        return None
+
+    @staticmethod
+    def _on_error(record: set[str], output: Tensor, names: Names) -> None:
+        on_error(output, partial(record.update, names))
+
+
+def _report(weights: Weights, observer: _BothWays) -> Audit:
     statuses: dict[str, Status] = {}
     clean = crossed = 0
-    for name, sites in weights.items():
-        layer = next((site.layer for site in sites if site.layer), None)
+    for name, sites in weights.sites.items():
+        layer = weights.layer(name)
         size = layer.feedback.numel() if layer else _synapses(sites[0])
         is_transported = name in observer.transported or not sites[0].sources
         is_crossed = is_transported or name in observer.fed_back
         crossed += size * is_crossed
         clean += size * (is_crossed and not is_transported)
-        if name in data and not is_crossed:
+        if name in weights.data and not is_crossed:
             continue
         if layer is None:
             statuses[name] = "stock"
@@ -188,60 +252,34 @@ def _synapses(site: Site) -> int:
     return sum(each.numel() for each in tensors_in(weights))
 
 
-@contextmanager
-def _watched_by(observer: Observer, layers: Mapping[ReciprocalLayer, str]) -> Iterator[None]:
-    """The layers report to the observer, not to their rules, and forget this pass afterwards."""
-    records = {layer: dict(vars(layer)) for layer in layers}
-    try:
-        for layer in layers:
-            vars(layer).update(auditor=observer, watcher=None, copies_weight=0)
-        yield
-    finally:
-        for layer, record in records.items():
-            vars(layer).clear()
-            vars(layer).update(record)
+class _StandIns:
+    """Copies of tensors, each made once."""
 
+    def __init__(self) -> None:
+        self.made: dict[Tensor, Tensor] = {}
 
-@contextmanager
-def _on_stand_ins(model: nn.Module) -> Iterator[Callable[[Tensor], Tensor]]:
-    """Copies take the gradients and the running statistics, until the block ends."""
-    made: dict[Tensor, Tensor] = {}
-
-    def stand_in(tensor: Tensor) -> Tensor:
-        if tensor not in made:
+    def __call__(self, tensor: Tensor) -> Tensor:
+        if tensor not in self.made:
             copied = plain(tensor).detach().clone().requires_grad_(tensor.requires_grad)
             if isinstance(tensor, nn.Parameter):
                 copied = nn.Parameter(copied, tensor.requires_grad)
-            is_routed = isinstance(tensor, RoutedParameter)
-            made[tensor] = trace_weight(copied, tensor.lineage.holders[0]) if is_routed else copied  # type: ignore[attr-defined]
-        return made[tensor]
+            if isinstance(tensor, RoutedParameter):
+                copied = trace_weight(copied, tensor.lineage.holders[0])
+            self.made[tensor] = copied
+        return self.made[tensor]
 
-    tables: list[Any] = [
-        table for m in model.modules() for table in (own_parameters(m), own_buffers(m))
-    ]
-    originals = [dict(table.items()) for table in tables]
-    gradients = {each: each.grad for each in model.parameters()}
-    # Hooks leave the weights that they compute on their modules.
-    computed = [
-        (vars(m), k, v)
-        for m in model.modules()
-        for k, v in vars(m).items()
-        if isinstance(v, Tensor)
-    ]
 
-    def install(contents: list[dict[str, Any]]) -> None:
-        for table, content in zip(tables, contents, strict=True):
-            for name, tensor in content.items():
-                table[name] = tensor
-
-    try:
-        install(with_tensors(stand_in, originals))
-        for parameter in gradients:
-            parameter.grad = None
+@contextmanager
+def _on_stand_ins(model: nn.Module) -> Iterator[_StandIns]:
+    """Copies of the parameters take the gradients and any other change, until the block ends."""
+    stand_in = _StandIns()
+    tables = [own_parameters(module) for module in model.modules()]
+    places = [(table, *item) for table in tables for item in table.items() if item[1] is not None]
+    with ExitStack() as stack:
+        for table, name, parameter in places:
+            table[name] = stand_in(parameter)
+            stack.callback(table.__setitem__, name, parameter)
+        for parameter in stand_in.made:
+            if parameter.requires_grad and parameter.is_leaf:
+                stack.enter_context(gradient_set_aside(parameter))
         yield stand_in
-    finally:
-        install(originals)
-        for parameter, gradient in gradients.items():
-            parameter.grad = gradient
-        for attributes, key, value in computed:
-            attributes[key] = value

@@ -17,7 +17,7 @@ from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import every_layer
 from torchsal.nn.layers.rule_hooks import remove_rule_hooks
 from torchsal.nn.products.usage import share_warnings
-from torchsal.nn.routing import classes, survey
+from torchsal.nn.routing import adapters, classes, first_step, survey
 from torchsal.nn.routing.pretrained import restore_saved_feedback
 from torchsal.nn.routing.selection import Patterns, select
 from torchsal.nn.routing.survey import Site
@@ -27,7 +27,10 @@ Model = TypeVar("Model", bound=nn.Module)
 # Their inference fast paths stop at a parameter that is traced.
 _FUSED = (nn.MultiheadAttention, nn.TransformerEncoderLayer)
 # What a reciprocal layer may have gathered beside B, and a reverted one must not keep.
-_LAYER_STATE = ("sends_errors", "changes", "_warned", "leader", "copies_weight", "placement")
+_LAYER_STATE = (
+    *("sends_errors", "changes", "_warned", "leader", "copies_weight", "placement"),
+    *("converted_as", "is_strict", "is_known_bypassed"),
+)
 
 
 def convert(
@@ -37,7 +40,8 @@ def convert(
 
     This works in place. Linear, convolutional and attention layers of ``torch.nn`` become
     reciprocal ones. Any other weight is routed in whichever product uses it. One warning names
-    whatever cannot be routed, unless it was excluded.
+    whatever cannot be routed, unless it was excluded. What shows only when the model runs is named
+    in a warning during the first training step.
 
     Args:
         model: The model. Its modules and parameters stay the same objects.
@@ -45,7 +49,8 @@ def convert(
             ``"features.*"``, a module class, a module, or a list of these. By default, all.
         exclude: The modules to leave on backpropagation, given in the same way. It wins over
             ``include``.
-        strict: Whether to raise an error in place of that warning, and change nothing.
+        strict: Whether to raise a ``ValueError`` in place of these warnings. If ``convert`` itself
+            raises it, nothing has been changed.
 
     Returns:
         ``model``.
@@ -85,7 +90,9 @@ def convert(
     for layer in layers:
         if layer.feedback.shape != layer.stored_weight().shape:  # as after resize_token_embeddings
             layer.reset_feedback()
-    _remember_what_is_left(model, sites)
+    _remember_what_is_left(model, sites, chosen)
+    _prepare_warnings(model, chosen, strict)
+    adapters.take_over_adapter_files(model.modules())
     restore_saved_feedback(model, [layer for layer in layers if layer not in before])
     return model
 
@@ -124,6 +131,8 @@ def revert(model: Model) -> Model:
         if layer.watcher:
             layer.watcher.revert(layers)
     remove_rule_hooks(model.modules())
+    first_step.disarm(model.modules())
+    adapters.give_back_adapter_files(model.modules())
     for module, stock in stock_classes.items():
         for bare in module.bare_weights() if isinstance(module, BareWeightOwner) else ():
             delattr(module, bare.key)
@@ -239,12 +248,35 @@ def _trace_layers(model: nn.Module, sites: Sequence[Site], has_own_code: bool) -
             owners.route(module, site.name, holder, at_once)
 
 
-def _remember_what_is_left(model: nn.Module, sites: Sequence[Site]) -> None:
+def _prepare_warnings(model: nn.Module, chosen: set[nn.Module], strict: bool) -> None:
+    """Set up the warnings, or the errors, about what shows only when the model runs."""
+    for name, layer in every_layer(model).items():
+        layer.converted_as = name
+        layer.is_strict |= strict and layer.home[0] in chosen
+    modules = dict(model.named_modules())
+    if own_code := [path for path, module in modules.items() if _has_own_code(module)]:
+        for path in "", *own_code:
+            if not isinstance(modules[path], torch.jit.ScriptModule):
+                first_step.arm(modules[path], path, strict)
+
+
+def _has_own_code(module: nn.Module) -> bool:
+    """Tell whether the user or another package has written what a module computes."""
+    kind = classes.own_class(module)
+    kind = classes.stock_class(kind) or kind
+    return "forward" in vars(module) or not kind.__module__.startswith(("torch.nn.", "torchsal."))
+
+
+def _remember_what_is_left(model: nn.Module, sites: Sequence[Site], chosen: set[nn.Module]) -> None:
     names = defaultdict(list)
     for site in sites:
         if not site.layer:
             names[site.module].append(site.name)
     for module in model.modules():
+        if module not in chosen:
+            others = vars(module).get(survey.LEFT, own_parameters(module).keys())
+            routed = module._routed if isinstance(module, owners.WeightOwner) else {}
+            names[module] += [x for x in others if x not in routed and x not in names[module]]
         vars(module)[survey.LEFT] = tuple(names[module])
 
 

@@ -76,13 +76,12 @@ def _gradients(value: Tensor, parameters: Iterable[Tensor]) -> dict[Tensor, Tens
     cannot see into a reentrant checkpoint, whose ``parameters`` are not in the graph yet. The graph
     is retained, since a part of it may be older than this pass and still be needed by its owner.
     """
-    nodes = list(nodes_before(value))
-    in_graph = [node.variable for node in nodes if hasattr(node, "variable")]
+    in_graph = leaves_of([value])
     leaves = list(dict.fromkeys([*in_graph, *(x for x in parameters if x.requires_grad)]))
     with ExitStack() as stack:
         for leaf in leaves:
-            stack.enter_context(_gradient_set_aside(leaf))
-        if any(node.name() == "CheckpointFunctionBackward" for node in nodes):
+            stack.enter_context(gradient_set_aside(leaf))
+        if any(node.name() == "CheckpointFunctionBackward" for node in _nodes_before([value])):
             value.backward(retain_graph=True)
         else:
             found = torch.autograd.grad(value, in_graph, retain_graph=True, allow_unused=True)
@@ -93,7 +92,7 @@ def _gradients(value: Tensor, parameters: Iterable[Tensor]) -> dict[Tensor, Tens
 
 
 @contextmanager
-def _gradient_set_aside(leaf: Tensor) -> Iterator[None]:
+def gradient_set_aside(leaf: Tensor) -> Iterator[None]:
     """Take away ``.grad`` and the hooks that follow its accumulation, which may be optimizers."""
     with leaf.register_post_accumulate_grad_hook(id) as handle:
         table = handle.hooks_dict_ref()
@@ -107,9 +106,13 @@ def _gradient_set_aside(leaf: Tensor) -> Iterator[None]:
         table.update(hooks)
 
 
-def nodes_before(tensor: Tensor) -> Iterator[Any]:
-    """Yield each node of a tensor's autograd graph once."""
-    pending: list[Any] = [get_gradient_edge(tensor).node]
+def leaves_of(tensors: Iterable[Tensor]) -> list[Tensor]:
+    """Return the leaves of these tensors' autograd graph."""
+    return [node.variable for node in _nodes_before(tensors) if hasattr(node, "variable")]
+
+
+def _nodes_before(tensors: Iterable[Tensor]) -> Iterator[Any]:
+    pending: list[Any] = [get_gradient_edge(each).node for each in tensors]
     seen = {None}
     while pending:
         if (node := pending.pop()) not in seen:

@@ -22,7 +22,8 @@ _NORMS = (nn.LayerNorm, nn.RMSNorm)
 _TABLES = (nn.Embedding, nn.EmbeddingBag)
 _DATA = re.compile("pos|emb|token|bias|scale|gamma|gain|table", re.IGNORECASE)
 _NAMES_SHOWN, _GROUPS_SHOWN = 3, 12
-#: On each module that ``convert`` has seen: the names of the weights that it left as they were.
+#: On each module that ``convert`` has seen: the names of the weights that it left as they were,
+#: and of all other parameters if the module was excluded.
 LEFT = "_left_by_convert"
 
 
@@ -73,10 +74,10 @@ class Site(NamedTuple):
         return None
 
 
-def sites_of(model: nn.Module) -> Iterator[Site]:
+def sites_of(model: nn.Module, prefix: str = "") -> Iterator[Site]:
     """Every weight of each module, once for each module that has it."""
     inside: set[nn.Module] = set()
-    for path, module in model.named_modules():
+    for path, module in model.named_modules(prefix=prefix):
         has_none = isinstance(module, _NORMS) or getattr(module, "holds_no_weights", False)
         if module in inside or has_none:
             continue

@@ -7,12 +7,9 @@ from torch import Tensor
 from torch.compiler import is_dynamo_compiling
 
 from torchsal.nn.products.untraced import Traced, plain, tensors_among, untrace
-from torchsal.nn.products.usage import is_transformed
+from torchsal.nn.products.usage import Holder, is_transformed
 from torchsal.nn.tracing import operations
 from torchsal.nn.tracing.lineage import Lineage
-
-# A lineage keeps all its operands alive, so one that grows without end has to be cut off.
-_DEEPEST = 40
 
 
 class Call:
@@ -51,6 +48,14 @@ class Call:
         return self.weights[0].lineage
 
     @property
+    def holders(self) -> list[Holder]:
+        """The layers that hold the Bs of all of the weights, each once."""
+        found: list[Holder] = []
+        for each in self.weights:
+            found += [new for new in each.lineage.holders if not any(new is old for old in found)]
+        return found
+
+    @property
     def is_placed(self) -> bool:
         """Whether any of the weights lies on a substrate."""
         return any(each.lineage.is_placed for each in self.weights)
@@ -84,4 +89,4 @@ def _has_expired(tensor: Traced) -> bool:
         return False
     if lineage.made_at != lineage.changes and not is_view_of_a_parameter(tensor):
         lineage.is_outdated = True
-    return (lineage.is_outdated and tensor.is_leaf) or lineage.depth > _DEEPEST
+    return lineage.is_outdated and tensor.is_leaf

@@ -17,23 +17,21 @@ Any other function            ``W.sign()``, ``W + A @ C``          a transformed
 ``lineage.py`` says which feedback belongs to a transformed weight.
 """
 
-import functools
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.compiler import is_dynamo_compiling
 
+from torchsal.nn.products.second_order import is_routed_node
 from torchsal.nn.products.untraced import Traced, map_arguments, plain, untraced
 from torchsal.nn.products.usage import is_transformed
 from torchsal.nn.tracing import operations
 from torchsal.nn.tracing.call import Call
 from torchsal.nn.tracing.lineage import Lineage
 
-# A scale or a shift is made from parameters in a few steps, and a signal is not.
-_MOST_STEPS_OF_A_CONSTANT = 12
-# Parts of the names of the autograd nodes that products and look-ups leave.
-_SIGNAL_NODES = "Mm mm Linear Product Conv Embedding Index Rnn Recurrent Cpp"
+# Under this key, an autograd node's metadata tells whether its result is known to be a signal.
+_IS_SIGNAL = "torchsal: is a signal"
 
 
 def lineage_after(call: Call, result: Tensor, index: int | None, target: Any) -> Lineage | None:
@@ -72,6 +70,8 @@ def lineage_after(call: Call, result: Tensor, index: int | None, target: Any) ->
         _forget_the_other_tensor(lineage, call.weights[0], result)
     if target is not None and not isinstance(lineage.args[0], Lineage):
         lineage.args[0] = target
+    if lineage.is_lost:
+        lineage.args, lineage.kwargs, lineage.history, lineage.settings = (), {}, ("lost",), ()
     return lineage
 
 
@@ -79,8 +79,9 @@ def is_signal(tensor: Tensor, call: Call, beside_data: bool) -> bool:
     """Tell whether an untraced operand stems from the model's input, and not from parameters alone.
 
     The operand's autograd graph decides. It is a signal if the graph holds a product, a look-up or
-    a leaf that is no parameter, or is too long for a gain or a shift. An operand that needs no
-    gradient counts as a constant, since no error will be sent to it.
+    a leaf that is no parameter, however long the way there. The search ends at scalars that were
+    made of weights, such as a quantiser's step. An operand that needs no gradient counts as a
+    constant, since no error will be sent to it.
 
     Args:
         tensor: The operand.
@@ -101,22 +102,46 @@ def is_signal(tensor: Tensor, call: Call, beside_data: bool) -> bool:
         raise call.first.refusal_to_compile(f"the result of {call.name} on it")
     if not tensor.requires_grad:  # torch.func hides that a tensor needs a gradient
         return is_transformed(tensor) and tensor.ndim > 1 and call.name in operations.SUMS
-    pending: list[Any] = [tensor.grad_fn]
-    for _ in range(_MOST_STEPS_OF_A_CONSTANT):
-        if not pending:
-            return False
+    if tensor.grad_fn is None:
+        return True
+    verdicts = tensor.grad_fn.metadata
+    if _IS_SIGNAL not in verdicts:
+        verdicts[_IS_SIGNAL] = _has_a_signal_before(tensor.grad_fn)
+    return verdicts[_IS_SIGNAL]
+
+
+def note_constant(result: Tensor, call: Call) -> None:
+    """Record that a scalar was computed from weights alone, by whichever operations.
+
+    Args:
+        result: A result that is no weight.
+        call: The operation that made it.
+    """
+    if is_dynamo_compiling() or result.ndim or result.grad_fn is None:
+        return
+    is_modulated = any(each.lineage.is_modulated for each in call.weights)
+    if not is_modulated and not any(is_signal(each, call, False) for each in call.others):
+        result.grad_fn.metadata[_IS_SIGNAL] = False
+
+
+def _has_a_signal_before(start: Any) -> bool:
+    pending, seen = [start], {start}
+    while pending:
         node = pending.pop()
-        if node is None or _makes_a_signal(type(node).__name__):
+        if (verdict := node.metadata.get(_IS_SIGNAL)) is False:
+            continue
+        is_input = hasattr(node, "variable") and not isinstance(node.variable, nn.Parameter)
+        if verdict or is_input or is_routed_node(node) or _makes_a_signal(node.name()):
             return True
-        if hasattr(node, "variable") and not isinstance(node.variable, nn.Parameter):
-            return True
-        pending += [source for source, _ in node.next_functions if source is not None]
-    return True
+        sources = [each for each, _ in node.next_functions if each is not None and each not in seen]
+        seen.update(sources)
+        pending += sources
+    return False
 
 
-@functools.cache
-def _makes_a_signal(node: str) -> bool:
-    return any(kind in node for kind in _SIGNAL_NODES.split())
+def _makes_a_signal(node_name: str) -> bool:
+    is_look_up = node_name.startswith(("Embedding", "Index"))
+    return is_look_up or operations.is_product_node(node_name)
 
 
 def _holds_weight_values(call: Call, result: Tensor, index: int | None) -> bool:
@@ -129,7 +154,7 @@ def _holds_weight_values(call: Call, result: Tensor, index: int | None) -> bool:
 
 def _after_a_move(call: Call, result: Tensor) -> Lineage | None:
     """Describe one weight whose values have only been rearranged, selected or cast."""
-    source, keeps_order = call.first, call.name in operations.RESHAPES
+    source, keeps_order = call.first, call.name in operations.RESHAPES or _takes_all(call, result)
     if source.is_modulated and not (keeps_order or call.name in operations.TRANSPOSES):
         return None
     # What is repeated for each sample, as a class token is, serves as data.
@@ -140,12 +165,17 @@ def _after_a_move(call: Call, result: Tensor) -> Lineage | None:
     return lineage
 
 
+def _takes_all(call: Call, result: Tensor) -> bool:
+    """Tell whether an index leaves every value in its place, as in ``W[:]`` or ``W[None]``."""
+    if call.name != "getitem" or result.numel() != _size(call.weights[0]):
+        return False
+    parts = call.args[1] if isinstance(call.args[1], tuple) else [call.args[1]]
+    return all(isinstance(each, slice) or each is None or each is Ellipsis for each in parts)
+
+
 def _after_a_computation(call: Call, result: Tensor) -> Lineage | None:
     """Describe the result of anything but a move of one weight, by the module's last five cases."""
-    parts = [each.lineage for each in call.weights]
-    holders: list[Any] = []
-    for part in parts:
-        holders += [new for new in part.holders if not any(new is old for old in holders)]
+    parts, holders = [each.lineage for each in call.weights], call.holders
     is_data = all(holder.looks_like_data for holder in holders)
     was_modulated = any(part.is_modulated for part in parts)
     if _enters_the_model(call, result, is_data):
@@ -267,7 +297,7 @@ def _may_remove_synapses(call: Call, result: Tensor) -> bool:
     """Tell whether the result's zeros are missing synapses, which carry no feedback either."""
     if call.name in operations.MASKS and len(call.weights) > 1:  # The mask was made of a weight.
         return any(plain(each).dtype == torch.bool for each in call.weights)
-    return bool(call.others) and _scales_by_constants(call, result)
+    return any(each.numel() > 1 for each in call.others) and _scales_by_constants(call, result)
 
 
 def _size(weight: Tensor) -> int:

@@ -1,7 +1,6 @@
 """Send an operation that multiplies by a weight to its routed form, or say that there is none."""
 
 import functools
-import warnings
 from collections.abc import Callable, Sequence
 from types import FunctionType
 from typing import Any
@@ -16,7 +15,7 @@ from torchsal.nn.products.formulas import routed_product
 from torchsal.nn.products.untraced import Traced, plain, plain_arguments, tensors_among
 from torchsal.nn.tracing import operations
 from torchsal.nn.tracing.call import Call
-from torchsal.nn.tracing.lineage import Lineage
+from torchsal.nn.tracing.lineage import LONGEST, Lineage
 
 # Its is_bw is the public way to ask whether a backward pass is running.
 _AUTOGRAD = ModuleTracker()
@@ -68,7 +67,7 @@ def effective_values(weight: Traced) -> Tensor:
         RuntimeError: If the weight is on a substrate, and was computed before W last changed.
     """
     stored, lineage = plain(weight), weight.lineage
-    if not lineage.is_placed:
+    if not lineage.is_placed or lineage.is_lost:
         return stored
     if lineage.func is None:
         return lineage.holders[0].effective_weight(stored)
@@ -92,7 +91,9 @@ def product(call: Call, weights: Sequence[Traced], signals: Sequence[Tensor]) ->
     Returns:
         The result, as a plain tensor.
     """
-    if not torch.is_grad_enabled() and not is_compiling() and _AUTOGRAD.is_bw:
+    is_backward = not torch.is_grad_enabled() and not is_compiling() and _AUTOGRAD.is_bw
+    # A signal that needs a gradient belongs to a forward pass that a checkpoint repeats.
+    if is_backward and not any(plain(each).requires_grad for each in signals):
         warn_of_transport(call, weights, "the backward of an autograd.Function")
     given = signals[0]
     for each in signals[1:]:
@@ -198,24 +199,36 @@ def warn_of_transport(call: Call, weights: Sequence[Traced], where: str) -> None
 
     Raises:
         NotImplementedError: Inside a compiled graph, which cannot warn.
+        ValueError: In place of the warning, if the model was converted with ``strict=True``.
     """
     if is_compiling():
         raise weights[0].lineage.refusal_to_compile(f"it into {call.name}")
-    holder = weights[0].lineage.holders[0]
+    _report_transport(weights[0].lineage, where)
+
+
+def _report_transport(lineage: Lineage, where: str) -> None:
+    holder = lineage.holders[0]
     # The layers of one model share this record, so a hundred of them get one warning.
-    if where not in holder.warned:
+    if holder.is_strict or where not in holder.warned:
         holder.warned.add(where)
-        warnings.warn(
-            f"Errors pass through {holder.label} in {where}, which torchsal cannot route "
-            "through B. Write it with matmul or F.linear, or pass the module to convert as "
-            "exclude= to accept that. torchsal.audit(model, example) lists all such weights.",
-            stacklevel=1,
+        name = f" That is the layer {holder.converted_as!r}." if holder.converted_as else ""
+        usage.report_bypass(
+            f"Errors pass through {holder.label} in {where} by backpropagation, since torchsal "
+            f"cannot route that through B.{name}",
+            lineage.holders,
+            holder.is_strict,
         )
+    for each in lineage.holders:
+        each.is_known_bypassed = True
 
 
 def _route(lineage: Lineage, signal: Tensor) -> tuple[Tensor, Tensor | None]:
     """Return the signal to multiply by, and the feedback if the stock product will not do."""
     if not torch.is_grad_enabled():
+        return signal, None
+    if lineage.is_lost:
+        if usage.needs_error(signal):
+            _report_transport(lineage, f"a formula of more than {LONGEST} steps")
         return signal, None
     for holder in lineage.holders:
         if not holder.is_synapse and not is_compiling():

@@ -11,7 +11,7 @@ The first case that fits holds:
    is a weight.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -26,10 +26,10 @@ from torchsal.nn.products.untraced import (
     untrace,
     untraced,
 )
-from torchsal.nn.products.usage import needs_error
+from torchsal.nn.products.usage import Holder, needs_error
 from torchsal.nn.tracing import dispatch, operations
 from torchsal.nn.tracing.call import Call, is_view_of_a_parameter
-from torchsal.nn.tracing.deriving import is_signal, lineage_after
+from torchsal.nn.tracing.deriving import is_signal, lineage_after, note_constant
 
 
 def handle(call: Call) -> Any:
@@ -44,6 +44,8 @@ def handle(call: Call) -> Any:
     func, name, args, kwargs = call.func, call.name, call.args, call.kwargs
     if not call.weights:
         return untraced(func, args, kwargs)
+    if isinstance(out := kwargs.get("out"), Traced) and not _is_parameter_memory(out):
+        return _written_to(out, call)
     if name in operations.RECURRENT_LAYERS or name in operations.RECURRENT_CELLS:
         return dispatch.recurrence(call) if _needs_routing(call) else _stock_result(call)
     if name in operations.COMPOSITES:
@@ -52,6 +54,9 @@ def handle(call: Call) -> Any:
         return args[0] * func(torch.ones_like(plain(args[0])), *args[1:], **kwargs)
     if name in operations.MASKS and len(call.weights) == 2:
         call = _with_a_constant_mask(call)
+        args, kwargs = call.args, call.kwargs
+    if name in operations.MODULATIONS and len(call.weights) == 2:
+        call = _with_a_constant_step(call)
         args, kwargs = call.args, call.kwargs
     if name == "mul" and _fans_out(call):
         return _result(call, _broadcast_product(call), None)
@@ -91,6 +96,17 @@ def _needs_routing(call: Call) -> bool:
     return torch.is_grad_enabled() or call.is_placed
 
 
+def _written_to(out: Traced, call: Call) -> Tensor:
+    """Run an operation whose ``out=`` is a computed weight, which then becomes the result."""
+    kwargs = {key: each for key, each in call.kwargs.items() if key != "out"}
+    result = handle(Call(call.func, call.name, call.args, kwargs, call.traced))
+    plain(out).detach().copy_(plain(result).detach())
+    if isinstance(result, Traced):
+        return call.traced(out, result.lineage)
+    untrace(out)
+    return out
+
+
 def _with_a_constant_mask(call: Call) -> Call:
     """Treat the mask in ``W * (W.abs() > threshold)`` like any other mask.
 
@@ -99,7 +115,31 @@ def _with_a_constant_mask(call: Call) -> Call:
     masks = [each for each in call.weights if each.lineage.is_comparison]
     if len(masks) != 1 or all(each.lineage.is_computed for each in call.weights):
         return call
-    args = [plain(each) if each is masks[0] else each for each in call.args]
+    return _with_a_constant(call, masks[0])
+
+
+def _with_a_constant_step(call: Call) -> Call:
+    """Treat a quantiser's learned steps and zero points as constants, also if they are a matrix.
+
+    They are other parameters that are broadcast against W, and either divide it or meet it after
+    rounding. As weights they would have random Bs, by which the B of W would then be divided.
+    """
+    small, large = sorted(call.weights, key=lambda each: plain(each).numel())
+    others = [x for x in small.lineage.holders if not any(x is y for y in large.lineage.holders)]
+    sizes = plain(small).shape, plain(large).shape
+    if not others or sizes[0].numel() == sizes[1].numel():
+        return call
+    divides = call.name in operations.DIVISIONS and call.args[0] is large
+    divides = divides or any(name in operations.INVERSIONS for name in small.lineage.history)
+    is_rounded = any(name in operations.ROUNDINGS for name in large.lineage.history)
+    if not (divides or is_rounded) or torch.broadcast_shapes(*sizes) != sizes[1]:
+        return call
+    _note_data(others)
+    return _with_a_constant(call, small)
+
+
+def _with_a_constant(call: Call, constant: Traced) -> Call:
+    args = [plain(each) if each is constant else each for each in call.args]
     return Call(call.func, call.name, args, call.kwargs, call.traced)
 
 
@@ -129,17 +169,16 @@ def _stock_result(call: Call) -> Any:
 
 
 def _as_data(call: Call) -> Any:
-    _note_data(call)
+    _note_data(call.holders)
     return _stock_result(call)
 
 
-def _note_data(call: Call) -> None:
+def _note_data(holders: Sequence[Holder]) -> None:
     """Record that parameters whose role was open have served as data, so that rules skip them."""
     if torch.is_grad_enabled() and not is_compiling():
-        for weight in call.weights:
-            for holder in weight.lineage.holders:
-                if holder.is_synapse is None:
-                    holder.is_synapse = False
+        for holder in holders:
+            if holder.is_synapse is None:
+                holder.is_synapse = False
 
 
 def _derive(call: Call) -> Any:
@@ -162,9 +201,11 @@ def _result(call: Call, result: Any, index: int | None) -> Any:
             dispatch.warn_of_transport(call, call.weights, "a sparse copy")
         return result
     lineage = lineage_after(call, result, index, None)
+    if lineage is None:
+        note_constant(result, call)
     has_met_data = (lineage is None or lineage.is_modulated) and call.others and result.ndim
     if has_met_data and (result.is_floating_point() or result.is_complex()):
-        _note_data(call)
+        _note_data(call.holders)
     return result if lineage is None else call.traced(result, lineage)
 
 

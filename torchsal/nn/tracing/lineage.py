@@ -20,6 +20,13 @@ from torch import Tensor
 from torchsal.nn.products.untraced import map_arguments
 from torchsal.nn.products.usage import Holder
 
+#: A lineage keeps its operands alive and is followed by recursion, so it cannot grow without end.
+#: A tensor whose chain of operations is longer is *lost*, and a product with it says so.
+LONGEST = 100
+
+# The parts that have been computed. Without it, each reuse of a part would double the work.
+_Known = dict[object, Tensor]
+
 
 class Lineage:
     """A routed weight (a *root*), or one operation on lineages and constants.
@@ -78,6 +85,11 @@ class Lineage:
         return any(holder.placement for holder in self.holders)
 
     @property
+    def is_lost(self) -> bool:
+        """Whether it has grown too long to be kept, so that its feedback is not known."""
+        return self.depth > LONGEST
+
+    @property
     def changes(self) -> int:
         """How often its weights have been changed so far."""
         return sum(holder.changes for holder in self.holders)
@@ -88,7 +100,7 @@ class Lineage:
         Returns:
             The feedback, in the tensor's shape.
         """
-        return self._made_of(lambda holder, _: holder.feedback_in_use(), False)
+        return self._made_of(lambda holder, _: holder.feedback_in_use(), False, {})
 
     def effective(self) -> Tensor:
         """Compute what takes the tensor's place in a product on a substrate.
@@ -96,7 +108,7 @@ class Lineage:
         Returns:
             The effective values, in the tensor's shape and without autograd history.
         """
-        return self._made_of(lambda holder, own: holder.effective_weight(own), False).detach()
+        return self._made_of(lambda holder, own: holder.effective_weight(own), False, {}).detach()
 
     def replay(self, weight: Tensor) -> Tensor:
         """Compute the tensor anew, and leave torch's random generators as they were.
@@ -110,7 +122,7 @@ class Lineage:
         devices = [] if weight.is_cpu else [weight.device]
         kind = "cuda" if weight.is_cpu else weight.device.type
         with torch.no_grad(), torch.random.fork_rng(devices, device_type=kind):
-            return self._value(weight)
+            return self._value(weight, {})
 
     def move(self, function: Callable[[Tensor], Tensor]) -> None:
         """Give the constants the device and dtype that their module has been given.
@@ -119,13 +131,16 @@ class Lineage:
             function: What ``Module.to`` applies to each tensor.
         """
 
+        seen: set[Lineage] = set()
+
         def moved(each: Any) -> Any:
-            if isinstance(each, Lineage):
-                each.move(function)
+            if isinstance(each, Lineage) and each.func is not None and each not in seen:
+                seen.add(each)
+                kinds = Lineage, Tensor
+                each.args, each.kwargs = map_arguments(kinds, moved, each.args, each.kwargs)
             return function(each) if type(each) is Tensor else each
 
-        if self.func is not None:
-            self.args, self.kwargs = map_arguments((Lineage, Tensor), moved, self.args, self.kwargs)
+        moved(self)
 
     def refusal_to_compile(self, what: str) -> NotImplementedError:
         """Make the error for a step that cannot be followed inside a compiled graph.
@@ -143,7 +158,9 @@ class Lineage:
             f"has to follow {what}. Compile without fullgraph=True."
         )
 
-    def _made_of(self, value_of: Callable[[Holder, Any], Tensor], below_a_function: bool) -> Tensor:
+    def _made_of(
+        self, value_of: Callable[[Holder, Any], Tensor], below_a_function: bool, known: _Known
+    ) -> Tensor:
         """Apply the module's three cases, with ``value_of`` in the place of each W.
 
         Only the outermost function of a whole W can be what B stands for, so ``below_a_function``
@@ -159,10 +176,16 @@ class Lineage:
                 value = value.to(self.dtype)
             return value if self.gaps is None else value.masked_fill(self.gaps, 0)
         below_a_function = below_a_function or self.transforms
-        return self._again(lambda part: part._made_of(value_of, below_a_function))
+        if (key := (id(self), below_a_function)) not in known:
+            known[key] = self._again(lambda part: part._made_of(value_of, below_a_function, known))
+        return known[key]
 
-    def _value(self, weight: Tensor) -> Tensor:
-        return weight if self.func is None else self._again(lambda part: part._value(weight))
+    def _value(self, weight: Tensor, known: _Known) -> Tensor:
+        if self.func is None:
+            return weight
+        if id(self) not in known:
+            known[id(self)] = self._again(lambda part: part._value(weight, known))
+        return known[id(self)]
 
     def _again(self, value_of: Callable[["Lineage"], Tensor]) -> Tensor:
         """Run the operation again, with ``value_of`` in the place of each traced argument."""

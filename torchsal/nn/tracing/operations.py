@@ -1,5 +1,6 @@
 """What each of torch's operations does with a weight, by the operation's name."""
 
+import functools
 from collections.abc import Callable
 from itertools import zip_longest
 from typing import Any
@@ -79,6 +80,9 @@ FILLS = WRITES | _names(
 )
 #: A signal may scale or shift a weight by these, and the result still be multiplied by.
 MODULATIONS = SUMS | _names("mul div truediv")
+DIVISIONS = _names("div truediv true_divide divide")
+INVERSIONS = _names("rdiv rtruediv reciprocal")
+ROUNDINGS = _names("round floor ceil trunc sign")
 #: These can put data beside a weight's values, or onto them.
 SHIFTS = JOINS | SUMS | WRITES
 #: Each value of a weight meets one value of a signal, so no error travels between neurons.
@@ -123,6 +127,13 @@ def is_in_place(func: Callable[..., Any]) -> bool:
     """Return whether an operation writes to its first argument."""
     name = func.__name__.split(".")[0]
     return name == "__setitem__" or (name.endswith("_") and not name.endswith("__"))
+
+
+@functools.cache
+def is_product_node(node_name: str) -> bool:
+    """Return whether an autograd node of this name, such as ``AddmmBackward0``, is a product's."""
+    name = node_name.partition("Backward")[0].lower()
+    return name in PRODUCTS or name.startswith(("conv", "trilinear")) or "rnn" in name
 
 
 def factors_of(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Any, ...]:

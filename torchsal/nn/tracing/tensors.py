@@ -17,7 +17,7 @@ from torch.compiler import is_compiling, is_dynamo_compiling
 
 from torchsal.compat import BecomesStockParameter, never_compiled_alone
 from torchsal.nn.products.untraced import Traced, plain, tensors_among, untraced
-from torchsal.nn.products.usage import Holder
+from torchsal.nn.products.usage import Holder, refuse_quantised
 from torchsal.nn.tracing import dispatch, handling, operations
 from torchsal.nn.tracing.call import Call
 from torchsal.nn.tracing.lineage import Lineage
@@ -157,6 +157,8 @@ def trace_weight(weight: Tensor, holder: Holder) -> Tensor:
     """
     if type(weight) is RoutedParameter and weight.lineage.holders[0] is holder:
         return weight
+    if torch.is_grad_enabled() and not is_compiling() and holder.is_synapse is not False:
+        refuse_quantised(holder, weight if isinstance(weight, nn.Parameter) else None)
     lineage = Lineage((holder,), holder.looks_like_data)
     if is_dynamo_compiling() or not isinstance(weight, nn.Parameter):
         weight = plain(weight)

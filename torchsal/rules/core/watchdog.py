@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import Layers, every_layer, without_data
 from torchsal.nn.layers.owners import is_always_traced
+from torchsal.nn.products.usage import STRICT
 from torchsal.nn.routing.survey import added_since_convert, few_of, listing
 from torchsal.rules.core.weights import widened
 
@@ -91,16 +92,20 @@ def warn_of_uncalled(layers: Layers, warn: Warn) -> None:
     if len(unseen) == len(layers) or any(layer.was_compiled for layer in layers.values()):
         return
     if bypassed := [name for name in unseen if _is_read_unrouted(layers[name])]:
-        warn(
-            "bypassed",
+        message = (
             f"The weights of {', '.join(bypassed)} are trained, but those layers were never "
-            "called, so their errors go through W and not B. Multiply by them in a method of a "
-            "converted module, outside TorchScript and vmap; torchsal.audit(model, example) "
-            "checks the result.",
+            "called, so their errors go through W by backpropagation, and not through B. Multiply "
+            "by them in a method of a converted module, outside TorchScript and vmap; "
+            "torchsal.audit(model, example) checks the result."
         )
+        if any(layers[name].is_strict for name in bypassed):
+            raise ValueError(message + STRICT)
+        warn("bypassed", message)
 
 
 def _is_read_unrouted(layer: ReciprocalLayer) -> bool:
+    if layer.is_known_bypassed:
+        return False
     sources = [each for each in layer.sources() if each.grad is not None]
     if layer.is_synapse is None:  # Traced, and yet seen in no operation, as inside TorchScript.
         return bool(sources)
