@@ -9,8 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from torchsal.nn.layers.base import ReciprocalLayer
+from torchsal.nn.layers.dtensors import reduced
 from torchsal.nn.layers.finding import Layers, Target, every_layer, require_layers, roots_of
 from torchsal.nn.products.usage import refuse_quantised
+from torchsal.nn.layers.shard import require_shardable, shard_of
 from torchsal.nn.report import LayerReport
 from torchsal.nn.routing.gradients import weight_gradients
 from torchsal.nn.routing.survey import few_of
@@ -71,7 +73,8 @@ def alignment(target: Target) -> Alignment:
     """Compare the feedback weights B with the forward weights W, layer by layer.
 
     On a substrate, these are the effective weights: the stored numbers as the simulated hardware
-    scales and rounds them.
+    scales and rounds them. For a sharded model, every rank must call this. Each compares its own
+    shards, and all get the result for the whole layers.
 
     Args:
         target: A model, a layer, or a list or dict of them.
@@ -82,6 +85,7 @@ def alignment(target: Target) -> Alignment:
 
     Raises:
         ValueError: If ``target`` has no reciprocal layer, or has one on the meta device.
+        NotImplementedError: If a sharded layer lies on a substrate, or its W is computed.
 
     Example:
         >>> from torchsal.nn import Reciprocal
@@ -200,27 +204,36 @@ def layer_alignment(name: str, layer: ReciprocalLayer) -> LayerAlignment:
         )
     for source in layer.sources():
         refuse_quantised(layer, source, name)
-    return _compare(layer.effective_weight(), layer.feedback_in_use())
+    require_shardable(name, layer)
+    own = shard_of(layer)
+    return _compare(own.effective_weight(), own.feedback_in_use(), layer.feedback)
 
 
-def _compare(weight: Tensor, feedback: Tensor) -> LayerAlignment:
+def _compare(weight: Tensor, feedback: Tensor, whole: Tensor | None = None) -> LayerAlignment:
+    """Compare two tensors. If ``whole`` is sharded, they are this rank's parts of two like it."""
     # Not every accelerator has float64.
     w, b = (each.detach().cpu().to(torch.float64, copy=True) for each in (weight, feedback))
-    signs = int((w.sign() == b.sign()).sum()) / w.numel() if w.numel() else 1.0
-    w_norm, b_norm = _normalise(w), _normalise(b)
+    count = (w if whole is None else whole).numel()
+    signs = int(reduced((w.sign() == b.sign()).sum(), whole)) / count if count else 1.0
+    w_norm, b_norm = _normalise(w, whole), _normalise(b, whole)
     if math.isnan(w_norm + b_norm):
         return LayerAlignment(math.nan, math.nan, math.nan)
     # Kahan's formula: the arc cosine of a dot product loses half its digits near 0° and 180°.
-    angle = 2 * math.atan2(float((w - b).norm()), float((w + b).norm()))
+    angle = 2 * math.atan2(_norm(w - b, whole), _norm(w + b, whole))
     ratio = b_norm / w_norm if w_norm else math.inf if b_norm else 1.0
     return LayerAlignment(math.degrees(angle), signs, ratio)
 
 
-def _normalise(values: Tensor) -> float:
+def _normalise(values: Tensor, whole: Tensor | None) -> float:
     """Scale to length 1 in place, without squaring tiny or huge numbers. Return the old length."""
-    peak = float(values.abs().max()) if values.numel() else 0.0
+    own = values.abs().max() if values.numel() else values.new_zeros(())
+    peak = float(reduced(own.nan_to_num(math.inf, math.inf), whole, largest=True))
     if peak == 0:
         return 0.0
-    length = float(values.div_(peak).norm())
+    length = _norm(values.div_(peak), whole)
     values.div_(length)
     return peak * length
+
+
+def _norm(values: Tensor, whole: Tensor | None) -> float:
+    return math.sqrt(reduced(values.norm().square(), whole))

@@ -14,6 +14,7 @@ from torchsal.nn.layers import computed
 from torchsal.nn.layers.attention import InputProjection
 from torchsal.nn.layers.bare import LAYERS
 from torchsal.nn.layers.base import ReciprocalLayer
+from torchsal.nn.layers.dtensors import is_sharded, local_part
 from torchsal.nn.layers.finding import weight_name
 from torchsal.nn.layers.owners import WeightOwner
 from torchsal.nn.tracing.tensors import RoutedParameter
@@ -66,9 +67,9 @@ class Site(NamedTuple):
             return "TorchScript; convert the original module"
         if any(map(is_lazy, self.sources)):
             return "lazy; run one batch, then convert again"
-        stock = all(type(each) in (nn.Parameter, RoutedParameter) for each in self.sources)
+        stock = all(map(_holds_plain_numbers, self.sources))
         if not self.sources or not stock or not all(map(torch.is_floating_point, self.sources)):
-            return "quantised, sharded or complex"
+            return "quantised or complex"
         if any(each.layout != torch.strided for each in self.sources):
             return "sparse; use a dense weight with a mask"
         return None
@@ -96,6 +97,12 @@ def sites_of(model: nn.Module, prefix: str = "") -> Iterator[Site]:
                 continue
             if any(_may_be_a_weight(module, name, each) for each in sources):
                 yield Site(path, module, name, sources)
+
+
+def _holds_plain_numbers(parameter: Tensor) -> bool:
+    if is_sharded(parameter):
+        return type(local_part(parameter)) is Tensor
+    return type(parameter) in (nn.Parameter, RoutedParameter)
 
 
 def _computed_names(module: nn.Module) -> list[str]:
