@@ -46,8 +46,22 @@ LOST = {
     "mixed by a constant, in matmul": (lambda m, x: x @ (BASIS @ m.w).T, (4, 6)),
     "mixed, and squashed": (lambda m, x: F.linear(x, 1 + (BASIS @ m.w).tanh()), (4, 6)),
     "mixed, and added to itself": (lambda m, x: F.linear(x, m.v + BASIS @ m.w), (4, 6)),
+    "mixed for each sample": (
+        lambda m, x: (x[:, :3] @ m.w).view(2, 4, 6).bmm(x[..., None]),
+        (3, 24),
+    ),
+    "mixed for each sample, by einsum": (
+        lambda m, x: torch.einsum("boi,bi->bo", torch.einsum("be,eoi->boi", x[:, :3], m.w), x),
+        (3, 4, 6),
+    ),
+    "summed for each sample": (
+        lambda m, x: x[:, None] @ (x[:, :3, None, None] * m.w).sum(1).mT,
+        (3, 4, 6),
+    ),
+    "looked up": (lambda m, x: F.linear(x, F.embedding(torch.arange(3), m.w)), (4, 6)),
+    "levels from a table": (lambda m, x: x @ BASIS[0][torch.bucketize(m.w, BASIS[0, :3])], (6, 4)),
     "generated": (lambda m, x: F.linear(x, F.linear(x[0], m.w).view(4, 6)), (24, 6)),
-    "rounded by the input": (lambda m, x: F.linear(x, (m.w / x.abs().max()).tanh()), (4, 6)),
+    "rounded by the input": (lambda m, x: x @ (m.w / x.abs().max()).tanh().T, (4, 6)),
     "a vector": (lambda m, x: x @ m.w, (6,)),
     "a folded vector": (lambda m, x: x @ m.w.view(6, 4), (24,)),
     "mapped over": (lambda m, x: vmap(lambda w: x @ w)(m.w), (2, 6, 4)),
@@ -114,6 +128,8 @@ def test_nothing_is_said_if_no_error_crosses_the_weight(case):
 
 HARMLESS = {
     "attention": lambda m, x: (x @ m.w) @ (x @ m.v).T,
+    "heads": lambda m, x: (y := (x @ m.w).view(2, 2, 3).transpose(0, 1)) @ y.mT,
+    "shared keys": lambda m, x: torch.einsum("thd,sd->hts", (x @ m.w).view(2, 2, 3), x[:, :3]),
     "cosines": lambda m, x: F.linear(m.fc(x), F.normalize(m.fc(x))),
     "gains": lambda m, x: F.linear(x * m.gain, m.w * m.gain) @ (torch.eye(6) * m.gain),
     "style": lambda m, x: F.linear(x, m.w * m.fc(x[0]).view(6, 1)),
@@ -217,3 +233,47 @@ def test_a_model_that_takes_a_function_is_still_called_with_it():
         audit(convert(Solver()), torch.sin, torch.ones(6, requires_grad=True))["decoder"]
         == "feedback"
     )
+
+
+def test_an_interrupted_pass_is_cleared_up_by_the_next():
+    def forward(m, x):
+        if interruptions:
+            raise interruptions.pop()
+        return x @ m.w
+
+    model, interruptions = convert(Calls(forward, w=(6, 6))), [KeyboardInterrupt]
+    with pytest.raises(KeyboardInterrupt):
+        step(model)
+    step(model)
+    assert not has_torch_function((torch.ones(1),))
+    assert not has_hooks(model)
+
+
+class Block(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.fc = nn.Linear(6, 6)
+
+    def forward(self, x):
+        return self.fc(x).tanh()
+
+
+@pytest.mark.filterwarnings("ignore:The .grad attribute")  # which the compiler reads
+@pytest.mark.parametrize("whole", [False, True])
+def test_the_check_adds_no_compilation(whole):
+    torch.compiler.reset()
+    graphs = []
+    model = convert(nn.Sequential(nn.Linear(6, 6), Block(), Block(), Block()), strict=True)
+
+    def backend(graph, _):
+        graphs.append(graph)
+        return graph
+
+    if whole:
+        model = torch.compile(model, backend=backend, fullgraph=True)
+    for part in () if whole else model[1:]:
+        part.compile(backend=backend, fullgraph=True)
+    for _ in range(2):
+        step(model)
+    assert len(graphs) == 1
+    assert not has_torch_function((torch.ones(1),))

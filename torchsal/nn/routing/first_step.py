@@ -91,6 +91,8 @@ def observe_next_call(module: nn.Module, name: str) -> None:
         finally:
             watch.finish(output)
 
+    # Lightning looks one wrapper deep for the arguments that a method takes.
+    once.__wrapped__ = getattr(method, "__wrapped__", method)
     vars(module)[name] = once
 
 

@@ -24,6 +24,7 @@ from torchsal.nn.routing.origins import (
     Origin,
     after_a_product,
     after_another_operation,
+    sample_matrices,
     union,
 )
 from torchsal.nn.tracing import operations
@@ -126,7 +127,7 @@ class Observer(TorchFunctionMode):
         if len(factors := [by_id[id(x)] for x in factors if id(x) in by_id]) > 1:
             crossed = self._note_product(name, args, kwargs, factors, outputs)
             if crossed is not None:
-                return after_a_product(name, crossed, operands)
+                return after_a_product(name, crossed, operands, next(iter(args), None))
         weights = self._weights
         return after_another_operation(name, operands, outputs[0], weights.data, weights.vectors)
 
@@ -184,6 +185,7 @@ class Observer(TorchFunctionMode):
             return [each.tensor for each in chosen], union(x.origin.weights for x in chosen)
         if name in operations.PRODUCTS and any(each.origin.varies for each in factors):
             chosen = [each for each in factors if each.origin.is_fixed and each.origin.mixed]
+            chosen = chosen or sample_matrices(name, factors, next(iter(args), None))
         return [each.tensor for each in chosen], union(x.origin.mixed for x in chosen)
 
     def _origin_from_graph(self, tensor: Tensor) -> Origin:
