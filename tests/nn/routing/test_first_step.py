@@ -258,10 +258,10 @@ class Block(nn.Module):
         return self.fc(x).tanh()
 
 
-@pytest.mark.filterwarnings("ignore:The .grad attribute")  # which the compiler reads
 @pytest.mark.parametrize("whole", [False, True])
 def test_the_check_adds_no_compilation(whole):
     torch.compiler.reset()
+    warnings.filterwarnings("ignore", "The .grad attribute")  # which the compiler itself reads
     graphs = []
     model = convert(nn.Sequential(nn.Linear(6, 6), Block(), Block(), Block()), strict=True)
 
