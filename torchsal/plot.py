@@ -120,13 +120,13 @@ def angle_by_depth(
     axes = axes or Figure(figsize=(7, 4), layout="constrained").add_subplot()
     for label, report in angles.items():
         depths = [depth for depth, name in enumerate(names) if name in report]
-        values = [getattr(report[names[at]], "angle", report[names[at]]) for at in depths]
+        values: Any = [getattr(report[names[at]], "angle", report[names[at]]) for at in depths]
         color = (colors or {}).get(label)
         axes.plot(depths, values, marker=".", label=label, color=color, clip_on=False)
     axes.axhline(90, color="0.3", linewidth=0.8, linestyle=":")
     stride = max(1, math.ceil(len(names) / _MOST_LAYER_LABELS))
     shown = _without_common_prefix(names)[::stride]
-    slant = {"rotation": 45, "ha": "right"} if sum(map(len, shown)) > 40 else {}
+    slant: Any = {"rotation": 45, "ha": "right"} if sum(map(len, shown)) > 40 else {}
     axes.set_xticks(range(0, len(names), stride), shown, rotation_mode="anchor", **slant)
     axes.set(xlabel="layer", ylabel="angle (°)", ylim=(0, None))
     axes.spines[["top", "right"]].set_visible(False)

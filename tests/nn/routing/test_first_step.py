@@ -130,6 +130,7 @@ HARMLESS = {
     "attention": lambda m, x: (x @ m.w) @ (x @ m.v).T,
     "heads": lambda m, x: (y := (x @ m.w).view(2, 2, 3).transpose(0, 1)) @ y.mT,
     "shared keys": lambda m, x: torch.einsum("thd,sd->hts", (x @ m.w).view(2, 2, 3), x[:, :3]),
+    "a normalised input": lambda m, x: ((x.detach() * m.gain)[:, None] * m.w).sum(-1),
     "cosines": lambda m, x: F.linear(m.fc(x), F.normalize(m.fc(x))),
     "gains": lambda m, x: F.linear(x * m.gain, m.w * m.gain) @ (torch.eye(6) * m.gain),
     "style": lambda m, x: F.linear(x, m.w * m.fc(x[0]).view(6, 1)),

@@ -13,6 +13,7 @@ from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import every_layer
 from torchsal.nn.layers.rule_hooks import remove_rule_hooks
 from torchsal.nn.products.untraced import plain
+from torchsal.nn.routing import first_step
 from torchsal.nn.routing.snapshot import undisturbed
 
 
@@ -41,6 +42,7 @@ def weight_gradients(
             vars(layer).update(sends_errors=None, backpropagates=backpropagate)
         if backpropagate:
             remove_rule_hooks(model.modules())
+            first_step.disarm(model.modules())
         for module in model.modules():
             if isinstance(module, DistributedDataParallel):
                 stack.enter_context(module.no_sync())

@@ -110,8 +110,9 @@ class Observer(TorchFunctionMode):
                     Origin(signal=origin.signal, is_fixed=origin.is_fixed) if is_scalar else origin
                 )
                 self.origins[output] = own
-                if torch.is_grad_enabled() and output.grad_fn is not None:
-                    output.grad_fn.metadata[self._key] = own
+                node: Any = output.grad_fn if torch.is_grad_enabled() else None
+                if node is not None:
+                    node.metadata[self._key] = own
 
     def _after(
         self, name: str, args: Any, kwargs: Any, operands: list[Operand], outputs: list[Tensor]
@@ -123,8 +124,8 @@ class Observer(TorchFunctionMode):
         if name == "mul" and len(operands) == 2:
             self._note_outer_product(operands, outputs[0])
         by_id = {id(each.tensor): each for each in operands}
-        factors = tensors_among(operations.factors_of(name, args, kwargs))
-        if len(factors := [by_id[id(x)] for x in factors if id(x) in by_id]) > 1:
+        tensors = tensors_among(operations.factors_of(name, args, kwargs))
+        if len(factors := [by_id[id(x)] for x in tensors if id(x) in by_id]) > 1:
             crossed = self._note_product(name, args, kwargs, factors, outputs)
             if crossed is not None:
                 return after_a_product(name, crossed, operands, next(iter(args), None))
@@ -190,7 +191,8 @@ class Observer(TorchFunctionMode):
 
     def _origin_from_graph(self, tensor: Tensor) -> Origin:
         """Follow the nodes that no visible operation has made, such as those of TorchScript."""
-        pending: list[Any] = [tensor.grad_fn]
+        last: Any = tensor.grad_fn
+        pending = [last]
         while pending:
             node = pending[-1]
             sources = [each for each, _ in node.next_functions if each is not None]
@@ -203,7 +205,7 @@ class Observer(TorchFunctionMode):
             else:
                 origins = [each.metadata[self._key] for each in sources]
                 node.metadata[self._key] = self._origin_of_node(node, origins, tensor)
-        return tensor.grad_fn.metadata[self._key]  # type: ignore[union-attr]
+        return last.metadata[self._key]
 
     def _origin_of_node(self, node: Any, sources: list[Origin], output: Tensor) -> Origin:
         if hasattr(node, "variable"):

@@ -102,12 +102,10 @@ def is_signal(tensor: Tensor, call: Call, beside_data: bool) -> bool:
         raise call.first.refusal_to_compile(f"the result of {call.name} on it")
     if not tensor.requires_grad:  # torch.func hides that a tensor needs a gradient
         return is_transformed(tensor) and tensor.ndim > 1 and call.name in operations.SUMS
-    if tensor.grad_fn is None:
-        return True
-    verdicts = tensor.grad_fn.metadata
-    if _IS_SIGNAL not in verdicts:
-        verdicts[_IS_SIGNAL] = _has_a_signal_before(tensor.grad_fn)
-    return verdicts[_IS_SIGNAL]
+    node: Any = tensor.grad_fn
+    if node is not None and _IS_SIGNAL not in node.metadata:
+        node.metadata[_IS_SIGNAL] = _has_a_signal_before(node)
+    return node is None or node.metadata[_IS_SIGNAL]
 
 
 def note_constant(result: Tensor, call: Call) -> None:
@@ -117,11 +115,12 @@ def note_constant(result: Tensor, call: Call) -> None:
         result: A result that is no weight.
         call: The operation that made it.
     """
-    if is_dynamo_compiling() or result.ndim or result.grad_fn is None:
+    node: Any = None if is_dynamo_compiling() or result.ndim else result.grad_fn
+    if node is None:
         return
     is_modulated = any(each.lineage.is_modulated for each in call.weights)
     if not is_modulated and not any(is_signal(each, call, False) for each in call.others):
-        result.grad_fn.metadata[_IS_SIGNAL] = False
+        node.metadata[_IS_SIGNAL] = False
 
 
 def _has_a_signal_before(start: Any) -> bool:
@@ -141,7 +140,8 @@ def _has_a_signal_before(start: Any) -> bool:
 
 def _makes_a_signal(node_name: str) -> bool:
     is_look_up = node_name.startswith(("Embedding", "Index"))
-    return is_look_up or operations.is_product_node(node_name)
+    may_hide_a_product = "Compiled" in node_name or "torch::jit" in node_name
+    return is_look_up or may_hide_a_product or operations.is_product_node(node_name)
 
 
 def _holds_weight_values(call: Call, result: Tensor, index: int | None) -> bool:

@@ -153,8 +153,10 @@ def _fans_out(call: Call) -> bool:
 def _broadcast_product(call: Call) -> Tensor:
     """Multiply a weight by an operand that is either a signal or a gain for each column."""
     other, weight = call.others[0], call.weights[0]
-    # The compiler cannot tell a gain from a signal, unless that has dimensions of its own.
-    if torch.is_grad_enabled() and is_signal(other, call, other.ndim > plain(weight).ndim):
+    # Dimensions of its own mark a signal, also where the graph is hidden or holds only gains.
+    has_samples = other.ndim > plain(weight).ndim
+    is_computed = has_samples and other.requires_grad and not isinstance(other, nn.Parameter)
+    if torch.is_grad_enabled() and (is_computed or is_signal(other, call, has_samples)):
         return dispatch.product(call, call.weights, call.others)
     # An input that needs no error must meet the effective W too. If it is a gain, the substrate
     # still acts only once, since a later product takes its values from the result's lineage.
