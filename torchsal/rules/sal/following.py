@@ -1,10 +1,12 @@
 """B takes each step that the optimizer gives W, for ``SAL(follow=True)``.
 
 A step is local: it is made of the activity and the error at a synapse's two ends. It never closes
-a gap between W and B, so that is left to the spikes.
+a gap between W and B, so that is left to the spikes. On a chip, the same step has another effect
+on B than on W. Each synapse there multiplies it by a factor, which ``local/factors.py`` learns.
 """
 
 from collections.abc import Sequence
+from typing import TypedDict
 
 import torch
 from torch import Tensor
@@ -15,6 +17,40 @@ from torchsal.rules.core.weights import are_finite, as_stored, as_taken, check_w
 
 #: The position, name and layer of each that an optimizer's step is for.
 Due = Sequence[tuple[int, str, ReciprocalLayer]]
+
+
+class Followed(TypedDict):
+    """What passes between a layer's phases and its following, in ``rule.state["local"]``.
+
+    Attributes:
+        chip: The chip that the factors were learned on.
+        factors: What each synapse multiplies W's steps by, in the weight's shape.
+        steps: The sum of W's steps since the latest phase.
+    """
+
+    chip: str
+    factors: Tensor
+    steps: Tensor
+
+
+def start_following(layer: ReciprocalLayer, factors: Tensor) -> Followed:
+    """Return the record with which a phase hands over the factors that it has learned."""
+    factors = factors.view(layer.feedback.shape)
+    return Followed(chip=_chip_of(layer), factors=factors, steps=torch.zeros_like(factors))
+
+
+def followed_by(rule: Rule, position: int, layer: ReciprocalLayer) -> Followed | None:
+    """Find a layer's record, unless it is of another chip than the layer is on now."""
+    own: Followed | None = rule.state.get("local", {}).get(position, {}).get("following")
+    if own is None or own["chip"] != _chip_of(layer):
+        return None
+    device = layer.feedback.device  # The model may have moved, or the state may have been loaded.
+    own["factors"], own["steps"] = own["factors"].to(device), own["steps"].to(device)
+    return own
+
+
+def _chip_of(layer: ReciprocalLayer) -> str:
+    return repr(layer.placement and (layer.substrate, layer.placement.number))
 
 
 class Follower:
@@ -44,6 +80,9 @@ class Follower:
         if not are_finite([step for _, _, step in backwards]):
             check_weights({name: layer for _, name, layer in due})
         for position, layer, step in backwards:
+            if followed := followed_by(rule, position, layer):
+                followed["steps"] = followed["steps"] - step
+                step.mul_(followed["factors"])
             if self._variation:
                 step.mul_(self._factor(step, rule.seed_of(position), position))
             if layer.placement:

@@ -13,12 +13,13 @@ from torchsal.hardware.chip import Chip, PairCounts, Sides
 from torchsal.hardware.simulated import SimulationSettings
 from torchsal.neuron import values_of
 from torchsal.rules.sal.local.budget import MeteredChip
+from torchsal.rules.sal.local.factors import FactorFilter
 from torchsal.rules.sal.local.gain import GainSearch, wanted_rms
 from torchsal.rules.sal.local.homeostasis import LOGIT, ON_SHARE, Homeostasis
 from torchsal.rules.sal.response import linear_response
 from torchsal.rules.sal.sensors import HIGH_RATE_SHIFT, Sensors, Signal
 
-_SETTLING_REFRACTORY_TIMES = 192
+_SETTLING_REFRACTORY_TIMES, _SETTLING_RUNS = 192, 5
 # Neurons that stay below this share of time on cannot reach the wanted one. Runs must be this long
 # to tell.
 _LOWEST_ON_SHARE, _JUDGED_REFRACTORY_TIMES = 0.3, 32
@@ -51,6 +52,8 @@ class ChipState:
         oversized: How many updates in a row have left B far larger than W.
         gain: The gain in use.
         back_off: The factor that lock-ups have left on the gain.
+        highest_rms: The rms of gain · W above which W's outliers saturate their neurons.
+        filter: What is known of each synapse's factors, if B follows and they are being learned.
     """
 
     neurons: Homeostasis
@@ -65,15 +68,19 @@ class ChipState:
     oversized: int = 0
     gain: float = 0.0
     back_off: float = 1.0
+    highest_rms: float = math.inf
+    filter: FactorFilter | None = None
 
     def state_dict(self) -> dict[str, Any]:
-        return _converted(dataclasses.asdict(self), _SAVED_AS, np.ndarray, torch.from_numpy)
+        fields = {k: x for k, x in dataclasses.asdict(self).items() if x is not None}
+        return _converted(fields, _SAVED_AS, np.ndarray, torch.from_numpy)
 
     @classmethod
     def from_state_dict(cls, state: dict[str, Any]) -> Self:
         names = {saved: name for name, saved in _SAVED_AS.items()}
         state = _converted(state, names, torch.Tensor, lambda each: each.cpu().numpy())
         parts = {"neurons": Homeostasis, "sensors": Sensors, "search": GainSearch}
+        parts |= {"filter": FactorFilter} if "filter" in state else {}
         return cls(**state | {name: kind(**state[name]) for name, kind in parts.items()})
 
 
@@ -121,7 +128,9 @@ class Bench:
         self._last_rates: Sides | None = None
         self._settling = max(min(_SETTLING_REFRACTORY_TIMES * tau_ref, steps // 32), 1)
 
-    def settle(self, feedback: np.ndarray, gain: float, runs: int, left_out: float = 0.1) -> bool:
+    def settle(
+        self, feedback: np.ndarray, gain: float, runs: int = _SETTLING_RUNS, left_out: float = 0.1
+    ) -> bool:
         """Let the biases adapt for up to ``runs``, and return whether the neurons fire freely."""
         neurons = self.state.neurons
         for _ in range(runs):

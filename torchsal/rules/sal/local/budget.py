@@ -29,6 +29,14 @@ class MeteredChip:
         self._budget = self.left = steps
         self.spikes = 0
 
+    @property
+    def spent(self) -> int:
+        return self._budget - self.left
+
+    def allow(self, steps: int) -> None:
+        """Set the limit to this many steps in all, counting those that have been spent."""
+        self._budget, self.left = steps, steps - self.spent
+
     def count_spikes(self, feedback: np.ndarray, biases: Sides, gain: float, steps: int) -> Sides:
         with self._spend(steps):
             rates = self._chip.count_spikes(feedback, *self._in_its_units(biases, gain), steps)

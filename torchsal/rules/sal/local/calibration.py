@@ -10,10 +10,10 @@ import numpy as np
 
 from torchsal.rules.sal.local.bench import Bench
 from torchsal.rules.sal.local.gain import GainSearch
+from torchsal.rules.sal.local.outliers import measure_weight
 from torchsal.rules.sal.sensors import HIGH_RATE_SHIFT, SIGNIFICANCE, Signal, dot
 
 _MUTED_SETTLING_RUNS = 24
-_SETTLING_RUNS = 5
 # The test for faults lowers all biases by this. A working neuron's logit then falls by as much, and
 # a working sensor's reading to about a fifth.
 _LOW_RATE_SHIFT = 1.4
@@ -33,9 +33,9 @@ def calibrate(bench: Bench, feedback: np.ndarray) -> np.ndarray:
     """Calibrate the chip, and return the B to start learning from.
 
     The first stage runs muted: it finds the unit of potential, the sensors' baseline and faulty
-    parts. The second sets B to 0, so that G shows W alone, and searches for the gain. The third
-    measures k by a known change of B. ``state.k`` stays 0 if there is nothing to learn,
-    because B has no effect or W is zero.
+    parts. The second sets B to 0, so that G shows W alone, and searches for a gain that suits both
+    its bulk and its outliers. The third measures k by a known change of B. ``state.k`` stays 0 if
+    there is nothing to learn, because B has no effect or W is zero.
     """
     state, budget = bench.state, bench.chip.left
     probe = max(bench.steps_to_resolve(0.3), _SHORTEST_PROBE_REFRACTORY_TIMES * bench.tau_ref)
@@ -58,8 +58,8 @@ def calibrate(bench: Bench, feedback: np.ndarray) -> np.ndarray:
         _note_ignored_gain(bench)
     gain = state.search.gain
     state.neurons.forget_input()
-    bench.settle(bench.zeros, gain, _SETTLING_RUNS)
-    probed = bench.measure(bench.zeros, gain, probe)
+    bench.settle(bench.zeros, gain)
+    probed, gain, power = measure_weight(bench, gain, probe)
     k, error = _measure_k(bench, probed, gain, probe)
     if k + SIGNIFICANCE * error < _WEAKEST * bench.nominal_k:
         bench.faults["feedback"] = (
@@ -70,8 +70,8 @@ def calibrate(bench: Bench, feedback: np.ndarray) -> np.ndarray:
         trust = 1 / (1 + (2 * error / bench.nominal_k) ** 2)
         state.k = max(trust * k + (1 - trust) * bench.nominal_k, _WEAKEST * bench.nominal_k)
         state.gain, state.back_off = gain, 1.0
-        is_clear = probed.power * math.sqrt(probed.synapses) > 2 * SIGNIFICANCE * probed.noise
-        state.size = is_clear * math.sqrt(probed.power) / (state.k * gain)
+        state.size = math.sqrt(power) / (state.k * gain)
+        state.highest_rms = gain * state.size if gain < state.search.gain else math.inf
         return _starting_feedback(feedback, probed, probe, bench)
     elif error < bench.nominal_k / SIGNIFICANCE:
         feedback = bench.zeros
@@ -128,7 +128,7 @@ def _note_ignored_gain(bench: Bench) -> None:
 def _signal_strength(bench: Bench, gain: float, steps: int) -> float:
     """Measure the rms of G at B = 0, as a share of the wanted one. See ``GainSearch.note``."""
     bench.state.neurons.forget_input()
-    if not bench.settle(bench.zeros, gain, _SETTLING_RUNS):
+    if not bench.settle(bench.zeros, gain):
         return math.inf
     signal, error = bench.measure(bench.zeros, gain, steps), bench.state.sensors.error
     power, wanted = signal.power - error, (bench.nominal_k * bench.rms) ** 2
@@ -179,7 +179,7 @@ def _starting_feedback(
         return feedback
     is_plausible = peak * math.sqrt(size / probed.synapses) < _LARGEST_FOR_A_TRIAL * state.size
     if cosine > _COSINE_FOR_A_TRIAL and is_plausible:
-        is_free = bench.settle(feedback, state.gain, _SETTLING_RUNS)
+        is_free = bench.settle(feedback, state.gain)
         if is_free and bench.measure(feedback, state.gain, steps).power < probed.power / 2:
             return feedback
         state.neurons.forget_input()

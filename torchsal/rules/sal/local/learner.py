@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,12 +24,16 @@ _BASELINE_SHARE = 0.4
 _BACK_OFF, _RECOVERY, _LOWEST_BACK_OFF = 0.7, 1.02, 0.05
 # Collective flips show as noise in G, before the rates give them away.
 _MOST_NOISE = 2.5
-_FEWEST_TO_JUDGE_NOISE = 64
+_FEWEST_TO_JUDGE_NOISE, _FEWEST_TO_DAMP = 64, 8
 # B may be this much larger than W was measured to be, since its own factors are unknown.
 _LARGEST_SIZE, _OVERSIZED_UPDATES = 3.0, 3
 _SIZE_ERROR = 1.25
 # A gap has widened if its square is this factor above its smallest, plus this share of the noise.
 _WIDER_GAP, _WIDER_BY_NOISE = 1.2, 0.5
+# Twice the steps leave 0.71 of an angle that noise limits. If they leave this, something else does.
+_STALLED = 0.9
+# The standard errors by which a phase makes sure that a gap is within its tolerance.
+_CONFIDENCE = 2.0
 _PARTS_ADVICE = "The B of those synapses is not learned, and the others are not affected."
 _GAIN_ADVICE = "Check that run() multiplies both W and B by the gain."
 _WINDOW_ADVICE = (
@@ -41,20 +46,38 @@ _TIMING_ADVICE = (
 )
 
 
+class ShownGap(NamedTuple):
+    """|W − B| / |W| as a measurement shows it, between the bounds that its noise leaves."""
+
+    least: float
+    likely: float
+    most: float
+
+    @property
+    def angle(self) -> float:
+        """The largest angle between B and W that the likely gap allows, in degrees."""
+        return math.degrees(math.asin(min(self.likely, 1.0)))
+
+
 class Learner:
     """Runs one phase of the local rule.
 
     Attributes:
         feedback: B after the latest finished update, whatever interrupts the phase.
         updates: How many updates have been finished.
+        has_calibrated: Whether this phase has calibrated the chip, as a first one does.
+        shown: The gap ahead of the latest update, unless there is none or B has been replaced.
     """
+
+    _growth = _GROWTH
 
     def __init__(self, bench: Bench, feedback: np.ndarray, has_own_neuron: bool = False) -> None:
         self.bench, self.state, self.feedback = bench, bench.state, feedback
         self._has_own_neuron, self._smallest_gap = has_own_neuron, math.inf
         self.updates = 0
+        self.shown: ShownGap | None = None
         self._last: Signal | None = None
-        self._has_calibrated = False
+        self.has_calibrated = self._has_stalled = False
 
     def run(self, tolerance: float | None = None) -> None:
         """Spend the chip's steps, or stop once G shows an angle below ``tolerance``, in degrees."""
@@ -63,6 +86,21 @@ class Learner:
                 self._calibrate()
             if self.state.k:
                 self._learn(tolerance)
+
+    def go_on(self, tolerance: float, most_steps: int) -> None:
+        """Double the steps until G shows an angle that is surely within ``tolerance``, in degrees.
+
+        This ends early at ``most_steps`` in all, and when more steps have stopped helping.
+        """
+        chip, tolerated = self.bench.chip, math.sin(math.radians(tolerance))
+        while (before := self.shown) and before.most > tolerated and not self._has_stalled:
+            if chip.spent > _STALLED * most_steps:
+                return
+            chip.allow(min(2 * chip.spent, most_steps))
+            self.run()
+            self._has_stalled = self.shown is before or (
+                self.shown is not None and self.shown.least > _STALLED * before.most
+            )
 
     def warning(self, subject: str, steps: int) -> str:
         """Describe all that went wrong in a phase of ``steps``. It is empty if nothing did."""
@@ -86,19 +124,20 @@ class Learner:
 
     def _calibrate(self) -> None:
         state = self.state
+        self.shown = None
         if state.k:
             state.k, state.search = 0.0, GainSearch(state.gain)
-        self.feedback, self._has_calibrated = calibrate(self.bench, self.feedback), True
+        self.feedback, self.has_calibrated = calibrate(self.bench, self.feedback), True
         self._last, state.oversized, state.inflation = None, 0, 1.0
 
     def _learn(self, tolerance: float | None) -> None:
         bench, chip, state = self.bench, self.bench.chip, self.state
-        steps = min(_FIRST_UPDATE_REFRACTORY_TIMES * bench.tau_ref, chip.left // 5)
+        steps = min(self._first_update(), chip.left // 5)
         self._extend_baseline(steps)
         state.back_off, kept = min(state.back_off * _RECOVERY, 1.0), 0
         bench.settle(self.feedback, state.gain, 3)
         while state.k:
-            if tolerance is None and chip.left < 2 * (1 + _GROWTH) * steps:
+            if tolerance is None and chip.left < 2 * (1 + self._growth) * steps:
                 steps = chip.left // 2
             signal = bench.measure(self.feedback, state.gain, steps)
             if self._is_locked(signal, steps) or self._gap_widens(signal):
@@ -106,12 +145,28 @@ class Learner:
                 continue
             kept += steps
             missing = math.sqrt(signal.power) / (state.k * state.gain)
+            self.shown = self._gap_in(signal)
             gap = self._update(signal, steps / kept)
             if self._keeps_growing(missing):
                 self._stop_growth()
             elif tolerance is not None and gap < math.tan(math.radians(tolerance)):
                 return
-            steps = int(steps * _GROWTH)
+            steps = int(steps * self._growth)
+
+    def _first_update(self) -> int:
+        return _FIRST_UPDATE_REFRACTORY_TIMES * self.bench.tau_ref
+
+    def _gap_in(self, signal: Signal) -> ShownGap:
+        """Compare the gap in G with the size of W, as the calibration has measured that.
+
+        B's own size serves only if that has failed, since weak synapses need large numbers. The
+        baseline's error is a gap too, though G cannot show it.
+        """
+        state = self.state
+        error = math.sqrt(2 * signal.noise * (signal.noise + 2 * signal.power) / signal.synapses)
+        powers = signal.power + state.sensors.error + _CONFIDENCE * error * np.array([-1, 0, 1])
+        whole = state.k * state.gain * (state.size or self._size())
+        return ShownGap(*(np.sqrt(powers.clip(0)) / max(whole, 1e-30)).tolist())
 
     def _extend_baseline(self, fewest_steps: int) -> None:
         """Spend part of the steps on the baseline, if the sensors differ.
@@ -169,12 +224,13 @@ class Learner:
     def _stop_growth(self) -> None:
         """Measure W again. Unless it has grown too, scale B down and end the phase with a fault."""
         size, before = self._size(), self.feedback
-        if not self._has_calibrated:
+        if not self.has_calibrated:
             self._calibrate()
             if self.feedback is before:
                 return
         if size > _LARGEST_SIZE * self.state.size:
             self.bench.faults["timing"] = "B does not settle, but grows far beyond W"
+            self.shown = None
             self.feedback = self.feedback * min(self.state.size / max(self._size(), 1e-30), 1.0)
             self.state.gain, self.state.oversized = self.state.search.gain, 0
             raise OutOfSteps
@@ -185,7 +241,7 @@ class Learner:
 
     def _update(self, signal: Signal, running_share: float) -> float:
         """Close as much of the gap as the noise allows. Return |W − B| / |B| as G then suggests."""
-        state, present = self.state, self.bench.chip.present
+        state = self.state
         estimate, slope = GapEstimate(signal.power, signal.noise), state.k * state.gain
         best = float(estimate.best_share)
         # Too few synapses cannot measure a small share. They average the phase's updates instead.
@@ -199,17 +255,21 @@ class Learner:
             self.feedback, (share / slope) * state.step_factors * signal.g
         )
         self.updates += 1
-        if self._has_calibrated and state.size:  # W is still the one that was measured.
+        if self.has_calibrated and state.size:  # W is still the one that was measured.
             state.inflation = max(self._size() / state.size / _SIZE_ERROR, 1.0)
         if self._has_a_gain():
-            safe = safe_gain(aim / state.inflation, present, self._level())
-            self._move_gain(state.back_off * safe)
+            self._move_gain(self._safe_gain(aim / state.inflation))
         size = dot(self.feedback * slope, self.feedback * slope) / signal.synapses
         return math.sqrt(estimate.left_after(share) / max(size, 1e-30))
 
-    def _level(self) -> float:
-        """Return the wanted rms of gain · B. Steeper neurons than ideal ones need less."""
-        return self.bench.rms * min(self.bench.nominal_k / self.state.k, 1.0)
+    def _safe_gain(self, weight: np.ndarray) -> float:
+        """Return the gain for this estimate of W. Steeper neurons than ideal ones need less."""
+        state = self.state
+        rms = min(self.bench.rms * min(self.bench.nominal_k / state.k, 1.0), state.highest_rms)
+        gain = safe_gain(weight, self.bench.chip.present, rms)
+        if self.has_calibrated and state.size:  # The estimate lacks W's outliers for a long time.
+            gain = min(gain, state.highest_rms / state.size)
+        return state.back_off * gain
 
     def _move_gain(self, wanted: float) -> None:
         state = self.state
@@ -223,7 +283,5 @@ class Learner:
         if last is not None:
             is_clear = abs(signal.g) > SIGNIFICANCE * math.sqrt(signal.noise)
             is_clear &= abs(last.g) > SIGNIFICANCE / 2 * math.sqrt(last.noise)
-            swings = (
-                is_clear & (signal.g * last.g < 0) & (signal.synapses >= _FEWEST_TO_JUDGE_NOISE)
-            )
+            swings = is_clear & (signal.g * last.g < 0) & (signal.synapses >= _FEWEST_TO_DAMP)
             self.state.step_factors = self.state.step_factors / (1 + swings).astype(np.float32)
