@@ -5,19 +5,23 @@ strong synapses onto one neuron. G then shows neither their size nor their gap, 
 hold most of W. They give themselves away when the gain is lowered, since their G does not fall.
 """
 
+import copy
 import math
 from typing import NamedTuple
 
 import numpy as np
 
 from torchsal.rules.sal.local.bench import Bench
+from torchsal.rules.sal.local.homeostasis import Homeostasis
 from torchsal.rules.sal.sensors import SIGNIFICANCE, Signal
 
-# The gain is halved at least this often, since the strongest outliers show only then. No lower gain
-# is worked with, because each halving makes all other weights take four times the steps.
+# Outliers are looked for after this many halvings of the gain. No lower gain is worked with, since
+# each halving makes all other weights take four times the steps. Their size may need more halvings.
 _HALVINGS, _MOST_HALVINGS = 3, 7
 # The search needs enough synapses to know the noise, and leaves most of the steps for learning.
-_FEWEST_SYNAPSES, _FEWEST_RUNS_LEFT = 64, 10
+_FEWEST_SYNAPSES, _FEWEST_RUNS_LEFT = 64, 24
+# Runs of this length show a single synapse that saturates.
+_RUN_REFRACTORY_TIMES = 1024
 # A neuron has outliers if a lower gain shows this many times the square of its weights, or if
 # a single one of them still stands out at the lowest gain that is worked with.
 _OUTLYING = 16.0
@@ -35,6 +39,22 @@ class Measured(NamedTuple):
     power: float
 
 
+class _Look(NamedTuple):
+    """G at B = 0 under one gain.
+
+    Attributes:
+        signal: G itself.
+        neurons: The biases that suit this gain.
+        inputs: The sum of G² over the synapses onto each neuron, where it stands out from noise.
+        has_single: Whether one of a neuron's synapses stands out by itself.
+    """
+
+    signal: Signal
+    neurons: Homeostasis
+    inputs: np.ndarray
+    has_single: np.ndarray
+
+
 def measure_weight(bench: Bench, gain: float, steps: int) -> Measured:
     """Measure G at B = 0, at the highest gain up to this one that hides little of W.
 
@@ -44,41 +64,57 @@ def measure_weight(bench: Bench, gain: float, steps: int) -> Measured:
     first = bench.measure(bench.zeros, gain, steps)
     if first.power * math.sqrt(first.synapses) <= 2 * SIGNIFICANCE * first.noise:
         return Measured(first, gain, 0.0)
-    # For each gain, the largest sum of G² onto each neuron so far, as it would be at the first.
-    signals, inputs = [first], [(first.g**2).sum(2)]
-    outlying = np.zeros(inputs[0].shape, bool)
-    can_search = bench.state.search.outcome == "found" and first.synapses >= _FEWEST_SYNAPSES
-    for halvings in range(1, _MOST_HALVINGS + 1):
-        if not can_search or bench.chip.left < _FEWEST_RUNS_LEFT * 2 * steps:
-            break
-        bench.settle(bench.zeros, gain / 2**halvings)
-        signals.append(bench.measure(bench.zeros, gain / 2**halvings, 2 * steps))
-        together, single = _clear_inputs(signals[-1], bench.state.sensors.error)
-        clear = np.maximum(together, single)
-        outlying |= (single > 0) & (halvings >= _HALVINGS)
-        inputs.append(np.maximum(inputs[-1], 4**halvings * clear))
-        can_search = halvings < _HALVINGS or bool(clear.any())
-    outlying |= inputs[-1] > _OUTLYING * inputs[0]
-    powers = [first.power + float((x - inputs[0])[outlying].sum()) / first.synapses for x in inputs]
+    inputs = (first.g**2).sum(2)
+    looks = [_Look(first, bench.state.neurons, inputs, np.zeros(inputs.shape, bool))]
+    if bench.state.search.outcome == "found" and first.synapses >= _FEWEST_SYNAPSES:
+        looks += _lower_looks(bench, gain)
+    # For each gain, the largest input that each neuron has shown so far, in the unit of the first.
+    shown = np.maximum.accumulate([4**halvings * x.inputs for halvings, x in enumerate(looks)])
+    outlying = shown[-1] > _OUTLYING * inputs
+    for look in looks[_HALVINGS:]:
+        outlying |= look.has_single
+    powers = first.power + (shown - inputs)[:, outlying].sum(1) / first.synapses
     workable = powers[: _HALVINGS + 1]
     if workable[-1] < _LEAST_VISIBLE * powers[-1]:
         bench.faults["outliers"] = (
             "a few of its weights are so much stronger than the rest that no gain suits both, so B "
             "may stay far from W"
         )
-    best = next(at for at, power in enumerate(workable) if power >= _VISIBLE * workable[-1])
-    return Measured(signals[best], gain / 2**best, powers[-1] / 4**best)
+    best = int(np.argmax(workable >= _VISIBLE * workable[-1]))
+    bench.state.neurons = looks[best].neurons
+    return Measured(looks[best].signal, gain / 2**best, float(powers[-1]) / 4**best)
 
 
-def _clear_inputs(signal: Signal, baseline_error: float) -> tuple[np.ndarray, np.ndarray]:
-    """Sum G² over the synapses onto each neuron, as far as it stands out from the noise.
+def _lower_looks(bench: Bench, gain: float) -> list[_Look]:
+    """Halve the gain until nothing stands out. Return nothing if there is no sign of outliers."""
+    steps = _RUN_REFRACTORY_TIMES * bench.tau_ref
+    if bench.chip.left < _FEWEST_RUNS_LEFT * steps:
+        return []
+    lowest = _look(bench, gain / 2**_HALVINGS, steps)
+    if not lowest.inputs.any():
+        return []
+    looks = [*(_look(bench, gain / 2**each, steps) for each in range(1, _HALVINGS)), lowest]
+    while looks[-1].inputs.any() and len(looks) < _MOST_HALVINGS:
+        looks.append(_look(bench, gain / 2 ** (len(looks) + 1), steps))
+    return looks
 
-    The first result judges them all together, and the second each by itself. Both use a tail bound
-    on squared Gaussians, which is set so that noise rarely passes it anywhere in a layer.
+
+def _look(bench: Bench, gain: float, steps: int) -> _Look:
+    """Measure G at a lower gain, and leave the bench's biases as they were.
+
+    What stands out is judged by a tail bound on squared Gaussians, which is set so that noise
+    rarely passes it anywhere in a layer.
     """
-    noise, counts = signal.noise + baseline_error, signal.valid.sum(2)
+    state = bench.state
+    before, state.neurons = state.neurons, copy.copy(state.neurons)
+    bench.settle(bench.zeros, gain)
+    signal = bench.measure(bench.zeros, gain, steps)
+    neurons, state.neurons = state.neurons, before
+
+    noise, counts = signal.noise + state.sensors.error, signal.valid.sum(2)
     rarity = math.log(signal.synapses / _FALSE_ALARMS)
     squares = (signal.g**2 - noise) * signal.valid
     together = squares.sum(2)
+    together *= together > 2 * noise * (np.sqrt(counts * rarity) + rarity)
     single = (squares * (squares > 2 * rarity * noise)).sum(2)
-    return together * (together > 2 * noise * (np.sqrt(counts * rarity) + rarity)), single
+    return _Look(signal, neurons, np.maximum(together, single), single > 0)
