@@ -17,6 +17,7 @@ from torch import nn
 
 from torchsal.lightning import check_format
 
+from .data.folders.module import FolderData
 from .models.deep import deep_network
 from .own_rules import constructor_arguments
 from .runs.config_files import read_config, with_present_paths
@@ -157,7 +158,11 @@ def _sizes_from_data(checkpoint: Mapping[str, Any], config: Mapping[str, Any]) -
     # Earlier releases stored these only for a model that saves its hyperparameters.
     known = checkpoint.get("hyper_parameters") if known is None else known
     if known is None and names:
-        known = arguments_from_data(build_section(LightningDataModule, data))
+        module = build_section(LightningDataModule, data)
+        # The checkpoint may have read its folder in another way than it is read now.
+        if isinstance(module, FolderData) and (state := checkpoint.get(type(module).__qualname__)):
+            module.load_state_dict(state)
+        known = arguments_from_data(module)
     return {name: known[name] for name in names if name in known}
 
 

@@ -165,10 +165,13 @@ class RecipeCLI(LightningCLI):
         # The model takes its sizes from the data, and a checkpoint may have read that data in
         # another way. So our data modules get their state before the model is built.
         config, given = self.config, self.config.get("data")
-        if config.ckpt_path and given and given.class_path.startswith("torchsal_recipes.data."):
+        if given and given.class_path.startswith("torchsal_recipes.data."):
             data = pkgutil.resolve_name(given.class_path)(**given.init_args.as_dict())
-            if state := read_checkpoint(Path(config.ckpt_path)).get(type(data).__qualname__):
+            checkpoint = read_checkpoint(Path(config.ckpt_path)) if config.ckpt_path else {}
+            if state := checkpoint.get(type(data).__qualname__):
                 data.load_state_dict(state)
+            # This reads the folders. Inside a link, their errors would be buried in the parser's.
+            arguments_from_data(data)
             self.config = config.clone()
             self.config.data = data
         with naming_the_largest_sizes(config.as_dict()):

@@ -42,6 +42,7 @@ def test_the_model_scores_as_its_run_did_on_its_own_chip_and_on_another(tiny, su
         load_run(moved.path)
 
 
+@pytest.mark.slow
 def test_a_model_keeps_its_precision(tiny, succeed):
     run = succeed(*tiny, "--rule.name=bp", "--trainer.precision=64", "--trainer.max_epochs=1")
     stored = torch.load(run.path / "last.ckpt")["state_dict"]

@@ -7,6 +7,7 @@ import pytest
 import torch
 from former_folders import FOLDERS, RUNS, fit_arguments
 
+import torchsal
 from torchsal_recipes.data.module import Images
 from torchsal_recipes.data.sequences import Speech
 from torchsal_recipes.runs.folder import Run
@@ -73,6 +74,12 @@ def test_a_misread_folders_checkpoint_tests_and_resumes_with_a_warning(name, run
     assert tested.summary()["test/loss"] == resumed.summary()["test/loss"]
     # A model with the earlier classes stays on the misread files, so it is warned of again.
     assert ("reading has changed" in warned) == ("classes" in CHANGES[name])
+
+
+@pytest.mark.parametrize(("name", "shape"), [("splits-as-classes", (2, 36)), ("floats", (3, 108))])
+def test_load_run_gives_a_misread_folders_model_its_sizes(name, shape):
+    fit_arguments(name)
+    assert torchsal.load_run(old_run(name).path).layer.weight.shape == shape
 
 
 def test_a_checkpoint_notices_other_files(capsys):

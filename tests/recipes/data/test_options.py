@@ -56,6 +56,10 @@ def test_what_cannot_fit_is_refused_before_it_is_read(monkeypatch, refuse):
         Text("long.txt", context=19_000)
 
 
+def test_a_folders_error_reaches_the_command_line_as_it_is(refuse):
+    assert refuse("fit", "speech/fa").startswith("torchsal: error: Give a folder of recordings")
+
+
 def test_classes_in_an_unknown_format_are_named_under_the_default_data_set():
     for name in "ab":
         Path("mine", name).mkdir(parents=True)

@@ -34,6 +34,7 @@ def test_the_manuals_example_runs_as_it_is_printed(command, monkeypatch):
     assert all(text in page for text in ("test/error_rate", "spirals.SlowCopy", "Net on Spirals"))
 
 
+@pytest.mark.slow
 def test_a_rule_of_ones_own_takes_options_and_resumes(no_figures, tiny, succeed):
     own = "--rule.name=toy_recipes.Scaled", "--rule.options.factor=-2", "--rule.options.every=1"
     run = succeed(*tiny, *own, "--trainer.max_epochs=1")
