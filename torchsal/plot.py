@@ -117,16 +117,17 @@ def angle_by_depth(
     # The longest goes first, since another may lack layers, such as frozen ones.
     longest_first = sorted(angles.values(), key=len, reverse=True)
     names = list(dict.fromkeys(name for report in longest_first for name in report))
-    axes = axes or Figure(figsize=(7, 4), layout="constrained").add_subplot()
+    stride = max(1, math.ceil(len(names) / _MOST_LAYER_LABELS))
+    shown = _without_common_prefix(names)[::stride]
+    margin = 0.05 * max(map(len, shown), default=0)  # in inches, for the slanted names
+    axes = axes or Figure(figsize=(7 + margin, 3.5 + margin), layout="constrained").add_subplot()
     for label, report in angles.items():
         depths = [depth for depth, name in enumerate(names) if name in report]
         values: Any = [getattr(report[names[at]], "angle", report[names[at]]) for at in depths]
         color = (colors or {}).get(label)
         axes.plot(depths, values, marker=".", label=label, color=color, clip_on=False)
     axes.axhline(90, color="0.3", linewidth=0.8, linestyle=":")
-    stride = max(1, math.ceil(len(names) / _MOST_LAYER_LABELS))
-    shown = _without_common_prefix(names)[::stride]
-    slant: Any = {"rotation": 45, "ha": "right"} if sum(map(len, shown)) > 40 else {}
+    slant: Any = {"rotation": 45, "ha": "right", "size": 8} if sum(map(len, shown)) > 40 else {}
     axes.set_xticks(range(0, len(names), stride), shown, rotation_mode="anchor", **slant)
     axes.set(xlabel="layer", ylabel="angle (°)", ylim=(0, None))
     axes.spines[["top", "right"]].set_visible(False)
