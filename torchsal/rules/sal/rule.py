@@ -26,7 +26,7 @@ from torchsal.rules.sal.calibrated.driver import CalibratedDriver
 from torchsal.rules.sal.calibrated.schedule import CHECK_EVERY, Candidates, Schedule
 from torchsal.rules.sal.following import Follower
 from torchsal.rules.sal.local import neurons
-from torchsal.rules.sal.local.driver import LocalDriver
+from torchsal.rules.sal.local.driver import LocalDriver, needs_early_phase
 from torchsal.rules.sal.local.layers import FIRST_REFRACTORY_TIMES
 from torchsal.rules.sal.paper import PaperSAL
 from torchsal.rules.sal.spike_timing import SpikeTimingRule
@@ -56,7 +56,8 @@ class SAL(SpikeTimingRule):
 
     Args:
         follow: Between phases, B also takes each step that the optimizer gives W. This is the one
-            way in which W's entries reach B other than through spikes.
+            way in which W's entries reach B other than through spikes. On a substrate, each
+            synapse multiplies the step by a factor that the local rule learns from its spikes.
         local: True runs the local rule, and False the calibrated one. By default the local rule
             runs for layers on a substrate that is not ideal, and the calibrated one for all others.
         every: The optimizer steps from one phase to the next. Without it and ``steps``, a layer
@@ -192,6 +193,7 @@ class SAL(SpikeTimingRule):
         if not checked:
             return []
         started = time.perf_counter()
+        regular += [name for name, at in checked.items() if self._is_early(name, at)]
         checked = {name: checked[name] for name in frozen.unsettled(self, checked)}
         candidates = self._marked({k: at for k, at in checked.items() if self.steps_of(at)})
         used = self._used_layers() if self.optimizer_steps else self.layers
@@ -257,11 +259,12 @@ class SAL(SpikeTimingRule):
             self.warn_once("neuron", f"SAL has learned no B, since the neuron {name} {reason}.")
             self.steps_spent = spent
             return {}
-        local = LocalDriver(self, self.steps, self.tolerance, self.follow, neuron)
         needing = self._needing_spikes(layers)
         still = [name for name in self.due if frozen.is_frozen(layers[name])]
         # A frozen layer may get no other phase, so this one must be as thorough as a first.
         calibrated = self._calibrated_driver(fresh=frozen.unsettled(self, still))
+        shared = calibrated.goes_on, calibrated.fresh, calibrated.missed
+        local = LocalDriver(self, self.steps, self.tolerance, self.follow, neuron, *shared)
         batches = [
             x for alike in self.by_copies(needing) for x in batches_of(alike, self._runs_alone)
         ]
@@ -332,6 +335,11 @@ class SAL(SpikeTimingRule):
         if self.neuron is not None:
             return True
         return not layer.substrate.is_ideal if self.local is None else self.local
+
+    def _is_early(self, name: str, position: int) -> bool:
+        """Tell whether a layer gets one of the extra phases that first learn its step factors."""
+        layer, steps = self.layers[name], self.steps_of(position)
+        return self.follow and self._is_local(layer) and needs_early_phase(layer, steps, self.every)
 
     def _runs_alone(self, layer: ReciprocalLayer) -> bool:
         """Tell whether a layer is a chip of its own, whose phases come at fixed intervals."""
