@@ -1,4 +1,4 @@
-"""The rule ``SAL``: it schedules each layer's phases, and runs the calibrated or the local rule."""
+"""The rule ``SAL``: its options, and a phase of the calibrated or the local rule for each layer."""
 
 import math
 import time
@@ -23,24 +23,23 @@ from torchsal.rules.sal import frozen
 from torchsal.rules.sal.batches import batches_of, require_room
 from torchsal.rules.sal.calibrated import budget
 from torchsal.rules.sal.calibrated.driver import CalibratedDriver
-from torchsal.rules.sal.calibrated.schedule import CHECK_EVERY, Candidates, Schedule
 from torchsal.rules.sal.following import Follower
 from torchsal.rules.sal.local import neurons
-from torchsal.rules.sal.local.driver import LocalDriver, needs_early_phase
+from torchsal.rules.sal.local.driver import LocalDriver
 from torchsal.rules.sal.local.layers import FIRST_REFRACTORY_TIMES
 from torchsal.rules.sal.paper import PaperSAL
-from torchsal.rules.sal.spike_timing import SpikeTimingRule
+from torchsal.rules.sal.scheduling import USUAL_EVERY, Scheduling
 
 _TilingKey = tuple[torch.device, tuple[Shape, ...]]
 
 _TAU_REF, _ALIGN_STEPS = 2, 320_000
 _GAIN = 5.0
 _TILINGS_KEPT = 2
-# The defaults of every and tolerance. A B that follows keeps its gap, so it pays to close it early.
-_PURE, _FOLLOWING = (50, 15.0), (200, 5.0)
+# The default tolerance. A B that follows keeps its gap, so it pays to close that well at once.
+_USUAL_TOLERANCE = {False: 15.0, True: 5.0}
 
 
-class SAL(SpikeTimingRule):
+class SAL(Scheduling):
     """Learn B ≈ W from the spike times of noisy neurons, in any reciprocal layer.
 
     In a *phase*, each layer's inputs and outputs become two populations of spiking neurons, which
@@ -110,10 +109,9 @@ class SAL(SpikeTimingRule):
     paper = PaperSAL
     works_on_shards = True
     # A rule that an earlier release has pickled lacks some of these.
-    follow = _is_adaptive = _is_brief = _has_own_tolerance = _has_own_every = False
+    _has_own_tolerance = False
     #: Whether ``steps`` is the default of ``align``, and so only the least that is spent.
     _has_default_steps = False
-    local: bool | None = None
     neuron: Neuron | None = None
     noise: float | None = None
     #: The rule's own latest choice of ``tau_ref``, unless the user has given one.
@@ -148,9 +146,8 @@ class SAL(SpikeTimingRule):
             tau_ref = self._chosen_tau_ref = _TAU_REF
         self._is_adaptive = every is None and steps is None
         self._has_own_every, self._has_own_tolerance = every is not None, tolerance is not None
-        usual_every, usual_tolerance = _FOLLOWING if follow else _PURE
-        every = usual_every if every is None else every
-        tolerance = usual_tolerance if tolerance is None else tolerance
+        every = USUAL_EVERY[self.follow] if every is None else every
+        tolerance = _USUAL_TOLERANCE[self.follow] if tolerance is None else tolerance
         self.steps = None if steps is None else whole_number("steps", steps, 1, MOST_STEPS)
         self.tolerance = in_range("tolerance", tolerance, 0, 90)
         self.gain = positive("gain", gain)
@@ -184,29 +181,6 @@ class SAL(SpikeTimingRule):
             started = time.perf_counter()
             self._follower.follow(self)
             self.seconds += time.perf_counter() - started
-
-    def scheduled(self, stepped: Mapping[str, int]) -> list[str]:
-        regular = super().scheduled(stepped)
-        if not self._adapts():
-            return regular if self._repeats() else frozen.unsettled(self, regular)
-        checked = {k: at for k, at in stepped.items() if not self.steps_of(at) % CHECK_EVERY}
-        if not checked:
-            return []
-        started = time.perf_counter()
-        regular += [name for name, at in checked.items() if self._is_early(name, at)]
-        checked = {name: checked[name] for name in frozen.unsettled(self, checked)}
-        candidates = self._marked({k: at for k, at in checked.items() if self.steps_of(at)})
-        used = self._used_layers() if self.optimizer_steps else self.layers
-        due = [name for name in regular if name in checked.keys() & used.keys() - candidates.keys()]
-        due = [name for name in due if self.shard(name).feedback.numel()]  # Empty ones get no mark.
-        # A frozen layer that has had a phase and is no longer settled has been given other weights.
-        due += [name for name in candidates if frozen.is_frozen(self.layers[name])]
-        moving = {name: each for name, each in candidates.items() if name not in due}
-        due = self.ranks.union(due + self._schedule().due(moving))
-        # A B that does not follow is less stale with one update now than with two later.
-        self._is_brief = bool(due) and not self.follow
-        self.seconds += time.perf_counter() - started
-        return due
 
     def attach(self, target: Target, optimizer: Optimizers = None) -> Self:
         if self.follow and optimizer is None:
@@ -332,52 +306,12 @@ class SAL(SpikeTimingRule):
                 neurons.check_substrate(self.neuron, layer.substrate)
 
     def _is_local(self, layer: ReciprocalLayer) -> bool:
-        if self.neuron is not None:
-            return True
-        return not layer.substrate.is_ideal if self.local is None else self.local
-
-    def _is_early(self, name: str, position: int) -> bool:
-        """Tell whether a layer gets one of the extra phases that first learn its step factors."""
-        layer, steps = self.layers[name], self.steps_of(position)
-        return self.follow and self._is_local(layer) and needs_early_phase(layer, steps, self.every)
-
-    def _runs_alone(self, layer: ReciprocalLayer) -> bool:
-        """Tell whether a layer is a chip of its own, whose phases come at fixed intervals."""
-        return bool(self._is_local(layer) or layer.placement)
+        return self.neuron is not None or super()._is_local(layer)
 
     def _require_room(self, batch: Layers, first: ReciprocalLayer) -> None:
         update = FIRST_REFRACTORY_TIMES if self._is_local(first) else budget.UPDATE_REFRACTORY_TIMES
         steps = self.steps or update * self.tau_ref
         require_room(batch, steps, self._runs_alone(first), self.settings)
-
-    def _adapts(self) -> bool:
-        """Tell whether the schedule is the rule's own. A user may also set the options later."""
-        return self._is_adaptive and self.steps is None and not self._repeats()
-
-    def _schedule(self) -> Schedule:
-        if self.follow:
-            return Schedule(self.tolerance, rest=self.every, missed=self.variation)
-        return Schedule(self.tolerance, rest=CHECK_EVERY, missed=1)
-
-    def _repeats(self) -> bool:
-        """Tell whether the user has chosen ``every``, which then holds for frozen layers too."""
-        usual_every, _ = _FOLLOWING if self.follow else _PURE
-        return self._has_own_every or self.every != usual_every
-
-    def _marked(self, positions: Mapping[str, int]) -> Candidates:
-        """Return those of these layers whose next phase the schedule decides."""
-        marks = self.state.get("marks", {}) if self._adapts() else {}
-        return {
-            name: (self.shard(name), marks[at], self.steps_of(at))
-            for name, at in positions.items()
-            if at in marks and name in self.layers and not self._runs_alone(self.layers[name])
-        }
-
-    def _used_layers(self) -> Layers:
-        """Leave out the layers that send no errors, as far as this process can tell by itself."""
-        if not self.skip_unused or self.ranks.count > 1:
-            return self.layers
-        return {k: x for k, x in self.layers.items() if x.sends_errors is not False} or self.layers
 
     def _refuse_gain(self, name: str) -> None:
         if self.gain != _GAIN:
