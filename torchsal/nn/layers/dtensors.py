@@ -24,6 +24,11 @@ def local_part(tensor: Any) -> Tensor:
         return (tensor.to_local() if is_sharded(tensor) else tensor).data
 
 
+def whole_of(tensor: Any) -> Tensor:
+    """Gather a tensor on all ranks, if it is sharded."""
+    return tensor.full_tensor() if is_sharded(tensor) else tensor
+
+
 def block_of(tensor: Any) -> Block:
     """Return where this rank's part lies in a sharded tensor, as a checkpoint would record it."""
     (chunk,) = tensor.__create_chunk_list__()
@@ -55,7 +60,7 @@ def sharded_like(values: Any, model: Any) -> Tensor:
     if values.is_meta or model.is_meta:
         return torch.empty_like(model, dtype=values.dtype, device="meta", requires_grad=False)
     # Torch's distribute_tensor fails on the uneven shards of FSDP over tensor parallelism.
-    mesh, whole = model.device_mesh, values.full_tensor() if is_sharded(values) else values
+    mesh, whole = model.device_mesh, whole_of(values)
     whole = whole.to(mesh.device_type, memory_format=torch.contiguous_format, copy=True)
     for group in mesh.get_all_groups():
         dist.broadcast(whole, group=group, group_src=0)

@@ -76,10 +76,7 @@ class WeightOwner(nn.Module):
             persistent: Whether it is part of the ``state_dict``.
         """
         old = own_buffers(self).get(name) if name.endswith("feedback") else None
-        is_whole = isinstance(tensor, Tensor) and not is_sharded(tensor)
-        if is_sharded(old) and is_whole and old.shape == tensor.shape:  # type: ignore[union-attr]
-            sharding.assign(old, tensor)  # type: ignore[arg-type]
-        else:
+        if not (is_sharded(old) and sharding.assign(old, tensor)):
             super().register_buffer(name, tensor, persistent)
 
     def _replicate_for_data_parallel(self) -> nn.Module:
@@ -87,21 +84,20 @@ class WeightOwner(nn.Module):
 
         ``nn.DataParallel`` copies buffers, but not the objects that find a B on another module.
         """
-        is_table = isinstance(self, nn.Embedding | nn.EmbeddingBag)
-        holders = (each for each in self._routed.values() if each.is_synapse is not False)
-        if getattr(self, "home", (None,))[0] is not self and not is_table:
-            if hasattr(self, "home") or any(holders):
-                raise NotImplementedError(
-                    f"nn.DataParallel cannot give each replica of {type(self).__name__} its own B. "
-                    "Start one process for each GPU with torchrun, and use "
-                    "DistributedDataParallel, which Hugging Face's Trainer then picks by itself."
-                )
-            return super()._replicate_for_data_parallel()
-        replica = super()._replicate_for_data_parallel()
-        vars(replica)["_replicated_parameters"] = set(own_parameters(self))
-        if not is_table:
-            vars(replica)["_routed"] = dict.fromkeys(self._routed, replica)
-        return replica
+        home = getattr(self, "home", None)
+        if home == (self, "weight"):  # a linear or convolutional layer
+            replica = super()._replicate_for_data_parallel()
+            routed = dict.fromkeys(self._routed, replica)
+            vars(replica).update(_routed=routed, _replicated_parameters=set(own_parameters(self)))
+            return replica
+        is_table = isinstance(self, nn.Embedding | nn.EmbeddingBag)  # It may be tied to a layer.
+        if home or not (is_table or all(x.is_synapse is False for x in self._routed.values())):
+            raise NotImplementedError(
+                f"nn.DataParallel cannot give each replica of {type(self).__name__} its own B. "
+                "Start one process for each GPU with torchrun, and use DistributedDataParallel, "
+                "which Hugging Face's Trainer then picks by itself."
+            )
+        return super()._replicate_for_data_parallel()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -160,10 +156,10 @@ def is_always_traced(owner: nn.Module, name: str) -> bool:
         Whether no product can get at it untraced.
     """
     is_parameter = name in own_parameters(owner)
-    is_routed = isinstance(owner, WeightOwner) and name in owner._routed
-    if is_routed and sharding.is_tensor_parallel(holder := owner._routed[name]):  # type: ignore[index]
+    holder = owner._routed.get(name) if isinstance(owner, WeightOwner) else None
+    if holder is not None and sharding.is_tensor_parallel(holder):
         return holder.looks_like_data
-    return is_routed and (vars(owner)["_traces_at_once"] or not is_parameter)
+    return holder is not None and (vars(owner)["_traces_at_once"] or not is_parameter)
 
 
 def watch_for_tensor_parallelism(owner: nn.Module) -> None:

@@ -17,7 +17,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchsal.compat import own_parameters
 from torchsal.nn.layers import dtensors
@@ -31,12 +31,14 @@ class _Gathered:
 
     Attributes:
         weight: The sharded parameter W, which its module does not have during a pass.
+        gathered_weight: The parameter that takes its place then.
         values: The gathered B. With tensor parallelism it is still sharded along that dimension.
         mesh_dim: The dimension of B's mesh along which FSDP gathers.
         is_filled: Whether ``values`` has its memory.
     """
 
     weight: Tensor
+    gathered_weight: Tensor
     values: Tensor
     mesh_dim: int
     is_filled: bool = False
@@ -66,6 +68,18 @@ def sharded_weight(layer: Any) -> Tensor | None:
     return feedback.gathered.weight if hasattr(feedback, "gathered") else None
 
 
+def gathered_weight(layer: Any) -> Tensor | None:
+    """Return the parameter that FSDP's passes use in the place of a layer's sharded W, if any."""
+    return layer.feedback.gathered.gathered_weight if hasattr(layer.feedback, "gathered") else None
+
+
+def reshard(model: nn.Module) -> None:
+    """Have FSDP put back the shards of all that it keeps gathered."""
+    for module in model.modules():
+        if any(kind.__name__ == "FSDPModule" for kind in type(module).__mro__):
+            module.reshard()  # type: ignore[operator]
+
+
 def for_products(feedback: Any) -> Tensor:
     """Return B in the form that W has now: gathered during one of FSDP's passes, else as it is."""
     gathered = getattr(feedback, "gathered", None)
@@ -88,10 +102,13 @@ def gather_again(feedback: Any) -> None:
 
 
 @torch.no_grad()
-def assign(feedback: Any, whole: Tensor) -> None:
-    """Give a sharded B the values of the first rank's whole one. All ranks call."""
+def assign(feedback: Any, whole: Tensor | None) -> bool:
+    """Give a sharded B the values of the first rank's ``whole``, or tell that it is no whole B."""
+    if whole is None or is_sharded(whole) or whole.shape != feedback.shape:
+        return False
     feedback.copy_(dtensors.sharded_like(plain(whole), feedback))
     gather_again(feedback)
+    return True
 
 
 def _parameter_of(layer: Any) -> Tensor | None:
@@ -117,7 +134,7 @@ def _gather(feedback: Any, weight: Any, before: Any) -> None:
         mesh_dim = next(at for at in split_dims(feedback) if not kept or own_names[at] not in kept)
         with torch.inference_mode(False):
             values = dtensors.holding(torch.empty_like(local_part(plain(weight))), weight)
-        feedback.gathered = _Gathered(before, values, mesh_dim)
+        feedback.gathered = _Gathered(before, weight, values, mesh_dim)
     elif are_sharded_alike(before, feedback):  # Loading may have replaced the parameter.
         feedback.gathered.weight = before
     if not feedback.gathered.is_filled:

@@ -1,33 +1,29 @@
 """The base class of all rules."""
 
-import time
 import warnings
-from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import nullcontext
 from typing import Any, ClassVar, Self
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from torchsal import progress
 from torchsal.checks import whole_number
 from torchsal.nn.layers.bare import BareWeight
 from torchsal.nn.layers.base import ReciprocalLayer
-from torchsal.nn.layers.finding import Layers, Target, every_layer, require_layers, without_data
+from torchsal.nn.layers.finding import Target, every_layer, require_layers
 from torchsal.nn.layers.rule_hooks import remove_rule_hooks
 from torchsal.nn.layers.shard import refuse_fsdp1, require_shardable
 from torchsal.nn.products import functional, usage
-from torchsal.rules.core import claims, weights
+from torchsal.rules.core import claims
 from torchsal.rules.core.attachment import Attachment
 from torchsal.rules.core.optimizer_hook import Optimizers, checked_optimizers
 from torchsal.rules.core.pace import Pace
-from torchsal.rules.core.sharing import Sharing
+from torchsal.rules.core.phases import Phases
 from torchsal.rules.core.watchdog import warn_of_uncalled
 from torchsal.seeds import draw_seed
 
 
-class Rule(Sharing, ABC):
+class Rule(Phases):
     """The base class of all rules. A rule learns the feedback weights B of the layers that it has.
 
     A rule works in *phases*: one phase computes new values of B for some layers, and writes them.
@@ -74,26 +70,16 @@ class Rule(Sharing, ABC):
 
     #: Whether the rule needs a seed.
     draws_noise: ClassVar[bool] = False
-    #: Whether B changes by small steps, which a 16-bit float would round away.
-    takes_small_steps: ClassVar[bool] = False
     #: Whether it matters if no phase ever runs.
     needs_phases: ClassVar[bool] = True
-    #: Whether a phase may take long enough to show its progress.
-    simulates: ClassVar[bool] = False
     #: Whether a phase makes B equal to W.
     copies_weight: ClassVar[bool] = False
-    #: The fields of a substrate that the rule refuses. One that passes its updates through
-    #: ``weights.as_taken`` honours ``update``, and one that makes none has nothing to honour.
-    cannot_honour: ClassVar[tuple[str, ...]] = ("update",)
 
     spikes: int = 0
-    due: Collection[str] = ()
     _next_phase: Collection[str] = ()
     _attachment: Attachment | None = None
     #: The name of the layer whose ``revert`` removed the rule, if that is how it was removed.
     _reverted: str | None = None
-    #: The layers whose weights no rank has multiplied by, such as embeddings.
-    _data: Collection[str] = ()
 
     def __init__(self, *, every: int = 1, seed: int | None = None, distributed: bool = True):
         self.every = whole_number("every", every, minimum=1)
@@ -102,18 +88,6 @@ class Rule(Sharing, ABC):
         super().__init__(whole_number("seed", seed, minimum=0))
         self.distributed, self.seconds = distributed, 0.0
         self._warned: set[str] = set()
-
-    @abstractmethod
-    def feedback(self, layers: Layers) -> Mapping[str, Tensor]:
-        """Compute the new feedback weights of one phase. The base class writes them to the layers.
-
-        Args:
-            layers: All of the rule's layers, by name, in the order of their positions.
-
-        Returns:
-            The new B of each layer that changes, by name, with as many elements as its W. Only
-            those of the layers in ``self.due`` are written, which with one optimizer are all.
-        """
 
     def select(self, target: Target) -> dict[str, ReciprocalLayer]:
         """Choose the layers to attach to. By default these are all that have a B.
@@ -128,19 +102,6 @@ class Rule(Sharing, ABC):
             ValueError: If ``target`` has no layer that the rule can learn.
         """
         return require_layers(target)
-
-    def start(self, layers: Layers) -> Mapping[str, Tensor]:
-        """Compute the first feedback weights, for a rule that acts before its first phase.
-
-        This is called by :meth:`attach`, and for each layer that joins the rule later.
-
-        Args:
-            layers: All of the rule's layers, by name, in the order of their positions.
-
-        Returns:
-            The first B of the layers in ``self.due``, by name. By default, none changes.
-        """
-        return {}
 
     def before_optimizer_step(self) -> None:
         """Prepare for an optimizer's step on the layers in ``self.due``. Subclasses override it."""
@@ -279,18 +240,6 @@ class Rule(Sharing, ABC):
             with torch.no_grad():
                 self.before_optimizer_step()
 
-    def due_layers(self, layers: Layers) -> list[tuple[int, str, ReciprocalLayer]]:
-        """List the layers that the present step or phase is for.
-
-        Args:
-            layers: All of the rule's layers, by name, in the order of their positions.
-
-        Returns:
-            The position, the name and this rank's part of the layer, for each name in ``self.due``.
-        """
-        due = self._shards_of({name: x for name, x in layers.items() if name in self.due})
-        return [(at, name, due[name]) for at, name in enumerate(layers) if name in due]
-
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         """Restore the rule's progress, before or after :meth:`attach`. Its options do not change.
 
@@ -307,17 +256,6 @@ class Rule(Sharing, ABC):
             self._start_together(layers, list(layers)[known:])
             self._set_layers(layers)
         self._made_on = None
-
-    def warn_once(self, topic: str, message: str) -> None:
-        """Issue a warning, unless this rule has already warned of the same topic.
-
-        Args:
-            topic: A key that identifies the warning.
-            message: Its text.
-        """
-        if topic not in self._warned:
-            self._warned.add(topic)
-            warnings.warn(message, stacklevel=2)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(every={self.every}, layers={list(self.layers)})"
@@ -354,67 +292,6 @@ class Rule(Sharing, ABC):
                 )
             self.remove()
             self._reverted = lost[0]
-
-    def _start_together(self, layers: Layers, names: Collection[str]) -> None:
-        """Run ``_start`` where all ranks do, which they need not inside a forward pass."""
-        with self._together():
-            self._start(layers, names)
-        self._publish(layers)
-
-    @torch.no_grad()
-    def _start(self, layers: Layers, names: Collection[str]) -> None:
-        """Give the named layers their first B. A rule that has had phases keeps its state."""
-        layers = self._shards_of(weights.with_values(layers))
-        if new := {name: layers[name] for name in names if name in layers}:
-            weights.check_weights(new)
-            self.due, state, self.state = list(new), self.state, dict(self.state)
-            with weights.settled(layers):
-                weights.write_feedback(new, self.start(layers))
-            if self.phases:
-                self.state = state
-
-    @torch.no_grad()
-    def _run_phase(self, layers: Layers, names: Collection[str]) -> None:
-        """Check the named layers, compute their new Bs, and write all of them or none."""
-        started = time.perf_counter()
-        present = weights.with_values(layers)
-        if due := {name: layer for name, layer in self._synapses(present).items() if name in names}:
-            self._check_sharding(due)
-            self._follow_sharding(layers)
-            shards = self._shards_of(present)
-            own = {name: shards[name] for name in due}
-            with self._together():
-                weights.check_weights(own)
-            self._check_substrates(due)
-            self._warn_of_rounding(due)
-            weights.write_feedback(own, self._new_feedback(shards, own))
-            self._publish(due)
-            for layer in due.values():
-                if layer.placement:
-                    layer.placement.count_phase()
-        self._count_phase(layers, names)
-        self.seconds += time.perf_counter() - started
-
-    def _new_feedback(self, layers: Layers, due: Layers) -> Mapping[str, Tensor]:
-        """Call :meth:`feedback`, and put the state back if that fails on any rank."""
-        device = next(iter(due.values())).feedback.device
-        self.due, before, self.state = list(due), self.state, dict(self.state)
-        is_shown = self.simulates and not self.ranks.index
-        shown = progress.task(f"a phase of {type(self).__name__}") if is_shown else nullcontext()
-        try:
-            with (
-                torch.autocast(device.type, enabled=False),
-                weights.settled(due),
-                shown,
-                self._together(),
-            ):
-                feedbacks = self.feedback(layers)
-        except BaseException:
-            self.state = before
-            raise
-        if self.takes_small_steps:
-            return {name: weights.as_stored(layers[name], b) for name, b in feedbacks.items()}
-        return feedbacks
 
     @torch.no_grad()
     def _before_step(self, names: Collection[str]) -> None:
@@ -462,23 +339,3 @@ class Rule(Sharing, ABC):
             for name, layer in unsure.items():
                 if name not in self._data and name not in self.layers:
                     self._take_in(name, layer)
-
-    def _synapses(self, layers: Layers) -> Layers:
-        """Leave out the weights that only hold data, such as embeddings, unless all do."""
-        if self.ranks.count == 1:
-            return without_data(layers)
-        return {name: layer for name, layer in layers.items() if name not in self._data} or layers
-
-    def _check_substrates(self, layers: Layers) -> None:
-        for layer in layers.values():
-            if layer.placement:
-                layer.substrate.refuse(self.cannot_honour, type(self).__name__, "use another rule")
-
-    def _warn_of_rounding(self, layers: Layers) -> None:
-        for name, layer in layers.items():
-            if self.takes_small_steps and layer.feedback.element_size() < 4:
-                self.warn_once(
-                    "rounding",
-                    f"Layer {name!r} stores B as {layer.feedback.dtype}, which rounds away small "
-                    "updates. Keep the model in float32 and use torch.autocast.",
-                )
