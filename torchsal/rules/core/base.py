@@ -10,6 +10,7 @@ from torch import nn
 from torchsal.checks import whole_number
 from torchsal.nn.layers.bare import BareWeight
 from torchsal.nn.layers.base import ReciprocalLayer
+from torchsal.nn.layers.finding import Layers as Layers  # Rules import it from here.
 from torchsal.nn.layers.finding import Target, every_layer, require_layers
 from torchsal.nn.layers.rule_hooks import remove_rule_hooks
 from torchsal.nn.layers.shard import refuse_fsdp1, require_shardable

@@ -1,19 +1,27 @@
-"""What every rank checks under Lightning. ``tests/rules/core/test_sharing.py`` runs these."""
+"""What every rank checks of whole trainings: in Lightning, of GPT-2, and from the manual."""
+
+from contextlib import redirect_stdout
+from io import StringIO
+from pathlib import Path
 
 import lightning.pytorch as lightning
 import torch
 import torch.distributed as dist
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import ModelParallelStrategy
+from real_models import gpt2
 from sharded_models import (
     angles,
     assert_one_b,
     converted,
     fsdp,
     loss_of,
+    mesh,
+    sgd,
     tensor_parallel,
     whole_state,
 )
+from torch.distributed.fsdp import fully_shard
 from torch.testing import assert_close
 
 import torchsal
@@ -98,3 +106,26 @@ def lightning_resumes_them_on_these_ranks(folder):
         path = folder / f"lightning-kp-{in_shards}"
         _, resumed = fit(torchsal.KP(every=4), 2, dist.get_world_size(), path)
         assert_close(whole_state(resumed), whole_state(straight))
+
+
+def the_manuals_script_trains_and_resumes(folder):
+    page = (Path(__file__).parents[2] / "docs" / "distributed.md").read_text("utf-8")
+    exec(page.split("```python\n")[1].split("```")[0], scope := {"__name__": "manual"})
+    with redirect_stdout(StringIO()) as printed:
+        scope["train"](folder / "manual")
+    steps = 10 * (dist.get_world_size() - 1)  # Two ranks come first, and three go on from there.
+    assert dist.get_rank() or f"after {steps} steps" in printed.getvalue()
+
+
+def a_real_transformer_with_a_tied_head_trains_like_its_twin(_):
+    model, twin, tokens = converted(gpt2).eval(), converted(gpt2).eval(), torch.randint(50, (2, 8))
+    for module in *model.transformer.h, model:
+        fully_shard(module, mesh=mesh())
+    for each in model, twin:
+        torchsal.KP(decay=0.1).attach(each, optimizer := sgd(each))
+        for _ in range(2):
+            optimizer.zero_grad()
+            each(tokens, labels=tokens).loss.backward()
+            optimizer.step()
+    assert dict(torchsal.audit(model, tokens)) == dict(torchsal.audit(twin, tokens))
+    assert_close(whole_state(model), whole_state(twin))

@@ -1,10 +1,11 @@
-"""What every rank checks of sharded layers. ``tests/nn/layers/test_sharding.py`` runs these."""
+"""What every rank checks of sharded layers."""
 
 import pytest
 import torch
 import torch.distributed as dist
 import torch.nn.functional as F
 from sharded_models import (
+    Mixed,
     assert_one_b,
     assert_same_gradients,
     converted,
@@ -27,30 +28,10 @@ from torch.distributed.fsdp import FullyShardedDataParallel, MixedPrecisionPolic
 from torch.distributed.tensor.parallel import ColwiseParallel, parallelize_module
 from torch.nn.utils.parametrizations import weight_norm
 from torch.testing import assert_close
-from torch.utils.checkpoint import checkpoint
 
 import torchsal
 from torchsal.nn import LIF, SpikingLinear
 from torchsal.nn.layers.finding import every_layer
-
-
-class Mixed(nn.Module):
-    """A weight of each kind: tied, convolutional, of attention, recurrent, bare, and a table."""
-
-    def __init__(self):
-        super().__init__()
-        self.first, self.rnn = nn.Linear(6, 6), nn.GRU(6, 6, batch_first=True)
-        self.tied, self.conv = nn.Linear(6, 6), nn.Conv1d(6, 6, 3, padding=1, groups=2)
-        self.tied.weight = self.first.weight
-        self.attention = nn.MultiheadAttention(6, 2, batch_first=True)
-        self.experts, self.table = nn.Parameter(torch.randn(4, 6, 6) / 3), nn.Embedding(5, 6)
-
-    def forward(self, x):
-        x = self.rnn(self.first(x + self.table(torch.arange(3))))[0]
-        x = checkpoint(self.tied, x, use_reentrant=False)
-        x = self.conv(x.mT).mT
-        x = torch.bmm(self.attention(x, x, x)[0], self.experts.mT)
-        return F.linear(x, self.table.weight)
 
 
 def spiking():

@@ -1,6 +1,7 @@
-"""What every rank checks of rules on shards. ``tests/rules/core/test_sharing.py`` runs these."""
+"""What every rank checks of rules on shards."""
 
 import copy
+import math
 from functools import partial
 
 import pytest
@@ -27,9 +28,8 @@ from sharded_models import (
 )
 from torch import nn
 from torch.distributed.fsdp import fully_shard
-from torch.distributed.tensor import DTensor
+from torch.profiler import profile
 from torch.testing import assert_close
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsal
 from torchsal.rules import create
@@ -109,33 +109,29 @@ def sal_keeps_its_tolerance_when_only_the_last_shard_moves(_):
         assert_one_b(model)
 
 
-class Transfers(TorchDispatchMode):
-    """Records the largest floating-point tensor that any collective handles."""
-
-    largest = 0
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        if DTensor in types:
-            return NotImplemented
-        if "c10d" in func.namespace:
-            flat = [x for each in args for x in (each if isinstance(each, list) else [each])]
-            sizes = [x.numel() for x in flat if torch.is_tensor(x) and x.is_floating_point()]
-            self.largest = max([self.largest, *sizes])
-        return func(*args, **(kwargs or {}))
+def largest_transfer(record):
+    """The most floating-point numbers that any of gloo's collectives has taken."""
+    return max(
+        math.prod(shape)
+        for event in record.events()
+        if event.name.startswith("gloo:")
+        for shape, kind in zip(event.input_shapes, event.input_dtypes, strict=True)
+        if kind in ("float", "double")
+    )
 
 
 def no_weight_leaves_its_rank_to_be_learned_or_measured(_):
     for rule in torchsal.SAL(follow=True, steps=2000), torchsal.KP(), torchsal.WeightMirror():
         model = fsdp(converted())
         optimizer = sgd(model)
-        with Transfers() as in_a_pass:
+        with profile(record_shapes=True) as in_a_pass:
             loss_of(model).backward()
-        with Transfers() as in_the_rule:
+        with profile(record_shapes=True) as in_the_rule:
             rule.attach(model, optimizer)
             optimizer.step()
             torchsal.alignment(model)
         assert rule.phases == 1
-        assert in_the_rule.largest == 1 < in_a_pass.largest
+        assert largest_transfer(in_the_rule) == 1 < largest_transfer(in_a_pass)
 
 
 def alignment_equals_the_unsharded_one(_):
@@ -166,7 +162,7 @@ def a_nan_in_one_shard_stops_all_ranks_and_leaves_b(_):
         with pytest.raises(ValueError, match="Layer '2' has NaN"):
             optimizer.step()
         assert torch.equal(whole(model[2].feedback), before)
-        assert torchsal.alignment(model)["2"].angle != torchsal.alignment(model)["2"].angle
+        assert angles(model)[1].isnan()
 
 
 class Halved(torchsal.Rule):

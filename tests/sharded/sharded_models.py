@@ -5,12 +5,14 @@ from itertools import pairwise
 
 import torch
 import torch.distributed as dist
+import torch.nn.functional as F
 from torch import nn
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 from torch.distributed.tensor import DTensor
 from torch.distributed.tensor.parallel import ColwiseParallel, RowwiseParallel, parallelize_module
 from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
 
 import torchsal
 from torchsal.nn.layers.finding import every_layer
@@ -26,6 +28,25 @@ def mlp(widths=(6, 11, 7, 5, 1)):
     """No width divides by 2 or 3, and the last layer leaves all ranks but one without a row."""
     layers = [nn.Linear(*pair) for pair in pairwise(widths)]
     return nn.Sequential(*(x for layer in layers for x in (layer, nn.Tanh())))[:-1]
+
+
+class Mixed(nn.Module):
+    """A weight of each kind: tied, convolutional, of attention, recurrent, bare, and a table."""
+
+    def __init__(self):
+        super().__init__()
+        self.first, self.rnn = nn.Linear(6, 6), nn.GRU(6, 6, batch_first=True)
+        self.tied, self.conv = nn.Linear(6, 6), nn.Conv1d(6, 6, 3, padding=1, groups=2)
+        self.tied.weight = self.first.weight
+        self.attention = nn.MultiheadAttention(6, 2, batch_first=True)
+        self.experts, self.table = nn.Parameter(torch.randn(4, 6, 6) / 3), nn.Embedding(5, 6)
+
+    def forward(self, x):
+        x = self.rnn(self.first(x + self.table(torch.arange(3))))[0]
+        x = checkpoint(self.tied, x, use_reentrant=False)
+        x = self.conv(x.mT).mT
+        x = torch.bmm(self.attention(x, x, x)[0], self.experts.mT)
+        return F.linear(x, self.table.weight)
 
 
 def fsdp(model, over=None, **options):
