@@ -147,8 +147,9 @@ def test_a_weight_that_was_quantised_after_convert_is_refused_by_name(quantise, 
     x = torch.randn(2, 6)
     torchsal.convert(model)(x).sum().backward()
     quantise(model)
-    for use in model, lambda x: torchsal.audit(model, x), lambda _: torchsal.alignment(model):
+    runs = lambda model: model(x), lambda model: torchsal.audit(model, x)
+    for use in *runs, torchsal.alignment, torchsal.align, torchsal.KP().attach:
         with pytest.raises(ValueError, match="'head' was quantised after convert"):
-            use(x)
+            use(model)
     with torch.no_grad():
         assert_close(model(x), torchsal.revert(model)(x))

@@ -11,6 +11,7 @@ from torchsal.compat import own_parameters
 from torchsal.nn.layers import computed
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import Layers
+from torchsal.nn.products.usage import refuse_quantised
 from torchsal.seeds import log_normal, seeded_generator
 
 
@@ -77,7 +78,10 @@ def are_finite(tensors: Sequence[Tensor]) -> bool:
 
 
 def check_weights(layers: Layers) -> None:
-    """Raise an error if a W has another shape than its B, or is not finite."""
+    """Raise an error if a W is quantised, has another shape than its B, or is not finite."""
+    for name, layer in layers.items():
+        for source in layer.sources():
+            refuse_quantised(layer, source, name)
     weights = {name: layer.present_weight() for name, layer in layers.items()}
     for name, layer in layers.items():
         weight = weights[name]
