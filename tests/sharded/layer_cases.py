@@ -25,6 +25,7 @@ from sharded_models import (
 from torch import nn
 from torch.distributed.checkpoint.state_dict import StateDictOptions, set_model_state_dict
 from torch.distributed.fsdp import FullyShardedDataParallel, MixedPrecisionPolicy, fully_shard
+from torch.distributed.tensor import Replicate
 from torch.distributed.tensor.parallel import ColwiseParallel, parallelize_module
 from torch.nn.utils.parametrizations import weight_norm
 from torch.testing import assert_close
@@ -77,6 +78,22 @@ def every_kind_of_weight_is_routed_and_learned(_):
                 train(each, optimizer, 2)
             assert list(torchsal.alignment(model)) == list(torchsal.alignment(twin))
             assert_close(whole_state(model), whole_state(twin))
+
+
+def tied():
+    model = mlp((6, 6, 6, 6))
+    model[4].weight = model[2].weight
+    return model
+
+
+def layers_that_are_tied_again_after_tensor_parallelism_have_one_b(_):
+    model, style = converted(tied), ColwiseParallel(output_layouts=Replicate())
+    if dist.get_rank():
+        model[2].feedback.neg_()
+    parallelize_module(model, mesh(), {"2": style, "4": style})
+    model[4].weight = model[2].weight
+    assert list(torchsal.alignment(model)) == ["0", "2"]
+    assert_same_gradients(model, converted(tied))
 
 
 def the_gathered_b_is_freed_with_w(_):

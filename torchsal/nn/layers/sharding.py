@@ -50,6 +50,9 @@ def follow_weight(layer: Any, before: Tensor | None) -> None:
     weight = _parameter_of(layer)
     if weight is None or weight.shape != layer.feedback.shape:
         return
+    leader = layer.leader
+    if leader and _parameter_of(leader) is weight and are_sharded_alike(leader.feedback, weight):
+        layer.store_feedback(leader.feedback)  # Tensor parallelism unties, and users tie again.
     feedback = layer.feedback
     gathered = getattr(feedback, "gathered", None)
     if len(split_dims(weight)) < len(split_dims(feedback)):
@@ -117,11 +120,8 @@ def _parameter_of(layer: Any) -> Tensor | None:
 
 
 def _shard(layer: Any, weight: Tensor) -> None:
-    """Split B as ``weight`` is. Tied layers keep one B, in whichever order they are sharded."""
+    """Split B as ``weight`` is. A leader that is sharded later keeps sharing it."""
     leader, old = layer.leader, layer.feedback
-    if leader and _parameter_of(leader) is weight and are_sharded_alike(leader.feedback, weight):
-        layer.store_feedback(leader.feedback)
-        return
     layer.store_feedback(dtensors.sharded_like(plain(old), weight))
     if leader and leader.feedback is old:
         leader.store_feedback(layer.feedback)
