@@ -20,12 +20,12 @@ def cases(pattern, wanted=True):
 
 
 QUICK = {2: cases("b_is_sharded_like_w|nan_in_one_shard|needs_whole_layers")}
-ON_TWO = "compiled|to_the_bit|saves|real_transformer|what_cannot|fsdp1"
+ON_THREE = "b_is_sharded_like_w|unsharded_angle|of_two_ranks|these_ranks|manual|alignment_equals"
 #: Rounds run in this order, so later ones find the checkpoints of two ranks. Four make 2-D meshes.
 FULL = {
-    2: cases(f"{ON_TWO}|unsharded_angle|manual"),
-    3: cases(ON_TWO, wanted=False),
-    4: cases("b_is_sharded_like_w|whatever_the_seeds|unsharded_angle|of_two_ranks|measurements"),
+    2: cases("b_is_sharded_like_w|of_two_ranks|these_ranks", wanted=False),
+    3: cases(ON_THREE),
+    4: cases("b_is_sharded_like_w|whatever_the_seeds|alignment_equals"),
 }
 
 
