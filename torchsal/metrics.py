@@ -113,7 +113,8 @@ def gradient_alignment(model: Target, loss: Callable[[], Tensor]) -> GradientAli
 
     Both passes see the same dropout and spike noise, and run uncompiled. Gradients, buffers, random
     generators and the rule stay as they were. The model is not copied, but two sets of gradients
-    are held at once. Under ``torch.distributed``, each process measures its own batch.
+    are held at once. Under ``torch.distributed``, each process measures its own batch. If the model
+    is sharded, all must call this, and each holds the whole gradients.
 
     Args:
         model: The whole model that ``loss`` runs, or a list or dict of its parts.
@@ -149,6 +150,8 @@ def gradient_alignment(model: Target, loss: Callable[[], Tensor]) -> GradientAli
     if not isinstance(model, nn.Module):
         model = dict(roots_of(model))  # An iterator could be read only once.
     layers = require_layers(model)
+    for name, layer in layers.items():
+        require_shardable(name, layer)
     whole = model if isinstance(model, nn.Module) else nn.ModuleList(model.values())
     value, own = weight_gradients(whole, loss, backpropagate=False)
     again, exact = weight_gradients(whole, loss, backpropagate=True)

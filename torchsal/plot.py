@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from torch import Tensor, nn
 
 from torchsal.metrics import Alignment, GradientAlignment, alignment
+from torchsal.nn.layers.dtensors import whole_of
 from torchsal.nn.layers.finding import Target, require_layers
 
 __all__ = ["angle_by_depth", "curves", "layer_scatter", "potentials", "raster", "scatter"]
@@ -40,7 +41,7 @@ def layer_scatter(axes: Axes, layer: nn.Module, *, points: int = 3000, color: st
         raise ValueError("layer_scatter draws one layer. Use scatter(model) for several.")
     order = torch.randperm(found.feedback.numel(), generator=torch.Generator().manual_seed(0))
     weight, feedback = (
-        tensor.detach().flatten().cpu().double()[order[:points]].numpy()
+        whole_of(tensor.detach()).flatten().cpu().double()[order[:points]].numpy()
         for tensor in (found.effective_weight(), found.feedback_in_use())
     )
     size, alpha = (4, 0.4) if len(weight) > 300 else (16, 0.8)

@@ -13,6 +13,7 @@ from torch.autograd.graph import get_gradient_edge
 from torch.func import debug_unwrap
 
 from torchsal.compat import base_of, own_parameters
+from torchsal.nn.layers.dtensors import is_sharded
 from torchsal.nn.products.untraced import plain
 from torchsal.nn.products.usage import refuse_quantised
 from torchsal.nn.report import LayerReport
@@ -187,12 +188,19 @@ class _BothWays(Observer):
         for each in outputs:
             self.origin_of(each)  # It may come straight from TorchScript.
         errors, leaves = list(map(torch.ones_like, outputs)), leaves_of(outputs)
+        reached: set[Tensor] = set()
+
+        def note(leaf: Tensor) -> None:
+            reached.add(leaf)
+            leaf.grad = None  # FSDP would add it to the gradients that it is accumulating.
+
         with ExitStack() as stack:
             for leaf in leaves:
                 stack.enter_context(gradient_set_aside(leaf))
+                stack.enter_context(leaf.register_post_accumulate_grad_hook(note))
             with self:
                 self._backward(outputs, errors, retain_graph=True)
-            return {leaf for leaf in leaves if leaf.grad is not None}
+            return reached | {leaf for leaf in leaves if leaf.grad is not None}
 
     def _backward(self, outputs: Any, *args: Any, **kwargs: Any) -> None:
         # Given tensors, backward would count as one call and run with this mode switched off.
@@ -259,7 +267,9 @@ class _StandIns:
         self.made: dict[Tensor, Tensor] = {}
 
     def __call__(self, tensor: Tensor) -> Tensor:
-        if tensor not in self.made:
+        if is_sharded(tensor):  # FSDP keeps track of its parameters, and would adopt a copy.
+            self.made[tensor] = tensor
+        elif tensor not in self.made:
             copied = plain(tensor).detach().clone().requires_grad_(tensor.requires_grad)
             if isinstance(tensor, nn.Parameter):
                 copied = nn.Parameter(copied, tensor.requires_grad)

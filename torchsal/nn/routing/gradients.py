@@ -10,8 +10,10 @@ from torch.autograd.graph import get_gradient_edge
 from torch.nn.parallel import DistributedDataParallel
 
 from torchsal.nn.layers.base import ReciprocalLayer
+from torchsal.nn.layers.dtensors import whole_of
 from torchsal.nn.layers.finding import every_layer
 from torchsal.nn.layers.rule_hooks import remove_rule_hooks
+from torchsal.nn.layers.sharding import gathered_weight
 from torchsal.nn.products.untraced import plain
 from torchsal.nn.routing import first_step
 from torchsal.nn.routing.snapshot import undisturbed
@@ -46,11 +48,15 @@ def weight_gradients(
         for module in model.modules():
             if isinstance(module, DistributedDataParallel):
                 stack.enter_context(module.no_sync())
+        parameters = list(model.parameters())
         value = _checked(loss())
         sources = {layer: [x for x in layer.sources() if x.requires_grad] for layer in layers}
-        found = _gradients(value, model.parameters())
+        found = _gradients(value, parameters)
+        for layer in layers:  # Under FSDP, the gradient reaches a gathered W and not the shard.
+            if (gathered := gathered_weight(layer)) is not None and gathered in found:
+                found[sources[layer][0]] = found[gathered]
         return value.detach(), {
-            layer: [found[x] if x in found else torch.zeros_like(plain(x)) for x in own]
+            layer: [whole_of(found[x]) if x in found else torch.zeros_like(plain(x)) for x in own]
             for layer, own in sources.items()
             if layer.sends_errors is not None and any(x in found for x in own)
         }
@@ -68,7 +74,7 @@ def _checked(value: object) -> Tensor:
             "The result of loss() needs no gradient. Unfreeze the model, and do not detach the "
             "loss or compute it under torch.no_grad()."
         )
-    return plain(value)
+    return whole_of(plain(value))
 
 
 def _gradients(value: Tensor, parameters: Iterable[Tensor]) -> dict[Tensor, Tensor]:

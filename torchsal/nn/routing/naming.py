@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from torchsal.nn.layers.computed import sources_of
 from torchsal.nn.layers.finding import every_layer
 from torchsal.nn.routing.survey import Site, sites_of
 
@@ -53,6 +54,12 @@ class Weights:
         for name, sites in self.sites.items():
             for source in chain.from_iterable(site.sources for site in sites):
                 yield name, source
+
+    def names_of(self, parameter: Tensor) -> Iterator[str]:
+        """Yield the names of the weights that a parameter goes into now. FSDP swaps them."""
+        for name, sites in self.sites.items():
+            if any(x is parameter for site in sites for x in sources_of(site.module, site.name)):
+                yield name
 
     def layer(self, name: str) -> Any:
         """Return the layer that holds the B of the weight with this name, or ``None``."""

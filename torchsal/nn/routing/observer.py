@@ -97,7 +97,12 @@ class Observer(TorchFunctionMode):
         """Return what a tensor was made of. If that was not seen, its autograd graph tells."""
         tensor = debug_unwrap(tensor)  # as vmap hands it to a function
         # A layer takes its W as an alias, which is made by no operation.
-        known = self.origins.get(tensor) or self.origins.get(base_of(tensor))
+        base = base_of(tensor)
+        known = self.origins.get(tensor) or self.origins.get(base)
+        # FSDP brings parameters of its own into a pass.
+        is_new = isinstance(base, nn.Parameter) and not self.origins.get(base, Origin()).weights
+        if is_new and (names := Names(self._weights.names_of(base))):
+            known = self.origins[base] = Origin(names)
         if known is None and tensor.grad_fn is not None:
             known = self.origins[tensor] = self._origin_from_graph(tensor)
         return known or Origin()

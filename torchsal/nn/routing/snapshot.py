@@ -15,6 +15,7 @@ from torch.nn.parameter import is_lazy
 from torchsal.compat import forward_hooks, own_buffers
 from torchsal.nn.layers.finding import every_layer
 from torchsal.nn.layers.rule_hooks import RuleHook
+from torchsal.nn.layers.sharding import reshard
 
 
 @contextmanager
@@ -35,6 +36,7 @@ def undisturbed(model: nn.Module) -> Iterator[None]:
     """
     if any(map(is_lazy, chain(model.parameters(), model.buffers()))):
         raise ValueError("This would initialise the model's lazy layers. Run one batch first.")
+    reshard(model)  # FSDP swaps the modules' parameters, so the block must end as it starts.
     modules, layers = list(model.modules()), list(every_layer(model).values())
     hooks = [each for m in modules for table in forward_hooks(m) for each in table.values()]
     hooks = [getattr(each, "__self__", each) for each in hooks]
@@ -49,7 +51,10 @@ def undisturbed(model: nn.Module) -> Iterator[None]:
     ):
         for layer in layers:
             vars(layer)["watcher"] = None
-        yield
+        try:
+            yield
+        finally:
+            reshard(model)
 
 
 @contextmanager

@@ -46,7 +46,7 @@ class DFA(Rule):
         torch.Size([8, 4])
     """
 
-    draws_noise, needs_phases = True, False
+    draws_noise, needs_phases, works_on_shards = True, False, True
     # R does not lie on the substrate. Fixed factors would only make it another random matrix.
     cannot_honour = ("bits", "drift", "delay")
 

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from torchsal import moves
+from torchsal.compat import own_parameters
+from torchsal.nn.layers.dtensors import is_sharded
 from torchsal.nn.layers.rule_hooks import RuleHook
 from torchsal.rules.baselines.output_errors import OutputTap, is_square
 from torchsal.seeds import seeded_generator
@@ -55,6 +57,11 @@ class DirectPath(RuleHook):
         input = args[0] if args else kwargs.get("input")
         if not (isinstance(input, Tensor) and torch.is_grad_enabled() and input.requires_grad):
             return None
+        if any(map(is_sharded, own_parameters(module).values())):  # FSDP has gathered its own.
+            raise NotImplementedError(
+                f"DFA needs the whole input of layer {self.name!r}, which tensor parallelism has "
+                "sharded. Use fully_shard or DistributedDataParallel."
+            )
         this_pass, self.ran = self.tap.pass_under_way(), True
         kernel_dims = len(module.kernel_size) if hasattr(module, "kernel_size") else 0
         # A view of its own, so that only this layer's share of the gradient is replaced.
