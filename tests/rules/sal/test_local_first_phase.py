@@ -1,0 +1,72 @@
+"""The local rule's first phase reaches its tolerance, or says that it has not."""
+
+import pytest
+import torch
+
+from torchsal import SAL, Reciprocal, Substrate, align, alignment
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+def placed(spread=0.3, shape=(128, 64), **fields):
+    chip = Substrate(gain=spread, synapse=spread, sensor=spread, offset=spread, **fields)
+    return chip.apply(Reciprocal(*shape))
+
+
+def angle(layer):
+    return alignment(layer)["layer"].angle
+
+
+@pytest.mark.parametrize(
+    ("spread", "shape", "tolerance"), [(0.6, (128, 64), 15), (0.3, (64, 32), 6), (0.6, (6, 4), 15)]
+)
+def test_a_first_phase_goes_on_to_its_tolerance(spread, shape, tolerance):
+    layer = placed(spread, shape)
+    SAL(tolerance=tolerance).attach(layer).step()
+    assert angle(layer) < tolerance
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("part", "factor"), [(3, 10), ((slice(None, None, 20),) * 2, 30)], ids=["neuron", "synapses"]
+)
+def test_outliers_that_saturate_their_neurons_are_aligned_too(part, factor):
+    layer = placed(0.1)
+    layer.weight.data[part] *= factor
+    SAL().attach(layer).step()
+    assert angle(layer) < 15  # At the gain that suits the other weights, over 35° are left.
+
+
+def test_outliers_that_no_gain_suits_are_reported():
+    layer = placed()
+    layer.weight.data[3] *= 40
+    with pytest.warns(UserWarning, match="'layer'.* no gain suits both"):
+        align(layer, steps=150_000)
+
+
+def test_one_warning_names_all_layers_that_cannot_get_there():
+    layers = {name: placed(0.1, (32, 16), bits=3) for name in "ab"}
+    layers["fine"] = placed(shape=(32, 16))
+    with pytest.warns(UserWarning, match="tolerance of 15°") as caught:
+        SAL().attach(layers).step()
+    (message,) = (str(each.message) for each in caught)
+    assert [repr(name) in message for name in layers] == [True, True, False]
+
+
+def test_steps_stay_a_cap_and_warn_only_with_a_tolerance():
+    rule = SAL(steps=50_000).attach(placed(0.6))
+    rule.step()
+    assert rule.steps_spent["layer"] <= 50_000
+    with pytest.warns(UserWarning, match="tolerance of 10°.*Raise steps"):
+        align(placed(0.6), steps=50_000, tolerance=10)
+
+
+@pytest.mark.slow
+def test_a_frozen_layer_gets_phases_of_few_steps_until_it_is_aligned():
+    layer, other = placed(shape=(32, 16)).requires_grad_(False), Reciprocal(2, 2)
+    optimizer = torch.optim.SGD([*layer.parameters(), *other.parameters()], lr=0)
+    rule = SAL(steps=25_000, skip_unused=False).attach([layer, other], optimizer)
+    for _ in range(501):
+        optimizer.step()
+    assert angle(layer) < 15
+    assert not rule.steps_spent.get("0")
