@@ -1,7 +1,7 @@
 """Runs the local rule for ``SAL``, and keeps what it has measured in the rule's state."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from torch import Tensor
 
@@ -36,9 +36,9 @@ class LocalDriver:
     tolerance: float
     follow: bool
     neuron: TunedNeuron | None
-    goes_on: bool = False
-    fresh: Collection[str] = ()
-    missed: dict[str, float] = field(default_factory=dict)
+    goes_on: bool
+    fresh: Collection[str]
+    missed: dict[str, float]
 
     def run(
         self, name: str, layer: ReciprocalLayer, position: int, tiling: Tiling

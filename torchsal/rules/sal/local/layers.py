@@ -99,6 +99,8 @@ def run_locally(
         chip_state.filter = chip_state.filter if spreads and followed else None
     usual = _LATER_REFRACTORY_TIMES if chip_state and chip_state.k else FIRST_REFRACTORY_TIMES
     budget = usual * settings.tau_ref if goal.steps is None else goal.steps // rounds
+    if goal.goes_on:  # The default steps of align would not even calibrate a large layer.
+        budget = max(budget, usual * settings.tau_ref)
 
     parts = layer, tiling, variation, settings, seed
     chip = NeuronChip(*parts, neuron.neuron, neuron.tuning) if neuron else SimulatedChip(*parts)
