@@ -1,5 +1,10 @@
-"""What a substrate costs, and the angles that the local rule reaches on it."""
+"""What a substrate costs, and the angles that the local rule reaches on it.
 
+With the argument "following", it times the training of a transformer on a chip instead.
+"""
+
+import sys
+import time
 import tracemalloc
 from functools import partial
 
@@ -9,6 +14,8 @@ from common import angles, degrees, median_seconds
 import torchsal
 from torchsal import Substrate
 from torchsal.engine import Network, simulate
+from torchsal_recipes.data.text import Text
+from torchsal_recipes.models.chip_language import CONTEXT, EPOCH_BATCHES, LanguageTrial
 
 UNEVEN = {"gain": 0.3, "synapse": 0.3, "sensor": 0.3, "offset": 0.5}
 STEPS = 1_000_000
@@ -71,7 +78,23 @@ def reached() -> None:
             )
 
 
+def following(spread: float = 0.6, epochs: int = 8) -> None:
+    """The two trainings take their steps in turn, so that any other load slows both alike."""
+    torch.set_num_threads(1)
+    torchsal.align(placed((32, 64), **UNEVEN), STEPS)  # This compiles the kernels.
+    chip = Substrate(gain=spread, synapse=spread, sensor=spread, offset=spread)
+    trials = [LanguageTrial(Text(context=CONTEXT), 0, chip, epochs) for _ in range(2)]
+    for trial, rule in zip(trials, (torchsal.BP(), torchsal.SAL(follow=True)), strict=True):
+        rule.attach(trial.model, trial.optimizer)
+    spent = [0.0, 0.0]
+    for _ in range(epochs * EPOCH_BATCHES):
+        for at, trial in enumerate(trials):
+            started = time.process_time()
+            trial.step()
+            spent[at] += time.process_time() - started
+    print(f"CPU time of following over that of a copy: {spent[1] / spent[0]:.2f} (target: 1.5)")
+
+
 if __name__ == "__main__":
-    reached()
-    cost()
-    memory()
+    for part in [following] if sys.argv[1:] == ["following"] else [reached, cost, memory]:
+        part()

@@ -37,12 +37,26 @@ def test_noisy_plasticity_on_a_data_folder(succeed, tmp_path):
 def test_the_substrate_study_sets_a_copy_against_sal(succeed, tmp_path):
     cut(DATASETS["sample"].installed, tmp_path / "few", per_class=(10, 5))
     options = ("--root", "few", "--epochs", 1, "--seeds", 1, "--mismatches", 0.5)
+    options += ("--parts", "tiles", "perceptron")
     run = succeed("study", "substrate", *options, "--kinds", "gain", "neuron", "--steps", 200_000)
     summary = run.summary()
     assert summary["bp/gain/0/angle"] < summary["sal/gain/0.3/angle"] < summary["bp/gain/0.3/angle"]
     assert summary["sal/0.5/angle"] < summary["bp/0.5/angle"] < summary["fa/0.5/angle"]
     assert 0 <= summary["sal_follow/0.5/test/accuracy"] <= 1
     assert len(list(run.path.glob("substrate-*.png"))) == 2
+
+
+@pytest.mark.slow
+def test_the_substrate_study_bounds_the_transformer_by_perfect_alignment(succeed, tmp_path):
+    (tmp_path / "rhyme.txt").write_text("Round the rugged rock the ragged rascal ran. " * 40)
+    options = ("--text", "rhyme.txt", "--epochs", 1, "--seeds", 1, "--transformer-mismatches", 0.5)
+    run = succeed("study", "substrate", "--parts", "transformer", *options)
+    perfect, following, copy = (
+        run.summary()[f"{rule}/transformer/0.5/angle"] for rule in ("perfect", "sal_follow", "bp")
+    )
+    assert perfect < 0.1 < following < copy / 2
+    assert run.summary()["sal_follow/transformer/0.5/val/loss"] < 1  # Guessing gives about 2.8.
+    assert [each.name for each in run.path.glob("*.png")] == ["transformer-on-a-chip.png"]
 
 
 @pytest.mark.parametrize(
@@ -54,6 +68,8 @@ def test_the_substrate_study_sets_a_copy_against_sal(succeed, tmp_path):
         ("study noisy", "noisy-plasticity"),
         ("study noisy-plasticity --variations -1", "--variations"),
         ("study substrate --kinds heat", "--kinds"),
+        ("study substrate --parts lstm", "--parts"),
+        ("study substrate --text nowhere.txt", "nowhere.txt"),
         ("study noisy-plasticity --root nowhere", "nowhere"),
     ],
 )
