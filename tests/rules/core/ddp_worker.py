@@ -13,11 +13,12 @@ from torchsal.hardware.simulated import tiles
 from torchsal.rules import RULES
 
 
-def trained(name, rank, **mismatch):
+def trained(name, rank, follow=False, **mismatch):
     model = DistributedDataParallel(torchsal.Substrate(**mismatch).apply(small_model(seed=rank)))
     optimizer = sgd(model)
-    rule = (torchsal.SAL(every=2) if name == "sal" else cheap(name)).attach(model, optimizer)
-    for step in range(3):
+    rule = torchsal.SAL(every=2, follow=follow) if name == "sal" else cheap(name)
+    rule.attach(model, optimizer)
+    for step in range(3 + follow):
         optimizer.zero_grad()
         (loss_of(model, 10 * rank + step) + loss_of(model, 100 + rank)).backward()
         optimizer.step()
@@ -66,6 +67,7 @@ if __name__ == "__main__":
     results = {name: trained(name, rank) for name in RULES}
     results |= {"shared": shared_phase(True), "alone": shared_phase(False)}
     results["placed"] = trained("sal", rank, gain=0.2, sensor=0.2, drift=0.1, bits=8)
+    results["factors"] = trained("sal", rank, follow=True, gain=0.3, synapse=0.3)
     results["table"] = table_that_one_rank_uses(rank)
     torch.save(results, folder / f"{rank}.pt")
     dist.destroy_process_group()
