@@ -89,14 +89,18 @@ def _gradients(value: Tensor, parameters: Iterable[Tensor]) -> dict[Tensor, Tens
     with ExitStack() as stack:
         for leaf in leaves:
             stack.enter_context(gradient_set_aside(leaf))
+        found: dict[Tensor, Tensor] = {}
         if any(node.name() == "CheckpointFunctionBackward" for node in _nodes_before([value])):
             value.backward(retain_graph=True)
         else:
-            found = torch.autograd.grad(value, in_graph, retain_graph=True, allow_unused=True)
-            for leaf, gradient in zip(in_graph, found, strict=True):
-                if gradient is not None:  # A reversible layer's backward writes to .grad itself.
-                    leaf.grad = gradient if leaf.grad is None else leaf.grad + gradient
-        return {leaf: leaf.grad for leaf in leaves if leaf.grad is not None}
+            returned = torch.autograd.grad(value, in_graph, retain_graph=True, allow_unused=True)
+            found = {
+                x: each for x, each in zip(in_graph, returned, strict=True) if each is not None
+            }
+        for leaf in leaves:
+            if leaf.grad is not None:  # A reversible layer's backward writes to .grad itself too.
+                found[leaf] = leaf.grad + found[leaf] if leaf in found else leaf.grad
+        return found
 
 
 @contextmanager
