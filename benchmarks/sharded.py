@@ -1,7 +1,8 @@
 """B's memory and the time of SAL's first phase on each rank, as FSDP2 shards a perceptron further.
 
 Each rank is a process with one thread. The wall time can fall only while there are free cores, so
-the CPU time of the busiest rank is shown too: it is the wall time with a core for each rank.
+the CPU time of the busiest rank is shown too: it is the wall time with a core for each rank. The
+spikes that it simulates measure its work without any noise from the machine.
 """
 
 import argparse
@@ -25,6 +26,8 @@ def measure(rank: int, count: int, width: int, depth: int, folder: Path) -> None
     dist.init_process_group(
         "gloo", (folder / f"store-{count}").as_uri(), world_size=count, rank=rank
     )
+    # A forked process starts with cold memory.
+    torchsal.SAL(distributed=False).run_once(torchsal.Reciprocal(width, width // 2))
     torch.manual_seed(0)
     model = torchsal.convert(nn.Sequential(*(nn.Linear(width, width) for _ in range(depth))))
     mesh = init_device_mesh("cpu", (count,))
@@ -37,7 +40,7 @@ def measure(rank: int, count: int, width: int, depth: int, folder: Path) -> None
     rule.step()
     wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
     stored = sum(layer.feedback.to_local().untyped_storage().nbytes() for layer in model)
-    worst = torch.tensor([stored / 1e6, cpu, wall, max(angles(model))])
+    worst = torch.tensor([stored / 1e6, rule.spikes / 1e6, cpu, wall, max(angles(model))])
     dist.all_reduce(worst, dist.ReduceOp.MAX)
     if not rank:
         torch.save(worst, folder / f"result-{count}")
@@ -51,9 +54,9 @@ def main() -> None:
     parser.add_argument("--depth", type=int, default=4)
     options = parser.parse_args()
     print(f"{options.depth} layers of {options.width}², on {os.cpu_count()} cores")
-    print("ranks     B on a rank     its CPU time        wall time  largest angle")
+    print("ranks     B on a rank       its spikes     its CPU time        wall time  largest angle")
     torch.set_num_threads(1)
-    torchsal.SAL().run_once(torchsal.Reciprocal(options.width, options.width))  # compiles
+    torchsal.SAL().run_once(torchsal.Reciprocal(options.width, 256))  # compiles
     first = None
     with tempfile.TemporaryDirectory() as name:
         for count in options.ranks:
@@ -61,9 +64,9 @@ def main() -> None:
             start_processes(measure, arguments, count, start_method="fork")
             result = torch.load(Path(name) / f"result-{count}", weights_only=True)
             first = result if first is None else first
-            cells = zip(result, ("MB", "s", "s"), first / result, strict=False)
+            cells = zip(result, ("MB", "M", "s", "s"), first / result, strict=False)
             shown = "".join(f"{x:7.1f} {unit:<2} ÷{ratio:.2f} " for x, unit, ratio in cells)
-            print(f"{count:5} {shown}{result[3]:13.1f}°", flush=True)
+            print(f"{count:5} {shown}{result[4]:13.1f}°", flush=True)
 
 
 if __name__ == "__main__":

@@ -15,6 +15,11 @@ Value = TypeVar("Value")
 _subgroups: "weakref.WeakKeyDictionary[Any, dict[Any, Any]]" = weakref.WeakKeyDictionary()
 
 
+def has_process_group() -> bool:
+    """Tell whether ``torch.distributed`` runs. Without it, nothing can be sharded."""
+    return dist.is_available() and dist.is_initialized()
+
+
 @dataclass(frozen=True)
 class Ranks:
     """Processes that work together. With one, every method does nothing.
@@ -32,7 +37,7 @@ class Ranks:
     @classmethod
     def current(cls) -> Self:
         """Return this process's place in the default process group, if there is one."""
-        if dist.is_available() and dist.is_initialized():
+        if has_process_group():
             return cls(dist.get_rank(), dist.get_world_size())
         return cls()
 

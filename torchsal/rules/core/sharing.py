@@ -15,7 +15,7 @@ from torchsal.nn.layers.finding import Layers
 from torchsal.nn.layers.shard import require_shardable, shard_of
 from torchsal.rules.core import weights
 from torchsal.rules.core.progress import Matched, Progress
-from torchsal.rules.core.ranks import Ranks
+from torchsal.rules.core.ranks import Ranks, has_process_group
 from torchsal.rules.core.resharding import Holding, Piece, is_cut_alike, on_cpu, state_for
 from torchsal.seeds import derive_seed
 
@@ -140,7 +140,7 @@ class Sharing(Progress):
 
     def _follow_sharding(self, layers: Layers) -> None:
         """Find out who holds what, if that has changed, and fit the state to it. All ranks call."""
-        has_shards = any(is_sharded(layer.feedback) for layer in layers.values())
+        has_shards = has_process_group() and any(is_sharded(x.feedback) for x in layers.values())
         if not (has_shards or self._holdings or self._pieces):
             return
         own = tuple(
@@ -162,7 +162,7 @@ class Sharing(Progress):
     def _check_sharding(self, layers: Layers) -> None:
         """Refuse a sharded layer that this rule cannot learn."""
         rule = type(self).__name__
-        for name, layer in layers.items():
+        for name, layer in layers.items() if has_process_group() else ():
             require_shardable(name, layer)
             if is_sharded(layer.feedback) and not self.works_on_shards:
                 raise NotImplementedError(
