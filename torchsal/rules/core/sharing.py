@@ -106,9 +106,11 @@ class Sharing(Progress):
         return saved
 
     def _restore(self, saved: Mapping[str, Any], spare: Layers) -> Matched:
-        shards = saved.get("shards") if isinstance(saved, Mapping) else None
-        details, pieces = shards or ({}, ())
-        matched = super()._restore({**saved, **details, "state": {}} if shards else saved, spare)
+        pieces: Sequence[Piece] = ()
+        if isinstance(saved, Mapping) and saved.get("shards"):
+            details, pieces = saved["shards"]
+            saved = {**saved, **details, "state": {}}
+        matched = super()._restore(saved, spare)
         self._holdings, self._copies, self._pieces = (), {}, copy.deepcopy(pieces)
         return matched
 
