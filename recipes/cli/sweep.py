@@ -16,7 +16,7 @@ from ..runs.config_files import parse_value
 from ..runs.folder import folder_name
 from ..sweep import local, slurm
 from ..sweep.grid import read_grid
-from ..sweep.job import Job
+from ..sweep.job import Job, folder_of
 from ..sweep.sbatch import sbatch_options
 
 _MOST_THREADS = 4096
@@ -43,7 +43,7 @@ def main(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> int:
     wandb = options.wandb or grid.wandb
     tracking.check(wandb)
     folder = Path(options.out).expanduser() / f"sweep-{folder_name(grid.name)}"
-    jobs = [Job(each, folder.resolve() / each.key, grid.name, wandb) for each in grid.points()]
+    jobs = [Job(x, folder_of(x, folder.resolve()), grid.name, wandb) for x in grid.points()]
     due = [job for job in jobs if not job.finished]
     print(f"{len(jobs)} runs: {len(jobs) - len(due)} finished before, {len(due)} to go", flush=True)
     if options.dry_run:

@@ -17,14 +17,15 @@ from .folders import OWN_IMAGES
 from .folders.former import former_layout
 from .folders.images import Shape, load_images, require_room, usual_shape
 from .folders.layout import Layout, LayoutError
-from .folders.module import FolderData
+from .folders.module import FolderData, assignable_property
 from .folders.pixels import image_files
 from .folders.structure import read_layout
 from .folders.tree import scan
 from .formats import Split
 from .options import check_holdout, checked_batch_size, existing_folder
 
-_LARGEST_SIZE = 4096
+# One grey image of this side is 4 GiB of floats. Smaller ones are checked against the memory.
+_LARGEST_SIZE = 2**15
 
 
 class Images(FolderData):
@@ -64,21 +65,28 @@ class Images(FolderData):
         self.size = size if size is None else whole_number("--data.size", size, 1, _LARGEST_SIZE)
         self.as_classes = layout is not None and bool(one_of("--data.layout", layout, ["classes"]))
         self.splits: dict[str, Split] = {}
-        self._is_deep = False
+        self._is_rescaled = False
         if self.named is None:
             existing_folder(root, "images")
+        if self.named is None or size is not None:
+            try:
+                self.layout = self.read_layout()
+            except LayoutError:
+                # A checkpoint that is yet to be loaded may have read this folder in the former way.
+                if self.read_former_layout() is None:
+                    raise
 
     @cached_property
     def image_shape(self) -> Shape:
         """Channels, height and width."""
         return self._shape_for(self.layout) if self.layout else self._public().image_shape
 
-    @property
+    @assignable_property
     def classes(self) -> int:
         """The number of classes."""
         return len(self.layout.names) if self.layout else self._public().classes
 
-    @property
+    @assignable_property
     def dataset(self) -> Dataset:
         """Class folders count as a public data set only if they have its shape and classes."""
         shape, classes = self.image_shape, self.classes
@@ -122,7 +130,7 @@ class Images(FolderData):
 
     def changes_within_files(self, former: Layout) -> list[str]:
         self._read()
-        return ["images of more than 8 bits now keep their levels"] * self._is_deep
+        return ["images of more than 8 bits now keep their levels"] * self._is_rescaled
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | ({"shape": list(self.image_shape)} if self.layout else {})
@@ -155,7 +163,8 @@ class Images(FolderData):
         """Undo the scaling of a batch, into values from 0 to 1."""
         mean, spread = (each.to(images) for each in self.statistics)
         levels = images * spread + mean
-        return ((levels if self._is_deep else levels.round_()) / 255).clamp_(0, 1)
+        is_deep = self.splits["train"].images.is_floating_point()
+        return ((levels if is_deep else levels.round_()) / 255).clamp_(0, 1)
 
     def train_dataloader(self) -> Batches:
         return self._batches(
@@ -211,7 +220,7 @@ class Images(FolderData):
     def _read_folders(self, layout: Layout) -> dict[str, Split]:
         check_holdout(self.holdout, len(layout.train), "image")
         self.tell(layout.describe("image"))
-        splits, notes, self._is_deep = load_images(layout, self.image_shape)
+        splits, notes, self._is_rescaled = load_images(layout, self.image_shape)
         channels, height, width = self.image_shape
         colours = "grey" if channels == 1 else "colour"
         notes.insert(0, f"They are read as {height} × {width} pixels, in {colours}.")

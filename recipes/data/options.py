@@ -7,14 +7,17 @@ import torch
 from torchsal.checks import whole_number
 from torchsal.engine.memory import require_memory
 
-# Any of the public training sets fits into one batch of this size.
-_LARGEST_BATCH = 100_000
 # The least that the recipes' models keep for the backward pass, for each step of each sequence.
 _BYTES_PER_STEP = 2048
 
 
+class NoFolderError(NotADirectoryError, ValueError):
+    """The root is no folder. Programs catch this as either kind of error."""
+
+
 def checked_batch_size(batch_size: int, minimum: int = 2) -> int:
-    return whole_number("--data.batch_size", batch_size, minimum, _LARGEST_BATCH)
+    """It has no upper limit, since a size beyond the number of samples means all of them."""
+    return whole_number("--data.batch_size", batch_size, minimum)
 
 
 def check_holdout(holdout: int, count: int, noun: str) -> None:
@@ -30,10 +33,10 @@ def check_holdout(holdout: int, count: int, noun: str) -> None:
 def existing_folder(root: str | None, contents: str) -> Path:
     """Return ``root`` as a path, or say why it is no folder of these ``contents``."""
     if root is None:
-        raise NotADirectoryError(f"Give a folder of {contents} as --data.root.")
+        raise NoFolderError(f"Give a folder of {contents} as --data.root.")
     if not (folder := Path(root).expanduser()).is_dir():
         cause = "is a file. If it is an archive, unpack it" if folder.exists() else "does not exist"
-        raise NotADirectoryError(f"--data.root must be a folder of {contents}, but {root} {cause}.")
+        raise NoFolderError(f"--data.root must be a folder of {contents}, but {root} {cause}.")
     return folder
 
 

@@ -19,6 +19,8 @@ class Source(NamedTuple):
     dataset: str = ""
     places: tuple[tuple[str, str], ...] = ()
     digest: str = ""
+    #: Whether runs without a digest have read these files in another way.
+    reading_has_changed: bool = False
 
     @property
     def is_text(self) -> bool:
@@ -33,16 +35,20 @@ def source_of(run: Run, config: Mapping[str, Any]) -> Source:
     if module.startswith(_OURS) and module.endswith(".Images"):
         # A public data set is the same wherever it lies, unless its digest says otherwise.
         places, dataset = (places, "") if dataset == OWN_IMAGES else ({}, dataset)
-    return Source(module, dataset, tuple(sorted(places.items())), digest)
+    has_changed = bool(run.about.get("reading_has_changed"))
+    return Source(module, dataset, tuple(sorted(places.items())), digest, has_changed)
 
 
 def without_needless_digests(sources: Sequence[Source]) -> list[Source]:
     """Keep digests only where they differ, so that runs from before there were any still count."""
+    plain = [each._replace(digest="", reading_has_changed=False) for each in sources]
+    pairs = list(zip(sources, plain, strict=True))
+    misread = {place for each, place in pairs if each.reading_has_changed}
     digests = defaultdict(set)
-    for each in sources:
-        digests[each._replace(digest="")].add(each.digest)
-    plain = [each._replace(digest="") for each in sources]
-    return [x if len(digests[y] - {""}) > 1 else y for x, y in zip(sources, plain, strict=True)]
+    for each, place in pairs:
+        if each.digest or place in misread:
+            digests[place].add(each.digest)
+    return [y._replace(digest=x.digest) if len(digests[y]) > 1 else y for x, y in pairs]
 
 
 def source_titles(sources: Collection[Source]) -> dict[Source, str]:

@@ -1,8 +1,10 @@
 """One point of a sweep, as the process that runs it sees it."""
 
+import hashlib
 import os
 import sys
 import traceback
+from contextlib import suppress
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
@@ -11,7 +13,8 @@ from filelock import FileLock, Timeout
 
 from ..runs import tracking
 from ..runs.files import explaining_full_disk, write_text
-from ..runs.folder import CHECKPOINT, SUMMARY
+from ..runs.folder import CHECKPOINT, SUMMARY, Run
+from ..runs.locations import data_locations
 from .grid import Point
 
 LOG, ERROR = "log.txt", "error.txt"
@@ -85,6 +88,26 @@ class Job:
                 traceback.print_exc()
             finally:
                 self._record(str(error) or repr(error))
+
+
+def folder_of(point: Point, sweep: Path) -> Path:
+    """Return the point's folder within the sweep's.
+
+    A point's key holds paths as they were typed, and ``data`` is another place in each working
+    directory. So a point gets a second folder if the runs in its first have read another place. If
+    that place is gone, the data has only been moved.
+    """
+    first, places = sweep / point.key, data_locations(point.settings, Path())
+    if not places:
+        return first
+    suffix = hashlib.sha256(repr(sorted(places.items())).encode()).hexdigest()[:6]
+    second = sweep / f"{point.key}-{suffix}"
+    noted: dict[str, str] = {}
+    for marker in first.glob("*/run.json"):
+        with suppress(ValueError):  # One damaged run must not stop the sweep.
+            noted |= Run(marker.parent).about.get("locations", {})
+    is_taken = any(x != places.get(key, x) and os.path.exists(x) for key, x in noted.items())
+    return second if is_taken or second.exists() else first
 
 
 def _send_output_to(file: Path) -> None:

@@ -1,10 +1,18 @@
-"""A digest by which a report can tell that two runs have read different data."""
+"""The notes by which a report can tell that two runs have read different data."""
 
 import hashlib
+from typing import Any
 
 from lightning.pytorch import LightningDataModule
 
+from ..data.folders.module import FolderData
 from ..data.module import Images
+
+
+def data_notes(data: LightningDataModule | None) -> dict[str, Any]:
+    """Return what a run's ``run.json`` records of the data that it has read."""
+    has_changed = isinstance(data, FolderData) and not data.reads_as_formerly()
+    return {"data_digest": data_digest(data), "reading_has_changed": has_changed or None}
 
 
 def data_digest(data: LightningDataModule | None) -> str | None:

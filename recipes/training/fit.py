@@ -17,7 +17,7 @@ from ..runs.curves import learning_curves
 from ..runs.folder import Run
 from ..runs.locations import data_locations
 from . import accelerators, checkpoints, process, requeue
-from .data_source import data_digest
+from .data_source import data_notes
 from .hardware import MoveToSubstrate, substrate_of
 from .limits import naming_the_largest_sizes
 from .parsing import RecipeCLI
@@ -86,7 +86,7 @@ def run_recipe(command: str, arguments: Sequence[str]) -> Run | None:
             rows = earlier.fit_metrics()
             run.log(*(row for row in rows if int(row.get("epoch", 0)) <= checkpoint["epoch"]))
         metrics = _execute(cli, command, source)
-        run.note(data_digest=data_digest(cli.datamodule))
+        run.note(**data_notes(cli.datamodule))
         _report(cli, command, run, metrics)
     return run
 

@@ -4,7 +4,7 @@ import json
 import pkgutil
 import re
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from dataclasses import asdict, dataclass, field
 from functools import cached_property, partial, update_wrapper
 from pathlib import Path
@@ -15,13 +15,14 @@ from jsonargparse import set_parsing_settings
 from lightning.pytorch import Callback, LightningDataModule, Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
+from torchsal.checks import as_number
 from torchsal.lightning import FeedbackLearning
 
 from ..data.folders import OWN_IMAGES
 from ..data.module import Images
-from ..own_rules import create_rule, is_class_path
+from ..own_rules import constructor_arguments, create_rule, is_class_path
 from ..runs import tracking
-from ..runs.config_files import parse_value, rule_section
+from ..runs.config_files import flattened, parse_value, rule_section
 from .accelerators import passes_over_mps
 from .checkpoints import AtomicCheckpointIO, LastEpoch, read_checkpoint
 from .limits import check_nodes, check_settings, naming_the_largest_sizes
@@ -108,6 +109,10 @@ class RecipeCLI(LightningCLI):
     ) -> None:
         self.logger, self.books = RunLogger(), Bookkeeping()
         self.arguments = [*map(_as_argument, layers), *_with_rule_sections(overrides)]
+        text = " ".join(self.arguments)
+        # A user's own data module gives the number of classes, unless the config does.
+        is_ours = any(path in text for path in _FROM_THE_DATA)
+        self.counts_classes = not is_ours and not _sets_classes(layers, overrides)
         try:
             self._build(command)
         except (TypeError, ValueError) as error:
@@ -149,6 +154,15 @@ class RecipeCLI(LightningCLI):
         for name in linked_names(" ".join(self.arguments)):
             size = update_wrapper(partial(self._size_from_data, name), self._size_from_data)
             parser.link_arguments("data", f"model.init_args.{name}", size, apply_on="instantiate")
+        if self.counts_classes:
+            target = "model.init_args.classes"
+            parser.link_arguments("data", target, self._count_classes, apply_on="instantiate")
+
+    def _count_classes(self, data: LightningDataModule | None) -> Any:
+        # torchvision's data sets keep the names of their classes in this attribute.
+        classes = getattr(data, "classes", None)
+        classes = len(classes) if isinstance(classes, Sized) else as_number(classes)
+        return self.config.get("model.init_args.classes") if classes is None else classes
 
     def _size_from_data(self, name: str, data: LightningDataModule | None) -> Any:
         # Left to find an attribute missing, the parser prints the data module, and so runs all of
@@ -187,6 +201,9 @@ class RecipeCLI(LightningCLI):
         # No report may take the user's own images for a public data set.
         if isinstance(self.datamodule, Images) and self.datamodule.dataset.name == OWN_IMAGES:
             settings["data"]["init_args"]["dataset"] = OWN_IMAGES
+        if self.counts_classes and "classes" in constructor_arguments(type(self.model)):
+            arguments = settings["model"].setdefault("init_args", {})
+            arguments["classes"] = self._count_classes(self.datamodule)
         return settings
 
     def portable_settings(self) -> dict[str, Any]:
@@ -236,6 +253,14 @@ def arguments_from_data(data: LightningDataModule | None) -> dict[str, Any]:
 def linked_names(text: str) -> list[str]:
     """List the arguments that a model takes from the data module whose path is in ``text``."""
     return next((x for path, x in _FROM_THE_DATA.items() if path in text), ["image_shape"])
+
+
+def _sets_classes(layers: Sequence[Mapping[str, Any]], overrides: Sequence[str]) -> bool:
+    keys = [key for layer in layers for key in flattened(layer)]
+    keys += [word.removeprefix("--").partition("=")[0] for word in overrides]
+    # The whole section may be one word, as in --model '{class_path: ..., init_args: ...}'.
+    has_section = "model" in keys and any(re.search(r"\bclasses\W?:", x) for x in overrides)
+    return has_section or not {"model.classes", "model.init_args.classes"}.isdisjoint(keys)
 
 
 def _as_argument(layer: Mapping[str, Any]) -> str:

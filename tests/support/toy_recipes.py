@@ -113,6 +113,19 @@ class Reader(Counter):
         self.log_dict({"test/loss": 0.5, "test/number": batch, "f1": 0.25}, batch_size=1)
 
 
+class Named(LightningDataModule):
+    classes = ("cat", "dog", "eel")
+
+    def train_dataloader(self):
+        return range(1)
+
+
+class Sorter(Counter):
+    def __init__(self, classes: int = 10):
+        super().__init__()
+        self.outputs = nn.Linear(1, classes)
+
+
 class Scaled(Rule):
     def __init__(self, factor: float = 1.0, **options):
         super().__init__(**options)

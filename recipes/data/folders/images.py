@@ -36,8 +36,8 @@ class LoadedImages(NamedTuple):
     #: In uint8, or in floats from about 0 to 255 if 8 bits would lose levels.
     splits: dict[str, Split]
     notes: list[str]
-    #: Whether a file has levels that rounding to 8 of 16 bits would lose.
-    is_deep: bool
+    #: Whether some have another scale than that of 8 or 16 bits, the only ones that were once read.
+    is_rescaled: bool
 
 
 def usual_shape(layout: Layout, floats_in_colour: bool = False) -> Shape:
@@ -100,7 +100,7 @@ def load_images(layout: Layout, shape: Shape) -> LoadedImages:
         for remark, paths in remarked.items()
     ]
 
-    if deep := [kind for kind, own in levels.items() if not own.survive_8_bits]:
+    if deep := [kind for kind, own in levels.items() if not own.fit_8_bits]:
         require_room(layout, shape, bytes_per_value=5)
         images = images.astype(np.float32)
     for kind in deep:
@@ -112,9 +112,8 @@ def load_images(layout: Layout, shape: Shape) -> LoadedImages:
         )
     parts = torch.from_numpy(images).split([len(split) for split in splits.values()])
     labels = (torch.tensor([label for _, label in split]) for split in splits.values())
-    return LoadedImages(
-        dict(zip(splits, map(Split, parts, labels), strict=True)), notes, bool(deep)
-    )
+    loaded = dict(zip(splits, map(Split, parts, labels), strict=True))
+    return LoadedImages(loaded, notes, any(not levels[kind].fill_16_bits for kind in deep))
 
 
 def _kind(picture: Picture) -> str:
@@ -127,7 +126,8 @@ def _remarks(picture: Picture, shape: Shape) -> Sequence[bool]:
     """Return which of ``_REMARKS`` hold."""
     has_gaps = picture.deep is not None and bool(np.isnan(picture.deep).any())
     is_made_grey = shape[0] == 1 and picture.shallow.mode == "RGB"
-    loses_colour = is_made_grey and bool(np.ptp(np.asarray(picture.shallow), axis=2).any())
+    values = picture.shallow if picture.deep is None else picture.deep
+    loses_colour = is_made_grey and bool(np.ptp(np.asarray(values), axis=2).any())
     return picture.has_more_frames, has_gaps, loses_colour, picture.vanishes
 
 

@@ -7,7 +7,7 @@ import numpy as np
 _LEVELS = 2**16
 # The usual values of white: in floats, and in 8 to 16 bits.
 _WHITES = (1, 2**8 - 1, 2**10 - 1, 2**12 - 1, 2**14 - 1, 2**16 - 1)
-# Rounding to 8 bits loses little if it leaves this many levels.
+# Values fill the range of 16 bits if their upper 8 bits take this many levels.
 _ENOUGH_LEVELS = 128
 
 
@@ -36,13 +36,16 @@ class Levels:
         return Levels(min(self.low, other.low), max(self.high, other.high), used)
 
     @property
-    def survive_8_bits(self) -> bool:
-        """Whether the upper 8 of 16 bits tell all these levels apart, or many of them."""
-        if self.used is None:
+    def fit_8_bits(self) -> bool:
+        """Whether they were widened from 8 bits, so that rounding them back loses nothing."""
+        return self.used is not None and not (np.flatnonzero(self.used) % 257).any()
+
+    @property
+    def fill_16_bits(self) -> bool:
+        """Whether they spread over the range of 16 bits, which is then their scale."""
+        if self.used is None or self.high < _LEVELS / 2:
             return False
         used = np.flatnonzero(self.used)
-        if self.high < _LEVELS / 2:  # A dark image that was widened from 8 bits loses nothing.
-            return not (used % 257).any()
         return len(np.unique(used >> 8)) >= min(len(used), _ENOUGH_LEVELS)
 
     def black_and_white(self, is_alone: bool) -> tuple[float, float]:
@@ -51,6 +54,8 @@ class Levels:
         Images that are alone in their data set are stretched. Beside another kind they keep their
         brightness, and white is the next usual one, such as 1 for floats or 4,095 for 12 bits.
         """
+        if self.fill_16_bits:
+            return 0, _LEVELS - 1
         if is_alone and self.high > self.low:
             return self.low, self.high
         return min(self.low, 0), next((x for x in _WHITES if x >= self.high), self.high)

@@ -3,13 +3,22 @@
 import sys
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 from lightning.pytorch.utilities import rank_zero_only
 
 from ..findings import listed
 from ..seeded import SeededData
 from .layout import Layout, LayoutError
+
+_Value = TypeVar("_Value")
+
+
+class assignable_property(cached_property[_Value]):
+    """A property that is computed on each use, until a program assigns a value in its place."""
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Any:
+        return self if instance is None else self.func(instance)
 
 
 class FolderData(SeededData):
@@ -33,6 +42,11 @@ class FolderData(SeededData):
     def digest(self) -> str | None:
         """A hash by which a report tells folders of files apart, or None for other data."""
         return self.layout.digest if self.layout else None
+
+    def reads_as_formerly(self) -> bool:
+        """Tell whether releases that recorded no digest would have read the same data here."""
+        former = self.read_former_layout() if self.layout else None
+        return former is None or (former == self.layout and not self.changes_within_files(former))
 
     def read_layout(self) -> Layout | None:
         """Find the files."""

@@ -1,5 +1,6 @@
 """One image file, as a viewer shows it and with all its levels."""
 
+import math
 import re
 import sys
 from pathlib import Path
@@ -9,6 +10,7 @@ import numpy as np
 from PIL import Image, ImageOps, UnidentifiedImageError
 
 from ..formats import REPLACE_IT, blaming
+from .tiff import PHOTOMETRIC, SAMPLE_FORMAT, is_tiff, pillow_misreads, read_tiff
 from .tree import FileKind
 
 # Pillow only identifies these, or runs another program for them.
@@ -16,7 +18,6 @@ _NOT_READ = {"BUFR", "EPS", "GRIB", "HDF5", "IPTC", "MPEG", "WMF"}
 _SIGNATURE = re.compile(
     rb"\xff\xd8\xff|\x89PNG|GIF8[79]a|II\*\0|MM\0\*|RIFF....WEBP|BM....\0\0\0\0", re.DOTALL
 )
-_PHOTOMETRIC, _SAMPLE_FORMAT = 262, 339
 # Maps mark missing pixels with the most negative float.
 _NO_DATA = 1e30
 
@@ -46,18 +47,33 @@ def open_picture(file: Path) -> Picture:
     """Read the first frame of an image file.
 
     Raises:
-        DamagedFileError: if it is cut short, damaged, or of a kind that Pillow cannot read.
+        DamagedFileError: if it is cut short, damaged, or of a kind that cannot be read.
     """
-    with blaming(file, REPLACE_IT), _opened(file) as stored:
+    with blaming(file, REPLACE_IT):
+        return _by_pillow(file) or _deep_picture(*read_tiff(file))
+
+
+def _by_pillow(file: Path) -> Picture | None:
+    """Return None for a TIFF that Pillow cannot read rightly."""
+    try:
+        stored: Any = Image.open(file)
+    except UnidentifiedImageError as error:
+        if is_tiff(file):
+            return None
+        raise ValueError("Pillow finds no image in it") from error
+    with stored:
+        if pillow_misreads(stored):
+            return None
+        if (colours := _deep_ppm_colours(stored)) is not None:
+            return _deep_picture(colours, None, False, False)
         raw_mode = _raw_mode(stored.tile[0]) if stored.tile else ""
         tags = dict(getattr(stored, "tag_v2", {}))
         # A camera's MPO file is a photograph with a preview.
         has_more_frames = stored.format != "MPO" and getattr(stored, "is_animated", False)
         image = _upright(stored)
         if image.mode.startswith(("I", "F")) or (image.mode == "L" and _is_signed(tags)):
-            deep = _grey_values(image, tags)
-            rounded = (np.nan_to_num(deep) / 257).round().clip(0, 255).astype(np.uint8)
-            return Picture(Image.fromarray(rounded), deep[..., None], None, has_more_frames, False)
+            deep = _grey_values(image, tags)[..., None]
+            return _deep_picture(deep, None, tags.get(PHOTOMETRIC) == 0, has_more_frames)
         shallow, vanishes = _on_white(image)
         if not re.fullmatch(r"(RGB[AX]?|LA);16[BLN]", raw_mode):
             return Picture(shallow, None, None, has_more_frames, vanishes)
@@ -66,16 +82,21 @@ def open_picture(file: Path) -> Picture:
         return Picture(shallow, values[..., :3], opacity, has_more_frames, vanishes)
 
 
-def _opened(file: Path) -> Any:
-    try:
-        return Image.open(file)
-    except UnidentifiedImageError as error:
-        raise ValueError(
-            "or else of a kind that Pillow cannot read, such as a TIFF with 64-bit floats or with "
-            "floats in colour"
-            if file.suffix.lower() in (".tif", ".tiff")
-            else "Pillow finds no image in it"
-        ) from error
+def _deep_picture(
+    values: np.ndarray, opacity: np.ndarray | None, is_zero_white: bool, has_more_frames: bool
+) -> Picture:
+    is_float = values.dtype.kind == "f"
+    if is_float:
+        values = values.astype(np.promote_types(values.dtype, np.float32))
+        values = np.where(np.abs(values) < _NO_DATA, values, np.nan)
+    if is_zero_white:
+        values = -values if is_float else -values.astype(np.int64)
+    levels = np.nan_to_num(values) / 257
+    if opacity is not None:
+        levels = levels * opacity + 255 * (1 - opacity)
+    rounded = levels.round().clip(0, 255).astype(np.uint8)
+    shallow = Image.fromarray(rounded if rounded.shape[2] == 3 else rounded[..., 0])
+    return Picture(shallow, values, opacity, has_more_frames, False)
 
 
 def _upright(stored: Image.Image) -> Image.Image:
@@ -94,21 +115,29 @@ def _on_white(image: Image.Image) -> tuple[Image.Image, bool]:
 
 
 def _is_signed(tags: dict[int, Any]) -> bool:
-    return tags.get(_SAMPLE_FORMAT, (1,))[0] == 2
+    return tags.get(SAMPLE_FORMAT, (1,))[0] == 2
 
 
 def _grey_values(image: Image.Image, tags: dict[int, Any]) -> np.ndarray:
-    """Pillow ignores a TIFF's word on the sign of 8 and 32 bits, and on whether zero is white."""
+    """Pillow ignores a TIFF's word on the sign of 8 and 32 bits."""
     values = np.asarray(image)
-    if image.mode == "F":
-        values = np.where(np.abs(values) < _NO_DATA, values, np.nan)
-    elif image.mode == "L":
+    if image.mode == "L":
         values = values.view(np.int8)
     elif image.mode == "I" and tags and not _is_signed(tags):
         values = values.view(np.uint32)
-    if tags.get(_PHOTOMETRIC) == 0:
-        return -values if image.mode == "F" else -values.astype(np.int64)
     return values
+
+
+def _deep_ppm_colours(stored: Any) -> np.ndarray | None:
+    """Read a binary PPM of more than 8 bits, which Pillow would round to 8, on a scale of 16."""
+    if (stored.format, stored.mode) != ("PPM", "RGB"):
+        return None
+    ((decoder, _, offset, arguments),) = stored.tile
+    if decoder != "ppm" or (white := arguments[-1]) < 256:
+        return None
+    shape = stored.height, stored.width, 3
+    values = np.fromfile(stored.filename, ">u2", math.prod(shape), offset=offset).reshape(shape)
+    return (np.minimum(values, white) * (65535 / white)).round().astype(np.uint16)
 
 
 def _raw_mode(tile: Any) -> str:
@@ -125,7 +154,8 @@ def _low_bytes(file: Path, raw_mode: str) -> np.ndarray:
     is_big = raw_mode[-1] == "B" or (raw_mode[-1] == "N" and sys.byteorder == "big")
     # Grey with opacity has no such twin, but its four bytes can be read as four channels.
     swapped = "RGBA" if raw_mode == "LA;16B" else raw_mode[:-1] + ("L" if is_big else "B")
-    with _opened(file) as stored:
+    stored: Any = Image.open(file)
+    with stored:
         stored.tile = [
             tile._replace(args=swapped if isinstance(tile.args, str) else (swapped, *tile.args[1:]))
             for tile in stored.tile

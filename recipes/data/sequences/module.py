@@ -23,7 +23,7 @@ _TIMES_THE_USUAL, _ALWAYS_SHORT_SECONDS = 10, 20
 
 
 def longest_allowed(usual_seconds: float) -> float:
-    """Return the seconds beyond which a sample is refused as far longer than the rest."""
+    """Return the seconds beyond which a sample counts as far longer than the rest."""
     return max(_TIMES_THE_USUAL * usual_seconds, _ALWAYS_SHORT_SECONDS)
 
 

@@ -14,7 +14,7 @@ from torchsal.checks import flag, in_range, one_of, whole_number
 
 from ..findings import counted, listed
 from ..folders.layout import Layout, LayoutError
-from ..folders.module import FolderData
+from ..folders.module import FolderData, assignable_property
 from ..folders.structure import read_layout
 from ..folders.tree import left_out, scan
 from ..options import check_holdout, existing_folder, require_batch_memory
@@ -25,6 +25,8 @@ from .sound_files import SOUND_FILES, SoundFile, measure
 
 _MOST_BANDS = 64
 _SHORTEST_SECONDS = 0.05
+# From this length on, a usual batch that is padded to it takes over 400 MB.
+_REFUSED_SECONDS = 60
 
 
 class Speech(Sequences, FolderData):
@@ -39,7 +41,7 @@ class Speech(Sequences, FolderData):
         holdout: training recordings set aside for validation. With 0, a validation folder is
             watched, or else the test split.
         max_seconds: read only this much from the start of each recording. By default all is read,
-            and a recording that is far longer than the rest is refused.
+            and a recording that is far longer than the rest is named, or refused from a minute on.
         layout: where that is ambiguous, "classes" takes the folders in root as the classes, and
             "names" the digits in the files' names.
     """
@@ -65,7 +67,7 @@ class Speech(Sequences, FolderData):
             layout = one_of("--data.layout", layout, ("classes", "names"))
         self.max_seconds, self.labels_from = max_seconds, layout
 
-    @property
+    @assignable_property
     def classes(self) -> int:  # type: ignore[override]
         """The number of classes."""
         assert self.layout
@@ -131,15 +133,19 @@ class Speech(Sequences, FolderData):
         long = sorted((x for x in files if x.seconds > limit), key=lambda x: -x.seconds)
         names = listed([f"{file.path} ({file.seconds:,.1f} s)" for file in long])
         if long and self.max_seconds is None:
-            raise ValueError(
+            finding = (
                 f"Far longer than the usual {usual:.2g} s: {names}. A batch is padded to its "
-                "longest recording, which would fill the memory. Split or remove each, or set "
-                "--data.max_seconds to read only the start."
+                "longest recording, which can fill the memory. Split or remove each, or set "
+                "--data.max_seconds to the length that is to be read."
             )
-        if long:
+            # A checkpoint shows that training on these recordings has worked.
+            if long[0].seconds >= _REFUSED_SECONDS and self._restored is None:
+                raise ValueError(finding)
+            self.tell(f"  {finding}")
+        elif long:
             self.tell(f"  Cut {counted(len(long), 'recording')} to {limit:g} s: {names}.")
         longest = max(files, key=lambda file: file.seconds)
-        seconds = min(longest.seconds, limit)
+        seconds = min(longest.seconds, self.max_seconds or longest.seconds)
         remedy = f"{longest.path} lasts {longest.seconds:,.0f} s. Use a smaller --data.max_seconds"
         batch_size = min(self.batch_size, training)
         require_batch_memory(batch_size, seconds * RATE / HOP, self.features, remedy)

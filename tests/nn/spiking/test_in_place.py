@@ -55,3 +55,14 @@ def test_after_a_sequence(name, backend):
 def test_after_each_step(name, backend):
     module = MODULES[name](backend)
     assert_close(outcome(stepped, module, True), outcome(stepped, module, False))
+
+
+@pytest.mark.parametrize("learn_tau", [False, True])
+def test_spikes_may_be_added_to_their_own_input(learn_tau):
+    gradients = []
+    for backend in "torch", "numba":
+        start = torch.randn(6, 2, 4, generator=torch.Generator().manual_seed(0)).requires_grad_()
+        x = 2 * start
+        x += LIF(learn_tau=learn_tau, backend=backend)(x)
+        gradients += torch.autograd.grad(x.sum(), start)
+    torch.testing.assert_close(*gradients)

@@ -1,5 +1,6 @@
 """A wrong or absurd data option is refused at once, by its name."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -16,7 +17,6 @@ from torchsal_recipes.data.text import Text
     [
         (Images, "size", 100_000),
         (Images, "size", 0),
-        (Images, "batch_size", 10**9),
         (Images, "batch_size", 1),
         (Images, "holdout", -1),
         (Images, "augment", "false"),
@@ -26,7 +26,6 @@ from torchsal_recipes.data.text import Text
         (Speech, "max_seconds", 0),
         (Speech, "max_seconds", float("nan")),
         (Speech, "layout", "flat"),
-        (Speech, "batch_size", 10**9),
         (Events, "step_ms", 1e-9),
         (Events, "step_ms", 1e9),
         (Events, "dataset", "dvs"),
@@ -74,3 +73,22 @@ def test_a_root_that_is_no_folder_is_named(root, cause):
     for module in lambda: Images("folder", root), lambda: Speech(root).classes:
         with pytest.raises(NotADirectoryError, match=f"--data.root .*{root} .*{cause}"):
             module()
+
+
+def test_a_batch_size_beyond_the_data_means_all_of_it():
+    data = Images("sample", batch_size=10**9)
+    data.setup("fit")
+    assert [len(labels) for _, labels in data.train_dataloader()] == [5000]
+
+
+def test_a_program_may_set_the_classes_and_the_data_set():
+    data, speech = Images("sample"), Speech()
+    data.dataset, data.classes, speech.classes = replace(data.dataset, flip=False), 12, 3
+    data.setup("fit")
+    assert (data.classes, speech.classes, data.train_dataloader().flip) == (12, 3, False)
+
+
+@pytest.mark.parametrize("root", [None, "typo", "."])
+def test_the_constructor_refuses_a_root_without_classes(root):
+    with pytest.raises(ValueError, match=r"--data\.root"):
+        Images("folder", root)

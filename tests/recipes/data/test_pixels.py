@@ -1,12 +1,14 @@
 """Images of any depth and format keep their information."""
 
 import struct
+import sys
 import zlib
 from pathlib import Path
 
 import numpy as np
 import pytest
-from PIL import Image, features
+import tifffile
+from PIL import Image, ImageOps, features
 
 from torchsal_recipes.data.module import Images
 
@@ -99,10 +101,11 @@ def test_a_deep_image_is_white_where_it_is_transparent(channels):
     np.testing.assert_allclose(image[..., 0], np.where(opaque, grey / 4095, 1), atol=1e-6)
 
 
-def test_sixteen_bits_that_fill_their_range_are_held_in_eight():
-    values = (65535 * RAMP).astype("u2")
-    image = read(by_pillow, values, suffix="png")[0, ..., 0]
-    np.testing.assert_array_equal((255 * image).round(), (values / 257).round())
+def test_sixteen_bits_that_fill_their_range_keep_that_scale_and_the_levels_of_dim_images():
+    bright, dim = (60000 * RAMP).astype("u2"), (1023 * RAMP).astype("u2")
+    images = read(by_pillow, bright, dim, suffix="png")[..., 0]
+    np.testing.assert_allclose(images, np.stack([bright, dim]) / 65535, atol=1e-6)
+    assert Images("folder", "mine").reads_as_formerly()
 
 
 @pytest.mark.parametrize(("dtype", "white"), [("f4", 1), ("f4", 255), ("u2", 4095)])
@@ -166,8 +169,62 @@ def test_what_is_lost_from_a_file_is_named(capsys):
     assert "nothing to see in 5 files: b/0.tif" in said
 
 
-def test_a_tiff_that_pillow_cannot_read_is_named():
-    with pytest.raises(ValueError, match=r"0.tif .*64-bit floats"):
+@pytest.mark.parametrize(
+    ("dtype", "channels", "deflate"),
+    [
+        ("<f8", 1, False),
+        ("<f2", 1, False),
+        ("<f4", 3, False),
+        (">f8", 3, True),
+        ("<i2", 3, False),
+        (">u4", 1, False),
+        (">f4", 1, True),
+        (">i2", 1, True),
+        (">i4", 1, True),
+    ],
+)
+def test_tiffs_that_pillow_refuses_or_misreads_keep_their_values(dtype, channels, deflate):
+    values = (2000 * np.dstack([RAMP, RAMP.T, 1 - RAMP][:channels])).astype(dtype)
+    image = read(lambda *args: write_tiff(*args, deflate=deflate), values)[0]
+    np.testing.assert_allclose(image, values.astype(float) / 2000, atol=1e-6)
+
+
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_a_tiff_with_a_plane_for_each_colour_is_read_upright(orientation):
+    def write(file, values):
+        options = {"photometric": "rgb", "planarconfig": "separate"}
+        tags = [(274, "H", 1, orientation)]
+        tifffile.imwrite(
+            file, 16 * values.astype("u2").transpose(2, 0, 1), extratags=tags, **options
+        )
+
+    shown = Image.fromarray(NOISE[:20])
+    shown.getexif()[274] = orientation
+    expected = np.asarray(ImageOps.exif_transpose(shown)) / 255
+    np.testing.assert_allclose(read(write, NOISE[:20])[0], expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("alpha", ["unassalpha", "assocalpha"])
+def test_floats_in_colour_are_white_where_they_are_transparent(alpha):
+    opacity = np.where(np.eye(32, k=1), 0.5, 1)
+    grey = RAMP * opacity if alpha == "assocalpha" else RAMP
+    values = np.dstack([grey] * 3 + [opacity])
+    image = read(lambda *x: tifffile.imwrite(*x, photometric="rgb", extrasamples=[alpha]), values)
+    np.testing.assert_allclose(image[0, ..., 0], RAMP * opacity + 1 - opacity, atol=1e-6)
+
+
+def test_a_tiff_that_cannot_be_read_is_named(monkeypatch):
+    with pytest.raises(ValueError, match=r"0.tif .*5 channels"):
+        read(lambda *args: write_tiff(*args, photometric=1), np.dstack([RAMP] * 5))
+
+    def cut(file, values):
+        tifffile.imwrite(file, values)
+        file.write_bytes(file.read_bytes()[:-100])
+
+    with pytest.raises(ValueError, match=r"0.tif is truncated"):
+        read(cut, RAMP)
+    monkeypatch.setitem(sys.modules, "tifffile", None)
+    with pytest.raises(ValueError, match=r"0.tif .*extra `tiff`"):
         read(write_tiff, RAMP)
 
 
@@ -184,3 +241,12 @@ def test_each_format_is_read_whole_and_named_when_cut(suffix):
     file.write_bytes(file.read_bytes()[: file.stat().st_size * 3 // 4])
     with pytest.raises(ValueError, match=f"4.{suffix} is truncated.*Replace it"):
         Images("folder", "mine").setup("fit")
+
+
+@pytest.mark.parametrize("white", [4095, 65535])
+def test_a_ppm_keeps_twelve_bits_of_colour(white):
+    def write(file, values):
+        file.write_bytes(b"P6 32 32 %d\n" % white + values.tobytes())
+
+    values = (4095 * np.dstack([RAMP, RAMP.T, 1 - RAMP])).astype(">u2")
+    np.testing.assert_allclose(read(write, values, suffix="ppm")[0], values / 4095, atol=1e-5)

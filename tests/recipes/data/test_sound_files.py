@@ -206,3 +206,15 @@ def test_a_fit_prints_its_classes_first_and_gives_their_number_to_the_model(comm
     assert (
         len(torch.load("runs/speech-fa-1/last.ckpt")["state_dict"]["readout.synapses.weight"]) == 12
     )
+
+
+@pytest.mark.parametrize(("seconds", "has_checkpoint"), [(25, False), (60, True)])
+def test_a_long_recording_that_can_work_is_only_named(seconds, has_checkpoint, capsys):
+    write_sounds(*(f"{digit}_s_{take}.wav" for digit in "01" for take in (0, 5)))
+    write_sounds("1_s_6.wav", seconds=seconds)
+    data = Speech("sounds", augment=False)
+    if has_checkpoint:
+        data.load_state_dict({"seed": 0})
+    data.setup("fit")
+    assert f"1_s_6.wav ({seconds}.0 s)" in capsys.readouterr().out
+    assert max(len(x) for (x, _), _ in data.train_dataloader()) > 99 * seconds

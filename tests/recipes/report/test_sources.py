@@ -2,19 +2,20 @@ import os
 from pathlib import Path
 
 import pytest
+from PIL import Image
 
 from torchsal_recipes.data.module import Images
 from torchsal_recipes.report.collection import collect
 from torchsal_recipes.report.tables import page_tables
 from torchsal_recipes.runs.folder import Run
-from torchsal_recipes.training.data_source import data_digest
+from torchsal_recipes.training.data_source import data_digest, data_notes
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 
 IMAGES = "torchsal_recipes.data.module.Images"
 
 
-def write_run(module, seed=0, out="runs", digest=None, **arguments):
+def write_run(module, seed=0, out="runs", digest=None, notes=None, **arguments):
     """Write a run as earlier releases did, with no absolute paths."""
     config = {
         "seed_everything": seed,
@@ -23,7 +24,7 @@ def write_run(module, seed=0, out="runs", digest=None, **arguments):
         "data": {"class_path": module, "init_args": arguments},
     }
     with Run.start(out, "a", config) as run:
-        run.note(data_digest=digest)
+        run.note(**notes or {"data_digest": digest})
         run.finish({"test/accuracy": 0.5})
 
 
@@ -100,3 +101,15 @@ def test_real_fits_on_a_users_data_are_kept_apart_with_all_their_metrics(no_figu
     assert [(x["test/number"], x["test/loss"], x["f1"]) for x in cells] == [
         (number, "0.5", "0.25") for number in "123"
     ]
+
+
+@pytest.mark.parametrize(("held_out", "expected"), [("test", [[3]]), ("eval", [[1], [2]])])
+def test_an_earlier_run_counts_only_if_it_read_the_folder_as_it_is_read_now(held_out, expected):
+    for folder in (Path("mine", split, name) for split in ("train", held_out) for name in "ab"):
+        folder.mkdir(parents=True)
+        for at in range(5):
+            Image.new("L", (4, 4)).save(folder / f"{at}.png")
+    notes = data_notes(Images("folder", "mine"))
+    for seed in range(3):
+        write_run(IMAGES, seed, notes=notes if seed else None, dataset="folder", root="mine")
+    assert sorted(sections().values()) == expected

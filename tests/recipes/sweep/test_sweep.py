@@ -9,7 +9,7 @@ import torch
 from torchsal_recipes.runs.config_files import read_config
 from torchsal_recipes.runs.folder import Run
 from torchsal_recipes.sweep.grid import read_grid
-from torchsal_recipes.sweep.job import Job
+from torchsal_recipes.sweep.job import Job, folder_of
 from torchsal_recipes.training.parsing import RecipeCLI
 
 SHIPPED = {
@@ -128,3 +128,18 @@ def test_a_mistake_gets_one_line_that_names_it(text, arguments, named, refuse, m
     monkeypatch.setenv("PATH", "")
     Path("grid.yaml").write_text(text)
     assert named in refuse("sweep", "grid.yaml", *arguments.split())
+
+
+def test_one_relative_path_from_two_directories_is_two_points_unless_it_has_moved(monkeypatch):
+    (point,) = read_grid("count.yaml", {"data.root": ["data"]}).points()
+    home = Path.cwd()
+    for project in "x", "y":
+        Path(project, "data").mkdir(parents=True)
+    monkeypatch.chdir(home / "x")
+    with Run.start(first := folder_of(point, home), "a", {}) as run:
+        run.note(locations={"data.root": str(Path("data").resolve())})
+    assert folder_of(point, home) == first == home / point.key
+    monkeypatch.chdir(home / "y")
+    assert folder_of(point, home) != first
+    (home / "x/data").rmdir()
+    assert folder_of(point, home) == first

@@ -85,3 +85,20 @@ def test_the_spellings_of_a_rule_and_of_none(lines, arguments, name, tiny):
     assert cli.settings["rule"]["include"] == (["fc2"] if name else None)
     # The config has a second rule among its callbacks.
     assert sum(hasattr(each, "rule") for each in cli.trainer.callbacks) == 1 + bool(name)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "classes"),
+    [
+        (["--data=toy_recipes.Named"], 3),
+        (["--data=toy_recipes.Named", "--model.classes=5"], 5),
+        (["--data=toy_recipes.Named", "--model={init_args: {classes: 5}}"], 5),
+        (["--data=lightning.pytorch.LightningDataModule"], 10),
+        ([], 10),
+    ],
+)
+def test_ones_own_data_gives_the_classes_unless_the_config_does(arguments, classes):
+    cli = RecipeCLI("fit", [], ["--model=toy_recipes.Sorter", *arguments])
+    repeated = RecipeCLI("fit", [cli.portable_settings()], [])
+    assert cli.model.outputs.out_features == repeated.model.outputs.out_features == classes
+    assert cli.settings["model"]["init_args"]["classes"] == classes

@@ -16,8 +16,8 @@ from torchsal.nn.spiking.glm import GLM
 from torchsal.nn.spiking.shapes import check_lengths, check_sequence, check_widths
 from torchsal.nn.spiking.transmission import Path, offsets_of
 
-# The whole train is kept, so even one sample of 100 values would fill 4 GB at this length.
-_MOST_STEPS = 10**7
+# The whole train is kept, so even a single value takes 900 MB at this length.
+_MOST_STEPS = 10**8
 # The potential, the spike, and whether the neuron was able to fire.
 _BYTES_PER_SPIKE = 9
 
@@ -36,7 +36,7 @@ class SpikeEncoder(nn.Module):
             is "numba" on a CPU.
 
     Raises:
-        ValueError: If ``steps`` is not from 1 to ten million, or ``gain`` or ``bias`` is not
+        ValueError: If ``steps`` is not from 1 to 100 million, or ``gain`` or ``bias`` is not
             finite.
 
     Shape:

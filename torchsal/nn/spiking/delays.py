@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torchsal.nn.spiking.ranges import Range
 
 #: A layer takes one product for each possible delay, so a longer one would run for hours.
-LONGEST_DELAY = 10_000
+LONGEST_DELAY = 100_000
 
 
 class Delays(nn.Module):

@@ -36,7 +36,7 @@ class SpikingLinear(SpikingLayer):
         neuron: Any :class:`Neuron`. By default it is ``GLM(tau_ref, backend=backend)``.
         recurrent: Add V, as the layer ``recurrent``. Errors go back in time through its B.
         delays: The longest delay, in steps. Each of W's synapses learns one, in ``delays.steps``.
-            With 0 there are no delays, and the most is 10,000.
+            With 0 there are no delays, and the most is 100,000.
         tau_ref: The refractory time of the default neuron, in steps, which also sets the PSP's
             area. By default it is that of a given GLM, or else 10.
         psp: The shape κ that filters the input. By default a GLM gets the rectangle, and any other
