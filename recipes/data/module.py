@@ -65,7 +65,7 @@ class Images(FolderData):
         self.size = size if size is None else whole_number("--data.size", size, 1, _LARGEST_SIZE)
         self.as_classes = layout is not None and bool(one_of("--data.layout", layout, ["classes"]))
         self.splits: dict[str, Split] = {}
-        self._is_rescaled = False
+        self._is_deep = False
         if self.named is None:
             existing_folder(root, "images")
         if self.named is None or size is not None:
@@ -130,7 +130,7 @@ class Images(FolderData):
 
     def changes_within_files(self, former: Layout) -> list[str]:
         self._read()
-        return ["images of more than 8 bits now keep their levels"] * self._is_rescaled
+        return ["images of more than 8 bits now keep their levels"] * self._is_deep
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | ({"shape": list(self.image_shape)} if self.layout else {})
@@ -163,8 +163,7 @@ class Images(FolderData):
         """Undo the scaling of a batch, into values from 0 to 1."""
         mean, spread = (each.to(images) for each in self.statistics)
         levels = images * spread + mean
-        is_deep = self.splits["train"].images.is_floating_point()
-        return ((levels if is_deep else levels.round_()) / 255).clamp_(0, 1)
+        return ((levels if self._is_deep else levels.round_()) / 255).clamp_(0, 1)
 
     def train_dataloader(self) -> Batches:
         return self._batches(
@@ -220,7 +219,7 @@ class Images(FolderData):
     def _read_folders(self, layout: Layout) -> dict[str, Split]:
         check_holdout(self.holdout, len(layout.train), "image")
         self.tell(layout.describe("image"))
-        splits, notes, self._is_rescaled = load_images(layout, self.image_shape)
+        splits, notes, self._is_deep = load_images(layout, self.image_shape)
         channels, height, width = self.image_shape
         colours = "grey" if channels == 1 else "colour"
         notes.insert(0, f"They are read as {height} × {width} pixels, in {colours}.")

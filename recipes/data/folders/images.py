@@ -36,8 +36,8 @@ class LoadedImages(NamedTuple):
     #: In uint8, or in floats from about 0 to 255 if 8 bits would lose levels.
     splits: dict[str, Split]
     notes: list[str]
-    #: Whether some have another scale than that of 8 or 16 bits, the only ones that were once read.
-    is_rescaled: bool
+    #: Whether a file has levels that rounding to 8 of 16 bits would lose.
+    is_deep: bool
 
 
 def usual_shape(layout: Layout, floats_in_colour: bool = False) -> Shape:
@@ -100,7 +100,7 @@ def load_images(layout: Layout, shape: Shape) -> LoadedImages:
         for remark, paths in remarked.items()
     ]
 
-    if deep := [kind for kind, own in levels.items() if not own.fit_8_bits]:
+    if deep := [kind for kind, own in levels.items() if not own.survive_8_bits]:
         require_room(layout, shape, bytes_per_value=5)
         images = images.astype(np.float32)
     for kind in deep:
@@ -113,7 +113,7 @@ def load_images(layout: Layout, shape: Shape) -> LoadedImages:
     parts = torch.from_numpy(images).split([len(split) for split in splits.values()])
     labels = (torch.tensor([label for _, label in split]) for split in splits.values())
     loaded = dict(zip(splits, map(Split, parts, labels), strict=True))
-    return LoadedImages(loaded, notes, any(not levels[kind].fill_16_bits for kind in deep))
+    return LoadedImages(loaded, notes, bool(deep))
 
 
 def _kind(picture: Picture) -> str:

@@ -68,7 +68,7 @@ class Speech(Sequences, FolderData):
         self.max_seconds, self.labels_from = max_seconds, layout
 
     @assignable_property
-    def classes(self) -> int:  # type: ignore[override]
+    def classes(self) -> int:
         """The number of classes."""
         assert self.layout
         return len(self.layout.names)

@@ -101,11 +101,17 @@ def test_a_deep_image_is_white_where_it_is_transparent(channels):
     np.testing.assert_allclose(image[..., 0], np.where(opaque, grey / 4095, 1), atol=1e-6)
 
 
-def test_sixteen_bits_that_fill_their_range_keep_that_scale_and_the_levels_of_dim_images():
+def test_sixteen_bits_that_fill_their_range_are_held_in_eight():
+    values = (65535 * RAMP).astype("u2")
+    image = read(by_pillow, values, suffix="png")[0, ..., 0]
+    np.testing.assert_array_equal((255 * image).round(), (values / 257).round())
+
+
+def test_dim_images_among_bright_ones_keep_their_levels():
     bright, dim = (60000 * RAMP).astype("u2"), (1023 * RAMP).astype("u2")
     images = read(by_pillow, bright, dim, suffix="png")[..., 0]
     np.testing.assert_allclose(images, np.stack([bright, dim]) / 65535, atol=1e-6)
-    assert Images("folder", "mine").reads_as_formerly()
+    assert not Images("folder", "mine").reads_as_formerly()
 
 
 @pytest.mark.parametrize(("dtype", "white"), [("f4", 1), ("f4", 255), ("u2", 4095)])
@@ -243,10 +249,10 @@ def test_each_format_is_read_whole_and_named_when_cut(suffix):
         Images("folder", "mine").setup("fit")
 
 
-@pytest.mark.parametrize("white", [4095, 65535])
-def test_a_ppm_keeps_twelve_bits_of_colour(white):
+@pytest.mark.parametrize(("white", "tolerance"), [(4095, 1 / 500), (65535, 1e-6)])
+def test_a_ppm_keeps_twelve_bits_of_colour_unless_they_fill_its_range(white, tolerance):
     def write(file, values):
         file.write_bytes(b"P6 32 32 %d\n" % white + values.tobytes())
 
     values = (4095 * np.dstack([RAMP, RAMP.T, 1 - RAMP])).astype(">u2")
-    np.testing.assert_allclose(read(write, values, suffix="ppm")[0], values / 4095, atol=1e-5)
+    np.testing.assert_allclose(read(write, values, suffix="ppm")[0], values / 4095, atol=tolerance)
