@@ -27,7 +27,7 @@ plugins:
 nav:
   - index.md
   - tutorial.md
-  - Your model: [layers.md, rules.md, lightning.md, huggingface.md, distributed.md, spiking.md, nir.md, hardware.md]
+  - Your model: [layers.md, rules.md, lightning.md, huggingface.md, pretrained.md, distributed.md, spiking.md, nir.md, hardware.md]
   - The methods: [sal.md, rdd-stdwi.md, sampling.md, microcircuits.md, theory.md]
   - Experiments: [recipes.md, data.md, language.md, sequences.md, sweeps.md, wandb.md, paper.md, results.md]
   - Reference: [api.md, architecture.md]

@@ -2,7 +2,7 @@
 
 all-MiniLM-L6-v2 learns to tell from which era a sentence of a State of the Union address is. The
 test sentences come from speeches that it has not seen. This needs the extras ``huggingface`` and
-``language``, and takes two or three minutes for each rule and seed on one core::
+``language``, and takes about four minutes for each rule and seed on one core::
 
     python examples/finetune.py --rules bp fa sal following --seeds 2
 """

@@ -22,8 +22,13 @@ def fused(currents: Tensor, cells: Tensor, kind: Kind, recurrence: Recurrence | 
     """Run the kernel on ``(steps, n)`` currents. ``cells`` is a ``Cell``, in 1 or n columns."""
     weight, feedback, _ = recurrence or (None, None, None)
     # The backward pass reads the input, which the caller may change first, as in x += lif(x).
-    learns = any(x is not None and x.requires_grad for x in (currents, cells, weight))
-    currents = currents.clone() if learns and torch.is_grad_enabled() else currents
+    # A recurrence comes only from a layer, whose currents nobody else holds.
+    if (
+        weight is None
+        and torch.is_grad_enabled()
+        and (currents.requires_grad or cells.requires_grad)
+    ):
+        currents = currents.clone()
     return _Sequence.apply(currents, cells, weight, feedback, kind)
 
 
