@@ -135,3 +135,17 @@ def test_blocks_share_a_fixed_budget_as_the_tiles_of_their_layer_do(monkeypatch)
     monkeypatch.setattr(batches, "_BATCH_TILES", 2)
     align(in_blocks, steps=50_000)
     assert angles(in_blocks)[0] == pytest.approx(angles(whole)[0], abs=1)
+
+
+@pytest.mark.parametrize("options", [{}, {"every": 25}], ids=str)
+def test_a_weight_that_starts_at_zero_has_its_first_phase_once_it_has_grown(options):
+    layer = Reciprocal(64, 100)
+    torch.nn.init.zeros_(layer.weight)
+    optimizer = torch.optim.SGD(layer.parameters(), lr=0)
+    SAL(tolerance=8, **options).attach(layer, optimizer)
+    optimizer.step()
+    assert not layer.feedback.any()
+    torch.nn.init.normal_(layer.weight, std=0.01)
+    for _ in range(25):
+        optimizer.step()
+    assert angles(layer)[0] < 8

@@ -69,6 +69,13 @@ def test_short_phases_go_on_until_the_layer_is_aligned():
     assert phases(*parts, 200) == 0
 
 
+def test_a_phase_that_was_thrown_away_does_not_count():
+    parts = attached(steps=600, gain=200)
+    with pytest.warns(UserWarning, match="thrown away"):
+        phases(*parts, 1)
+    assert phases(*parts, 500) > 0
+
+
 def test_other_weights_are_aligned_as_thoroughly_as_the_first():
     parts = attached()
     phases(*parts, 60)

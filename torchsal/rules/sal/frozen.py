@@ -15,7 +15,7 @@ from torchsal.rules.sal.calibrated.weight_probe import WeightProbe, sample_of
 
 def is_frozen(layer: ReciprocalLayer) -> bool:
     """Tell whether neither training nor the hardware's drift changes the layer's effective W."""
-    return not layer.substrate.drift and not any(x.requires_grad for x in layer.sources())
+    return layer.is_frozen and not layer.substrate.drift
 
 
 def unsettled(rule: Rule, names: Collection[str]) -> list[str]:
@@ -46,7 +46,7 @@ def _fingerprint(layer: ReciprocalLayer) -> str:
     """Return a digest that changes if another W or B is loaded, or another substrate is applied.
 
     It is made of samples, and tells nothing but whether they are the same as before. They are
-    rounded to 16 bits, so that casting the model changes nothing.
+    rounded to bfloat16, so that casting the model to that or to a wider type changes nothing.
     """
     samples = torch.cat([WeightProbe.snapshot(layer), sample_of(layer.feedback)])
     place = layer.placement and (layer.substrate, layer.placement.number)

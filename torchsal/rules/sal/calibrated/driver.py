@@ -92,8 +92,10 @@ class CalibratedDriver:
         rule.spikes += outcome.spikes
         if local := rule.state.get("local"):  # These layers may have been on a chip before.
             rule.state["local"] = {at: each for at, each in local.items() if at not in places}
-        own = zip(places, outcome.back_off.tolist(), strict=True)
-        rule.state["back_off"] = back_offs | dict(own)
+        back_offs = back_offs | dict(zip(places, outcome.back_off.tolist(), strict=True))
+        # A W of zeros, as a fresh adapter has, gets no steps. Its first phase is still to come.
+        empty = set(compress(places, outcome.steps == 0))
+        rule.state["back_off"] = {at: each for at, each in back_offs.items() if at not in empty}
         if self.adapts:
             rule.state["marks"] = rule.state.get("marks", {}) | {
                 at: schedule.mark_of(layer, rule.steps_of(at), gap)
@@ -106,7 +108,7 @@ class CalibratedDriver:
                 "was thrown away. SAL lowers the gain by itself; if the angle does not fall, pass "
                 "a smaller gain.",
             )
-        for name, gap in compress(zip(batch, gaps, strict=True), is_new & ~outcome.stuck):
+        for name, gap in compress(zip(batch, gaps, strict=True), is_new):
             if (angle := math.degrees(math.atan(gap))) > self.tolerance:
                 self.missed[name] = angle
         rounds = [count_rounds(layer.whole_matrix_shape) for layer in layers]
