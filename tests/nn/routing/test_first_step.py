@@ -3,6 +3,7 @@
 import copy
 import pickle
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import pytest
@@ -64,6 +65,7 @@ LOST = {
     "rounded by the input": (lambda m, x: x @ (m.w / x.abs().max()).tanh().T, (4, 6)),
     "a vector": (lambda m, x: x @ m.w, (6,)),
     "a folded vector": (lambda m, x: x @ m.w.view(6, 4), (24,)),
+    "a folded vector, by broadcasting": (lambda m, x: (x[:, None] * m.w.view(4, 6)).sum(-1), (24,)),
     "mapped over": (lambda m, x: vmap(lambda w: x @ w)(m.w), (2, 6, 4)),
     "an endless formula": (lambda m, x: F.linear(x, endless(m.w)), (4, 6)),
     "not linear": (lambda m, x: torch.cdist(x, m.w), (4, 6)),
@@ -133,6 +135,8 @@ HARMLESS = {
     "a normalised input": lambda m, x: ((x.detach() * m.gain)[:, None] * m.w).sum(-1),
     "cosines": lambda m, x: F.linear(m.fc(x), F.normalize(m.fc(x))),
     "gains": lambda m, x: F.linear(x * m.gain, m.w * m.gain) @ (torch.eye(6) * m.gain),
+    "a repeated gain": lambda m, x: x[:, None] * m.gain.expand(4, 6),
+    "a gain for each head": lambda m, x: x.view(2, 2, 3) * m.gain.view(2, 3),
     "style": lambda m, x: F.linear(x, m.w * m.fc(x[0]).view(6, 1)),
     "a first state": lambda m, x: (torch.zeros(2, 6) @ m.w + x).tanh() @ m.w @ x.T,
     "positions": lambda m, x: x @ (torch.arange(12.0).view(2, 6).sin() @ m.w).T,
@@ -236,7 +240,8 @@ def test_a_model_that_takes_a_function_is_still_called_with_it():
     )
 
 
-def test_an_interrupted_pass_is_cleared_up_by_the_next():
+@pytest.mark.parametrize("then", [lambda model: None, convert, torchsal.revert])
+def test_an_interrupted_pass_is_cleared_up_by_the_next(then):
     def forward(m, x):
         if interruptions:
             raise interruptions.pop()
@@ -245,9 +250,52 @@ def test_an_interrupted_pass_is_cleared_up_by_the_next():
     model, interruptions = convert(Calls(forward, w=(6, 6))), [KeyboardInterrupt]
     with pytest.raises(KeyboardInterrupt):
         step(model)
+    then(model)
     step(model)
     assert not has_torch_function((torch.ones(1),))
     assert not has_hooks(model)
+
+
+def test_an_error_that_arrives_during_the_next_call_leaves_no_observer_behind():
+    def descend(m, x):
+        (force,) = torch.autograd.grad(m.fc(x).tanh().sum(), x, retain_graph=True)
+        return x - force
+
+    model = convert(Calls(descend, fc=nn.Linear(6, 1)))
+    result = model(model(torch.ones(2, 6, requires_grad=True)))
+    assert not has_torch_function((torch.ones(1),))
+    result.sum().backward()
+    assert not has_hooks(model)
+
+
+@pytest.mark.parametrize("with_gradients", [True, False])
+def test_another_thread_may_call_the_model_during_its_first_pass(with_gradients):
+    def meanwhile():
+        with torch.set_grad_enabled(with_gradients):
+            model(torch.ones(2, 6))
+
+    def forward(m, x):
+        if calls:
+            with ThreadPoolExecutor(1) as pool:
+                pool.submit(calls.pop()).result()
+        return x @ m.w
+
+    model, calls = convert(nn.Sequential(nn.Linear(6, 6), Calls(forward, w=(6,)))), [meanwhile]
+    (message,) = warnings_of(lambda: step(model))
+    assert "1.w" in message
+    assert not has_torch_function((torch.ones(1),))
+    assert not has_hooks(model)
+
+
+def test_converting_again_checks_what_has_been_unfrozen():
+    model = convert(model_of("a vector"))
+    model[0].requires_grad_(False)
+    step(model)
+    feedback = model[0].feedback.clone()
+    convert(model.requires_grad_())
+    (message,) = warnings_of(lambda: step(model))
+    assert "1.w" in message
+    assert torch.equal(model[0].feedback, feedback)
 
 
 class Block(nn.Module):

@@ -35,6 +35,7 @@ def give_back_adapter_files(modules: Iterable[nn.Module]) -> None:
                 del vars(module)[name]
 
 
+# A pickled PEFT model holds this function's path. Moving or renaming it needs an entry in moves.py.
 def _save(model: Any, save_directory: Any, *args: Any, **kwargs: Any) -> Any:
     result = type(model).save_pretrained(model, save_directory, *args, **kwargs)
     if kwargs.get("is_main_process", True):
@@ -49,6 +50,7 @@ def _save(model: Any, save_directory: Any, *args: Any, **kwargs: Any) -> Any:
     return result
 
 
+# The same holds for this function's path.
 def _load(model: Any, *args: Any, **kwargs: Any) -> Any:
     source, load = args[0] if args else kwargs.get("model_id"), type(model).load_adapter
     folder = Path(str(source), kwargs.get("subfolder") or "")

@@ -131,6 +131,7 @@ def revert(model: Model) -> Model:
         if layer.watcher:
             layer.watcher.revert(layers)
     remove_rule_hooks(model.modules())
+    first_step.close_interrupted(model.modules())
     first_step.disarm(model.modules())
     adapters.give_back_adapter_files(model.modules())
     for module, stock in stock_classes.items():

@@ -5,6 +5,7 @@ hooks on each module that has code of its own. The outermost of them that is cal
 on runs under an ``Observer``. Once an error arrives at its output, the hooks remove themselves.
 """
 
+import threading
 from collections.abc import Iterable
 from contextlib import ExitStack
 from functools import partial, wraps
@@ -27,8 +28,12 @@ from torchsal.nn.routing.survey import LEFT, few_of
 _STATE = "_first_step"
 # The compiler shares a graph among modules only if their hooks have the same keys.
 _KEY = -1
+# Several threads may call one model, and only one of them can watch it at a time.
+_ONE_AT_A_TIME = threading.RLock()
 
 
+# A model that was pickled before its first step holds this class's path. Moving or renaming it
+# needs an entry in moves.py.
 class _Pending:
     """What a module keeps until its first training step.
 
@@ -47,6 +52,11 @@ class _Pending:
     def __reduce__(self) -> tuple[Any, ...]:
         return _Pending, (self.path, self.strict)
 
+    def own_watch(self) -> "_Watch | None":
+        """Return the open watch, if a call of this very module in this thread has opened it."""
+        watch = self.watch
+        return watch if watch and watch.pending is self and watch.is_in_this_thread else None
+
 
 def arm(module: nn.Module, path: str, strict: bool) -> None:
     """Have a module's next training step observed.
@@ -56,6 +66,7 @@ def arm(module: nn.Module, path: str, strict: bool) -> None:
         path: Its name in the converted model.
         strict: Whether a finding is an error. If it was so before, it stays so.
     """
+    close_interrupted([module])
     earlier = vars(module).get(_STATE)
     vars(module)[_STATE] = _Pending(path, strict or bool(earlier and earlier.strict))
     add_keyed_hooks(module, _KEY, _before_forward, _after_forward)
@@ -66,6 +77,13 @@ def disarm(modules: Iterable[nn.Module]) -> None:
     for module in modules:
         if vars(module).pop(_STATE, None):
             remove_forward_hook(module, _KEY)
+
+
+def close_interrupted(modules: Iterable[nn.Module]) -> None:
+    """Stop observing a call of these modules that Ctrl-C has ended, since that skips all hooks."""
+    for module in modules:
+        if (pending := vars(module).get(_STATE)) and (watch := pending.own_watch()):
+            watch.close()
 
 
 def observe_next_call(module: nn.Module, name: str) -> None:
@@ -103,24 +121,33 @@ def _can_be_observed(module: nn.Module) -> bool:
         disarm(module.modules())  # Under an observer, those parts would be compiled twice.
         return False
     # It may be in another thread's pass, or in an audit.
-    return not any(layer.auditor for layer in every_layer(module).values())
+    is_watched = any(pending.watch for pending in _pending_parts(module).values())
+    return not (is_watched or any(layer.auditor for layer in every_layer(module).values()))
 
 
-def _before_forward(module: nn.Module, args: Any, kwargs: Any) -> None:
+def _pending_parts(module: nn.Module) -> dict[nn.Module, _Pending]:
+    return {each: pending for each in module.modules() if (pending := vars(each).get(_STATE))}
+
+
+# A model that was pickled before its first step holds the paths of these two hooks. Moving or
+# renaming one needs an entry in moves.py. Torch leaves out ``kwargs`` if another thread has just
+# removed the hook.
+def _before_forward(module: nn.Module, args: Any, kwargs: Any = None) -> None:
     if is_compiling() or (pending := vars(module).get(_STATE)) is None:
         return
-    if pending.watch and pending.watch.pending is pending:  # an interrupted or a recursive call
-        pending.watch.close()
-    if pending.watch:
-        pending.may_run_again = not torch.is_grad_enabled()
-    elif _can_be_observed(module):
-        _Watch(module, pending).open((args, kwargs))
+    close_interrupted([module])  # A recursive call looks the same, and gets a watch of its own.
+    with _ONE_AT_A_TIME:
+        if watch := pending.watch:
+            if watch.is_in_this_thread:
+                pending.may_run_again = not torch.is_grad_enabled()
+        elif _STATE in vars(module) and _can_be_observed(module):
+            _Watch(module, pending).open((args, kwargs))
 
 
 def _after_forward(module: nn.Module, _args: Any, output: Any) -> None:
     pending = None if is_compiling() else vars(module).get(_STATE)
-    if pending and pending.watch and pending.watch.pending is pending:
-        pending.watch.finish(output)
+    if pending and (watch := pending.own_watch()):
+        watch.finish(output)
 
 
 class _Watch:
@@ -129,9 +156,14 @@ class _Watch:
     def __init__(self, module: nn.Module, pending: _Pending) -> None:
         self.pending = pending
         self.weights = Weights(module, pending.path)
-        self.parts = {each: vars(each)[_STATE] for each in module.modules() if _STATE in vars(each)}
+        self.parts = _pending_parts(module)
         self.suspects: set[str] = set()
-        self._stack = ExitStack()
+        self._stack, self._thread = ExitStack(), threading.get_ident()
+
+    @property
+    def is_in_this_thread(self) -> bool:
+        """Whether this thread has opened it. Torch keeps the observer for that thread alone."""
+        return self._thread == threading.get_ident()
 
     def open(self, inputs: object) -> None:
         self._observer = Observer(self.weights, tensors_within(inputs), self._suspect)
@@ -159,8 +191,11 @@ class _Watch:
 
     def _retire(self) -> None:
         # An error has to be raised again if the step is tried again.
-        if not (self.pending.strict and self.suspects):
-            disarm(part for part, own in self.parts.items() if not own.may_run_again)
+        if self.pending.strict and self.suspects:
+            return
+        # The error may arrive during a later call, whose watch only the hooks can close.
+        with _ONE_AT_A_TIME:
+            disarm(part for part, own in self.parts.items() if not (own.may_run_again or own.watch))
 
     def _suspect(self, output: Tensor, names: Names) -> None:
         if names := Names(filter(self._should_be_routed, names)):

@@ -61,6 +61,10 @@ class Weights:
             if any(x is parameter for site in sites for x in sources_of(site.module, site.name)):
                 yield name
 
+    def can_fill(self, name: str, size: int) -> bool:
+        """Tell whether this is a vector that fills a matrix of this size without being repeated."""
+        return name in self.vectors and self.sites[name][0].sources[0].numel() >= size
+
     def layer(self, name: str) -> Any:
         """Return the layer that holds the B of the weight with this name, or ``None``."""
         return next((site.layer.acting_layer() for site in self.sites[name] if site.layer), None)

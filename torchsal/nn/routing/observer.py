@@ -173,7 +173,9 @@ class Observer(TorchFunctionMode):
             is_signal = signal.origin.signal and _needs_error(signal.tensor)
             is_weight = weight.origin.weights and not weight.origin.signal
             if is_weight and is_signal and operations.fans_out(signal.tensor, weight.tensor):
-                self._report(output, weight.origin.weights - self._weights.data - self._routed)
+                names, size = weight.origin.weights, weight.tensor.numel()
+                folded = {name for name in names if self._weights.can_fill(name, size)}
+                self._report(output, ((names - self._weights.data) | folded) - self._routed)
 
     def _weights_among(
         self, name: str, args: Any, kwargs: Any, factors: list[Operand]
