@@ -35,13 +35,13 @@ def train_transformers(
         substrate = Substrate(gain=x, synapse=x, sensor=x, offset=x, seed=seed)
         rows = list(LanguageTrial(text, seed, substrate, epochs).train(_RULES[rule][2]()))
         for epoch, row in enumerate(rows):
-            place = {"network": "transformer", "rule": rule, "mismatch": x, "seed": seed}
-            run.log({**place, "epoch": epoch, **row})
+            place = {"mismatch": x, "seed": seed, "epoch": epoch}
+            run.log({"network": "transformer", "rule": rule, **place, **row})
         losses[x][rule].append(rows[-1]["val/loss"])
         angles[x][rule].append(fmean(row["angle"] for row in rows))
     run.save_figure("transformer-on-a-chip", _figure(losses))
 
-    summary = {}
+    summary: dict[str, float] = {}
     for x in spreads:
         print(f"the transformer at a spread of {x:g}: loss, and mean angle")
         for rule, (label, _, _) in _RULES.items():
