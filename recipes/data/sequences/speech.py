@@ -17,6 +17,7 @@ from ..folders.layout import Layout, LayoutError
 from ..folders.module import FolderData, assignable_property
 from ..folders.structure import read_layout
 from ..folders.tree import left_out, scan
+from ..formats import CLASSES
 from ..options import check_holdout, existing_folder, require_batch_memory
 from .audio import HOP, RATE, log_mel, read_sound
 from .digit_names import digit_layout, former_digit_layout
@@ -69,7 +70,9 @@ class Speech(Sequences, FolderData):
 
     @assignable_property
     def classes(self) -> int:
-        """The number of classes."""
+        """The number of classes. Until a folder is given, it is that of the spoken digits."""
+        if self.root is None:
+            return CLASSES
         assert self.layout
         return len(self.layout.names)
 

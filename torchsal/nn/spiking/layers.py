@@ -58,6 +58,7 @@ class SpikingLinear(SpikingLayer):
 
     Example:
         >>> import torch
+        >>> from torchsal import LIF
         >>> SpikingLinear(4, 3, neuron=LIF(), recurrent=True)(torch.ones(20, 8, 4)).shape
         torch.Size([20, 8, 3])
     """
@@ -124,6 +125,7 @@ class SpikingConv2d(SpikingLayer):
 
     Example:
         >>> import torch
+        >>> from torchsal import LIF
         >>> SpikingConv2d(2, 3, 3, neuron=LIF())(torch.ones(5, 1, 2, 8, 8)).shape
         torch.Size([5, 1, 3, 6, 6])
     """

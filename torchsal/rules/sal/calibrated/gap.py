@@ -7,6 +7,7 @@ So an outlier that had to be turned down counts as much as it does in the angle 
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchsal.hardware.tiling import Tiling, norms
@@ -122,20 +123,38 @@ class Measurement(NamedTuple):
     terms: list[Tensor]
 
 
-def measure(tiling: Tiling, g: Tensor, simulated: Tensor, scales: Tensor) -> Measurement:
-    """Sum up two runs' G. ``simulated`` is B times the gain and the ``scales``, as it has run."""
-    both, difference = map(tiling.cleared, sum_and_difference(*g.unbind(1)))
-    limit = _UNMISTAKABLE * norms(both) * tiling.synapses.rsqrt()
+class Scales:
+    """A factor for each synapse, and what follows from those for the noise of a measurement.
+
+    A synapse that was turned down is noisier in the stored units, and so weighs more in each mean
+    square than the others do.
+
+    Attributes:
+        values: The factors.
+        inverse: Their reciprocals, and 0 in the empty slots.
+        neuron_weights: The share of a tile's noise that is in each column, and in each row.
+        unevenness: The norm of the synapses' shares. It is 1/√synapses if they are equal.
+    """
+
+    def __init__(self, tiling: Tiling, values: Tensor) -> None:
+        self.values, self.inverse = values, tiling.cleared(values.reciprocal())
+        shares = self.inverse.square()
+        shares /= shares.sum((1, 2), keepdim=True)
+        self.neuron_weights, self.unevenness = (shares.sum(1), shares.sum(2)), norms(shares)
+
+
+def measure(tiling: Tiling, g: Tensor, simulated: Tensor, scales: Scales) -> Measurement:
+    """Sum up two runs' G. ``simulated`` is B times the gain and the scales, and is overwritten."""
+    both, difference = sum_and_difference(*g.unbind(1))
+    limit = _UNMISTAKABLE * norms(tiling.cleared(both)) * tiling.synapses.rsqrt()
     is_unmistakable = both.abs().gt_(limit[:, None, None])
-    inverse = tiling.cleared(scales.reciprocal())
-    both, difference, feedback = both.mul_(inverse), difference.mul_(inverse), simulated * inverse
-    terms = [norms(both), norms(difference), norms(feedback), feedback.mul_(both).sum((1, 2))]
-    # A synapse that was turned down is noisier, and outweighs the others in each mean square.
-    weights, squares = inverse.square_(), simulated.square()
-    weights /= weights.sum((1, 2), keepdim=True)
+    noise = norms(difference.mul_(scales.inverse))
     # Each neuron's Σ B² flattens the response of its synapses.
-    columns, rows = ((squares.sum(dim) * weights.sum(dim)).sum(1) for dim in (1, 2))
-    terms += [columns + rows, norms(weights), is_unmistakable.sum((1, 2))]
+    squares, (of_columns, of_rows) = torch.square(simulated, out=difference), scales.neuron_weights
+    crowding = (squares.sum(1) * of_columns).sum(1) + (squares.sum(2) * of_rows).sum(1)
+    both, feedback = both.mul_(scales.inverse), simulated.mul_(scales.inverse)
+    terms = [norms(both), noise, norms(feedback), feedback.mul_(both).sum((1, 2))]
+    terms += [crowding, scales.unevenness, is_unmistakable.sum((1, 2))]
     return Measurement(both, is_unmistakable, terms)
 
 

@@ -14,7 +14,7 @@ from torchsal.hardware.tiling import Tiling, on_host
 from torchsal.rules.core.ranks import Ranks
 from torchsal.rules.sal.calibrated import operating_point
 from torchsal.rules.sal.calibrated.budget import Budget
-from torchsal.rules.sal.calibrated.gap import Measurement, gap_of, measure
+from torchsal.rules.sal.calibrated.gap import Measurement, Scales, gap_of, measure
 from torchsal.rules.sal.calibrated.record import Record, Remaining
 from torchsal.rules.sal.calibrated.weight_probe import WeightProbe
 from torchsal.rules.sal.response import linear_response
@@ -136,7 +136,7 @@ class Phase:
 
     def _tune(
         self, probe: WeightProbe, feedback: Tensor, may_shrink: bool = False
-    ) -> tuple[Tensor, np.ndarray]:
+    ) -> tuple[Scales, np.ndarray]:
         """Choose each synapse's scale from B, and find each tile's strength at those scales.
 
         With ``may_shrink``, a layer's B that is far stronger than its W is first scaled down, as a
@@ -154,14 +154,14 @@ class Phase:
             feedback *= tiling.on_device(factors)
             strengths[1:] *= factors
         strengths[1] /= _STRONGEST_FEEDBACK
-        return scales, strengths.max(0)
+        return Scales(tiling, scales), strengths.max(0)
 
     def _measure(
         self,
         chip: SimulatedTiles,
         probe: WeightProbe,
         feedback: Tensor,
-        scales: Tensor,
+        scales: Scales,
         gain: np.ndarray,
         steps: np.ndarray,
         update: int,
@@ -172,7 +172,11 @@ class Phase:
             The measurement, its terms and each tile's ``variability`` as rows on the host, and the
             spikes of a rank.
         """
-        tiling, ranks, factors = self.tiling, self.ranks, scales * self.tiling.on_device(gain)
+        tiling, ranks, factors = (
+            self.tiling,
+            self.ranks,
+            scales.values * self.tiling.on_device(gain),
+        )
         simulated = feedback * factors
         through_feedback = tiling.summed_input(simulated, is_feedback=True)
         summed = [w + b for w, b in zip(probe.summed_input(factors), through_feedback, strict=True)]
