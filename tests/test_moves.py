@@ -25,6 +25,7 @@ def test_an_old_path_leads_to_the_present_object(old, new):
         "from torchsal.engine.numba_backend import correlate, run",
     ],
 )
+@pytest.mark.slow
 def test_an_old_path_works_as_the_first_import(program):
     assert subprocess.run([sys.executable, "-c", program], capture_output=True).stderr == b""
 

@@ -18,7 +18,7 @@ from torch.testing import assert_close
 from torchsal import LIF, Readout, SpikingConv2d, SpikingLinear
 from torchsal.nir import EachStep, export, load
 
-SHARED = Path("/work/shared/data")
+SHARED = Path(__file__).parents[2] / "shared" / "data"
 published = pytest.mark.skipif(not (SHARED / "nir").is_dir(), reason="needs the published files")
 
 

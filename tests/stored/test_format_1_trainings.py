@@ -1,4 +1,4 @@
-"""What release 0.2.0 pickled in the middle of training goes on, with no call and no warning."""
+"""What commit 54d7177 pickled in the middle of training goes on, with no call and no warning."""
 
 import lzma
 from io import BytesIO

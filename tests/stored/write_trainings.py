@@ -1,8 +1,8 @@
-"""Write models with their optimizers and attached rules, as release 0.2.0 pickled them.
+"""Write models with their optimizers and attached rules, as commit 54d7177 pickled them.
 
     PYTHONPATH=tests/support python tests/stored/write_trainings.py FILE
 
-Run it once, with that release installed. Never write the file again.
+Run it once, with that commit installed. Never write the file again.
 """
 
 import lzma

@@ -71,6 +71,7 @@ def test_the_microcircuit_learns_the_teachers_answers(succeed):
     assert (run.path / "readout.png").exists()
 
 
+@pytest.mark.slow
 def test_the_spiking_classifier_learns_with_aligned_feedback(succeed):
     options = "--data.dataset=sample --model.widths=[64,64] --trainer.max_epochs=3"
     run = succeed("fit", "--config", "spiking/sal", *options.split())

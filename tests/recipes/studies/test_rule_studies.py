@@ -6,6 +6,7 @@ from torchsal_recipes.runs.config_files import read_config
 from torchsal_recipes.training.parsing import RecipeCLI
 
 
+@pytest.mark.slow
 def test_two_layer_ranks_the_rules_as_the_paper_does(succeed):
     run = succeed("study", "two-layer", "--seeds", 1)
     summary = run.summary()

@@ -34,6 +34,7 @@ def test_noisy_plasticity_on_a_data_folder(succeed, tmp_path):
     assert (run.path / "noisy-plasticity.png").exists()
 
 
+@pytest.mark.slow
 def test_the_substrate_study_sets_a_copy_against_sal(succeed, tmp_path):
     cut(DATASETS["sample"].installed, tmp_path / "few", per_class=(10, 5))
     options = ("--root", "few", "--epochs", 1, "--seeds", 1, "--mismatches", 0.5)

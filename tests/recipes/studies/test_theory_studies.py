@@ -1,6 +1,7 @@
 import pytest
 
 
+@pytest.mark.slow
 def test_plastic_weights_meet_or_follow(succeed):
     run = succeed("study", "principle", "--tau-ref", 8)
     summary = run.summary()

@@ -38,6 +38,7 @@ def totals():
     return sorted([row["total"] for row in Run(file.parent).metrics()] for file in finished())
 
 
+@pytest.mark.slow
 def test_failures_stop_nothing_and_a_second_call_does_only_what_is_left(command):
     Path("grid.yaml").write_text("grid:\n  config: count.yaml\n  model.stride: [fast, 2, 1]")
     Path("die-2").touch()

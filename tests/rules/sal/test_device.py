@@ -14,7 +14,7 @@ UNEVEN = {"spread": 0.3, "sensor": 0.3, "offset": 0.5}
 STEPS = 250_000
 
 
-@pytest.mark.parametrize("scale", [0.001, 50])
+@pytest.mark.parametrize("scale", [pytest.param(0.001, marks=pytest.mark.slow), 50])
 def test_an_ideal_device_is_aligned_whatever_the_size_of_w(scale):
     chip = Chip((32, 64), scale)
     feedback = align_device(chip, steps=1_000_000)
