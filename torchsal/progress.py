@@ -33,7 +33,7 @@ class _Task:
     @property
     def time_left(self) -> str:
         """A note on the time that the rest will take at the pace so far, if that can be told."""
-        if not 0 < self.done < 1:
+        if not 0.02 <= self.done < 1:  # At the very start, the pace says little.
             return ""
         left = self.seconds * (1 - self.done) / self.done
         return f", about {left:.0f} s left" if left < 120 else f", about {left / 60:.0f} min left"

@@ -19,7 +19,12 @@ from torchsal.rules.core.ranks import Ranks
 from torchsal.rules.core.weights import check_feedback, fastest_factor
 from torchsal.rules.sal.batches import Block, blocks_of
 from torchsal.rules.sal.calibrated import budget, schedule
-from torchsal.rules.sal.calibrated.operating_point import LOCKED_BELOW, LOCKED_ON_SUBSTRATE_BELOW
+from torchsal.rules.sal.calibrated.operating_point import (
+    FIRST_PEAK_STRENGTH,
+    LATER_PEAK_STRENGTH,
+    LOCKED_BELOW,
+    LOCKED_ON_SUBSTRATE_BELOW,
+)
 from torchsal.rules.sal.calibrated.phase import Outcome, Phase
 from torchsal.rules.sal.calibrated.record import Remaining
 from torchsal.rules.sal.spike_timing import SpikeTimingRule
@@ -189,7 +194,8 @@ class CalibratedDriver:
         largest_share = _MOST_OVERSHOOT / fastest_factor(spreads, int(tiling.sizes.max()))
         split = budget.SplitBudget(whole, min(math.ceil(1 / largest_share), _MOST_PARTS))
         locked_below = LOCKED_BELOW if substrate.is_ideal else LOCKED_ON_SUBSTRATE_BELOW
-        limits = self.gain, largest_share, locked_below
+        peak_strength = FIRST_PEAK_STRENGTH if is_new.any() else LATER_PEAK_STRENGTH
+        limits = self.gain, largest_share, locked_below, peak_strength
         return Phase(tiling, split, *limits, rule.settings, seed, ranks)
 
 

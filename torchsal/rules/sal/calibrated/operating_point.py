@@ -25,10 +25,12 @@ BIAS = -0.3
 LOCKED_BELOW, LOCKED_ON_SUBSTRATE_BELOW = 0.88, 0.8
 # Past about this rms weight, a single synapse saturates its target. That limits tiny layers.
 _LARGEST_RMS = 0.3
-# A tile counts as at least this many times as strong as the largest entry of its B, and as the
-# norm of its strongest neuron's B. At the default gain these are then 1 and about 3. Above that,
-# the neurons saturate, and G would understate the gap.
-_PEAK_STRENGTH, _NEURON_STRENGTH = 5.0, 1.7
+#: A tile counts as at least this many times as strong as the largest entry of its B. At the default
+#: gain that entry is then 1 in a first phase, which must not understate a gap through saturation.
+#: Later it may be 1.5, since a tiny layer needs that signal to keep up with a moving W.
+FIRST_PEAK_STRENGTH, LATER_PEAK_STRENGTH = 5.0, 3.3
+# The same for the norm of a neuron's B, which is then about 3.
+_NEURON_STRENGTH = 1.7
 # A neuron counts as an outlier if its Σ B² is this many times the mean of its tile.
 _OUTLIER = 1.3
 # A B² below this share of its tile's mean may be noise, and so does not turn its synapse up.
@@ -80,17 +82,19 @@ def strength_terms(tiles: Tensor, iterations: int) -> list[Tensor]:
     return [peak.flatten(), squared_singular_values(unit, iterations), norms(unit)]
 
 
-def saturating_strength(feedback: Tensor, peak: Tensor) -> Tensor:
+def saturating_strength(feedback: Tensor, peak: Tensor, peak_strength: float) -> Tensor:
     """Return the least strength of each tile at which its known weights stay in the linear range.
 
     ``peak`` is each tile's largest entry, the first of the :func:`strength_terms`.
     """
     squares = (feedback / peak.clamp(min=torch.finfo(peak.dtype).tiny)[:, None, None]).square_()
     neuron = torch.maximum(squares.sum(1).amax(1), squares.sum(2).amax(1)).sqrt_()
-    return peak * (_NEURON_STRENGTH * neuron).clamp_(min=_PEAK_STRENGTH)
+    return peak * (_NEURON_STRENGTH * neuron).clamp_(min=peak_strength)
 
 
-def strengths(tiling: Tiling, weight: list[Tensor], feedback: Tensor) -> np.ndarray:
+def strengths(
+    tiling: Tiling, weight: list[Tensor], feedback: Tensor, peak_strength: float
+) -> np.ndarray:
     """Return the strength of each tile's W and of its B, and its :func:`saturating_strength`.
 
     A strength is the tile's largest singular value, or for a tiny tile what its rms weight amounts
@@ -100,9 +104,10 @@ def strengths(tiling: Tiling, weight: list[Tensor], feedback: Tensor) -> np.ndar
         tiling: The layers' tiles.
         weight: The :func:`strength_terms` of W times the scales.
         feedback: B times the scales.
+        peak_strength: The strength that B's largest entry amounts to, in units of that entry.
     """
     own = strength_terms(feedback, _ROUGH_ITERATIONS)
-    fetched = on_host([*weight, *own, saturating_strength(feedback, own[0])])
+    fetched = on_host([*weight, *own, saturating_strength(feedback, own[0], peak_strength)])
     peaks, squared, lengths = fetched[:-1].reshape(2, 3, -1).swapaxes(0, 1)
     rms = lengths / np.sqrt(tiling.tile_sizes)
     whole = peaks * np.maximum(np.sqrt(squared), rms / _LARGEST_RMS)

@@ -59,6 +59,7 @@ class Phase:
         gain: The wanted strength of the simulated W.
         largest_share: The most of its gap that an update may close, lest a fast synapse overshoot.
         locked_below: The ``variability`` below which a tile counts as locked up.
+        peak_strength: Limits the gain by B's largest entry, as ``operating_point.strengths`` says.
     """
 
     tiling: Tiling
@@ -66,6 +67,7 @@ class Phase:
     gain: float
     largest_share: float
     locked_below: float
+    peak_strength: float
     settings: SimulationSettings
     seed: int
     ranks: Ranks
@@ -143,7 +145,9 @@ class Phase:
         whole and in place.
         """
         tiling, scales = self.tiling, operating_point.synapse_scales(self.tiling, feedback)
-        strengths = operating_point.strengths(tiling, probe.strength(scales), feedback * scales)
+        strengths = operating_point.strengths(
+            tiling, probe.strength(scales), feedback * scales, self.peak_strength
+        )
         strengths = self.ranks.first_value(strengths)
         if not np.isfinite(strengths).all():
             raise FloatingPointError("B is not finite.")
