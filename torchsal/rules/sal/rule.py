@@ -338,8 +338,8 @@ def align(target: Target, steps: int | None = None, **options: Any) -> None:
     Args:
         target: A converted model, a layer, or a list or dict of layers.
         steps: The simulated steps for each layer. The tangent of the angle falls as 1/√steps.
-            The default is 320,000, or with a ``neuron`` 160,000 times its ``tau_ref``. Under the
-            calibrated rule, a layer that is then above the ``tolerance`` gets as many as it needs.
+            The default is 320,000, or with a ``neuron`` 160,000 times its ``tau_ref``. A layer that
+            is then above the ``tolerance`` gets more, as in the first phase of :class:`SAL`.
         **options: Further arguments of :class:`SAL`, such as ``neuron``, ``noise`` or ``seed``.
 
     Raises:
