@@ -36,20 +36,21 @@ class Followed(TypedDict):
 def start_following(layer: ReciprocalLayer, factors: Tensor) -> Followed:
     """Return the record with which a phase hands over the factors that it has learned."""
     factors = factors.view(layer.feedback.shape)
-    return Followed(chip=_chip_of(layer), factors=factors, steps=torch.zeros_like(factors))
+    return Followed(chip=chip_of(layer), factors=factors, steps=torch.zeros_like(factors))
 
 
 def followed_by(rule: Rule, position: int, layer: ReciprocalLayer) -> Followed | None:
     """Find a layer's record, unless it is of another chip than the layer is on now."""
     own: Followed | None = rule.state.get("local", {}).get(position, {}).get("following")
-    if own is None or own["chip"] != _chip_of(layer):
+    if own is None or own["chip"] != chip_of(layer):
         return None
     device = layer.feedback.device  # The model may have moved, or the state may have been loaded.
     own["factors"], own["steps"] = own["factors"].to(device), own["steps"].to(device)
     return own
 
 
-def _chip_of(layer: ReciprocalLayer) -> str:
+def chip_of(layer: ReciprocalLayer) -> str:
+    """Return a text that names the layer's substrate and its place on it."""
     return repr(layer.placement and (layer.substrate, layer.placement.number))
 
 

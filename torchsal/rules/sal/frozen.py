@@ -11,6 +11,7 @@ import torch
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.rules.core.base import Rule
 from torchsal.rules.sal.calibrated.weight_probe import WeightProbe, sample_of
+from torchsal.rules.sal.following import chip_of
 
 
 def is_frozen(layer: ReciprocalLayer) -> bool:
@@ -49,6 +50,5 @@ def _fingerprint(layer: ReciprocalLayer) -> str:
     rounded to bfloat16, so that casting the model to that or to a wider type changes nothing.
     """
     samples = torch.cat([WeightProbe.snapshot(layer), sample_of(layer.feedback)])
-    place = layer.placement and (layer.substrate, layer.placement.number)
-    content = samples.bfloat16().float().cpu().numpy().tobytes() + repr(place).encode()
+    content = samples.bfloat16().float().cpu().numpy().tobytes() + chip_of(layer).encode()
     return hashlib.sha256(content).hexdigest()[:16]
