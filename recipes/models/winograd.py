@@ -1,8 +1,9 @@
-"""A 5 × 5 convolution with a sixth of the multiplications, by Winograd's F(4 × 4, 5 × 5).
+"""A 5 × 5 convolution with a sixth of the multiplications or fewer, by Winograd's algorithm.
 
 Each 8 × 8 tile of the input and the kernel are evaluated as polynomials at 8 × 8 points, multiplied
-there, and interpolated to 4 × 4 outputs (Lavin and Gray, 2016). The result is the convolution's,
-but for rounding: in float32 it is off by about 2e-6 of its size, the stock one by 5e-7.
+there, and interpolated to 4 × 4 outputs (Lavin and Gray, 2016). Where tiles of 5 outputs cover a
+side with fewer points, those are used. The result is the convolution's, but for rounding: in
+float32 it is off by about 3e-6 of its size, or 1e-5 with the larger tiles, and torch's own by 5e-7.
 """
 
 import math
@@ -21,10 +22,12 @@ from torchsal.nn.products.functional import Gradients, is_transforming, unversio
 from torchsal.nn.products.untraced import plain
 from torchsal.nn.products.usage import announce, routed_input
 
-_KERNEL, _OUTPUTS = 5, 4
-#: With infinity as the eighth. Points near 1 in size keep the rounding small.
-_POINTS = (0.0, 1.0, -1.0, 2.0, -2.0, 0.5, -0.5)
-_TILE = len(_POINTS) + 1
+_KERNEL = 5
+#: The points by the outputs of a tile. Infinity is one more. Those near 1 in size round least.
+_POINTS = {
+    4: (0.0, 1.0, -1.0, 2.0, -2.0, 0.5, -0.5),
+    5: (0.0, 0.4, -0.4, 0.8, -0.8, 1.5, -1.5, 3.0),
+}
 
 
 class WinogradConv2d(ReciprocalConv2d):
@@ -73,54 +76,64 @@ def _covers(layer: nn.Conv2d, input: Tensor) -> bool:
 
 
 class _Maps(NamedTuple):
-    """For the height and for the width, the matrices that lead to the points and from them."""
+    """For the height and for the width, the matrices that lead to the points and from them.
+
+    Each has the shape ``(points, tiles, side)``.
+    """
 
     input: tuple[Tensor, Tensor]
     kernel: tuple[Tensor, Tensor]
     output: tuple[Tensor, Tensor]
 
 
-def _evaluation(coefficients: int) -> Tensor:
+def _evaluation(points: tuple[float, ...], coefficients: int) -> Tensor:
+    """Return the matrix that evaluates a polynomial at these points, and last at infinity."""
     powers = torch.arange(coefficients, dtype=torch.float64, device="cpu")
-    finite = powers.new_tensor(_POINTS)[:, None] ** powers
+    finite = powers.new_tensor(points)[:, None] ** powers
     return torch.cat([finite, (powers == coefficients - 1).double()[None]])
 
 
-def _tiled(matrix: Tensor, tiles: int, side: int) -> Tensor:
+def _tiled(matrix: Tensor, tiles: int, stride: int, side: int) -> Tensor:
     """Row (point, tile) applies ``matrix`` to that tile. Beyond ``side`` there are zeros."""
-    rows = matrix.new_zeros(_TILE, tiles, _OUTPUTS * tiles + _TILE)
+    rows = matrix.new_zeros(len(matrix), tiles, stride * tiles + len(matrix))
     for tile in range(tiles):
-        rows[:, tile].narrow(1, _OUTPUTS * tile, matrix.shape[1]).copy_(matrix)
-    return rows[..., :side].flatten(0, 1)
+        rows[:, tile].narrow(1, stride * tile, matrix.shape[1]).copy_(matrix)
+    return rows[..., :side]
+
+
+def _maps_along(side: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the matrices of one axis for the input, the kernel and the output."""
+    outputs = side - _KERNEL + 1
+    stride = min(_POINTS, key=lambda each: math.ceil(outputs / each) * (each + _KERNEL - 1))
+    points, tiles = _POINTS[stride], math.ceil(outputs / stride)
+    return (
+        _tiled(_evaluation(points, len(points) + 1).inverse().T, tiles, stride, side),
+        _evaluation(points, _KERNEL)[:, None],
+        _tiled(_evaluation(points, stride), tiles, stride, outputs),
+    )
 
 
 @lru_cache
 @torch.inference_mode(False)
 def _maps(height: int, width: int, dtype: torch.dtype) -> _Maps:
-    def axis(side: int) -> tuple[Tensor, Tensor]:
-        outputs = side - _KERNEL + 1
-        tiles = math.ceil(outputs / _OUTPUTS)
-        of_input = _tiled(_evaluation(_TILE).inverse().T, tiles, side)
-        return of_input.to(dtype), _tiled(_evaluation(_OUTPUTS), tiles, outputs).to(dtype)
-
-    of_input, of_output = zip(axis(height), axis(width), strict=True)
-    of_kernel = _evaluation(_KERNEL).to(dtype)
+    down, across = list(_maps_along(height)), _maps_along(width)
     # Each row of tiles gets its own copy of the kernel, which saves reordering the input.
-    repeated = of_kernel.repeat_interleave(len(of_input[0]) // _TILE, 0)
-    return _Maps(of_input, (repeated, of_kernel), of_output)
+    down[1] = down[1].expand(-1, down[0].shape[1], -1)
+    pairs = zip(down, across, strict=True)
+    return _Maps(*((x.to(dtype).contiguous(), y.to(dtype).contiguous()) for x, y in pairs))
 
 
 def _to_points(planes: Tensor, maps: tuple[Tensor, Tensor]) -> Tensor:
-    """(n, channels, height, width) → (8 × tiles down × 8, tiles across × n, channels)."""
-    down, across = maps
+    """(n, channels, height, width) → (points × tiles down × points, tiles across × n, channels)."""
+    (down, across), points = (each.flatten(0, 1) for each in maps), len(maps[1])
     _, channels, height, width = planes.shape
     rows = down.mm(planes.permute(2, 3, 0, 1).reshape(height, -1)).view(len(down), width, -1)
-    return across.expand(len(down), -1, -1).bmm(rows).view(len(down) * _TILE, -1, channels)
+    return across.expand(len(down), -1, -1).bmm(rows).view(len(down) * points, -1, channels)
 
 
 def _from_points(values: Tensor, maps: tuple[Tensor, Tensor]) -> Tensor:
     """The adjoint of ``_to_points``."""
-    down, across = maps
+    down, across = (each.flatten(0, 1) for each in maps)
     rows = across.T.expand(len(down), -1, -1).bmm(values.view(len(down), len(across), -1))
     planes = down.T.mm(rows.flatten(1)).view(down.shape[1], across.shape[1], -1, values.shape[2])
     return planes.permute(2, 3, 0, 1).clone(memory_format=torch.channels_last)

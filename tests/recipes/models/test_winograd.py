@@ -14,7 +14,7 @@ def by_winograd(*args, **kwargs):
     return WinogradConv2d(*args, **{"bias": False} | kwargs)
 
 
-@pytest.mark.parametrize("size", [(12, 12), (5, 5), (14, 9), (6, 23)])
+@pytest.mark.parametrize("size", [(12, 12), (5, 5), (14, 14), (14, 12), (9, 23)])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-12), (torch.float32, 3e-5)])
 def test_it_computes_with_w_and_returns_errors_through_b(size, dtype, tolerance):
     layer = by_winograd(3, 7, 5, dtype=dtype)
