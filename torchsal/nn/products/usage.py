@@ -14,7 +14,7 @@ from torchsal.nn.products import second_order
 from torchsal.nn.products.untraced import Traced
 
 # What a rule or a pass leaves on a layer. A copy starts without.
-_TRANSIENT = ("sends_errors", "watcher", "copies_weight", "auditor")
+_TRANSIENT = ("sends_errors", "watcher", "copies_weight", "auditor", "latest_outputs")
 #: Ends a message that would otherwise be a warning.
 STRICT = " This is an error since convert was given strict=True."
 
@@ -31,6 +31,8 @@ class Holder:
     looks_like_data = False
     #: How often W has been changed, by which a copy of it is known to be outdated.
     changes = 0
+    #: The size of the latest routed product's result, by which SAL judges what training costs.
+    latest_outputs = 0
     #: The claim of the layer's rule, and the audit that is under way, if there is one.
     watcher: Any = None
     auditor: Any = None
@@ -205,6 +207,7 @@ def announce(layer: Holder, output: Tensor) -> Tensor:
     """
     if not is_compiling():
         second_order.warn_once_for(output, layer.warned)
+        vars(layer)["latest_outputs"] = output.numel()  # Module.__setattr__ would be slower.
         if layer.auditor is not None:
             layer.auditor.routed(layer, output)
     return output

@@ -29,6 +29,7 @@ _FUSED = (nn.MultiheadAttention, nn.TransformerEncoderLayer)
 # What a reciprocal layer may have gathered beside B, and a reverted one must not keep.
 _LAYER_STATE = (
     *("sends_errors", "changes", "_warned", "leader", "copies_weight", "placement"),
+    "latest_outputs",
     *("converted_as", "is_strict", "is_known_bypassed"),
 )
 

@@ -68,6 +68,11 @@ class SAL(Scheduling):
         tolerance: The angle in degrees that a layer's spikes should show it to be within. The
             default is 15, or 5 with ``follow``. One warning names the layers whose first phase ends
             above it. With ``steps``, there is that warning only if you give the tolerance too.
+        time_budget: The share of the training time that the rule may use to get below
+            ``tolerance``, down to a third of it. Time is estimated from the sizes of the layers and
+            their outputs. The phases that the tolerance needs count against the budget, but always
+            run, so 0 leaves only those. It applies to the calibrated rule on a CPU, without
+            ``follow``, ``every`` and ``steps``.
         neuron: A :class:`Neuron` to simulate in place of the built-in one, under the local rule.
             Its input may have any unit, and all neurons share its parameters. Each phase runs a
             copy of it on the CPU.
@@ -125,6 +130,7 @@ class SAL(Scheduling):
         every: int | None = None,
         steps: int | None = None,
         tolerance: float | None = None,
+        time_budget: float = 0.1,
         neuron: Neuron | None = None,
         noise: float | None = None,
         tau_ref: int | None = None,
@@ -150,6 +156,7 @@ class SAL(Scheduling):
         tolerance = _USUAL_TOLERANCE[self.follow] if tolerance is None else tolerance
         self.steps = None if steps is None else whole_number("steps", steps, 1, MOST_STEPS)
         self.tolerance = in_range("tolerance", tolerance, 0, 90)
+        self.time_budget = in_range("time_budget", time_budget, 0, 1)
         self.gain = positive("gain", gain)
         self.skip_unused = skip_unused
         self.steps_spent: dict[str, int] = {}
@@ -261,7 +268,7 @@ class SAL(Scheduling):
         # A frozen layer that steps= has kept from its tolerance gets further phases.
         unfinished = () if calibrated.goes_on else calibrated.missed
         self._settling = [name for name in still if name in feedbacks and name not in unfinished]
-        self.steps_spent, self._is_brief = spent, False
+        self.steps_spent, self._is_brief, self._lengths = spent, False, None
         return feedbacks
 
     def _calibrated_driver(self, fresh: list[str]) -> CalibratedDriver:
@@ -272,6 +279,7 @@ class SAL(Scheduling):
             self.gain,
             goes_on=self.steps is None or self._has_default_steps,
             updates=1 if self._is_brief else 2,
+            lengths=self._lengths or {},
             adapts=self._adapts(),
             fresh=fresh,
             tiling_of=self._tiling_of,

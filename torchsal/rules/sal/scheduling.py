@@ -3,9 +3,11 @@
 import time
 from collections.abc import Mapping
 
+from torchsal.engine.backend import backend_name
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.rules.core.base import Layers
 from torchsal.rules.sal import frozen
+from torchsal.rules.sal.calibrated.allowance import Allowance, take_training_cost
 from torchsal.rules.sal.calibrated.schedule import CHECK_EVERY, Candidates, Schedule
 from torchsal.rules.sal.local.driver import needs_early_phase
 from torchsal.rules.sal.spike_timing import SpikeTimingRule
@@ -17,9 +19,10 @@ USUAL_EVERY = {False: 50, True: 200}
 class Scheduling(SpikeTimingRule):
     """The part of ``SAL`` that decides which layers are due. ``SAL`` describes the options.
 
-    A layer under the calibrated rule on ideal hardware is due when its gap has grown, unless the
-    user has given ``every`` or ``steps``. Any other layer is due at fixed intervals. Either way, a
-    frozen layer that has been aligned is left alone, unless the user has given ``every``.
+    A layer under the calibrated rule on ideal hardware is due when its gap has grown, or sooner if
+    the time budget allows, unless the user has given ``every`` or ``steps``. Any other layer is due
+    at fixed intervals. Either way, a frozen layer that has been aligned is left alone, unless the
+    user has given ``every``.
     """
 
     steps: int | None
@@ -28,17 +31,23 @@ class Scheduling(SpikeTimingRule):
     # A rule that an earlier release has pickled lacks some of these.
     follow = _is_adaptive = _has_own_every = False
     local: bool | None = None
+    time_budget = 0.0
     #: Whether the phase that is due next should have only one update.
     _is_brief = False
+    #: How many times as long as usual each layer's update is, if the time budget has decided that.
+    _lengths: Mapping[str, int] | None = None
 
     def scheduled(self, stepped: Mapping[str, int]) -> list[str]:
         regular = super().scheduled(stepped)
         if not self._adapts():
             return regular if self._repeats() else frozen.unsettled(self, regular)
         checked = {k: at for k, at in stepped.items() if not self.steps_of(at) % CHECK_EVERY}
+        # This is taken on every step, so that a check never sees a product from before a resume.
+        costs = {name: take_training_cost(self.layers[name]) for name in stepped}
         if not checked:
             return []
         started = time.perf_counter()
+        training = CHECK_EVERY * sum(costs[name] for name in checked if self._is_budgeted(name))
         checked = {name: checked[name] for name in frozen.unsettled(self, checked)}
         marked = self._marked({k: at for k, at in checked.items() if self.steps_of(at)})
         used = self._used_layers() if self.optimizer_steps else self.layers
@@ -52,10 +61,38 @@ class Scheduling(SpikeTimingRule):
         due += [name for name in marked if frozen.is_frozen(self.layers[name])]
         moving = {name: each for name, each in marked.items() if name not in due}
         due = self.ranks.union(due + self._schedule().due(moving))
+        if self.time_budget and not self.follow:
+            self._lengths = self._spend_budget(training, due, moving)
+            due += [name for name in self._lengths if name not in due]
         # A B that does not follow is less stale with one update now than with two later.
         self._is_brief = bool(due) and not self.follow
         self.seconds += time.perf_counter() - started
         return due
+
+    def _spend_budget(self, training: int, due: list[str], moving: Candidates) -> dict[str, int]:
+        """Add the budget's share of the training to the credit, and spend it on updates.
+
+        Args:
+            training: The multiply-adds of the optimizer steps since the last check.
+            due: The layers that get an update anyway.
+            moving: The trained layers whose phases the schedule decides.
+
+        Returns:
+            The length of each layer's update. All ranks take the first one's choice.
+        """
+        credit = self.state.get("credit", 0.0) + self.time_budget * training
+        moving = {name: each for name, each in moving.items() if self._is_budgeted(name)}
+        gaps = self._schedule().expected_gaps(moving if credit > 0 else {})
+        needed = list(filter(self._is_budgeted, due))
+        choice = Allowance(self.tolerance, self.tau_ref).spend(credit, self.layers, gaps, needed)
+        lengths, self.state["credit"] = self.ranks.first_value(choice)
+        return lengths
+
+    def _is_budgeted(self, name: str) -> bool:
+        """Tell whether both costs of a layer are known, as they are for the kernels on a CPU."""
+        layer = self.layers[name]
+        on_cpu = layer.feedback.is_cpu and backend_name(self.backend) == "numba"
+        return on_cpu and not self._runs_alone(layer)
 
     def _is_local(self, layer: ReciprocalLayer) -> bool:
         return not layer.substrate.is_ideal if self.local is None else self.local

@@ -16,8 +16,8 @@ _MOST_UPDATES = 7
 UPDATE_REFRACTORY_TIMES = 2048
 # A large layer's first update is just long enough to show its outliers.
 _OPENING_UPDATE = 512
-# Ordinary weights need about this many steps, divided by the square of the angle's tangent.
-_ORDINARY_COST = 700
+#: Ordinary weights need about this many steps, divided by the square of the angle's tangent.
+ORDINARY_COST = 700
 # A first phase gives up after this many times the ordinary steps, within the two limits.
 _PATIENCE, _LEAST_PATIENCE, _LONGEST_PHASE = 8, 2**16, 2**20
 # The standard errors by which a first phase makes sure that a gap is within the tolerance.
@@ -67,12 +67,17 @@ class SplitBudget:
 
 
 class UpkeepBudget:
-    """Give every synapse one update, and up to ``updates`` while the angle is above ``aim``."""
+    """Give every synapse one update, and up to ``updates`` while the angle is above ``aim``.
 
-    def __init__(self, aim: float | np.ndarray, updates: int, tau_ref: int) -> None:
+    ``lengths`` makes each layer's updates that many times as long as usual.
+    """
+
+    def __init__(
+        self, aim: float | np.ndarray, updates: int, tau_ref: int, lengths: np.ndarray
+    ) -> None:
         self._aim, self._updates = np.tan(np.radians(aim)), updates
-        self._steps = UPDATE_REFRACTORY_TIMES * tau_ref
-        self.likely = self._steps * updates
+        self._steps = UPDATE_REFRACTORY_TIMES * tau_ref * lengths
+        self.likely = int(self._steps.max()) * updates
 
     def next_steps(self, update: int, remaining: Remaining) -> np.ndarray:
         return self._steps * ((remaining.gap > self._aim) & (update < self._updates))
@@ -100,7 +105,7 @@ class ToleranceBudget:
         # A layer of one tile has too few synapses to judge a short update by, and is cheap anyway.
         is_small = sizes <= SHORT * LONG
         self._shortest = np.where(is_small, UPDATE_REFRACTORY_TIMES, _OPENING_UPDATE) * tau_ref
-        ordinary = int(min(_ORDINARY_COST / self._aim.min(), _LONGEST_PHASE))
+        ordinary = int(min(ORDINARY_COST / self._aim.min(), _LONGEST_PHASE))
         self._most = np.clip(_PATIENCE * ordinary, _LEAST_PATIENCE, _LONGEST_PHASE) * tau_ref
         self.likely = max(ordinary * tau_ref, opening.likely if opening else 0, 1)
         self._spent = np.zeros(len(sizes), np.int64)

@@ -48,6 +48,7 @@ class CalibratedDriver:
         gain: The wanted strength of the simulated W.
         goes_on: Whether a layer that is above the tolerance after ``steps`` gets more.
         updates: The most updates for a layer that has had a phase before, without ``steps``.
+        lengths: For the layers whose update is longer than usual, how many times as long it is.
         adapts: Whether the rule schedules its own phases, and so needs a mark of each.
         fresh: The names of layers that count as new, although they may have had a phase.
         tiling_of: Returns the tiling of some shapes on a device.
@@ -60,6 +61,7 @@ class CalibratedDriver:
     gain: float
     goes_on: bool
     updates: int
+    lengths: Mapping[str, int]
     adapts: bool
     fresh: Collection[str]
     tiling_of: Callable[[tuple[Shape, ...], torch.device], Tiling]
@@ -88,8 +90,9 @@ class CalibratedDriver:
         back_offs = rule.state.get("back_off", {})  # A layer has an entry from its first phase on.
         is_new = np.array([at not in back_offs for at in places]) | np.isin([*batch], [*self.fresh])
         priors, ranks = [expected.get(x, np.inf) for x in batch], rule.copies_of(next(iter(batch)))
+        lengths = np.array([self.lengths.get(name, 1) for name in batch])
         try:
-            outcome = self._align(layers, places, is_new, priors, ranks)
+            outcome = self._align(layers, places, is_new, lengths, priors, ranks)
         except FloatingPointError:
             check_feedback(batch)
             raise
@@ -138,6 +141,7 @@ class CalibratedDriver:
         layers: Sequence[ReciprocalLayer],
         places: list[int],
         is_new: np.ndarray,
+        lengths: np.ndarray,
         expected: list[float],
         ranks: Ranks,
     ) -> Outcome:
@@ -154,7 +158,7 @@ class CalibratedDriver:
             parts: Sequence[ReciprocalLayer | Block], variation: list[Tensor], seed: int
         ) -> Outcome:
             tiling = self.tiling_of(tuple(x.matrix_shape for x in parts), first.feedback.device)
-            phase = self._phase(tiling, rounds, is_new, first.substrate, seed, ranks)
+            phase = self._phase(tiling, rounds, is_new, lengths, first.substrate, seed, ranks)
             chip = SimulatedTiles(parts, tiling, variation, rule.settings)
             return phase.run(chip, [x.feedback for x in parts], back_off, np.array(expected))
 
@@ -174,6 +178,7 @@ class CalibratedDriver:
         tiling: Tiling,
         rounds: np.ndarray,
         is_new: np.ndarray,
+        lengths: np.ndarray,
         substrate: Substrate,
         seed: int,
         ranks: Ranks,
@@ -183,7 +188,7 @@ class CalibratedDriver:
         if self.steps is None:
             first = budget.ToleranceBudget(self.tolerance, sizes, rule.tau_ref)
             aim = schedule.target_angle(self.tolerance, sizes) if self.adapts else self.tolerance
-            later = budget.UpkeepBudget(aim, self.updates, rule.tau_ref)
+            later = budget.UpkeepBudget(aim, self.updates, rule.tau_ref, lengths)
             whole = budget.EitherBudget(is_new, first, later)
         else:
             whole = budget.FixedBudget(self.steps, rounds, rule.tau_ref)
