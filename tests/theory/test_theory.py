@@ -1,9 +1,7 @@
 """The exact two-neuron chain, against a dense version, the engine and the authors' calculator."""
 
 import itertools
-import json
 import math
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,8 +10,6 @@ from scipy.special import expit
 
 from torchsal import AlphaPSP, ExpPSP, RectPSP, TriangularWindow, theory
 from torchsal.engine import Network, simulate
-
-PUBLISHED = Path(__file__).parents[3] / "shared" / "data" / "stdd.json"
 
 
 def slow_stdd(w12, w21, b1, b2, tau, psp, max_lag):
@@ -46,15 +42,29 @@ def test_the_stdd_equals_that_of_the_chain_over_all_ages(psp):
     np.testing.assert_allclose(p, slow_stdd(1.2, -0.7, -0.5, 0.4, 4, psp, 30), atol=1e-10)
 
 
-@pytest.mark.skipif(not PUBLISHED.exists(), reason="the authors' output is not here")
-def test_the_stdd_agrees_with_the_authors_calculator():
-    cases = json.loads(PUBLISHED.read_text())["cases"]
-    assert cases
-    for case in cases:
-        psp = RectPSP() if case["psp"] == "rect" else AlphaPSP(case["tau_syn"])
-        pair = (case[key] for key in ("w12", "w21", "b1", "b2"))
-        _, p = theory.stdd(*pair, tau_ref=case["tau_ref"], psp=psp, max_lag=case["max_lag"])
-        assert (p - torch.tensor(case["p"])).abs().sum() < 0.01
+# These probabilities are output of `stddc`, the calculator of Gierlich, Baumbach, Kungl, Max and
+# Petrovici, at commit d1c07c0 of unibe-cns/sal-code (MIT licence).
+@pytest.mark.parametrize(
+    ("pair", "psp", "published"),
+    [
+        (
+            (0.5, 1.5, -0.5, -0.2),
+            RectPSP(),
+            [0.0001491, 0.001244, 0.01246, 0.02482, 0.009649, 0.01139, 0.004159, 0.0004984],
+        ),
+        (
+            (-1, -0.3, 0.4, -0.6),
+            AlphaPSP(10),
+            [0.0002492, 0.004744, 0.01039, 0.013, 0.01122, 0.008116, 0.007151, 0.0004427],
+        ),
+    ],
+    ids=["rectangle", "alpha"],
+)
+def test_the_stdd_agrees_with_the_authors_calculator(pair, psp, published):
+    lags, p = theory.stdd(*pair, tau_ref=30, psp=psp, max_lag=119)
+    chosen = torch.isin(lags, torch.tensor([-90, -45, -20, -1, 1, 20, 45, 90]))
+    # Their calculator treats spikes on the same step a little differently.
+    np.testing.assert_allclose(p[chosen], published, rtol=0.01)
 
 
 @pytest.mark.parametrize("psp", [RectPSP(), AlphaPSP(1.5), ExpPSP(2.0)], ids=repr)
