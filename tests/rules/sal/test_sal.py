@@ -191,3 +191,19 @@ def test_very_uneven_synapses_do_not_overshoot():
     (entry,) = alignment(layer).values()
     assert entry.angle < 30  # with whole steps, the fastest synapses diverge
     assert entry.norm_ratio == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.parametrize("factor", [8, 25])
+def test_a_synapse_that_is_faster_than_any_expected_one_is_damped(factor):
+    class WithOneFastSynapse(SAL):
+        def variation_of(self, layer, position):
+            factors = super().variation_of(layer, position)
+            factors[0, 0] = factor  # The updates are sized for factors of up to 3.3.
+            return factors
+
+    torch.manual_seed(0)
+    layer = torchsal.Reciprocal(100, 60)
+    rule = WithOneFastSynapse(variation=0.3).attach(layer)
+    for _ in range(4):
+        rule.step()
+        assert angles(layer)[0] < 16

@@ -14,6 +14,7 @@ from torchsal.hardware.tiling import Tiling, on_host
 from torchsal.rules.core.ranks import Ranks
 from torchsal.rules.sal.calibrated import operating_point
 from torchsal.rules.sal.calibrated.budget import Budget
+from torchsal.rules.sal.calibrated.damping import DampedUpdates
 from torchsal.rules.sal.calibrated.gap import Measurement, Scales, gap_of, measure
 from torchsal.rules.sal.calibrated.record import Record, Remaining
 from torchsal.rules.sal.calibrated.weight_probe import WeightProbe
@@ -99,6 +100,8 @@ class Phase:
         scales, strength = self._tune(probe, feedback, may_shrink=True)
         has_weights = tiling.by_layer(strength, np.maximum) > _NO_STRENGTH
         record, back_off, spikes = Record(tiling, has_weights), back_off[tiling.layer_of_tile], 0
+        # Only synapses that differ much in their rates can overshoot.
+        synapses = DampedUpdates(chip, tiling) if self.largest_share < 1 else chip
         for update in count():
             steps = self.budget.next_steps(update, record.remaining) * has_weights
             if not steps.any():
@@ -127,7 +130,7 @@ class Phase:
             share = np.minimum(gap.largest_share * gap.estimate.best_share, most)
             # An unmistakable gap is closed at once, however noisy the rest of its tile is.
             step, jump = (tiling.on_device(x * gap.unit) for x in (share, most - share))
-            chip.update(feedback, seen.signal, seen.is_unmistakable.mul_(jump).add_(step))
+            synapses.update(feedback, seen.signal, seen.is_unmistakable.mul_(jump).add_(step))
             record.add(steps, gap, error, share, locked)
         stuck = (record.spent > 0) & ~tiling.by_layer(record.has_learned, np.logical_and)
         size = tiling.average(record.feedback_squares) * tiling.sizes * has_weights
