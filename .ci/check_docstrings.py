@@ -1,6 +1,6 @@
 """Check that each public class, function and method has a full Google-style docstring.
 
-Public are the names in an ``__all__`` of the library or on the manual's API page, with their
+Public are the names in an ``__all__`` of the library or on the manual's API pages, with their
 methods and properties. Ruff's rule D417 finds a missing entry in any ``Args`` section. This adds
 what a linter of single files cannot know: which names are exported and so need that section, and
 which arguments a class takes through an inherited or generated constructor.
@@ -26,7 +26,8 @@ BACKENDS = ("torchsal.engine.fast", "torchsal.engine.reference")
 
 def public_objects() -> list[Any]:
     """Return the library's exported classes and functions."""
-    paths = re.findall(r"^::: (\S+)", (ROOT / "docs" / "api.md").read_text("utf-8"), re.MULTILINE)
+    pages = "\n".join(page.read_text("utf-8") for page in ROOT.glob("docs/api/*.md"))
+    paths = re.findall(r"^::: (torchsal\.\S+)", pages, re.MULTILINE)
     for file in sorted((ROOT / "torchsal").rglob("*.py")):
         module = ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
         if "\n__all__" in file.read_text("utf-8") and not module.startswith(BACKENDS):

@@ -8,12 +8,14 @@ from griffe import Extension
 from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).parent.parent
+_PAGES_AT_THE_ROOT = {"README.md": "index.md", "CONTRIBUTING.md": "CONTRIBUTING.md"}
 _LINKED = ("LICENSE", "CITATION.cff", "examples/brian2_device.py", "recipes/data/sample")
 
 
 def on_files(files: Files, config: Any) -> Files:
-    readme = (ROOT / "README.md").read_text("utf-8").replace("](docs/", "](")
-    files.append(File.generated(config, "index.md", content=readme))
+    for name, page in _PAGES_AT_THE_ROOT.items():
+        text = (ROOT / name).read_text("utf-8").replace("](docs/", "](")
+        files.append(File.generated(config, page, content=text))
     for name in _LINKED:
         for path in (ROOT / name).glob("[LR]*") if (ROOT / name).is_dir() else [ROOT / name]:
             own = path.relative_to(ROOT).as_posix()
@@ -21,8 +23,9 @@ def on_files(files: Files, config: Any) -> Files:
     return files
 
 
-def on_page_markdown(markdown: str, **_: Any) -> str:
-    return markdown.replace("](../", "](")
+def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
+    """Keep links out of ``docs`` inside the site, to whose root their targets are copied."""
+    return markdown if "/" in page.file.src_uri else markdown.replace("](../", "](")
 
 
 class AsMarkdown(Extension):
