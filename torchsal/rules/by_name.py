@@ -18,7 +18,6 @@ from torchsal.rules.sal.rule import SAL
 from torchsal.rules.stimulation.rdd import RDD
 from torchsal.rules.stimulation.stdwi import STDWI
 
-#: The rules that work on any model.
 RULES: dict[str, Callable[..., Rule]] = {
     "bp": BP,
     "fa": FA,
@@ -33,6 +32,7 @@ RULES: dict[str, Callable[..., Rule]] = {
     "rdd": RDD,
     "stdwi": STDWI,
 }
+"""The rules that work on any model, by the names that :func:`create` and configs take."""
 _ALL = RULES | {"sal_online": OnlineSAL}
 
 
