@@ -21,7 +21,7 @@ def main(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> int:
     parser.add_argument("--entity", default=os.environ.get("WANDB_ENTITY"), help="user or team")
     parser.add_argument("--project", default=tracking.project(), help="the project (%(default)s)")
     parser.add_argument("--group", help="show only this group, such as a sweep's name")
-    parser.add_argument("--dry-run", action="store_true", help="list the sections, and save nothing")
+    parser.add_argument("--dry-run", action="store_true", help="list the sections, but don't save")
     options = parser.parse_args(arguments)
     view = workspace(options.entity or "", options.project, options.group)
     if options.dry_run:
