@@ -55,6 +55,7 @@ def draw_scan(rows: list[Row], noise: str, shown: float) -> Figure:
                 at + shift * stagger, centre, (centre - low, high - centre), fmt="o", color=color
             )
         left.set(xlabel="wake-sleep cycles", ylabel=label, yscale="log")
+        left.locator_params(axis="x", nbins=5)  # More labels of five digits would touch.
         right.set(xlabel=noise.replace("_", " "), yscale="log")
     panels["a1"].set_title(f"{noise.replace('_', ' ')} of {shown:g}")
     panels["a2"].set_title("at the end; median and quartiles")
