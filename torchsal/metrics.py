@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from torchsal.nn.layers.base import ReciprocalLayer
-from torchsal.nn.layers.dtensors import reduced
 from torchsal.nn.layers.finding import Layers, Target, every_layer, require_layers, roots_of
 from torchsal.nn.layers.shard import require_shardable, shard_of
+from torchsal.nn.layers.sharding import reduced
 from torchsal.nn.products.usage import refuse_quantised
 from torchsal.nn.report import LayerReport
 from torchsal.nn.routing.gradients import weight_gradients

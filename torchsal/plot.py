@@ -12,8 +12,8 @@ from matplotlib.ticker import MaxNLocator
 from torch import Tensor, nn
 
 from torchsal.metrics import Alignment, GradientAlignment, alignment
-from torchsal.nn.layers.dtensors import whole_of
 from torchsal.nn.layers.finding import Target, require_layers
+from torchsal.nn.layers.sharding import whole_of
 
 __all__ = ["angle_by_depth", "curves", "layer_scatter", "potentials", "raster", "scatter"]
 

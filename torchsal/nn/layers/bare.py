@@ -11,9 +11,9 @@ from torch.compiler import is_compiling
 from torchsal.compat import Convolution, own_buffers
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.drawing import drawn_like
-from torchsal.nn.layers.dtensors import is_sharded
 from torchsal.nn.layers.loading import keep_feedback, load_placement, save_placement
 from torchsal.nn.layers.owners import WeightOwner, watch_for_tensor_parallelism
+from torchsal.nn.layers.sharding import is_sharded
 from torchsal.nn.products.untraced import plain
 from torchsal.nn.tracing.lineage import Lineage
 

@@ -11,9 +11,9 @@ from torchsal.compat import Convolution, own_buffers, own_parameters
 from torchsal.hardware.placement import Layout, Placed, Placement
 from torchsal.nn.layers import computed, sharding
 from torchsal.nn.layers.drawing import drawn_like
-from torchsal.nn.layers.dtensors import is_sharded
 from torchsal.nn.layers.loading import StoresFeedback
 from torchsal.nn.layers.owners import WeightOwner, route
+from torchsal.nn.layers.sharding import is_sharded
 from torchsal.nn.products import usage
 from torchsal.nn.products.untraced import Traced, plain, untrace
 

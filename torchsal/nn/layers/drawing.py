@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsal.nn.layers.dtensors import is_sharded, sharded_like
+from torchsal.nn.layers.sharding import is_sharded, sharded_like
 from torchsal.nn.products.untraced import plain, untraced
 
 _ALLOCATIONS = (torch.empty_like, torch.zeros_like)

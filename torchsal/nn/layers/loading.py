@@ -10,8 +10,8 @@ from torch import Tensor
 from torchsal.compat import own_parameters
 from torchsal.hardware.placement import Placement
 from torchsal.nn.layers.drawing import drawn_like, refuse_complex
-from torchsal.nn.layers.dtensors import is_sharded, sharded_like
 from torchsal.nn.layers.owners import WeightOwner
+from torchsal.nn.layers.sharding import is_sharded, sharded_like
 
 #: Follows the key of B, in the key of its substrate.
 SUBSTRATE = "_substrate"

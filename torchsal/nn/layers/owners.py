@@ -11,7 +11,7 @@ from torch.compiler import is_compiling, is_dynamo_compiling
 from torchsal.compat import forward_hooks, own_buffers, own_parameters, remove_forward_hook
 from torchsal.nn.layers import sharding
 from torchsal.nn.layers.computed import parametrisations_of, sources_of
-from torchsal.nn.layers.dtensors import is_sharded
+from torchsal.nn.layers.sharding import is_sharded
 from torchsal.nn.products.untraced import plain
 from torchsal.nn.products.usage import Holder
 from torchsal.nn.tracing.optimizers import watch_optimizers
@@ -61,9 +61,8 @@ class WeightOwner(nn.Module):
         before = own_parameters(self).get(name)
         super().register_parameter(name, param)
         if is_sharded(param) or is_sharded(before):
-            for layer in dict.fromkeys([self, *self._routed.values(), *self.children()]):
-                if getattr(layer, "home", None) == (self, name):
-                    sharding.follow_weight(layer, before)
+            layers = self, *self._routed.values(), *self.children()
+            sharding.parameter_replaced(self, name, before, layers)
             if vars(self).get("_traces_at_once"):
                 _trace_parameters(self)
 
@@ -76,7 +75,7 @@ class WeightOwner(nn.Module):
             persistent: Whether it is part of the ``state_dict``.
         """
         old = own_buffers(self).get(name) if name.endswith("feedback") else None
-        if not (is_sharded(old) and sharding.assign(old, tensor)):
+        if not sharding.assign(old, tensor):
             super().register_buffer(name, tensor, persistent)
 
     def _replicate_for_data_parallel(self) -> nn.Module:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torchsal.compat import own_parameters
 from torchsal.nn.layers import sharding
 from torchsal.nn.layers.base import ReciprocalLayer
-from torchsal.nn.layers.dtensors import is_sharded, local_part
+from torchsal.nn.layers.sharding import is_sharded, local_part
 
 
 class Shard(ReciprocalLayer):

@@ -13,7 +13,7 @@ from torch.autograd.graph import get_gradient_edge
 from torch.func import debug_unwrap
 
 from torchsal.compat import base_of, own_parameters
-from torchsal.nn.layers.dtensors import is_sharded
+from torchsal.nn.layers.sharding import is_sharded
 from torchsal.nn.products.untraced import plain
 from torchsal.nn.products.usage import refuse_quantised
 from torchsal.nn.report import LayerReport

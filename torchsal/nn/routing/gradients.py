@@ -10,10 +10,9 @@ from torch.autograd.graph import get_gradient_edge
 from torch.nn.parallel import DistributedDataParallel
 
 from torchsal.nn.layers.base import ReciprocalLayer
-from torchsal.nn.layers.dtensors import whole_of
 from torchsal.nn.layers.finding import every_layer
 from torchsal.nn.layers.rule_hooks import remove_rule_hooks
-from torchsal.nn.layers.sharding import gathered_weight
+from torchsal.nn.layers.sharding import gathered_weight, whole_of
 from torchsal.nn.products.untraced import plain
 from torchsal.nn.routing import first_step
 from torchsal.nn.routing.snapshot import undisturbed

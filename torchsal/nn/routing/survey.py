@@ -14,9 +14,9 @@ from torchsal.nn.layers import computed
 from torchsal.nn.layers.attention import InputProjection
 from torchsal.nn.layers.bare import LAYERS
 from torchsal.nn.layers.base import ReciprocalLayer
-from torchsal.nn.layers.dtensors import is_sharded, local_part
 from torchsal.nn.layers.finding import weight_name
 from torchsal.nn.layers.owners import WeightOwner
+from torchsal.nn.layers.sharding import is_sharded, local_part
 from torchsal.nn.tracing.tensors import RoutedParameter
 
 _NORMS = (nn.LayerNorm, nn.RMSNorm)

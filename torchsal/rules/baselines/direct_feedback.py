@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchsal import moves
 from torchsal.compat import own_parameters
-from torchsal.nn.layers.dtensors import is_sharded
 from torchsal.nn.layers.rule_hooks import RuleHook
+from torchsal.nn.layers.sharding import is_sharded
 from torchsal.rules.baselines.output_errors import OutputTap, is_square
 from torchsal.seeds import seeded_generator
 

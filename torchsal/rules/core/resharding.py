@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
-from torchsal.nn.layers.dtensors import Block, slices_of
+from torchsal.nn.layers.sharding import Block, slices_of
 
 #: The block of each layer that one rank holds, by position. It is ``None`` for a whole layer.
 Holding: TypeAlias = tuple[Block | None, ...]

@@ -10,9 +10,9 @@ import torch
 
 from torchsal.nn.layers import sharding
 from torchsal.nn.layers.base import ReciprocalLayer
-from torchsal.nn.layers.dtensors import block_of, is_sharded
 from torchsal.nn.layers.finding import Layers
 from torchsal.nn.layers.shard import require_shardable, shard_of
+from torchsal.nn.layers.sharding import block_of, is_sharded
 from torchsal.rules.core import weights
 from torchsal.rules.core.progress import Matched, Progress
 from torchsal.rules.core.ranks import Ranks, has_process_group
