@@ -20,11 +20,11 @@ from torchsal.nn.spiking import Neuron
 from torchsal.rules.core.base import Layers
 from torchsal.rules.core.optimizer_hook import Optimizers
 from torchsal.rules.sal import frozen
+from torchsal.rules.sal import own_neuron as neurons
 from torchsal.rules.sal.batches import batches_of, require_room
 from torchsal.rules.sal.calibrated import budget
 from torchsal.rules.sal.calibrated.driver import CalibratedDriver
 from torchsal.rules.sal.following import Follower
-from torchsal.rules.sal.local import neurons
 from torchsal.rules.sal.local.driver import LocalDriver
 from torchsal.rules.sal.local.layers import FIRST_REFRACTORY_TIMES
 from torchsal.rules.sal.paper import PaperSAL

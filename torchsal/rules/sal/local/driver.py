@@ -11,7 +11,7 @@ from torchsal.rules.core.weights import check_feedback
 from torchsal.rules.sal.following import followed_by, start_following
 from torchsal.rules.sal.local.factors import Spreads
 from torchsal.rules.sal.local.layers import Goal, run_locally
-from torchsal.rules.sal.local.neurons import TunedNeuron
+from torchsal.rules.sal.own_neuron import TunedNeuron
 from torchsal.rules.sal.spike_timing import SpikeTimingRule
 from torchsal.seeds import derive_seed
 

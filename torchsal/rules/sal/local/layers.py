@@ -15,7 +15,7 @@ from torchsal.rules.sal.local.bench import Bench, ChipState
 from torchsal.rules.sal.local.factor_learner import FactorLearner
 from torchsal.rules.sal.local.factors import Spreads
 from torchsal.rules.sal.local.learner import Learner
-from torchsal.rules.sal.local.neurons import TunedNeuron
+from torchsal.rules.sal.own_neuron import TunedNeuron
 
 #: The steps that a phase with no fixed budget may give each synapse, in units of τ: while the chip
 #: is not calibrated, and afterwards.
@@ -70,6 +70,7 @@ class LocalOutcome(NamedTuple):
     spikes: int
     warning: str
     missed: float | None
+    gap: float
 
 
 def run_locally(
@@ -137,6 +138,7 @@ def run_locally(
         bench.chip.spikes,
         warning,
         missed,
+        learner.shown.likely if learner.shown else 0.0 if is_zero else math.inf,
     )
 
 

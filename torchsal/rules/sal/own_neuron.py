@@ -11,6 +11,7 @@ from torchsal.checks import in_range
 from torchsal.hardware import Substrate
 from torchsal.hardware.simulated.single_neurons import own_generator, signature
 from torchsal.hardware.simulated.tuning import Tuner, Tuning
+from torchsal.hardware.simulated.tuning import UnsuitableNeuron as UnsuitableNeuron
 from torchsal.neuron import PSP, Window
 from torchsal.nn.spiking import LIF, Neuron
 from torchsal.nn.spiking.stepping import checked_step, step_misses_forward
