@@ -49,7 +49,7 @@ def test_a_model_keeps_its_precision(tiny, succeed):
     torch.testing.assert_close(load_run(run.path).state_dict(), stored, rtol=0, atol=0)
 
 
-@pytest.mark.parametrize("release", ["format-1", "format-1-hardware"])
+@pytest.mark.parametrize("release", ["dc4af2b", "d4c1824"])
 def test_the_runs_of_an_earlier_release_load_without_their_data(release):
     with tarfile.open(STORED / release / "runs.tar.xz") as packed:
         packed.extractall(filter="data")
@@ -61,7 +61,7 @@ def test_the_runs_of_an_earlier_release_load_without_their_data(release):
         weights = {key: x for key, x in stored.items() if isinstance(x, torch.Tensor)}
         torch.testing.assert_close({key: model.state_dict()[key] for key in weights}, weights)
         assert not model.training
-    if release == "format-1":
+    if release == "dc4af2b":
         (point,) = Path("runs").glob("sweep-*/*")
         assert load_run(point).circuit.rule == "fa"
         with pytest.raises(ValueError, match="holds no trained model"):
@@ -71,7 +71,7 @@ def test_the_runs_of_an_earlier_release_load_without_their_data(release):
 
 
 def test_an_old_checkpoint_without_hyperparameters_asks_its_data_module():
-    assert load_run(STORED / "format-1" / "tiny.ckpt").fc1.in_features == 16
+    assert load_run(STORED / "dc4af2b" / "tiny.ckpt").fc1.in_features == 16
 
 
 @pytest.mark.slow
@@ -84,7 +84,7 @@ def test_the_demos_models_load_by_their_files(succeed):
 
 
 def test_what_cannot_be_loaded_is_named():
-    checkpoint = torch.load(STORED / "format-1" / "tiny.ckpt")
+    checkpoint = torch.load(STORED / "dc4af2b" / "tiny.ckpt")
     section = checkpoint["torchsal"]["config"]["model"]
     section["init_args"]["width"] += 1
     torch.save(checkpoint, "wider.ckpt")

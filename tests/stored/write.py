@@ -1,21 +1,25 @@
-"""Write what a release stores: PYTHONPATH=tests/support python tests/stored/write.py FOLDER
+"""Store what a release writes: PYTHONPATH=tests/support python tests/stored/write.py FOLDER
 
-Run it once for each new format, with that release installed. Never write a folder again.
+Run it once for each release, with that release installed, and name the folder after its commit.
+Never write a folder again. A case that the release cannot build or pickle is named and left out.
 """
 
 import contextlib
+import copy
+import io
+import lzma
+import pickle
 import sys
 import tarfile
 import tempfile
 from pathlib import Path
 from unittest import mock
 
+import stored_cases
+import stored_catalogue as catalogue
 import stored_models
 import torch
-from rule_cases import cheap, sgd, small_model, train
 
-import torchsal
-from torchsal.rules import RULES
 from torchsal_recipes.cli import main
 
 FEW_BATCHES = (
@@ -23,63 +27,70 @@ FEW_BATCHES = (
     "--trainer.limit_val_batches=1 --trainer.limit_test_batches=1"
 )
 SHORT_SCORES = "--model.val_steps=1000 --model.test_steps=1000 --model.steps=500"
-OWN_SHAPES = (
-    '--rule.options.psp={"class_path":"torchsal.kernels.AlphaPSP","init_args":{"tau_syn":2}}'
-)
+TEXT = "--data.root=text.txt --data.context=8 --data.batches=3 --model.width=8 --model.depth=1"
 FITS = {
     "symmnet/sal": f"{FEW_BATCHES} --model.lr=1e-30 --model.momentum=0 --rule.include=fc3 "
-    f"--rule.options.steps=2000 {OWN_SHAPES}",
+    "--rule.options.steps=2000",
     "spiking/sal": f"{FEW_BATCHES} --model.widths=[2,4]",
     "ssn/synaptic_sal": f"{SHORT_SCORES} --model.cycles_per_epoch=3",
-    "ssn/patterns": f"{SHORT_SCORES} --model.cycles_per_epoch=2 --model.tau_ref=5",
     "microcircuit/sal": "--model.steps=300 --model.window=50",
+    "speech/sal_follow": "--data.root=sounds --data.bands=8 --data.batch_size=8 "
+    "--model.widths=[8] --model.delays=2",
+    "language/lstm_sal": f"{TEXT} --substrate.gain=0.2",
+    "language/transformer_sal": f"{TEXT} --model.heads=2",
 }
 
 
-def pickled_models():
-    traced = torch.nn.Sequential(torchsal.ReciprocalConv1d(3, 3, 1), torchsal.Reciprocal(4, 2))
-    direct, watched = small_model(), small_model()
-    torchsal.DFA().attach(direct)
-    watched[0].metric = torchsal.AlignmentMetric(watched)
-    cases = {
-        "attention": (torchsal.convert(stored_models.with_attention()), torch.randn(2, 3, 4)),
-        "traced": (torch.fx.symbolic_trace(traced), torch.randn(2, 3, 4)),
-        "spiking": (stored_models.spiking(), torch.randn(2, 1, 3, 3)),
-        "direct feedback": (direct, torch.randn(2, 6)),
-        "with a metric": (watched, torch.randn(2, 6)),
-    }
-    return {name: (*case, stored_models.output_and_error(*case)) for name, case in cases.items()}
+def saved(value):
+    torch.save(value, file := io.BytesIO())
+    return file.getvalue()
 
 
-def pickled_networks():
-    teachings = {"target": torch.ones(8) / 8}, {"data": torch.eye(3)}
-    learners = [
-        torchsal.WakeSleep(torchsal.SamplingNetwork(4, 5, hidden=1), steps=500, **teaching)
-        for teaching in teachings
-    ]
-    circuit = torchsal.Microcircuit([2, 3, 1], steps=300, window=30)
-    for learner in learners:
-        learner.step(2)
-    return {
-        "learners": [(each, each.network.sample(50, seed=0)) for each in learners],
-        "circuit": (circuit, circuit(torch.ones(2, 2), seed=0)),
-    }
+def model_files(name):
+    """Yield a model before and after its first step, each with an output and its error."""
+    build, shape = catalogue.MODELS[name]
+    model, x = build(), 2 * torch.rand(shape)
+    for moment in "new", "trained":
+        file = saved(model)
+        output, error = stored_models.output_and_error(model, x)
+        yield f"{moment} model: {name}", {"file": file, "x": x, "output": output, "error": error}
+        catalogue.train(model, torch.optim.SGD(model.parameters(), lr=0.01), x, 1)
 
 
-def rule_states(make):
-    """Each rule after two steps, and its model then and two steps later."""
-    states = {}
-    for name in RULES:
-        model = make()
-        optimizer = sgd(model)
-        rule = cheap(name).attach(model, optimizer)
-        snapshots = []
-        for steps in range(2), range(2, 4):
-            train(model, optimizer, steps)
-            copied = {key: value.clone() for key, value in model.state_dict().items()}
-            snapshots.append({"model": copied, "rule": rule.state_dict()})
-        states[name] = snapshots[0] | {"later": snapshots[1]["model"]}
-    return states
+def training_files(name):
+    """Yield a training after three steps, as states and as a pickle, and its model two later."""
+    model, optimizer, rule = catalogue.training(name)
+    x = 2 * torch.rand(catalogue.TRAININGS[name][2])
+    catalogue.train(model, optimizer, x, 3)
+    files = {"states": saved({"model": model.state_dict(), "rule": rule.state_dict()})}
+    with contextlib.suppress(RuntimeError):  # Torch pickles no parametrised module.
+        files["training"] = saved((model, optimizer, rule))
+    now, phases = copy.deepcopy(model.state_dict()), rule.phases
+    catalogue.train(model, optimizer, x, 2)
+    for kind, file in files.items():
+        known = {"x": x, "phases": phases, "now": now, "later": model.state_dict()}
+        yield f"{kind}: {name}", {"file": file, **known}
+
+
+def object_files(name):
+    yield f"object: {name}", {"file": saved(catalogue.OBJECTS[name]())}
+
+
+def write_pickles(path):
+    files = {}
+    for names, write in (
+        (catalogue.MODELS, model_files),
+        (catalogue.TRAININGS, training_files),
+        (catalogue.OBJECTS, object_files),
+    ):
+        for name in names:
+            torch.manual_seed(0)
+            try:
+                files.update(write(name))
+            except (AttributeError, TypeError, ValueError, pickle.PicklingError) as error:
+                print(f"Left out {name!r}: {error}")
+    with lzma.open(path, "xb") as file:
+        file.write(saved(files))
 
 
 def repeating(tensor, low, high, generator=None):
@@ -88,28 +99,26 @@ def repeating(tensor, low, high, generator=None):
     return tensor.copy_(period[torch.arange(tensor.numel()) % 101].view(tensor.shape))
 
 
-def write_runs(archive):
+def anonymous(member):
+    return member.replace(uid=0, gid=0, uname="", gname="", deep=False)
+
+
+def write_runs(path):
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        stored_cases.write_data()
         for name, options in FITS.items():
             with mock.patch.object(torch.Tensor, "uniform_", repeating):
                 assert not main(["fit", "-c", name, "--trainer.max_epochs=1", *options.split()])
-        assert not main(["sweep", *stored_models.SWEEP])
-        for picture in Path("runs").rglob("*.png"):
-            picture.unlink()
-        for log in Path("runs").rglob("log.txt"):
-            log.unlink()
-        assert not main(["study", "two-layer", "--seconds=20", "--seeds=1", "--width=5"])
-        with tarfile.open(archive, "w:xz") as packed:
-            packed.add("runs")
+        for sweep in stored_models.SWEEP, stored_models.SWEEP_OF_A_CLASS:
+            assert not main(["sweep", *sweep])
+        for unneeded in *Path("runs").rglob("*.png"), *Path("runs").rglob("log.txt"):
+            unneeded.unlink()
+        with tarfile.open(path, "x:xz") as packed:
+            packed.add("runs", filter=anonymous)
 
 
 if __name__ == "__main__":
     folder = Path(sys.argv[1]).resolve()
-    folder.mkdir()
-    torch.manual_seed(0)
-    torch.save(pickled_models(), folder / "models.pickle")
-    torch.save(pickled_networks(), folder / "networks.pickle")
-    torch.save(rule_states(small_model), folder / "rules.pt")
-    partly_routed = rule_states(lambda: torchsal.convert(stored_models.PartlyRouted()))
-    torch.save(partly_routed, folder / "rules-partly-routed.pt")
+    folder.mkdir(exist_ok=True)
+    write_pickles(folder / "pickles.pt.xz")
     write_runs(folder / "runs.tar.xz")

@@ -1,6 +1,6 @@
 """Folders that an earlier release read rightly or wrongly, and the runs that it made of them.
 
-To write tests/stored/format-1-folders again, run this file with the Python of release d4c1824.
+To write tests/stored/d4c1824/folders.tar.xz again, run this file with that release installed.
 """
 
 import io
@@ -17,7 +17,7 @@ from PIL import Image
 
 from torchsal_recipes.models.classifier import Classifier
 
-RUNS = Path(__file__).parents[1] / "stored" / "format-1-folders" / "runs.tar.xz"
+RUNS = Path(__file__).parents[1] / "stored" / "d4c1824" / "folders.tar.xz"
 _IMAGES = (
     "--model=former_folders.Linear",
     "--data=torchsal_recipes.data.module.Images",

@@ -1,4 +1,4 @@
-"""Models and data behind the files of tests/stored/format-1-hardware.
+"""Models and data behind the files of tests/stored.
 
 The files name these classes, so leave them be.
 """

@@ -6,6 +6,13 @@ from torch import nn
 import torchsal
 
 SWEEP = ["microcircuit/fa", "--trainer.max_epochs=1", "--model.steps=300", "--model.window=50"]
+#: A sweep whose folder's name is a hash of the path of one of the library's classes.
+SWEEP_OF_A_CLASS = [
+    "language/lstm_sal",
+    *("--trainer.max_epochs=1", "--data.root=text.txt", "--data.context=8", "--data.batches=3"),
+    *("--model.width=8", "--model.depth=1"),
+    '--rule.options.psp={"class_path":"torchsal.AlphaPSP","init_args":{"tau_syn":2}}',
+]
 
 
 class Subclassed(nn.Linear):

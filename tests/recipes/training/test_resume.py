@@ -133,7 +133,7 @@ def test_a_kill_in_the_middle_of_a_write_leaves_the_last_checkpoint(tiny, succee
 
 
 def test_the_stored_checkpoint_of_format_1_resumes(succeed):
-    file = TESTS / "stored" / "format-1" / "tiny.ckpt"
+    file = TESTS / "stored" / "dc4af2b" / "tiny.ckpt"
     old = torch.load(file, weights_only=True)
     new = last(succeed("fit", "--ckpt_path", file, "--trainer.max_epochs=3"))
     rules = [key for key in old["callbacks"] if key.startswith("FeedbackLearning")]

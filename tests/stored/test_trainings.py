@@ -1,0 +1,115 @@
+"""A training that a release stored, as states or as a pickle, goes on as it did then."""
+
+import warnings
+
+import pytest
+import stored_cases
+import stored_catalogue as catalogue
+import stored_models
+import torch
+from rule_cases import cheap, feedbacks, sgd, small_model, train
+from stored_files import cases, entries, load, opened
+from torch.testing import assert_close
+
+import torchsal
+
+FIRST_RULES = load("dc4af2b/rules.pt", weights_only=True)
+# The first release routed no parametrised layer. The last test here covers such models.
+STATES = [case for case in cases("states") if case != ("dc4af2b", "states: sal parametrised")]
+
+
+def assert_same_course(model, later, spikes):
+    """Compare a model with what the release went on to. Seeded spikes may differ from its own."""
+    now, later = dict(model.state_dict()), dict(later)
+    if not spikes:
+        return assert_close(now, later)
+    for key in [key for key in later if key.endswith("feedback")]:
+        # An unrelated B would be 1.4 away. That release left unused Bs as they were drawn.
+        b, then, weight = now.pop(key), later.pop(key), key.removesuffix("feedback") + "weight"
+        near = [then, *([now[weight]] if weight in now else [])]
+        assert any(torch.dist(b, each) < 0.4 * each.norm() for each in near), key
+    return assert_close(now, later, atol=0.01, rtol=0)
+
+
+def assert_goes_on(name, entry, model, optimizer, rule):
+    assert_close(model.state_dict(), entry["now"], rtol=0, atol=0)
+    assert (rule.optimizer_steps, rule.phases) == (3, entry["phases"])
+    catalogue.train(model, optimizer, entry["x"], 2)
+    assert rule.optimizer_steps == 5
+    if name != "online sal":  # Its machine draws from torch's generator, which was not stored.
+        assert_same_course(model, entry["later"], spikes=isinstance(rule, torchsal.SAL))
+    before = feedbacks(model).clone()
+    if isinstance(rule, torchsal.SAL) and name != "sal partly frozen":
+        rule.step()
+        assert not torch.equal(feedbacks(model), before)
+
+
+@pytest.mark.parametrize(("release", "key"), STATES)
+def test_a_rules_state_goes_on(release, key):
+    entry, name = entries(release)[key], key.partition(": ")[2]
+    stored = opened(entry, weights_only=True)
+    model, optimizer, rule = catalogue.training(name)
+    model.load_state_dict(stored["model"])
+    rule.load_state_dict(stored["rule"])
+    assert_goes_on(name, entry, model, optimizer, rule)
+
+
+@pytest.mark.parametrize(("release", "key"), cases("training"))
+def test_a_pickled_training_goes_on(release, key):
+    entry, name = entries(release)[key], key.partition(": ")[2]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        model, optimizer, rule = opened(entry)
+    asked = ["rule.attach(model, optimizer) again" in str(x.message) for x in caught]
+    # That release pickled a rule without its attachment, which matters to those that learn.
+    assert asked == ([True] if release == "d4c1824" and name not in ("fa", "dfa") else [])
+    if release == "d4c1824":
+        rule.attach(model, optimizer)
+    assert_goes_on(name, entry, model, optimizer, rule)
+
+
+@pytest.mark.parametrize("name", FIRST_RULES)
+def test_a_state_that_is_loaded_before_attaching_goes_on(name):
+    stored, model = FIRST_RULES[name], small_model(seed=9)
+    optimizer, rule = sgd(model), cheap(name)
+    model.load_state_dict(stored["model"])
+    rule.load_state_dict(stored["rule"])
+    rule.attach(model, optimizer)
+    train(model, optimizer, range(2, 4))
+    assert rule.phases == 4
+    assert_same_course(model, stored["later"], spikes=name == "sal")
+
+
+@pytest.mark.parametrize("name", stored_cases.RULES)
+def test_a_state_of_sal_on_a_chip_or_with_following_goes_on(name):
+    stored = load("d4c1824/rules.pt", weights_only=True)[name]
+    model, optimizer, rule = stored_cases.with_rule(name, seed=9)
+    model.load_state_dict(stored["model"])
+    rule.load_state_dict(stored["rule"])
+    train(model, optimizer, range(2, 4))
+    assert (rule.optimizer_steps, rule.phases) == (4, 4 if name == "local" else 1)
+    assert_same_course(model, stored["later"], spikes=name == "local")
+
+
+@pytest.mark.parametrize("load_first", [True, False])
+@pytest.mark.parametrize("name", FIRST_RULES)
+def test_a_model_that_now_has_more_bs_loads_with_one_warning_and_learns_them(name, load_first):
+    stored = load("dc4af2b/rules-partly-routed.pt", weights_only=True)[name]
+    model, rule = torchsal.convert(stored_models.PartlyRouted()), cheap(name)
+    optimizer, before = sgd(model), model.cell.weight_ih_feedback.clone()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        if not load_first:
+            rule.attach(model, optimizer)
+        model.load_state_dict(stored["model"])
+        rule.load_state_dict(stored["rule"])
+        rule.attach(model, optimizer)
+    assert ["as it was drawn" in str(each.message) for each in caught] == [True]
+    assert_close({key: model.state_dict()[key] for key in stored["model"]}, stored["model"])
+
+    with warnings.catch_warnings(action="ignore"):
+        train(model, optimizer, 2)
+    bare = {"cell.weight_ih", "cell.weight_hh", "mixer.0"}
+    assert set(rule.layers) == {"first", "middle", "last"} | bare
+    assert rule.phases == 4
+    assert torch.equal(model.cell.weight_ih_feedback, before) == (name in ("fa", "dfa"))
