@@ -3,7 +3,6 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from torchsal import moves
 from torchsal.hardware import Substrate
 from torchsal.metrics import alignment, gradient_alignment
 from torchsal.networks import (
@@ -58,7 +57,7 @@ from torchsal.rules import (
 if TYPE_CHECKING:
     from torchsal.alignment_metric import AlignmentMetric as AlignmentMetric
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BP",
@@ -121,4 +120,8 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module("torchsal_recipes.loading").load_run
     if name in ("huggingface", "lightning", "nir", "plot", "theory"):
         return importlib.import_module(f"torchsal.{name}")
-    return moves.attribute_finder(__name__)(name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+# Last, since the migrations name what is imported above.
+importlib.import_module("torchsal.migrations")

@@ -1,0 +1,17 @@
+"""The old forms of substrates and their placements."""
+
+PATHS: dict[str, object] = {
+    "torchsal.hardware.device.Readings": "torchsal.Readings",
+    "torchsal.hardware.placement.Layout": "torchsal.hardware.placement.Layout",
+    "torchsal.hardware.placement.Placement": "torchsal.hardware.placement.Placement",
+    "torchsal.hardware.simulated.common.SimulationSettings": (
+        "torchsal.hardware.simulated.common.SimulationSettings"
+    ),
+    "torchsal.hardware.substrate.Substrate": "torchsal.Substrate",
+    "torchsal.hardware.tiling.Tiling": "torchsal.hardware.tiling.Tiling",
+    "torchsal.neuron.substrate.Substrate": "torchsal.Substrate",
+    "torchsal.nn.layers.placement.Layout": "torchsal.hardware.placement.Layout",
+    "torchsal.nn.layers.placement.Placement": "torchsal.hardware.placement.Placement",
+    "torchsal.rules.sal.local.device.Readings": "torchsal.Readings",
+    "torchsal.rules.sal.tiling.Tiling": "torchsal.hardware.tiling.Tiling",
+}
