@@ -14,9 +14,9 @@ from torch import Tensor, distributed, nn
 
 from torchsal.checks import require_known_format, whole_number
 from torchsal.metrics import alignment, gradient_alignment
+from torchsal.nn.conversion.first_step import observe_next_call
+from torchsal.nn.conversion.selection import select
 from torchsal.nn.layers.finding import Target, every_layer, named_layers, require_layers
-from torchsal.nn.routing.first_step import observe_next_call
-from torchsal.nn.routing.selection import select
 from torchsal.rules import DFA, Rule
 from torchsal.rules.core.optimizer_hook import NotBuiltYet
 from torchsal.rules.core.watchdog import ModelWatch

@@ -8,14 +8,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from torchsal.nn.conversion.gradients import weight_gradients
+from torchsal.nn.conversion.survey import few_of
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import Layers, Target, every_layer, require_layers, roots_of
 from torchsal.nn.layers.shard import require_shardable, shard_of
 from torchsal.nn.layers.sharding import reduced
-from torchsal.nn.products.usage import refuse_quantised
 from torchsal.nn.report import LayerReport
-from torchsal.nn.routing.gradients import weight_gradients
-from torchsal.nn.routing.survey import few_of
+from torchsal.nn.routing.usage import refuse_quantised
 
 
 @dataclass(frozen=True)

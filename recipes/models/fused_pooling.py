@@ -13,8 +13,7 @@ from torch import Tensor, nn
 from torch.autograd import Function
 from torch.compiler import is_compiling
 
-from torchsal.nn.products import second_order
-from torchsal.nn.products.functional import is_transforming
+from torchsal.nn.routing.functional import is_transforming, refuse_second_derivative
 
 
 def covers(x: Tensor, norm: nn.BatchNorm2d) -> bool:
@@ -53,7 +52,7 @@ class _Block(Function):
 
     @staticmethod
     def backward(ctx: Any, error: Tensor) -> tuple[Tensor | None, ...]:
-        second_order.refuse("Build SymmNet with fused=False.")
+        refuse_second_derivative("Build SymmNet with fused=False.")
         x, gain, pooled, centred, mean, precision = ctx.saved_tensors
         error = error.permute(0, 2, 3, 1).contiguous()
         to_bias, to_gain = error.sum((0, 1, 2)), (error * centred).sum((0, 1, 2)) * precision

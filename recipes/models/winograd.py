@@ -17,10 +17,14 @@ from torch.compiler import is_compiling
 
 from torchsal.nn import ReciprocalConv2d
 from torchsal.nn.layers.stock import acting_weights, weight_and_bias
-from torchsal.nn.products import second_order
-from torchsal.nn.products.functional import Gradients, is_transforming, unversioned
-from torchsal.nn.products.untraced import plain
-from torchsal.nn.products.usage import announce, routed_input
+from torchsal.nn.routing.functional import (
+    Gradients,
+    is_transforming,
+    refuse_second_derivative,
+    unversioned,
+)
+from torchsal.nn.routing.untraced import plain
+from torchsal.nn.routing.usage import announce, routed_input
 
 _KERNEL = 5
 #: The points by the outputs of a tile. Infinity is one more. Those near 1 in size round least.
@@ -150,7 +154,7 @@ class _Convolution(Function):
 
     @staticmethod
     def backward(ctx: Any, error: Tensor) -> Gradients:
-        second_order.refuse("Build SymmNet with fused=False.")
+        refuse_second_derivative("Build SymmNet with fused=False.")
         maps, to_input, to_weight = ctx.maps, None, None
         error = _to_points(error, maps.output)
         if ctx.needs_input_grad[0]:

@@ -7,8 +7,8 @@ PATHS: dict[str, object] = {
     "torchsal.metrics.LayerGradientAlignment": "torchsal.metrics.LayerGradientAlignment",
     "torchsal.nn.attention.InputProjection": "torchsal.nn.layers.attention.InputProjection",
     "torchsal.nn.attention.ReciprocalMultiheadAttention": "torchsal.ReciprocalMultiheadAttention",
-    "torchsal.nn.auditing.Audit": "torchsal.nn.routing.auditing.Audit",
-    "torchsal.nn.classes._new_derived": "torchsal.nn.routing.classes._new_derived",
+    "torchsal.nn.auditing.Audit": "torchsal.nn.conversion.auditing.Audit",
+    "torchsal.nn.classes._new_derived": "torchsal.nn.conversion.classes._new_derived",
     "torchsal.nn.layers.Reciprocal": "torchsal.Reciprocal",
     "torchsal.nn.layers.ReciprocalConv1d": "torchsal.ReciprocalConv1d",
     "torchsal.nn.layers.ReciprocalConv2d": "torchsal.ReciprocalConv2d",
@@ -22,14 +22,14 @@ PATHS: dict[str, object] = {
     "torchsal.nn.layers.stock.ReciprocalConv1d": "torchsal.ReciprocalConv1d",
     "torchsal.nn.layers.stock.ReciprocalConv2d": "torchsal.ReciprocalConv2d",
     "torchsal.nn.layers.stock.ReciprocalConv3d": "torchsal.ReciprocalConv3d",
-    "torchsal.nn.routing.auditing.Audit": "torchsal.nn.routing.auditing.Audit",
-    "torchsal.nn.routing.classes._new_derived": "torchsal.nn.routing.classes._new_derived",
-    "torchsal.nn.routing.classes._new_owner": "torchsal.nn.routing.classes._new_owner",
-    "torchsal.nn.routing.first_step._Pending": "torchsal.nn.routing.first_step._Pending",
+    "torchsal.nn.routing.auditing.Audit": "torchsal.nn.conversion.auditing.Audit",
+    "torchsal.nn.routing.classes._new_derived": "torchsal.nn.conversion.classes._new_derived",
+    "torchsal.nn.routing.classes._new_owner": "torchsal.nn.conversion.classes._new_owner",
+    "torchsal.nn.routing.first_step._Pending": "torchsal.nn.conversion.first_step._Pending",
     "torchsal.nn.routing.first_step._after_forward": (
-        "torchsal.nn.routing.first_step._after_forward"
+        "torchsal.nn.conversion.first_step._after_forward"
     ),
     "torchsal.nn.routing.first_step._before_forward": (
-        "torchsal.nn.routing.first_step._before_forward"
+        "torchsal.nn.conversion.first_step._before_forward"
     ),
 }

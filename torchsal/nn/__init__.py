@@ -1,5 +1,8 @@
 """Layers that compute with W and send errors back through B."""
 
+from torchsal.nn.conversion import placing as placing  # registers Substrate.apply
+from torchsal.nn.conversion.auditing import audit
+from torchsal.nn.conversion.converting import convert, revert
 from torchsal.nn.layers.attention import ReciprocalMultiheadAttention
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.stock import (
@@ -8,9 +11,6 @@ from torchsal.nn.layers.stock import (
     ReciprocalConv2d,
     ReciprocalConv3d,
 )
-from torchsal.nn.routing import placing as placing  # registers Substrate.apply
-from torchsal.nn.routing.auditing import audit
-from torchsal.nn.routing.conversion import convert, revert
 from torchsal.nn.spiking import (
     GLM,
     LIF,

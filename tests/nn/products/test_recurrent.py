@@ -11,7 +11,7 @@ from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
 from torchsal import alignment, audit, convert
-from torchsal.nn.products import recurrent
+from torchsal.nn.routing import recurrent
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(projections|differentiated again)")
 

@@ -1,5 +1,1 @@
-"""Layers that hold W and B, and their autograd functions."""
-
-from torchsal import moves
-
-__getattr__ = moves.attribute_finder(__name__)
+"""Layers that hold W and B."""

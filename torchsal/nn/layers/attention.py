@@ -12,7 +12,7 @@ from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.loading import keep_feedback
 from torchsal.nn.layers.owners import WeightOwner
 from torchsal.nn.layers.stock import Reciprocal, linear_through
-from torchsal.nn.products.untraced import plain
+from torchsal.nn.routing.untraced import plain
 
 _SEPARATE = ("q_proj", "k_proj", "v_proj")
 

@@ -14,8 +14,8 @@ from torchsal.nn.layers.drawing import drawn_like
 from torchsal.nn.layers.loading import keep_feedback, load_placement, save_placement
 from torchsal.nn.layers.owners import WeightOwner, watch_for_tensor_parallelism
 from torchsal.nn.layers.sharding import is_sharded
-from torchsal.nn.products.untraced import plain
-from torchsal.nn.tracing.lineage import Lineage
+from torchsal.nn.routing.lineage import Lineage
+from torchsal.nn.routing.untraced import plain
 
 #: Each matrix of these is a weight, whatever its name.
 LAYERS = (nn.Linear, nn.Bilinear, Convolution, nn.RNNBase, nn.RNNCellBase)

@@ -14,8 +14,8 @@ from torchsal.nn.layers.drawing import drawn_like
 from torchsal.nn.layers.loading import StoresFeedback
 from torchsal.nn.layers.owners import WeightOwner, route
 from torchsal.nn.layers.sharding import is_sharded
-from torchsal.nn.products import usage
-from torchsal.nn.products.untraced import Traced, plain, untrace
+from torchsal.nn.routing import usage
+from torchsal.nn.routing.untraced import Traced, plain, untrace
 
 
 class ReciprocalLayer(Placed, usage.Holder, StoresFeedback):

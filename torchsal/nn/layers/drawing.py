@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsal.nn.layers.sharding import is_sharded, sharded_like
-from torchsal.nn.products.untraced import plain, untraced
+from torchsal.nn.routing.untraced import plain, untraced
 
 _ALLOCATIONS = (torch.empty_like, torch.zeros_like)
 

@@ -12,10 +12,10 @@ from torchsal.compat import forward_hooks, own_buffers, own_parameters, remove_f
 from torchsal.nn.layers import sharding
 from torchsal.nn.layers.computed import parametrisations_of, sources_of
 from torchsal.nn.layers.sharding import is_sharded
-from torchsal.nn.products.untraced import plain
-from torchsal.nn.products.usage import Holder
-from torchsal.nn.tracing.optimizers import watch_optimizers
-from torchsal.nn.tracing.tensors import trace_weight, untrace_weight
+from torchsal.nn.routing.optimizers import watch_optimizers
+from torchsal.nn.routing.tensors import trace_weight, untrace_weight
+from torchsal.nn.routing.untraced import plain
+from torchsal.nn.routing.usage import Holder
 
 
 class WeightOwner(nn.Module):

@@ -25,7 +25,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from torchsal.compat import own_parameters
-from torchsal.nn.products.untraced import plain
+from torchsal.nn.routing.untraced import plain
 
 #: The part of a tensor that one rank holds: its offset and its size in each dimension.
 Block: TypeAlias = tuple[tuple[int, ...], tuple[int, ...]]

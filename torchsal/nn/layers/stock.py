@@ -8,9 +8,9 @@ from torch import Tensor, nn
 
 from torchsal.compat import own_buffers, own_parameters
 from torchsal.nn.layers.base import ReciprocalLayer
-from torchsal.nn.products import functional
-from torchsal.nn.products.untraced import plain
-from torchsal.nn.products.usage import announce, routed_input
+from torchsal.nn.routing import functional
+from torchsal.nn.routing.untraced import plain
+from torchsal.nn.routing.usage import announce, routed_input
 
 
 class _StockLayerWithFeedback(ReciprocalLayer):

@@ -5,7 +5,7 @@ import warnings
 import torch
 from torch import Tensor, nn
 
-from torchsal.nn.products.functional import is_transforming
+from torchsal.nn.routing.functional import is_transforming
 
 # As shares of the highest possible rate.
 _SILENT, _SATURATED = 1e-4, 0.95

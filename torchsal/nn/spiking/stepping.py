@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchsal.nn.products import functional
+from torchsal.nn.routing import functional
 
 #: ``step(input, state)`` returns the output of one step, and the state for the next.
 Step = Callable[[Tensor, Any], tuple[Tensor, Any]]

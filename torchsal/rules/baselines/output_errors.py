@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from torch.autograd import Function
 from torch.utils.module_tracker import ModuleTracker
 
+from torchsal.nn.conversion.survey import few_of
 from torchsal.nn.layers.rule_hooks import RuleHook
-from torchsal.nn.routing.survey import few_of
 from torchsal.nn.structures import tensors_in, with_tensors
 from torchsal.seeds import seeded_generator
 

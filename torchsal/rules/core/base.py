@@ -14,7 +14,7 @@ from torchsal.nn.layers.finding import Layers as Layers  # Rules import it from 
 from torchsal.nn.layers.finding import Target, every_layer, require_layers
 from torchsal.nn.layers.rule_hooks import remove_rule_hooks
 from torchsal.nn.layers.shard import refuse_fsdp1, require_shardable
-from torchsal.nn.products import functional, usage
+from torchsal.nn.routing import functional, usage
 from torchsal.rules.core import claims
 from torchsal.rules.core.attachment import Attachment
 from torchsal.rules.core.optimizer_hook import Optimizers, checked_optimizers

@@ -7,11 +7,11 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
+from torchsal.nn.conversion.survey import added_since_convert, few_of, listing
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import Layers, every_layer, without_data
 from torchsal.nn.layers.owners import is_always_traced
-from torchsal.nn.products.usage import STRICT
-from torchsal.nn.routing.survey import added_since_convert, few_of, listing
+from torchsal.nn.routing.usage import STRICT
 from torchsal.rules.core.weights import widened
 
 #: Takes a topic and a message, and says each topic once.

@@ -11,7 +11,7 @@ from torchsal.compat import own_parameters
 from torchsal.nn.layers import computed
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import Layers
-from torchsal.nn.products.usage import refuse_quantised
+from torchsal.nn.routing.usage import refuse_quantised
 from torchsal.seeds import log_normal, seeded_generator
 
 

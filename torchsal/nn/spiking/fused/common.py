@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.compiler import is_compiling, is_dynamo_compiling
 
 from torchsal.engine.backend import fused_sequences, layer_backend_name
-from torchsal.nn.products.functional import is_transforming
+from torchsal.nn.routing.functional import is_transforming
 
 
 def can_fuse(backend: str | None, sequence: Tensor) -> bool:

@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchsal.engine.backend import fused_sequences
-from torchsal.nn.products.functional import is_transforming
+from torchsal.nn.routing.functional import is_transforming
 from torchsal.nn.spiking.fused.common import can_fuse, is_building_graph, operator
 
 # A longer sequence is filtered in blocks of this many steps, so that the cost stays linear.

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsal.engine.backend import fused_sequences
-from torchsal.nn.products.functional import unversioned
+from torchsal.nn.routing.functional import unversioned
 from torchsal.nn.spiking.firing import draw_noise, fire
 from torchsal.nn.spiking.fused import common
 from torchsal.nn.spiking.fused.common import operator

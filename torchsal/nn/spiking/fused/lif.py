@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsal.engine.backend import fused_sequences
 from torchsal.neuron.lif import Cell, Kind, lif_step
-from torchsal.nn.products.functional import unversioned
+from torchsal.nn.routing.functional import unversioned
 from torchsal.nn.spiking.fused import common
 from torchsal.nn.spiking.fused.common import operator
 from torchsal.nn.spiking.stepping import Recurrence, run_steps

@@ -9,13 +9,13 @@ from torch import Tensor, nn
 from torch.autograd.graph import get_gradient_edge
 from torch.nn.parallel import DistributedDataParallel
 
+from torchsal.nn.conversion import first_step
+from torchsal.nn.conversion.snapshot import undisturbed
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import every_layer
 from torchsal.nn.layers.rule_hooks import remove_rule_hooks
 from torchsal.nn.layers.sharding import gathered_weight, whole_of
-from torchsal.nn.products.untraced import plain
-from torchsal.nn.routing import first_step
-from torchsal.nn.routing.snapshot import undisturbed
+from torchsal.nn.routing.untraced import plain
 
 
 def weight_gradients(

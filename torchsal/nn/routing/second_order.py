@@ -44,21 +44,6 @@ def watch(node: Any, error: Tensor | None) -> None:
         error.register_hook(partial(_warn, node.metadata.get(_TOPIC, set())))
 
 
-def refuse(remedy: str) -> None:
-    """Refuse ``create_graph=True``, in a backward formula that builds no graph.
-
-    ``once_differentiable`` would let ``torch.autograd.grad`` drop the second derivative silently.
-
-    Args:
-        remedy: A sentence that says what to do.
-
-    Raises:
-        RuntimeError: If the backward pass is asked for a graph.
-    """
-    if torch.is_grad_enabled():
-        raise RuntimeError(f"This step has no second derivative for create_graph=True. {remedy}")
-
-
 def _warn(warned: set[str], _: Tensor) -> None:
     if _TOPIC not in warned:
         warned.add(_TOPIC)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsal.nn.tracing import operations
+from torchsal.nn.routing import operations
 
 Names = frozenset[str]
 

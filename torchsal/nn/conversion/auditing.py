@@ -13,22 +13,22 @@ from torch.autograd.graph import get_gradient_edge
 from torch.func import debug_unwrap
 
 from torchsal.compat import base_of, own_parameters
+from torchsal.nn.conversion import first_step
+from torchsal.nn.conversion.converting import require_module
+from torchsal.nn.conversion.gradients import gradient_set_aside, leaves_of
+from torchsal.nn.conversion.naming import Weights
+from torchsal.nn.conversion.observer import Observer, on_error
+from torchsal.nn.conversion.origins import Names
+from torchsal.nn.conversion.reachable import tensors_within
+from torchsal.nn.conversion.snapshot import undisturbed
+from torchsal.nn.conversion.survey import Site
 from torchsal.nn.layers.sharding import is_sharded
-from torchsal.nn.products.untraced import plain
-from torchsal.nn.products.usage import refuse_quantised
 from torchsal.nn.report import LayerReport
-from torchsal.nn.routing import first_step
-from torchsal.nn.routing.conversion import require_module
-from torchsal.nn.routing.gradients import gradient_set_aside, leaves_of
-from torchsal.nn.routing.naming import Weights
-from torchsal.nn.routing.observer import Observer, on_error
-from torchsal.nn.routing.origins import Names
-from torchsal.nn.routing.reachable import tensors_within
-from torchsal.nn.routing.snapshot import undisturbed
-from torchsal.nn.routing.survey import Site
+from torchsal.nn.routing import operations
+from torchsal.nn.routing.tensors import RoutedParameter, trace_weight
+from torchsal.nn.routing.untraced import plain
+from torchsal.nn.routing.usage import refuse_quantised
 from torchsal.nn.structures import tensors_in, with_tensors
-from torchsal.nn.tracing import operations
-from torchsal.nn.tracing.tensors import RoutedParameter, trace_weight
 
 Status = Literal["feedback", "bypassed", "idle", "unused", "stock"]
 

@@ -16,14 +16,14 @@ from torch import Tensor, nn
 from torch.compiler import is_compiling
 
 from torchsal.compat import add_keyed_hooks, compiler_is_on, is_compiled, remove_forward_hook
+from torchsal.nn.conversion.naming import Weights
+from torchsal.nn.conversion.observer import Observer, on_error
+from torchsal.nn.conversion.origins import Names
+from torchsal.nn.conversion.reachable import tensors_within
+from torchsal.nn.conversion.survey import LEFT, few_of
 from torchsal.nn.layers.finding import every_layer
-from torchsal.nn.products.functional import is_transforming
-from torchsal.nn.products.usage import report_bypass
-from torchsal.nn.routing.naming import Weights
-from torchsal.nn.routing.observer import Observer, on_error
-from torchsal.nn.routing.origins import Names
-from torchsal.nn.routing.reachable import tensors_within
-from torchsal.nn.routing.survey import LEFT, few_of
+from torchsal.nn.routing.functional import is_transforming
+from torchsal.nn.routing.usage import report_bypass
 
 _STATE = "_first_step"
 # The compiler shares a graph among modules only if their hooks have the same keys.

@@ -6,10 +6,10 @@ from typing import Any
 from torch import Tensor
 from torch.compiler import is_dynamo_compiling
 
-from torchsal.nn.products.untraced import Traced, plain, tensors_among, untrace
-from torchsal.nn.products.usage import Holder, is_transformed
-from torchsal.nn.tracing import operations
-from torchsal.nn.tracing.lineage import Lineage
+from torchsal.nn.routing import operations
+from torchsal.nn.routing.lineage import Lineage
+from torchsal.nn.routing.untraced import Traced, plain, tensors_among, untrace
+from torchsal.nn.routing.usage import Holder, is_transformed
 
 
 class Call:

@@ -6,9 +6,9 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from torchsal.nn.conversion.survey import Site, sites_of
 from torchsal.nn.layers.computed import sources_of
 from torchsal.nn.layers.finding import every_layer
-from torchsal.nn.routing.survey import Site, sites_of
 
 
 class Weights:

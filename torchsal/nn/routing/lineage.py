@@ -17,8 +17,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsal.nn.products.untraced import map_arguments
-from torchsal.nn.products.usage import Holder
+from torchsal.nn.routing.untraced import map_arguments
+from torchsal.nn.routing.usage import Holder
 
 #: A lineage keeps its operands alive and is followed by recursion, so it cannot grow without end.
 #: A tensor whose chain of operations is longer is *lost*, and a product with it says so.

@@ -16,11 +16,11 @@ from torch import Tensor, nn
 from torch.compiler import is_compiling, is_dynamo_compiling
 
 from torchsal.compat import BecomesStockParameter, never_compiled_alone
-from torchsal.nn.products.untraced import Traced, plain, tensors_among, untraced
-from torchsal.nn.products.usage import Holder, refuse_quantised
-from torchsal.nn.tracing import dispatch, handling, operations
-from torchsal.nn.tracing.call import Call
-from torchsal.nn.tracing.lineage import Lineage
+from torchsal.nn.routing import dispatch, handling, operations
+from torchsal.nn.routing.call import Call
+from torchsal.nn.routing.lineage import Lineage
+from torchsal.nn.routing.untraced import Traced, plain, tensors_among, untraced
+from torchsal.nn.routing.usage import Holder, refuse_quantised
 
 
 class _ComparableWithParameters(type(nn.Parameter)):  # type: ignore[misc]

@@ -13,8 +13,8 @@ from torch import Tensor
 from torch.autograd import Function
 from torch.compiler import is_compiling
 
-from torchsal.nn.products import functional
-from torchsal.nn.products.untraced import map_arguments, tensors_among
+from torchsal.nn.routing import functional
+from torchsal.nn.routing.untraced import map_arguments, tensors_among
 
 Operation = Callable[..., Tensor]
 

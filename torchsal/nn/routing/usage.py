@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from torch.compiler import is_compiling, is_dynamo_compiling
 
 from torchsal.compat import constant_when_compiled, own_parameters
-from torchsal.nn.products import second_order
-from torchsal.nn.products.untraced import Traced
+from torchsal.nn.routing import second_order
+from torchsal.nn.routing.untraced import Traced
 
 # What a rule or a pass leaves on a layer. A copy starts without.
 _TRANSIENT = ("sends_errors", "watcher", "copies_weight", "auditor", "latest_outputs")

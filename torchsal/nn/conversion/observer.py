@@ -14,11 +14,8 @@ from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
 
 from torchsal.compat import base_of, never_compiled_alone
-from torchsal.nn.products.recurrent import takes_packed
-from torchsal.nn.products.second_order import is_routed_node
-from torchsal.nn.products.untraced import tensors_among
-from torchsal.nn.routing.naming import Weights
-from torchsal.nn.routing.origins import (
+from torchsal.nn.conversion.naming import Weights
+from torchsal.nn.conversion.origins import (
     Names,
     Operand,
     Origin,
@@ -27,7 +24,10 @@ from torchsal.nn.routing.origins import (
     sample_matrices,
     union,
 )
-from torchsal.nn.tracing import operations
+from torchsal.nn.routing import operations
+from torchsal.nn.routing.recurrent import takes_packed
+from torchsal.nn.routing.second_order import is_routed_node
+from torchsal.nn.routing.untraced import tensors_among
 
 # Noise and positions are data, although no tensor of the input goes into them.
 _MAKE_DATA = ("rand", "randn", "randint", "randperm", "normal", "multinomial", "arange")

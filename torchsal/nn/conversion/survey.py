@@ -17,7 +17,7 @@ from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import weight_name
 from torchsal.nn.layers.owners import WeightOwner
 from torchsal.nn.layers.sharding import is_sharded, local_part
-from torchsal.nn.tracing.tensors import RoutedParameter
+from torchsal.nn.routing.tensors import RoutedParameter
 
 _NORMS = (nn.LayerNorm, nn.RMSNorm)
 _TABLES = (nn.Embedding, nn.EmbeddingBag)

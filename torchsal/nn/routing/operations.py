@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsal.compat import constant_when_compiled
-from torchsal.nn.products.untraced import plain
+from torchsal.nn.routing.untraced import plain
 
 
 def _names(text: str) -> frozenset[str]:

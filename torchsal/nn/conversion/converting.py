@@ -10,17 +10,17 @@ from torch import nn
 from torch.nn.modules.linear import NonDynamicallyQuantizableLinear
 
 from torchsal.compat import forward_hooks, own_parameters
+from torchsal.nn.conversion import adapters, classes, first_step, survey
+from torchsal.nn.conversion.pretrained import restore_saved_feedback
+from torchsal.nn.conversion.selection import Patterns, select
+from torchsal.nn.conversion.survey import Site
 from torchsal.nn.layers import owners
 from torchsal.nn.layers.attention import InputProjection, add_projections
 from torchsal.nn.layers.bare import BareWeight, BareWeightOwner
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import every_layer
 from torchsal.nn.layers.rule_hooks import remove_rule_hooks
-from torchsal.nn.products.usage import share_warnings
-from torchsal.nn.routing import adapters, classes, first_step, survey
-from torchsal.nn.routing.pretrained import restore_saved_feedback
-from torchsal.nn.routing.selection import Patterns, select
-from torchsal.nn.routing.survey import Site
+from torchsal.nn.routing.usage import share_warnings
 
 Model = TypeVar("Model", bound=nn.Module)
 

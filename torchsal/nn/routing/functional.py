@@ -18,7 +18,7 @@ from torch.autograd import Function
 from torch.compiler import is_compiling, is_dynamo_compiling
 
 from torchsal.compat import constant_when_compiled
-from torchsal.nn.products import second_order
+from torchsal.nn.routing import second_order
 
 #: Stride, padding, dilation, groups and, if the convolution is transposed, its output padding.
 Geometry: TypeAlias = tuple[Sequence[int], Sequence[int], Sequence[int], int, Sequence[int] | None]
@@ -119,6 +119,21 @@ def _nested_linear(input: Any, weight: Tensor, bias: Tensor | None, feedback: Te
         return torch.nested.nested_tensor_from_jagged(values, input.offsets())
     parts = [linear(part, weight, bias, feedback) for part in input.unbind()]
     return torch.nested.as_nested_tensor(parts, layout=input.layout)
+
+
+def refuse_second_derivative(remedy: str) -> None:
+    """Refuse ``create_graph=True``, in a backward formula that builds no graph.
+
+    ``once_differentiable`` would let ``torch.autograd.grad`` drop the second derivative silently.
+
+    Args:
+        remedy: A sentence that says what to do.
+
+    Raises:
+        RuntimeError: If the backward pass is asked for a graph.
+    """
+    if torch.is_grad_enabled():
+        raise RuntimeError(f"This step has no second derivative for create_graph=True. {remedy}")
 
 
 def unversioned(feedback: Tensor) -> Tensor:

@@ -23,12 +23,12 @@ import torch
 from torch import Tensor, nn
 from torch.compiler import is_dynamo_compiling
 
-from torchsal.nn.products.second_order import is_routed_node
-from torchsal.nn.products.untraced import Traced, map_arguments, plain, untraced
-from torchsal.nn.products.usage import is_transformed
-from torchsal.nn.tracing import operations
-from torchsal.nn.tracing.call import Call
-from torchsal.nn.tracing.lineage import Lineage
+from torchsal.nn.routing import operations
+from torchsal.nn.routing.call import Call
+from torchsal.nn.routing.lineage import Lineage
+from torchsal.nn.routing.second_order import is_routed_node
+from torchsal.nn.routing.untraced import Traced, map_arguments, plain, untraced
+from torchsal.nn.routing.usage import is_transformed
 
 # Under this key, an autograd node's metadata tells whether its result is known to be a signal.
 _IS_SIGNAL = "torchsal: is a signal"

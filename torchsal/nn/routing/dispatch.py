@@ -10,12 +10,11 @@ from torch import Tensor
 from torch.compiler import is_compiling
 from torch.utils.module_tracker import ModuleTracker
 
-from torchsal.nn.products import recurrent, untraced, usage
-from torchsal.nn.products.formulas import routed_product
-from torchsal.nn.products.untraced import Traced, plain, plain_arguments, tensors_among
-from torchsal.nn.tracing import operations
-from torchsal.nn.tracing.call import Call
-from torchsal.nn.tracing.lineage import LONGEST, Lineage
+from torchsal.nn.routing import operations, recurrent, untraced, usage
+from torchsal.nn.routing.call import Call
+from torchsal.nn.routing.formulas import routed_product
+from torchsal.nn.routing.lineage import LONGEST, Lineage
+from torchsal.nn.routing.untraced import Traced, plain, plain_arguments, tensors_among
 
 # Its is_bw is the public way to ask whether a backward pass is running.
 _AUTOGRAD = ModuleTracker()

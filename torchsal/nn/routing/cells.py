@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsal.nn.products import functional, second_order
+from torchsal.nn.routing import functional, second_order
 
 
 class Synapses(NamedTuple):

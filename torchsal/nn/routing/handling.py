@@ -18,7 +18,10 @@ import torch
 from torch import Tensor, nn
 from torch.compiler import is_compiling
 
-from torchsal.nn.products.untraced import (
+from torchsal.nn.routing import dispatch, operations
+from torchsal.nn.routing.call import Call, is_view_of_a_parameter
+from torchsal.nn.routing.deriving import is_signal, lineage_after, note_constant
+from torchsal.nn.routing.untraced import (
     Traced,
     plain,
     plain_arguments,
@@ -26,10 +29,7 @@ from torchsal.nn.products.untraced import (
     untrace,
     untraced,
 )
-from torchsal.nn.products.usage import Holder, needs_error
-from torchsal.nn.tracing import dispatch, operations
-from torchsal.nn.tracing.call import Call, is_view_of_a_parameter
-from torchsal.nn.tracing.deriving import is_signal, lineage_after, note_constant
+from torchsal.nn.routing.usage import Holder, needs_error
 
 
 def handle(call: Call) -> Any:

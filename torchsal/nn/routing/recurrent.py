@@ -14,8 +14,8 @@ from torch import Tensor
 from torch.autograd import Function
 from torch.compiler import is_compiling
 
-from torchsal.nn.products import functional
-from torchsal.nn.products.cells import CELLS, Synapses, run_cell
+from torchsal.nn.routing import functional
+from torchsal.nn.routing.cells import CELLS, Synapses, run_cell
 
 #: Gives a parameter as a plain tensor, and its B if an error is due at the given input.
 Router = Callable[[Any, Tensor], tuple[Tensor, Tensor | None]]

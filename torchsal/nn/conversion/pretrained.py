@@ -14,9 +14,9 @@ import torch
 from torch import Tensor, nn
 
 from torchsal.hardware.placement import Placement
+from torchsal.nn.conversion.survey import few_of
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.loading import SUBSTRATE
-from torchsal.nn.routing.survey import few_of
 
 #: The file that holds each key of one saved model.
 Index = Mapping[str, Path]

@@ -21,7 +21,7 @@ from torch.optim.optimizer import (
     register_optimizer_step_pre_hook,
 )
 
-from torchsal.nn.tracing.tensors import trace_weight, untrace_weight
+from torchsal.nn.routing.tensors import trace_weight, untrace_weight
 
 # On an optimizer during its step: its suspended parameters with their holders, and a hook's handle.
 _SUSPENDED, _HANDLE = "_torchsal_suspended", "_torchsal_hook"

@@ -1,1 +1,0 @@
-"""Products that compute with W and send errors back through B."""
