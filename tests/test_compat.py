@@ -39,6 +39,13 @@ def test_forward_hooks_are_listed_and_removed():
     assert vars(module) == vars(nn.Identity())
 
 
+def test_state_dict_hooks_are_removed_by_their_ids():
+    module = nn.Identity()
+    handle = module.register_state_dict_post_hook(lambda *_: pytest.fail("The hook ran."))
+    compat.remove_state_dict_hooks(module, {handle.id, -1})
+    assert not module.state_dict()
+
+
 def test_keyed_hooks_get_keywords_and_run_after_an_exception():
     module, heard = nn.Identity(), []
     compat.add_keyed_hooks(module, -1, lambda *x: heard.append(x[2]), lambda *x: heard.append(x[2]))

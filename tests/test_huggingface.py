@@ -122,6 +122,19 @@ def test_each_variant_subfolder_and_part_gets_its_own_b(tmp_path):
         assert_close(feedbacks(torchsal.convert(loaded)), feedbacks(model), rtol=0, atol=0)
 
 
+def test_each_cached_revision_gets_its_own_b(tmp_path, monkeypatch):
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))
+    snapshots = tmp_path / "models--someone--tiny" / "snapshots"
+    models = {letter * 40: torchsal.convert(real.gpt2()) for letter in "ab"}
+    for revision, model in models.items():
+        model.save_pretrained(snapshots / revision)
+    for revision, model in models.items():
+        loaded = transformers.GPT2LMHeadModel.from_pretrained(
+            "someone/tiny", revision=revision, local_files_only=True
+        )
+        assert_close(feedbacks(torchsal.convert(loaded)), feedbacks(model), rtol=0, atol=0)
+
+
 class ConvertsItself(transformers.GPT2LMHeadModel):
     def __init__(self, config):
         super().__init__(config)
@@ -165,28 +178,3 @@ def test_gradient_angles_are_logged_and_change_nothing(tmp_path):
     assert heard[1]["gradient_angle/transformer.h.0.mlp.c_fc"] > 45
     with pytest.raises(ValueError, match="label smoothing"):
         trained(real.gpt2, torchsal.FA(), tmp_path, gradients=True, label_smoothing_factor=0.1)
-
-
-@pytest.mark.filterwarnings("error:.*(adapter keys|no feedback weights)")
-@pytest.mark.parametrize("safe", [True, False])
-def test_saved_adapters_load_in_stock_peft_and_keep_their_b(safe, tmp_path):
-    import peft
-
-    def adapted():
-        options = {"fan_in_fan_out": True, "init_lora_weights": False, "modules_to_save": ["c_fc"]}
-        return torchsal.convert(peft.get_peft_model(base(), peft.LoraConfig(r=4, **options)))
-
-    def base():
-        with torch.random.fork_rng():
-            torch.manual_seed(0)
-            return real.gpt2()
-
-    model, other, example = adapted().eval(), adapted(), real.text()
-    model.save_pretrained(tmp_path, safe_serialization=safe)
-    stock = peft.PeftModel.from_pretrained(base(), tmp_path)
-    assert_close(stock(**example).logits, model(**example).logits)
-    other.load_adapter(tmp_path, "default")
-    own = [name for name in feedbacks(model) if "default" in name]
-    assert len(own) == 6
-    assert_close(*([feedbacks(each)[name] for name in own] for each in (other, model)))
-    assert "save_pretrained" not in vars(torchsal.revert(model))

@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from torchsal import huggingface as huggingface
 from torchsal.hardware import Substrate
 from torchsal.metrics import alignment, gradient_alignment
 from torchsal.networks import (
@@ -118,7 +119,7 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module("torchsal.alignment_metric").AlignmentMetric
     if name == "load_run":
         return importlib.import_module("torchsal_recipes.loading").load_run
-    if name in ("huggingface", "lightning", "nir", "plot", "theory"):
+    if name in ("lightning", "nir", "plot", "theory"):
         return importlib.import_module(f"torchsal.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

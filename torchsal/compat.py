@@ -86,6 +86,17 @@ def remove_forward_hook(module: nn.Module, key: int) -> None:
         table.pop(key, None)
 
 
+def remove_state_dict_hooks(module: nn.Module, keys: set[int]) -> None:
+    """Remove hooks on ``state_dict`` without their handles, which a copy of a module does not have.
+
+    Args:
+        module: A module that may have some of the hooks.
+        keys: The ids of their handles.
+    """
+    for key in keys & module._state_dict_hooks.keys():
+        del module._state_dict_hooks[key]
+
+
 def add_keyed_hooks(module: nn.Module, key: int, before: Any, after: Any) -> None:
     """Register a pair of forward hooks under a key of the caller's, where torch would count up.
 

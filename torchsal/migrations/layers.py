@@ -22,6 +22,8 @@ PATHS: dict[str, object] = {
     "torchsal.nn.layers.stock.ReciprocalConv1d": "torchsal.ReciprocalConv1d",
     "torchsal.nn.layers.stock.ReciprocalConv2d": "torchsal.ReciprocalConv2d",
     "torchsal.nn.layers.stock.ReciprocalConv3d": "torchsal.ReciprocalConv3d",
+    "torchsal.nn.routing.adapters._load": "torchsal.huggingface.adapters.load_adapter",
+    "torchsal.nn.routing.adapters._save": "torchsal.huggingface.adapters.save_pretrained",
     "torchsal.nn.routing.auditing.Audit": "torchsal.nn.conversion.auditing.Audit",
     "torchsal.nn.routing.classes._new_derived": "torchsal.nn.conversion.classes._new_derived",
     "torchsal.nn.routing.classes._new_owner": "torchsal.nn.conversion.classes._new_owner",

@@ -2,7 +2,8 @@
 
 import warnings
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, ExitStack
 from typing import Any, TypeVar
 
 import torch
@@ -10,8 +11,7 @@ from torch import nn
 from torch.nn.modules.linear import NonDynamicallyQuantizableLinear
 
 from torchsal.compat import forward_hooks, own_parameters
-from torchsal.nn.conversion import adapters, classes, first_step, survey
-from torchsal.nn.conversion.pretrained import restore_saved_feedback
+from torchsal.nn.conversion import classes, first_step, survey
 from torchsal.nn.conversion.selection import Patterns, select
 from torchsal.nn.conversion.survey import Site
 from torchsal.nn.layers import owners
@@ -23,6 +23,12 @@ from torchsal.nn.layers.rule_hooks import remove_rule_hooks
 from torchsal.nn.routing.usage import share_warnings
 
 Model = TypeVar("Model", bound=nn.Module)
+
+#: What other libraries' models need. Each is entered with the model and ``strict`` before
+#: ``convert`` changes anything, and left once it is done.
+AROUND_CONVERT: list[Callable[[nn.Module, bool], AbstractContextManager[None]]] = []
+#: Each is called with a model that has been reverted.
+AFTER_REVERT: list[Callable[[nn.Module], None]] = []
 
 # Their inference fast paths stop at a parameter that is traced.
 _FUSED = (nn.MultiheadAttention, nn.TransformerEncoderLayer)
@@ -68,6 +74,14 @@ def convert(
         ['Linear', 'ReLU', 'Reciprocal']
     """
     require_module("convert", model)
+    with ExitStack() as stack:
+        for around in AROUND_CONVERT:
+            stack.enter_context(around(model, strict))
+        _convert(model, include, exclude, strict)
+    return model
+
+
+def _convert(model: nn.Module, include: Patterns, exclude: Patterns, strict: bool) -> None:
     chosen, sites = select(model, include, exclude), list(survey.sites_of(model))
     # Without code of its own, a model uses each weight only in the module that has it.
     has_own_code = not all(map(_is_known, model.modules()))
@@ -93,9 +107,6 @@ def convert(
             layer.reset_feedback()
     _remember_what_is_left(model, sites, chosen)
     _prepare_warnings(model, chosen, strict)
-    adapters.take_over_adapter_files(model.modules())
-    restore_saved_feedback(model, [layer for layer in layers if layer not in before])
-    return model
 
 
 def revert(model: Model) -> Model:
@@ -134,7 +145,6 @@ def revert(model: Model) -> Model:
     remove_rule_hooks(model.modules())
     first_step.close_interrupted(model.modules())
     first_step.disarm(model.modules())
-    adapters.give_back_adapter_files(model.modules())
     for module, stock in stock_classes.items():
         for bare in module.bare_weights() if isinstance(module, BareWeightOwner) else ():
             delattr(module, bare.key)
@@ -149,6 +159,8 @@ def revert(model: Model) -> Model:
         vars(each).pop(survey.LEFT, None)
         if each in stock_classes and isinstance(each, nn.MultiheadAttention):
             _revert_projections(each)
+    for after in AFTER_REVERT:
+        after(model)
     return model
 
 
@@ -184,7 +196,7 @@ def _complain(stuck: list[Site], ready: list[Site], model: nn.Module, strict: bo
         return
     if strict:
         raise ValueError(f"Nothing was converted, since strict=True. {message}")
-    warnings.warn(message, stacklevel=3)
+    warnings.warn(message, stacklevel=4)
 
 
 def _left(sites: Sequence[Site], chosen: set[nn.Module]) -> set[int]:

@@ -7,7 +7,6 @@ import warnings
 from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.compiler import is_compiling
 

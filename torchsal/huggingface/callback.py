@@ -3,31 +3,29 @@
 import functools
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
+from torch.utils.hooks import RemovableHandle
 
+from torchsal.extras import import_extra
+from torchsal.huggingface import adapters
 from torchsal.metrics import alignment, gradient_alignment
 from torchsal.nn.layers.finding import every_layer
+from torchsal.nn.layers.sharding import is_sharded
 from torchsal.rules import Rule
 from torchsal.rules.core.optimizer_hook import unwrapped
 
-try:
-    from transformers import TrainerCallback
-    from transformers.trainer_callback import CallbackHandler
-except ImportError as error:
-    raise ImportError(
-        "torchsal.huggingface needs the extra `huggingface`: pip install '.[huggingface]' in a "
-        "checkout of torchsal."
-    ) from error
-
-__all__ = ["FeedbackLearning"]
+if TYPE_CHECKING:
+    from transformers import trainer_callback
+else:
+    trainer_callback = import_extra("transformers.trainer_callback", "huggingface", "The callback")
 
 _KEY = "torchsal"
 
 
-class FeedbackLearning(TrainerCallback):
+class FeedbackLearning(trainer_callback.TrainerCallback):
     """A ``Trainer`` callback that runs a rule, checkpoints it and logs ``angle/<layer>``.
 
     The rule is attached for the time of ``train``. A callback is not told which checkpoint is
@@ -44,21 +42,17 @@ class FeedbackLearning(TrainerCallback):
         TypeError: If ``rule`` is no rule.
     """
 
-    gradient_alignment: bool | Callable[[nn.Module, Any], torch.Tensor] = False
-    #: The hook that keeps the model's latest training batch, and that batch.
-    _recording: Any = None
-    _batch: dict[str, Any] | None = None
-
     def __init__(
         self,
         rule: Rule,
         *,
-        gradient_alignment: bool | Callable[[nn.Module, Any], torch.Tensor] = False,
+        gradient_alignment: bool | Callable[[nn.Module, Any], Tensor] = False,
     ) -> None:
         if not isinstance(rule, Rule):
             raise TypeError(f"Expected a rule such as torchsal.SAL(), but got {rule!r}.")
         self.rule, self.gradient_alignment = rule, gradient_alignment
-        self._saving: Any = None
+        self._hooks: list[RemovableHandle] = []
+        self._latest_batch: dict[str, Any] | None = None
 
     def on_train_begin(
         self, args: Any, state: Any, control: Any, *, model: nn.Module, optimizer: Any, **_: Any
@@ -95,11 +89,11 @@ class FeedbackLearning(TrainerCallback):
 
         def record(_model: nn.Module, _args: Any, batch: dict[str, Any]) -> None:
             if model.training and torch.is_grad_enabled():
-                self._batch = dict(batch)
+                self._latest_batch = dict(batch)
 
-        self._saving = optimizer.register_state_dict_post_hook(save)
+        self._hooks.append(optimizer.register_state_dict_post_hook(save))
         if self.gradient_alignment:
-            self._recording = model.register_forward_pre_hook(record, with_kwargs=True)
+            self._hooks.append(model.register_forward_pre_hook(record, with_kwargs=True))
 
     def on_log(
         self, args: Any, state: Any, control: Any, logs: Any = None, *, model: nn.Module, **_: Any
@@ -114,15 +108,16 @@ class FeedbackLearning(TrainerCallback):
             model: The converted model.
             **_: The trainer's other objects, which are not used.
         """
-        if self.rule.layers and logs is not None:
-            added = {f"angle/{name}": each.angle for name, each in alignment(model).items()}
-            if self._batch is not None and "loss" in logs:
-                report = gradient_alignment(model, lambda: self._loss(model))
-                added |= {f"gradient_angle/{name}": each.angle for name, each in report.items()}
-            if getattr(self.rule, "follow", False):
-                added["follow"] = 1
-            logs.update(added)
-            state.log_history[-1].update(added)
+        if not self.rule.layers or logs is None:
+            return
+        added = {f"angle/{name}": each.angle for name, each in alignment(model).items()}
+        if (batch := self._latest_batch) is not None and "loss" in logs:
+            report = gradient_alignment(model, lambda: self._loss(model, batch))
+            added |= {f"gradient_angle/{name}": each.angle for name, each in report.items()}
+        if getattr(self.rule, "follow", False):
+            added["follow"] = 1
+        logs.update(added)
+        state.log_history[-1].update(added)
 
     def on_train_end(self, *_: Any, **__: Any) -> None:
         """Remove the rule, which keeps its state.
@@ -135,16 +130,14 @@ class FeedbackLearning(TrainerCallback):
 
     def _stop(self) -> None:
         self.rule.remove()
-        for hook in self._saving, self._recording:
-            if hook is not None:
-                hook.remove()
-        self._saving = self._recording = self._batch = None
+        for hook in self._hooks:
+            hook.remove()
+        self._hooks, self._latest_batch = [], None
 
-    def _loss(self, model: nn.Module) -> torch.Tensor:
-        assert self._batch is not None
+    def _loss(self, model: nn.Module, batch: dict[str, Any]) -> Tensor:
         if callable(self.gradient_alignment):
-            return self.gradient_alignment(model, self._batch)
-        output = model(**self._batch)
+            return self.gradient_alignment(model, batch)
+        output = model(**batch)
         loss = output.get("loss") if isinstance(output, Mapping) else output[0]
         if loss is None or loss.ndim:
             raise ValueError(
@@ -170,16 +163,21 @@ def _log_angles_first(on_log: Callable[..., Any]) -> Callable[..., Any]:
     return in_order
 
 
-CallbackHandler.on_log = _log_angles_first(CallbackHandler.on_log)
+_handler: Any = trainer_callback.CallbackHandler
+_handler.on_log = _log_angles_first(_handler.on_log)
 
 
-def _unsaved_feedback(model: nn.Module) -> dict[str, torch.Tensor]:
-    """The checkpoint of a PEFT model holds its adapters only. Any other has every B itself."""
-    layers = every_layer(model) if hasattr(model, "peft_config") else {}
-    return {name: layer.feedback for name, layer in layers.items()}
+def _unsaved_feedback(model: nn.Module) -> dict[str, Tensor]:
+    """Return every B of a PEFT model whose checkpoint would otherwise hold the adapters only.
+
+    That is so if only its parts were converted, or under FSDP, which saves by its own means.
+    """
+    feedback = {name: layer.feedback for name, layer in every_layer(model).items()}
+    is_saved = adapters.saves_feedback(model) and not any(map(is_sharded, feedback.values()))
+    return feedback if hasattr(model, "peft_config") and not is_saved else {}
 
 
-def _load_feedback(model: nn.Module, saved: dict[str, torch.Tensor]) -> None:
+def _load_feedback(model: nn.Module, saved: dict[str, Tensor]) -> None:
     layers = every_layer(model)
     if unknown := [name for name in saved if name not in layers]:
         raise ValueError(
