@@ -16,7 +16,7 @@ from torch.autograd import Function
 from torch.compiler import is_compiling
 
 from torchsal.nn import ReciprocalConv2d
-from torchsal.nn.layers.stock import acting_weights, weight_and_bias
+from torchsal.nn.layers.linear import acting_weights, weight_and_bias
 from torchsal.nn.routing.functional import (
     Gradients,
     is_transforming,

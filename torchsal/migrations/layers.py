@@ -22,6 +22,11 @@ PATHS: dict[str, object] = {
     "torchsal.nn.layers.stock.ReciprocalConv1d": "torchsal.ReciprocalConv1d",
     "torchsal.nn.layers.stock.ReciprocalConv2d": "torchsal.ReciprocalConv2d",
     "torchsal.nn.layers.stock.ReciprocalConv3d": "torchsal.ReciprocalConv3d",
+    # A graph of torch.fx calls these two.
+    "torchsal.nn.layers._convolution": "torchsal.nn.layers.linear._convolution",
+    "torchsal.nn.layers._linear": "torchsal.nn.layers.linear._linear",
+    "torchsal.nn.layers.stock._convolution": "torchsal.nn.layers.linear._convolution",
+    "torchsal.nn.layers.stock._linear": "torchsal.nn.layers.linear._linear",
     "torchsal.nn.routing.adapters._load": "torchsal.huggingface.adapters.load_adapter",
     "torchsal.nn.routing.adapters._save": "torchsal.huggingface.adapters.save_pretrained",
     "torchsal.nn.routing.auditing.Audit": "torchsal.nn.conversion.auditing.Audit",

@@ -5,7 +5,7 @@ from torchsal.nn.conversion.auditing import audit
 from torchsal.nn.conversion.converting import convert, revert
 from torchsal.nn.layers.attention import ReciprocalMultiheadAttention
 from torchsal.nn.layers.base import ReciprocalLayer
-from torchsal.nn.layers.stock import (
+from torchsal.nn.layers.linear import (
     Reciprocal,
     ReciprocalConv1d,
     ReciprocalConv2d,

@@ -10,7 +10,7 @@ from torchsal.nn.layers.attention import ReciprocalMultiheadAttention
 from torchsal.nn.layers.bare import BareWeightOwner
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.computed import parametrisations_of
-from torchsal.nn.layers.stock import (
+from torchsal.nn.layers.linear import (
     Reciprocal,
     ReciprocalConv1d,
     ReciprocalConv2d,

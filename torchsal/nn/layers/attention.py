@@ -9,9 +9,9 @@ from torch import Tensor, nn
 
 from torchsal.compat import own_modules, own_parameters
 from torchsal.nn.layers.base import ReciprocalLayer
-from torchsal.nn.layers.loading import keep_feedback
+from torchsal.nn.layers.linear import Reciprocal, linear_through
+from torchsal.nn.layers.loading import before_load
 from torchsal.nn.layers.owners import WeightOwner
-from torchsal.nn.layers.stock import Reciprocal, linear_through
 from torchsal.nn.routing.untraced import plain
 
 _SEPARATE = ("q_proj", "k_proj", "v_proj")
@@ -31,7 +31,7 @@ class InputProjection(ReciprocalLayer):
 
     def __init__(self, attention: nn.MultiheadAttention, name: str) -> None:
         super().__init__()
-        vars(self)["attention"] = attention  # not a submodule
+        object.__setattr__(self, "attention", attention)  # A parent must not become a submodule.
         self.name = name
         self.training = attention.training
         self.out_features, self.in_features = self.stored_weight().shape
@@ -58,7 +58,7 @@ class InputProjection(ReciprocalLayer):
     @property
     def initial_bound(self) -> float:
         """The bound of Xavier's uniform law, from which attention draws its first W."""
-        return math.sqrt(6 / (self.in_features + self.out_features))  # Xavier's
+        return math.sqrt(6 / (self.in_features + self.out_features))
 
     def forward(self, input: Tensor, rows: slice | None = None) -> Tensor:
         """Project the input, so that its error returns through B.
@@ -109,10 +109,11 @@ class ReciprocalMultiheadAttention(WeightOwner, nn.MultiheadAttention):
                 layer.reset_feedback()
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        # A projection sees only its own keys, and so cannot tell whether its W is being loaded.
         for name, layer in self.named_children():
             if isinstance(layer, InputProjection):
                 keys = f"{prefix}{name}_weight", f"{prefix}{name}.feedback"
-                keep_feedback(layer, state_dict, *keys, *args[:3:2])
+                before_load(layer, state_dict, keys, *args[:3:2])
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def forward(
@@ -190,7 +191,7 @@ def _attention(
     average: bool,
     is_causal: bool,
 ) -> tuple[Tensor, Tensor | None]:
-    # Stock attention takes nested tensors only where no gradient is due.
+    # Torch's attention takes nested tensors only where no gradient is due.
     is_placed = any(getattr(layer, "placement", None) for layer in module.children())
     if query.is_nested and is_placed:
         raise NotImplementedError("Attention on a substrate takes no nested tensors. Pad them.")
@@ -227,7 +228,7 @@ def _attention(
     else:
         mixed = F.scaled_dot_product_attention(q, k, v, offsets, dropout, is_causal)
 
-    # Length first, as in stock attention: the memory layout decides a later dropout's mask.
+    # Length first, as in torch's attention: the memory layout decides a later dropout's mask.
     output = module.out_proj(mixed.permute(2, 0, 1, 3).flatten(2))
     if not batched:
         return output.squeeze(1), weights

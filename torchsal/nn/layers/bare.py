@@ -9,9 +9,9 @@ from torch import Tensor, nn
 from torch.compiler import is_compiling
 
 from torchsal.compat import Convolution, own_buffers
+from torchsal.nn.layers import loading
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.drawing import drawn_like
-from torchsal.nn.layers.loading import keep_feedback, load_placement, save_placement
 from torchsal.nn.layers.owners import WeightOwner, watch_for_tensor_parallelism
 from torchsal.nn.layers.sharding import is_sharded
 from torchsal.nn.routing.lineage import Lineage
@@ -185,12 +185,13 @@ class BareWeightOwner(WeightOwner):
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         for each in self.bare_weights():
             each.ensure_feedback()
-            save_placement(each.acting_layer().placement, destination, prefix + each.key)
         super()._save_to_state_dict(destination, prefix, keep_vars)
+        for each in self.bare_weights():
+            loading.after_save(each, destination, prefix + each.key, keep_vars)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         for each in self.bare_weights():
             each.ensure_feedback()
-            keep_feedback(each, state_dict, prefix + each.name, prefix + each.key, *args[:3:2])
-            load_placement(each, state_dict, prefix + each.key, args[2])
+            keys = prefix + each.name, prefix + each.key
+            loading.before_load(each, state_dict, keys, *args[:3:2])
         super()._load_from_state_dict(state_dict, prefix, *args)

@@ -1,7 +1,8 @@
 """What every reciprocal layer has."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -9,21 +10,19 @@ from torch.compiler import is_compiling
 
 from torchsal.compat import Convolution, own_buffers, own_parameters
 from torchsal.hardware.placement import Layout, Placed, Placement
-from torchsal.nn.layers import computed, sharding
+from torchsal.nn.layers import computed, loading, sharding
 from torchsal.nn.layers.drawing import drawn_like
-from torchsal.nn.layers.loading import StoresFeedback
 from torchsal.nn.layers.owners import WeightOwner, route
 from torchsal.nn.layers.sharding import is_sharded
 from torchsal.nn.routing import usage
 from torchsal.nn.routing.untraced import Traced, plain, untrace
 
 
-class ReciprocalLayer(Placed, usage.Holder, StoresFeedback):
+class ReciprocalLayer(Placed, usage.Holder, WeightOwner):
     """A layer that computes with ``weight`` (W) and sends errors back through ``feedback`` (B).
 
     This is the base class of everything that holds a B. It says which W and B a product uses. The
-    record of the layer's use is kept by ``usage.Holder``, and moving, saving and loading are done
-    by ``loading.StoresFeedback``.
+    record of the layer's use is kept by ``usage.Holder``.
 
     Attributes:
         weight: W, as it is stored.
@@ -230,6 +229,21 @@ class ReciprocalLayer(Placed, usage.Holder, StoresFeedback):
             ``False``, since a layer's own product uses W as it is.
         """
         return False
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        was_meta = self.feedback.is_meta
+        super()._apply(fn, recurse)
+        loading.after_move(self, was_meta)
+        return self
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        self.ensure_feedback()
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        loading.after_save(self, destination, prefix + "feedback", keep_vars)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        loading.before_load(self, state_dict, (prefix + "weight", prefix + "feedback"), *args[:3:2])
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _effective(self, stored: Tensor, direction: str) -> Tensor:
         placement = self.acting_layer().placement

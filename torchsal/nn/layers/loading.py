@@ -1,7 +1,11 @@
-"""Move, save and load what a layer has beside its W: its B, and its substrate."""
+"""Move, save and load what a layer has beside its W: its B, and its substrate.
+
+The module that stores a B calls these functions from its ``_apply``, ``_save_to_state_dict`` and
+``_load_from_state_dict``. That is the layer itself, or the module that has a bare weight.
+"""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -10,133 +14,103 @@ from torch import Tensor
 from torchsal.compat import own_parameters
 from torchsal.hardware.placement import Placement
 from torchsal.nn.layers.drawing import drawn_like, refuse_complex
-from torchsal.nn.layers.owners import WeightOwner
 from torchsal.nn.layers.sharding import is_sharded, sharded_like
 
 #: Follows the key of B, in the key of its substrate.
 SUBSTRATE = "_substrate"
 
-#: For each topic, the ``missing_keys`` of the load that was last warned of.
+# All layers of one load share its list of missing keys. Here is the last that had each warning.
 _warned_loads: dict[str, list[str]] = {}
 
 
-class StoresFeedback(WeightOwner):
-    """The part of a ``ReciprocalLayer`` that keeps B in step with ``to`` and the ``state_dict``."""
-
-    feedback: Tensor
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
-        was_meta = self.feedback.is_meta
-        super()._apply(fn, recurse)
-        refuse_complex(self.feedback)
-        # After to_empty, a stock checkpoint or a custom initialiser would fill W alone.
-        if was_meta and not self.feedback.is_meta:
-            self.feedback.copy_(drawn_like(self.feedback, self.initial_bound))
-        leader = self.leader
-        if leader and own_parameters(self).get("weight") is own_parameters(leader).get(
-            "weight", self
-        ):
-            leader.feedback = self.feedback = leader.feedback.to(self.feedback)
-        return self
-
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        self.ensure_feedback()
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        save_placement(self.acting_layer().placement, destination, prefix + "feedback")
-        if self.acting_layer() is not self and not keep_vars:  # some formats refuse shared memory
-            destination[prefix + "feedback"] = self.feedback.clone()
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        owner, name = self.home
-        if owner is self:
-            keep_feedback(self, state_dict, prefix + name, prefix + "feedback", *args[:3:2])
-        load_placement(self, state_dict, prefix + "feedback", args[2])
-        stored, leader = state_dict.get(prefix + "feedback"), self.acting_layer()
-        if leader is not self and isinstance(stored, Tensor) and not stored.is_meta:
-            shared = leader.feedback
-            if stored.shape == shared.shape and not torch.equal(stored.to(shared), shared):
-                self.feedback = shared.clone()  # a file with a B for each layer keeps both
-                vars(self).pop("leader")
-        super()._load_from_state_dict(state_dict, prefix, *args)
+def after_move(layer: Any, was_meta: bool) -> None:
+    """Keep B usable once ``to``, ``to_empty`` or the like has replaced it."""
+    refuse_complex(layer.feedback)
+    # After to_empty, a checkpoint without B or a custom initialiser would fill W alone.
+    if was_meta and not layer.feedback.is_meta:
+        layer.feedback.copy_(drawn_like(layer.feedback, layer.initial_bound))
+    leader, weight = layer.leader, own_parameters(layer).get("weight")
+    if leader and weight is not None and weight is own_parameters(leader).get("weight"):
+        leader.feedback = layer.feedback = leader.feedback.to(layer.feedback)
 
 
-def keep_feedback(
+def after_save(layer: Any, state_dict: dict[str, Any], key: str, keep_vars: bool) -> None:
+    """Complete a ``state_dict`` into which torch has just written a layer's B, under ``key``."""
+    acting = layer.acting_layer()
+    save_placement(acting.placement, state_dict, key)
+    if acting is not layer and not keep_vars:  # Some formats refuse shared memory.
+        state_dict[key] = layer.feedback.clone()
+
+
+def before_load(
     layer: Any,
     state_dict: dict[str, Any],
-    weight_key: str,
-    feedback_key: str,
+    keys: tuple[str, str],
     metadata: Mapping[str, Any],
     missing_keys: list[str],
 ) -> None:
-    """Complete a checkpoint that has W but no B with the layer's own B, and warn once.
-
-    A whole B, as earlier releases have saved beside a sharded W, is sharded for a sharded layer.
+    """Make a checkpoint and a layer fit each other, so that torch can copy B from one to the other.
 
     Args:
         layer: The layer that is being loaded.
         state_dict: The checkpoint, which is changed in place.
-        weight_key: The key of W in it.
-        feedback_key: The key that B would have.
+        keys: The keys that W and B have in it, or would have.
         metadata: What ``load_state_dict`` passes on, including whether it assigns tensors.
-        missing_keys: The list that all layers of one load share, which identifies the load.
+        missing_keys: The list that all layers of one load share.
     """
-    if feedback_key in state_dict:
-        stored, own = state_dict[feedback_key], layer.feedback
-        if is_sharded(own) and type(stored) is Tensor and stored.shape == own.shape:
-            state_dict[feedback_key] = sharded_like(stored, own)
-        return
-    weight = _stored_weight(state_dict, weight_key)
-    if weight is None:
-        return
-    feedback = layer.feedback
-    if metadata.get("assign_to_params_buffers") and weight.shape == feedback.shape:
-        bound = layer.initial_bound
-        feedback = drawn_like(weight, bound) if feedback.is_meta else feedback.to(weight)
-    state_dict[feedback_key] = feedback
-    if _is_news("feedback", missing_keys):
-        warnings.warn(
-            f"The checkpoint has no feedback weights for some layers (first missing: "
-            f"'{feedback_key}'), so these layers keep their present B, as it was drawn. "
-            "torchsal.align(model) aligns it to the loaded W.",
-            stacklevel=2,
+    weight_key, key = keys
+    load_placement(layer, state_dict, key, missing_keys)
+    stored, own = state_dict.get(key), layer.feedback
+    if stored is None and (weight := _stored_weight(state_dict, weight_key)) is not None:
+        if metadata.get("assign_to_params_buffers") and weight.shape == own.shape:
+            own = drawn_like(weight, layer.initial_bound) if own.is_meta else own.to(weight)
+        state_dict[key] = own
+        _warn_once(
+            "feedback",
+            f"The checkpoint has no feedback weights for some layers (first missing: '{key}'), so "
+            "these layers keep their present B. torchsal.align(model) aligns it to the loaded W.",
+            missing_keys,
         )
+    elif isinstance(stored, Tensor) and not stored.is_meta and stored.shape == own.shape:
+        if is_sharded(own) and not is_sharded(stored):
+            stored = state_dict[key] = sharded_like(stored, own)
+        # The leader has been loaded already. A file with a B for each tied layer keeps both.
+        if layer.acting_layer() is not layer and not torch.equal(stored.to(own), own):
+            layer.feedback, layer.leader = own.clone(), None
 
 
-def save_placement(placement: Placement | None, destination: dict[str, Any], key: str) -> None:
-    """Write a layer's substrate into a checkpoint beside the key of its B, if it has one."""
+def save_placement(placement: Placement | None, state_dict: dict[str, Any], key: str) -> None:
+    """Write a substrate into a checkpoint beside the entry ``key``, if there is one."""
     if placement:
-        destination[key + SUBSTRATE] = placement.to_tensor()
+        state_dict[key + SUBSTRATE] = placement.to_tensor()
 
 
 def load_placement(
     layer: Any, state_dict: dict[str, Any], key: str, missing_keys: list[str]
 ) -> None:
-    """Take the checkpoint's substrate. If it has none, the layer stays where it is."""
+    """Put a layer on the checkpoint's substrate. If that has none, the layer stays where it is."""
     stored = state_dict.pop(key + SUBSTRATE, None)
     if stored is None or stored.is_meta:
         return
     placement = Placement.from_tensor(stored, layer.layout)
-    if (
-        layer.placement
-        and layer.substrate != placement.substrate
-        and _is_news("substrate", missing_keys)
-    ):
-        warnings.warn(
+    if layer.placement and layer.substrate != placement.substrate:
+        _warn_once(
+            "substrate",
             f"The checkpoint's {placement.substrate} replaces the model's {layer.substrate}. To "
             "move the model to another substrate, apply that after loading.",
-            stacklevel=2,
+            missing_keys,
         )
     layer.place(placement)
 
 
-def _is_news(topic: str, missing_keys: list[str]) -> bool:
-    """All layers of one load share this list."""
-    last, _warned_loads[topic] = _warned_loads.get(topic), missing_keys
-    return last is not missing_keys
+def _warn_once(topic: str, message: str, load: list[str]) -> None:
+    if _warned_loads.get(topic) is not load:
+        _warned_loads[topic] = load
+        warnings.warn(message, stacklevel=2)
 
 
 def _stored_weight(state_dict: Mapping[str, Any], key: str) -> Tensor | None:
-    """The weight, or else the parameter in its shape that it is computed from."""
+    """Return the weight, or else the parameter in its shape that it is computed from."""
     path, dot, name = key.rpartition(".")
     original = f"{path}{dot}parametrizations.{name}.original"
     keys = key, f"{key}_orig", f"{key}_v", original, f"{original}1", f"{original}0"

@@ -10,7 +10,7 @@ from torchsal.checks import finite, whole_number
 from torchsal.engine.memory import require_memory, require_synapses
 from torchsal.hardware import Substrate
 from torchsal.neuron import PSP, RectPSP
-from torchsal.nn.layers.stock import Reciprocal
+from torchsal.nn.layers.linear import Reciprocal
 from torchsal.nn.spiking.filter import optional_filter
 from torchsal.nn.spiking.glm import GLM
 from torchsal.nn.spiking.shapes import check_lengths, check_sequence, check_widths

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsal.checks import whole_number
 from torchsal.engine.memory import require_synapses
 from torchsal.neuron import PSP, RectPSP
-from torchsal.nn.layers.stock import Reciprocal, ReciprocalConv2d
+from torchsal.nn.layers.linear import Reciprocal, ReciprocalConv2d
 from torchsal.nn.spiking.base import LayerState, RecurrentState, SpikingLayer
 from torchsal.nn.spiking.delays import LONGEST_DELAY, Delays
 from torchsal.nn.spiking.filter import PSPFilter, optional_filter

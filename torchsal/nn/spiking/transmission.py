@@ -11,7 +11,7 @@ from torchsal.hardware import Substrate
 from torchsal.hardware.placement import Placement
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.computed import hooked_weights
-from torchsal.nn.layers.stock import shared_product, weight_and_bias
+from torchsal.nn.layers.linear import shared_product, weight_and_bias
 from torchsal.nn.routing.usage import announce, routed_input
 from torchsal.nn.spiking import on_chip
 from torchsal.nn.spiking.delays import Delays, shares_of

@@ -1,4 +1,4 @@
-"""The stock linear and convolutional layers, with feedback weights of their own."""
+"""Torch's linear and convolutional layers, with feedback weights of their own."""
 
 from typing import Any
 
@@ -13,14 +13,7 @@ from torchsal.nn.routing.untraced import plain
 from torchsal.nn.routing.usage import announce, routed_input
 
 
-class _StockLayerWithFeedback(ReciprocalLayer):
-    def reset_parameters(self) -> None:
-        """Draw W and the bias as the stock layer does, and B independently."""
-        super().reset_parameters()  # type: ignore[misc]
-        self.reset_feedback()
-
-
-class Reciprocal(_StockLayerWithFeedback, nn.Linear):  # type: ignore[misc]
+class Reciprocal(ReciprocalLayer, nn.Linear):  # type: ignore[misc]
     """``nn.Linear`` whose error returns through B: y = x·Wᵀ + b, and ∂x = δ·B.
 
     ``weight`` (W) and the buffer ``feedback`` (B) both have the shape ``(out, in)``.
@@ -40,6 +33,11 @@ class Reciprocal(_StockLayerWithFeedback, nn.Linear):  # type: ignore[misc]
         True
     """
 
+    def reset_parameters(self) -> None:
+        """Draw W and the bias as ``nn.Linear`` does, and B independently."""
+        super().reset_parameters()
+        self.reset_feedback()
+
     def forward(self, input: Tensor) -> Tensor:
         """Multiply by W and add the bias, so that the input's error returns through B.
 
@@ -52,7 +50,14 @@ class Reciprocal(_StockLayerWithFeedback, nn.Linear):  # type: ignore[misc]
         return _linear(self, input)
 
 
-class _ReciprocalConv(_StockLayerWithFeedback):
+class _ReciprocalConv(ReciprocalLayer):
+    """What the convolutions in one, two and three dimensions have in common."""
+
+    def reset_parameters(self) -> None:
+        """Draw W and the bias as torch's convolution does, and B independently."""
+        super().reset_parameters()  # type: ignore[misc]
+        self.reset_feedback()
+
     def forward(self, input: Tensor) -> Tensor:
         """Convolve with W and add the bias, so that the input's error returns through B.
 
