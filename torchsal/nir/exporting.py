@@ -1,22 +1,35 @@
 """From a model to a NIR graph."""
 
+import math
 import re
-from typing import Any, NoReturn
+import warnings
+from functools import partial
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchsal.checks import positive
-from torchsal.nir.chain import Link, chain_of
-from torchsal.nir.files import import_nir
+from torchsal.compat import version_of
+from torchsal.nir.graph import import_nir
 from torchsal.nir.loading import load
 from torchsal.nir.modules import DEFAULT_DT, PSPS, EachStep, LeakyIntegrator, Scale
 from torchsal.nn import GLM, LIF, Neuron, Readout, ReciprocalLayer, SpikeEncoder
 from torchsal.nn.spiking.layers import SpikingLayer
 
 _STEPWISE = EachStep, Scale, LeakyIntegrator
+# What counts as a layer. The insides of these are not looked at.
 _KINDS = SpikingLayer, Neuron, SpikeEncoder, Readout, nn.Linear, *_STEPWISE
+
+
+class _Link(NamedTuple):
+    """One call of a layer, with the shapes of one step of one sample before and after it."""
+
+    name: str
+    module: nn.Module
+    before: tuple[int, ...]
+    after: tuple[int, ...]
 
 
 def export(model: nn.Module, example: Tensor, *, dt: float = DEFAULT_DT) -> Any:
@@ -49,7 +62,7 @@ def export(model: nn.Module, example: Tensor, *, dt: float = DEFAULT_DT) -> Any:
         ['Input', 'Affine', 'LIF', 'Output']
     """
     graph = _Graph(import_nir(), positive("dt", dt))
-    links, output = chain_of(model, example, _KINDS)
+    links, output = _chain_of(model, example)
     shape = tuple(example.shape[2:])
     graph.append("input", graph.nir.Input(np.array(shape)))
     for link in links:
@@ -83,7 +96,7 @@ class _Graph:
     def flatten(self, before: str, shape: tuple[int, ...]) -> None:
         self.append(self._new_name(f"{before}_flatten"), self.nir.Flatten(np.array(shape), 0, -1))
 
-    def add(self, link: Link) -> None:
+    def add(self, link: _Link) -> None:
         module, name = link.module, self._new_name(f"layer_{link.name}")
         for part in module.modules():
             if isinstance(part, (*_KINDS, nn.Conv2d, nn.AvgPool2d)) and not _is_built_in(part):
@@ -113,7 +126,7 @@ class _Graph:
             name += "_again"
         return name
 
-    def _add_layer(self, name: str, link: Link, layer: SpikingLayer) -> None:
+    def _add_layer(self, name: str, link: _Link, layer: SpikingLayer) -> None:
         neurons = self._neurons(link, layer.neurons)
         if layer.delays is not None:
             _refuse(link, "delays for each synapse", "Use delays=0")
@@ -125,7 +138,7 @@ class _Graph:
             self.nodes[loop := f"{name}.recurrent"] = self._synapses(link, layer.recurrent)
             self.edges += [(self.last, loop), (loop, self.last)]
 
-    def _synapses(self, link: Link, layer: Any, factor: float = 1.0) -> Any:
+    def _synapses(self, link: _Link, layer: Any, factor: float = 1.0) -> Any:
         is_reciprocal = isinstance(layer, ReciprocalLayer)
         if is_reciprocal and layer.placement:
             _refuse(link, "substrate", "Call torchsal.Substrate().apply(model) first")
@@ -145,7 +158,7 @@ class _Graph:
         node.metadata = {"feedback": _array(layer.feedback)} if is_reciprocal else {}
         return node
 
-    def _neurons(self, link: Link, lif: nn.Module) -> Any:
+    def _neurons(self, link: _Link, lif: nn.Module) -> Any:
         """Return the NIR node whose Euler step equals this neuron's step.
 
         A decay β becomes the time constant dt / (1 − β). Euler's method scales the input by 1 − β,
@@ -174,7 +187,7 @@ class _Graph:
         taus = dt / (1 - syn), dt / (1 - mem)
         return self.nir.CubaLIF(*taus, 1 / (1 - mem), rest, threshold, zeros, 1 / (1 - syn))
 
-    def _integrator(self, link: Link, module: LeakyIntegrator) -> Any:
+    def _integrator(self, link: _Link, module: LeakyIntegrator) -> Any:
         decay, gain, rest = (_array(x, link.after).astype(np.float64) for x in module.buffers())
         if (decay == 1).all() and not rest.any():
             return self.nir.I(gain / self.dt)
@@ -182,7 +195,7 @@ class _Graph:
             _refuse(link, "decay of 1 beside a leak or a rest", "Use a decay below 1")
         return self.nir.LI(self.dt / (1 - decay), gain / (1 - decay), rest)
 
-    def _readout(self, link: Link, readout: Readout) -> Any:
+    def _readout(self, link: _Link, readout: Readout) -> Any:
         about: dict[str, Any] = {"skip": readout.skip, "area": 1.0}
         if (psp := readout.psp) is not None:
             psp.require_convolution("NIR export")
@@ -196,7 +209,7 @@ class _Graph:
         node.metadata["readout"] = about
         return node
 
-    def _each_step(self, link: Link, module: nn.Module) -> Any:
+    def _each_step(self, link: _Link, module: nn.Module) -> Any:
         if not isinstance(module, nn.Conv2d | nn.AvgPool2d):
             _refuse(link, type(module).__name__, "Use one nn.AvgPool2d or nn.Conv2d in it")
         if len(link.before) != 3:
@@ -228,6 +241,78 @@ def _array(values: Tensor | float, shape: tuple[int, ...] | None = None) -> np.n
     return np.array(np.asarray(values) if shape is None else np.broadcast_to(values, shape))
 
 
-def _refuse(link: Link, what: str, remedy: str) -> NoReturn:
+def _refuse(link: _Link, what: str, remedy: str) -> NoReturn:
     kind = type(link.module).__name__
     raise NotImplementedError(f"NIR cannot express the {what} of {kind} {link.name!r}. {remedy}.")
+
+
+def _chain_of(model: nn.Module, example: Tensor) -> tuple[list[_Link], tuple[int, ...]]:
+    """List the layers in the order in which an example passes them, and give the output's shape.
+
+    Hooks note each call. A layer's input must be the very memory that the last layer returned, with
+    no write since, so that nothing but flattening can have happened in between. The model's
+    training modes and torch's CPU generator stay as they were.
+    """
+    if not isinstance(example, Tensor) or example.ndim < 3:
+        raise ValueError(
+            "The example must be one tensor of shape (time, batch, *), as the model takes it."
+        )
+    links, example = list[_Link](), example.contiguous()
+    latest, version, others = example, version_of(example), list[str]()
+
+    def check(name: str, given: Any) -> None:
+        if not _is_same_or_flattened(given, latest) or version_of(latest) != version:
+            cause = others[-1] if others else "an operation in forward(), or a branch,"
+            raise NotImplementedError(
+                f"NIR export cannot express {cause} before {name}. It takes a chain of spiking, "
+                "linear and read-out layers, with only flattening in between. Average or sum "
+                "pooling goes into torchsal.nir.EachStep."
+            )
+
+    def note(name: str, module: nn.Module, args: Any, output: Any) -> None:
+        nonlocal latest, version
+        if not isinstance(module, _KINDS):
+            others.append(f"the {type(module).__name__} {name!r}")
+            return
+        check(repr(name), given := args and args[0])
+        if any(module is each.module and list(module.parameters()) for each in links):
+            raise NotImplementedError(f"NIR cannot express that {name!r} is used twice. Copy it.")
+        links.append(_Link(name, module, tuple(given.shape[2:]), tuple(output.shape[2:])))
+        latest, version = output, version_of(output)
+        others.clear()
+
+    modes = {module: module.training for module in model.modules()}
+    hooks = [
+        # Ahead of a user's hooks, so that one which changes the output is noticed.
+        module.register_forward_hook(partial(note, name), prepend=True)
+        for name, module in _parts("", model)
+    ]
+    try:
+        with torch.no_grad(), torch.random.fork_rng(devices=[]), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "A spiking layer")  # An example may be any numbers.
+            check("the output", output := model.eval()(example))
+    finally:
+        for hook in hooks:
+            hook.remove()
+        for module, mode in modes.items():
+            module.training = mode
+    return links, tuple(output.shape[2:])
+
+
+def _is_same_or_flattened(given: Any, earlier: Tensor) -> bool:
+    """Tell whether a tensor shows the same memory in the same order, as a transpose does not."""
+    if not isinstance(given, Tensor) or given.data_ptr() != earlier.data_ptr():
+        return False
+    if given.shape == earlier.shape and given.stride() == earlier.stride():
+        return True
+    flat = *earlier.shape[:2], math.prod(earlier.shape[2:])
+    is_in_order = given.is_contiguous() and earlier.is_contiguous()
+    return is_in_order and given.shape in (earlier.shape, flat)
+
+
+def _parts(path: str, module: nn.Module) -> list[tuple[str, nn.Module]]:
+    children = dict(module.named_children())
+    if isinstance(module, _KINDS) or not children:
+        return [(path or "layer", module)]
+    nested = (_parts(f"{path}.{name}".lstrip("."), x) for name, x in children.items())
+    return [part for parts in nested for part in parts]

@@ -1,24 +1,46 @@
 """From a NIR graph to a model whose errors go through B."""
 
+import math
 import os
+import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchsal.checks import flag, one_of, positive
-from torchsal.nir.files import import_nir, read_graph
-from torchsal.nir.modules import DEFAULT_DT, PSPS, EachStep, Scale
-from torchsal.nir.neurons import Stepping, constants, integrators_of, lif_of, narrowed, numbers
-from torchsal.nir.shapes import convolution_of, flattened_dims, pooling_of, with_shapes
-from torchsal.nir.time_step import point_to_dt
-from torchsal.nir.topology import INTEGRATORS, MATRICES, NEURONS, Stage, stages_of
-from torchsal.nn import Readout, Reciprocal, ReciprocalConv2d, SpikingConv2d, SpikingLinear
+from torchsal.nir.graph import (
+    INTEGRATORS,
+    MATRICES,
+    NEURONS,
+    Stage,
+    convolution_of,
+    flattened_dims,
+    import_nir,
+    pooling_of,
+    read_graph,
+    stages_of,
+)
+from torchsal.nir.modules import DEFAULT_DT, PSPS, EachStep, LeakyIntegrator, Scale
+from torchsal.nn import LIF, Readout, Reciprocal, ReciprocalConv2d, SpikingConv2d, SpikingLinear
+from torchsal.nn.spiking.layers import SpikingLayer
 from torchsal.nn.spiking.lif import RESETS
 
 _SYNAPSES = (*MATRICES, "Conv2d")
+# Neurons that need more steps than this from their strongest input are too slow to be meant so.
+_MOST_STEPS_TO_FIRE = 100
+# A membrane time constant below this many steps shows that a graph was written for about this step.
+_PLAUSIBLE_TIME = 1000
+
+
+class _Stepping(NamedTuple):
+    """What a graph leaves open about its neurons. :func:`load` describes each."""
+
+    dt: float
+    reset: str
+    decay_reset: bool
 
 
 def load(
@@ -63,18 +85,18 @@ def load(
         graph = read_graph(graph)
     if not isinstance(graph, nir.NIRGraph):
         raise TypeError(f"Expected a nir.NIRGraph or its file, but got a {type(graph).__name__}.")
-    stepping = Stepping(
+    stepping = _Stepping(
         positive("dt", graph.metadata.get("dt", DEFAULT_DT) if dt is None else dt),
         one_of("reset", reset, RESETS),
         flag("decay_reset", decay_reset),
     )
-    model = nn.Sequential(*_modules(with_shapes(*stages_of(graph)), stepping))
+    model = nn.Sequential(*_modules(stages_of(graph), stepping))
     if "dt" not in graph.metadata:
-        point_to_dt(model, stepping.dt, is_default=dt is None)
+        _point_to_dt(model, stepping.dt, is_default=dt is None)
     return model
 
 
-def _modules(stages: list[Stage], stepping: Stepping) -> Iterator[nn.Module]:
+def _modules(stages: list[Stage], stepping: _Stepping) -> Iterator[nn.Module]:
     """Yield the modules for a chain. Synapses and the neurons after them become one layer."""
     while stages:
         stage = stages.pop(0)
@@ -85,9 +107,9 @@ def _modules(stages: list[Stage], stepping: Stepping) -> Iterator[nn.Module]:
         elif stage.kind in _SYNAPSES:
             yield _synapses(stage)
         elif stage.kind in INTEGRATORS:
-            yield from integrators_of(stage, stepping.dt)
+            yield from _integrators_of(stage, stepping.dt)
         elif stage.kind == "Scale":
-            yield Scale(narrowed(constants(stage, "scale")[0]))
+            yield Scale(_narrowed(stage.per_neuron("scale")))
         elif stage.kind == "Flatten":
             ends = flattened_dims(stage, stages[0] if stages else None)
             yield nn.Flatten(*(end + 2 * (end >= 0) for end in ends))
@@ -97,10 +119,10 @@ def _modules(stages: list[Stage], stepping: Stepping) -> Iterator[nn.Module]:
 
 
 def _layer(
-    synapses: Stage | None, neurons: Stage, stepping: Stepping
+    synapses: Stage | None, neurons: Stage, stepping: _Stepping
 ) -> SpikingLinear | SpikingConv2d:
     """Build a spiking layer, with the factor on the neurons' input folded into W and the bias."""
-    lif, factor = lif_of(neurons, stepping)
+    lif, factor = _lif_of(neurons, stepping)
     loop = None if neurons.loop is None else _weights(Stage(neurons.name, neurons.loop))
     if synapses is None:
         size = len(loop[0]) if loop else factor.numel()
@@ -111,7 +133,7 @@ def _layer(
         neurons.refuse("only a flat layer of neurons can be recurrent, through a square matrix")
     factor = _by_channel(neurons, factor, len(weight))
     bias = (bias + loop[1] if loop else bias) * factor
-    # A checkpoint of an earlier release holds the leak towards v_rest in a bias, and needs one.
+    # A checkpoint of such a model may hold the leak towards v_rest in a bias, and then needs one.
     has_bias = (
         bool(bias.any()) or lif.has_rest or (synapses is not None and synapses.kind == "Affine")
     )
@@ -128,13 +150,13 @@ def _layer(
     return layer
 
 
-def _bare_neurons(stage: Stage, stepping: Stepping) -> Iterator[nn.Module]:
+def _bare_neurons(stage: Stage, stepping: _Stepping) -> Iterator[nn.Module]:
     """Yield neurons that follow no synapses.
 
     They get fixed identity weights if they have a loop, or need the bias for ``v_rest`` that
     :func:`_layer` explains.
     """
-    lif, factor = lif_of(stage, stepping)
+    lif, factor = _lif_of(stage, stepping)
     is_flat = factor.ndim == 1 and factor.shape == stage.shape
     if stage.loop is not None or (lif.has_rest and is_flat):
         layer = _layer(None, stage, stepping)
@@ -143,7 +165,7 @@ def _bare_neurons(stage: Stage, stepping: Stepping) -> Iterator[nn.Module]:
         yield layer
         return
     if not torch.allclose(factor, torch.ones_like(factor)):
-        yield Scale(narrowed(factor))
+        yield Scale(_narrowed(factor))
     yield lif
 
 
@@ -163,10 +185,10 @@ def _synapses(stage: Stage) -> nn.Module:
 
 
 def _weights(stage: Stage) -> tuple[Tensor, Tensor]:
-    weight = numbers(stage, "weight")
+    weight = stage.numbers("weight")
     if getattr(stage.node, "bias", None) is None:
         return weight, weight.new_zeros(len(weight))
-    bias = numbers(stage, "bias").flatten()
+    bias = stage.numbers("bias").flatten()
     if len(bias) not in (1, len(weight)):
         stage.misfit(f"it has {len(bias)} biases for {len(weight)} outputs")
     return weight, bias.expand(len(weight))
@@ -174,9 +196,9 @@ def _weights(stage: Stage) -> tuple[Tensor, Tensor]:
 
 @torch.no_grad()
 def _fill(layer: Any, weight: Tensor, bias: Tensor, node: Any) -> nn.Module:
-    layer.weight.copy_(narrowed(weight))
+    layer.weight.copy_(_narrowed(weight))
     if layer.bias is not None:
-        layer.bias.copy_(narrowed(bias))
+        layer.bias.copy_(_narrowed(bias))
     if node is not None and "feedback" in node.metadata:
         layer.feedback.copy_(torch.tensor(np.asarray(node.metadata["feedback"])))
     return layer
@@ -188,3 +210,114 @@ def _by_channel(stage: Stage, values: Tensor, channels: int) -> Tensor:
     if not torch.allclose(values, values[:, :1], rtol=1e-5, atol=0):
         stage.refuse("its r / tau differs within a channel")
     return values[:, 0].expand(channels)
+
+
+def _constants(stage: Stage, *names: str) -> list[Tensor]:
+    """Return parameters of which each neuron may have its own, in one shape."""
+    return list(torch.broadcast_tensors(*map(stage.per_neuron, names)))
+
+
+def _lif_of(stage: Stage, stepping: _Stepping) -> tuple[LIF, Tensor]:
+    """Return a LIF whose v is measured from the reset, and the factor that its input needs."""
+    r, threshold, reset = _constants(stage, "r", "v_threshold", "v_reset")
+    if (threshold <= reset).any():
+        stage.refuse("its threshold is not above its reset")
+    dt, tau_mem, tau_syn, rest = stepping.dt, torch.tensor(torch.inf), None, 0 * r
+    if stage.kind == "IF":
+        factor = r * dt
+    else:
+        decay = _decay(stage, "tau" if stage.kind == "LIF" else "tau_mem", dt)
+        factor, tau_mem = r * (1 - decay), _time_of(decay)
+        rest = stage.per_neuron("v_leak") - reset
+    if stage.kind == "CubaLIF":
+        decay = _decay(stage, "tau_syn", dt)
+        factor = factor * stage.per_neuron("w_in") * (1 - decay)
+        tau_syn = _shared(_time_of(decay))
+    lif = LIF(
+        _shared(tau_mem),
+        _shared(threshold - reset),
+        tau_syn=tau_syn,
+        reset=stepping.reset,
+        decay_reset=stepping.decay_reset,
+        v_rest=_shared(rest),
+    )
+    return lif, factor
+
+
+def _integrators_of(stage: Stage, dt: float) -> Iterator[nn.Module]:
+    """Yield the modules for an I, LI or CubaLI node."""
+    if stage.kind == "I":
+        r = stage.per_neuron("r")
+        yield _integrator(torch.ones_like(r), r * dt, 0 * r)
+        return
+    r, leak = _constants(stage, "r", "v_leak")
+    if stage.kind == "CubaLI":
+        decay = _decay(stage, "tau_syn", dt)
+        yield _integrator(decay, stage.per_neuron("w_in") * (1 - decay), 0 * leak)
+    decay = _decay(stage, "tau" if stage.kind == "LI" else "tau_mem", dt)
+    yield _integrator(decay, r * (1 - decay), leak)
+
+
+def _narrowed(values: Tensor) -> Tensor:
+    """Copy numbers into torch's default dtype, onto its default device."""
+    return torch.tensor(values.numpy(), dtype=torch.get_default_dtype())
+
+
+def _integrator(decay: Tensor, gain: Tensor, rest: Tensor) -> LeakyIntegrator:
+    return LeakyIntegrator(_narrowed(decay), _narrowed(gain), _narrowed(rest))
+
+
+def _decay(stage: Stage, name: str, dt: float) -> Tensor:
+    tau = stage.per_neuron(name)
+    if tau.min() <= 0:
+        stage.refuse(f"its {name} is not above 0")
+    if tau.min() < dt * (1 - 1e-6):
+        stage.refuse(
+            f"its {name} of {tau.min():g} s is below the step of {dt:g} s. Pass a smaller dt"
+        )
+    return (1 - dt / tau).clamp(min=1e-30)
+
+
+def _time_of(decay: Tensor) -> Tensor:
+    """Return the time constant in steps, which is infinite for a decay of 1."""
+    return 1 / decay.log().abs()
+
+
+def _shared(values: Tensor) -> float | Tensor:
+    return float(values.min()) if values.min() == values.max() else _narrowed(values)
+
+
+def _point_to_dt(model: nn.Sequential, dt: float, is_default: bool) -> None:
+    """Name ``dt`` in the warnings of silent neurons, and warn now of an unlikely default."""
+    advice = (
+        f"The NIR graph records no time step, and was loaded with dt={dt:g} s. Pass the step that "
+        "it was written for to torchsal.nir.load: dt=1 if it counts time in steps, as Sinabs does."
+    )
+    for lif in model.modules():
+        if isinstance(lif, LIF):
+            silent, saturated = (advice if is_default else f"{x} {advice}" for x in lif.remedies)
+            lif.remedies = silent, saturated
+    steps = max(map(_steps_to_fire, [None, *model], model), default=0)
+    if is_default and steps > _MOST_STEPS_TO_FIRE:
+        warnings.warn(
+            f"A layer needs about {steps:,.0f} steps of its strongest input to fire once. {advice}",
+            stacklevel=3,
+        )
+
+
+@torch.no_grad()
+def _steps_to_fire(before: nn.Module | None, module: nn.Module) -> float:
+    """Estimate how long a layer's fastest neuron takes if each exciting input is 1 on each step.
+
+    The result is 0 if there are no neurons, or if the time step is not what holds them back.
+    """
+    lif = module.neurons if isinstance(module, SpikingLayer) else module
+    if not isinstance(lif, LIF) or torch.as_tensor(lif.tau_mem).min() < _PLAUSIBLE_TIME:
+        return 0
+    if isinstance(module, SpikingLayer):
+        drive = module.weight.clamp(min=0).flatten(1).sum(1)
+        drive = drive if module.bias is None else drive + module.bias.clamp(min=0)
+    else:
+        drive = before.factor if isinstance(before, Scale) else torch.ones(())
+    strongest, threshold = float(drive.max()), float(torch.as_tensor(lif.threshold).min())
+    return threshold / strongest if 0 < strongest < math.inf else 0
