@@ -85,6 +85,17 @@ def test_a_resumed_run_equals_a_straight_one(make, name, options, tmp_path):
     assert_close(resumed.model.state_dict(), straight.model.state_dict(), rtol=0, atol=0)
 
 
+def test_a_trainers_checkpoint_of_an_adapter_holds_each_b_once(tmp_path):
+    import peft
+
+    trainer, _ = trained(real.lora, torchsal.KP(), tmp_path, max_steps=3)
+    torch.manual_seed(0)
+    again = peft.PeftModel.from_pretrained(real.gpt2(), tmp_path / "checkpoint-3")
+    assert_close(feedbacks(torchsal.convert(again)), feedbacks(trainer.model), rtol=0, atol=0)
+    optimizer = torch.load(tmp_path / "checkpoint-3" / "optimizer.pt", weights_only=True)
+    assert not optimizer["param_groups"][0]["torchsal"]["feedback"]
+
+
 def test_a_checkpoint_without_the_rules_state_is_named(tmp_path):
     trained(real.gpt2, torchsal.KP(), tmp_path, save_only_model=True, max_steps=3)
     with pytest.warns(UserWarning, match="no state of KP"):

@@ -3,7 +3,8 @@
 import inspect
 import random
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -107,6 +108,7 @@ class FeedbackLearning(ExactResume):
         ... ]
     """
 
+    #: Whether, or by which loss, the angles of the gradients are measured.
     gradient_alignment: bool | Callable[[LightningModule, Any], Tensor] = False
     #: The epoch's first batch and its index, if gradients are to be measured on it.
     _batch: tuple[Any, int] | None = None
@@ -217,10 +219,8 @@ class FeedbackLearning(ExactResume):
 
     def _loss(self, module: LightningModule, batch: Any, index: int) -> Tensor:
         """Compute a batch's loss in the trainer's precision, for ``gradient_alignment``."""
-        # The measurement puts the module's attributes back, and so undoes this.
-        vars(module)["log"] = lambda *_, **__: None
         precision = module.trainer.precision_plugin
-        with precision.train_step_context():
+        with precision.train_step_context(), _without_logging(module):
             if callable(self.gradient_alignment):
                 loss: Any = self.gradient_alignment(module, batch)
             elif len(inspect.signature(module.training_step).parameters) > 1:
@@ -249,6 +249,15 @@ class FeedbackLearning(ExactResume):
                 f"include and exclude leave none of the reciprocal layers: {', '.join(layers)}."
             )
         return own
+
+
+@contextmanager
+def _without_logging(module: Any) -> Iterator[None]:
+    module.log = lambda *_, **__: None
+    try:
+        yield
+    finally:
+        del module.log
 
 
 def _listed(selection: Selection) -> list[Selector]:
