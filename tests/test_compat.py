@@ -67,11 +67,6 @@ def test_the_compiler_is_noticed():
     assert torch.compile(lambda: compat.compiler_is_on(), backend="eager")()
 
 
-def test_only_an_initialised_optimizer_takes_hooks():
-    assert compat.takes_step_hooks(torch.optim.SGD(nn.Linear(1, 1).parameters()))
-    assert not compat.takes_step_hooks(object.__new__(torch.optim.SGD))
-
-
 def test_a_pruning_hook_names_its_tensor():
     layer = prune.identity(nn.Linear(2, 2), "bias")
     assert list(map(compat.pruned_name, compat.forward_hooks(layer)[0].values())) == ["bias"]

@@ -16,7 +16,7 @@ from torch.utils.checkpoint import checkpoint
 import torchsal
 from torchsal import gradient_alignment
 from torchsal.nn.layers.finding import every_layer
-from torchsal.rules.by_name import RULES
+from torchsal.rules import RULES
 
 
 def check_against_twin(model, twin, loss, names):

@@ -131,18 +131,6 @@ def compiler_is_on() -> bool:
     return eval_frame.get_eval_frame_callback() is not None
 
 
-def takes_step_hooks(optimizer: Any) -> bool:
-    """Tell whether an optimizer has run ``Optimizer.__init__``, which some wrappers skip.
-
-    Args:
-        optimizer: An optimizer, or a wrapper of one.
-
-    Returns:
-        Whether hooks can be registered on its steps.
-    """
-    return hasattr(optimizer, "_optimizer_step_post_hooks")
-
-
 def pruned_name(hook: Any) -> str:
     """Return the name of the tensor that a pruning hook computes, which it keeps to itself.
 

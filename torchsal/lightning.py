@@ -19,8 +19,8 @@ from torchsal.nn.conversion.first_step import observe_next_call
 from torchsal.nn.conversion.selection import select
 from torchsal.nn.layers.finding import Target, every_layer, named_layers, require_layers
 from torchsal.rules import DFA, Rule
-from torchsal.rules.core.optimizer_hook import NotBuiltYet
-from torchsal.rules.core.watchdog import ModelWatch
+from torchsal.rules.core.attachment import ModelWatch
+from torchsal.rules.core.listener import NotBuiltYet
 
 __all__ = ["ExactResume", "FeedbackLearning"]
 

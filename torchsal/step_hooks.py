@@ -1,11 +1,11 @@
 """The one pair of global optimizer hooks that torchsal registers with torch.
 
-Three parts of the library act around the step of any optimizer. They are nested like ``with``
+Several parts of the library act around the step of any optimizer. They are nested like ``with``
 blocks, in the order of :class:`Stage`, whichever of them came into use first::
 
-    rules.before, tracing.before, the optimizer's own pre-hooks,
+    copies.before, rules.before, tracing.before, the optimizer's own pre-hooks,
     step,
-    the optimizer's own post-hooks, tracing.after, ranges.after, rules.after
+    the optimizer's own post-hooks, tracing.after, ranges.after, rules.after, copies.after
 
 So a rule sees the model as a forward pass would: traced, and with every value inside its range.
 If the step raises, no ``after`` runs. An optimizer that calls ``super().step()``, or the step of an
@@ -34,9 +34,11 @@ After: TypeAlias = Callable[[Optimizer], None]
 class Stage(IntEnum):
     """Who acts around a step, from the outermost to the innermost."""
 
-    RULES = 0
-    RANGES = 1
-    TRACING = 2
+    #: Copies of a model that have lost their rule, which may refuse the step.
+    COPIES = 0
+    RULES = 1
+    RANGES = 2
+    TRACING = 3
 
 
 class _Hooks(NamedTuple):

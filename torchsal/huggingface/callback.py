@@ -15,7 +15,7 @@ from torchsal.metrics import alignment, gradient_alignment
 from torchsal.nn.layers.finding import every_layer
 from torchsal.nn.layers.sharding import is_sharded
 from torchsal.rules import Rule
-from torchsal.rules.core.optimizer_hook import unwrapped
+from torchsal.rules.core.listener import unwrapped
 
 if TYPE_CHECKING:
     from transformers import trainer_callback

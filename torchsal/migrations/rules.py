@@ -1,29 +1,53 @@
-"""The old forms of rules."""
+"""The old forms of rules.
+
+Format 1 kept each count as the highest one and the lags behind it, and a rule's memory of its
+layers in its own ``state``, by position. Both are now in the layers' records.
+"""
+
+import copy
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from torchsal.migrations.upgrading import State, upgrades
+from torchsal.rules import KP, SCFA, Record, Rule
+from torchsal.rules.baselines.direct_feedback import DirectPath, OutputTap, _Pass
+from torchsal.rules.core.attachment import Attachment, Claim
+from torchsal.rules.core.listener import StepListener, Trainer
+from torchsal.rules.core.ranks import Shards, States
+from torchsal.rules.stimulation import StimulationRule
+
+#: For a class of rule, what moves the entries of an old ``state`` into its records, in place.
+INTO_RECORDS: dict[type, Callable[[State, list[Record]], None]] = {}
+_SAVED = {"format", "rule", "seed", "optimizer_steps", "phases", "shapes", "state"}
+_WITHDRAWN = (
+    *("optimizer_steps", "phases", "_shapes", "_step_lags", "_phase_lags", "_may_grow"),
+    *("_holdings", "_copies", "_pieces", "_data", "_next_phase", "_listeners"),
+)
+
+
+class _Pace:
+    """The optimizers of a rule whose layers were all frozen."""
+
+    _parameters: list[Any] | None
+    _heard: frozenset[int]
+
 
 PATHS: dict[str, object] = {
     "torchsal.rules.baselines.bp.BP": "torchsal.BP",
     "torchsal.rules.baselines.brsf.BRSF": "torchsal.BRSF",
-    "torchsal.rules.baselines.dfa.DFA": "torchsal.DFA",
-    "torchsal.rules.baselines.direct_feedback.DirectPath": (
-        "torchsal.rules.baselines.direct_feedback.DirectPath"
-    ),
     "torchsal.rules.baselines.fa.FA": "torchsal.FA",
-    "torchsal.rules.baselines.kp.KP": "torchsal.KP",
-    "torchsal.rules.baselines.output_errors.OutputTap": (
-        "torchsal.rules.baselines.output_errors.OutputTap"
-    ),
-    "torchsal.rules.baselines.output_errors._Pass": "torchsal.rules.baselines.output_errors._Pass",
+    "torchsal.rules.baselines.output_errors.OutputTap": OutputTap,
+    "torchsal.rules.baselines.output_errors._Pass": _Pass,
     "torchsal.rules.baselines.scfa.SCFA": "torchsal.SCFA",
     "torchsal.rules.baselines.usf.USF": "torchsal.USF",
-    "torchsal.rules.baselines.weight_mirror.WeightMirror": "torchsal.WeightMirror",
     "torchsal.rules.bp.BP": "torchsal.BP",
     "torchsal.rules.brsf.BRSF": "torchsal.BRSF",
+    "torchsal.rules.core.pace.Pace": _Pace,
     "torchsal.rules.dfa.DFA": "torchsal.DFA",
-    "torchsal.rules.direct_feedback.DirectPath": (
-        "torchsal.rules.baselines.direct_feedback.DirectPath"
-    ),
-    "torchsal.rules.direct_feedback.OutputTap": "torchsal.rules.baselines.output_errors.OutputTap",
-    "torchsal.rules.direct_feedback._Pass": "torchsal.rules.baselines.output_errors._Pass",
+    "torchsal.rules.direct_feedback.DirectPath": DirectPath,
+    "torchsal.rules.direct_feedback.OutputTap": OutputTap,
+    "torchsal.rules.direct_feedback._Pass": _Pass,
     "torchsal.rules.fa.FA": "torchsal.FA",
     "torchsal.rules.kp.KP": "torchsal.KP",
     "torchsal.rules.rdd.RDD": "torchsal.RDD",
@@ -34,3 +58,115 @@ PATHS: dict[str, object] = {
     "torchsal.rules.usf.USF": "torchsal.USF",
     "torchsal.rules.weight_mirror.WeightMirror": "torchsal.WeightMirror",
 }
+
+
+def _list_into(old: str, new: str) -> Callable[[State, list[Record]], None]:
+    def move(state: State, records: list[Record]) -> None:
+        for record, tensor in zip(records, state.pop(old, ()), strict=False):
+            record.state[new] = tensor
+
+    return move
+
+
+def _memories_into_records(state: State, records: list[Record]) -> None:
+    memories = state.pop("layers", {})
+    for record in records:
+        record.state.update(memories.get(record.position, {}))
+
+
+INTO_RECORDS[KP] = _list_into("weights", "weight")
+INTO_RECORDS[SCFA] = _list_into("magnitudes", "magnitudes")
+INTO_RECORDS[StimulationRule] = _memories_into_records
+
+
+def _records(shapes: State, steps: int, phases: int, lags: Any) -> dict[str, Record]:
+    return {
+        name: Record(at, list(shape), steps - lags[0].get(at, 0), phases - lags[1].get(at, 0))
+        for at, (name, shape) in enumerate(shapes.items())
+    }
+
+
+def _states(rule: Rule, state: State, records: Mapping[str, Record]) -> States:
+    state, own = copy.deepcopy(state), copy.deepcopy(list(records.values()))
+    for kind, move in INTO_RECORDS.items():
+        if isinstance(rule, kind):
+            move(state, own)
+    return [state, *(record.state for record in own)]
+
+
+@upgrades(Rule, "load_state_dict")
+def _saved_state(rule: Rule, saved: Any) -> Any:
+    if not isinstance(saved, Mapping) or saved.get("format") != 1:
+        return saved
+    details, pieces = saved.get("shards") or ({}, [((), saved.get("state"))])
+    old = {**saved, **details, "state": pieces[0][1]}
+    if not old.keys() >= _SAVED or old["state"] is None:
+        return saved
+    lags = old.get("lags", [{}, {}])
+    records = _records(old["shapes"], old["optimizer_steps"], old["phases"], lags)
+    counts = {name: (x.shape, x.steps, x.phases) for name, x in records.items()}
+    pieces = [(held, _states(rule, state, records)) for held, state in pieces]
+    return old | {"format": 2, "shards": (counts, pieces)}
+
+
+@upgrades(Rule)
+def _pickled_rule(rule: Rule, old: State) -> State:
+    if "_shapes" not in old:
+        return old
+    lags = old.get("_step_lags", {}), old.get("_phase_lags", {})
+    records = _records(old["_shapes"], old["optimizer_steps"], old["phases"], lags)
+    loaded = [(held, _states(rule, state, records)) for held, state in old.get("_pieces", ())]
+    state, *of_layers = _states(rule, old["state"], records)
+    for record, own in zip(records.values(), of_layers, strict=True):
+        record.state = own
+    ties = old.get("_attachment")
+    if old["layers"] and not ties and rule.needs_phases:
+        warnings.warn(
+            f"This {type(rule).__name__} was stored without its ties to the optimizer, so B "
+            "will not learn. Call rule.attach(model, optimizer) again; its progress is kept.",
+            stacklevel=2,
+        )
+    spare = ties["spare"] if ties else {}
+    kept = {key: value for key, value in old.items() if key not in _WITHDRAWN}
+    return {"spikes": 0, "_reverted": None, **kept} | {
+        "records": records,
+        "state": state,
+        "due": {},
+        "_shards": Shards(old.get("_holdings", ()), {}, loaded),
+        "_spare": spare,
+        "_unused": set(spare) - set(old["layers"]),
+        "_is_use_open": True,
+        "_made_on": None,
+        "_attachment": _attachment(rule, old, ties) if ties else None,
+    }
+
+
+def _attachment(rule: Rule, old: State, ties: State) -> Attachment:
+    """Build what a present pickle would hold. The layers may not have their states yet."""
+    listener, pace = None, ties.get("pace")
+    if not ties["by_hand"]:
+        trainers = [Trainer({name}, []) for name in ties["trained"]]
+        for at, parameters in enumerate((pace._parameters or ()) if pace else ()):
+            trainers.append(Trainer(set(), parameters, at in pace._heard))
+        hears_all = pace is not None and pace._parameters is None
+        listener = StepListener.__new__(StepListener)
+        listener.__setstate__({"_rule": rule, "_hears_all": hears_all, "trainers": trainers})
+    copies = rule.copies_weight * (2 if listener and old["every"] == 1 else 1)
+    layers = ties["spare"] | old["layers"]
+    claims = [Claim(name, layer, rule, copies) for name, layer in layers.items()]
+    is_watched = rule.needs_phases and copies < 2 and (listener or not old["phases"])
+    attachment = Attachment.__new__(Attachment)
+    attachment.__setstate__((rule, listener, claims, ties["weights"] if is_watched else []))
+    return attachment
+
+
+@upgrades(OutputTap)
+def _output_tap(tap: OutputTap, state: State) -> State:
+    return {"layers": [], "has_warned": False} | state
+
+
+@upgrades(DirectPath)
+def _direct_path(path: DirectPath, state: State) -> State:
+    flags = dict.fromkeys(("batch_first", "spiking", "is_optional", "ran"), False)
+    kept = {key: value for key, value in state.items() if key != "_matrix"}
+    return {"layouts": {}, "_matrices": {}, **flags, **kept}

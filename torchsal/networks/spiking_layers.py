@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsal.checks import as_sequence, whole_number
 from torchsal.rules import DFA
-from torchsal.rules.core.claims import rule_of
+from torchsal.rules.core.attachment import rule_of
 
 
 class LocalPlasticity(torch.optim.Optimizer):

@@ -23,7 +23,7 @@ from torchsal import (
     Substrate,
     spike,
 )
-from torchsal.rules.by_name import RULES
+from torchsal.rules import RULES
 
 
 class AdExState(NamedTuple):

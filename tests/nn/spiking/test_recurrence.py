@@ -14,7 +14,7 @@ from torch.testing import assert_close
 
 import torchsal
 from torchsal import GLM, LIF, ExpPSP, PSPFilter, Readout, RectPSP, SpikingLinear, Substrate
-from torchsal.rules.by_name import RULES
+from torchsal.rules import RULES
 
 KINDS = {
     "lif": lambda: {"neuron": LIF(threshold=0.5, learn_tau=True)},

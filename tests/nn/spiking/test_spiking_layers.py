@@ -10,7 +10,7 @@ from torch import nn
 import torchsal
 from torchsal import AlphaPSP, ExpPSP, Readout, RectPSP, SpikeEncoder, SpikingConv2d, SpikingLinear
 from torchsal.engine import Network, simulate
-from torchsal.rules.by_name import RULES
+from torchsal.rules import RULES
 
 LAYERS = {
     "linear": (lambda **options: SpikingLinear(5, 7, tau_ref=3, **options), (5,)),

@@ -21,8 +21,15 @@ def trained(name, rank, follow=False, **mismatch):
     for step in range(3 + follow):
         optimizer.zero_grad()
         (loss_of(model, 10 * rank + step) + loss_of(model, 100 + rank)).backward()
+        top = model.module[4]
+        weight, feedback = top.weight.detach().clone(), top.feedback.clone()
         optimizer.step()
-    return {"b": feedbacks(model), "state": rule.state_dict()}
+    return {
+        "b": feedbacks(model),
+        "state": rule.state_dict(),
+        "local": getattr(rule, "local_share", None),
+        "last step of b by that of w": (top.feedback - feedback) / (top.weight.detach() - weight),
+    }
 
 
 class Labelled(torch.nn.Module):

@@ -43,14 +43,13 @@ def test_b_and_the_state_are_the_same_on_all_ranks(ranks, name):
 
 def test_ranks_on_a_substrate_learn_one_b(ranks):
     assert torch.equal(ranks[0]["placed"]["b"], ranks[1]["placed"]["b"])
-    assert ranks[0]["placed"]["state"]["state"]["local"]
+    assert ranks[0]["placed"]["local"] == 1
 
 
 def test_ranks_that_follow_on_a_chip_keep_one_b_between_phases(ranks):
     first, second = (rank["factors"] for rank in ranks)
     assert torch.equal(first["b"], second["b"])
-    learned = [each["following"]["factors"] for each in first["state"]["state"]["local"].values()]
-    assert min(each.std() for each in learned) > 0.1
+    assert first["last step of b by that of w"].std() > 0.1
 
 
 def test_two_ranks_each_run_half_of_a_phase_and_lose_nothing(ranks):

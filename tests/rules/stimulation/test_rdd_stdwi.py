@@ -124,7 +124,7 @@ def test_an_interrupted_phase_leaves_b_and_the_state_whole(name, monkeypatch):
     model = small_model()
     rule = cheap(name).attach(model)
     rule.step()
-    before, state, calls = feedbacks(model), rule.state_dict()["state"], []
+    before, state, calls = feedbacks(model), rule.state_dict()["shards"], []
     run_strips = stimulus.run_strips
 
     def interrupted_later(*arguments):
@@ -137,14 +137,15 @@ def test_an_interrupted_phase_leaves_b_and_the_state_whole(name, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         rule.step()
     assert torch.equal(feedbacks(model), before)
-    torch.testing.assert_close(rule.state, state, rtol=0, atol=0)
+    torch.testing.assert_close(rule.state_dict()["shards"], state, rtol=0, atol=0)
 
 
-def test_rdd_refuses_the_lines_of_another_layer():
-    rule = cheap("rdd")
-    rule.run_once(torchsal.Reciprocal(20, 20))
-    with pytest.raises(ValueError, match="new rule for each target"):
-        rule.run_once(two_layers())
+def test_rdd_does_not_use_the_lines_of_another_layer():
+    used, fresh = cheap("rdd", seed=0), cheap("rdd", seed=0)
+    used.run_once(small_model(seed=1))
+    used.run_once(model := small_model())
+    fresh.run_once(twin := small_model())
+    assert torch.equal(feedbacks(model), feedbacks(twin))
 
 
 @both

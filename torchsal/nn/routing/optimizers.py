@@ -9,29 +9,22 @@ module traces its weights again when they are next read, and the next step resto
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch.compiler import is_dynamo_compiling
 from torch.nn import Parameter
 from torch.optim import Optimizer
-from torch.optim.optimizer import (
-    register_optimizer_step_post_hook,
-    register_optimizer_step_pre_hook,
-)
 
 from torchsal.nn.routing.tensors import trace_weight, untrace_weight
+from torchsal.step_hooks import Stage, on_steps, uncompiled
 
 # On an optimizer during its step: its suspended parameters with their holders, and a hook's handle.
 _SUSPENDED, _HANDLE = "_torchsal_suspended", "_torchsal_hook"
 
 
-@functools.cache
 def watch_optimizers() -> None:
     """Register the hooks around the steps of all optimizers. Further calls do nothing."""
-    register_optimizer_step_pre_hook(_before_step)
-    register_optimizer_step_post_hook(_after_step)
+    on_steps(Stage.TRACING, before=_before_step, after=_after_step)
 
 
 def _routed_parameters(optimizer: Optimizer) -> list[Any]:
@@ -47,21 +40,12 @@ def _before_step(optimizer: Optimizer, args: Any, kwargs: dict[str, Any]) -> Any
     return _begin_step(optimizer, args, kwargs) if routed else None
 
 
-def _after_step(optimizer: Optimizer, *_: Any) -> None:
+def _after_step(optimizer: Optimizer) -> None:
     if _HANDLE in vars(optimizer):
         _end_step(optimizer)
 
 
-def _uncompiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Decorate like ``torch.compiler.disable``, without importing the compiler."""
-
-    def call(*args: Any) -> Any:
-        return (torch.compiler.disable(function) if is_dynamo_compiling() else function)(*args)
-
-    return call
-
-
-@_uncompiled
+@uncompiled
 def _begin_step(optimizer: Optimizer, args: Any, kwargs: dict[str, Any]) -> tuple[Any, Any]:
     def with_tracing(closure: Any) -> Any:
         def run(*args: Any, **kwargs: Any) -> Any:
@@ -82,20 +66,20 @@ def _begin_step(optimizer: Optimizer, args: Any, kwargs: dict[str, Any]) -> tupl
     return (args[0], *map(with_tracing, args[1:2]), *args[2:]), kwargs
 
 
-@_uncompiled
+@uncompiled
 def _end_step(optimizer: Optimizer) -> None:
     vars(optimizer).pop(_HANDLE).remove()
     _resume(optimizer)
 
 
-@_uncompiled
+@uncompiled
 def _suspend(optimizer: Optimizer, *_: Any) -> None:
     for parameter in _routed_parameters(optimizer):
         vars(optimizer).setdefault(_SUSPENDED, []).append((parameter, parameter.lineage.holders[0]))
         untrace_weight(parameter)
 
 
-@_uncompiled
+@uncompiled
 def _resume(optimizer: Optimizer) -> None:
     for parameter, holder in vars(optimizer).pop(_SUSPENDED, ()):
         if hasattr(holder, "feedback"):  # unless the model was reverted after a failed step

@@ -13,8 +13,8 @@ from torchsal.compat import constant_when_compiled, own_parameters
 from torchsal.nn.routing import second_order
 from torchsal.nn.routing.untraced import Traced
 
-# What a rule or a pass leaves on a layer. A copy starts without.
-_TRANSIENT = ("sends_errors", "watcher", "copies_weight", "auditor", "latest_outputs")
+# What a pass leaves on a layer. A copy starts without.
+_TRANSIENT = ("sends_errors", "auditor", "latest_outputs")
 #: Ends a message that would otherwise be a warning.
 STRICT = " This is an error since convert was given strict=True."
 

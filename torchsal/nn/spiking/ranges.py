@@ -6,14 +6,14 @@ as soon as that turns. An update that no optimizer makes can still overshoot. Th
 acts in the parameter's place, and only a gradient that leads back reaches it.
 """
 
-import functools
 import math
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
-from torch.optim.optimizer import register_optimizer_step_post_hook
+
+from torchsal.step_hooks import Stage, on_steps
 
 
 class Range(NamedTuple):
@@ -25,7 +25,7 @@ class Range(NamedTuple):
     def guard(self, parameter: Tensor) -> Any:
         """Have optimizers keep a parameter within this range, and return the parameter."""
         if not torch.compiler.is_compiling() and isinstance(parameter, nn.Parameter):
-            _watch_optimizers()
+            on_steps(Stage.RANGES, after=_after_step)
             vars(parameter)["learned_range"] = tuple(self)
         return parameter
 
@@ -62,12 +62,7 @@ class _Inward(torch.autograd.Function):
         return error.masked_fill(below & (error > 0) | above & (error < 0), 0), None, None
 
 
-@functools.cache
-def _watch_optimizers() -> None:
-    register_optimizer_step_post_hook(_after_step)
-
-
-def _after_step(optimizer: Optimizer, *_: Any) -> None:
+def _after_step(optimizer: Optimizer) -> None:
     for group in optimizer.param_groups:
         for parameter in group["params"]:
             if hasattr(parameter, "learned_range"):

@@ -12,10 +12,9 @@ from torchsal.nn.layers.bare import BareWeight
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import Target, every_layer
 from torchsal.nn.spiking.layers import SpikingLayer
-from torchsal.rules.baselines.direct_feedback import DirectPath
-from torchsal.rules.baselines.output_errors import OutputTap
+from torchsal.rules.baselines.direct_feedback import DirectPath, OutputTap
 from torchsal.rules.core.base import Layers, Rule
-from torchsal.rules.core.optimizer_hook import Optimizers
+from torchsal.rules.core.listener import Optimizers
 
 
 class DFA(Rule):
@@ -76,6 +75,7 @@ class DFA(Rule):
 
     def attach(self, target: Target, optimizer: Optimizers = None) -> Self:
         super().attach(target, optimizer)
+        self._remove_hooks()
         assert isinstance(target, nn.Module)
         tap, modules = OutputTap(), list(target.modules())
         spiking = {each.synapses for each in modules if isinstance(each, SpikingLayer)}
@@ -86,26 +86,29 @@ class DFA(Rule):
             target.register_forward_pre_hook(tap.begin_pass),
             target.register_forward_hook(tap.watch_output),
         ]
-        layers, watched = self.layers | every_layer(target), []
-        for position, (name, layer) in enumerate(layers.items()):
+        for position, (name, layer) in enumerate((self.layers | every_layer(target)).items()):
             path, module = None, _module_of(layer)
             if module is not None:
-                batch_dim = batch_dims.get(module, self.batch_dim)
-                path = DirectPath(tap, name, self.seed, position, batch_dim, layer in spiking)
-                path.is_optional, path.batch_first = module is not layer, self.batch_dim == 0
+                path = DirectPath(
+                    tap,
+                    name,
+                    self.seed,
+                    position,
+                    batch_dim=batch_dims.get(module, self.batch_dim),
+                    batch_first=self.batch_dim == 0,
+                    spiking=layer in spiking,
+                    is_optional=module is not layer,
+                )
                 self._paths.append(path)
                 self._hooks.append(module.register_forward_pre_hook(path, with_kwargs=True))
-            watched.append((name, layer, path))
-        tap.layers = watched
+            tap.layers.append((name, layer, path))
         return self
 
     def feedback(self, layers: Layers) -> dict[str, Tensor]:
         return {}
 
     def remove(self) -> None:
-        for hook in self._hooks:
-            hook.remove()
-        self._hooks, self._paths = [], []
+        self._remove_hooks()
         super().remove()
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
@@ -113,6 +116,11 @@ class DFA(Rule):
         positions = {name: position for position, name in enumerate(self.layers)}
         for path in self._paths:
             path.seed, path.position = self.seed, positions.get(path.name, path.position)
+
+    def _remove_hooks(self) -> None:
+        for hook in self._hooks:
+            hook.remove()
+        self._hooks, self._paths = [], []
 
 
 def _module_of(layer: ReciprocalLayer) -> nn.Module | None:

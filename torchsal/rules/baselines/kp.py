@@ -1,10 +1,9 @@
 """The Kolen-Pollack rule."""
 
-from collections.abc import Collection, Mapping
-
 from torch import Tensor
 
 from torchsal.checks import in_range
+from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.rules.core.base import Layers, Rule
 from torchsal.rules.core.weights import as_taken, varied, widened
 from torchsal.seeds import draw_seed
@@ -42,7 +41,7 @@ class KP(Rule):
     takes_small_steps = True
     works_on_shards = True
     cannot_honour = ()
-    synapse_state = ("weights",)
+    synapse_state = ("weight",)
 
     def __init__(
         self,
@@ -60,50 +59,54 @@ class KP(Rule):
         super().__init__(every=every, seed=seed, distributed=distributed)
 
     def start(self, layers: Layers) -> dict[str, Tensor]:
-        self._remember(layers, self.due)
+        for _, name, layer in self.due_layers(layers):
+            self._remember(name, layer)
         return {}
 
     def before_optimizer_step(self) -> None:
         # B follows the optimizer only: weights that were loaded or set by hand do not reach it.
-        steps = {name: self.steps_of(at) for at, name, _ in self.due_layers(self.layers)}
-        fresh = [name for name, own in steps.items() if not own or (own - 1) % self.every == 0]
-        self._remember(self._shards_of(self.layers), fresh)
+        for _, name, layer in self.due_layers(self.layers):
+            steps = self.records[name].steps
+            if not steps or (steps - 1) % self.every == 0:
+                self._remember(name, layer)
 
     def feedback(self, layers: Layers) -> dict[str, Tensor]:
-        self._remember(layers, ())
-        feedbacks, computed = {}, {}
-        trained: dict[int, Tensor] = {}
+        feedbacks = {}
         for position, name, layer in self.due_layers(layers):
-            if sources := [each for each in layer.sources() if each.requires_grad]:
+            if not layer.is_frozen:
                 weight = widened(layer.present_weight())
-                step = weight - self.state["weights"][position].to(weight)
-                step = as_taken(
-                    layer, varied(step, self.variation, self.seed_of(position), position)
-                )
-                feedbacks[name] = step.add_(layer.feedback).mul_(1 - self.decay)
-                trained |= {id(each): each for each in sources}  # tied weights shrink once
-                if not self.phases_of(position) and layer.weight is not sources[0]:
-                    computed[name] = weight.norm()
-        for parameter in trained.values():
-            parameter.mul_(1 - self.decay)
-        self._remember(layers, self.due)
-        self._warn_of_fixed_sizes(layers, computed)
+                step = weight - self.records[name].state.get("weight", weight).to(weight)
+                step = varied(step, self.variation, self.seed_of(position), position)
+                feedbacks[name] = as_taken(layer, step).add_(layer.feedback).mul_(1 - self.decay)
         return feedbacks
 
-    def _remember(self, layers: Layers, names: Collection[str]) -> None:
-        """Note W in these layers, and in any that are new or were on the meta device."""
-        known = self.state.get("weights") or []
-        self.state["weights"] = [
-            layer.present_weight().clone() if name in names or at >= len(known) else known[at]
-            for at, (name, layer) in enumerate(layers.items())
-        ]
-
-    def _warn_of_fixed_sizes(self, layers: Layers, sizes: Mapping[str, Tensor]) -> None:
-        """Warn if a computed W has kept the norm in ``sizes`` although its parameters shrank."""
-        for name, size in sizes.items() if self.decay > _MEASURABLE_DECAY else ():
-            if widened(layers[name].present_weight()).norm() > size * (1 - self.decay / 2):
+    def after_phase(self) -> None:
+        # W shrinks only now, so that a phase which fails leaves it alone too.
+        due = {name: layer for _, name, layer in self.due_layers(self.layers)}
+        norms = {
+            name: _norm(layer)
+            for name, layer in due.items()
+            if not self.records[name].phases and self.decay > _MEASURABLE_DECAY
+            if not layer.is_frozen and layer.weight is not layer.sources()[0]
+        }
+        sources = {id(each): each for layer in due.values() for each in layer.sources()}
+        for parameter in sources.values():  # Tied weights shrink once.
+            if parameter.requires_grad:
+                parameter.mul_(1 - self.decay)
+        for name, layer in due.items():
+            self._remember(name, layer)
+        for name, norm in norms.items():
+            if _norm(due[name]) > norm * (1 - self.decay / 2):
                 self.warn_once(
                     "normalised",
                     f"The W of layer {name!r} is normalised, so KP's decay shrinks only its B. "
                     "That B follows W's recent steps, and will not converge to W. SAL() does.",
                 )
+
+    def _remember(self, name: str, layer: ReciprocalLayer) -> None:
+        if not layer.feedback.is_meta:
+            self.records[name].state["weight"] = layer.present_weight().clone()
+
+
+def _norm(layer: ReciprocalLayer) -> Tensor:
+    return widened(layer.present_weight()).norm()

@@ -57,7 +57,7 @@ class WeightMirror(Rule):
     def feedback(self, layers: Layers) -> dict[str, Tensor]:
         feedbacks = {}
         for position, name, layer in self.due_layers(layers):
-            phase, seed = self.phases_of(position), self.seed_of(position)
+            phase, seed = self.records[name].phases, self.seed_of(position)
             ranks = self.copies_of(name)
             samples = -(-self.samples // ranks.count)
             rate = max(self.rate, 1 / (phase + 1))

@@ -1,1 +1,1 @@
-"""What every rule builds on: the base class, the optimizer hook, claims, ranks, saved state."""
+"""What all rules share: the class ``Rule`` in ``base``, and its helpers."""

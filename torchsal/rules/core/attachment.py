@@ -1,17 +1,27 @@
-"""A rule's ties to a model and its optimizers: its claims on layers, its hooks and its checks."""
+"""A rule's ties to a model, and what is said if the model is trained while the rule is idle."""
 
 import weakref
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterable, Mapping
+from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from torchsal.nn.conversion.survey import added_since_convert, few_of, listing
 from torchsal.nn.layers.base import ReciprocalLayer
-from torchsal.rules.core import claims
-from torchsal.rules.core.optimizer_hook import StepListener, trained_by
-from torchsal.rules.core.pace import Pace
-from torchsal.rules.core.watchdog import ModelWatch, StepWatch
+from torchsal.nn.layers.finding import Layers, Target, every_layer, roots_of, without_data
+from torchsal.nn.layers.owners import is_always_traced
+from torchsal.nn.layers.rule_hooks import remove_rule_hooks
+from torchsal.nn.layers.shard import shard_of
+from torchsal.nn.routing.usage import STRICT, share_warnings
+from torchsal.rules.core.listener import StepListener, parameters_of
+from torchsal.rules.core.weights import widened, write_feedback
+from torchsal.step_hooks import Stage, on_steps, uncompiled
+
+#: Takes a topic and a message, and says each topic once.
+Warn = Callable[[str, str], None]
 
 _NO_OPTIMIZER = (
     "{rule} was attached without an optimizer, and the model is being trained while no phase has "
@@ -21,152 +31,335 @@ _NO_STEPS = (
     "The model is being trained, but {rule} hears of no optimizer step, so B is not learning. "
     "Change W through the step() of a torch optimizer that holds it, or call rule.step() yourself."
 )
+# So many backward passes may be accumulated before it is worth reading W.
+_PATIENCE = 50
+#: The claims on copied layers whose rule was left behind, as an ordered set.
+_orphans: "weakref.WeakKeyDictionary[Claim, None]" = weakref.WeakKeyDictionary()
 
 
 class Attachment:
-    """Everything that :meth:`Rule.attach` installs, and :meth:`Rule.remove` takes away again.
+    """Everything that ``Rule.attach`` installs, and ``Rule.remove`` takes away again.
 
-    Building one changes nothing, and :meth:`connect` cannot fail, so a failed ``attach`` leaves an
-    earlier attachment as it was.
+    A copy ties the copied rule to the copied layers. It holds neither the model nor an optimizer.
 
     Args:
         rule: The rule.
-        target: What it is attached to. A whole model is watched for layers that are added later.
-        spare: Layers that the rule claims without needing them so far, such as embeddings.
-        optimizers: Those that are known to train the layers. Others join when they first step.
-        by_hand: Whether no optimizer is followed, so that phases run only on ``rule.step()``.
-        pace: For frozen layers, whose steps to count as long as no optimizer holds one of them.
+        layers: The layers to claim for it.
+        listener: What passes the optimizers' steps on to it, or ``None`` if phases run by hand.
+        model_watch: What looks for layers that are added to the model.
     """
 
     def __init__(
         self,
         rule: Any,
-        target: object,
-        spare: dict[str, ReciprocalLayer],
-        optimizers: list[Optimizer],
-        by_hand: bool,
-        pace: Pace | None,
+        layers: Layers,
+        listener: StepListener | None,
+        model_watch: "ModelWatch | None",
     ) -> None:
-        self._rule, self.spare, self._by_hand, self._pace = rule, spare, by_hand, pace
-        self._optimizers = weakref.WeakSet(optimizers)
-        #: The layers of a copied rule that wait for the first step of their copied optimizer.
-        self._awaiting_optimizer: set[str] = set()
-        self._names: Collection[str] = ()
-        self._listener: StepListener | None = None
-        self._steps: StepWatch | None = None
-        self._model = ModelWatch(target, rule.warn_once) if isinstance(target, nn.Module) else None
-        if self._model:
-            self._model.check()
+        self._rule, self._listener, self._model_watch = rule, listener, model_watch
+        # A copy after every step stands for W at all times, also if W moves within a step.
+        copies = rule.copies_weight * (2 if listener and rule.every == 1 else 1)
+        self._claims = [Claim(name, layer, rule, copies) for name, layer in layers.items()]
+        share_warnings(layers.values())
+        is_watched = rule.needs_phases and copies < 2 and (listener or not rule.phases)
+        self._connect(self._weights() if is_watched else [])
 
-    def describe(self) -> dict[str, Any]:
-        """Return what :meth:`reconnect` needs in order to attach a copy of the rule.
+    def stepped(self) -> None:
+        """Note that the rule has heard of an optimizer's step."""
+        self._step_watch.stepped()
+        if not self._rule.optimizer_steps:
+            warn_of_uncalled(self._rule.layers, self._rule.warn_once)
+        if self._model_watch:
+            self._model_watch.check()
 
-        It holds neither the model nor an optimizer, so a pickled rule does not grow by them. The
-        copy finds its optimizers as a rule finds a rebuilt one: by the weights that they step.
-        """
-        layers = self._rule.layers
-        trained = {name for each in self._optimizers for name in trained_by(each, layers)}
-        return {
-            "spare": self.spare,
-            "by_hand": self._by_hand,
-            "pace": self._pace,
-            "trained": trained | self._awaiting_optimizer,
-            "weights": _parameters_of(layers),
-        }
-
-    @classmethod
-    def reconnect(cls, rule: Any, description: dict[str, Any]) -> "Attachment":
-        """Attach a copied or unpickled rule to the layers that were copied with it.
-
-        A model that holds its own rule is only half built at this point, so no layer is read.
-        """
-        spare, by_hand = description["spare"], description["by_hand"]
-        attachment = cls(rule, None, spare, [], by_hand, description.get("pace"))
-        attachment._awaiting_optimizer = description["trained"]
-        attachment.connect(description["weights"])
-        return attachment
+    def phase_by_hand(self) -> None:
+        """Note that the user runs phases, and so needs no reminder that none run."""
+        self._step_watch.remove()
+        if self._model_watch:
+            self._model_watch.check()
 
     def joins_step(self, name: str) -> bool:
-        """Add a layer to the step that is under way, if there is one and it trains that layer."""
-        optimizer = self._listener.stepping if self._listener else None
-        if optimizer is None or not trained_by(optimizer, {name: self._rule.layers[name]}):
-            return False
-        self._names = {*self._names, name}
-        return True
-
-    def connect(self, weights: list[Tensor] | None = None) -> None:
-        """Claim the layers and start to listen. ``weights`` saves reading them from the layers."""
-        rule, rule_name = self._rule, type(self._rule).__name__
-        # 1 tells a layer that B equals W after a phase. 2 tells it to take B for W at all times,
-        # which holds for a copy after every step, also if W moves within a step as in L-BFGS.
-        copies = rule.copies_weight * (1 if self._by_hand or rule.every > 1 else 2)
-        for layer in (rule.layers | self.spare).values():
-            claims.claim(layer, rule, copies)
-        if not self._by_hand:
-            self._listener = StepListener(self._optimizers, self._enter, self._leave)
-        if rule.needs_phases and copies < 2 and not (self._by_hand and rule.phases):
-            message = _NO_OPTIMIZER if self._by_hand else _NO_STEPS
-            weights = _parameters_of(rule.layers) if weights is None else weights
-            weights = weights + (self._pace.witnesses() if self._pace else [])
-            self._steps = StepWatch(weights, message.format(rule=rule_name), rule.warn_once)
-
-    def phase_runs(self) -> None:
-        """Note that a phase is about to run."""
-        if self._steps and not self._names:  # The user runs phases by hand, and needs no reminder.
-            self._steps.remove()
-            self._steps = None
-        if self._model and self._by_hand:
-            self._model.check()
+        """Add a layer to the step that is under way, if there is one and it holds that layer."""
+        return self._listener is not None and self._listener.joins_step(name)
 
     def remove(self) -> None:
-        for part in self._listener, self._steps:
-            if part:
-                part.remove()
-        for layer in (self._rule.layers | self.spare).values():
-            claims.release(layer, self._rule)
+        self._step_watch.remove()
+        if self._listener:
+            self._listener.remove()
+        for claim in self._claims:
+            claim.release()
 
-    def _enter(self, optimizer: Optimizer) -> bool:
-        """Work out which layers this optimizer's step is for. Return whether there are any."""
-        rule, layers = self._rule, self._rule.layers
-        names = set(trained_by(optimizer, layers))
-        if not names and self._pace and not self._is_any_layer_held():
-            if not self._pace.counts(optimizer):
-                return False
-            names = set(layers)
-        if not names and not trained_by(optimizer, self.spare):
-            return False
-        self._optimizers.add(optimizer)
-        self._awaiting_optimizer -= names
-        if len(names) < len(layers):
-            # Layers that no optimizer trains keep pace with the fastest of the others.
-            others = [each for each in self._optimizers if each is not optimizer]
-            elsewhere = {name for each in others for name in trained_by(each, layers)}
-            elsewhere |= self._awaiting_optimizer
-            counts = {name: rule.steps_of(at) for at, name in enumerate(layers)}
-            pace = max(
-                (counts[name] for name in names), default=0 if others else rule.optimizer_steps
+    def _weights(self) -> list[Tensor]:
+        """Return one parameter of each layer, and of each optimizer that holds none of them."""
+        trainers = self._listener.trainers if self._listener else []
+        own = [each for layer in self._rule.layers.values() for each in layer.sources()[:1]]
+        return own + [each for trainer in trainers for each in trainer.witnesses()]
+
+    def _connect(self, watched: list[Tensor]) -> None:
+        rule, message = self._rule, _NO_STEPS if self._listener else _NO_OPTIMIZER
+        alarm = partial(rule.warn_once, "no steps", message.format(rule=type(rule).__name__))
+        self._step_watch = StepWatch(watched, alarm)
+        if self._listener:
+            self._listener.listen()
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        # The layers may be only half built when this is restored, so they are read now.
+        watched = self._weights() if self._step_watch.handles else []
+        return self._rule, self._listener, [x for x in self._claims if x.rule], watched
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        self._rule, self._listener, self._claims, watched = state
+        self._model_watch = None
+        for claim in self._claims:
+            claim.belong_to(self._rule)
+        self._connect(watched)
+
+
+class Claim:
+    """What a layer knows of its rule, as its ``watcher``.
+
+    A layer has only one rule, since two would undo each other's work. Its claim keeps that rule
+    alive. A copy of the layer gets the claim without the rule, unless the rule is copied along.
+    Such an *orphan* would train with a fixed B, so an optimizer's step on it is refused. Only
+    backpropagation goes on in a copy, since it has no state to lose.
+
+    Args:
+        name: The layer's name in the rule.
+        layer: The layer, which loses any earlier claim.
+        rule: The rule.
+        copies_weight: 1 if B equals W after each phase, 2 if it does at all times, and otherwise 0.
+    """
+
+    def __init__(self, name: str, layer: ReciprocalLayer, rule: Any, copies_weight: int) -> None:
+        if earlier := getattr(layer, "watcher", None):
+            earlier.release()
+        self.name, self.layer, self.rule = name, weakref.ref(layer), rule
+        #: The name of the rule that a copy would miss, if a fixed B is not what the rule means.
+        self.missed = type(rule).__name__ if rule.needs_phases else ""
+        self.goes_on = copies_weight == 2
+        self._watch: StepWatch | None = None
+        layer.watcher, layer.copies_weight = self, copies_weight
+
+    @property
+    def caveat(self) -> str:
+        """The rule's note for a reader of its results."""
+        return self.rule.caveat if self.rule else ""
+
+    def changed(self, layer: ReciprocalLayer) -> None:
+        """Called by the layer at its first product, and when B comes to stand for another W."""
+        if self.rule:
+            self.rule.admit(self.layer())
+
+    def revert(self, layers: Collection[nn.Module]) -> None:
+        """Called by ``torchsal.revert``, before these layers lose their B."""
+        if self.rule:
+            self.rule._give_up(layers)
+        self.release()
+
+    def belong_to(self, rule: Any) -> None:
+        """Stop being an orphan."""
+        self.rule = rule
+        _orphans.pop(self, None)
+        if self._watch:
+            self._watch.remove()
+        self._watch = None
+
+    def release(self) -> None:
+        """Leave nothing of the rule on the layer."""
+        self.belong_to(None)
+        if (layer := self.layer()) is not None and layer.watcher is self:
+            layer.watcher, layer.copies_weight = None, 0
+
+    def __getstate__(self) -> dict[str, Any]:
+        layer = self.layer()
+        weights = layer.sources()[:1] if layer and self.missed and not self.goes_on else []
+        fields = {"name": self.name, "missed": self.missed, "goes_on": self.goes_on}
+        return fields | {"layer": layer, "weights": weights}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # The layer may be only half built, so it is not read. A copied rule calls belong_to later.
+        self.name, self.missed, self.goes_on = state["name"], state["missed"], state["goes_on"]
+        self.layer, self.rule, self._watch = weakref.ref(state["layer"]), None, None
+        if self.missed:
+            on_steps(Stage.COPIES, before=_refuse_orphans, after=_copy_weights_of_orphans)
+            _orphans[self] = None
+            self._watch = StepWatch(state["weights"], self.refuse_training)
+
+    def refuse_training(self) -> None:
+        """Raise the error for an orphan that is being trained."""
+        raise ValueError(
+            f"Layer {self.name!r} is being trained, but it was copied or loaded without its rule "
+            f"{self.missed}, so its B would stay fixed. Attach a rule to the copy, or copy the "
+            "model and its rule in one call. To train with a fixed B, call "
+            "torchsal.remove_rules(model) first."
+        )
+
+
+def _orphans_in(optimizer: Optimizer) -> list[tuple[Claim, ReciprocalLayer]]:
+    """Return the orphans whose W this optimizer trains, without tables that no product uses."""
+    if not _orphans:
+        return []
+    trained = {id(each) for each in parameters_of(optimizer) if each.requires_grad}
+    return [
+        (claim, layer)
+        for claim in list(_orphans)
+        if (layer := claim.layer()) is not None and layer.watcher is claim
+        if not trained.isdisjoint(map(id, layer.sources()))
+    ]
+
+
+@uncompiled
+def _refuse_orphans(optimizer: Optimizer, *_: Any) -> None:
+    for claim, layer in _orphans_in(optimizer):
+        if not claim.goes_on and layer.is_synapse is not False:
+            claim.refuse_training()
+
+
+@uncompiled
+@torch.no_grad()
+def _copy_weights_of_orphans(optimizer: Optimizer) -> None:
+    own = {
+        str(number): shard_of(layer)
+        for number, (claim, layer) in enumerate(_orphans_in(optimizer))
+        if claim.goes_on and layer.is_synapse is not False
+    }
+    write_feedback(own, {name: layer.present_weight() for name, layer in own.items()})
+
+
+def rule_of(layer: nn.Module) -> Any:
+    """Return the rule that is attached to a layer, or ``None``."""
+    claim = getattr(layer, "watcher", None)
+    return claim.rule if claim else None
+
+
+def require_free(layers: Mapping[str, nn.Module], rule: object) -> None:
+    """Raise a ValueError if one of the layers belongs to another rule than this one."""
+    for name, layer in layers.items():
+        if (other := rule_of(layer)) not in (None, rule):
+            raise ValueError(
+                f"Layer {name!r} already learns by {type(other).__name__}, and can have only "
+                "one rule. Call that rule's remove() or torchsal.remove_rules(model) first, "
+                "or attach each rule to its own layers."
             )
-            names |= {name for name in layers if name not in elsewhere and counts[name] <= pace}
-        self._names = names
-        rule._before_step(names)
-        return True
-
-    def _is_any_layer_held(self) -> bool:
-        """Tell whether an optimizer holds one of the layers, so that the others keep its pace."""
-        held = (trained_by(each, self._rule.layers) for each in self._optimizers)
-        return bool(self._awaiting_optimizer) or any(held)
-
-    def _leave(self) -> None:
-        if self._steps:
-            self._steps.stepped()
-        if self._model:
-            self._model.check()
-        try:
-            self._rule._after_step(self._names)
-        finally:
-            self._names = ()
 
 
-def _parameters_of(layers: dict[str, ReciprocalLayer]) -> list[Tensor]:
-    """Return one parameter of each layer that an optimizer would move to change its W."""
-    return [each for layer in layers.values() for each in layer.sources()[:1]]
+def remove_rules(target: Target) -> None:
+    """Remove every rule that is attached to a layer of ``target``. B keeps its values.
+
+    Each rule is removed as a whole, as by its :meth:`~torchsal.Rule.remove`, so it also leaves any
+    layers outside ``target``. A copy of a model loses what it has kept of the original's rule, and
+    can then be trained with a fixed B. The original keeps its rule.
+
+    Args:
+        target: A model, a layer, or a list or dict of them.
+
+    Example:
+        >>> import torchsal
+        >>> layer = torchsal.Reciprocal(3, 2)
+        >>> rule = torchsal.BP().attach(layer)
+        >>> torchsal.remove_rules(layer)
+        >>> rule.layers
+        {}
+    """
+    roots = [root for _, root in roots_of(target)]
+    for layer in every_layer(roots).values():
+        if rule := rule_of(layer):
+            rule.remove()
+        elif layer.watcher:
+            layer.watcher.release()
+    remove_rule_hooks(module for root in roots for module in root.modules())
+
+
+class StepWatch:
+    """Notices weights that keep changing although no optimizer step is reported.
+
+    It counts each weight's backward passes since the last step, and after every ``_PATIENCE`` of
+    them compares the weight's norm with the one that it saw first.
+    """
+
+    def __init__(self, weights: Iterable[Tensor], alarm: Callable[[], None]) -> None:
+        self._alarm = alarm
+        self._passes: dict[int, int] = {}
+        self._norms: dict[int, float] = {}
+        hook = partial(_passed, weakref.ref(self))
+        self.handles = [
+            each.register_post_accumulate_grad_hook(hook) for each in weights if each.requires_grad
+        ]
+
+    def stepped(self) -> None:
+        self._passes, self._norms = {}, {}
+
+    def passed(self, weight: Tensor) -> None:
+        passes = self._passes[id(weight)] = self._passes.get(id(weight), 0) + 1
+        if passes % _PATIENCE == 0 and not weight.is_meta:
+            # While gradients are only accumulated, W stands still.
+            norm = float(torch.linalg.vector_norm(widened(weight.detach()), 1))
+            if self._norms.setdefault(id(weight), norm) != norm:
+                self._alarm()
+
+    def remove(self) -> None:
+        for handle in self.handles:
+            handle.remove()
+        self.handles = []
+
+
+def _passed(watch: "weakref.ref[StepWatch]", weight: Tensor) -> None:
+    if (alive := watch()) is not None:
+        alive.passed(weight)
+
+
+class ModelWatch:
+    """Names the layers that were put into a model after ``convert``, or after ``attach``."""
+
+    def __init__(self, model: nn.Module, warn: Warn) -> None:
+        self._model, self._warn = weakref.ref(model), warn
+        self._known = weakref.WeakSet(every_layer(model).values())
+        self._modules: list[weakref.ref[nn.Module]] = []
+
+    def check(self) -> None:
+        model = self._model()
+        if model is None or self._modules == (now := list(map(weakref.ref, model.modules()))):
+            return
+        layers = without_data(every_layer(model))
+        if stock := added_since_convert(model):
+            message = (
+                f"These modules were added after convert, and stay on backpropagation:"
+                f"{listing(stock)}\nCall torchsal.convert(model) again and then attach the rule "
+                "again, or pass them to convert as exclude= to accept that."
+            )
+            if any(layer.is_strict for layer in layers.values()):
+                raise ValueError(message)
+            self._warn(f"added {[site.path for site in stock]}", message)
+        self._modules = now
+        if new := [name for name, x in layers.items() if x not in self._known and not x.watcher]:
+            self._warn(
+                f"no rule {new}",
+                f"The layers {few_of(new)} were added after attach, so no rule learns their B. "
+                "Attach the rule again.",
+            )
+
+
+def warn_of_uncalled(layers: Layers, warn: Warn) -> None:
+    """Warn of layers whose W has a gradient although only the other layers were called."""
+    unseen = [name for name, layer in layers.items() if layer.sends_errors is None]
+    if len(unseen) == len(layers) or any(layer.was_compiled for layer in layers.values()):
+        return
+    if bypassed := [name for name in unseen if _is_read_unrouted(layers[name])]:
+        message = (
+            f"The weights of {', '.join(bypassed)} are trained, but those layers were never "
+            "called, so their errors go through W by backpropagation, and not through B. Multiply "
+            "by them in a method of a converted module, outside TorchScript and vmap; "
+            "torchsal.audit(model, example) checks the result."
+        )
+        if any(layers[name].is_strict for name in bypassed):
+            raise ValueError(message + STRICT)
+        warn("bypassed", message)
+
+
+def _is_read_unrouted(layer: ReciprocalLayer) -> bool:
+    if layer.is_known_bypassed:
+        return False
+    sources = [each for each in layer.sources() if each.grad is not None]
+    if layer.is_synapse is None:  # Traced, and yet seen in no operation, as inside TorchScript.
+        return bool(sources)
+    return bool(sources) and not is_always_traced(*layer.home)

@@ -1,44 +1,51 @@
 """The base class of all rules."""
 
+import copy
+import time
 import warnings
+import weakref
+from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import replace
+from itertools import zip_longest
 from typing import Any, ClassVar, Self
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torchsal.checks import whole_number
-from torchsal.nn.layers.bare import BareWeight
+from torchsal.nn.layers import sharding
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import Layers as Layers  # Rules import it from here.
 from torchsal.nn.layers.finding import Target, every_layer, require_layers
 from torchsal.nn.layers.rule_hooks import remove_rule_hooks
-from torchsal.nn.layers.shard import refuse_fsdp1, require_shardable
-from torchsal.nn.routing import functional, usage
-from torchsal.rules.core import claims
-from torchsal.rules.core.attachment import Attachment
-from torchsal.rules.core.optimizer_hook import Optimizers, checked_optimizers
-from torchsal.rules.core.pace import Pace
-from torchsal.rules.core.phases import Phases
-from torchsal.rules.core.watchdog import warn_of_uncalled
-from torchsal.seeds import draw_seed
+from torchsal.nn.layers.shard import refuse_fsdp1, require_shardable, shard_of
+from torchsal.nn.routing import functional
+from torchsal.rules.core import weights
+from torchsal.rules.core.attachment import Attachment, ModelWatch, require_free, rule_of
+from torchsal.rules.core.listener import Optimizers, StepListener, checked_optimizers
+from torchsal.rules.core.ranks import Ranks, Shards, States, has_process_group, share_feedback
+from torchsal.rules.core.records import FORMAT, Record, check_saved, matched
+from torchsal.seeds import derive_seed, draw_seed
 
 
-class Rule(Phases):
+class Rule(ABC):
     """The base class of all rules. A rule learns the feedback weights B of the layers that it has.
 
     A rule works in *phases*: one phase computes new values of B for some layers, and writes them.
     Once it is attached with an optimizer, the rule counts that optimizer's steps and runs a phase
     whenever one is due, so the training loop does not change.
 
-    A subclass implements :meth:`feedback`. What it must remember between phases goes into
-    ``self.state``, and is then part of :meth:`state_dict`.
+    A subclass implements :meth:`feedback`. What it must remember of a layer goes into
+    ``self.records[name].state``, and anything else into ``self.state``. Both are part of
+    :meth:`state_dict`. To decide when a layer has a phase, it overrides :meth:`scheduled`.
 
     Under FSDP2 and tensor parallelism, :meth:`feedback` gets this rank's shard of each layer in
     the place of the layer. A subclass accepts that by setting ``works_on_shards``.
 
     A rule that is deep-copied or pickled together with its model and optimizer stays attached to
-    the copies. A copy of the model alone has no rule.
+    the copies. A copy of the model alone has no rule, and refuses to be trained until it gets one.
 
     Args:
         every: With an optimizer, a phase runs on its first step and then every ``every`` steps.
@@ -49,11 +56,11 @@ class Rule(Phases):
     Attributes:
         layers: The attached layers, by name. A layer's *position* is its index here. Layers keep
             their positions, and new ones join at the end.
-        due: The names of those ``layers`` that the present step or phase is for.
+        records: The :class:`~torchsal.rules.Record` of each layer, by name.
+        due: Its keys name the ``layers`` that the present step or phase is for. Its values are
+            what :meth:`scheduled` has planned for them, or ``None``.
         state: What the rule has learned besides B, as tensors, numbers, lists and dicts. Replace
             its entries instead of changing them in place, so that a failed phase can be undone.
-        optimizer_steps: The number of optimizer steps, for the layer that has had the most.
-        phases: The number of phases, for the layer that has had the most.
         seconds: The wall time that this object has spent on B.
         spikes: The spikes that this object has simulated to learn B, in this process and without
             those of warm-ups. It is 0 for a rule that simulates none.
@@ -75,20 +82,68 @@ class Rule(Phases):
     needs_phases: ClassVar[bool] = True
     #: Whether a phase makes B equal to W.
     copies_weight: ClassVar[bool] = False
-
-    spikes: int = 0
-    _next_phase: Collection[str] = ()
-    _attachment: Attachment | None = None
-    #: The name of the layer whose ``revert`` removed the rule, if that is how it was removed.
-    _reverted: str | None = None
+    #: Whether B changes by small steps, which a 16-bit float would round away.
+    takes_small_steps: ClassVar[bool] = False
+    #: The fields of a substrate that the rule refuses. One that passes its updates through
+    #: ``weights.as_taken`` honours ``update``, and one that makes none has nothing to honour.
+    cannot_honour: ClassVar[tuple[str, ...]] = ("update",)
+    #: Whether ``feedback`` is right for a block of a layer's rows or columns as it is for a layer.
+    works_on_shards: ClassVar[bool] = False
+    #: The only entries that are kept when the layers are cut into other shards. In a record's
+    #: ``state`` each is a tensor in the layer's shape, and in the rule's a list of those.
+    synapse_state: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, *, every: int = 1, seed: int | None = None, distributed: bool = True):
         self.every = whole_number("every", every, minimum=1)
         if seed is None:
             seed = draw_seed() if self.draws_noise else 0
-        super().__init__(whole_number("seed", seed, minimum=0))
-        self.distributed, self.seconds = distributed, 0.0
+        self.seed, self.distributed = whole_number("seed", seed, minimum=0), distributed
+        self.layers: dict[str, ReciprocalLayer] = {}
+        self.records: dict[str, Record] = {}
+        self.state: dict[str, Any] = {}
+        self.due: dict[str, Any] = {}
+        self.seconds, self.spikes = 0.0, 0
         self._warned: set[str] = set()
+        self._shards = Shards()
+        #: Layers that the rule claims in case it comes to need them, such as embedding tables.
+        self._spare: dict[str, ReciprocalLayer] = {}
+        #: The layers and spare ones whose B no rank has had a use for.
+        self._unused: set[str] = set()
+        #: Whether a forward pass on some rank may still change that.
+        self._is_use_open = False
+        #: The layer of each record, also once the rule is removed. None after loading or copying.
+        self._made_on: list[weakref.ref[ReciprocalLayer]] | None = None
+        self._attachment: Attachment | None = None
+        #: The name of the layer whose ``revert`` removed the rule, if that is how it was removed.
+        self._reverted: str | None = None
+
+    # What a subclass overrides
+
+    @abstractmethod
+    def feedback(self, layers: Layers) -> Mapping[str, Tensor]:
+        """Compute the new feedback weights of one phase. The base class checks and writes them.
+
+        Args:
+            layers: All of the rule's layers, by name, in the order of their positions. For a
+                sharded layer, it is this rank's shard.
+
+        Returns:
+            The new B of each layer that changes, by name. It has the shape of W, or the layer's
+            ``matrix_shape``, or is flat. Only those of the layers in ``self.due`` are written.
+        """
+
+    def start(self, layers: Layers) -> Mapping[str, Tensor]:
+        """Compute the first feedback weights, for a rule that acts before its first phase.
+
+        This is called by ``attach``, and for each layer that joins the rule later.
+
+        Args:
+            layers: All of the rule's layers, by name, in the order of their positions.
+
+        Returns:
+            The first B of the layers in ``self.due``, by name. By default, none changes.
+        """
+        return {}
 
     def select(self, target: Target) -> dict[str, ReciprocalLayer]:
         """Choose the layers to attach to. By default these are all that have a B.
@@ -104,34 +159,57 @@ class Rule(Phases):
         """
         return require_layers(target)
 
-    def before_optimizer_step(self) -> None:
-        """Prepare for an optimizer's step on the layers in ``self.due``. Subclasses override it."""
-
-    def after_optimizer_step(self) -> None:
-        """React to a step that took place, ahead of any phase. Subclasses override it."""
-
-    def scheduled(self, stepped: Mapping[str, int]) -> list[str]:
-        """Decide which layers have a phase after an optimizer's step.
+    def check(self, layers: Layers) -> None:
+        """Refuse layers that the rule cannot learn. This runs on ``attach`` and before each phase.
 
         Args:
-            stepped: The position of each layer that the optimizer has just stepped, by name.
+            layers: Whole layers, by name.
+
+        Raises:
+            ValueError: If a layer's substrate has a field in ``cannot_honour``.
+            NotImplementedError: If a layer is sharded, and the rule or the layer does not allow it.
+        """
+        self._check_sharding(layers)
+        for layer in layers.values():
+            if layer.placement:
+                layer.substrate.refuse(self.cannot_honour, type(self).__name__, "use another rule")
+
+    def scheduled(self, stepped: Mapping[str, int]) -> Collection[str]:
+        """Decide which layers have a phase. This runs after every step of an optimizer.
+
+        By default a layer has one on its first step, and then every ``every`` steps.
+
+        Args:
+            stepped: The position of each layer that the step was for, by name.
 
         Returns:
-            The names of the layers that are due. By default, each is due every ``every`` steps.
+            The names of the layers that are due, which must be the same on all ranks. If they are
+            the keys of a dict, :meth:`feedback` finds its values in ``self.due``.
         """
-        return [name for name, at in stepped.items() if self.steps_of(at) % self.every == 0]
+        records = {name: self.records[name] for name in stepped}
+        return [name for name, x in records.items() if x.steps % self.every == 0 or not x.phases]
+
+    def before_optimizer_step(self) -> None:  # noqa: B027
+        """Prepare for an optimizer's step on the layers in ``self.due``."""
+
+    def after_optimizer_step(self) -> None:  # noqa: B027
+        """React to a step that took place on the layers in ``self.due``, ahead of any phase."""
+
+    def after_phase(self) -> None:  # noqa: B027
+        """React to a phase that has succeeded, once the Bs of ``self.due`` have been written."""
 
     @property
     def caveat(self) -> str:
         """A note that a reader of this rule's results needs. ``alignment`` prints it."""
         return ""
 
+    # What a user calls
+
     def attach(self, target: Target, optimizer: Optimizers = None) -> Self:
         """Start to learn the feedback weights of a model.
 
-        Attaching to the same layers again replaces the hooks and keeps the rule's progress. On
-        other layers the rule starts afresh, unless its progress was loaded for them. If the call
-        fails, nothing changes.
+        Attaching to the same layers again keeps the rule's progress. On other layers the rule
+        starts afresh, unless its progress was loaded for them. If the call fails, nothing changes.
 
         Args:
             target: A model, a layer, or a list or dict of layers.
@@ -149,40 +227,28 @@ class Rule(Phases):
         """
         if isinstance(target, Iterator):  # It is read more than once.
             target = list(target)
-        layers = self.select(target)
-        modules = list(target.modules() if isinstance(target, nn.Module) else layers.values())
-        refuse_fsdp1(modules)
-        claims.require_free(layers, self)
-        self._check_substrates(layers)
-        # Spare layers seem to hold data, or share another layer's B. They need no phase now, but
-        # a later product or a loaded state may show that they do.
+        layers, model = self.select(target), target if isinstance(target, nn.Module) else None
+        refuse_fsdp1(layers.values() if model is None else model.modules())
+        require_free(layers, self)
         spare = {
             name: layer
             for name, layer in every_layer(target).items()
             if name not in layers and (not layer.is_synapse or layer.leader)
-            if claims.rule_of(layer) in (None, self)
+            if rule_of(layer) in (None, self)
         }
         optimizers = checked_optimizers(optimizer, layers, spare)
-        before = dict(vars(self))
-        try:
-            layers, known = self._carry_progress_to(layers, spare)
-            is_frozen = all(layer.is_frozen for layer in layers.values())
-            pace = Pace.of(optimizers) if is_frozen and optimizer is not None else None
-            attachment = Attachment(self, target, spare, optimizers, optimizer is None, pace)
-            self._agree_with_other_ranks(layers, spare)
-            self._start_together(layers, list(layers)[known:])
-        except BaseException:
-            vars(self).clear()
-            vars(self).update(before)
-            raise
-        self.remove()
+        model_watch = None if model is None else ModelWatch(model, self.warn_once)
+        with self._undone_on_failure():
+            if model_watch:
+                model_watch.check()
+            self._start_together(self._move_to(layers, spare))
+        if self._attachment:
+            self._attachment.remove()
+        listener = None if optimizer is None else StepListener(self, optimizers)
+        self._attachment = Attachment(self, self._spare | self.layers, listener, model_watch)
         # On a copy of a model, the hooks of the original's rule would override this one.
-        remove_rule_hooks(layer.home[0] for layer in (layers | spare).values())
-        remove_rule_hooks([target] if isinstance(target, nn.Module) else [])
-        self._attachment = attachment
-        self._set_layers(layers)
-        attachment.connect()
-        usage.share_warnings((layers | spare).values())
+        remove_rule_hooks(layer.home[0] for layer in (self.layers | spare).values())
+        remove_rule_hooks([] if model is None else [model])
         return self
 
     def step(self) -> None:
@@ -190,19 +256,18 @@ class Rule(Phases):
 
         Raises:
             RuntimeError: If the rule is not attached.
-            ValueError: If a W holds a NaN or an infinity.
+            ValueError: If a W holds a NaN or an infinity, or the rule computes no valid B.
         """
         if not self.layers:
             cause = f", since layer {self._reverted!r} has been reverted" if self._reverted else ""
             raise RuntimeError(
                 f"{type(self).__name__} is not attached{cause}. Call rule.attach(model) first."
             )
-        known = len(self.layers)
-        self._agree_on_synapses()
-        due, self._next_phase = {*(self._next_phase or self.layers), *list(self.layers)[known:]}, ()
         if self._attachment:
-            self._attachment.phase_runs()
-        self._run_phase(self.layers, due)
+            self._attachment.phase_by_hand()
+        with self._timed():
+            self._catch_up()
+            self._run_phase(dict.fromkeys(self.layers))
 
     def run_once(self, target: Target) -> None:
         """Run one phase without attaching. Any rule that the layers have stays attached.
@@ -211,14 +276,235 @@ class Rule(Phases):
             target: A model, a layer, or a list or dict of layers.
         """
         layers = self.select(target)
-        self._agree_with_other_ranks(layers, {})
-        self._run_phase(layers, layers)
+        own = [name for name, layer in self.layers.items() if layer in layers.values()]
+        with self._timed():
+            if len(own) == len(layers):
+                self._run_phase(dict.fromkeys(own))
+                return
+            # An attached rule keeps the progress that it has made on its own layers.
+            with self._undone_on_failure(always=bool(self.layers)):
+                self._move_to(layers, {})
+                self._run_phase(dict.fromkeys(layers))
+                self.layers = {}
 
     def remove(self) -> None:
         """Stop learning, and remove all of the rule's hooks. B and the rule's progress stay."""
         if self._attachment:
             self._attachment.remove()
-        self._attachment, self.layers, self._reverted = None, {}, None
+        self.layers, self._spare, self._attachment, self._reverted = {}, {}, None, None
+
+    @property
+    def optimizer_steps(self) -> int:
+        """The number of optimizer steps, for the layer that has had the most."""
+        return max((record.steps for record in self.records.values()), default=0)
+
+    @property
+    def phases(self) -> int:
+        """The number of phases, for the layer that has had the most."""
+        return max((record.phases for record in self.records.values()), default=0)
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return a copy of the rule's progress, which loads with ``weights_only=True``.
+
+        It holds neither the rule's options nor B, which is in the model's own ``state_dict``. If
+        layers are sharded, every rank must call this, and each gets the state of all shards.
+        """
+        counts = {name: (x.shape, x.steps, x.phases) for name, x in self.records.items()}
+        return {
+            "format": FORMAT,
+            "rule": type(self).__name__,
+            "seed": self.seed,
+            "optimizer_steps": self.optimizer_steps,
+            "phases": self.phases,
+            # All that grows with use is in one tuple. torch.distributed.checkpoint loads that as
+            # a whole, whereas of a dict it loads only the keys that a fresh rule has too.
+            "shards": copy.deepcopy((counts, self._shards.pieces(self.ranks, self._states()))),
+        }
+
+    def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
+        """Restore the rule's progress, before or after :meth:`attach`. Its options do not change.
+
+        Args:
+            state_dict: What :meth:`state_dict` returned. B itself is in the model's state.
+
+        Raises:
+            ValueError: If the state is that of another rule, of other layers or of a newer format.
+        """
+        check_saved(state_dict, type(self).__name__)
+        counts, pieces = copy.deepcopy(state_dict["shards"])
+        records = {name: Record(at, *each) for at, (name, each) in enumerate(counts.items())}
+        holding, states = pieces[0]
+        with self._undone_on_failure():
+            self.seed, self.records = state_dict["seed"], records
+            self._shards = Shards(loaded=pieces if holding else ())
+            self._set_states([] if holding else states)
+            if self.layers:
+                self.records = matched(records, self.layers, self._spare)
+                self._start_together(self._enrol(self.layers))
+            self._made_on = None
+
+    # What a subclass may use
+
+    def due_layers(self, layers: Layers) -> list[tuple[int, str, ReciprocalLayer]]:
+        """List the layers that the present step or phase is for.
+
+        Args:
+            layers: All of the rule's layers, by name, in the order of their positions.
+
+        Returns:
+            The position, the name and this rank's part of the layer, for each name in ``self.due``.
+        """
+        due = self._shards_of({name: x for name, x in layers.items() if name in self.due})
+        return [(self.records[name].position, name, layer) for name, layer in due.items()]
+
+    def steps_of(self, position: int) -> int:
+        """Return how many optimizer steps a layer has had.
+
+        Args:
+            position: The layer's index in ``layers``.
+        """
+        return list(self.records.values())[position].steps
+
+    def phases_of(self, position: int) -> int:
+        """Return how many phases a layer has had.
+
+        Args:
+            position: The layer's index in ``layers``.
+        """
+        return list(self.records.values())[position].phases
+
+    def seed_of(self, position: int) -> int:
+        """Return the seed for this rank's part of a layer, which differs from shard to shard.
+
+        Args:
+            position: The layer's index in ``layers``.
+        """
+        holdings = self._shards.holdings
+        block = holdings[self.ranks.index][position] if holdings else None
+        return self.seed if block is None else derive_seed(self.seed, "shard", *block[0])
+
+    @property
+    def ranks(self) -> Ranks:
+        """The processes that share this rule's work: one, unless ``torch.distributed`` runs."""
+        return Ranks.current() if self.distributed else Ranks()
+
+    def shard(self, name: str) -> ReciprocalLayer:
+        """Return this rank's part of a layer, which is the layer itself unless that is sharded.
+
+        Args:
+            name: The layer's name in ``layers``.
+        """
+        return shard_of(self.layers[name])
+
+    def copies_of(self, name: str) -> Ranks:
+        """Return the ranks that hold the same part of a layer as this one, and can share its work.
+
+        Args:
+            name: The layer's name in ``layers``.
+        """
+        return self._shards.copies.get(name) or self.ranks
+
+    def by_copies(self, layers: Layers) -> list[Layers]:
+        """Group layers that have the same copies, in an order on which those ranks agree.
+
+        Args:
+            layers: Some of the layers that a phase is for, by name.
+
+        Returns:
+            The groups. A phase may treat the layers of one group as a batch.
+        """
+        groups: dict[Ranks, dict[str, ReciprocalLayer]] = {}
+        for name, layer in layers.items():
+            groups.setdefault(self.copies_of(name), {})[name] = layer
+        return [groups[each] for each in sorted(groups, key=lambda each: -each.count)]
+
+    def warn_once(self, topic: str, message: str) -> None:
+        """Issue a warning, unless this rule has already warned of the same topic.
+
+        Args:
+            topic: A key that identifies the warning.
+            message: Its text.
+        """
+        if topic not in self._warned:
+            self._warned.add(topic)
+            warnings.warn(message, stacklevel=2)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(every={self.every}, layers={list(self.layers)})"
+
+    # An optimizer's step, and a phase
+
+    @torch.no_grad()
+    def _before_step(self, names: Collection[str]) -> None:
+        with self._timed():
+            self._follow_sharding()
+            self.due = dict.fromkeys(self._in_use(names))
+            self.before_optimizer_step()
+
+    @torch.no_grad()
+    def _after_step(self, names: Collection[str]) -> None:
+        assert self._attachment
+        self._attachment.stepped()
+        with self._timed():
+            names = {*names, *self._catch_up()}
+            stepped = {name: self.records[name].position for name in self._in_use(names)}
+            self.due = dict.fromkeys(stepped)
+            with self._together():
+                self.after_optimizer_step()
+            due = self.scheduled(stepped)
+            self._run_phase(due if isinstance(due, Mapping) else dict.fromkeys(due))
+        for name in names:
+            self.records[name].steps += 1
+
+    @torch.no_grad()
+    def _run_phase(self, plan: Mapping[str, Any]) -> None:
+        """Check the planned layers, compute their new Bs, and write all of them or none."""
+        layers = weights.with_values(self.layers) if plan else {}
+        whole = {name: layers[name] for name in self._in_use(plan) if name in layers}
+        if not whole:
+            return
+        self.check(whole)
+        self._follow_sharding()
+        shards, self.due = self._shards_of(layers), {name: plan[name] for name in whole}
+        due = {name: shards[name] for name in whole}
+        with self._together():  # before any rank waits for the others inside the phase
+            weights.check_weights(due)
+        device, states = next(iter(due.values())).feedback.device, self._states()
+        self._set_states([dict(each) for each in states])
+        try:
+            with torch.autocast(device.type, enabled=False), weights.settled(due), self._together():
+                result, source = self.feedback(shards), f"{type(self).__name__}.feedback"
+                new = weights.checked_result(result, shards, due, source)
+            if self.takes_small_steps:
+                self._warn_of_rounding(due)
+                new = {name: weights.as_stored(due[name], each) for name, each in new.items()}
+        except BaseException:
+            self._set_states(states)
+            raise
+        weights.write_feedback(due, new)
+        self._publish(whole)
+        self.after_phase()
+        for name, layer in whole.items():
+            self.records[name].phases += 1
+            if layer.placement:
+                layer.placement.count_phase()
+
+    def _warn_of_rounding(self, layers: Layers) -> None:
+        for name, layer in layers.items():
+            if layer.feedback.element_size() < 4:
+                self.warn_once(
+                    "rounding",
+                    f"Layer {name!r} stores B as {layer.feedback.dtype}, which rounds away small "
+                    "updates. Keep the model in float32 and use torch.autocast.",
+                )
+
+    @contextmanager
+    def _timed(self) -> Iterator[None]:
+        started = time.perf_counter()
+        yield
+        self.seconds += time.perf_counter() - started
+
+    # Which layers the rule has
 
     def admit(self, layer: ReciprocalLayer) -> None:
         """Start to learn the B of a weight whose use has only become known in a forward pass.
@@ -230,60 +516,35 @@ class Rule(Phases):
         Args:
             layer: The layer that holds the weight's B.
         """
-        assert self._attachment
-        name = next(k for k, x in (self._attachment.spare | self.layers).items() if x is layer)
-        if name in self.layers or self.ranks.count == 1:  # Ranks take in a new one together.
-            self._take_in(name, layer)
+        name = next(name for name, x in (self._spare | self.layers).items() if x is layer)
+        if self.ranks.count > 1 and name in self._unused:
+            return  # This may be the only rank that has used it. All take it up at the next step.
+        self._unused.discard(name)
+        self._enrol(self.layers | {name: layer})
+        require_shardable(name, layer)
+        if not self.records[name].phases and not functional.is_transforming():
+            self._start([name])
         # In the middle of a step, the weight that B stands for has been redefined. Rules that
         # follow W's steps must note it again, or they would take that change for a step.
-        if name in self.layers and self._attachment.joins_step(name):
-            self.due = [name]
+        if self._attachment and self._attachment.joins_step(name):
+            self.due = {name: None}
             with torch.no_grad():
                 self.before_optimizer_step()
 
-    def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
-        """Restore the rule's progress, before or after :meth:`attach`. Its options do not change.
-
-        Args:
-            state_dict: What :meth:`state_dict` returned. B itself is in the model's state.
-
-        Raises:
-            ValueError: If the state is that of another rule, of other layers or of a newer format.
-        """
-        spare = self._attachment.spare if self._attachment else {}
-        layers, known = self._restore(state_dict, spare)
-        if layers:
-            self._follow_sharding(layers)
-            self._start_together(layers, list(layers)[known:])
-            self._set_layers(layers)
-        self._made_on = None
-
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}(every={self.every}, layers={list(self.layers)})"
-
-    def __getstate__(self) -> dict[str, Any]:
-        description = self._attachment.describe() if self._attachment else None
-        return vars(self) | {"_attachment": description, "_made_on": None, "_copies": {}}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _attachment=None)
-        if any(map(claims.rule_of, self.layers.values())):
-            return  # A shallow copy shares its layers, and the original goes on learning their B.
-        if state["_attachment"]:
-            self._attachment = Attachment.reconnect(self, state["_attachment"])
-        elif self.layers and self.needs_phases:
-            warnings.warn(
-                f"This {type(self).__name__} was stored without its ties to the optimizer, so B "
-                "will not learn. Call rule.attach(model, optimizer) again; its progress is kept.",
-                stacklevel=2,
-            )
+    def _catch_up(self) -> list[str]:
+        """Take up the layers that any rank has come to use, and return their names."""
+        before, known = self._unused, self._spare | self.layers
+        if self._is_use_open:
+            self._find_unused()
+        names = [name for name in known if name in before and name not in self._unused]
+        if names or self._made_on is None:
+            self._enrol(self.layers | {name: known[name] for name in names})
+            self._start_together([name for name in names if not self.records[name].phases])
+        return names
 
     def _give_up(self, reverted: Collection[nn.Module]) -> None:
         """Let go of layers that are about to be reverted. If they were learning, stop entirely."""
-        assert self._attachment
-        spare = self._attachment.spare
-        for name in [name for name, layer in spare.items() if layer in reverted]:
-            claims.release(spare.pop(name), self)
+        self._spare = {name: x for name, x in self._spare.items() if x not in reverted}
         if lost := [name for name, layer in self.layers.items() if layer in reverted]:
             if len(lost) < len(self.layers):
                 warnings.warn(
@@ -294,49 +555,145 @@ class Rule(Phases):
             self.remove()
             self._reverted = lost[0]
 
-    @torch.no_grad()
-    def _before_step(self, names: Collection[str]) -> None:
-        self._follow_sharding(self.layers)
-        self.due = [name for name in self._synapses(self.layers) if name in names]
-        self.before_optimizer_step()
+    def _find_unused(self) -> None:
+        """Find the tables that no rank has multiplied by, and the layers that share another's B."""
+        uses = {name: x.is_synapse for name, x in (self._spare | self.layers).items()}
+        uses |= {name: False for name, x in self._spare.items() if x.acting_layer() is not x}
+        doubts = self.ranks.gathered({name: use for name, use in uses.items() if not use})
+        self._unused = {name for name in uses if all(each.get(name) is False for each in doubts)}
+        self._is_use_open = any(all(name in each for each in doubts) for name in uses)
 
-    @torch.no_grad()
-    def _after_step(self, names: Collection[str]) -> None:
-        if not self.optimizer_steps:
-            warn_of_uncalled(self.layers, self.warn_once)
-        if self._made_on is None:
-            self._set_layers(self.layers)
-        self.due = [name for name in self._synapses(self.layers) if name in names]
-        with self._together():
-            self.after_optimizer_step()
-        known = len(self.layers)
-        stepped = {name: at for at, name in enumerate(self.layers) if name in names}
-        self._next_phase = self.scheduled(stepped)
-        if self._next_phase:
-            self.step()
-        self._count_step({*names, *list(self.layers)[known:]})
+    def _in_use(self, names: Collection[str]) -> list[str]:
+        """Put the names in order, without those of unused layers unless all layers are unused."""
+        used = [name for name in self.layers if name not in self._unused] or self.layers
+        return [name for name in used if name in names]
 
-    def _take_in(self, name: str, layer: ReciprocalLayer) -> None:
-        """Add a layer at the end of ``layers``, and give it its first B if it has had no phase."""
-        start = self._start
-        if name not in self.layers:  # All ranks are here.
-            self._mark_as_new(len(self.layers), len(self.layers) + 1)
-            self._set_layers(self.layers | {name: layer})
-            self._follow_sharding(self.layers)
-            start = self._start_together
-        require_shardable(name, layer)
-        if not self.phases_of(list(self.layers).index(name)) and not functional.is_transforming():
-            start(self.layers, [name])
+    def _move_to(self, layers: Layers, spare: Layers) -> list[str]:
+        """Make these the rule's layers, with the progress that belongs to them. All ranks call.
 
-    def _agree_on_synapses(self) -> None:
-        """Take in every bare weight that any rank has multiplied by.
-
-        Each rank has seen only the products of its own batches, but all must run the same phases.
+        Loaded progress is matched to layers by name and shape, and any other by identity. Returns
+        the names of the layers that start afresh.
         """
-        spare = self._attachment.spare if self._attachment else {}
-        unsure = {name: x for name, x in (self.layers | spare).items() if isinstance(x, BareWeight)}
-        if self.ranks.count > 1 and unsure:
-            self._data = self.ranks.common([k for k, x in unsure.items() if x.is_synapse is False])
-            for name, layer in unsure.items():
-                if name not in self._data and name not in self.layers:
-                    self._take_in(name, layer)
+        self.check(layers)
+        names = {layer: name for name, layer in {**layers, **spare}.items()}
+        earlier = [names.get(each()) for each in self._made_on or ()]  # type: ignore[arg-type]
+        if not (self.phases or self.optimizer_steps) or None in earlier:
+            self.records, self.state, self._shards = {}, {}, Shards()
+        elif self._made_on is None:
+            self.records = matched(self.records, layers, spare)
+        else:
+            self.records = dict(zip(map(str, earlier), self.records.values(), strict=True))
+        self._spare = dict(spare)
+        new = self._enrol(layers)
+        self._find_unused()
+        if self.ranks.count > 1:
+            self.seed = self.ranks.first_value(self.seed)
+            share_feedback(weights.with_values(self._spare | self.layers), self.ranks)
+        return new
+
+    def _enrol(self, layers: Layers) -> list[str]:
+        """Set ``layers`` in the order of the records, and return the names that need a new one."""
+        known = {**self._spare, **layers}
+        self.layers = {name: known[name] for name in self.records} | dict(layers)
+        self._made_on = [weakref.ref(layer) for layer in self.layers.values()]
+        steps = self.optimizer_steps
+        new = {
+            name: Record(position, list(layer.feedback.shape), steps)
+            for position, (name, layer) in enumerate(self.layers.items())
+            if name not in self.records or self.records[name].shape != list(layer.feedback.shape)
+        }
+        self.records = self.records | new
+        self._follow_sharding()
+        return list(new)
+
+    def _start_together(self, names: Collection[str]) -> None:
+        """Run ``_start`` where all ranks do, which they need not inside a forward pass."""
+        with self._together():
+            self._start(names)
+        self._publish(self.layers)
+
+    @torch.no_grad()
+    def _start(self, names: Collection[str]) -> None:
+        """Give the named layers their first B. A rule that has had phases keeps its own state."""
+        shards = self._shards_of(weights.with_values(self.layers))
+        if new := {name: shards[name] for name in names if name in shards}:
+            weights.check_weights(new)
+            self.due, state, self.state = dict.fromkeys(new), self.state, dict(self.state)
+            with weights.settled(shards):
+                result, source = self.start(shards), f"{type(self).__name__}.start"
+                weights.write_feedback(new, weights.checked_result(result, shards, new, source))
+            if self.phases:
+                self.state = state
+
+    @contextmanager
+    def _undone_on_failure(self, always: bool = False) -> Iterator[None]:
+        """Put the rule's layers and progress back if the block fails."""
+        layers = self.layers, self._spare, self._unused, self._is_use_open, self._made_on
+        progress = self.seed, self.records, self.state, self._shards
+        self.records = {name: replace(x, state=dict(x.state)) for name, x in self.records.items()}
+        self.state, undo = dict(self.state), True
+        try:
+            yield
+            undo = always
+        finally:
+            if undo:
+                self.layers, self._spare, self._unused, self._is_use_open, self._made_on = layers
+                self.seed, self.records, self.state, self._shards = progress
+
+    def _states(self) -> States:
+        return [self.state, *(record.state for record in self.records.values())]
+
+    def _set_states(self, states: States) -> None:
+        """Take the rule's state and those of its records. Any that are missing are empty."""
+        for owner, state in zip_longest([self, *self.records.values()], states):
+            owner.state = state or {}  # type: ignore[union-attr]
+
+    # Sharded layers
+
+    def _check_sharding(self, layers: Layers) -> None:
+        rule = type(self).__name__
+        for name, layer in layers.items() if has_process_group() else ():
+            require_shardable(name, layer)
+            if sharding.is_sharded(layer.feedback) and not self.works_on_shards:
+                raise NotImplementedError(
+                    f"{rule} needs whole layers, and FSDP or tensor parallelism has sharded layer "
+                    f"{name!r}. Use DistributedDataParallel, or a rule that works on shards, such "
+                    "as SAL() or KP()."
+                )
+            if sharding.is_sharded(layer.feedback) and self.ranks != Ranks.current():
+                raise ValueError(
+                    f"Layer {name!r} is sharded, so {rule} needs all ranks to keep its B whole. "
+                    "Leave distributed=False out."
+                )
+
+    def _follow_sharding(self) -> None:
+        """Fit the states to the blocks that this rank holds, if those have changed."""
+        layers, ranks = self.layers, self.ranks
+        if self._shards.are_outdated(layers, ranks):
+            self._check_sharding(layers)
+            fitted = self._shards.fitted(layers, ranks, self._states(), self.synapse_state)
+            self._shards, states = fitted
+            self._set_states(states)
+
+    def _shards_of(self, layers: Layers) -> Layers:
+        return {k: shard_of(x) for k, x in layers.items()} if self._shards.holdings else layers
+
+    def _together(self) -> AbstractContextManager[None]:
+        """Return a context for work on shards, which may fail on one rank alone."""
+        return self.ranks.failing_together() if self._shards.holdings else nullcontext()
+
+    def _publish(self, layers: Layers) -> None:
+        """Let the next pass see the Bs that have been written to shards. All ranks call."""
+        for layer in layers.values() if self._shards.holdings else ():
+            sharding.gather_again(layer.feedback)
+
+    # Copying
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_made_on": None}
+
+    def __copy__(self) -> Self:
+        # A shallow copy shares its layers, and the original goes on learning their B.
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__, _attachment=None, records=copy.deepcopy(self.records))
+        return twin

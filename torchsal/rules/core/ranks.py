@@ -1,15 +1,26 @@
-"""The little that rules need of torch.distributed."""
+"""What rules need of torch.distributed: who works together, and who holds which synapses."""
 
 import weakref
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any, Self, TypeVar
+from dataclasses import dataclass, field
+from typing import Any, Self, TypeAlias, TypeVar
 
+import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torchsal.nn.layers.finding import Layers
+from torchsal.nn.layers.shard import shard_of
+from torchsal.nn.layers.sharding import Block, block_of, is_sharded, slices_of
+
 Value = TypeVar("Value")
+#: The block of each layer that one rank holds, by position. It is ``None`` for a whole layer.
+Holding: TypeAlias = tuple[Block | None, ...]
+#: A rule's own ``state``, followed by that of each of its records.
+States: TypeAlias = list[dict[str, Any]]
+#: What some ranks hold, and their states. An empty holding stands for a model that is not sharded.
+Piece: TypeAlias = tuple[Holding, States]
 
 #: For each default process group, this rank's subgroup in each way that it has been divided.
 _subgroups: "weakref.WeakKeyDictionary[Any, dict[Any, Any]]" = weakref.WeakKeyDictionary()
@@ -110,3 +121,126 @@ class Ranks:
         for rank, failure in enumerate(failures):
             if failure:
                 raise failure[0](f"On rank {rank}: {failure[1]}")
+
+
+@dataclass
+class Shards:
+    """Which ranks hold which blocks of a rule's layers.
+
+    A rule works on its rank's blocks as if they were the layers, and its states describe those
+    blocks. Ranks that hold the same block are its *copies*, and must arrive at the same B.
+
+    Attributes:
+        holdings: What each rank held when the states were made. It is empty without sharding.
+        copies: The copies of each layer's block, by name, once they have been looked for.
+        loaded: The pieces of a saved sharded state, until there are layers to cut it for.
+    """
+
+    holdings: Sequence[Holding] = ()
+    copies: dict[str, Ranks] = field(default_factory=dict)
+    loaded: Sequence[Piece] = ()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Shards, (self.holdings, {}, self.loaded)  # A process group cannot be copied.
+
+    def are_outdated(self, layers: Layers, ranks: Ranks) -> bool:
+        """Tell whether the layers have been sharded, gathered or joined by others since."""
+        own = _holding(layers)
+        if not (self.holdings or self.loaded):
+            return any(own)
+        return list(self.copies) != list(layers) or own != self.holdings[ranks.index]
+
+    def fitted(
+        self, layers: Layers, ranks: Ranks, states: States, synapse_state: Collection[str]
+    ) -> tuple["Shards", States]:
+        """Find out who holds what now, and return that with this rank's states. All ranks call.
+
+        If the layers are cut as before, each rank goes on with the states of its blocks. Otherwise
+        the entries in ``synapse_state`` are cut anew. The others describe shards that no longer
+        exist, and are dropped on all ranks, so that the copies of a shard stay alike.
+        """
+        own = _holding(layers)
+        holdings = ranks.gathered(own)
+        if not (self.holdings and _is_cut_alike(self.holdings, holdings)):
+            pieces = self.pieces(ranks, states)
+            if _is_cut_alike([held for held, _ in pieces], holdings):
+                states = next(each for held, each in pieces if held == own[: len(held)])
+            else:
+                states = _cut_anew(pieces, own, synapse_state)
+        if not any(own):
+            return Shards(), states
+        copies = [ranks.with_same(blocks) for blocks in zip(*holdings, strict=True)]
+        return Shards(holdings, dict(zip(layers, copies, strict=True))), states
+
+    def pieces(self, ranks: Ranks, states: States) -> Sequence[Piece]:
+        """Collect the states of each different holding, from the first rank that has it."""
+        if self.loaded or not self.holdings:
+            return self.loaded or [((), states)]
+        if ranks.count != len(self.holdings):
+            raise RuntimeError(
+                "This rule has only its own part of a state that is sharded over "
+                f"{len(self.holdings)} ranks. Call rule.state_dict() on all of them, before the "
+                "process group is destroyed."
+            )
+        own = self.holdings[ranks.index]
+        piece = (own, _on_cpu(states)) if self.holdings.index(own) == ranks.index else None
+        return [each for each in ranks.gathered(piece) if each]
+
+
+@torch.no_grad()
+def share_feedback(layers: Layers, ranks: Ranks) -> None:
+    """Give each block of B the values that the first of its copies has. All ranks call."""
+    for layer, block in zip(layers.values(), _holding(layers), strict=True):
+        copies = ranks.with_same(ranks.gathered(block)) if block else ranks
+        feedback = shard_of(layer).feedback
+        feedback.copy_(copies.first_tensor(feedback))
+
+
+def _holding(layers: Layers) -> Holding:
+    if not has_process_group():
+        return (None,) * len(layers)
+    return tuple(block_of(x.feedback) if is_sharded(x.feedback) else None for x in layers.values())
+
+
+def _is_cut_alike(earlier: Sequence[Holding], present: Sequence[Holding]) -> bool:
+    """Tell whether the earlier layers are cut into the same blocks now. Others may have joined."""
+    known = len(earlier[0])
+    return known > 0 and set(earlier) == {each[:known] for each in present}
+
+
+def _cut_anew(pieces: Sequence[Piece], wanted: Holding, keys: Collection[str]) -> States:
+    """Keep the entries with a value for each synapse, and cut them for another holding."""
+
+    def block(position: int, parts: list[Tensor]) -> Tensor:
+        whole = parts[0]
+        placed = [
+            (held[position], part)
+            for (held, _), part in zip(pieces, parts, strict=True)
+            if held and part.numel()
+        ]
+        if blocks := [(place, part) for place, part in placed if place]:
+            ends = torch.tensor([place for place, _ in blocks]).sum(1)
+            whole = whole.new_empty(ends.amax(0).tolist())
+            for place, part in blocks:
+                whole[slices_of(place)] = part
+        own = wanted[position]
+        return whole if own is None else whole[slices_of(own)].clone()
+
+    of_rule, *of_layers = zip(*(states for _, states in pieces), strict=True)
+    lists = {key: zip(*(x[key] for x in of_rule), strict=True) for key in keys if key in of_rule[0]}
+    return [
+        {key: [block(at, [*x]) for at, x in enumerate(parts)] for key, parts in lists.items()},
+        *(
+            {key: block(at, [x[key] for x in own]) for key in keys if all(key in x for x in own)}
+            for at, own in enumerate(of_layers)
+        ),
+    ]
+
+
+def _on_cpu(state: Any) -> Any:
+    """Return a state with all tensors on the CPU, where another rank can unpickle them."""
+    if isinstance(state, dict):
+        return {key: _on_cpu(each) for key, each in state.items()}
+    if isinstance(state, list | tuple):
+        return type(state)(map(_on_cpu, state))
+    return state.cpu() if isinstance(state, Tensor) else state

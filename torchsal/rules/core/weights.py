@@ -11,6 +11,7 @@ from torchsal.compat import own_parameters
 from torchsal.nn.layers import computed
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import Layers
+from torchsal.nn.routing.untraced import plain
 from torchsal.nn.routing.usage import refuse_quantised
 from torchsal.seeds import log_normal, seeded_generator
 
@@ -98,6 +99,61 @@ def check_weights(layers: Layers) -> None:
         )
 
 
+def checked_result(result: object, layers: Layers, due: Layers, source: str) -> dict[str, Tensor]:
+    """Check the new Bs that a rule has computed, and return those of ``due``, each in B's shape.
+
+    Args:
+        result: What the rule has returned.
+        layers: All of its layers.
+        due: Those whose B is to be written.
+        source: The method that has returned it, for messages.
+
+    Raises:
+        ValueError: If a name is no layer's, or a value is no finite tensor of a fitting shape.
+    """
+    if not isinstance(result, Mapping):
+        raise ValueError(
+            f"{source} returned a {type(result).__name__}. Return a dict with the new B of each "
+            "layer under the layer's name, or {} to change none."
+        )
+    if unknown := [name for name in result if name not in layers]:
+        raise ValueError(
+            f"{source} returned a B for {unknown[0]!r}, which is none of its layers. Use the keys "
+            f"of its argument: {', '.join(map(repr, layers))}."
+        )
+    feedbacks = {
+        name: _in_shape(result[name], name, due[name], source) for name in due if name in result
+    }
+    # A value that is finite in float32 may not be in B's own dtype.
+    stored = {name: each.to(due[name].feedback.dtype) for name, each in feedbacks.items()}
+    if not are_finite(list(stored.values())):
+        name = next(name for name, each in stored.items() if not is_finite(each))
+        check_feedback({name: due[name]})
+        raise ValueError(
+            f"{source} returned NaN or infinite values for layer {name!r}, whose B is "
+            f"{stored[name].dtype}. No B has been changed."
+        )
+    return feedbacks
+
+
+def _in_shape(values: object, name: str, layer: ReciprocalLayer, source: str) -> Tensor:
+    """Give a new B its layer's shape, if it has that of the layer's matrices or is flat."""
+    shape = layer.feedback.shape
+    if not isinstance(values, Tensor):
+        found = f"a {type(values).__name__}"
+    else:
+        if values.shape == shape:
+            return plain(values)
+        groups, n_out, n_in = layer.matrix_shape
+        if values.shape in ((groups, n_out, n_in), (groups * n_out, n_in), (shape.numel(),)):
+            return plain(values).reshape(shape)
+        found = f"the shape {tuple(values.shape)}"
+    raise ValueError(
+        f"{source} returned {found} for layer {name!r}. Return a tensor of the shape "
+        f"{tuple(shape)}: B is stored like W, and not transposed."
+    )
+
+
 @contextmanager
 def settled(layers: Layers) -> Iterator[None]:
     """Inside, ``layer.weight`` is the W that a product would use now, and can be read freely."""
@@ -113,7 +169,7 @@ def write_feedback(layers: Layers, feedbacks: Mapping[str, Tensor]) -> None:
     for name, layer in layers.items():
         feedback = layer.feedback
         if name in feedbacks:
-            feedback.copy_(feedbacks[name].reshape(feedback.shape))
+            feedback.copy_(feedbacks[name])
             missing = layer.missing_synapses()
         else:
             missing = computed.pruned_synapses(*layer.home)

@@ -1,8 +1,7 @@
 """The rule ``SAL``: its options, and a phase of the calibrated or the local rule for each layer."""
 
 import math
-import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import torch
@@ -18,7 +17,7 @@ from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import Target
 from torchsal.nn.spiking import Neuron
 from torchsal.rules.core.base import Layers
-from torchsal.rules.core.optimizer_hook import Optimizers
+from torchsal.rules.core.listener import Optimizers
 from torchsal.rules.sal import frozen
 from torchsal.rules.sal import own_neuron as neurons
 from torchsal.rules.sal.batches import batches_of, require_room
@@ -113,6 +112,7 @@ class SAL(Scheduling):
 
     paper = PaperSAL
     works_on_shards = True
+    _settling: Sequence[str] = ()
     # A rule that an earlier release has pickled lacks some of these.
     _has_own_tolerance = False
     #: Whether ``steps`` is the default of ``align``, and so only the least that is spent.
@@ -178,16 +178,12 @@ class SAL(Scheduling):
 
     def before_optimizer_step(self) -> None:
         if self.follow:
-            started = time.perf_counter()
             used = self._used_layers()
             self._follower.remember([x for x in self.due_layers(self.layers) if x[1] in used])
-            self.seconds += time.perf_counter() - started
 
     def after_optimizer_step(self) -> None:
         if self.follow:
-            started = time.perf_counter()
             self._follower.follow(self)
-            self.seconds += time.perf_counter() - started
 
     def attach(self, target: Target, optimizer: Optimizers = None) -> Self:
         if self.follow and optimizer is None:
@@ -209,9 +205,7 @@ class SAL(Scheduling):
                 "alone. Pass follow=True to go on as before.",
             )
 
-    def step(self) -> None:
-        self._settling: list[str] = []
-        super().step()
+    def after_phase(self) -> None:
         frozen.settle(self, self._settling)  # Only now is B stored, as the layer rounds it.
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -230,6 +224,7 @@ class SAL(Scheduling):
         return super().__repr__().replace("(", shown, 1)
 
     def feedback(self, layers: Layers) -> dict[str, Tensor]:
+        self._settling = []
         positions = {name: position for position, name in enumerate(layers)}
         feedbacks: dict[str, Tensor] = {}
         spent = dict.fromkeys(layers, 0)
@@ -307,8 +302,8 @@ class SAL(Scheduling):
             self.steps = _ALIGN_STEPS * self.tau_ref // _TAU_REF
         return neuron
 
-    def _check_substrates(self, layers: Layers) -> None:
-        super()._check_substrates(layers)
+    def check(self, layers: Layers) -> None:
+        super().check(layers)
         if self.neuron is not None:
             for layer in layers.values():
                 neurons.check_substrate(self.neuron, layer.substrate)

@@ -1,6 +1,5 @@
 """When each layer of ``SAL`` has a phase."""
 
-import time
 from collections.abc import Mapping
 
 from torchsal.engine.backend import backend_name
@@ -38,7 +37,7 @@ class Scheduling(SpikeTimingRule):
     _lengths: Mapping[str, int] | None = None
 
     def scheduled(self, stepped: Mapping[str, int]) -> list[str]:
-        regular = super().scheduled(stepped)
+        regular = list(super().scheduled(stepped))
         if not self._adapts():
             return regular if self._repeats() else frozen.unsettled(self, regular)
         checked = {k: at for k, at in stepped.items() if not self.steps_of(at) % CHECK_EVERY}
@@ -46,7 +45,6 @@ class Scheduling(SpikeTimingRule):
         costs = {name: take_training_cost(self.layers[name]) for name in stepped}
         if not checked:
             return []
-        started = time.perf_counter()
         training = CHECK_EVERY * sum(costs[name] for name in checked if self._is_budgeted(name))
         checked = {name: checked[name] for name in frozen.unsettled(self, checked)}
         marked = self._marked({k: at for k, at in checked.items() if self.steps_of(at)})
@@ -66,7 +64,6 @@ class Scheduling(SpikeTimingRule):
             due += [name for name in self._lengths if name not in due]
         # A B that does not follow is less stale with one update now than with two later.
         self._is_brief = bool(due) and not self.follow
-        self.seconds += time.perf_counter() - started
         return due
 
     def _spend_budget(self, training: int, due: list[str], moving: Candidates) -> dict[str, int]:

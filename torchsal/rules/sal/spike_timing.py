@@ -15,7 +15,7 @@ from torchsal.rules.core.weights import varied
 class SpikeTimingRule(Rule):
     """A rule that lets neurons fire from their own noise, and learns B from their spike times."""
 
-    draws_noise = simulates = takes_small_steps = True
+    draws_noise = takes_small_steps = True
     cannot_honour = ()
 
     def __init__(self, settings: SimulationSettings, variation: float, **options: Any) -> None:

@@ -1,4 +1,4 @@
-"""Backpropagation, as a rule."""
+"""The two ends of the scale: B is W, or B never learns."""
 
 from torch import Tensor
 
@@ -31,6 +31,32 @@ class BP(Rule):
     cannot_honour = ()
 
     def feedback(self, layers: Layers) -> dict[str, Tensor]:
-        return {name: layer.weight for _, name, layer in self.due_layers(layers)}
+        return {name: layer.present_weight() for _, name, layer in self.due_layers(layers)}
 
     start = feedback
+
+
+class FA(Rule):
+    """Feedback alignment: B keeps its random first values (Lillicrap et al., 2016).
+
+    A layer with no rule behaves the same.
+
+    Args:
+        every: The optimizer steps between phases, which are counted and do nothing.
+        seed: Has no effect, since this rule draws no noise.
+        distributed: Under ``torch.distributed``, keep B equal on all ranks.
+
+    Example:
+        >>> import torchsal
+        >>> layer = torchsal.Reciprocal(20, 10)
+        >>> torchsal.FA().attach(layer).step()
+        >>> torchsal.alignment(layer)["layer"].angle > 45
+        True
+    """
+
+    needs_phases = False
+    works_on_shards = True
+    cannot_honour = ()
+
+    def feedback(self, layers: Layers) -> dict[str, Tensor]:
+        return {}

@@ -1,1 +1,0 @@
-"""The rival spiking rules, which infer W from the response of neurons to a stimulus."""
