@@ -18,11 +18,14 @@ from torch import nn
 from torchsal.lightning import check_format
 
 from .data.folders.module import FolderData
+from .migrations import sizes_from_data
 from .models.deep import deep_network
 from .own_rules import constructor_arguments
-from .runs.config_files import read_config, with_present_paths
+from .runs.config_files import read_run_config
 from .runs.folder import CHECKPOINT, SUMMARY, Run
-from .training.checkpoints import load_plain_values
+from .runs.limits import check_size
+from .training import trust
+from .training.checkpoints import load_plain_values, stored_config
 from .training.hardware import substrate_of
 from .training.parsing import arguments_from_data, build_section, linked_names
 from .training.process import find_local_modules
@@ -36,18 +39,19 @@ _DTYPES = {
 }
 
 
-def load_run(folder: str | os.PathLike[str]) -> nn.Module:
+def load_run(folder: str | os.PathLike[str], *, trust_code: bool = False) -> nn.Module:
     """Load the trained model of a run of the command line.
 
     The model has the run's weights W and B, and is on the run's substrate. It has no rule attached.
-    The run's data need not be there, and torch's random generator is left as it was. The model's
-    class is imported by the name that the checkpoint gives, so a class of your own must be in the
-    working directory or importable.
+    The run's data need not be there, and torch's random generator is left as it was.
 
     Args:
         folder: A run folder of ``torchsal fit``, ``validate`` or ``test``, the folder of one point
             of a sweep, or a checkpoint file. Of the demo's three models, name one by its file,
             such as ``runs/demo-1/sal.ckpt``.
+        trust_code: Let the run import and build classes that are not torchsal's, such as a model of
+            your own. It can then run any code, so use this only for runs that you trust. The
+            class must be in the working directory or importable.
 
     Returns:
         The model, on the CPU and in evaluation mode. For a recipe it is the LightningModule.
@@ -55,7 +59,8 @@ def load_run(folder: str | os.PathLike[str]) -> nn.Module:
     Raises:
         FileNotFoundError: If there is no such folder or file.
         ValueError: If the folder holds no model or several, if the checkpoint is damaged or of a
-            newer format, or if the model's class cannot be imported or has other layers now.
+            newer format, or if the model's class needs ``trust_code``, cannot be imported or has
+            other layers now.
 
     Example:
         >>> import torchsal
@@ -66,22 +71,24 @@ def load_run(folder: str | os.PathLike[str]) -> nn.Module:
     if not path.exists():
         raise FileNotFoundError(f"There is no run {path}. Give a folder like runs/symmnet-sal-1.")
     if path.is_file():
-        return _load_file(path)
+        return _load_file(path, trust_code)
     run = Run(path if (path / "run.json").exists() else _only_run_in(path))
     if (run.path / CHECKPOINT).exists():
-        return _load_file(run.path / CHECKPOINT)
+        return _load_file(run.path / CHECKPOINT, trust_code)
     if files := sorted(str(file) for file in run.path.rglob("*.ckpt")):
         raise ValueError(f"{run.path} has no {CHECKPOINT}. Give one of: {', '.join(files)}.")
-    config = read_config(str(run.path / "config.yaml"))
-    if not (run.about["name"].endswith(("/test", "/validate")) and config.get("ckpt_path")):
+    config = read_run_config(run)
+    if not (
+        str(run.about.get("name")).endswith(("/test", "/validate")) and config.get("ckpt_path")
+    ):
         raise ValueError(
             f"{run.path} holds no trained model. A study saves none, and a fit saves one after "
             "each epoch unless trainer.enable_checkpointing is false."
         )
     # Such a run has scored another's model, possibly on other hardware.
-    if not (scored := Path(config["ckpt_path"])).exists():
+    if not (scored := Path(str(config["ckpt_path"]))).is_file():
         raise FileNotFoundError(f"{path} scored the model in {scored}, which is no longer there.")
-    model, substrate = _load_file(scored), substrate_of(config.get("substrate"))
+    model, substrate = _load_file(scored, trust_code), substrate_of(config.get("substrate"))
     trained_on = load_plain_values(scored)["torchsal"]["config"].get("substrate")
     return model if substrate == substrate_of(trained_on) else substrate.apply(model)
 
@@ -98,7 +105,7 @@ def _only_run_in(folder: Path) -> Path:
     raise ValueError(f"{folder} is not a run folder.{hint}")
 
 
-def _load_file(file: Path) -> nn.Module:
+def _load_file(file: Path, trust_code: bool) -> nn.Module:
     checkpoint = load_plain_values(file)
     ours = checkpoint.get("torchsal", {}) if isinstance(checkpoint, dict) else {}
     is_demo = bool(ours) and checkpoint.keys() == {"torchsal", "state_dict", "rule"}
@@ -108,8 +115,9 @@ def _load_file(file: Path) -> nn.Module:
             "Use the load_from_checkpoint of the model's class."
         )
     check_format(checkpoint)
-    with _as_in_a_run(ours.get("config", {}).get("seed_everything")):
-        model = deep_network() if is_demo else _rebuild(checkpoint)
+    config = stored_config(checkpoint) or {}
+    with _as_in_a_run(config.get("seed_everything"), trust_code):
+        model = deep_network() if is_demo else _rebuild(checkpoint, config, trust_code)
         try:
             model.load_state_dict(checkpoint["state_dict"], getattr(model, "strict_loading", True))
         except RuntimeError as error:
@@ -120,11 +128,15 @@ def _load_file(file: Path) -> nn.Module:
     return model.eval()
 
 
-def _rebuild(checkpoint: dict[str, Any]) -> LightningModule:
+def _rebuild(
+    checkpoint: dict[str, Any], config: Mapping[str, Any], trust_code: bool
+) -> LightningModule:
     """Build a checkpoint's model, and take it through the steps that a trainer takes to load it."""
-    config = with_present_paths(checkpoint["torchsal"]["config"])
-    arguments = config["model"].get("init_args", {}) | _sizes_from_data(checkpoint, config)
-    model = build_section(LightningModule, config["model"] | {"init_args": arguments})
+    section = _admitted("model", config.get("model"), trust_code)
+    sizes = _sizes_from_data(checkpoint, section["class_path"], config.get("data"), trust_code)
+    section = section | {"init_args": section.get("init_args", {}) | sizes}
+    check_size(section, "The checkpoint's model")
+    model = build_section(LightningModule, _admitted("model", section, trust_code))
     if not (substrate := substrate_of(config.get("substrate"))).is_ideal:
         substrate.apply(model)
     # Most setup hooks need a trainer, so one is called only if it has layers left to build.
@@ -137,15 +149,20 @@ def _rebuild(checkpoint: dict[str, Any]) -> LightningModule:
                 f"{type(model).__name__}.setup failed without a trainer ({error}). Build the "
                 "layers in __init__ or configure_model."
             ) from error
-    if dtype := _DTYPES.get(str(config["trainer"].get("precision"))):
+    if dtype := _DTYPES.get(str(config.get("trainer", {}).get("precision"))):
         model.to(dtype)
     model.on_load_checkpoint(checkpoint)
     return model
 
 
-def _sizes_from_data(checkpoint: Mapping[str, Any], config: Mapping[str, Any]) -> dict[str, Any]:
+def _admitted(part: str, section: Any, trust_code: bool) -> Any:
+    return trust.admitted({part: section}, trust_code)[0][part]
+
+
+def _sizes_from_data(
+    checkpoint: Mapping[str, Any], class_path: str, data: Any, trust_code: bool
+) -> dict[str, Any]:
     """Recover the model's arguments that the data module gave it, if possible without the data."""
-    class_path, data = config["model"]["class_path"], config.get("data") or {}
     try:
         accepted = constructor_arguments(pkgutil.resolve_name(class_path))
     except (ImportError, AttributeError) as error:
@@ -154,11 +171,9 @@ def _sizes_from_data(checkpoint: Mapping[str, Any], config: Mapping[str, Any]) -
             "that holds its module, or add that folder to PYTHONPATH."
         ) from error
     names = [name for name in linked_names(data["class_path"]) if name in accepted] if data else []
-    known = checkpoint["torchsal"].get("from_data")
-    # Earlier releases stored these only for a model that saves its hyperparameters.
-    known = checkpoint.get("hyper_parameters") if known is None else known
+    known = sizes_from_data(checkpoint)
     if known is None and names:
-        module = build_section(LightningDataModule, data)
+        module = build_section(LightningDataModule, _admitted("data", data, trust_code))
         # The checkpoint may have read its folder in another way than it is read now.
         if isinstance(module, FolderData) and (state := checkpoint.get(type(module).__qualname__)):
             module.load_state_dict(state)
@@ -167,7 +182,7 @@ def _sizes_from_data(checkpoint: Mapping[str, Any], config: Mapping[str, Any]) -
 
 
 @contextmanager
-def _as_in_a_run(seed: object) -> Iterator[None]:
+def _as_in_a_run(seed: object, trust_code: bool) -> Iterator[None]:
     """Find modules and draw numbers as the run did, since a model need not store all it draws."""
     search_path = list(sys.path)
     with isolate_rng(include_cuda=False):
@@ -175,7 +190,8 @@ def _as_in_a_run(seed: object) -> Iterator[None]:
             random.seed(seed)
             np.random.seed(seed)
             torch.default_generator.manual_seed(seed)
-        find_local_modules()
+        if trust_code:
+            find_local_modules()
         try:
             yield
         finally:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..report.page import write_report
+from ..runs.files import refuse_links
 
 
 def main(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> int:
@@ -13,8 +14,8 @@ def main(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> int:
     parser.add_argument("--out", help="where the report goes (FOLDER/report)")
     options = parser.parse_args(arguments)
     folder = Path(options.folder).expanduser()
-    page = write_report(
-        folder, Path(options.out).expanduser() if options.out else folder / "report"
-    )
+    if not options.out:
+        refuse_links(folder / "report")
+    page = write_report(folder, Path(options.out or folder / "report").expanduser())
     print(f"The report is {page}")
     return 0

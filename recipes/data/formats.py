@@ -8,6 +8,7 @@ import gzip
 import io
 import math
 import pickle
+import re
 import struct
 import tarfile
 from collections.abc import Iterator, Sequence
@@ -134,7 +135,7 @@ class _ArrayUnpickler(pickle.Unpickler):
     def find_class(self, module: str, name: str) -> Any:
         if (module, name) == ("_codecs", "encode"):
             return super().find_class(module, name)
-        if module.partition(".")[0] == "numpy" and name in self.allowed:
+        if re.fullmatch(r"numpy(\._?core\.(multiarray|numeric))?", module) and name in self.allowed:
             # CIFAR-10 was pickled under a path that NumPy 2 warns of.
             return super().find_class(module.replace("numpy.core", "numpy._core"), name)
         raise pickle.UnpicklingError(f"it refers to {module}.{name}")

@@ -1,14 +1,14 @@
 """The paper's convolutional network."""
 
-from typing import Any
-
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from torchsal.migrations.upgrading import upgrades
 from torchsal.nn import Reciprocal, ReciprocalConv2d
 
 from ..data.formats import CLASSES
+from ..migrations import upgraded_symmnet
 from .classifier import Classifier
 from .sizes import require_room_for_batch, require_room_for_weights
 from .winograd import WinogradConv2d
@@ -30,7 +30,6 @@ class SymmNet(Classifier):
     """
 
     changeable_on_resume = (*Classifier.changeable_on_resume, "softmax_before_loss", "fused")
-    fused = False  # for a model that was pickled without it
 
     def __init__(
         self,
@@ -80,12 +79,6 @@ class SymmNet(Classifier):
     def loss(self, logits: Tensor, labels: Tensor) -> Tensor:
         return super().loss(logits.softmax(1) if self.softmax_before_loss else logits, labels)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        # Version 0.1.0 chose the algorithm by an attribute of the layer.
-        if vars(self.conv2).pop("by_winograd", False) and type(self.conv2) is ReciprocalConv2d:
-            self.conv2.__class__ = WinogradConv2d
-
     def _pooled(self, x: Tensor, norm: nn.BatchNorm2d) -> Tensor:
         if self.fused:
             from . import fused_pooling  # loads numba
@@ -93,3 +86,6 @@ class SymmNet(Classifier):
             if fused_pooling.covers(x, norm):
                 return fused_pooling.rectify_normalise_pool(x, norm)
         return functional.max_pool2d(norm(x.relu_()), 2)
+
+
+upgrades(SymmNet)(upgraded_symmnet)

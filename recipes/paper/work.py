@@ -6,14 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
-from torchsal import progress
-
 from ..report.collection import Result, read_result
 from ..runs.files import write_text
 from ..runs.folder import SUMMARY, folder_name
 from ..sweep import local
 from ..sweep.grid import read_grid
-from ..sweep.job import Job
+from ..sweep.job import Job, folder_of
 
 Row = dict[str, Any]
 _Value = TypeVar("_Value")
@@ -34,8 +32,7 @@ class Work:
         try:
             return json.loads(file.read_text("utf-8"))
         except (FileNotFoundError, ValueError):
-            with progress.task(name):
-                rows = list(compute())
+            rows = list(compute())
         file.parent.mkdir(parents=True, exist_ok=True)
         write_text(file, json.dumps(rows))
         return rows
@@ -43,7 +40,8 @@ class Work:
     def sweep(self, grid: str, changes: Mapping[str, Any]) -> list[Result]:
         """Run what is left of a shipped sweep, and read the runs of exactly its points."""
         folder = self.folder.resolve() / "runs"
-        jobs = [Job(x, folder / x.key, grid, None) for x in read_grid(grid, changes).points()]
+        points = read_grid(grid, changes).points()
+        jobs = [Job(x, folder_of(x, folder), grid, None) for x in points]
         due = [job for job in jobs if not job.finished]
         print(f"{len(jobs)} runs: {len(jobs) - len(due)} finished before, {len(due)} to go")
         ended = local.run(due, *local.plan(due))

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from ..runs.config_files import flattened, is_seed, read_config
+from ..runs.config_files import flattened, is_seed, read_run_config
 from ..runs.folder import SUMMARY, Row, Run
 from ..runs.locations import is_location
 from ..sweep.job import ERROR
@@ -106,7 +106,7 @@ def collect(folder: Path) -> tuple[list[Family], list[tuple[str, str]]]:
     for marker in sorted(folder.rglob("run.json"), key=lambda file: _natural(str(file))):
         try:
             results.append(read_result(marker.parent))
-        except (ValueError, OSError, KeyError) as error:
+        except (ValueError, OSError, KeyError, TypeError, AttributeError) as error:
             notes.append((str(marker.parent.relative_to(folder)), f"Unreadable: {error}"))
     sources = without_needless_digests([each.source for each in results])
     results = [replace(x, source=source) for x, source in zip(results, sources, strict=True)]
@@ -118,7 +118,7 @@ def collect(folder: Path) -> tuple[list[Family], list[tuple[str, str]]]:
             notes.append((path, "Not finished."))
         elif kept is not None and kept is not each and each.summary is not None:
             notes.append((path, f"Has the settings and seeds of {kept.path.relative_to(folder)}."))
-    for error_file in sorted(folder.rglob(ERROR)):
+    for error_file in sorted(file for file in folder.rglob(ERROR) if not file.is_symlink()):
         label, _, cause = error_file.read_text("utf-8", "replace").partition("\n")
         notes.append((label, f"Failed: {cause.strip()}"))
     if not finished:
@@ -129,7 +129,7 @@ def collect(folder: Path) -> tuple[list[Family], list[tuple[str, str]]]:
 
 def read_result(path: Path) -> Result:
     run = Run(path)
-    config = flattened(read_config(str(path / "config.yaml")))
+    config = flattened(read_run_config(run))
     source = source_of(run, config)
     # Earlier releases had no such option, and their runs repeat those that leave it off.
     if not config.get("rule.gradient_alignment"):

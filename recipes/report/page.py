@@ -46,7 +46,8 @@ def _images(family: Family, out: Path) -> dict[str, str]:
     else:
         for number, group in enumerate(family.groups, start=1):
             for file in sorted(group.results[-1].path.glob("*.png")):
-                images[f"{file.stem}-{number}"] = file.read_bytes()
+                if not file.is_symlink():  # It could put any of the reader's files on the page.
+                    images[f"{file.stem}-{number}"] = file.read_bytes()
     for name, contents in images.items():
         with replacing(out / f"{folder_name(f'{family.title} {name}').lower()}.png") as stream:
             stream.write(contents)

@@ -41,6 +41,12 @@ def source_of(run: Run, config: Mapping[str, Any]) -> Source:
 
 def without_needless_digests(sources: Sequence[Source]) -> list[Source]:
     """Keep digests only where they differ, so that runs from before there were any still count."""
+    # Our digests cover the files, so a folder that has been moved or copied is still the same data.
+    first: dict[Source, Source] = {}
+    sources = [
+        first.setdefault(x._replace(places=()), x) if x.digest and x.module.startswith(_OURS) else x
+        for x in sources
+    ]
     plain = [each._replace(digest="", reading_has_changed=False) for each in sources]
     pairs = list(zip(sources, plain, strict=True))
     misread = {place for each, place in pairs if each.reading_has_changed}

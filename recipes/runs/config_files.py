@@ -9,10 +9,11 @@ from typing import Any
 
 import yaml
 
-from torchsal.moves import present_path
-
+from ..class_paths import with_public_paths
 from ..encodings import unicode_encoding
-from .folder import Run
+from ..migrations import upgraded_config
+from .folder import CONFIG, Run
+from .limits import DEEPEST, MOST_CHARACTERS, TooLargeError, check_size
 
 SHIPPED = Path(str(resources.files("torchsal_recipes.configs"))).resolve()
 
@@ -91,7 +92,7 @@ def is_seed(key: str) -> bool:
 def parse_value(text: str) -> Any:
     """Read a word of the command line as a config file would. What is not YAML stays text."""
     try:
-        return yaml.load(text, _Loader)
+        return _load(text, f"The value {text[:40]!r}")
     except yaml.YAMLError:
         return text
 
@@ -101,9 +102,15 @@ def read_config(name: str) -> dict[str, Any]:
     return _read(find_config(name), ())
 
 
+def read_run_config(run: Run) -> dict[str, Any]:
+    """Read a run's config.yaml as data: it cannot extend another file."""
+    return with_public_paths(_parse(run.path / CONFIG))
+
+
 def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """Merge nested mappings. A section that names another class, or no rule, replaces the old."""
-    if "class_path" in base and changes.get("class_path", base["class_path"]) != base["class_path"]:
+    old, new = (with_public_paths(x.get("class_path"), "class_path") for x in (base, changes))
+    if old and "class_path" in changes and new != old:
         return dict(changes)
     result = dict(base)
     for key, value in changes.items():
@@ -136,24 +143,12 @@ def flattened(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-def with_present_paths(config: Any) -> Any:
-    """Name each class by the path that it has now, so that equal settings compare equal."""
-    if isinstance(config, list):
-        return [with_present_paths(each) for each in config]
-    if not isinstance(config, dict):
-        return config
-    return {
-        key: present_path(value)
-        if key == "class_path" and isinstance(value, str)
-        else with_present_paths(value)
-        for key, value in config.items()
-    }
-
-
 def _read(path: Path, children: tuple[Path, ...]) -> dict[str, Any]:
     if path.resolve() in children:
         raise ValueError(f"{path} extends itself. Remove one of the `extends` keys.")
-    config = with_present_paths(_spelled_out(_parse(path)))
+    if len(children) > DEEPEST:
+        raise ValueError(f"{children[0]} extends more than {DEEPEST} other files in a row.")
+    config = _parse(path)
     base = config.pop("extends", None)
     if base is None:
         return config
@@ -166,6 +161,8 @@ def _spelled_out(short: Mapping[str, Any]) -> dict[str, Any]:
     config: dict[str, Any] = {}
     for dotted, value in short.items():
         section, *inner = str(dotted).split(".")
+        if len(inner) > DEEPEST:
+            raise TooLargeError(f"The key {dotted[:40]!r}")
         for key in reversed(inner):
             value = {key: value}
         if section in ("model", "data") and isinstance(value, dict):
@@ -178,9 +175,23 @@ def _spelled_out(short: Mapping[str, Any]) -> dict[str, Any]:
     return config
 
 
+def _load(text: str, source: object) -> Any:
+    """Measure the nodes before anything is built of them, since a merge key copies its aliases."""
+    if len(text) > MOST_CHARACTERS:
+        raise TooLargeError(source)
+    loader = _Loader(text)
+    try:
+        node = loader.get_single_node()
+    except RecursionError:
+        raise TooLargeError(source) from None
+    check_size(node, source)
+    check_size(value := node and loader.construct_document(node), source)
+    return value
+
+
 def _parse(path: Path) -> dict[str, Any]:
     try:
-        config = yaml.load(_text(path), _Loader)
+        config = _load(_text(path), path)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else "?"
         problem = "indent with spaces, not tabs" if "'\\t'" in str(error.problem) else error.problem
@@ -190,11 +201,16 @@ def _parse(path: Path) -> dict[str, Any]:
     if not isinstance(config, dict):
         found = "is empty" if config is None else "has no `key: value` lines"
         raise ValueError(f"{path} {found}. A config can start with `extends: symmnet/sal`.")
-    return config
+    is_stored = path.name == CONFIG and (path.parent / "run.json").exists()
+    config = _spelled_out(config)
+    return upgraded_config(config, Run(path.parent).about) if is_stored else config
 
 
 def _text(path: Path) -> str:
-    contents = path.read_bytes()
+    with path.open("rb") as stream:
+        contents = stream.read(4 * MOST_CHARACTERS + 1)
+    if len(contents) > 4 * MOST_CHARACTERS:
+        raise TooLargeError(path)
     encoding = unicode_encoding(contents)
     try:
         text = contents.decode(encoding)

@@ -56,7 +56,8 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     draft = path.with_name(f".{path.name[:100]}.{os.getpid()}@{_MACHINE}.part")
     try:
         with explaining_full_disk(path):
-            with draft.open("wb") as stream:
+            draft.unlink(missing_ok=True)  # Opening would follow a link of that name.
+            with draft.open("xb") as stream:
                 yield stream
                 stream.flush()
                 os.fsync(stream.fileno())
@@ -68,6 +69,15 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as stream:
         stream.write(text.encode())
+
+
+def refuse_links(*paths: Path) -> None:
+    """Refuse to write through a link, by which someone else's folder could choose the place."""
+    for path in filter(Path.is_symlink, paths):
+        raise ValueError(
+            f"{path} is a symbolic link, and torchsal would write through it. Remove it, or give "
+            "another --out."
+        )
 
 
 def remove_abandoned_drafts(folder: Path) -> None:

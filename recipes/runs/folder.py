@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import yaml
 
+from ..migrations import CONFIG_FORMAT
 from . import tracking
 from .files import explaining_full_disk, remove_abandoned_drafts, replacing, write_text
 from .metrics_file import read_cells
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT = 1
-CHECKPOINT, SUMMARY = "last.ckpt", "summary.json"
+CHECKPOINT, CONFIG, SUMMARY = "last.ckpt", "config.yaml", "summary.json"
 
 Row = dict[str, float | str]
 
@@ -40,7 +41,7 @@ class Run:
         try:
             self.about = json.loads((self.path / "run.json").read_bytes())
             newer = self.about["format"] > FORMAT
-        except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
+        except (FileNotFoundError, ValueError, KeyError, TypeError, RecursionError) as error:
             raise ValueError(f"{path} is not a run folder: it has no valid run.json.") from error
         if newer:
             raise ValueError(
@@ -60,17 +61,22 @@ class Run:
         from torchsal import __version__  # Late, since it loads torch.
 
         versions = {"torchsal": __version__} | {x: version(x) for x in ("torch", "lightning")}
-        about = {"format": FORMAT, "name": name, "versions": versions}
+        about = {
+            "format": FORMAT,
+            "config_format": CONFIG_FORMAT,
+            "name": name,
+            "versions": versions,
+        }
         try:
             for marker in path.parent.glob("*/run.json"):
                 remove_abandoned_drafts(marker.parent)
             write_text(path / "run.json", _json(about))
-            write_text(path / "config.yaml", config_text)
+            write_text(path / CONFIG, config_text)
             run = cls(path)
             with tracking.tracked(wandb, path, name, config) as run.wandb:
                 yield run
         except BaseException:
-            if {file.name for file in path.iterdir()} <= {"run.json", "config.yaml"}:
+            if {file.name for file in path.iterdir()} <= {"run.json", CONFIG}:
                 for file in list(path.iterdir()):
                     file.unlink()
                 path.rmdir()
@@ -138,7 +144,7 @@ class Run:
         file = self.path / SUMMARY
         try:
             summary = json.loads(file.read_bytes())
-        except ValueError as error:
+        except (ValueError, RecursionError) as error:
             raise ValueError(f"{file} is not valid JSON ({error}).") from error
         if not isinstance(summary, dict) or not all(
             isinstance(value, int | float | None) for value in summary.values()

@@ -65,7 +65,7 @@ def angle_course(lr: float, settings: Settings) -> Iterator[dict[str, float]]:
         for number, shape in enumerate(pairwise(settings.widths), start=1)
     }
     rule = SAL.paper(lr=lr, steps=1000 * EPOCH_SECONDS).attach(layers)
-    for phases in progress.each(range(settings.epochs + 1)):
+    for phases in progress.over(range(settings.epochs + 1), "phases"):
         if phases:
             rule.step()
         angles = {f"angle/{name}": entry.angle for name, entry in alignment(layers).items()}

@@ -82,7 +82,7 @@ def aligned_layer(
 ) -> tuple[Reciprocal, list[LayerAlignment]]:
     layer = _layer(settings.width, seed)
     rule, course = RULES[name]().attach(layer), [alignment(layer)["layer"]]
-    for _ in progress.each(range(settings.seconds // PHASE_SECONDS)):
+    for _ in range(settings.seconds // PHASE_SECONDS):
         rule.step()
         course.append(alignment(layer)["layer"])
     return layer, course

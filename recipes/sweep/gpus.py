@@ -38,6 +38,7 @@ def _are_spiking(points: Sequence[Point]) -> bool:
     """
     from lightning.pytorch import LightningModule
 
+    from ..class_paths import with_public_paths
     from ..runs.config_files import read_config
     from ..training.accelerators import is_spiking
     from ..training.parsing import build_section
@@ -45,7 +46,7 @@ def _are_spiking(points: Sequence[Point]) -> bool:
 
     find_local_modules()
     for config, class_path in {(x.config, x.settings.get("model.class_path")) for x in points}:
-        section = read_config(config).get("model") or {}
+        section = with_public_paths(read_config(config).get("model") or {})
         section = section if section.get("class_path") == class_path else {"class_path": class_path}
         try:
             if not is_spiking(build_section(LightningModule, section)):

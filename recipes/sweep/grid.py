@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from torchsal.moves import first_path
-
+from ..class_paths import with_public_paths
+from ..migrations import former_point_hash
 from ..runs.config_files import SHIPPED, config_name, find_config, flattened, is_seed, read_config
 from ..runs.folder import folder_name
 
@@ -28,6 +28,7 @@ class Point:
     label: str
     experiment: str  # the label without seeds
     key: str
+    former_key: str
     arguments: tuple[str, ...]
     #: The config's file, and its dotted keys with the grid's values on top.
     config: str = ""
@@ -57,19 +58,19 @@ class Grid:
     def _point(self, chosen: Mapping[str, Any], base: Mapping[str, Any]) -> Point:
         name = config_name(chosen["config"])
         changes = {key: chosen[key] for key in self.axes if key != "config"}
-        settings = {"seed_everything": 0, **base, **changes}
-        identity = json.dumps(
-            [name, {key: _plain(value) for key, value in settings.items() if key not in _OWN_KEYS}],
-            sort_keys=True,
-        )
-        digest = hashlib.sha256(identity.encode()).hexdigest()[:10]
+        typed = {"seed_everything": 0, **base, **changes}
+        typed = {key: value for key, value in typed.items() if key not in _OWN_KEYS}
+        settings = with_public_paths(typed)
+        identity = json.dumps([name, {k: _plain(x) for k, x in settings.items()}], sort_keys=True)
+        stem = f"{folder_name(name)}-seed{folder_name(str(settings['seed_everything']))}"
         varied = {key: f"{key}={_text(changes[key])}" for key in changes if len(self.axes[key]) > 1}
         return Point(
             label=" ".join([name, *varied.values()]),
             experiment=" ".join(
                 [name, *(text for key, text in varied.items() if not is_seed(key))]
             ),
-            key=f"{folder_name(name)}-seed{folder_name(str(settings['seed_everything']))}-{digest}",
+            key=f"{stem}-{hashlib.sha256(identity.encode()).hexdigest()[:10]}",
+            former_key=f"{stem}-{former_point_hash(name, typed)}",
             arguments=tuple(f"--{key}={_text(value)}" for key, value in chosen.items()),
             config=chosen["config"],
             settings=settings,
@@ -116,7 +117,4 @@ def _text(value: Any) -> str:
 
 
 def _plain(value: Any) -> Any:
-    """One form for equal settings, in this release as in earlier ones."""
-    if isinstance(value, str):
-        return first_path(value)
     return int(value) if isinstance(value, float) and value.is_integer() else value

@@ -12,7 +12,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from ..runs import tracking
-from ..runs.files import explaining_full_disk, write_text
+from ..runs.files import explaining_full_disk, refuse_links, write_text
 from ..runs.folder import CHECKPOINT, SUMMARY, Run
 from ..runs.locations import data_locations
 from .grid import Point
@@ -28,6 +28,9 @@ class Job:
     folder: Path
     sweep: str
     wandb: str | None
+
+    def __post_init__(self) -> None:
+        refuse_links(self.folder, self.folder / ".lock", self.folder / LOG, self.folder / ERROR)
 
     @property
     def finished(self) -> bool:
@@ -98,10 +101,12 @@ def folder_of(point: Point, sweep: Path) -> Path:
     that place is gone, the data has only been moved.
     """
     first, places = sweep / point.key, data_locations(point.settings, Path())
+    if not first.exists() and (sweep / point.former_key).exists():
+        first = sweep / point.former_key
     if not places:
         return first
     suffix = hashlib.sha256(repr(sorted(places.items())).encode()).hexdigest()[:6]
-    second = sweep / f"{point.key}-{suffix}"
+    second = sweep / f"{first.name}-{suffix}"
     noted: dict[str, str] = {}
     for marker in first.glob("*/run.json"):
         with suppress(ValueError):  # One damaged run must not stop the sweep.

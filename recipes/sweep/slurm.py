@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from ..runs.files import refuse_links
 from .job import Job
 from .sbatch import minutes
 
@@ -49,6 +50,7 @@ def run(
     if not shutil.which("sbatch"):
         raise ValueError("There is no sbatch here. Run this on a login node, or drop --slurm.")
 
+    refuse_links(logs)
     options = dict(options)
     cpus = options.pop("cpus_per_task", threads or 1)
     executor = submitit.SlurmExecutor(logs, max_num_timeout=_MOST_TIMEOUTS)

@@ -1,7 +1,6 @@
 """Writing and reading checkpoints, and what may change when one is resumed."""
 
 import pickle
-import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -13,9 +12,12 @@ from lightning.pytorch.plugins import TorchCheckpointIO
 
 from torchsal.lightning import check_format
 
-from ..runs.config_files import flattened, with_present_paths
+from ..class_paths import with_public_paths
+from ..migrations import upgraded_config
+from ..runs.config_files import flattened
 from ..runs.files import remove_abandoned_drafts, replacing
 from ..runs.folder import CHECKPOINT, Run
+from ..runs.limits import check_size
 
 _FIXED = (
     "seed_everything",
@@ -46,7 +48,22 @@ class AtomicCheckpointIO(TorchCheckpointIO):
             torch.save(checkpoint, stream)
 
     def load_checkpoint(self, path: str | Path, *_: Any, **__: Any) -> dict[str, Any]:
-        return read_checkpoint(Path(path))
+        checkpoint = read_checkpoint(Path(path))
+        # A ModelCheckpoint would take the names of its files from there, and later delete them.
+        for state in checkpoint.get("callbacks", {}).values():
+            if "best_model_path" in state and not _are_in_its_folder(state):
+                state.clear()
+        return checkpoint
+
+
+def _are_in_its_folder(state: Mapping[str, Any]) -> bool:
+    files = [x for key, x in state.items() if key.endswith("_path")]
+    folder = Path(str(state.get("dirpath"))).resolve()
+    return all(
+        "://" not in str(file) and Path(file).resolve().is_relative_to(folder)
+        for file in [*files, *state.get("best_k_models", ())]
+        if file
+    )
 
 
 class LastEpoch(Checkpoint):
@@ -98,20 +115,14 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
 
 
 def stored_config(checkpoint: Mapping[str, Any]) -> dict[str, Any] | None:
-    """The config that a checkpoint was trained with, as a base for the next run."""
-    config = checkpoint.get("torchsal", {}).get("config")
-    if config is None:
+    """The config that a checkpoint was trained with. Only ``trust.admitted`` may pass it on."""
+    ours = checkpoint.get("torchsal", {})
+    if (config := ours.get("config")) is None:
         return None
-    config = with_present_paths(config)
-    # The parser builds any class that an untyped option names, which would let a file run code.
-    for name in re.findall(r"'class_path': (.*?)[,}]", repr(config["rule"])):
-        if not re.fullmatch(r"'torchsal(\.neuron(\.psps|\.windows)?)?\.\w+'", name):
-            raise ValueError(
-                f"The checkpoint's rule options name the class {name}, which is not torchsal's. "
-                "If you trust it, resume from Python with FeedbackLearning."
-            )
-    # W&B is asked for anew: a checkpoint from elsewhere must not start an upload.
-    return {**config, "wandb": None}
+    check_size(config, "The checkpoint's config")
+    if not isinstance(config, dict) or not isinstance(ours.get("name"), str):
+        raise ValueError("The checkpoint is damaged: its config or its name is missing.")
+    return upgraded_config(with_public_paths(config), ours)
 
 
 def refuse_changes(

@@ -1,6 +1,7 @@
 """The commands fit, validate and test."""
 
 import argparse
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -12,11 +13,11 @@ from torchsal.lightning import FeedbackLearning
 from torchsal.metrics import alignment
 from torchsal.nn.layers.finding import named_layers
 
-from ..runs.config_files import config_name, read_config
+from ..runs.config_files import config_name, flattened, parse_value, read_config
 from ..runs.curves import learning_curves
 from ..runs.folder import Run
 from ..runs.locations import data_locations
-from . import accelerators, checkpoints, process, requeue
+from . import accelerators, checkpoints, process, requeue, trust
 from .data_source import data_notes
 from .hardware import MoveToSubstrate, substrate_of
 from .limits import naming_the_largest_sizes
@@ -27,7 +28,6 @@ def run_recipe(command: str, arguments: Sequence[str]) -> Run | None:
     """Run ``torchsal COMMAND ARGUMENTS``. Returns the run, or None on all ranks but the first."""
     process.keep_freed_memory()
     process.quieten_lightning()
-    process.find_local_modules()
     own, overrides = _split_arguments(command, arguments)
     layers = [read_config(name) for name in own.config]
     if any("grid" in layer for layer in layers):
@@ -37,8 +37,14 @@ def run_recipe(command: str, arguments: Sequence[str]) -> Run | None:
     )
     source = checkpoints.find_checkpoint(str(given)) if given else None
     checkpoint = checkpoints.read_checkpoint(source) if source else {}
+    keys = _given_keys(layers, overrides)
+    # The working directory may be the stranger's folder, and libraries try optional imports.
+    if own.trust_code or not source or _may_name_a_class(layers, overrides):
+        process.find_local_modules()
+    replaced: dict[str, Any] = {}
     if stored := checkpoints.stored_config(checkpoint):
-        layers.insert(0, stored)
+        base, replaced = trust.admitted(stored, own.trust_code, keys)
+        layers.insert(0, base)
     if not layers and not overrides:
         raise ValueError(f"Nothing to {command}. Try `torchsal {command} --config symmnet/sal`.")
     if source:
@@ -48,6 +54,7 @@ def run_recipe(command: str, arguments: Sequence[str]) -> Run | None:
 
     cli = RecipeCLI(command, layers, overrides)
     config = cli.settings
+    trust.refuse_differences(replaced, config, keys)
     if command == "fit" and stored:
         recipe = {"model": cli.model, "data": cli.datamodule}
         checkpoints.refuse_changes(stored, config, recipe)
@@ -109,11 +116,29 @@ def _split_arguments(
     parser.add_argument("--ckpt_path")
     parser.add_argument("--out")
     parser.add_argument("--seed")
-    if arguments and not arguments[0].startswith("-"):
-        is_run = command != "fit" or Path(arguments[0]).is_dir() or arguments[0].endswith(".ckpt")
-        arguments = ["--ckpt_path" if is_run else "--config", *arguments]
+    parser.add_argument("--trust-code", "--trust_code", action="store_true")
     own, overrides = parser.parse_known_args(arguments)
+    if overrides and not overrides[0].startswith("-"):
+        first = overrides.pop(0)
+        if command != "fit" or Path(first).is_dir() or first.endswith(".ckpt"):
+            own.ckpt_path = own.ckpt_path or first
+        else:
+            own.config.insert(0, first)
+    for word in overrides:  # The parser reads values as YAML, which must be within the limits.
+        parse_value(word.partition("=")[2] if word.startswith("--") else word)
     return own, overrides + [f"--seed_everything={own.seed}"] * (own.seed is not None)
+
+
+def _given_keys(layers: Sequence[dict[str, Any]], overrides: Sequence[str]) -> set[str]:
+    """The dotted keys that the user's configs and options set."""
+    keys = {key for layer in layers for key in flattened(layer)}
+    options = (word[2:].partition("=")[0] for word in overrides if word.startswith("--"))
+    return keys | {key.replace(".init_args.", ".") for key in options}
+
+
+def _may_name_a_class(layers: Sequence[dict[str, Any]], overrides: Sequence[str]) -> bool:
+    values = (word.partition("=")[2] if word.startswith("--") else word for word in overrides)
+    return bool(layers) or any(re.search(r"[^\W\d]\w*[.:][^\W\d]", value) for value in values)
 
 
 def _execute(cli: RecipeCLI, command: str, source: Path | None) -> dict[str, Any]:

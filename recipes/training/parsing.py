@@ -18,6 +18,7 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from torchsal.checks import as_number
 from torchsal.lightning import FeedbackLearning
 
+from ..class_paths import with_public_paths
 from ..data.folders import OWN_IMAGES
 from ..data.module import Images
 from ..own_rules import constructor_arguments, create_rule, is_class_path
@@ -31,7 +32,8 @@ from .trainer import RecipeTrainer
 
 _DESCRIPTION = (
     "The first argument, or --config, is a YAML file or a shipped name such as symmnet/sal; a run "
-    "folder there is the --ckpt_path. --seed is short for --seed_everything, and --out for "
+    "folder there is the --ckpt_path. --trust-code lets that run import and build classes that are "
+    "not torchsal's. --seed is short for --seed_everything, and --out for "
     "--trainer.default_root_dir. To list a recipe's own options, use --model.help "
     "torchsal_recipes.models.symmnet.SymmNet or --data.help torchsal_recipes.data.module.Images."
 )
@@ -91,6 +93,10 @@ class RuleConfig:
 class _Parser(LightningArgumentParser):
     # Lightning calls it by its deprecated name.
     instantiate_classes = LightningArgumentParser.instantiate
+
+    def add_class_arguments(self, *args: Any, **kwargs: Any) -> list[str]:
+        # Otherwise a file named like a value, such as `auto`, is read as a config in its place.
+        return super().add_class_arguments(*args, **kwargs | {"sub_configs": False})
 
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         raise ValueError(message) from ex
@@ -197,7 +203,7 @@ class RecipeCLI(LightningCLI):
     def settings(self) -> dict[str, Any]:
         """The full config as plain values, from which the run can be repeated."""
         text = self.parser.dump(self.config, skip_unset=False, skip_validation=True)
-        settings = yaml.safe_load(text)
+        settings = with_public_paths(yaml.safe_load(text))
         # No report may take the user's own images for a public data set.
         if isinstance(self.datamodule, Images) and self.datamodule.dataset.name == OWN_IMAGES:
             settings["data"]["init_args"]["dataset"] = OWN_IMAGES
@@ -268,7 +274,7 @@ def _as_argument(layer: Mapping[str, Any]) -> str:
     rule = layer.get("rule", {})
     if rule is None or (isinstance(rule, dict) and rule.get("name", "") is None):
         layer = {**layer, "rule": asdict(RuleConfig()) | (rule or {})}
-    return f"--config={json.dumps(layer, ensure_ascii=False)}"
+    return f"--config={json.dumps(with_public_paths(layer), ensure_ascii=False)}"
 
 
 def _with_rule_sections(overrides: Sequence[str]) -> list[str]:

@@ -9,6 +9,7 @@ from lightning.pytorch.loggers import Logger
 
 from torchsal.lightning import ExactResume, FeedbackLearning
 
+from ..migrations import CONFIG_FORMAT
 from ..runs.folder import Run
 
 
@@ -72,7 +73,12 @@ class Bookkeeping(ExactResume):
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
         super().on_save_checkpoint(trainer, pl_module, checkpoint)
-        checkpoint["torchsal"].update(name=self.name, config=self.config, from_data=self.from_data)
+        checkpoint["torchsal"].update(
+            name=self.name,
+            config=self.config,
+            config_format=CONFIG_FORMAT,
+            from_data=self.from_data,
+        )
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._lap()

@@ -26,27 +26,29 @@ def assert_has_the_angles_of(model, run):
 
 def test_the_model_scores_as_its_run_did_on_its_own_chip_and_on_another(tiny, succeed):
     fit = succeed(*tiny, "--rule.name=bp", "--substrate.synapse=0.5", "--trainer.max_epochs=1")
-    moved = succeed("test", fit.path, "--substrate.synapse=0")
+    moved = succeed("test", "--trust-code", fit.path, "--substrate.synapse=0")
     data = Images("sample", batch_size=32)
     data.setup("test")
     images, labels = map(torch.cat, zip(*list(data.test_dataloader())[:2], strict=True))
     for run in fit, moved:
         before = torch.get_rng_state()
-        model = load_run(run.path)
+        model = load_run(run.path, trust_code=True)
         assert torch.get_rng_state().equal(before)
         loss = torch.nn.functional.cross_entropy(model(images), labels).item()
         assert loss == pytest.approx(run.summary()["test/loss"], rel=1e-5)
         assert_has_the_angles_of(model, run.path)
     shutil.rmtree(fit.path)
     with pytest.raises(FileNotFoundError, match="no longer there"):
-        load_run(moved.path)
+        load_run(moved.path, trust_code=True)
 
 
 @pytest.mark.slow
 def test_a_model_keeps_its_precision(tiny, succeed):
     run = succeed(*tiny, "--rule.name=bp", "--trainer.precision=64", "--trainer.max_epochs=1")
     stored = torch.load(run.path / "last.ckpt")["state_dict"]
-    torch.testing.assert_close(load_run(run.path).state_dict(), stored, rtol=0, atol=0)
+    torch.testing.assert_close(
+        load_run(run.path, trust_code=True).state_dict(), stored, rtol=0, atol=0
+    )
 
 
 @pytest.mark.parametrize("release", ["dc4af2b", "d4c1824"])
@@ -71,7 +73,7 @@ def test_the_runs_of_an_earlier_release_load_without_their_data(release):
 
 
 def test_an_old_checkpoint_without_hyperparameters_asks_its_data_module():
-    assert load_run(STORED / "dc4af2b" / "tiny.ckpt").fc1.in_features == 16
+    assert load_run(STORED / "dc4af2b" / "tiny.ckpt", trust_code=True).fc1.in_features == 16
 
 
 @pytest.mark.slow
@@ -80,7 +82,7 @@ def test_the_demos_models_load_by_their_files(succeed):
     angle = torchsal.alignment(load_run(run.path / "sal.ckpt"))["fc4"].angle
     assert angle == pytest.approx(run.summary()["sal/angle/fc4"])
     with pytest.raises(ValueError, match=r"one of: .*bp\.ckpt"):
-        load_run(run.path)
+        load_run(run.path, trust_code=True)
 
 
 def test_what_cannot_be_loaded_is_named():
@@ -97,6 +99,6 @@ def test_what_cannot_be_loaded_is_named():
         ("foreign", "not wr"),
     ):
         with pytest.raises(ValueError, match=message):
-            load_run(f"{name}.ckpt")
+            load_run(f"{name}.ckpt", trust_code=True)
     with pytest.raises(FileNotFoundError, match="no run"):
         load_run("nowhere")

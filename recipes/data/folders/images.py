@@ -158,11 +158,11 @@ def _fitted(image: Image.Image, shape: Sequence[int]) -> np.ndarray:
 
 
 def _in_threads(read: Callable[[int], _Result], places: Sequence[int]) -> Iterator[_Result]:
-    with progress.task(f"reading {len(places):,} images"):
+    with progress.bar(f"reading {len(places):,} images", len(places)) as bar:
         pool = ThreadPoolExecutor(torch.get_num_threads())
         try:
-            for done, result in enumerate(pool.map(read, places)):
-                progress.reach(done / len(places))
+            for result in pool.map(read, places):
+                bar.update()
                 yield result
         finally:
             pool.shutdown(cancel_futures=True)

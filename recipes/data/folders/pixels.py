@@ -24,9 +24,14 @@ _NO_DATA = 1e30
 
 def image_files() -> FileKind:
     """Return the kind of file that the installed Pillow can read, with any of its plugins."""
-    formats = Image.registered_extensions()
-    suffixes = {x for x, name in formats.items() if name in Image.OPEN and name not in _NOT_READ}
+    formats = _formats()
+    suffixes = {x for x, name in Image.registered_extensions().items() if name in formats}
     return FileKind("image", suffixes | {".mpo"}, _SIGNATURE)
+
+
+def _formats() -> list[str]:
+    Image.init()
+    return [name for name in Image.ID if name not in _NOT_READ]
 
 
 class Picture(NamedTuple):
@@ -56,7 +61,7 @@ def open_picture(file: Path) -> Picture:
 def _by_pillow(file: Path) -> Picture | None:
     """Return None for a TIFF that Pillow cannot read rightly."""
     try:
-        stored: Any = Image.open(file)
+        stored: Any = Image.open(file, formats=_formats())
     except UnidentifiedImageError as error:
         if is_tiff(file):
             return None

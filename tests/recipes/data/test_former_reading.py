@@ -58,7 +58,7 @@ def test_the_data_module_says_once_whether_the_reading_has_changed(name, capsys)
 @pytest.mark.parametrize("name", sorted(FOLDERS.keys() - CHANGES.keys()))
 def test_a_folder_that_was_read_rightly_gives_the_same_numbers(name, run):
     fit, old = fit_arguments(name), old_run(name)
-    for new, warned in run("test", old.path), run(*fit):
+    for new, warned in run("test", "--trust-code", old.path), run(*fit):
         assert new.summary()["test/loss"] == pytest.approx(old.summary()["test/loss"], rel=1e-4)
         assert "warning" not in warned
 
@@ -68,9 +68,9 @@ def test_a_folder_that_was_read_rightly_gives_the_same_numbers(name, run):
 )
 def test_a_misread_folders_checkpoint_tests_and_resumes_with_a_warning(name, run):
     fit_arguments(name)
-    resumed, warned = run("fit", old_run(name).path, "--trainer.max_epochs=2")
+    resumed, warned = run("fit", "--trust-code", old_run(name).path, "--trainer.max_epochs=2")
     assert CHANGES[name] in warned
-    tested, warned = run("test", resumed.path)
+    tested, warned = run("test", "--trust-code", resumed.path)
     assert tested.summary()["test/loss"] == resumed.summary()["test/loss"]
     # A model with the earlier classes stays on the misread files, so it is warned of again.
     assert ("reading has changed" in warned) == ("classes" in CHANGES[name])
@@ -79,7 +79,7 @@ def test_a_misread_folders_checkpoint_tests_and_resumes_with_a_warning(name, run
 @pytest.mark.parametrize(("name", "shape"), [("splits-as-classes", (2, 36)), ("floats", (3, 108))])
 def test_load_run_gives_a_misread_folders_model_its_sizes(name, shape):
     fit_arguments(name)
-    assert torchsal.load_run(old_run(name).path).layer.weight.shape == shape
+    assert torchsal.load_run(old_run(name).path, trust_code=True).layer.weight.shape == shape
 
 
 def test_a_checkpoint_notices_other_files(capsys):

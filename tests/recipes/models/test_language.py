@@ -74,7 +74,7 @@ def test_a_run_learns_resumes_exactly_and_says_that_it_follows(
 
     stop = "--trainer.callbacks+=toy_recipes.StopAfterOneEpoch"
     first = succeed(*start, "--trainer.max_epochs=4", stop)
-    resume = "fit", "--ckpt_path", first.path
+    resume = "fit", "--trust-code", "--ckpt_path", first.path
     resumed = succeed(*resume, "--trainer.callbacks=null")
     assert resumed.summary()["val/loss"] == summary["val/loss"] != first.summary()["val/loss"]
     assert "follow cannot change" in refuse(*resume, "--rule.options.follow=false")

@@ -132,7 +132,10 @@ def test_a_fit_fills_its_folder_and_reports_the_true_accuracy(succeed):
 def test_validate_and_test_need_only_the_run_folder(no_figures, tiny, succeed, refuse):
     run = succeed(*tiny)
     for command, key in (("test", "test/loss"), ("validate", "val/loss")):
-        assert succeed(command, "--ckpt_path", run.path).summary()[key] == run.summary()[key]
+        assert (
+            succeed(command, "--trust-code", "--ckpt_path", run.path).summary()[key]
+            == run.summary()[key]
+        )
     assert "--ckpt_path" in refuse("test", *tiny[1:])
 
 
@@ -152,7 +155,7 @@ def test_a_recipe_needs_only_a_config_and_a_module(succeed):
     run = succeed("fit", "--config", "count.yaml", "--trainer.max_epochs=2")
     assert run.summary()["total"] == 12
     assert (run.path / "own.png").exists()
-    resumed = succeed("fit", "--ckpt_path", run.path, "--trainer.max_epochs=3")
+    resumed = succeed("fit", "--trust-code", "--ckpt_path", run.path, "--trainer.max_epochs=3")
     assert [row["total"] for row in resumed.metrics()] == [6, 12, 18]
 
 

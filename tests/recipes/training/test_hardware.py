@@ -24,16 +24,21 @@ def test_a_fit_runs_resumes_and_is_scored_on_its_substrate(succeed, refuse, tiny
     chip = ("--rule.name", "bp", "--substrate.synapse", 0.5, "--substrate.seed", 3)
     whole = succeed(*tiny, *chip, "--trainer.max_epochs", 2)
     half = succeed(*tiny, *chip, "--trainer.max_epochs", 1)
-    resumed = succeed("fit", "--ckpt_path", half.path, "--trainer.max_epochs", 2)
+    resumed = succeed("fit", "--trust-code", "--ckpt_path", half.path, "--trainer.max_epochs", 2)
     scores = whole.summary()
     assert scores["angle/fc2"] > 15
     assert resumed.summary()["test/loss"] == scores["test/loss"]
     assert "substrate cannot change" in refuse(
-        "fit", "--ckpt_path", half.path, "--substrate.bits=4"
+        "fit", "--trust-code", "--ckpt_path", half.path, "--substrate.bits=4"
     )
 
-    assert succeed("test", "--ckpt_path", whole.path).summary()["test/loss"] == scores["test/loss"]
-    moved = succeed("test", "--ckpt_path", whole.path, "--substrate.synapse", 0).summary()
+    assert (
+        succeed("test", "--trust-code", "--ckpt_path", whole.path).summary()["test/loss"]
+        == scores["test/loss"]
+    )
+    moved = succeed(
+        "test", "--trust-code", "--ckpt_path", whole.path, "--substrate.synapse", 0
+    ).summary()
     assert moved["test/loss"] != scores["test/loss"]
     assert moved["angle/fc2"] < 2  # The copy is up to two steps old.
 

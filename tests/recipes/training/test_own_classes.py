@@ -38,8 +38,8 @@ def test_the_manuals_example_runs_as_it_is_printed(command, monkeypatch):
 def test_a_rule_of_ones_own_takes_options_and_resumes(no_figures, tiny, succeed):
     own = "--rule.name=toy_recipes.Scaled", "--rule.options.factor=-2", "--rule.options.every=1"
     run = succeed(*tiny, *own, "--trainer.max_epochs=1")
-    resumed = succeed("fit", run.path, "--trainer.max_epochs=2")
-    layer = load_run(resumed.path).fc2
+    resumed = succeed("fit", "--trust-code", run.path, "--trainer.max_epochs=2")
+    layer = load_run(resumed.path, trust_code=True).fc2
     assert layer.feedback.equal(-2 * layer.weight)
 
 

@@ -45,7 +45,7 @@ def test_two_epochs_and_two_resumed_equal_four(options, tiny, succeed):
     straight = succeed(*tiny, *options, "--seed_everything=7", "--trainer.max_epochs=4")
     half = succeed(*tiny, *options, "--seed_everything=7")
     before = (half.path / "last.ckpt").read_bytes()
-    resumed = succeed("fit", "--ckpt_path", half.path, "--trainer.max_epochs=4")
+    resumed = succeed("fit", "--trust-code", "--ckpt_path", half.path, "--trainer.max_epochs=4")
 
     assert_same_bits(last(resumed)["state_dict"], last(straight)["state_dict"])
     assert untimed(resumed) == untimed(straight)
@@ -55,11 +55,13 @@ def test_two_epochs_and_two_resumed_equal_four(options, tiny, succeed):
 
 def test_a_run_killed_after_its_last_epoch_resumes_to_its_whole_summary(tiny, succeed):
     run = succeed(*tiny)
-    assert succeed("fit", "--ckpt_path", run.path).summary() == pytest.approx(run.summary())
+    assert succeed("fit", "--trust-code", "--ckpt_path", run.path).summary() == pytest.approx(
+        run.summary()
+    )
 
 
 def test_an_override_takes_effect_or_is_refused(tiny, succeed, refuse):
-    resume = ("fit", "--ckpt_path", succeed(*tiny).path, "--trainer.max_epochs=3")
+    resume = ("fit", "--trust-code", "--ckpt_path", succeed(*tiny).path, "--trainer.max_epochs=3")
     plain = last(succeed(*resume))["state_dict"]["fc2.feedback"]
     for change in (
         "--model.lr=0.01",
@@ -83,7 +85,7 @@ def test_an_override_takes_effect_or_is_refused(tiny, succeed, refuse):
 
 def test_a_finished_run_resumes_to_the_same_summary(tiny, succeed):
     run = succeed(*tiny)
-    again = succeed("fit", "--ckpt_path", run.path)
+    again = succeed("fit", "--trust-code", "--ckpt_path", run.path)
     assert again.summary()["test/loss"] == run.summary()["test/loss"]
 
 
@@ -100,7 +102,7 @@ def test_bad_checkpoints_are_refused(tiny, succeed, refuse):
     torch.save(good, "class.ckpt")
     assert "not torchsal's" in refuse("fit", "--ckpt_path=class.ckpt")
     (run.path / "run.json").write_text(json.dumps({"format": 2}))
-    assert "has format 2" in refuse("fit", "--ckpt_path", run.path)
+    assert "has format 2" in refuse("fit", "--trust-code", "--ckpt_path", run.path)
 
 
 def test_a_psp_given_in_the_config_is_built_and_resumes(tiny, succeed):
@@ -108,7 +110,12 @@ def test_a_psp_given_in_the_config_is_built_and_resumes(tiny, succeed):
     options = ("--rule.name=sal_paper", "--rule.options.steps=500")
     plain, run = succeed(*tiny, *options), succeed(*tiny, *options, f"--rule.options.psp={psp}")
     assert run.summary()["angle/fc2"] != plain.summary()["angle/fc2"]
-    assert last(succeed("fit", "--ckpt_path", run.path, "--trainer.max_epochs=3"))["epoch"] == 2
+    assert (
+        last(succeed("fit", "--trust-code", "--ckpt_path", run.path, "--trainer.max_epochs=3"))[
+            "epoch"
+        ]
+        == 2
+    )
 
 
 def test_a_kill_in_the_middle_of_a_write_leaves_the_last_checkpoint(tiny, succeed):
@@ -135,7 +142,7 @@ def test_a_kill_in_the_middle_of_a_write_leaves_the_last_checkpoint(tiny, succee
 def test_the_stored_checkpoint_of_format_1_resumes(succeed):
     file = TESTS / "stored" / "dc4af2b" / "tiny.ckpt"
     old = torch.load(file, weights_only=True)
-    new = last(succeed("fit", "--ckpt_path", file, "--trainer.max_epochs=3"))
+    new = last(succeed("fit", "--trust-code", "--ckpt_path", file, "--trainer.max_epochs=3"))
     rules = [key for key in old["callbacks"] if key.startswith("FeedbackLearning")]
     assert old["torchsal"]["format"] == 1
     assert sorted(old["callbacks"][key]["rule"] for key in rules) == ["KP", "SAL"]
@@ -154,7 +161,7 @@ from torchsal_recipes.cli import main
 seed = f"--seed_everything={os.environ.get('LOCAL_RANK', 0)}"
 fit = ["fit", "--config=ddp.yaml", seed, "--trainer.strategy=ddp", "--trainer.devices=2"]
 assert main([*fit, "--trainer.max_epochs=1"]) == 0
-assert main(["fit", "--ckpt_path=runs/ddp-1", "--trainer.max_epochs=2"]) == 0
+assert main(["fit", "--trust-code", "--ckpt_path=runs/ddp-1", "--trainer.max_epochs=2"]) == 0
 each_rank = ["--trainer.callbacks+=toy_recipes.SaveEachRank", "--trainer.callbacks.folder=."]
 assert main([*fit, *each_rank]) == 0
 """
