@@ -20,8 +20,6 @@ from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).parent.parent
-#: These export names to the engine alone.
-BACKENDS = ("torchsal.engine.fast", "torchsal.engine.reference")
 
 
 def public_objects() -> list[Any]:
@@ -30,7 +28,7 @@ def public_objects() -> list[Any]:
     paths = re.findall(r"^::: (torchsal\.\S+)", pages, re.MULTILINE)
     for file in sorted((ROOT / "torchsal").rglob("*.py")):
         module = ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
-        if "\n__all__" in file.read_text("utf-8") and not module.startswith(BACKENDS):
+        if "\n__all__" in file.read_text("utf-8"):
             paths += [f"{module}.{name}" for name in importlib.import_module(module).__all__]
     found = map(pkgutil.resolve_name, paths)
     return [x for x in found if (inspect.isclass(x) or inspect.isroutine(x)) and is_ours(x)]

@@ -49,7 +49,7 @@ def exported_paths():
         for file in (ROOT / folder).rglob("*.py"):
             parts = file.relative_to(ROOT / folder).with_suffix("").parts
             module = ".".join([package, *parts]).removesuffix(".__init__")
-            if "\n__all__" in file.read_text("utf-8") and ".engine.fast" not in module:
+            if "\n__all__" in file.read_text("utf-8"):
                 yield from (f"{module}:{x}" for x in pkgutil.resolve_name(module).__all__)
 
 

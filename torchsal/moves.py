@@ -15,13 +15,7 @@ from typing import Any
 #: Old path → present path. A thing that moves again gets a further line, below its first.
 MOVES = {
     "torchsal.kernels": "torchsal.neuron",
-    "torchsal.neuron.PRESETS": "torchsal.hardware.PRESETS",
-    "torchsal.neuron.Substrate": "torchsal.hardware.Substrate",
-    "torchsal.neuron.presets": "torchsal.hardware.presets",
-    "torchsal.neuron.substrate": "torchsal.hardware.substrate",
     "torchsal.nn.layers.placement": "torchsal.hardware.placement",
-    "torchsal.engine.network": "torchsal.engine.jobs.populations",
-    "torchsal.engine.numba_backend": "torchsal.engine.fast",
     "torchsal.nn.attention": "torchsal.nn.layers.attention",
     "torchsal.nn.base": "torchsal.nn.layers.base",
     "torchsal.nn.layers.Reciprocal": "torchsal.nn.layers.linear.Reciprocal",

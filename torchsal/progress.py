@@ -3,6 +3,7 @@
 ``TORCHSAL_PROGRESS=0`` turns them off.
 """
 
+import functools
 import os
 import sys
 import threading
@@ -44,7 +45,7 @@ def bar(label: str, total: float | None = None) -> tqdm:
 
     Without a ``total`` it shows the time that has passed.
     """
-    is_terminal = sys.stderr is not None and sys.stderr.isatty()
+    is_terminal = _is_wanted() and sys.stderr.isatty()
     share = "{percentage:3.0f}%|{bar}|" if is_terminal else "{percentage:.0f}%,"
     return (_Bar if is_terminal else _Lines)(
         desc=label,
@@ -55,7 +56,7 @@ def bar(label: str, total: float | None = None) -> tqdm:
         miniters=0,
         smoothing=0,
         leave=False,
-        disable=sys.stderr is None or os.environ.get("TORCHSAL_PROGRESS") == "0",
+        disable=not _is_wanted(),
     )
 
 
@@ -65,6 +66,17 @@ def over(items: Collection[_Item], label: str) -> Iterator[_Item]:
         for item in items:
             yield item
             shown.update()
+
+
+@functools.cache
+def note(text: str) -> None:
+    """Tell a terminal, once, of a wait that no bar can measure."""
+    if _is_wanted() and sys.stderr.isatty():
+        _Bar.write(f"torchsal: {text}", file=sys.stderr)
+
+
+def _is_wanted() -> bool:
+    return sys.stderr is not None and os.environ.get("TORCHSAL_PROGRESS") != "0"
 
 
 # FORWARD: everything below shows nothing, and goes with its last caller.

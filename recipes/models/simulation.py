@@ -6,7 +6,7 @@ import torch
 from lightning.pytorch import LightningModule
 
 from torchsal.lightning import FeedbackLearning
-from torchsal.networks.spiking_layers import LocalPlasticity
+from torchsal.networks.common import LocalPlasticity
 
 #: Sampling for more steps than this would take months.
 LONGEST_SAMPLE = 10**12

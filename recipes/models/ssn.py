@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchsal import SamplingNetwork, WakeSleep, kl_divergence
 from torchsal.checks import in_range, whole_number
-from torchsal.networks.sampling import states
+from torchsal.networks import states
 from torchsal.seeds import derive_seed, seeded_generator
 
 from .simulation import LONGEST_EPOCH, LONGEST_PHASE, LONGEST_SAMPLE, Simulation

@@ -71,7 +71,7 @@ def _context() -> Any:
     if sys.platform != "linux" or "forkserver" not in multiprocessing.get_all_start_methods():
         return multiprocessing.get_context("spawn")
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["torchsal_recipes.training.fit", "torchsal.engine.fast"])
+    context.set_forkserver_preload(["torchsal_recipes.training.fit", "torchsal.engine.kernels"])
     return context
 
 

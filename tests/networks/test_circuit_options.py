@@ -81,7 +81,7 @@ def test_both_backends_learn_the_same_biases_from_the_same_noise(monkeypatch):
     def same_noise(like, _generator):
         return torch.from_numpy(slow_circuit.kernel_noise(seed, next(steps), len(like)))
 
-    monkeypatch.setattr("torchsal.engine.reference.firing.draw", same_noise)
+    monkeypatch.setattr("torchsal.engine.circuit.reference.uniform_like", same_noise)
     circuits = [circuit(bias_lr=[0.3, 0.1], backend=each).double() for each in ("numba", "torch")]
     for each in circuits:
         each.learn(INPUTS[0], TARGETS[0], seed=7)

@@ -7,7 +7,7 @@ import slow_circuit
 import torch
 
 from torchsal import Microcircuit, alignment
-from torchsal.engine.fast import circuit as engine
+from torchsal.engine.circuit import cpu as engine
 from torchsal.seeds import derive_seed, run_seed
 
 INPUTS = torch.tensor([-3, -2.5, -2, -0.8, 0.8, 2, 2.5, 3])[:, None]
@@ -31,7 +31,7 @@ def test_both_backends_follow_the_equations_spike_for_spike(backend, widths, tas
         return torch.from_numpy(slow_circuit.kernel_noise(seed, next(steps), len(like)))
 
     monkeypatch.setattr(engine, "_NEURON_STEPS_PER_CALL", 1000)
-    monkeypatch.setattr("torchsal.engine.reference.firing.draw", same_noise)
+    monkeypatch.setattr("torchsal.engine.circuit.reference.uniform_like", same_noise)
     rule, mode = task.split()
     options = {"lr": 0.3, "sal_lr": 0.05, "apical": 0.4, "tau_ref": 4, "steps": 300, "window": 30}
     circuit = Microcircuit(widths, rule=rule, bias=0.2, backend=backend, **options).double()

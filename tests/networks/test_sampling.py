@@ -9,9 +9,7 @@ import torch.nn.functional as F
 
 from torchsal import SamplingNetwork, TriangularWindow, kl_divergence
 from torchsal.engine import Network, correlate, simulate
-from torchsal.engine.backend import load_backend
-from torchsal.engine.fast import sampling as recurrent
-from torchsal.engine.jobs.sampling import SPIKE, Sampling
+from torchsal.engine.sampling import SPIKE, Sampling, cpu, reference, sample
 
 both_backends = pytest.mark.parametrize("backend", ["numba", "torch"])
 # Up to 8 neurons have a kernel of their own.
@@ -45,7 +43,7 @@ def test_asymmetric_weights_give_the_engines_rates_and_timing(n):
     network, tau, steps = SamplingNetwork(n, 6, synaptic_noise=1.0), 6, 2_000_000
     same = Network([network.bias[None]], {(0, 0): network.weight[None]}, tau)
     engine = simulate(same, steps, pairs=[(0, 0)], window=TriangularWindow(), seed=0)
-    tally = recurrent.sample(Sampling(*network.arrays(), tau, np.full(n, tau), steps, 0))
+    tally = cpu.sample(Sampling(*network.arrays(), tau, np.full(n, tau), steps, 0))
     # Each difference has a standard error of about 1.5e-4.
     np.testing.assert_allclose(tally.spikes / steps, engine.rates[0], atol=7e-4)
     np.testing.assert_allclose(tally.g(steps, tau), engine.g[0, 0][0, 0], atol=7e-4)
@@ -55,11 +53,12 @@ def test_asymmetric_weights_give_the_engines_rates_and_timing(n):
 @both_kernels
 @both_backends
 def test_the_sums_equal_counts_on_the_spikes(backend, n, monkeypatch):
-    monkeypatch.setattr(recurrent, "_NEURON_STEPS_PER_CALL", 5000)
+    monkeypatch.setattr(cpu, "_NEURON_STEPS_PER_CALL", 5000)
+    monkeypatch.setattr(reference, "_NEURON_STEPS_PER_BLOCK", 5000)
     network, tau, steps = SamplingNetwork(n, 7, synaptic_noise=1.0), 7, 3000
     recording, listed = np.zeros((steps, n), np.uint8), np.array([3, 1])
     job = Sampling(*network.arrays(), tau, np.full(n, tau), steps, 0)
-    tally = load_backend(backend).sample(job._replace(recording=recording, listed=listed))
+    tally = sample(job._replace(recording=recording, listed=listed), backend)
     spikes = torch.from_numpy(recording == SPIKE).double()
     # With the last spikes' states run to their end, C is ⟨z_i z_j⟩ exactly.
     z = sum(F.pad(spikes, (0, 0, lag, tau - lag)) for lag in range(tau))
@@ -75,10 +74,10 @@ def test_the_sums_equal_counts_on_the_spikes(backend, n, monkeypatch):
 def test_the_backends_have_the_same_statistics():
     network, tau, copies, steps = SamplingNetwork(4, 4, synaptic_noise=1.0), 4, 40, 5000
     weight, bias = network.arrays()
-    fast = recurrent.sample(Sampling(weight, bias, tau, np.full(4, tau), 4_000_000, 0))
+    fast = cpu.sample(Sampling(weight, bias, tau, np.full(4, tau), 4_000_000, 0))
     side_by_side = np.kron(np.eye(copies), weight), np.tile(bias, copies)
     job = Sampling(*side_by_side, tau, np.full(4 * copies, tau), steps, 0)
-    slow = load_backend("torch").sample(job)
+    slow = sample(job, "torch")
     for ours, theirs in [
         (slow.coactivity(steps), fast.coactivity(4_000_000)),
         (slow.g(steps, tau), fast.g(4_000_000, tau)),
@@ -94,7 +93,7 @@ def test_a_run_goes_on_from_the_ages_that_the_last_one_left(backend):
     always, ages, recordings = np.full(2, np.inf), np.array([2, 5]), np.zeros((2, 7, 2), np.uint8)
     for recording in recordings:
         job = Sampling(np.zeros((2, 2)), always, 5, ages, 7, 0, recording=recording)
-        load_backend(backend).sample(job)
+        sample(job, backend)
     times = [np.flatnonzero(train == SPIKE).tolist() for train in recordings.reshape(14, 2).T]
     assert times == [[3, 8, 13], [0, 5, 10]]
     assert recordings.all()

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from torchsal import SamplingNetwork, WakeSleep, kl_divergence
-from torchsal.engine import fast
+from torchsal.engine.sampling import cpu
 
 PARITY = torch.tensor([[0, 0, 0], [0, 1, 1], [1, 0, 1], [1, 1, 0]])
 
@@ -94,7 +94,7 @@ def test_a_saved_learner_goes_on_to_the_bit():
 
 
 def test_an_interrupted_call_changes_nothing(monkeypatch):
-    learner, run, calls = learner_of("sal", steps=500), fast.sample, iter(range(3, -1, -1))
+    learner, run, calls = learner_of("sal", steps=500), cpu.sample, iter(range(3, -1, -1))
     before = copy.deepcopy(learner.state_dict())
 
     def interrupted(*arguments, **options):
@@ -102,7 +102,7 @@ def test_an_interrupted_call_changes_nothing(monkeypatch):
             raise KeyboardInterrupt
         return run(*arguments, **options)
 
-    monkeypatch.setattr(fast, "sample", interrupted)
+    monkeypatch.setattr(cpu, "sample", interrupted)
     with pytest.raises(KeyboardInterrupt):
         learner.step(10)
     torch.testing.assert_close(learner.state_dict(), before, atol=0, rtol=0)

@@ -8,32 +8,30 @@ from own_shapes import CutShort, OwnPSP
 
 from torchsal import AlphaPSP, ExpPSP, ExpWindow, PSPFilter, RectPSP, TriangularWindow, theory
 from torchsal.engine import Network, simulate
-from torchsal.engine.fast import neurons
-from torchsal.engine.fast.packing import pack
-from torchsal.engine.fast.pairs import prepare_pairing
+from torchsal.engine.populations.cpu import even
+from torchsal.engine.populations.cpu.pairs import prepare_pairing
 from torchsal.rules.sal.response import linear_response
 
 
-def test_values_and_kernel_are_one_method_under_two_names():
-    assert CutShort(2.0).values(5).tolist() == ExpPSP(2.0).kernel(5)[:2].tolist()
-    assert PSPFilter(CutShort(2.0), 5).kernel().tolist() == CutShort(2.0).kernel(5).tolist()
+def test_a_filter_uses_the_values_of_its_psp_or_of_its_subclass():
+    assert PSPFilter(CutShort(2.0), 5).values().tolist() == ExpPSP(2.0).values(5)[:2].tolist()
 
     class Doubled(PSPFilter):
-        def kernel(self):
-            return 2 * super().kernel()
+        def values(self):
+            return 2 * super().values()
 
     assert Doubled(tau_ref=2)(torch.tensor([1.0, 0])).tolist() == [0, 2]
 
 
 @pytest.mark.parametrize("tau_syn", [0.3, 2.0, 40.0])
-def test_the_stock_shapes_keep_their_fast_paths(tau_syn):
+def test_the_built_in_shapes_keep_their_fast_paths(tau_syn):
     kinds = {
-        RectPSP(): neurons.RECTANGLE,
-        ExpPSP(tau_syn): neurons.EXPONENTIAL,
-        AlphaPSP(tau_syn): neurons.ALPHA,
-        CutShort(tau_syn): neurons.SPREAD,
+        RectPSP(): even.RECTANGLE,
+        ExpPSP(tau_syn): even.EXPONENTIAL,
+        AlphaPSP(tau_syn): even.ALPHA,
+        CutShort(tau_syn): even.SPREAD,
     }
-    assert {psp: pack(Network([torch.zeros(1, 1)], {}, 5, psp)).psp for psp in kinds} == kinds
+    assert {psp: even.pack(Network([torch.zeros(1, 1)], {}, 5, psp)).psp for psp in kinds} == kinds
     assert prepare_pairing(ExpWindow(tau_syn), 5, 0, 0).decay == pytest.approx(
         math.exp(-1 / tau_syn)
     )

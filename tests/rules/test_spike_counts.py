@@ -6,8 +6,7 @@ import torch
 
 from torchsal import KP, RDD, SAL, STDWI, Reciprocal
 from torchsal.engine import simulate
-from torchsal.engine.backend import load_backend
-from torchsal.engine.jobs.lif import RDD_DRIVE, STDWI_DRIVE
+from torchsal.engine.stimulation import RDD_DRIVE, STDWI_DRIVE, load
 from torchsal.hardware.simulated import chain, chip, tiles
 
 
@@ -50,7 +49,7 @@ def test_only_spiking_rules_have_spikes():
 
 @pytest.mark.parametrize("is_rdd", [True, False])
 def test_both_backends_count_the_same_stimulated_spikes(is_rdd):
-    fast, weight = load_backend("numba"), np.zeros((3, 16))
+    fast, weight = load("numba"), np.zeros((3, 16))
     stretches = [x.copy() for x in fast.stimulus(16, 400, (STDWI_DRIVE, RDD_DRIVE)[is_rdd], seed=0)]
     as_tensors = [torch.from_numpy(x[0]).double() for x in stretches]
     tallies = np.zeros((2, 1), np.int64)
@@ -58,7 +57,7 @@ def test_both_backends_count_the_same_stimulated_spikes(is_rdd):
         ("numba", "torch"), (stretches, as_tensors), tallies, strict=True
     ):
         if is_rdd:
-            load_backend(name).fit_lines(weight, np.zeros((3, 16, 4)), drive, 0.01, tally)
+            load(name).fit_lines(weight, np.zeros((3, 16, 4)), drive, 0.01, tally)
         else:
-            load_backend(name).infer_weights(weight, weight.copy(), drive, 0.01, 0.1, tally)
+            load(name).infer_weights(weight, weight.copy(), drive, 0.01, 0.1, tally)
     assert tallies[0] == tallies[1] > 0

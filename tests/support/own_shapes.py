@@ -11,7 +11,7 @@ from torchsal import ExpPSP, ExpWindow, RectPSP
 class OwnPSP(RectPSP):
     numbers: tuple[float, ...]
 
-    def kernel(self, tau_ref):
+    def values(self, tau_ref):
         return torch.tensor(self.numbers)
 
 
@@ -24,5 +24,5 @@ class OwnWindow(ExpWindow):
 
 
 class CutShort(ExpPSP):
-    def kernel(self, tau_ref):
-        return super().kernel(tau_ref)[:2]
+    def values(self, tau_ref):
+        return super().values(tau_ref)[:2]

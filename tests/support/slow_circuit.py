@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import expit
 
-from torchsal.engine.fast.helpers.noise import hash_counter, neuron_keys
+from torchsal.engine.kernels.noise import hash_counter, neuron_keys
 
 WORD = 2**32
 
@@ -11,7 +11,7 @@ WORD = 2**32
 def kernel_noise(seed, step, neurons):
     """The kernel's uniform numbers, so that both versions draw the same spikes."""
     with np.errstate(over="ignore"):
-        key = int(hash_counter.py_func(np.uint64(seed), step))
+        key = int(hash_counter(np.uint64(seed), step))
     draws = []
     for own in neuron_keys(-(-neurons // 4) * 4)[:neurons].tolist():
         x = (own ^ key) * 0x7FEB352D % WORD

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsal.engine.jobs.populations import Network, Pair, Timing
+from torchsal.engine import Network, Pair, Timing
 from torchsal.hardware.mismatch import on_grid, refractory_times, stretched
 from torchsal.hardware.substrate import TIMING, Substrate
 from torchsal.neuron import values_of

@@ -10,7 +10,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from torchsal.engine.jobs.populations import Network, Pair
+from torchsal.engine import Network, Pair
 from torchsal.hardware.network import NetworkMismatch, NeuronMismatch, SynapseMismatch
 from torchsal.hardware.placement import Layout, Placement
 from torchsal.hardware.substrate import Substrate, draw_mismatch

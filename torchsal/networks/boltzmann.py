@@ -10,15 +10,14 @@ from torch import Tensor, nn
 from torchsal.checks import require_known_format, whole_number
 from torchsal.engine import Network
 from torchsal.engine.backend import check_backend
-from torchsal.engine.jobs.layered import Block
-from torchsal.engine.layered import Copies, LayeredSimulator
+from torchsal.engine.layered import Block, Copies, LayeredSimulator
 from torchsal.engine.memory import require_memory
 from torchsal.hardware import Substrate
 from torchsal.hardware.network import NetworkMismatch
 from torchsal.hardware.simulated import SimulationSettings
 from torchsal.hardware.substrate import check_substrate
 from torchsal.hardware.wiring import chain_mismatch
-from torchsal.networks.spiking_layers import check_layers, checked_widths, stored_feedback
+from torchsal.networks.common import check_layers, checked_widths, stored_feedback
 from torchsal.neuron import RectPSP, TriangularWindow, check_tau_ref
 from torchsal.nn import Reciprocal
 from torchsal.rules.sal.online import SleepRecord
@@ -88,11 +87,12 @@ class BoltzmannMachine(nn.Module):
         self.tau_ref, self.backend = check_tau_ref(tau_ref), check_backend(backend)
         self.wake_steps = self._steps("wake_steps", wake_steps, _WAKE)
         self.sleep_steps = self._steps("sleep_steps", sleep_steps, _SLEEP)
-        self.layers: Any = nn.ModuleList(Reciprocal(*shape) for shape in pairwise(self.widths))
+        layers: list[Any] = [Reciprocal(*shape) for shape in pairwise(self.widths)]
+        self.layers: Any = nn.ModuleList(layers)
         self.visible_bias = nn.Parameter(torch.zeros(self.widths[0]))
         settings = SimulationSettings(self.tau_ref, RectPSP(), TriangularWindow(), backend)
-        for layer in self.layers:
-            vars(layer)["sleep_record"] = SleepRecord(settings)
+        for layer in layers:
+            layer.sleep_record = SleepRecord(settings)
         self._asleep: Copies | None = None
         self._drawn: tuple[list[Any], NetworkMismatch] | None = None
         if substrate := check_substrate(substrate):
@@ -265,10 +265,8 @@ class BoltzmannMachine(nn.Module):
                 "The machine has NaN or infinite weights or biases. Training has probably "
                 "diverged: lower the learning rate or go back to a checkpoint."
             )
-        network, mismatch = (
-            Network.chain(weights, feedbacks, biases, self.tau_ref),
-            self._mismatch(),
-        )
+        network = Network.chain(weights, feedbacks, biases, self.tau_ref)
+        mismatch = self._mismatch()
         network = mismatch.realise(network) if mismatch else network
         return LayeredSimulator(network, self.backend), mismatch
 
@@ -329,11 +327,8 @@ class BoltzmannMachine(nn.Module):
 def _mask(known: Tensor, shape: torch.Size) -> Tensor:
     known = torch.as_tensor(known)
     sizes = zip(reversed(known.shape), reversed(shape), strict=False)
-    if (
-        known.dtype != torch.bool
-        or known.ndim > len(shape)
-        or any(a not in (1, b) for a, b in sizes)
-    ):
+    fits = known.ndim <= len(shape) and all(a in (1, b) for a, b in sizes)
+    if known.dtype != torch.bool or not fits:
         raise ValueError(
             f"known must be a boolean mask that broadcasts to {tuple(shape)}, but is "
             f"{known.dtype} of shape {tuple(known.shape)}."

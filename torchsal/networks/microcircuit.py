@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -20,22 +20,25 @@ from torchsal.checks import (
     positive,
     whole_number,
 )
-from torchsal.engine.backend import check_backend, load_backend
-from torchsal.engine.jobs.circuit import ALIGN, LEARN, LEARN_AND_COPY, REST, Circuit
+from torchsal.engine import Network
+from torchsal.engine.backend import check_backend
+from torchsal.engine.circuit import ALIGN, LEARN, LEARN_AND_COPY, REST, Circuit, present
 from torchsal.engine.memory import require_memory
 from torchsal.hardware import Substrate
+from torchsal.hardware.network import NetworkMismatch
 from torchsal.hardware.placement import Placement
 from torchsal.hardware.simulated import MutedChip, SimulationSettings
 from torchsal.hardware.substrate import TIMING, check_substrate
-from torchsal.networks import circuit_on_chip
-from torchsal.networks.arrays import finite_array, write
-from torchsal.networks.calibration import SensorCalibration
-from torchsal.networks.limits import limit_warning
-from torchsal.networks.spiking_layers import (
+from torchsal.hardware.wiring import chain_mismatch
+from torchsal.networks.common import (
     LocalPlasticity,
+    SensorCalibration,
     check_layers,
     checked_widths,
+    finite_array,
+    limit_warning,
     stored_feedback,
+    write,
 )
 from torchsal.neuron import ExpWindow, RectPSP, check_tau_ref
 from torchsal.nn import Reciprocal
@@ -93,12 +96,6 @@ class Microcircuit(nn.Module):
         torch.Size([5, 1])
     """
 
-    # A circuit that an earlier release has pickled lacks these.
-    backend: str | None = None
-    bias_lrs: Sequence[float] = ()
-    limit: float | None = None
-    _has_warned = False
-
     def __init__(
         self,
         widths: Sequence[int],
@@ -126,6 +123,7 @@ class Microcircuit(nn.Module):
         self.bias_lrs = _rates("bias_lr", bias_lr, widths)
         self.limit = None if limit is None else positive("limit", limit)
         self.calibrate, self.sensors = flag("calibrate", calibrate), SensorCalibration()
+        self._has_warned = False
         self.sal_lr = in_range("sal_lr", sal_lr, 0)
         self.apical, self.nudge = in_range("apical", apical, 0), in_range("nudge", nudge, 0)
         self.tau_ref, self.backend = check_tau_ref(tau_ref), check_backend(backend)
@@ -238,14 +236,13 @@ class Microcircuit(nn.Module):
         patterns, seed = voltages.reshape(-1, self.widths[0]), run_seed(seed)
         wanted = None if wanted is None else wanted.reshape(-1, self.widths[-1])
         seeds = [derive_seed(seed, number) for number in range(len(patterns))]
-        backend, placements = load_backend(self.backend), self._placements()
-        if placements:
+        if placements := self._placements():
             sensors = self._sensor_factors() if aligning and self.calibrate else {}
-            readouts = circuit_on_chip.present(
-                backend, circuit, placements, sensors, patterns, wanted, seeds
+            readouts = _present_on_chip(
+                circuit, placements, sensors, patterns, wanted, seeds, self.backend
             )
         else:
-            readouts = backend.present(circuit, patterns, wanted, seeds)
+            readouts = present(circuit, patterns, wanted, seeds, self.backend)
         if circuit.mode != REST:
             self._keep(circuit, placements)
         readouts = readouts.reshape(*voltages.shape[:-1], self.widths[-1])
@@ -291,11 +288,6 @@ class Microcircuit(nn.Module):
             missing_keys = args[2]
             missing_keys.append(prefix + "rule")
         super()._load_from_state_dict(state_dict, prefix, *args)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "calibrate" not in state:  # It was pickled by a release that did not calibrate.
-            self.calibrate, self.sensors = True, SensorCalibration()
 
     def _sensor_factors(self) -> dict[int, Tensor]:
         """Return the measured factors of each layer whose B is in use and has uneven sensors."""
@@ -347,3 +339,73 @@ def _rates(name: str, given: float | Sequence[float], widths: Sequence[int]) -> 
             f"{name} needs one rate, or one for each of the {layers} layers, not {given}."
         )
     return [in_range(name, each, 0) for each in rates]
+
+
+def _present_on_chip(
+    circuit: Circuit,
+    placements: Sequence[Placement],
+    sensors: Mapping[int, Tensor],
+    voltages: np.ndarray,
+    targets: np.ndarray | None,
+    seeds: Sequence[int],
+    backend: str | None,
+) -> np.ndarray:
+    """Show the patterns on a substrate, and update the circuit's stored numbers in place.
+
+    Plasticity runs inside the engine's loop. So that sees the effective weights, and the factors by
+    which a step changes those. After each pattern, the result is turned back into stored numbers.
+    ``sensors`` has the measured factors that correct the readings, by the number of the layer.
+    """
+    mismatch, readouts = chain_mismatch(placements), np.empty((len(voltages), circuit.widths[-1]))
+    factors = [_step_factors(mismatch, k, x, sensors.get(k)) for k, x in enumerate(placements)]
+    # Patterns that change nothing run together. Otherwise each sees what the last has stored.
+    together = max(len(seeds), 1) if circuit.mode == REST else 1
+    for first in range(0, len(seeds), together):
+        own, layers = slice(first, first + together), range(len(placements))
+        arrays = circuit.weights, circuit.feedbacks, [np.zeros(voltages.shape[1]), *circuit.biases]
+        weights, feedbacks, biases = ([torch.from_numpy(x) for x in each] for each in arrays)
+        network = mismatch.realise(Network.chain(weights, feedbacks, biases))
+        input_offsets, *potentials = (bias[0].numpy() for bias in network.biases)
+        acting = circuit._replace(
+            weights=[network.weights[k + 1, k][0].contiguous().numpy() for k in layers],
+            feedbacks=[network.weights[k, k + 1][0].T.contiguous().numpy() for k in layers],
+            biases=[each.copy() for each in potentials],
+            factors=factors,
+            limit=math.inf,
+        )
+        target, seed = None if targets is None else targets[own], seeds[first]
+        readouts[own] = present(acting, voltages[own] + input_offsets, target, seeds[own], backend)
+        for stored, before, after in zip(circuit.biases, potentials, acting.biases, strict=True):
+            stored += after - before
+        if circuit.mode == ALIGN:
+            _store(placements[1:], circuit.feedbacks[1:], acting.feedbacks[1:], "backward", seed)
+        elif circuit.mode != REST:
+            _store(placements, circuit.weights, acting.weights, "forward", seed)
+        if circuit.mode == LEARN_AND_COPY:
+            for feedback, weight in zip(circuit.feedbacks, circuit.weights, strict=True):
+                feedback[:] = weight
+        circuit.clip()
+    return readouts
+
+
+def _step_factors(
+    mismatch: NetworkMismatch, lower: int, placement: Placement, sensors: Tensor | None
+) -> np.ndarray:
+    """Return a layer's ``Circuit.factors``: what a step, or a pair of spikes, does in effect."""
+    backward = placement.factors("backward")
+    one_pair = placement.taken(backward).T.expand(2, 1, 1, -1, -1)
+    readings = mismatch.sense((lower, lower + 1), one_pair)[:, 0, 0].mT
+    acausal, causal = readings if sensors is None else readings / sensors
+    return torch.stack([placement.factors("forward"), backward, causal, acausal]).double().numpy()
+
+
+def _store(
+    placements: Sequence[Placement],
+    stored: Sequence[np.ndarray],
+    effective: Sequence[np.ndarray],
+    direction: str,
+    seed: int,
+) -> None:
+    for placement, numbers, values in zip(placements, stored, effective, strict=True):
+        exact = torch.from_numpy(values) / placement.factors(direction)
+        numbers[:] = placement.stored(exact, seed).numpy()

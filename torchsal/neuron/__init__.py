@@ -1,10 +1,18 @@
-"""The stochastic neuron's firing law, its postsynaptic potentials, and spike-timing windows."""
+"""The mathematics that all simulations share: firing laws, PSPs and spike-timing windows."""
 
-from torchsal import moves
 from torchsal.neuron.firing import check_tau_ref
-from torchsal.neuron.psps import PSP, AlphaPSP, ExpPSP, RectPSP, check_psp
-from torchsal.neuron.shape import values_of
-from torchsal.neuron.windows import ExpWindow, TriangularWindow, Window, check_window
+from torchsal.neuron.shapes import (
+    PSP,
+    AlphaPSP,
+    ExpPSP,
+    ExpWindow,
+    RectPSP,
+    TriangularWindow,
+    Window,
+    check_psp,
+    check_window,
+    values_of,
+)
 
 __all__ = [
     "PSP",
@@ -19,5 +27,3 @@ __all__ = [
     "check_window",
     "values_of",
 ]
-
-__getattr__ = moves.attribute_finder(__name__)

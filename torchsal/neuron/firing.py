@@ -1,6 +1,8 @@
-"""The firing law, for tensors of potentials u::
+"""The firing law of the stochastic neuron, for tensors of potentials u::
 
-P(S(t) = 1) = σ(u(t) − ln τ)   if the last spike is at least τ steps back, else 0
+    P(S(t) = 1) = σ(u(t) − ln τ)   if the last spike is at least τ steps back, else 0
+
+A neuron's *rest* counts the steps for which it still cannot fire.
 """
 
 import math
@@ -28,18 +30,20 @@ def check_tau_ref(tau_ref: object) -> int:
     return whole_number("tau_ref", tau_ref, 2, LONGEST_TIME)
 
 
-def _logit(u: Tensor, tau_ref: int) -> Tensor:
-    return u - math.log(tau_ref)
-
-
 def probability(u: Tensor, tau_ref: int) -> Tensor:
     """Return the chance that a neuron fires if it is not refractory, in at least float32."""
-    return _logit(u.to(torch.promote_types(u.dtype, torch.float32)), tau_ref).sigmoid()
+    return (u.to(torch.promote_types(u.dtype, torch.float32)) - math.log(tau_ref)).sigmoid()
 
 
-def potential_for(chance: Tensor, tau_ref: int) -> Tensor:
-    """Invert :func:`probability`, keeping the result finite. This overwrites ``chance``."""
-    return chance.logit_(eps=1e-12).add_(math.log(tau_ref))
+def uniform_like(like: Tensor, generator: torch.Generator | None) -> Tensor:
+    """Draw a uniform number for each neuron."""
+    return torch.rand(like.shape, generator=generator, dtype=like.dtype, device=like.device)
+
+
+def glm_step(u: Tensor, rest: Tensor, noise: Tensor, tau_ref: int) -> tuple[Tensor, Tensor]:
+    """Return who fires on this step, given uniform noise, and the rest that is left after it."""
+    spikes = (noise < probability(u, tau_ref)) & (rest < 1)
+    return spikes, torch.where(spikes, tau_ref - 1, (rest - 1).clamp(min=0))
 
 
 def log_probability(fired: Tensor, u: Tensor, tau_ref: int) -> Tensor:
@@ -47,19 +51,9 @@ def log_probability(fired: Tensor, u: Tensor, tau_ref: int) -> Tensor:
     before = fired.cumsum(0) - fired.long()
     refractory = before > 0
     refractory[tau_ref - 1 :] = before[tau_ref - 1 :] > before[: 1 - tau_ref]
-    logit = _logit(u, tau_ref)
+    logit = u - math.log(tau_ref)
     free = F.logsigmoid(torch.where(fired, logit, -logit))
     return free.masked_fill(refractory, 0).masked_fill(refractory & fired, -math.inf)
-
-
-def readiness(rest: Tensor) -> Tensor:
-    """Return the share of this step that lies past a refractory time that need not be whole."""
-    return (1 - rest).clamp(min=0)
-
-
-def rested_unevenly(rest: Tensor, spikes: Tensor, refractory: Tensor) -> Tensor:
-    """Return the rest that each neuron has left after a step, given its own refractory time."""
-    return torch.where(spikes, refractory - 1, (rest - 1).clamp(min=0))
 
 
 class Membrane(NamedTuple):
@@ -81,3 +75,48 @@ def membrane_of(tau_ref: int) -> Membrane:
     decay, threshold = math.exp(-2 / tau_ref), math.log(tau_ref)
     spread = math.pi / math.sqrt(3)
     return Membrane(decay, spread * math.sqrt(1 - decay**2), threshold, threshold - spread)
+
+
+def readiness(rest: Tensor) -> Tensor:
+    """Return the share of this step that lies past a refractory time that need not be whole."""
+    return (1 - rest).clamp(min=0)
+
+
+class UnevenLaw(NamedTuple):
+    """How neurons fire on a substrate that changes their timing.
+
+    A step is :meth:`integrate`, :meth:`draw` and :meth:`settle`. They are apart because a caller
+    may put spikes of its own in the place of the drawn ones. The state is each neuron's voltage v
+    and its rest.
+
+    Attributes:
+        tau_ref: The nominal τ.
+        refractory: Each neuron's own τ, which need not be whole.
+        is_lif: Whether the neurons are a :class:`Membrane`. Otherwise v is the potential u.
+    """
+
+    tau_ref: int
+    refractory: Tensor
+    is_lif: bool
+
+    def integrate(self, u: Tensor, v: Tensor) -> Tensor:
+        """Return v after this step's input, without noise."""
+        return torch.lerp(u, v, membrane_of(self.tau_ref).decay) if self.is_lif else u
+
+    def draw(
+        self, v: Tensor, rest: Tensor, generator: torch.Generator | None
+    ) -> tuple[Tensor, Tensor]:
+        """Return who fires, and v with its noise."""
+        if self.is_lif:
+            cell = membrane_of(self.tau_ref)
+            noise = torch.randn(v.shape, generator=generator, dtype=v.dtype, device=v.device)
+            v = v + cell.noise * noise
+            chance = (v > cell.threshold) * readiness(rest)
+        else:
+            chance = probability(v, self.tau_ref) * readiness(rest)
+        return uniform_like(chance, generator) < chance, v
+
+    def settle(self, spikes: Tensor, v: Tensor, rest: Tensor) -> tuple[Tensor, Tensor]:
+        """Return v and the rest after these spikes."""
+        v = v.masked_fill(spikes, membrane_of(self.tau_ref).reset) if self.is_lif else v
+        return v, torch.where(spikes, self.refractory - 1, (rest - 1).clamp(min=0))

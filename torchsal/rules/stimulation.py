@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchsal import progress
 from torchsal.checks import MOST_STEPS, in_range, positive, whole_number
-from torchsal.engine.backend import check_backend, load_backend
-from torchsal.engine.jobs import lif
+from torchsal.engine import stimulation
+from torchsal.engine.backend import check_backend
 from torchsal.engine.memory import require_memory
 from torchsal.hardware.substrate import TIMING
 from torchsal.nn.layers.base import ReciprocalLayer
@@ -142,8 +142,10 @@ class RDD(StimulationRule):
     ) -> tuple[np.ndarray, Memory, np.ndarray]:
         n_out, n_in = weight.shape
         scaled = weight / (_spread(weight) or 1.0) * (0.2 * max(n_in, _FEWEST_INPUTS))
-        backend = load_backend(self.backend)
-        drive = backend.stimulus(n_in, self.steps, lif.RDD_DRIVE, seed=seed, receivers=n_out)
+        backend = stimulation.load(self.backend)
+        drive = backend.stimulus(
+            n_in, self.steps, stimulation.RDD_DRIVE, seed=seed, receivers=n_out
+        )
         if "lines" in memory:
             lines = memory["lines"].cpu().numpy()
         else:
@@ -155,7 +157,7 @@ class RDD(StimulationRule):
         jump = (lines[..., 2] + lines[..., 3]) - (lines[..., 0] + lines[..., 1])
         if (known := jump != 0).any():
             feedback = np.where(known, jump * (memory["spread"] / _spread(jump[known])), feedback)
-        responded = (counts > 0) & (counts * lif.RDD_REFRACTORY < _SATURATED * self.steps)
+        responded = (counts > 0) & (counts * stimulation.RDD_REFRACTORY < _SATURATED * self.steps)
         return feedback, {"lines": torch.from_numpy(lines.astype(np.float32, "C"))}, responded
 
 
@@ -221,8 +223,10 @@ class STDWI(StimulationRule):
     ) -> tuple[np.ndarray, Memory, np.ndarray]:
         n_out, n_in = weight.shape
         scaled = weight / (_root_mean_square(weight) or 1.0) * (_DRIVE / math.sqrt(n_in))
-        backend = load_backend(self.backend)
-        drive = backend.stimulus(n_in, self.steps, lif.STDWI_DRIVE, seed=seed, receivers=n_out)
+        backend = stimulation.load(self.backend)
+        drive = backend.stimulus(
+            n_in, self.steps, stimulation.STDWI_DRIVE, seed=seed, receivers=n_out
+        )
         # B is the estimate times "scale", so the estimate needs no storage of its own.
         estimate = feedback / memory.get("scale", 1.0)
         lower = np.zeros((), np.int64)

@@ -1,4 +1,4 @@
-"""RDD and STDWI as rules. Their kernels are tested in engine/test_lif.py."""
+"""RDD and STDWI as rules. Their kernels are tested in engine/test_stimulation.py."""
 
 import warnings
 
@@ -8,8 +8,8 @@ from rule_cases import angles, cheap, feedbacks, layer_with, small_model
 from torch import nn
 
 import torchsal
-from torchsal.engine.fast.lif import stimulus
-from torchsal.engine.jobs import lif
+from torchsal.engine import stimulation
+from torchsal.engine.stimulation import cpu
 from torchsal.rules import RDD, STDWI, create
 
 both = pytest.mark.parametrize("name", ["rdd", "stdwi"])
@@ -80,7 +80,7 @@ def test_convolutions_attention_and_unconnected_layers_all_learn(name):
 
 @both
 def test_w_reaches_b_only_through_spikes(name, monkeypatch):
-    monkeypatch.setattr(lif, f"{name.upper()}_DRIVE", lif.Drive(100, [0.0]))
+    monkeypatch.setattr(stimulation, f"{name.upper()}_DRIVE", stimulation.Drive(100, [0.0]))
     layer = two_layers()
     before = layer.feedback.clone()
     with pytest.warns(UserWarning, match="silent"):
@@ -125,7 +125,7 @@ def test_an_interrupted_phase_leaves_b_and_the_state_whole(name, monkeypatch):
     rule = cheap(name).attach(model)
     rule.step()
     before, state, calls = feedbacks(model), rule.state_dict()["shards"], []
-    run_strips = stimulus.run_strips
+    run_strips = cpu.run_strips
 
     def interrupted_later(*arguments):
         calls.append(arguments)
@@ -133,7 +133,7 @@ def test_an_interrupted_phase_leaves_b_and_the_state_whole(name, monkeypatch):
             raise KeyboardInterrupt
         run_strips(*arguments)
 
-    monkeypatch.setattr(stimulus, "run_strips", interrupted_later)
+    monkeypatch.setattr(cpu, "run_strips", interrupted_later)
     with pytest.raises(KeyboardInterrupt):
         rule.step()
     assert torch.equal(feedbacks(model), before)

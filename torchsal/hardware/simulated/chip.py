@@ -7,8 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsal.engine import Activity, Network, simulate
-from torchsal.engine.jobs.populations import Pair
+from torchsal.engine import Activity, Network, Pair, simulate
 from torchsal.hardware.chip import PairCounts, Sides
 from torchsal.hardware.placement import Placement
 from torchsal.hardware.simulated.common import SILENT, Layer, SimulationSettings

@@ -6,8 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsal.engine import Activity, Network
-from torchsal.engine.jobs.populations import Pair
+from torchsal.engine import Activity, Network, Pair
 from torchsal.hardware.simulated.chip import SimulatedChip
 from torchsal.hardware.simulated.common import Layer, SimulationSettings
 from torchsal.hardware.simulated.single_neurons import SteppedNeuron, own_generator

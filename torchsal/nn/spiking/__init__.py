@@ -1,6 +1,6 @@
 """Differentiable spiking layers. Time comes first, and no module keeps a state between calls."""
 
-from torchsal.neuron.surrogates import spike
+from torchsal.neuron.lif import spike
 from torchsal.nn.spiking.coding import Readout, SpikeEncoder
 from torchsal.nn.spiking.filter import PSPFilter
 from torchsal.nn.spiking.glm import GLM

@@ -1,6 +1,7 @@
 """From values to spikes, and back."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -13,13 +14,13 @@ from torchsal.neuron import PSP, RectPSP
 from torchsal.nn.layers.linear import Reciprocal
 from torchsal.nn.spiking.filter import optional_filter
 from torchsal.nn.spiking.glm import GLM
-from torchsal.nn.spiking.shapes import check_lengths, check_sequence, check_widths
+from torchsal.nn.spiking.stepping import check_sequence
 from torchsal.nn.spiking.transmission import Path, offsets_of
 
-# The whole train is kept, so even a single value takes 900 MB at this length.
+# The whole train is kept, so even a single value takes 1.2 GB at this length.
 _MOST_STEPS = 10**8
-# The potential, the spike, and whether the neuron was able to fire.
-_BYTES_PER_SPIKE = 9
+# The potential, the spike, and its slope.
+_BYTES_PER_SPIKE = 12
 
 
 class SpikeEncoder(nn.Module):
@@ -134,7 +135,8 @@ class Readout(nn.Module):
         super().__init__()
         self.skip = whole_number("skip", skip, minimum=0)
         self.psp = optional_filter(psp, tau_ref, learn_tau)
-        inputs, outputs = check_widths(in_features=in_features, out_features=out_features)
+        inputs = whole_number("in_features", in_features, minimum=0)
+        outputs = whole_number("out_features", out_features, minimum=0)
         require_synapses(inputs * outputs, "in_features or out_features")
         self.synapses = Reciprocal(inputs, outputs, bias)
 
@@ -164,7 +166,7 @@ class Readout(nn.Module):
         path, real = Path(self.psp, self.synapses), None
         if lengths is not None:
             real = torch.arange(len(spikes), device=spikes.device)[:, None]
-            real = real < check_lengths(lengths, spikes, self.skip)
+            real = real < _checked_lengths(lengths, spikes, self.skip)
             real = real.view(*real.shape, *[1] * (spikes.ndim - 2))
             spikes = spikes.masked_fill(~real, 0)
         if path.longest_delay:
@@ -193,3 +195,21 @@ class Readout(nn.Module):
         if real is None:
             return values[self.skip :].mean(0)
         return (values * real)[self.skip :].sum(0) / real[self.skip :].sum(0)
+
+
+def _checked_lengths(lengths: Any, spikes: Tensor, skip: int) -> Tensor:
+    """Return the samples' lengths as a tensor, after checking them against the spikes."""
+    lengths, (steps, batch) = torch.as_tensor(lengths), spikes.shape[:2]
+    if lengths.shape != (batch,) or lengths.is_floating_point() or lengths.dtype == torch.bool:
+        raise ValueError(
+            f"lengths needs a whole number for each of the {batch} samples, but has the shape "
+            f"{tuple(lengths.shape)} and the type {lengths.dtype}. Time comes first in the spikes."
+        )
+    if batch and not torch.compiler.is_compiling():
+        shortest, longest = map(int, lengths.aminmax())
+        if shortest <= skip or longest > steps:
+            raise ValueError(
+                f"Each length must be above skip={skip} and at most the {steps} steps, but they "
+                f"are from {shortest} to {longest}."
+            )
+    return lengths.to(spikes.device)

@@ -11,11 +11,17 @@ from torch.compiler import is_compiling
 from torchsal.checks import LONGEST_TIME
 from torchsal.hardware import Substrate
 from torchsal.neuron import PSP, RectPSP, check_psp, check_tau_ref, values_of
-from torchsal.neuron.shape import lags_up_to, link_kernel_to_values
-from torchsal.nn.spiking.fused.filtering import filter_sequence
+from torchsal.neuron.shapes import lags_up_to
+from torchsal.nn.spiking import fused
 from torchsal.nn.spiking.ranges import LOG_TIME
-from torchsal.nn.spiking.shapes import as_float, check_sequence, check_state
-from torchsal.nn.spiking.stepping import checked_step, overrides, run_steps
+from torchsal.nn.spiking.stepping import (
+    as_float,
+    check_sequence,
+    check_state,
+    checked_step,
+    overrides,
+    run_steps,
+)
 
 
 class PSPFilter(nn.Module):
@@ -52,10 +58,6 @@ class PSPFilter(nn.Module):
             start = math.log(_learnable_tau(psp, self.tau_ref))
             self.log_tau_syn = LOG_TIME.guard(nn.Parameter(torch.tensor(start)))
 
-    def __init_subclass__(cls, **kwargs: Any) -> None:
-        super().__init_subclass__(**kwargs)
-        link_kernel_to_values(cls)
-
     def present_tau(self) -> Any:
         """Return τ_syn in steps as it is now, or None for a PSP that has none."""
         if self.log_tau_syn is None or self.log_tau_syn.is_meta:
@@ -69,8 +71,6 @@ class PSPFilter(nn.Module):
         psp: Any = self.psp
         present = dataclasses.replace(psp, tau_syn=self.present_tau())
         return self._learned(len(present.values(self.tau_ref)))
-
-    kernel = values
 
     def values_for(self, steps: int) -> Tensor:
         """Return κ as :meth:`values` does, for use on a sequence of a known length.
@@ -99,7 +99,7 @@ class PSPFilter(nn.Module):
         if overrides(self, PSPFilter, "step"):
             return run_steps(lambda x, state: checked_step(self, x, state), spikes)
         trains = spikes.reshape(steps, math.prod(spikes.shape[1:]))
-        return filter_sequence(trains, self.values_for(steps)).reshape(spikes.shape)
+        return fused.filtered(trains, self.values_for(steps)).reshape(spikes.shape)
 
     def step(self, spikes: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Filter one step.

@@ -7,15 +7,22 @@ import torch
 from torch import Tensor
 
 from torchsal.compat import own_modules
+from torchsal.engine import sequences
 from torchsal.engine.backend import check_backend
+from torchsal.hardware.mismatch import refractory_times
+from torchsal.hardware.placement import Placement
 from torchsal.neuron import PSP, check_tau_ref
-from torchsal.neuron.firing import log_probability
+from torchsal.neuron.firing import UnevenLaw, log_probability, probability, readiness
+from torchsal.nn.spiking import fused
 from torchsal.nn.spiking.filter import PSPFilter
-from torchsal.nn.spiking.firing import draw_noise, fire
-from torchsal.nn.spiking.fused import glm as fused
 from torchsal.nn.spiking.neuron import Neuron
-from torchsal.nn.spiking.shapes import as_float, check_sequence, check_state
-from torchsal.nn.spiking.stepping import Recurrence, overrides
+from torchsal.nn.spiking.stepping import (
+    Recurrence,
+    as_float,
+    check_sequence,
+    check_state,
+    overrides,
+)
 
 
 class GLM(Neuron):
@@ -102,7 +109,7 @@ class GLM(Neuron):
         if psp is None:
             return self.watch(u, self._fire(u, None)[0])
         given = as_float(u).reshape(len(u), math.prod(u.shape[1:]))
-        spikes = fused.run(given, psp, self.tau_ref, self.backend, recurrence)
+        spikes = fused.glm(given, psp, self.tau_ref, self.backend, recurrence)
         return self.watch(as_float(u), spikes.view(u.shape))
 
     def step(self, u: Tensor, state: Any = None) -> tuple[Tensor, Any]:
@@ -173,5 +180,30 @@ class GLM(Neuron):
             rest = torch.zeros(u.shape[1:], dtype=torch.int32, device=u.device)
         check_state(self, rest, u.shape[1:])
         flat = u.reshape(len(u), rest.numel()), rest.flatten().to(u.device, torch.int32)
-        spikes, left = fire(*flat, draw_noise(flat[0], self.backend), self.tau_ref)
+        spikes, left = fused.fire(*flat, sequences.draw_noise(flat[0], self.backend), self.tau_ref)
         return spikes.view(u.shape), left.view(rest.shape)
+
+
+def fire_unevenly(
+    neurons: GLM, placement: Placement, u: Tensor, state: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """Run GLM neurons to which a substrate gives their own refractory times, or a membrane.
+
+    The state stacks each neuron's rest and its voltage. As in ``GLM``, the backward pass takes the
+    slope of σ(v − ln τ) for that of the spike.
+    """
+    if state is not None:
+        check_state(neurons, state, (2, *u.shape[1:]))
+    tau_ref, kernel_dims = neurons.tau_ref, len(placement.layout.shape) - 2
+    times = refractory_times(tau_ref, placement.neurons("tau_ref", "rows")).to(u)
+    law = UnevenLaw(
+        tau_ref, times.view(-1, *[1] * kernel_dims), placement.substrate.neuron == "lif"
+    )
+    rest, v = (torch.zeros_like(u[0]), u[0]) if state is None else state
+    train = []
+    for now in u:
+        fired, v = law.draw(law.integrate(now, v), rest, None)
+        smooth = readiness(rest) * probability(v, tau_ref)
+        train.append((fired + (smooth - smooth.detach())).to(u.dtype))
+        v, rest = law.settle(fired, v, rest)
+    return neurons.watch(u, torch.stack(train)), torch.stack([rest, v])

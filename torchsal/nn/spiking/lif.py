@@ -1,34 +1,30 @@
 """The leaky integrate-and-fire neuron as a differentiable module."""
 
+import functools
 import math
-import warnings
-from typing import Any, cast
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchsal.checks import in_range, one_of
+from torchsal.checks import finite, in_range, one_of, positive
 from torchsal.compat import own_buffers, own_parameters
 from torchsal.engine.backend import check_backend
 from torchsal.hardware import Substrate
-from torchsal.neuron.lif import Kind, LIFState, lif_step
-from torchsal.neuron.surrogates import Surrogate, slope_of
-from torchsal.nn.spiking.constants import (
-    as_cell,
-    broadcasts,
-    checked_constant,
-    checked_potential,
-    decay_of,
-    formatted,
-    stacked,
-    widened,
-)
-from torchsal.nn.spiking.fused.common import can_fuse
-from torchsal.nn.spiking.fused.lif import fused, stepwise
+from torchsal.neuron.lif import Cell, Kind, LIFState, Surrogate, lif_step, slope_of
+from torchsal.nn.spiking import fused
 from torchsal.nn.spiking.neuron import Neuron
 from torchsal.nn.spiking.ranges import LOG_TIME, Range
-from torchsal.nn.spiking.shapes import as_float, check_sequence, check_state, check_tuple
-from torchsal.nn.spiking.stepping import Recurrence, overrides
+from torchsal.nn.spiking.stepping import (
+    Recurrence,
+    as_float,
+    check_sequence,
+    check_state,
+    check_tuple,
+    overrides,
+    run_steps,
+)
 
 RESETS = ("zero", "subtract")
 _TIMES = ("tau_mem", "tau_syn", "tau_adapt")
@@ -84,10 +80,8 @@ class LIF(Neuron):
     """
 
     threshold: float | Tensor
-    #: Whether the resting potential differs from 0. Only then is there a buffer ``v_rest``.
-    has_rest = False
     v_rest: Tensor
-    # Torch stores this number with each state. Version 1 had no resting potential.
+    # Torch stores this number with each state, for the migrations.
     _version = 2
 
     def __init__(
@@ -119,8 +113,8 @@ class LIF(Neuron):
         in_use = tau_mem, tau_syn, tau_adapt if adaptation > 0 else None
         for name, tau in zip(_TIMES, in_use, strict=True):
             if tau is not None or name == "tau_mem":
-                self._keep_time(name, checked_constant(name, tau, not learn_tau), learn_tau)
-        threshold = checked_constant("threshold", threshold, False)
+                self._keep_time(name, _checked_constant(name, tau, not learn_tau), learn_tau)
+        threshold = _checked_constant("threshold", threshold, False)
         if learn_threshold:
             self.threshold = _THRESHOLD.guard(nn.Parameter(torch.as_tensor(threshold)))
         elif isinstance(threshold, Tensor):
@@ -128,8 +122,7 @@ class LIF(Neuron):
         else:
             self.threshold = threshold
         if not isinstance(v_rest, int | float) or v_rest:
-            self.register_buffer("v_rest", checked_potential("v_rest", v_rest))
-            self.has_rest = True
+            self.register_buffer("v_rest", _checked_rest(v_rest))
 
     @property
     def tau_mem(self) -> float | Tensor:
@@ -145,6 +138,11 @@ class LIF(Neuron):
     def tau_adapt(self) -> float | Tensor | None:
         """The present time constant of adaptation in steps, or None without adaptation."""
         return self._time("tau_adapt")
+
+    @property
+    def has_rest(self) -> bool:
+        """Whether the resting potential differs from 0. Only then is there a buffer ``v_rest``."""
+        return "v_rest" in own_buffers(self)
 
     @property
     def holds_no_weights(self) -> bool:
@@ -173,12 +171,14 @@ class LIF(Neuron):
             return self._run_own_step(LIF, currents, recurrence)
         check_sequence(self, currents, "(time, batch, *)", least_dims=1)
         currents = as_float(currents)
-        given, cell, kind = self._noisy(widened(currents)), self.cell(currents[0]), self._kind()
+        given, cell, kind = self._noisy(_widened(currents)), self.cell(currents[0]), self._kind()
         given = self._from_rest(given, *cell[:2]) if self.has_rest else given
-        if callable(self.surrogate) or not can_fuse(self.backend, given):
-            spikes = stepwise(given, as_cell(cell, given), kind, recurrence)
+        if callable(self.surrogate) or not fused.can_fuse(self.backend, given):
+            step = functools.partial(lif_step, cell=_as_cell(cell, given), kind=kind)
+            spikes = run_steps(step, given, recurrence)
         else:
-            spikes = fused(given.reshape(len(given), -1), stacked(cell, given), kind, recurrence)
+            cells = _stacked(cell, given)
+            spikes = fused.lif(given.reshape(len(given), -1), cells, kind, recurrence)
         return self.watch(currents, spikes.view(currents.shape).to(currents.dtype))
 
     def step(self, currents: Tensor, state: LIFState | None = None) -> tuple[Tensor, LIFState]:
@@ -196,11 +196,11 @@ class LIF(Neuron):
             ValueError: If it belongs to input of another shape.
         """
         currents = as_float(currents)
-        given = self._noisy(widened(currents)[None])[0]
+        given = self._noisy(_widened(currents)[None])[0]
         check_tuple(state, len(LIFState._fields))
         if state is not None:
             check_state(self, state[0], given.shape)
-        cell = as_cell(self.cell(given), given)
+        cell = _as_cell(self.cell(given), given)
         if self.has_rest:
             rest, zeros = self.v_rest.to(given).expand_as(given), torch.zeros_like(given)
             state = state or LIFState(rest, (1 - cell.mem_decay) * rest, zeros, zeros)
@@ -223,11 +223,13 @@ class LIF(Neuron):
         Raises:
             ValueError: If a time constant or the threshold does not broadcast to that shape.
         """
-        mem, syn, adapt = (decay_of(getattr(self, name)) for name in _TIMES)
-        threshold = self._acting_threshold()
+        mem, syn, adapt = (_decay_of(getattr(self, name)) for name in _TIMES)
+        threshold: Any = self.threshold
+        if "threshold" in own_parameters(self):
+            threshold = _THRESHOLD.acting(threshold)
         constants = mem, syn, adapt, threshold, self.v_rest if self.has_rest else 0.0
         for name, each in zip((*_TIMES, "threshold", "v_rest"), constants, strict=True):
-            if isinstance(each, Tensor) and not broadcasts(each.shape, like.shape):
+            if isinstance(each, Tensor) and not _broadcasts(each.shape, like.shape):
                 raise ValueError(
                     f"{name} has the shape {tuple(each.shape)}, which does not fit a step of shape "
                     f"{tuple(like.shape)}. Give (n,) for n neurons, or (channels, 1, 1) for images."
@@ -244,7 +246,7 @@ class LIF(Neuron):
         Returns:
             The current, potential·(1 − β)·(1 − α).
         """
-        return potential * (1 - decay_of(self.tau_mem)) * (1 - decay_of(self.tau_syn))
+        return potential * (1 - _decay_of(self.tau_mem)) * (1 - _decay_of(self.tau_syn))
 
     def check_substrate(self, substrate: Substrate) -> None:
         """Refuse mismatch that LIF neurons outside a spiking layer would ignore.
@@ -261,37 +263,12 @@ class LIF(Neuron):
         """Return the settings that ``print`` shows."""
         values = {name: self._time(name) for name in _TIMES} | {"threshold": self.threshold}
         values |= {"v_rest": self.v_rest} if self.has_rest else {}
-        shown = [f"{name}={formatted(each)}" for name, each in values.items() if each is not None]
+        shown = [f"{name}={_formatted(each)}" for name, each in values.items() if each is not None]
         shown += [f"reset={self.reset!r}"]
         shown += [f"{x}={getattr(self, x):g}" for x in ("adaptation", "noise") if getattr(self, x)]
         learned = {"learn_tau": "log_tau_mem", "learn_threshold": "threshold"}
         shown += [f"{k}=True" for k, v in learned.items() if v in own_parameters(self)]
         return ", ".join(shown)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self._check_stored_threshold()
-
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, about: Any, *args: Any) -> None:
-        if self.has_rest and about.get("version") == 1:
-            # The neurons of that state rested at 0, and their layer's bias stood in for the leak.
-            state_dict.setdefault(prefix + "v_rest", torch.zeros_like(self.v_rest))
-        super()._load_from_state_dict(state_dict, prefix, about, *args)
-        self._check_stored_threshold()
-
-    def _check_stored_threshold(self) -> None:
-        """Warn of a learned threshold below its range, as an earlier release could store it."""
-        stored = own_parameters(self).get("threshold")
-        if stored is not None and not _THRESHOLD.guard(stored).is_meta and (stored < 0).any():
-            warnings.warn(
-                "This LIF was stored with a negative learned threshold. It now acts as "
-                f"{_THRESHOLD.low:g}, so the spikes differ from those at the time. Train it on.",
-                stacklevel=1,
-            )
-
-    def _acting_threshold(self) -> Any:
-        is_learned = "threshold" in own_parameters(self)
-        return _THRESHOLD.acting(cast(Tensor, self.threshold)) if is_learned else self.threshold
 
     def _keep_time(self, name: str, tau: float | Tensor, is_learned: bool) -> None:
         """Store a time constant: as its logarithm if it is learned or a tensor, else as a float."""
@@ -339,3 +316,80 @@ class LIF(Neuron):
         for step in noise:
             step.normal_(std=self.noise)
         return currents + noise
+
+
+def _checked_constant(name: str, value: Any, may_be_infinite: bool) -> float | Tensor:
+    """Return a time constant or threshold as a float, or as a tensor of its own."""
+    values = _own_tensor(name, value)
+    if values is None:
+        return math.inf if may_be_infinite and value == math.inf else positive(name, value)
+    if not values.is_meta and not ((values > 0) & (values.isfinite() | may_be_infinite)).all():
+        raise ValueError(
+            f"{name} must be finite and above 0, but is {values.min():g} to {values.max():g}."
+        )
+    return values
+
+
+def _checked_rest(value: Any) -> Tensor:
+    values = _own_tensor("v_rest", value)
+    values = torch.tensor(finite("v_rest", value)) if values is None else values
+    if not values.is_meta and not values.isfinite().all():
+        raise ValueError("v_rest must be finite, but has NaN or infinite values.")
+    return values
+
+
+def _decay_of(tau: Any) -> Any:
+    """Return the share that is left after one step, which is 0 without a time constant."""
+    if isinstance(tau, Tensor):
+        return (-1 / _widened(tau)).exp()
+    return 0.0 if tau is None else math.exp(-1 / tau)
+
+
+def _widened(values: Tensor) -> Tensor:
+    """Convert 16-bit floats to float32, since a potential would lose its leak to rounding."""
+    return values if values.element_size() >= 4 else values.float()
+
+
+def _broadcasts(own: torch.Size, step: torch.Size) -> bool:
+    """Tell whether a constant's shape broadcasts to a step's, without enlarging it."""
+    pairs = zip(own[::-1], step[::-1], strict=False)
+    return len(own) <= len(step) and all(a in (1, b) for a, b in pairs)
+
+
+def _as_cell(cell: list[Any], like: Tensor) -> Cell:
+    """Return the coefficients with the device and dtype of ``like``."""
+    return Cell(*(each.to(like) if isinstance(each, Tensor) else each for each in cell))
+
+
+def _stacked(cell: list[Any], sequence: Tensor) -> Tensor:
+    """Stack the coefficients for the kernel, with a column for each neuron or one for all."""
+    if not any(isinstance(each, Tensor) for each in cell):
+        return sequence.new_tensor(cell)[:, None]
+    numbers = [x.to(sequence) if isinstance(x, Tensor) else sequence.new_full((), x) for x in cell]
+    if any(each.numel() != 1 for each in numbers):
+        numbers = [each.expand(sequence.shape[1:]) for each in numbers]
+    return torch.stack([each.flatten() for each in numbers])
+
+
+def _formatted(value: float | Tensor) -> str:
+    """Return a constant, or the range of its values, for ``print``."""
+    if not isinstance(value, Tensor):
+        return f"{value:.4g}"
+    if value.is_meta:
+        return "?"
+    low, high = map(float, value.detach().aminmax())
+    return f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
+
+
+def _own_tensor(name: str, value: Any) -> Tensor | None:
+    """Copy a tensor, an array or a list into a tensor of floats. A single number gives None."""
+    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
+        try:
+            value = torch.tensor(np.array(value, np.float64), dtype=torch.get_default_dtype())
+        except (TypeError, ValueError):
+            raise ValueError(f"{name} must hold only numbers, but is {value!r}.") from None
+    if not isinstance(value, Tensor):
+        return None
+    if not value.numel():
+        raise ValueError(f"{name} is empty. Give one number, or one for each neuron.")
+    return as_float(value).detach().clone()

@@ -1,22 +1,46 @@
 """The base class of all spiking neurons."""
 
+import math
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
 from torchsal.hardware import Substrate
-from torchsal.nn.spiking.activity import ActivityMonitor
-from torchsal.nn.spiking.shapes import as_float, check_sequence
-from torchsal.nn.spiking.stepping import Recurrence, checked_step, overrides, run_steps
+from torchsal.nn.routing.functional import is_transforming
+from torchsal.nn.spiking.stepping import (
+    Recurrence,
+    as_float,
+    check_sequence,
+    checked_step,
+    overrides,
+    run_steps,
+)
+
+# As shares of the highest possible rate.
+_SILENT, _SATURATED = 1e-4, 0.95
+# Fewer steps, or fewer chances to fire, prove nothing.
+_FEWEST_STEPS, _FEWEST_CHANCES = 10, 1000
+# A check costs a pass over the spikes, and on an accelerator a wait.
+_CALLS_BETWEEN_CHECKS = 200
 
 
-class Neuron(ActivityMonitor):
+class _Evidence(NamedTuple):
+    """What is known of silence or saturation. It changes no result, and is in no ``state_dict``."""
+
+    wait: float = 0  # the calls until the next check
+    steps: int = 0  # since the neurons were first found at an extreme
+    chances: int = 0  # to fire, in that time
+
+
+class Neuron(nn.Module):
     """The base class of spiking neurons, an ``nn.Module``. A subclass implements :meth:`step`.
 
     It then inherits :meth:`forward` over whole sequences, and works as the ``neuron`` of
     :class:`SpikingLinear` and :class:`SpikingConv2d`. One module stands for all the neurons of a
-    layer. It keeps no state between calls: ``step`` takes the state and returns the next one.
+    layer. It keeps no state between calls: ``step`` takes the state and returns the next one. It
+    only warns, once, if its neurons stay silent or saturated, since nothing after them can learn.
 
     Shape:
         - Input: ``(time, batch, *)``.
@@ -33,6 +57,16 @@ class Neuron(ActivityMonitor):
         >>> IntegrateAndFire()(torch.full((6, 1), 0.4)).flatten().tolist()
         [0.0, 0.0, 1.0, 0.0, 0.0, 1.0]
     """
+
+    #: What to do about silence, and about saturation.
+    remedies: tuple[str, str] = (
+        "Scale its input or weights up, or lower the threshold.",
+        "Standardise the data, scale its input or weights down, or raise the threshold.",
+    )
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._evidence = _Evidence()
 
     def step(self, input: Tensor, state: Any = None) -> tuple[Tensor, Any]:
         """Advance the neurons by one step.
@@ -97,6 +131,28 @@ class Neuron(ActivityMonitor):
             if callable(check := getattr(part, "check_substrate", None)):
                 check(substrate)
 
+    def watch(self, given: Tensor, spikes: Tensor) -> Tensor:
+        """Check the firing rate on some calls, and warn once if it stays at either extreme.
+
+        Args:
+            given: The neurons' input, ``(time, batch, *)``.
+            spikes: Their spikes, of the same shape.
+
+        Returns:
+            ``spikes``, unchanged.
+        """
+        if torch.compiler.is_compiling():
+            return spikes
+        if self._evidence.wait:
+            self._evidence = _Evidence(self._evidence.wait - 1)
+        elif spikes.numel() and not spikes.is_meta and not is_transforming():
+            self._evidence = self._judge_activity(given.detach(), spikes.detach())
+        return spikes
+
+    def stop_watching(self) -> None:
+        """Never warn that these neurons are silent or saturated."""
+        self._evidence = _Evidence(math.inf)
+
     def _run_own_step(self, base: type, input: Tensor, recurrence: Recurrence | None) -> Tensor:
         """Run the step of a subclass, in place of the kernel of the built-in neuron ``base``."""
         if overrides(self, base, "forward"):
@@ -107,3 +163,35 @@ class Neuron(ActivityMonitor):
                 stacklevel=3,
             )
         return Neuron.forward(self, input, recurrence)
+
+    def _shortest_interval(self) -> int:
+        """Return the fewest steps from one spike to the next, which sets the highest rate."""
+        return 1
+
+    def _judge_activity(self, given: Tensor, spikes: Tensor) -> _Evidence:
+        """Add one sequence to the evidence that the neurons are silent or saturated.
+
+        Neurons at a normal rate are left alone for many calls. Otherwise the evidence is summed
+        over calls until it suffices for the warning, after which no check is made again.
+        """
+        (_, steps, chances), tau_ref = self._evidence, self._shortest_interval()
+        # Input may take a step or two to arrive.
+        later = spikes[min(2, len(spikes) - 1) :]
+        share = float(later.mean(dtype=torch.float32)) * tau_ref
+        top = len(later) // tau_ref * tau_ref / len(later) if len(later) >= 4 * tau_ref else 1
+        if not (share < _SILENT or share > _SATURATED * top):
+            return _Evidence(_CALLS_BETWEEN_CHECKS)
+        first = given[0, :1] if given.ndim > 2 else given[0]
+        if given.abs().max() < 1 and (given == first).all():  # a bias alone, with no data
+            return _Evidence(0, steps, chances)
+        steps, chances = steps + len(spikes), chances + spikes.numel() // tau_ref
+        if steps < _FEWEST_STEPS or chances < _FEWEST_CHANCES:
+            return _Evidence(0, steps, chances)
+        low, high = map(float, given.aminmax())
+        warnings.warn(
+            f"A spiking layer of {type(self).__name__} neurons of shape {tuple(spikes.shape[2:])} "
+            f"stays {'silent' if share < _SILENT else 'saturated'} on input from {low:.3g} to "
+            f"{high:.3g}, so it passes nothing on. {self.remedies[share >= _SILENT]}",
+            stacklevel=1,
+        )
+        return _Evidence(math.inf)

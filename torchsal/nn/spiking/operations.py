@@ -4,19 +4,18 @@ import functools
 import inspect
 import math
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence, pad_packed_sequence
 
+from torchsal.nn.conversion.snapshot import undisturbed
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.report import LayerReport
 from torchsal.nn.spiking.coding import Readout, SpikeEncoder
 from torchsal.nn.spiking.layers import SpikingLayer
 from torchsal.nn.spiking.neuron import Neuron
-from torchsal.nn.spiking.trial import trial_run
 
 _COUNTED = (SpikingLayer, Readout, SpikeEncoder, Neuron)
 
@@ -93,11 +92,18 @@ def count_operations(model: nn.Module, *inputs: Any) -> OperationCounts:
     if not isinstance(model, nn.Module):
         raise TypeError(f"count_operations needs an nn.Module, but got a {type(model).__name__}.")
     counters = {name or "layer": _Counter(layer) for name, layer in _spiking_layers(model)}
-    with trial_run(model), ExitStack() as stack:
+    was_training = model.training
+    with undisturbed(model), torch.no_grad():  # This also takes the counters off again.
         for counter in counters.values():
             counter.start()
-            stack.callback(counter.stop)
-        model(*inputs)
+        for module in model.modules():
+            if isinstance(module, Neuron):
+                module.stop_watching()
+        try:
+            model.eval()
+            model(*inputs)
+        finally:
+            model.train(was_training)  # A module may do more there than set its flag.
     if not any(counter.calls for counter in counters.values()):
         raise ValueError(
             f"This {type(model).__name__} called no spiking layer, so there is nothing to count. "
@@ -126,21 +132,23 @@ class _Counter:
             for name, count in counts.items()
             if hasattr(layer, name)
         }
-        self._replaced = {name: x for name, x in vars(layer).items() if name in counts}
+        self._replaced = {name: x for name, x in layer.__dict__.items() if name in counts}
 
     def start(self) -> None:
         """Wrap the layer's methods. A forward hook would miss ``step``."""
-        vars(self.layer).update(self._wrappers)
+        for name, wrapper in self._wrappers.items():
+            setattr(self.layer, name, wrapper)
 
-    def stop(self) -> None:
+    def _stop(self) -> None:
         for name in self._wrappers:
-            vars(self.layer).pop(name, None)
-        vars(self.layer).update(self._replaced)
+            delattr(self.layer, name)
+        for name, method in self._replaced.items():
+            setattr(self.layer, name, method)
 
     def _wrapped(self, method: Callable[..., Any], count: Callable[..., None]) -> Any:
         @functools.wraps(method)
         def counted(*args: Any, **kwargs: Any) -> Any:
-            self.stop()  # The layer runs as it always does, and its inner calls do not count.
+            self._stop()  # The layer runs as it always does, and its inner calls do not count.
             try:
                 output = method(*args, **kwargs)
             finally:

@@ -7,7 +7,7 @@ acts in the parameter's place, and only a gradient that leads back reaches it.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -22,11 +22,11 @@ class Range(NamedTuple):
     low: float
     high: float
 
-    def guard(self, parameter: Tensor) -> Any:
+    def guard(self, parameter: Any) -> Any:
         """Have optimizers keep a parameter within this range, and return the parameter."""
         if not torch.compiler.is_compiling() and isinstance(parameter, nn.Parameter):
-            on_steps(Stage.RANGES, after=_after_step)
-            vars(parameter)["learned_range"] = tuple(self)
+            on_steps(Stage.RANGES, after=_clamp_parameters)
+            cast(Any, parameter).learned_range = tuple(self)
         return parameter
 
     def acting(self, parameter: Tensor) -> Tensor:
@@ -62,7 +62,7 @@ class _Inward(torch.autograd.Function):
         return error.masked_fill(below & (error > 0) | above & (error < 0), 0), None, None
 
 
-def _after_step(optimizer: Optimizer) -> None:
+def _clamp_parameters(optimizer: Optimizer) -> None:
     for group in optimizer.param_groups:
         for parameter in group["params"]:
             if hasattr(parameter, "learned_range"):

@@ -1,6 +1,6 @@
-"""Run a sequence one step at a time, and tell whether a subclass has changed what a step does."""
+"""Run a sequence one step at a time, and check the sequences, states and steps of a user."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -28,14 +28,9 @@ class Recurrence(NamedTuple):
     psp: Tensor | None = None
 
     def input_from(self, recent: Tensor) -> Tensor:
-        """Compute what the neurons receive from their own spikes on the present step.
+        """Return what the neurons receive from their ``recent`` spikes, with errors through B.
 
-        Args:
-            recent: Their earlier spikes, the latest first, ``(lags, batch, neurons)``. Before
-                the first step there are 0 lags.
-
-        Returns:
-            The input, ``(batch, neurons)``. Its gradient goes back through B.
+        Those are ``(lags, batch, neurons)``, the latest first. On the first step there are 0 lags.
         """
         if self.psp is None:
             signal = recent[:1].sum(0)
@@ -47,28 +42,14 @@ class Recurrence(NamedTuple):
         return functional.linear(signal, weight, None, self.feedback)
 
     def remember(self, spikes: Tensor, recent: Tensor) -> Tensor:
-        """Add a step's spikes to the recent ones, and drop those that no longer have an effect.
-
-        Args:
-            spikes: The new spikes, ``(batch, neurons)``.
-            recent: The earlier ones, the latest first, ``(lags, batch, neurons)``.
-
-        Returns:
-            ``recent`` for the next step.
-        """
+        """Add a step's spikes to the recent ones, and drop those that have no more effect."""
         return torch.cat([spikes[None], recent[: 0 if self.psp is None else len(self.psp) - 1]])
 
 
 def run_steps(step: Step, inputs: Tensor, recurrence: Recurrence | None = None) -> Tensor:
-    """Call ``step`` on each step of a sequence, starting from the state None.
+    """Call ``step`` on each step of a sequence, from the state None, and stack its outputs.
 
-    Args:
-        step: Takes one step's input and the state, and returns the output and the next state.
-        inputs: ``(time, batch, *)``.
-        recurrence: If given, the earlier outputs are added to each step's input through it.
-
-    Returns:
-        The outputs, ``(time, batch, *)``.
+    With a ``recurrence``, the earlier outputs are added to each step's input through it.
     """
     state, outputs, recent = None, [], inputs[:0].detach()
     for now in inputs.unbind():
@@ -79,29 +60,13 @@ def run_steps(step: Step, inputs: Tensor, recurrence: Recurrence | None = None) 
 
 
 def overrides(module: nn.Module, base: type, *names: str) -> bool:
-    """Tell whether a subclass, or the instance itself, replaces any of these methods of ``base``.
-
-    Args:
-        module: An instance of ``base``.
-        base: The built-in class.
-        *names: The names of the methods.
-
-    Returns:
-        True if at least one of them is not the built-in one.
-    """
+    """Tell whether a subclass, or the instance, replaces any of these methods of ``base``."""
     own = module.__dict__
     return any(x in own or getattr(type(module), x) is not getattr(base, x) for x in names)
 
 
 def step_misses_forward(module: nn.Module) -> bool:
-    """Tell whether a subclass overrides ``forward`` but inherits ``step``.
-
-    Args:
-        module: A neuron or a filter.
-
-    Returns:
-        True if ``step`` cannot know what that ``forward`` does.
-    """
+    """Tell whether a subclass overrides ``forward`` but inherits ``step``, which cannot know."""
     for cls in type(module).__mro__:
         if "step" in cls.__dict__ or "forward" in cls.__dict__:
             return "step" not in cls.__dict__
@@ -109,19 +74,7 @@ def step_misses_forward(module: nn.Module) -> bool:
 
 
 def checked_step(module: Any, input: Tensor, state: Any) -> tuple[Tensor, Any]:
-    """Call the ``step`` of a neuron or filter that may be a user's, and check what it returns.
-
-    Args:
-        module: The neuron or filter.
-        input: One step, ``(batch, *)``.
-        state: What its last step returned, or None.
-
-    Returns:
-        The output, with the shape and dtype of ``input``, and the next state.
-
-    Raises:
-        TypeError: If ``step`` returns anything but such an output and a state.
-    """
+    """Call the ``step`` of a neuron or filter that may be a user's, and check what it returns."""
     result = module.step(input, state)
     is_pair = isinstance(result, (tuple, list)) and len(result) == 2
     if not is_pair or not isinstance(result[0], Tensor) or result[0].shape != input.shape:
@@ -130,3 +83,33 @@ def checked_step(module: Any, input: Tensor, state: Any) -> tuple[Tensor, Any]:
             f"input, {tuple(input.shape)}, and the state for the next step, which may be None."
         )
     return result[0].to(input.dtype), result[1]
+
+
+def as_float(spikes: Tensor) -> Tensor:
+    """Return booleans and integers in torch's default dtype, and floats as they are."""
+    return spikes if spikes.is_floating_point() else spikes.to(torch.get_default_dtype())
+
+
+def check_sequence(module: nn.Module, sequence: Tensor, shape: str, least_dims: int = 2) -> None:
+    """Raise a ValueError that names ``shape``, unless there are steps and enough dimensions."""
+    if sequence.ndim < least_dims or not sequence.shape[0]:
+        raise ValueError(
+            f"{type(module).__name__} takes a sequence of shape {shape} with at least one step, "
+            f"but got {tuple(sequence.shape)}. Put time first, or call .step() for a single step."
+        )
+
+
+def check_state(module: nn.Module, state: object, shape: Sequence[int]) -> None:
+    """Raise a ValueError unless a module's state is a tensor of this shape."""
+    found = tuple(state.shape) if isinstance(state, Tensor) else type(state).__name__
+    if found != tuple(shape):
+        raise ValueError(
+            f"For this input, {type(module).__name__} needs a state of shape {tuple(shape)}, but "
+            f"got {found}. Pass the state that its last step returned, or None to start afresh."
+        )
+
+
+def check_tuple(state: object, length: int) -> None:
+    """Raise a TypeError unless a state is None, or a tuple of this length."""
+    if state is not None and not (isinstance(state, tuple) and len(state) == length):
+        raise TypeError(f"Pass the state that the last step returned, not {type(state).__name__}.")

@@ -1,6 +1,6 @@
 """From spikes, through PSPs, delays and synapses, to what the neurons receive."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -8,20 +8,50 @@ from torch import Tensor, nn
 
 from torchsal.compat import own_parameters
 from torchsal.hardware import Substrate
+from torchsal.hardware.mismatch import stretched
 from torchsal.hardware.placement import Placement
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.computed import hooked_weights
 from torchsal.nn.layers.linear import shared_product, weight_and_bias
 from torchsal.nn.routing.usage import announce, routed_input
-from torchsal.nn.spiking import on_chip
-from torchsal.nn.spiking.delays import Delays, shares_of
 from torchsal.nn.spiking.filter import PSPFilter
-from torchsal.nn.spiking.shapes import check_state
-from torchsal.nn.spiking.stepping import Recurrence, checked_step
+from torchsal.nn.spiking.ranges import Range
+from torchsal.nn.spiking.stepping import Recurrence, check_state, checked_step
 
+#: A layer takes one product for each possible delay, so a longer one would run for hours.
+LONGEST_DELAY = 100_000
 # From the second step on, a layer's own spikes need a gradient, whatever its input does.
 _OWN_SPIKES = torch.empty(0, device="cpu", requires_grad=True)
 _IDEAL = Substrate()
+
+
+class Delays(nn.Module):
+    """A learned delay for each synapse, in the parameter ``steps``.
+
+    In training, a delay between two whole steps shares the weight between them. In evaluation it
+    is rounded. Each step of an optimizer leaves it between 0 and ``longest``.
+
+    Args:
+        weight: The synapses' weight, which gives the shape, device and dtype.
+        longest: The longest delay, in steps. The delays start out uniform between 0 and this.
+    """
+
+    holds_no_weights = True
+
+    def __init__(self, weight: Tensor, longest: int) -> None:
+        super().__init__()
+        self.longest = longest
+        self.steps = nn.Parameter(torch.empty_like(weight.detach()).uniform_(0, longest))
+        Range(0, longest).guard(self.steps)
+
+    def forward(self) -> Tensor:
+        """Return the delays that act, in steps, clamped between 0 and ``longest``."""
+        delays = Range(0, self.longest).acting(self.steps)
+        return delays if self.training else delays.detach().round()
+
+    def extra_repr(self) -> str:
+        """Return the settings that ``print`` shows."""
+        return f"longest={self.longest}"
 
 
 class Path(NamedTuple):
@@ -50,8 +80,8 @@ class Path(NamedTuple):
         if not placement or not placement.substrate.psp:
             return self.psp(spikes)
         self.psp.require_convolution("A substrate's psp mismatch")
-        psps = on_chip.own_psps(placement, self.psp.values())
-        return on_chip.filter_each(spikes, _along_neurons(psps, spikes, self.synapses))
+        psps = _own_psps(placement, self.psp.values())
+        return _filter_each(spikes, _along_neurons(psps, spikes, self.synapses))
 
     def transmit(self, spikes: Tensor) -> Tensor:
         """Return the neurons' input for a sequence, ``(time, batch, out, *)``, without offsets."""
@@ -93,7 +123,7 @@ class Path(NamedTuple):
         if self.psp is None:
             return self.longest_delay
         placement, values = placement_of(self.synapses), self.psp.values()
-        psps = on_chip.own_psps(placement, values) if placement else values
+        psps = _own_psps(placement, values) if placement else values
         return len(psps) + self.longest_delay
 
     def _delayed(self, signals: Sequence[Tensor]) -> Tensor:
@@ -104,7 +134,7 @@ class Path(NamedTuple):
         assert isinstance(delays, Tensor)
         _refresh(synapses)
         product = shared_product if isinstance(synapses, ReciprocalLayer) else _reverted_product
-        pairs = zip(signals, shares_of(delays, self.longest_delay), strict=False)
+        pairs = zip(signals, _shares_of(delays, self.longest_delay), strict=False)
         first, *others = (product(synapses, x.flatten(0, 1), share) for x, share in pairs)
         total = sum(others, first)
         if synapses.bias is not None:
@@ -149,7 +179,8 @@ def announced(synapses: nn.Module | None, output: Tensor) -> Tensor:
 
 
 def _along_neurons(values: Tensor, like: Tensor, synapses: nn.Module) -> Tensor:
-    return on_chip.along_neurons(values, like, len(getattr(synapses, "kernel_size", ())))
+    """Shape a value for each neuron, or each channel, so that it broadcasts."""
+    return values.to(like).view(*values.shape, *[1] * len(getattr(synapses, "kernel_size", ())))
 
 
 def _reverted_product(synapses: Any, input: Tensor, share: Tensor) -> Tensor:
@@ -163,3 +194,24 @@ def _refresh(synapses: ReciprocalLayer) -> None:
     if "weight" not in own_parameters(synapses):
         for name, compute in hooked_weights(synapses).items():
             setattr(synapses, name, compute())
+
+
+def _shares_of(delays: Tensor, longest: int) -> Iterator[Tensor]:
+    """Yield each weight's share in the whole delays from 0 on. The two nearest divide it."""
+    lower = delays.detach().floor().clamp(max=longest - 1)
+    above = delays - lower
+    for d in range(longest + 1):
+        yield (lower == d) * (1 - above) + (lower == d - 1) * above
+
+
+def _own_psps(placement: Placement, psp: Tensor) -> Tensor:
+    """The PSP that each input neuron sends, as ``(lags, in)``."""
+    return stretched(psp, placement.neurons("psp", "columns").to(psp.device))
+
+
+def _filter_each(spikes: Tensor, psps: Tensor) -> Tensor:
+    """Σ_d κ(d) · S(t − d), where ``psps[d − 1]`` broadcasts against one step of spikes."""
+    total = torch.zeros_like(spikes)
+    for lag, values in enumerate(psps[: len(spikes) - 1], start=1):
+        total[lag:] += values * spikes[:-lag]
+    return total

@@ -1,1 +1,0 @@
-"""What kernels are built from. Nothing here knows of neurons."""

@@ -1,1 +1,0 @@
-"""The leaky integrate-and-fire populations of RDD and STDWI."""

@@ -1,1 +1,0 @@
-"""Whole sequences as single nodes of the autograd graph, on the numba backend."""
