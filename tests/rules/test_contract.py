@@ -8,6 +8,7 @@ import warnings
 
 import pytest
 import torch
+import torch.distributed.checkpoint as dcp
 from rule_cases import cheap, feedbacks, layer_with, loss_of, sgd, small_model, train
 from torch.nn.utils import parameters_to_vector
 
@@ -102,6 +103,22 @@ def test_a_resumed_run_equals_a_straight_one(name, load_first, every):
     torch.testing.assert_close(resumed.state_dict(), model.state_dict(), rtol=0, atol=0)
 
 
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+@pytest.mark.parametrize("load_first", [True, False])
+def test_a_distributed_checkpoint_resumes_an_unsharded_model(name, load_first, tmp_path):
+    model, resumed, fresh = small_model(), small_model(seed=9), cheap(name, every=3)
+    rule = cheap(name, every=3).attach(model, optimizer := sgd(model))
+    train(model, optimizer, 2)
+    dcp.save({"model": model, "rule": rule}, checkpoint_id=tmp_path)
+    if not load_first:
+        fresh.attach(resumed)
+    dcp.load({"model": resumed, "rule": fresh}, checkpoint_id=tmp_path)
+    fresh.attach(resumed, other := sgd(resumed))
+    train(model, optimizer, range(2, 5))
+    train(resumed, other, range(2, 5))
+    torch.testing.assert_close(resumed.state_dict(), model.state_dict(), rtol=0, atol=0)
+
+
 def test_foreign_state_is_refused(name):
     rule = cheap(name).attach(small_model())
     rule.step()
@@ -165,7 +182,7 @@ def test_it_attaches_on_the_meta_device(name):
     assert feedbacks(model).isfinite().all()
 
 
-def test_a_copy_of_the_model_is_free_of_the_rule(name):
+def test_a_copy_of_the_model_takes_another_rule(name):
     model = small_model()
     optimizer = sgd(model)
     cheap(name).attach(model, optimizer)

@@ -31,6 +31,17 @@ def sgd(model):
     return torch.optim.SGD(model.parameters(), lr=0.1)
 
 
+class ByHand:
+    """Gradient descent that is no torch optimizer."""
+
+    def __init__(self, model):
+        self.model, self.zero_grad = model, model.zero_grad
+
+    def step(self):
+        for parameter in self.model.parameters():
+            parameter.data -= 0.1 * parameter.grad
+
+
 def loss_of(model, step=0):
     weight = next(model.parameters())
     batch = torch.randn(5, 6, generator=torch.Generator().manual_seed(step)).to(weight)

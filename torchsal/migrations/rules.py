@@ -15,6 +15,7 @@ from torchsal.rules.baselines.direct_feedback import DirectPath, OutputTap, _Pas
 from torchsal.rules.core.attachment import Attachment, Claim
 from torchsal.rules.core.listener import StepListener, Trainer
 from torchsal.rules.core.ranks import Shards, States
+from torchsal.rules.core.records import Roster
 from torchsal.rules.stimulation import StimulationRule
 
 #: For a class of rule, what moves the entries of an old ``state`` into its records, in place.
@@ -23,6 +24,7 @@ _SAVED = {"format", "rule", "seed", "optimizer_steps", "phases", "shapes", "stat
 _WITHDRAWN = (
     *("optimizer_steps", "phases", "_shapes", "_step_lags", "_phase_lags", "_may_grow"),
     *("_holdings", "_copies", "_pieces", "_data", "_next_phase", "_listeners"),
+    *("layers", "_made_on"),
 )
 
 
@@ -129,14 +131,10 @@ def _pickled_rule(rule: Rule, old: State) -> State:
     spare = ties["spare"] if ties else {}
     kept = {key: value for key, value in old.items() if key not in _WITHDRAWN}
     return {"spikes": 0, "_reverted": None, **kept} | {
-        "records": records,
         "state": state,
         "due": {},
+        "_roster": Roster(old["layers"], spare, records, set(spare) - set(old["layers"])),
         "_shards": Shards(old.get("_holdings", ()), {}, loaded),
-        "_spare": spare,
-        "_unused": set(spare) - set(old["layers"]),
-        "_is_use_open": True,
-        "_made_on": None,
         "_attachment": _attachment(rule, old, ties) if ties else None,
     }
 

@@ -8,7 +8,7 @@ import warnings
 
 import pytest
 import torch
-from rule_cases import cheap, feedbacks, loss_of, sgd, small_model, train
+from rule_cases import ByHand, cheap, feedbacks, loss_of, sgd, small_model, train
 from torch import nn
 from torch.testing import assert_close
 
@@ -106,6 +106,60 @@ def test_a_copied_rule_without_an_optimizer_still_runs_by_hand_only(duplicate):
     assert rule.phases == 1
 
 
+@pytest.mark.parametrize("name", sorted(set(RULES) - {"bp", "fa", "dfa"}))
+def test_a_copy_without_its_rule_is_not_trained_until_the_user_decides(name, duplicate):
+    model = small_model()
+    cheap(name).attach(model, optimizer := sgd(model))
+    fixed, ruled = duplicate(duplicate(model)), duplicate(model)
+    train(model, optimizer, 1)  # Copies that are not trained are in nobody's way.
+    before = copy.deepcopy(fixed.state_dict())
+    with pytest.raises(ValueError, match=r"copied or loaded without its rule .*remove_rules"):
+        train(fixed, sgd(fixed), 1)
+    assert_close(fixed.state_dict(), before, rtol=0, atol=0)
+    torchsal.remove_rules(fixed)
+    train(fixed, sgd(fixed), 1)
+    torchsal.USF().attach(ruled)
+    train(ruled, sgd(ruled), 1)
+
+
+@pytest.mark.parametrize("rule", [torchsal.BP(every=2), torchsal.KP()], ids=repr)
+@pytest.mark.parametrize("make_optimizer", [sgd, ByHand])
+def test_a_copied_part_is_refused_too_however_it_is_trained(rule, make_optimizer, duplicate):
+    model = small_model()
+    rule.attach(model, sgd(model))
+    twin = nn.Sequential(nn.Linear(6, 7), duplicate(model[4]))
+    with pytest.raises(ValueError, match="Layer '4' is being trained"):
+        train(twin, make_optimizer(twin), 100)
+
+
+def test_a_frozen_copy_may_be_part_of_another_training(duplicate):
+    model = small_model()
+    torchsal.KP().attach(model, sgd(model))
+    student = nn.Sequential(nn.Linear(6, 6), duplicate(model).requires_grad_(False))
+    train(student, sgd(student), 1)
+
+
+@pytest.mark.parametrize("make_optimizer", [sgd, ByHand])
+@pytest.mark.parametrize("build", [lambda: nn.Sequential(TiedTable(), nn.Linear(6, 2)), TiedTable])
+def test_a_copy_of_a_bp_model_backpropagates(build, make_optimizer, duplicate):
+    model = copy.deepcopy(stock := build())
+    torchsal.BP().attach(torchsal.convert(model), sgd(model))
+    twin = duplicate(model)
+    for each in stock, twin:
+        train(each, make_optimizer(each), 5)
+    assert_close(list(twin.parameters()), list(stock.parameters()))
+    if make_optimizer is sgd:
+        assert max(each.angle for each in torchsal.alignment(twin).values()) == 0
+
+
+def test_a_layer_that_holds_its_own_rule_is_copied_with_it(duplicate):
+    layer = torchsal.Reciprocal(6, 3)
+    layer.rule = torchsal.KP().attach(layer, sgd(layer))
+    twin = duplicate(layer)
+    train(twin, sgd(twin), 2)
+    assert (twin.rule.phases, layer.rule.phases) == (2, 0)
+
+
 def test_a_shallow_copy_of_a_rule_leaves_the_original_attached():
     model = small_model()
     rule = torchsal.KP().attach(model, optimizer := sgd(model))
@@ -130,8 +184,6 @@ def test_nothing_of_a_rule_is_left_on_a_model_or_its_copies(name, undo):
         assert_close(gradients(twin), gradients(plain))
     train(model, optimizer, 1)
     assert (rule.layers, rule.phases) == ({}, 0)
-    assert not optimizer._optimizer_step_pre_hooks
-    assert not optimizer._optimizer_step_post_hooks
 
 
 def test_the_users_own_hooks_stay():

@@ -7,7 +7,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 from nn.references import Calls
-from rule_cases import cheap, feedbacks, loss_of, sgd, small_model, train
+from rule_cases import ByHand, cheap, feedbacks, loss_of, sgd, small_model, train
 from torch import nn, optim
 from torch.testing import assert_close
 
@@ -109,15 +109,6 @@ def test_a_step_that_raised_does_not_hide_the_next_optimizer():
         optimizer.step(lambda: 1 / 0)
     train(model, sgd(model), 2)
     assert rule.phases == 2
-
-
-class ByHand:
-    def __init__(self, model):
-        self.model, self.zero_grad = model, model.zero_grad
-
-    def step(self):
-        for parameter in self.model.parameters():
-            parameter.data -= 0.1 * parameter.grad
 
 
 def test_training_without_any_step_of_the_rule_is_said_once():

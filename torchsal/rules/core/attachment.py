@@ -41,12 +41,7 @@ class Attachment:
     """Everything that ``Rule.attach`` installs, and ``Rule.remove`` takes away again.
 
     A copy ties the copied rule to the copied layers. It holds neither the model nor an optimizer.
-
-    Args:
-        rule: The rule.
-        layers: The layers to claim for it.
-        listener: What passes the optimizers' steps on to it, or ``None`` if phases run by hand.
-        model_watch: What looks for layers that are added to the model.
+    Without a listener, phases run only by hand.
     """
 
     def __init__(
@@ -123,11 +118,7 @@ class Claim:
     Such an *orphan* would train with a fixed B, so an optimizer's step on it is refused. Only
     backpropagation goes on in a copy, since it has no state to lose.
 
-    Args:
-        name: The layer's name in the rule.
-        layer: The layer, which loses any earlier claim.
-        rule: The rule.
-        copies_weight: 1 if B equals W after each phase, 2 if it does at all times, and otherwise 0.
+    ``copies_weight`` is 1 if B equals W after each phase, 2 if it always does, and otherwise 0.
     """
 
     def __init__(self, name: str, layer: ReciprocalLayer, rule: Any, copies_weight: int) -> None:

@@ -3,11 +3,9 @@
 import copy
 import time
 import warnings
-import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import replace
+from contextlib import contextmanager
 from itertools import zip_longest
 from typing import Any, ClassVar, Self
 
@@ -15,7 +13,6 @@ import torch
 from torch import Tensor, nn
 
 from torchsal.checks import whole_number
-from torchsal.nn.layers import sharding
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import Layers as Layers  # Rules import it from here.
 from torchsal.nn.layers.finding import Target, every_layer, require_layers
@@ -25,8 +22,8 @@ from torchsal.nn.routing import functional
 from torchsal.rules.core import weights
 from torchsal.rules.core.attachment import Attachment, ModelWatch, require_free, rule_of
 from torchsal.rules.core.listener import Optimizers, StepListener, checked_optimizers
-from torchsal.rules.core.ranks import Ranks, Shards, States, has_process_group, share_feedback
-from torchsal.rules.core.records import FORMAT, Record, check_saved, matched
+from torchsal.rules.core.ranks import Ranks, Shards, States, check_sharding, share_feedback
+from torchsal.rules.core.records import FORMAT, Record, Roster, check_saved, matched
 from torchsal.seeds import derive_seed, draw_seed
 
 
@@ -54,9 +51,6 @@ class Rule(ABC):
             process trains a model of its own.
 
     Attributes:
-        layers: The attached layers, by name. A layer's *position* is its index here. Layers keep
-            their positions, and new ones join at the end.
-        records: The :class:`~torchsal.rules.Record` of each layer, by name.
         due: Its keys name the ``layers`` that the present step or phase is for. Its values are
             what :meth:`scheduled` has planned for them, or ``None``.
         state: What the rule has learned besides B, as tensors, numbers, lists and dicts. Replace
@@ -98,21 +92,11 @@ class Rule(ABC):
         if seed is None:
             seed = draw_seed() if self.draws_noise else 0
         self.seed, self.distributed = whole_number("seed", seed, minimum=0), distributed
-        self.layers: dict[str, ReciprocalLayer] = {}
-        self.records: dict[str, Record] = {}
         self.state: dict[str, Any] = {}
         self.due: dict[str, Any] = {}
         self.seconds, self.spikes = 0.0, 0
         self._warned: set[str] = set()
-        self._shards = Shards()
-        #: Layers that the rule claims in case it comes to need them, such as embedding tables.
-        self._spare: dict[str, ReciprocalLayer] = {}
-        #: The layers and spare ones whose B no rank has had a use for.
-        self._unused: set[str] = set()
-        #: Whether a forward pass on some rank may still change that.
-        self._is_use_open = False
-        #: The layer of each record, also once the rule is removed. None after loading or copying.
-        self._made_on: list[weakref.ref[ReciprocalLayer]] | None = None
+        self._roster, self._shards = Roster(), Shards()
         self._attachment: Attachment | None = None
         #: The name of the layer whose ``revert`` removed the rule, if that is how it was removed.
         self._reverted: str | None = None
@@ -169,7 +153,7 @@ class Rule(ABC):
             ValueError: If a layer's substrate has a field in ``cannot_honour``.
             NotImplementedError: If a layer is sharded, and the rule or the layer does not allow it.
         """
-        self._check_sharding(layers)
+        check_sharding(layers, self)
         for layer in layers.values():
             if layer.placement:
                 layer.substrate.refuse(self.cannot_honour, type(self).__name__, "use another rule")
@@ -238,16 +222,16 @@ class Rule(ABC):
         }
         optimizers = checked_optimizers(optimizer, layers, spare)
         model_watch = None if model is None else ModelWatch(model, self.warn_once)
+        if model_watch:
+            model_watch.check()
         with self._undone_on_failure():
-            if model_watch:
-                model_watch.check()
             self._start_together(self._move_to(layers, spare))
         if self._attachment:
             self._attachment.remove()
         listener = None if optimizer is None else StepListener(self, optimizers)
-        self._attachment = Attachment(self, self._spare | self.layers, listener, model_watch)
+        self._attachment = Attachment(self, self._roster.known, listener, model_watch)
         # On a copy of a model, the hooks of the original's rule would override this one.
-        remove_rule_hooks(layer.home[0] for layer in (self.layers | spare).values())
+        remove_rule_hooks(layer.home[0] for layer in self._roster.known.values())
         remove_rule_hooks([] if model is None else [model])
         return self
 
@@ -285,13 +269,27 @@ class Rule(ABC):
             with self._undone_on_failure(always=bool(self.layers)):
                 self._move_to(layers, {})
                 self._run_phase(dict.fromkeys(layers))
-                self.layers = {}
+                self._roster.layers = {}
 
     def remove(self) -> None:
         """Stop learning, and remove all of the rule's hooks. B and the rule's progress stay."""
         if self._attachment:
             self._attachment.remove()
-        self.layers, self._spare, self._attachment, self._reverted = {}, {}, None, None
+        self._roster.layers, self._roster.spare = {}, {}
+        self._attachment = self._reverted = None
+
+    @property
+    def layers(self) -> dict[str, ReciprocalLayer]:
+        """The attached layers, by name. A layer's *position* is its index here.
+
+        Layers keep their positions, and new ones join at the end.
+        """
+        return self._roster.layers
+
+    @property
+    def records(self) -> dict[str, Record]:
+        """The record of each layer, by name."""
+        return self._roster.records
 
     @property
     def optimizer_steps(self) -> int:
@@ -335,13 +333,15 @@ class Rule(ABC):
         records = {name: Record(at, *each) for at, (name, each) in enumerate(counts.items())}
         holding, states = pieces[0]
         with self._undone_on_failure():
-            self.seed, self.records = state_dict["seed"], records
+            self.seed, self._roster.records = state_dict["seed"], records
             self._shards = Shards(loaded=pieces if holding else ())
             self._set_states([] if holding else states)
             if self.layers:
-                self.records = matched(records, self.layers, self._spare)
-                self._start_together(self._enrol(self.layers))
-            self._made_on = None
+                self._roster.records = matched(records, self.layers, self._roster.spare)
+                new = self._roster.enrol()
+                self._follow_sharding()
+                self._start_together(new)
+            self._roster.made_on = None  # Until the next step, it fits any model of this shape.
 
     # What a subclass may use
 
@@ -354,7 +354,7 @@ class Rule(ABC):
         Returns:
             The position, the name and this rank's part of the layer, for each name in ``self.due``.
         """
-        due = self._shards_of({name: x for name, x in layers.items() if name in self.due})
+        due = self._shards.own_parts({name: x for name, x in layers.items() if name in self.due})
         return [(self.records[name].position, name, layer) for name, layer in due.items()]
 
     def steps_of(self, position: int) -> int:
@@ -438,7 +438,7 @@ class Rule(ABC):
     def _before_step(self, names: Collection[str]) -> None:
         with self._timed():
             self._follow_sharding()
-            self.due = dict.fromkeys(self._in_use(names))
+            self.due = dict.fromkeys(self._roster.in_use(names))
             self.before_optimizer_step()
 
     @torch.no_grad()
@@ -447,9 +447,9 @@ class Rule(ABC):
         self._attachment.stepped()
         with self._timed():
             names = {*names, *self._catch_up()}
-            stepped = {name: self.records[name].position for name in self._in_use(names)}
+            stepped = {name: self.records[name].position for name in self._roster.in_use(names)}
             self.due = dict.fromkeys(stepped)
-            with self._together():
+            with self._shards.together():
                 self.after_optimizer_step()
             due = self.scheduled(stepped)
             self._run_phase(due if isinstance(due, Mapping) else dict.fromkeys(due))
@@ -460,43 +460,49 @@ class Rule(ABC):
     def _run_phase(self, plan: Mapping[str, Any]) -> None:
         """Check the planned layers, compute their new Bs, and write all of them or none."""
         layers = weights.with_values(self.layers) if plan else {}
-        whole = {name: layers[name] for name in self._in_use(plan) if name in layers}
+        whole = {name: layers[name] for name in self._roster.in_use(plan) if name in layers}
         if not whole:
             return
         self.check(whole)
         self._follow_sharding()
-        shards, self.due = self._shards_of(layers), {name: plan[name] for name in whole}
+        shards, self.due = self._shards.own_parts(layers), {name: plan[name] for name in whole}
         due = {name: shards[name] for name in whole}
-        with self._together():  # before any rank waits for the others inside the phase
+        with self._shards.together():  # before any rank waits for the others inside the phase
             weights.check_weights(due)
-        device, states = next(iter(due.values())).feedback.device, self._states()
-        self._set_states([dict(each) for each in states])
-        try:
-            with torch.autocast(device.type, enabled=False), weights.settled(due), self._together():
-                result, source = self.feedback(shards), f"{type(self).__name__}.feedback"
-                new = weights.checked_result(result, shards, due, source)
-            if self.takes_small_steps:
-                self._warn_of_rounding(due)
-                new = {name: weights.as_stored(due[name], each) for name, each in new.items()}
-        except BaseException:
-            self._set_states(states)
-            raise
+        new = self._new_feedback(shards, due)
         weights.write_feedback(due, new)
-        self._publish(whole)
+        self._shards.publish(whole)
         self.after_phase()
         for name, layer in whole.items():
             self.records[name].phases += 1
             if layer.placement:
                 layer.placement.count_phase()
 
-    def _warn_of_rounding(self, layers: Layers) -> None:
-        for name, layer in layers.items():
-            if layer.feedback.element_size() < 4:
+    def _new_feedback(self, layers: Layers, due: Layers) -> dict[str, Tensor]:
+        """Return the checked result of :meth:`feedback`, or put the states back on all ranks."""
+        device, states = next(iter(due.values())).feedback.device, self._states()
+        for name, layer in due.items():
+            if self.takes_small_steps and layer.feedback.element_size() < 4:
                 self.warn_once(
                     "rounding",
                     f"Layer {name!r} stores B as {layer.feedback.dtype}, which rounds away small "
                     "updates. Keep the model in float32 and use torch.autocast.",
                 )
+        self._set_states([dict(each) for each in states])
+        try:
+            with (
+                torch.autocast(device.type, enabled=False),
+                weights.settled(due),
+                self._shards.together(),
+            ):
+                result, source = self.feedback(layers), f"{type(self).__name__}.feedback"
+                new = weights.checked_result(result, layers, due, source)
+        except BaseException:
+            self._set_states(states)
+            raise
+        if self.takes_small_steps:
+            return {name: weights.as_stored(due[name], each) for name, each in new.items()}
+        return new
 
     @contextmanager
     def _timed(self) -> Iterator[None]:
@@ -516,11 +522,11 @@ class Rule(ABC):
         Args:
             layer: The layer that holds the weight's B.
         """
-        name = next(name for name, x in (self._spare | self.layers).items() if x is layer)
-        if self.ranks.count > 1 and name in self._unused:
+        name = next(name for name, each in self._roster.known.items() if each is layer)
+        if self.ranks.count > 1 and name in self._roster.unused:
             return  # This may be the only rank that has used it. All take it up at the next step.
-        self._unused.discard(name)
-        self._enrol(self.layers | {name: layer})
+        self._roster.enrol([name])
+        self._follow_sharding()
         require_shardable(name, layer)
         if not self.records[name].phases and not functional.is_transforming():
             self._start([name])
@@ -533,18 +539,16 @@ class Rule(ABC):
 
     def _catch_up(self) -> list[str]:
         """Take up the layers that any rank has come to use, and return their names."""
-        before, known = self._unused, self._spare | self.layers
-        if self._is_use_open:
-            self._find_unused()
-        names = [name for name in known if name in before and name not in self._unused]
-        if names or self._made_on is None:
-            self._enrol(self.layers | {name: known[name] for name in names})
+        names = self._roster.review_use(self.ranks)
+        if names or self._roster.made_on is None:
+            self._roster.enrol(names)
+            self._follow_sharding()
             self._start_together([name for name in names if not self.records[name].phases])
         return names
 
     def _give_up(self, reverted: Collection[nn.Module]) -> None:
         """Let go of layers that are about to be reverted. If they were learning, stop entirely."""
-        self._spare = {name: x for name, x in self._spare.items() if x not in reverted}
+        self._roster.spare = {k: x for k, x in self._roster.spare.items() if x not in reverted}
         if lost := [name for name, layer in self.layers.items() if layer in reverted]:
             if len(lost) < len(self.layers):
                 warnings.warn(
@@ -555,67 +559,30 @@ class Rule(ABC):
             self.remove()
             self._reverted = lost[0]
 
-    def _find_unused(self) -> None:
-        """Find the tables that no rank has multiplied by, and the layers that share another's B."""
-        uses = {name: x.is_synapse for name, x in (self._spare | self.layers).items()}
-        uses |= {name: False for name, x in self._spare.items() if x.acting_layer() is not x}
-        doubts = self.ranks.gathered({name: use for name, use in uses.items() if not use})
-        self._unused = {name for name in uses if all(each.get(name) is False for each in doubts)}
-        self._is_use_open = any(all(name in each for each in doubts) for name in uses)
-
-    def _in_use(self, names: Collection[str]) -> list[str]:
-        """Put the names in order, without those of unused layers unless all layers are unused."""
-        used = [name for name in self.layers if name not in self._unused] or self.layers
-        return [name for name in used if name in names]
-
     def _move_to(self, layers: Layers, spare: Layers) -> list[str]:
-        """Make these the rule's layers, with the progress that belongs to them. All ranks call.
-
-        Loaded progress is matched to layers by name and shape, and any other by identity. Returns
-        the names of the layers that start afresh.
-        """
+        """Take these layers, and return the names of those that start afresh. All ranks call."""
         self.check(layers)
-        names = {layer: name for name, layer in {**layers, **spare}.items()}
-        earlier = [names.get(each()) for each in self._made_on or ()]  # type: ignore[arg-type]
-        if not (self.phases or self.optimizer_steps) or None in earlier:
-            self.records, self.state, self._shards = {}, {}, Shards()
-        elif self._made_on is None:
-            self.records = matched(self.records, layers, spare)
-        else:
-            self.records = dict(zip(map(str, earlier), self.records.values(), strict=True))
-        self._spare = dict(spare)
-        new = self._enrol(layers)
-        self._find_unused()
-        if self.ranks.count > 1:
-            self.seed = self.ranks.first_value(self.seed)
-            share_feedback(weights.with_values(self._spare | self.layers), self.ranks)
-        return new
-
-    def _enrol(self, layers: Layers) -> list[str]:
-        """Set ``layers`` in the order of the records, and return the names that need a new one."""
-        known = {**self._spare, **layers}
-        self.layers = {name: known[name] for name in self.records} | dict(layers)
-        self._made_on = [weakref.ref(layer) for layer in self.layers.values()]
-        steps = self.optimizer_steps
-        new = {
-            name: Record(position, list(layer.feedback.shape), steps)
-            for position, (name, layer) in enumerate(self.layers.items())
-            if name not in self.records or self.records[name].shape != list(layer.feedback.shape)
-        }
-        self.records = self.records | new
+        self._roster, ranks = self._roster.moved_to(layers, spare), self.ranks
+        if not self.records:
+            self.state, self._shards = {}, Shards()
+        new = self._roster.enrol()
+        self._roster.review_use(ranks)
         self._follow_sharding()
-        return list(new)
+        if ranks.count > 1:
+            self.seed = ranks.first_value(self.seed)
+            share_feedback(weights.with_values(self._roster.known), ranks)
+        return new
 
     def _start_together(self, names: Collection[str]) -> None:
         """Run ``_start`` where all ranks do, which they need not inside a forward pass."""
-        with self._together():
+        with self._shards.together():
             self._start(names)
-        self._publish(self.layers)
+        self._shards.publish(self.layers)
 
     @torch.no_grad()
     def _start(self, names: Collection[str]) -> None:
         """Give the named layers their first B. A rule that has had phases keeps its own state."""
-        shards = self._shards_of(weights.with_values(self.layers))
+        shards = self._shards.own_parts(weights.with_values(self.layers))
         if new := {name: shards[name] for name in names if name in shards}:
             weights.check_weights(new)
             self.due, state, self.state = dict.fromkeys(new), self.state, dict(self.state)
@@ -628,17 +595,14 @@ class Rule(ABC):
     @contextmanager
     def _undone_on_failure(self, always: bool = False) -> Iterator[None]:
         """Put the rule's layers and progress back if the block fails."""
-        layers = self.layers, self._spare, self._unused, self._is_use_open, self._made_on
-        progress = self.seed, self.records, self.state, self._shards
-        self.records = {name: replace(x, state=dict(x.state)) for name, x in self.records.items()}
-        self.state, undo = dict(self.state), True
+        before, undo = (self.seed, self.state, self._roster, self._shards), True
+        self.state, self._roster = dict(self.state), self._roster.copy()
         try:
             yield
             undo = always
         finally:
             if undo:
-                self.layers, self._spare, self._unused, self._is_use_open, self._made_on = layers
-                self.seed, self.records, self.state, self._shards = progress
+                self.seed, self.state, self._roster, self._shards = before
 
     def _states(self) -> States:
         return [self.state, *(record.state for record in self.records.values())]
@@ -648,52 +612,17 @@ class Rule(ABC):
         for owner, state in zip_longest([self, *self.records.values()], states):
             owner.state = state or {}  # type: ignore[union-attr]
 
-    # Sharded layers
-
-    def _check_sharding(self, layers: Layers) -> None:
-        rule = type(self).__name__
-        for name, layer in layers.items() if has_process_group() else ():
-            require_shardable(name, layer)
-            if sharding.is_sharded(layer.feedback) and not self.works_on_shards:
-                raise NotImplementedError(
-                    f"{rule} needs whole layers, and FSDP or tensor parallelism has sharded layer "
-                    f"{name!r}. Use DistributedDataParallel, or a rule that works on shards, such "
-                    "as SAL() or KP()."
-                )
-            if sharding.is_sharded(layer.feedback) and self.ranks != Ranks.current():
-                raise ValueError(
-                    f"Layer {name!r} is sharded, so {rule} needs all ranks to keep its B whole. "
-                    "Leave distributed=False out."
-                )
-
     def _follow_sharding(self) -> None:
         """Fit the states to the blocks that this rank holds, if those have changed."""
         layers, ranks = self.layers, self.ranks
         if self._shards.are_outdated(layers, ranks):
-            self._check_sharding(layers)
+            check_sharding(layers, self)
             fitted = self._shards.fitted(layers, ranks, self._states(), self.synapse_state)
             self._shards, states = fitted
             self._set_states(states)
 
-    def _shards_of(self, layers: Layers) -> Layers:
-        return {k: shard_of(x) for k, x in layers.items()} if self._shards.holdings else layers
-
-    def _together(self) -> AbstractContextManager[None]:
-        """Return a context for work on shards, which may fail on one rank alone."""
-        return self.ranks.failing_together() if self._shards.holdings else nullcontext()
-
-    def _publish(self, layers: Layers) -> None:
-        """Let the next pass see the Bs that have been written to shards. All ranks call."""
-        for layer in layers.values() if self._shards.holdings else ():
-            sharding.gather_again(layer.feedback)
-
-    # Copying
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_made_on": None}
-
     def __copy__(self) -> Self:
         # A shallow copy shares its layers, and the original goes on learning their B.
         twin = object.__new__(type(self))
-        twin.__dict__.update(self.__dict__, _attachment=None, records=copy.deepcopy(self.records))
+        twin.__dict__.update(self.__dict__, _attachment=None, _roster=self._roster.copy())
         return twin

@@ -141,7 +141,7 @@ class StepListener:
         self._seen, self._stepping, self._names = weakref.WeakKeyDictionary(), None, set()
 
     def _describe(self, optimizer: Optimizer) -> Trainer:
-        layers = trained_by(optimizer, self._rule._spare | self._rule.layers)
+        layers = trained_by(optimizer, self._rule._roster.known)
         return Trainer(layers, [] if layers else parameters_of(optimizer))
 
     def _recognise(self, optimizer: Optimizer) -> Trainer | None:

@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Collection, Hashable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any, Self, TypeAlias, TypeVar
 
@@ -11,8 +11,8 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchsal.nn.layers.finding import Layers
-from torchsal.nn.layers.shard import shard_of
-from torchsal.nn.layers.sharding import Block, block_of, is_sharded, slices_of
+from torchsal.nn.layers.shard import require_shardable, shard_of
+from torchsal.nn.layers.sharding import Block, block_of, gather_again, is_sharded, slices_of
 
 Value = TypeVar("Value")
 #: The block of each layer that one rank holds, by position. It is ``None`` for a whole layer.
@@ -143,6 +143,19 @@ class Shards:
     def __reduce__(self) -> tuple[Any, ...]:
         return Shards, (self.holdings, {}, self.loaded)  # A process group cannot be copied.
 
+    def own_parts(self, layers: Layers) -> Layers:
+        """Return this rank's block of each layer."""
+        return {name: shard_of(x) for name, x in layers.items()} if self.holdings else layers
+
+    def together(self) -> AbstractContextManager[None]:
+        """Return a context for work on shards, which may fail on one rank alone."""
+        return Ranks.current().failing_together() if self.holdings else nullcontext()
+
+    def publish(self, layers: Layers) -> None:
+        """Let the next pass see the Bs that have been written to shards. All ranks call."""
+        for layer in layers.values() if self.holdings else ():
+            gather_again(layer.feedback)
+
     def are_outdated(self, layers: Layers, ranks: Ranks) -> bool:
         """Tell whether the layers have been sharded, gathered or joined by others since."""
         own = _holding(layers)
@@ -185,6 +198,23 @@ class Shards:
         own = self.holdings[ranks.index]
         piece = (own, _on_cpu(states)) if self.holdings.index(own) == ranks.index else None
         return [each for each in ranks.gathered(piece) if each]
+
+
+def check_sharding(layers: Layers, rule: Any) -> None:
+    """Refuse a sharded layer that the rule cannot learn."""
+    for name, layer in layers.items() if has_process_group() else ():
+        require_shardable(name, layer)
+        if is_sharded(layer.feedback) and not rule.works_on_shards:
+            raise NotImplementedError(
+                f"{type(rule).__name__} needs whole layers, and FSDP or tensor parallelism has "
+                f"sharded layer {name!r}. Use DistributedDataParallel, or a rule that works on "
+                "shards, such as SAL() or KP()."
+            )
+        if is_sharded(layer.feedback) and rule.ranks != Ranks.current():
+            raise ValueError(
+                f"Layer {name!r} is sharded, so {type(rule).__name__} needs all ranks to keep its "
+                "B whole. Leave distributed=False out."
+            )
 
 
 @torch.no_grad()

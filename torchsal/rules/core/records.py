@@ -1,11 +1,14 @@
-"""What a rule keeps for each layer, and how saved records find their layers again."""
+"""Which layers a rule has, its record of each, and how saved records find their layers again."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
-from typing import Any
+import weakref
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 from torchsal.checks import require_known_format
+from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import Layers
+from torchsal.rules.core.ranks import Ranks
 
 #: The version of what ``Rule.state_dict`` returns.
 FORMAT = 2
@@ -32,6 +35,93 @@ class Record:
     state: dict[str, Any] = field(default_factory=dict)
 
 
+@dataclass
+class Roster:
+    """A rule's layers and their records.
+
+    Only a forward pass shows whether a bare parameter or an embedding table is a weight. One that
+    seemed to be data at ``attach`` is *spare*, and joins the layers once a product uses it. One
+    that is among the layers and turns out to be data stays there, but gets no phases.
+
+    Attributes:
+        layers: The layers, in the order of their records. It is empty if the rule is not attached.
+        spare: The weights that may come to join them.
+        records: The record of each layer. They stay when the rule is removed.
+        unused: The names among ``layers`` and ``spare`` whose B no rank has a use for.
+        is_use_open: Whether a forward pass on some rank may still change that.
+        made_on: The layer of each record. It is ``None`` for records that were loaded or copied.
+    """
+
+    layers: dict[str, ReciprocalLayer] = field(default_factory=dict)
+    spare: dict[str, ReciprocalLayer] = field(default_factory=dict)
+    records: dict[str, Record] = field(default_factory=dict)
+    unused: set[str] = field(default_factory=set)
+    is_use_open: bool = True
+    made_on: list["weakref.ref[ReciprocalLayer]"] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"made_on": None}
+
+    @property
+    def known(self) -> dict[str, ReciprocalLayer]:
+        """The layers and the spare weights."""
+        return self.layers | self.spare
+
+    def copy(self) -> Self:
+        """Return a roster of the same layers, whose records can be changed."""
+        records = {name: replace(x, state=dict(x.state)) for name, x in self.records.items()}
+        return replace(self, records=records)
+
+    def moved_to(self, layers: Layers, spare: Layers) -> "Roster":
+        """Return a roster for these layers, with the records that belong to them.
+
+        Records that were loaded are matched by name and shape, and any others by identity.
+        """
+        records: dict[str, Record] = {}
+        if any(record.steps or record.phases for record in self.records.values()):
+            names = {id(layer): name for name, layer in {**layers, **spare}.items()}
+            if self.made_on is None:
+                records = matched(self.records, layers, spare)
+            elif all(id(each()) in names for each in self.made_on):
+                own = (names[id(each())] for each in self.made_on)
+                records = dict(zip(own, self.records.values(), strict=True))
+        return Roster(dict(layers), dict(spare), records)
+
+    def enrol(self, joining: Collection[str] = ()) -> list[str]:
+        """Give each layer a record, after these spare weights have joined. Name the new ones."""
+        known, steps = self.known, max((x.steps for x in self.records.values()), default=0)
+        self.layers = {name: known[name] for name in (*self.records, *self.layers, *joining)}
+        self.made_on = [weakref.ref(layer) for layer in self.layers.values()]
+        self.unused = self.unused.difference(joining)
+        new = {
+            name: Record(position, list(layer.feedback.shape), steps)
+            for position, (name, layer) in enumerate(self.layers.items())
+            if name not in self.records or self.records[name].shape != list(layer.feedback.shape)
+        }
+        self.records = self.records | new
+        return list(new)
+
+    def review_use(self, ranks: Ranks) -> list[str]:
+        """Bring ``unused`` up to date, and return the names that have left it. All ranks call.
+
+        Each rank has seen only the products of its own batches, but all must run the same phases.
+        """
+        if not self.is_use_open:
+            return []
+        uses = {name: layer.is_synapse for name, layer in self.known.items()}
+        uses |= {name: False for name, x in self.spare.items() if x.acting_layer() is not x}
+        doubts = ranks.gathered({name: use for name, use in uses.items() if not use})
+        self.is_use_open = any(all(name in each for each in doubts) for name in uses)
+        before = self.unused
+        self.unused = {name for name in uses if all(each.get(name) is False for each in doubts)}
+        return [name for name in uses if name in before and name not in self.unused]
+
+    def in_use(self, names: Collection[str]) -> list[str]:
+        """Put names in order, without those of unused layers unless all layers are unused."""
+        used = [name for name in self.layers if name not in self.unused] or self.layers
+        return [name for name in used if name in names]
+
+
 def check_saved(saved: object, rule: str) -> None:
     """Raise a ValueError unless ``saved`` is a state that the class named ``rule`` can continue."""
     version = saved.get("format") if isinstance(saved, Mapping) else None
@@ -50,25 +140,15 @@ def check_saved(saved: object, rule: str) -> None:
 
 
 def matched(records: Mapping[str, Record], layers: Layers, spare: Layers) -> dict[str, Record]:
-    """Find the layer of each saved record.
+    """Return saved records under the present names of their layers, of which there may be more.
 
     Layers are matched by name, whatever prefix a wrapper has added, or else by order and shape.
-    There may be further layers, of which the records know nothing.
-
-    Args:
-        records: The saved records, under the names that their layers had then.
-        layers: The layers that the rule learns.
-        spare: Those that it has not needed so far, though it may have when it was saved.
-
-    Returns:
-        The records in their order, under the present names of their layers.
-
-    Raises:
-        ValueError: If the records belong to other layers.
     """
+    if not records:
+        return {}
     shapes = {name: list(layer.feedback.shape) for name, layer in {**layers, **spare}.items()}
     saved = {name: record.shape for name, record in records.items()}
-    for names in (*_renamings(list(saved), list(shapes)), list(layers)) if saved else ([],):
+    for names in (*_renamings(list(saved), list(shapes)), list(layers)):
         if [shapes[name] for name in names] == list(saved.values()):
             return dict(zip(names, records.values(), strict=True))
     raise ValueError(

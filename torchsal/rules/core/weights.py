@@ -100,17 +100,7 @@ def check_weights(layers: Layers) -> None:
 
 
 def checked_result(result: object, layers: Layers, due: Layers, source: str) -> dict[str, Tensor]:
-    """Check the new Bs that a rule has computed, and return those of ``due``, each in B's shape.
-
-    Args:
-        result: What the rule has returned.
-        layers: All of its layers.
-        due: Those whose B is to be written.
-        source: The method that has returned it, for messages.
-
-    Raises:
-        ValueError: If a name is no layer's, or a value is no finite tensor of a fitting shape.
-    """
+    """Check what the method ``source`` has returned, and return the new Bs of ``due``."""
     if not isinstance(result, Mapping):
         raise ValueError(
             f"{source} returned a {type(result).__name__}. Return a dict with the new B of each "
