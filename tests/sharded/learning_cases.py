@@ -239,8 +239,7 @@ def the_checkpoint_of_two_ranks_resumes_on_these(folder):
         saved = torch.load(folder / f"{name}-2" / "whole.pt", weights_only=True)
         results = [resumed(name, shard, folder / f"{name}-2")[0] for shard in ways()]
         alone, rule = converted(), make(distributed=False)
-        alone.load_state_dict(saved["model"])
-        rule.load_state_dict(saved["rule"])
+        dcp.load({"model": alone, "rule": rule}, checkpoint_id=folder / f"{name}-2")
         rule.attach(alone, optimizer := sgd(alone))
         train(alone, optimizer, range(3, 6))
         for model in *results, alone:
@@ -249,6 +248,30 @@ def the_checkpoint_of_two_ranks_resumes_on_these(folder):
             else:
                 assert_close(whole_state(model), saved["later"])
         assert_one_b(results[-1])
+
+
+class Summing(torchsal.Rule):
+    """B is the sum of all Ws so far. It keeps that by position, as the manual allows."""
+
+    works_on_shards, synapse_state = True, ("sums",)
+
+    def feedback(self, layers):
+        sums = self.state.get("sums") or [0] * len(layers)
+        self.state["sums"] = [a + x.weight for a, x in zip(sums, layers.values(), strict=True)]
+        return dict(zip(layers, self.state["sums"], strict=True))
+
+
+def an_unsharded_checkpoint_of_an_own_rule_resumes_on_shards(folder):
+    model, path = converted(), folder / f"unsharded-{dist.get_world_size()}"
+    rule = Summing().attach(model)
+    rule.step()
+    dcp.save({"rule": rule}, checkpoint_id=path)
+    rule.step()
+    for shard in ways():
+        rule = Summing().attach(sharded := shard(converted()))
+        dcp.load({"rule": rule}, checkpoint_id=path)
+        rule.step()
+        assert_close(whole_state(sharded), whole_state(model))
 
 
 def a_frozen_sharded_layer_has_a_rule_of_its_own(_):

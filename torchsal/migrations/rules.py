@@ -20,7 +20,7 @@ from torchsal.rules.stimulation import StimulationRule
 
 #: For a class of rule, what moves the entries of an old ``state`` into its records, in place.
 INTO_RECORDS: dict[type, Callable[[State, list[Record]], None]] = {}
-_SAVED = {"format", "rule", "seed", "optimizer_steps", "phases", "shapes", "state"}
+_SAVED = {"format", "rule", "seed", "optimizer_steps", "phases", "shapes"}
 _WITHDRAWN = (
     *("optimizer_steps", "phases", "_shapes", "_step_lags", "_phase_lags", "_may_grow"),
     *("_holdings", "_copies", "_pieces", "_data", "_next_phase", "_listeners"),
@@ -88,10 +88,18 @@ def _records(shapes: State, steps: int, phases: int, lags: Any) -> dict[str, Rec
     }
 
 
+def _by_position(entry: Any) -> Any:
+    """Undo that ``dcp_to_torch_save`` makes strings of positions. It also drops empty dicts."""
+    if isinstance(entry, dict) and all(isinstance(key, str) and key.isdigit() for key in entry):
+        return {int(key): value for key, value in entry.items()}
+    return entry
+
+
 def _states(rule: Rule, state: State, records: Mapping[str, Record]) -> States:
     state, own = copy.deepcopy(state), copy.deepcopy(list(records.values()))
     for kind, move in INTO_RECORDS.items():
         if isinstance(rule, kind):
+            state = {key: _by_position(entry) for key, entry in state.items()}
             move(state, own)
     return [state, *(record.state for record in own)]
 
@@ -100,11 +108,11 @@ def _states(rule: Rule, state: State, records: Mapping[str, Record]) -> States:
 def _saved_state(rule: Rule, saved: Any) -> Any:
     if not isinstance(saved, Mapping) or saved.get("format") != 1:
         return saved
-    details, pieces = saved.get("shards") or ({}, [((), saved.get("state"))])
-    old = {**saved, **details, "state": pieces[0][1]}
-    if not old.keys() >= _SAVED or old["state"] is None:
+    details, pieces = saved.get("shards") or ({}, [((), saved.get("state", {}))])
+    old = {**saved, **details}
+    if not old.keys() >= _SAVED:
         return saved
-    lags = old.get("lags", [{}, {}])
+    lags = [*(_by_position(each or {}) for each in old.get("lags", ())), {}, {}]
     records = _records(old["shapes"], old["optimizer_steps"], old["phases"], lags)
     counts = {name: (x.shape, x.steps, x.phases) for name, x in records.items()}
     pieces = [(held, _states(rule, state, records)) for held, state in pieces]

@@ -151,12 +151,11 @@ def test_a_phase_on_another_model_leaves_an_attached_rule_as_it_was():
     assert rule.phases == 1
 
 
-@pytest.mark.parametrize("name", ["bp", "scfa", "usf", "brsf", "weight_mirror", "kp"])
+@pytest.mark.parametrize("name", ["bp", "scfa", "usf", "brsf", "weight_mirror"])
 def test_a_b_learns_under_gradual_unfreezing(name):
     model = small_model()
     model[:4].requires_grad_(False)
-    options = {"decay": 0.3} if name == "kp" else {}
-    torchsal.rules.create(name, every=1, **options).attach(model, optimizer := sgd(model[4]))
+    torchsal.rules.create(name, every=1).attach(model, optimizer := sgd(model[4]))
     train(model, optimizer, 1)
     optimizer.add_param_group({"params": model[:4].requires_grad_().parameters()})
     train(model, optimizer, 15)

@@ -42,7 +42,8 @@ class Rule(ABC):
     the place of the layer. A subclass accepts that by setting ``works_on_shards``.
 
     A rule that is deep-copied or pickled together with its model and optimizer stays attached to
-    the copies. A copy of the model alone has no rule, and refuses to be trained until it gets one.
+    the copies. A copy of the model alone has no rule. If it would miss one, an optimizer's
+    step on it raises a ``ValueError``.
 
     Args:
         every: With an optimizer, a phase runs on its first step and then every ``every`` steps.
