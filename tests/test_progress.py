@@ -55,3 +55,11 @@ def test_a_bar_leaves_no_thread_and_no_start_method():
         "assert threading.active_count() == 1"
     )
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+@pytest.mark.parametrize(("stream", "lines"), [(Terminal, 1), (io.StringIO, 0)])
+def test_a_note_reaches_only_a_terminal_and_only_once(stream, lines, monkeypatch, clock):
+    monkeypatch.setattr("sys.stderr", stream())
+    for _ in range(2):
+        progress.note(f"waiting for a {stream.__name__}")
+    assert sys.stderr.getvalue().count("torchsal: waiting") == lines

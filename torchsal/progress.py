@@ -7,7 +7,7 @@ import functools
 import os
 import sys
 import threading
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any, TypeVar
 
@@ -45,9 +45,19 @@ def bar(label: str, total: float | None = None) -> tqdm:
 
     Without a ``total`` it shows the time that has passed.
     """
+    return _new_bar(None, label, total)
+
+
+def over(items: Collection[_Item], label: str) -> Iterable[_Item]:
+    """Iterate under a bar."""
+    return _new_bar(items, label, len(items))
+
+
+def _new_bar(items: Any, label: str, total: float | None) -> tqdm:
     is_terminal = _is_wanted() and sys.stderr.isatty()
     share = "{percentage:3.0f}%|{bar}|" if is_terminal else "{percentage:.0f}%,"
     return (_Bar if is_terminal else _Lines)(
+        items,
         desc=label,
         total=total,
         bar_format="{desc}: " + (share + " {elapsed}, {remaining} left" if total else "{elapsed}"),
@@ -58,14 +68,6 @@ def bar(label: str, total: float | None = None) -> tqdm:
         leave=False,
         disable=not _is_wanted(),
     )
-
-
-def over(items: Collection[_Item], label: str) -> Iterator[_Item]:
-    """Iterate under a :func:`bar`."""
-    with bar(label, len(items)) as shown:
-        for item in items:
-            yield item
-            shown.update()
 
 
 @functools.cache

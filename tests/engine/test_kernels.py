@@ -124,3 +124,11 @@ def test_brief_work_passes_on_an_error_from_any_thread(threads, failing):
     threads(3)
     with pytest.raises(ZeroDivisionError):
         run_briefly(lambda first, end: 1 / (end - failing), 10, 2**40)
+
+
+def test_a_terminal_hears_of_compiling_but_not_of_loading(fresh_kernel, monkeypatch):
+    notes = []
+    monkeypatch.setattr("torchsal.progress.note", notes.append)
+    for _ in range(2):
+        fresh_kernel()(1)
+        assert len(notes) == 1

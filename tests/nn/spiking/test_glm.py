@@ -6,7 +6,7 @@ import math
 import pytest
 import torch
 
-from torchsal import GLM
+from torchsal import GLM, PSPFilter, RectPSP
 from torchsal.engine import Network, simulate
 
 both_backends = pytest.mark.parametrize("backend", ["numba", "torch"])
@@ -143,3 +143,29 @@ def test_bad_input_is_named():
 def test_log_prob_refuses_what_is_no_spike(value):
     with pytest.raises(ValueError, match="0 or 1"):
         GLM(3).log_prob(torch.tensor([0, value, 0]), torch.zeros(3))
+
+
+@both_backends
+@pytest.mark.parametrize("psp", [None, RectPSP()], ids=repr)
+def test_the_gradient_has_the_second_derivative_of_the_probability(backend, psp):
+    x = (2 * torch.randn(40, 3, 7)).requires_grad_()
+    spikes, u = GLM(4, psp=psp, backend=backend)(x), x if psp is None else PSPFilter(psp, 4)(x)
+    ready = torch.stack([spikes[max(t - 3, 0) : t].sum(0) == 0 for t in range(40)])
+    penalties = []
+    for output in spikes, ready * torch.sigmoid(u - math.log(4)):
+        (gradient,) = torch.autograd.grad(output.sum(), x, create_graph=True)
+        penalties += torch.autograd.grad(gradient.square().sum(), x)
+    assert penalties[1].abs().max() > 0.01
+    torch.testing.assert_close(*penalties, atol=1e-5, rtol=1e-4)
+
+
+def test_the_rest_carries_over_from_step_to_step_in_a_wide_layer():
+    # The kernel cuts a long sequence into narrower strips than a single step.
+    glm, u, state, steps = GLM(5), torch.randn(600, 1100), None, []
+    torch.manual_seed(1)
+    whole = glm(u)
+    torch.manual_seed(1)
+    for now in u[:20]:
+        spikes, state = glm.step(now, state)
+        steps.append(spikes)
+    assert torch.equal(torch.stack(steps), whole[:20])

@@ -74,3 +74,15 @@ def test_a_bare_neuron_refuses_what_it_would_ignore():
     ):
         ALL.apply(model)
     assert model[0].substrate.is_ideal
+
+
+@pytest.mark.slow
+def test_uneven_neurons_give_the_same_spikes_when_compiled():
+    torch.compiler.reset()
+    layer = Substrate(tau_ref=0.3, neuron="lif").apply(SpikingLinear(4, 30, tau_ref=3))
+    spikes, outputs = torch.randint(2, (3, 8, 4)).float(), []
+    for each in layer, torch.compile(layer, backend="eager"):
+        torch.manual_seed(1)
+        outputs.append(each(spikes))
+    assert outputs[0].any()
+    assert torch.equal(*outputs)

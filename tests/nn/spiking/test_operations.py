@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+import warnings
 
 import pytest
 import torch
@@ -148,3 +149,14 @@ def test_nothing_to_count_is_refused():
         count_operations(nn.Linear(3, 2), torch.ones(1, 3))
     with pytest.raises(ValueError, match="at least one sample"):
         count_operations(lif(), torch.ones(5, 0, 3))
+
+
+def test_each_mode_comes_back_and_silence_is_still_noticed_afterwards():
+    model, inputs = recurrent_model(), events(30, 8, 6)
+    nn.init.constant_(model[0].bias, -40)
+    model[1].eval()
+    with warnings.catch_warnings(action="error"):
+        assert count_operations(model, inputs).total.spikes == 0
+    assert (model.training, model[0].neurons.training, model[1].training) == (True, True, False)
+    with pytest.warns(UserWarning, match="stays silent"):
+        model(inputs)
