@@ -112,7 +112,7 @@ def _saved_state(rule: Rule, saved: Any) -> Any:
     old = {**saved, **details}
     if not old.keys() >= _SAVED:
         return saved
-    lags = [*(_by_position(each or {}) for each in old.get("lags", ())), {}, {}]
+    lags: list[Any] = [*(_by_position(each or {}) for each in old.get("lags", ())), {}, {}]
     records = _records(old["shapes"], old["optimizer_steps"], old["phases"], lags)
     counts = {name: (x.shape, x.steps, x.phases) for name, x in records.items()}
     pieces = [(held, _states(rule, state, records)) for held, state in pieces]
@@ -152,8 +152,9 @@ def _attachment(rule: Rule, old: State, ties: State) -> Attachment:
     listener, pace = None, ties.get("pace")
     if not ties["by_hand"]:
         trainers = [Trainer({name}, []) for name in ties["trained"]]
-        for at, parameters in enumerate((pace._parameters or ()) if pace else ()):
-            trainers.append(Trainer(set(), parameters, at in pace._heard))
+        if pace and pace._parameters:
+            held = enumerate(pace._parameters)
+            trainers += [Trainer(set(), parameters, at in pace._heard) for at, parameters in held]
         hears_all = pace is not None and pace._parameters is None
         listener = StepListener.__new__(StepListener)
         listener.__setstate__({"_rule": rule, "_hears_all": hears_all, "trainers": trainers})

@@ -32,7 +32,7 @@ MISTAKES = {
     "nan": (lambda b: b | {"4": b["4"] * torch.nan}, "NaN or infinite values for layer '4'"),
     "too large for B": (lambda b: b | {"4": b["4"].double() * 1e300}, "NaN or infinite values"),
     "misnamed": (lambda b: b | {"4.weight": b["4"]}, "'4.weight', which is none of its layers"),
-    "by position": (lambda b: dict(enumerate(b.values())), "for 0, which is none of its layers"),
+    "by position": (lambda b: dict(enumerate(b.values())), "name 0, which is none of its layers"),
     "an array": (lambda b: b | {"4": torch.ones(3, 7).numpy()}, "ndarray for layer '4'"),
     "a list": (lambda b: list(b.values()), "returned a list"),
     "nothing": (lambda b: None, "returned a NoneType"),
@@ -99,6 +99,16 @@ def test_a_rule_plans_its_own_phases_and_its_records_follow_their_layers():
     assert [record.phases for record in resumed.records.values()] == [6, 3, 2]
     for layer, old, total in zip(wrapped.module[::2], before, (21, 12, 9), strict=True):
         assert_close(layer.feedback, old + total)
+
+
+def test_a_schedule_that_returns_positions_is_refused():
+    class Confused(Planned):
+        def scheduled(self, stepped):
+            return list(stepped.values())
+
+    Confused().attach(model := small_model(), optimizer := sgd(model))
+    with pytest.raises(ValueError, match=r"Confused\.scheduled returned the name 0"):
+        optimizer.step()
 
 
 class Copying(torchsal.Rule):

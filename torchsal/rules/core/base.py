@@ -6,7 +6,6 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
-from itertools import zip_longest
 from typing import Any, ClassVar, Self
 
 import torch
@@ -42,8 +41,8 @@ class Rule(ABC):
     the place of the layer. A subclass accepts that by setting ``works_on_shards``.
 
     A rule that is deep-copied or pickled together with its model and optimizer stays attached to
-    the copies. A copy of the model alone has no rule. If it would miss one, an optimizer's
-    step on it raises a ``ValueError``.
+    the copies. A copy of the model alone has no rule. An optimizer's step on it raises a
+    ``ValueError``, unless the rule was one that learns nothing, such as ``BP()`` or ``FA()``.
 
     Args:
         every: With an optimizer, a phase runs on its first step and then every ``every`` steps.
@@ -453,7 +452,9 @@ class Rule(ABC):
             with self._shards.together():
                 self.after_optimizer_step()
             due = self.scheduled(stepped)
-            self._run_phase(due if isinstance(due, Mapping) else dict.fromkeys(due))
+            plan = due if isinstance(due, Mapping) else dict.fromkeys(due)
+            weights.check_names(plan, self.layers, f"{type(self).__name__}.scheduled")
+            self._run_phase(plan)
         for name in names:
             self.records[name].steps += 1
 
@@ -610,8 +611,10 @@ class Rule(ABC):
 
     def _set_states(self, states: States) -> None:
         """Take the rule's state and those of its records. Any that are missing are empty."""
-        for owner, state in zip_longest([self, *self.records.values()], states):
-            owner.state = state or {}  # type: ignore[union-attr]
+        remaining = iter(states)
+        self.state = next(remaining, {})
+        for record in self.records.values():
+            record.state = next(remaining, {})
 
     def _follow_sharding(self) -> None:
         """Fit the states to the blocks that this rank holds, if those have changed."""

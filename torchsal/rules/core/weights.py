@@ -1,7 +1,7 @@
 """Reading, checking and writing the weights of a rule's layers."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 
 import torch
@@ -99,6 +99,15 @@ def check_weights(layers: Layers) -> None:
         )
 
 
+def check_names(names: Iterable[object], layers: Layers, source: str) -> None:
+    """Raise a ValueError if the method ``source`` has returned a name that no layer has."""
+    if unknown := [name for name in names if name not in layers]:
+        raise ValueError(
+            f"{source} returned the name {unknown[0]!r}, which is none of its layers. Use those "
+            f"in its argument: {', '.join(map(repr, layers))}."
+        )
+
+
 def checked_result(result: object, layers: Layers, due: Layers, source: str) -> dict[str, Tensor]:
     """Check what the method ``source`` has returned, and return the new Bs of ``due``."""
     if not isinstance(result, Mapping):
@@ -106,11 +115,7 @@ def checked_result(result: object, layers: Layers, due: Layers, source: str) -> 
             f"{source} returned a {type(result).__name__}. Return a dict with the new B of each "
             "layer under the layer's name, or {} to change none."
         )
-    if unknown := [name for name in result if name not in layers]:
-        raise ValueError(
-            f"{source} returned a B for {unknown[0]!r}, which is none of its layers. Use the keys "
-            f"of its argument: {', '.join(map(repr, layers))}."
-        )
+    check_names(result, layers, source)
     feedbacks = {
         name: _in_shape(result[name], name, due[name], source) for name in due if name in result
     }
