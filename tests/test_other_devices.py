@@ -18,7 +18,7 @@ from torchsal.hardware.simulated import tiles
 from torchsal.neuron import values_of
 from torchsal.rules import RULES
 from torchsal.rules.sal import batches
-from torchsal.rules.sal.calibrated import weight_probe
+from torchsal.rules.sal import weight_probe
 
 UNEVEN = {"gain": 0.3, "synapse": 0.3, "sensor": 0.3, "offset": 0.5}
 

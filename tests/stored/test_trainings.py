@@ -23,6 +23,8 @@ def assert_same_course(model, later, spikes):
     now, later = dict(model.state_dict()), dict(later)
     if not spikes:
         return assert_close(now, later)
+    for each in now, later:  # That release counted the phases that an unused layer was spared.
+        each.pop("0.feedback_substrate", None)
     for key in [key for key in later if key.endswith("feedback")]:
         # An unrelated B would be 1.4 away. That release left unused Bs as they were drawn.
         b, then, weight = now.pop(key), later.pop(key), key.removesuffix("feedback") + "weight"
@@ -49,6 +51,8 @@ def test_a_rules_state_goes_on(release, key):
     entry, name = entries(release)[key], key.partition(": ")[2]
     stored = opened(entry, weights_only=True)
     model, optimizer, rule = catalogue.training(name)
+    if isinstance(rule, torchsal.SAL):
+        rule.skip_unused = True  # as it was then
     model.load_state_dict(stored["model"])
     rule.load_state_dict(stored["rule"])
     assert_goes_on(name, entry, model, optimizer, rule)
@@ -84,6 +88,7 @@ def test_a_state_that_is_loaded_before_attaching_goes_on(name):
 def test_a_state_of_sal_on_a_chip_or_with_following_goes_on(name):
     stored = load("d4c1824/rules.pt", weights_only=True)[name]
     model, optimizer, rule = stored_cases.with_rule(name, seed=9)
+    rule.skip_unused = True  # as it was then
     model.load_state_dict(stored["model"])
     rule.load_state_dict(stored["rule"])
     train(model, optimizer, range(2, 4))

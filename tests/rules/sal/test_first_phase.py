@@ -124,7 +124,7 @@ def test_a_large_layer_is_aligned_in_blocks(make, monkeypatch):
     (rule := SAL(variation=0.1).attach(layer)).step()
     assert max(sizes) <= 4
     assert angles(layer)[0] < 15
-    suggested = torch.tensor(rule.state["marks"][0]["gap"]).atan().rad2deg().item()
+    suggested = torch.tensor(rule.records["layer"].state["mark"]["gap"]).atan().rad2deg().item()
     assert suggested == pytest.approx(angles(layer)[0], abs=1.5)
 
 

@@ -89,7 +89,7 @@ def test_another_neuron_or_noise_is_calibrated_afresh():
     ):
         setattr(owner, name, value)
         rule.step()
-        settings.append(rule.state["local"][0]["setting"])
+        settings.append(rule.records["layer"].state["memory"]["setting"])
     assert [settings.index(each) for each in settings] == [0, 0, 2, 2, 4]
 
 

@@ -135,7 +135,7 @@ def test_a_locked_up_update_is_thrown_away_and_the_gain_backs_off():
 def test_nothing_is_spent_where_no_gradient_passes():
     model = small_model()
     optimizer, first = sgd(model), model[0].feedback.clone()
-    rule = SAL().attach(model, optimizer)
+    rule = SAL(skip_unused=True).attach(model, optimizer)
     train(model, optimizer, 1)
     assert [steps > 0 for steps in rule.steps_spent.values()] == [False, True, True]
     assert torch.equal(model[0].feedback, first)

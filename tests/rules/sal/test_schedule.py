@@ -1,11 +1,11 @@
-"""By default a layer gets its spikes when the optimizer's steps have widened its gap."""
+"""By default a layer gets its spikes when its gap has grown, whatever has moved W or B."""
 
 import copy
 import io
 
 import pytest
 import torch
-from rule_cases import angles, feedbacks
+from rule_cases import angles, feedbacks, sgd, small_model, train
 from torch import nn
 
 import torchsal
@@ -41,17 +41,95 @@ def test_a_layer_that_moves_gets_spikes_and_one_that_rests_does_not():
     assert wander(*parts, range(600, 1100), (0, 0))[0]  # but none is forgotten
 
 
-def test_the_schedule_never_compares_b_with_w():
+def load_other_weights(layer):
+    layer.load_state_dict(layer.state_dict() | {"weight": torch.randn(64, 128)})
+
+
+CHANGES = {
+    "reset_parameters": lambda layer: layer.reset_parameters(),
+    "nn.init": lambda layer: nn.init.orthogonal_(layer.weight),
+    "loading": load_other_weights,
+    "a nudge of W": lambda layer: layer.weight.data.add_(0.02 * torch.randn(64, 128)),
+    "new rows": lambda layer: layer.weight.data[:8].normal_(std=0.05),
+    "a smaller W": lambda layer: layer.weight.data.mul_(0.1),
+    "a new B": lambda layer: layer.reset_feedback(),
+    "a zero B": lambda layer: layer.feedback.zero_(),
+    "a nudge of B": lambda layer: layer.feedback.add_(0.02 * torch.randn(64, 128)),
+}
+
+
+@pytest.mark.parametrize("how", ["trained", "frozen", "following"])
+@pytest.mark.parametrize("change", CHANGES)
+def test_b_is_back_within_five_steps_of_any_change(change, how):
+    parts = model, _, _ = attached(follow=how == "following", tolerance=15)
+    model[0].requires_grad_(how != "frozen")
+    wander(*parts, range(1), (0, 0))
+    CHANGES[change](model[0])
+    changed, other = wander(*parts, range(1, 6), (0, 0))
+    assert (len(changed), other) == (1, [])
+    entry = torchsal.alignment(model)["0"]
+    assert entry.angle < 15
+    assert entry.norm_ratio == pytest.approx(1, abs=0.15)
+
+
+def test_new_weights_are_aligned_at_once_although_w_has_been_racing():
     parts = attached()
-    wander(*parts, range(200), (0, 0))
-    parts[0][0].reset_feedback()
-    assert wander(*parts, range(200, 400), (0, 0)) == [[], []]
+    wander(*parts, range(101), (0.05, 0))
+    parts[0][0].reset_parameters()
+    wander(*parts, range(101, 106), (0, 0))
+    assert angles(parts[0])[0] < 15
 
 
-def test_a_fast_w_costs_no_more_than_an_update_in_25_steps():
-    phases, _ = wander(*(parts := attached()), range(300), (0.05, 0))
-    assert phases == list(range(0, 300, 25))
-    assert parts[2].steps_spent["0"] == 4096
+def test_a_racing_w_costs_an_update_in_25_steps_once_its_reserve_is_spent():
+    parts, spent = attached(), []
+    wander(*parts, range(100), (0.05, 0))
+    for step in range(100, 300):
+        if wander(*parts, [step], (0.05, 0))[0]:
+            spent.append(parts[2].steps_spent["0"])
+    assert spent == [4096] * 8
+
+
+@pytest.mark.parametrize(
+    ("options", "most"), [({}, 0), ({"follow": True}, 0), ({"local": True}, 1)], ids=str
+)
+def test_a_zero_head_under_a_warm_up_cuts_off_no_gradient_for_long(options, most):
+    model = small_model()
+    nn.init.zeros_(model[4].weight)
+    optimizer, without_gradient = sgd(model), 0
+    SAL(**options).attach(model[4:], optimizer)
+    for step in range(12):
+        optimizer.param_groups[0]["lr"] = 0.1 * (step >= 3)
+        has_weights = bool(model[4].weight.any())
+        train(model, optimizer, [step])
+        without_gradient += has_weights and not model[2].weight.grad.any()
+    assert without_gradient <= most
+
+
+def test_a_layer_that_no_error_has_crossed_is_aligned_unless_that_is_skipped():
+    model = small_model()
+    SAL().attach(model, optimizer := sgd(model))
+    train(model, optimizer, 1)
+    assert angles(model)[0] < 15
+
+
+@pytest.mark.parametrize("options", [{}, {"follow": True}, {"every": 100}], ids=str)
+def test_a_skipped_layer_is_aligned_as_soon_as_an_error_crosses_it(options):
+    model = small_model()
+    model[0].requires_grad_(False)
+    SAL(skip_unused=True, **options).attach(model, optimizer := sgd(model))
+    train(model, optimizer, 7)
+    assert angles(model)[1] > 45
+    model[0].requires_grad_(True)
+    train(model, optimizer, 1)
+    assert angles(model)[1] < 15
+
+
+def test_a_table_that_no_product_uses_gets_no_spikes():
+    model = torchsal.convert(nn.Sequential(nn.Embedding(9, 6), nn.Linear(6, 3)))
+    rule = SAL().attach(model, optimizer := sgd(model))
+    model(torch.arange(9)).sum().backward()
+    optimizer.step()
+    assert [name for name, steps in rule.steps_spent.items() if steps] == ["1"]
 
 
 @pytest.mark.parametrize("options", [{"every": 50}, {"steps": 2000}], ids=str)
@@ -95,6 +173,8 @@ def test_the_gap_that_spikes_suggest_is_the_true_one(shape):
         layer = torchsal.Reciprocal(*shape)
         (rule := SAL().attach(layer)).step()
         true += angles(layer)
-        suggested.append(torch.tensor(rule.state["marks"][0]["gap"]).atan().rad2deg().item())
+        suggested.append(
+            torch.tensor(rule.records["layer"].state["mark"]["gap"]).atan().rad2deg().item()
+        )
     assert sum(suggested) == pytest.approx(sum(true), rel=0.2)
     assert sum(true) < 15 * len(true)

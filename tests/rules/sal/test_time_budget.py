@@ -11,7 +11,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 import torchsal
 from torchsal import SAL
-from torchsal.rules.sal.calibrated.allowance import Allowance, take_training_cost
+from torchsal.rules.sal.time_budget import take_training_cost
 
 # Simulating a layer of one tile for the usual 4096 steps counts as this many multiply-adds.
 TILE = 2 * 64 * 128 * 4096
@@ -40,11 +40,15 @@ def train(model, optimizer, rule, steps, batch, speed=0.004):
 def test_a_large_batch_buys_a_smaller_angle_within_the_budget():
     frugal, generous = attached(time_budget=0), attached()
     needed, spent = (train(*parts, range(301), 4096) for parts in (frugal, generous))
-    assert angles(generous[0])[0] < 11 < 12.5 < angles(frugal[0])[0] < 15
+    widest = angles(frugal[0])[0]
+    for step in range(301, 401, 5):  # The angle rises and falls between updates.
+        train(*frugal, range(step, step + 5), 4096)
+        widest = max(widest, *angles(frugal[0]))
+    assert angles(generous[0])[0] < 11 < 12.5 < widest < 15
     assert spent[0] == needed[0]  # The first phase is the same.
     # Setting an update up counts as two more tiles.
     cost = sum(TILE * (steps / 4096 + 2) for steps in spent[1:])
-    assert 0.08 < cost / (325 * 3 * 4096 * 128 * 64) <= 0.1
+    assert 0.08 < cost / (305 * 3 * 4096 * 128 * 64) <= 0.1
 
 
 def test_a_small_batch_gets_what_the_tolerance_needs_and_no_more():
@@ -83,18 +87,32 @@ def test_a_resumed_run_keeps_its_credit():
     assert torch.equal(feedbacks(model), feedbacks(twin[0]))
 
 
-def test_a_rule_that_was_pickled_without_a_budget_goes_on_without_one():
-    frugal, former = attached(time_budget=0), attached()
-    del former[2].time_budget
-    assert train(*former, range(100), 4096) == train(*frugal, range(100), 4096)
-
-
 def test_a_large_layer_is_saved_up_for_and_not_starved_by_a_small_one():
-    layers = {"large": torchsal.Reciprocal(512, 512), "small": torchsal.Reciprocal(128, 64)}
-    allowance, gaps = Allowance(15, 2), {"large": 0.25, "small": 0.1}
-    assert allowance.spend(20 * TILE, layers, gaps, []) == ({}, 20 * TILE)
-    assert allowance.spend(34 * TILE, layers, gaps, []) == ({"large": 1}, 0)
-    assert allowance.spend(0, layers, gaps, ["small"]) == ({"small": 1}, -3 * TILE)
+    model = nn.ModuleList([torchsal.Reciprocal(256, 256), torchsal.Reciprocal(128, 64)])
+    optimizer = torch.optim.SGD(model.parameters(), lr=0)
+    SAL().attach(model, optimizer)
+    optimizer.step()
+    first = angles(model)
+    for _ in range(200):
+        for layer in model:
+            layer(torch.zeros(1024, layer.in_features, requires_grad=True))
+        optimizer.step()
+    assert all(now < 0.9 * then for now, then in zip(angles(model), first, strict=True))
+
+
+def test_a_fast_w_is_caught_up_with_at_the_price_of_noise_within_the_tolerance():
+    """W moves along a line, so B's lag is the part of the gap that lies on that line."""
+    model, optimizer, _ = attached(time_budget=0.9)
+    layer, direction, lags = model[0], 0.05 * torch.randn(64, 128), []
+    layer.weight.grad, inputs = -0.01 * direction, torch.zeros(4096, 128, requires_grad=True)
+    for step in range(61):
+        layer(inputs)
+        optimizer.step()
+        if step > 20 and step % 5 == 0:
+            gap = layer.weight.detach() - layer.feedback
+            lags.append(float((gap * direction).sum() / direction.square().sum() / 0.01))
+            assert angles(model)[0] < 15
+    assert sum(lags) / len(lags) < 3  # steps. The least angle would leave about 7.
 
 
 class Transposed(nn.Module):

@@ -8,8 +8,8 @@ from torch import nn
 
 from torchsal import SAL, Reciprocal, Substrate, align, alignment
 from torchsal.hardware.simulated import SimulatedTiles
-from torchsal.rules.sal.calibrated.weight_probe import WeightProbe
 from torchsal.rules.sal.estimator import GapEstimate, squared_singular_values, sum_and_difference
+from torchsal.rules.sal.weight_probe import WeightProbe
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

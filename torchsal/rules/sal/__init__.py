@@ -1,8 +1,13 @@
-"""Spike-based alignment learning: one estimator, and the three rules that are built on it.
+"""Spike-based alignment learning. Read it in this order:
 
-``estimator.py`` turns the spike-timing signal G into a step of B. ``calibrated`` reads a few
-numbers off W to choose its conditions, ``local`` sees only a chip's readings, and ``paper.py`` has
-the protocol of the paper. ``rule.py`` has the class ``SAL``, which runs either of the first two.
+- ``rule.py`` has the class ``SAL``. After each step of the optimizer, it asks
+- ``schedule.py`` which layers have a phase, and how long. ``time_budget.py`` may add to that.
+- ``layers.py`` puts those layers on a chip, and ``phase.py`` runs the loop on it: measure the
+  spike-timing signal G, estimate the gap between W and B, and update B.
+- ``estimator.py`` has the formulas of that loop, and ``constants.py`` all numbers that were tuned.
+
+The calibrated rule reads W only through ``weight_probe.py``. With ``follow=True``, B also takes the
+optimizer's steps, in ``following.py``. ``paper.py`` and ``online.py`` have the paper's protocols.
 """
 
 from torchsal.rules.sal.rule import SAL, align

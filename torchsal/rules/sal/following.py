@@ -2,7 +2,7 @@
 
 A step is local: it is made of the activity and the error at a synapse's two ends. It never closes
 a gap between W and B, so that is left to the spikes. On a chip, the same step has another effect
-on B than on W. Each synapse there multiplies it by a factor, which ``local/factors.py`` learns.
+on B than on W. Each synapse there multiplies it by a factor, which the local rule learns.
 """
 
 from collections.abc import Sequence
@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.rules.core.base import Rule
+from torchsal.rules.core.records import Record
 from torchsal.rules.core.weights import are_finite, as_stored, as_taken, check_weights, varied
 
 #: The position, name and layer of each that an optimizer's step is for.
@@ -20,7 +21,7 @@ Due = Sequence[tuple[int, str, ReciprocalLayer]]
 
 
 class Followed(TypedDict):
-    """What passes between a layer's phases and its following, in ``rule.state["local"]``.
+    """What passes between a layer's phases and its following, as ``"following"`` in its record.
 
     Attributes:
         chip: The chip that the factors were learned on.
@@ -34,14 +35,14 @@ class Followed(TypedDict):
 
 
 def start_following(layer: ReciprocalLayer, factors: Tensor) -> Followed:
-    """Return the record with which a phase hands over the factors that it has learned."""
+    """Take over the factors that a phase has learned."""
     factors = factors.view(layer.feedback.shape)
     return Followed(chip=chip_of(layer), factors=factors, steps=torch.zeros_like(factors))
 
 
-def followed_by(rule: Rule, position: int, layer: ReciprocalLayer) -> Followed | None:
-    """Find a layer's record, unless it is of another chip than the layer is on now."""
-    own: Followed | None = rule.state.get("local", {}).get(position, {}).get("following")
+def followed_in(record: Record, layer: ReciprocalLayer) -> Followed | None:
+    """Return a layer's factors and steps, unless they are of another chip than it is on now."""
+    own: Followed | None = record.state.get("following")
     if own is None or own["chip"] != chip_of(layer):
         return None
     device = layer.feedback.device  # The model may have moved, or the state may have been loaded.
@@ -54,45 +55,51 @@ def chip_of(layer: ReciprocalLayer) -> str:
     return repr(layer.placement and (layer.substrate, layer.placement.number))
 
 
+def learns_factors(layer: ReciprocalLayer) -> bool:
+    """Tell whether the same number has another effect as a synapse's W than as its B."""
+    return layer.substrate.has(("gain", "synapse", "drift"))
+
+
 class Follower:
     """Keeps W only for the time of a step, so weights that are loaded or set never reach B."""
 
-    def __init__(self, variation: float) -> None:
-        self._variation = variation
+    def __init__(self) -> None:
         self._before: dict[str, Tensor] = {}
-        self._factors: dict[tuple[int, int, torch.Size], Tensor] = {}
+        self._factors: dict[tuple[float, int, int, torch.Size], Tensor] = {}
 
     def remember(self, due: Due) -> None:
         """Copy each trained W, ahead of the optimizer's step."""
         for _, name, layer in due:
-            if any(each.requires_grad for each in layer.sources()):
+            if not layer.is_frozen:
                 weight = layer.present_weight()
                 dtype = torch.promote_types(weight.dtype, torch.float32)
                 self._before[name] = weight.to(dtype, copy=True)
 
-    def follow(self, rule: Rule) -> None:
+    def follow(self, rule: Rule, variation: float = 0.0) -> None:
         """Give each B the step that its W has taken. If any step is not finite, no B changes."""
         due, before, self._before = rule.due_layers(rule.layers), self._before, {}
         backwards = [
-            (position, layer, before[name].sub_(layer.present_weight()))
-            for position, name, layer in due
+            (rule.records[name], layer, before[name].sub_(layer.present_weight()))
+            for _, name, layer in due
             if name in before and not layer.feedback.is_meta
         ]
         if not are_finite([step for _, _, step in backwards]):
             check_weights({name: layer for _, name, layer in due})
-        for position, layer, step in backwards:
-            if followed := followed_by(rule, position, layer):
+        for record, layer, step in backwards:
+            if followed := followed_in(record, layer):
                 followed["steps"] = followed["steps"] - step
                 step.mul_(followed["factors"])
-            if self._variation:
-                step.mul_(self._factor(step, rule.seed_of(position), position))
+            if variation:
+                step.mul_(
+                    self._factor(step, variation, rule.seed_of(record.position), record.position)
+                )
             if layer.placement:
                 moved = layer.feedback - as_taken(layer, step)
-                layer.feedback.copy_(as_stored(layer, moved, rule.steps_of(position)))
+                layer.feedback.copy_(as_stored(layer, moved, record.steps))
             else:
                 layer.feedback.sub_(step)
 
-    def _factor(self, like: Tensor, seed: int, position: int) -> Tensor:
-        if (key := (seed, position, like.shape)) not in self._factors:
-            self._factors[key] = varied(torch.ones_like(like), self._variation, seed, position)
+    def _factor(self, like: Tensor, variation: float, seed: int, position: int) -> Tensor:
+        if (key := (variation, seed, position, like.shape)) not in self._factors:
+            self._factors[key] = varied(torch.ones_like(like), variation, seed, position)
         return self._factors[key].to(like)

@@ -119,13 +119,14 @@ def _calibrated(jobs: Mapping[str, Job], options: Options, ranks: Ranks) -> dict
     whole = _Budget([job.goal for job in each], tiling.sizes, options.settings.tau_ref)
     split = budget.SplitBudget(whole, min(math.ceil(1 / share), 16))
     expected = np.array([job.goal.expected_gap for job in each])
+    allowed = np.array([job.goal.allowed_gap for job in each])
     limits = share, 0.88 if substrate.is_ideal else 0.8, 3.3 if np.isfinite(expected).all() else 5
     phase = Phase(tiling, split, options.gain, *limits, options.settings, each[0].seed, ranks)
     factors = [job.update_factors for job in each if job.update_factors is not None]
     chip = SimulatedTiles(layers, tiling, factors, options.settings)
     back_off = np.minimum([job.memory.get("back_off", 1.0) * 1.02 for job in each], 1)
-    outcome = phase.run(chip, [x.feedback for x in layers], back_off, expected)
-    stuck = "The neurons of layer {!r} were silent or saturated for a whole phase."
+    outcome = phase.run(chip, [x.feedback for x in layers], back_off, expected, allowed)
+    stuck = "The neurons of layer {!r} were silent or saturated for a whole phase, thrown away."
     return {
         name: Result(
             outcome.feedbacks[at],

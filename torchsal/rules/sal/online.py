@@ -72,7 +72,7 @@ class OnlineSAL(Rule):
         distributed: bool = True,
     ) -> None:
         self.lr, self.calibrate = in_range("lr", lr, 0), flag("calibrate", calibrate)
-        self._follower = Follower(0.0)
+        self._follower = Follower()
         super().__init__(every=1, seed=seed, distributed=distributed)
 
     @property

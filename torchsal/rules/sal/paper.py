@@ -6,16 +6,15 @@ import torch
 from torch import Tensor
 
 from torchsal import progress
-from torchsal.checks import MOST_STEPS, positive, whole_number
+from torchsal.checks import MOST_STEPS, in_range, positive, whole_number
 from torchsal.engine.backend import backend_name
 from torchsal.hardware.simulated import SimulatedChain, SimulationSettings
 from torchsal.neuron import PSP, ExpWindow, RectPSP, Window
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import Target
-from torchsal.rules.core.base import Layers
+from torchsal.rules.core.base import Layers, Rule
 from torchsal.rules.core.weights import as_stored, as_taken, check_feedback, varied, widened
 from torchsal.rules.sal.estimator import fixed_rate_step
-from torchsal.rules.sal.spike_timing import SpikeTimingRule
 from torchsal.seeds import derive_seed
 
 # Threads want a few long replicas, matrix products many. The count must not depend on the
@@ -28,7 +27,7 @@ _EXTREME_ACTIVITY = 0.01
 _MOST_UPDATES = 10**6
 
 
-class PaperSAL(SpikeTimingRule):
+class PaperSAL(Rule):
     """SAL as Gierlich et al. (arXiv:2503.02642) ran it in deep networks. Also ``SAL.paper()``.
 
     Consecutive fully connected layers form one chain of spiking populations, with the layers' own
@@ -60,6 +59,9 @@ class PaperSAL(SpikeTimingRule):
         1
     """
 
+    draws_noise = takes_small_steps = True
+    cannot_honour = ()
+
     def __init__(
         self,
         *,
@@ -79,7 +81,9 @@ class PaperSAL(SpikeTimingRule):
         self.updates = whole_number("updates", updates, 1, _MOST_UPDATES)
         self.lr = positive("lr", lr)
         settings = SimulationSettings.checked(tau_ref, psp, window, backend)
-        super().__init__(settings, variation, every=every, seed=seed, distributed=distributed)
+        self.tau_ref, self.psp, self.window, self.backend = settings
+        self.variation = in_range("variation", variation, 0)
+        super().__init__(every=every, seed=seed, distributed=distributed)
 
     def select(self, target: Target) -> dict[str, ReciprocalLayer]:
         layers = super().select(target)
@@ -105,7 +109,7 @@ class PaperSAL(SpikeTimingRule):
         check_feedback(layers)
         return {
             name: feedback
-            for chain in progress.each(_chains(layers))
+            for chain in _chains(layers)
             for name, feedback in zip(chain, self._learn(chain, positions), strict=True)
         }
 
@@ -115,12 +119,13 @@ class PaperSAL(SpikeTimingRule):
         places, feedbacks = [positions[k] for k in chain], [widened(x.feedback) for x in layers]
         biases = [feedbacks[0].new_zeros(feedbacks[0].shape[1])]
         biases += [_bias(name, layer) for name, layer in chain.items()]
-        chip, rates = SimulatedChain(layers, biases, self.settings), []
+        settings = SimulationSettings(tau, self.psp, self.window, self.backend)
+        chip, rates = SimulatedChain(layers, biases, settings), []
 
         steps = -(-self.steps // (self.updates * ranks.count))
         most = _MOST_REPLICAS[backend_name(self.backend, biases[0].device)]
         replicas = min(max(steps // (_SHORTEST_RUN_REFRACTORY_TIMES * tau), 1), most)
-        for update in progress.each(range(self.updates)):
+        for update in progress.over(range(self.updates), "a phase of SAL.paper"):
             seed = derive_seed(self.seed, self.phases_of(places[0]), places[0], update, ranks.index)
             signals, own_rates = chip.run(feedbacks, -(-steps // replicas), replicas, seed)
             rates.append(own_rates)

@@ -1,44 +1,36 @@
-"""The rule ``SAL``: its options, and a phase of the calibrated or the local rule for each layer."""
+"""The rule ``SAL``: its options, and the way from the schedule's plan to a phase and back."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from torchsal import progress
 from torchsal.checks import MOST_STEPS, flag, in_range, positive, whole_number
 from torchsal.hardware.simulated import SimulationSettings
-from torchsal.hardware.simulated.tuning import UnsuitableNeuron
-from torchsal.hardware.tiling import Shape, Tiling
+from torchsal.hardware.tiling import count_rounds
 from torchsal.neuron import PSP, RectPSP, TriangularWindow, Window
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import Target
 from torchsal.nn.spiking import Neuron
-from torchsal.rules.core.base import Layers
+from torchsal.rules.core.base import Layers, Rule
 from torchsal.rules.core.listener import Optimizers
-from torchsal.rules.sal import frozen
-from torchsal.rules.sal import own_neuron as neurons
-from torchsal.rules.sal.batches import batches_of, require_room
-from torchsal.rules.sal.calibrated import budget
-from torchsal.rules.sal.calibrated.driver import CalibratedDriver
-from torchsal.rules.sal.following import Follower
-from torchsal.rules.sal.local.driver import LocalDriver
-from torchsal.rules.sal.local.layers import FIRST_REFRACTORY_TIMES
+from torchsal.rules.core.weights import varied
+from torchsal.rules.sal import own_neuron
+from torchsal.rules.sal.constants import CONSTANTS
+from torchsal.rules.sal.following import Follower, followed_in, start_following
+from torchsal.rules.sal.layers import Job, Options, Result, run_phase
 from torchsal.rules.sal.paper import PaperSAL
-from torchsal.rules.sal.scheduling import USUAL_EVERY, Scheduling
+from torchsal.rules.sal.phase import Goal
+from torchsal.rules.sal.schedule import Schedule
+from torchsal.seeds import derive_seed
 
-_TilingKey = tuple[torch.device, tuple[Shape, ...]]
-
-_TAU_REF, _ALIGN_STEPS = 2, 320_000
-_GAIN = 5.0
-_TILINGS_KEPT = 2
-# The default tolerance. A B that follows keeps its gap, so it pays to close that well at once.
-_USUAL_TOLERANCE = {False: 15.0, True: 5.0}
+_TAU_REF, _GAIN = 2, 5.0
+_MOST_NAMED = 5
 
 
-class SAL(Scheduling):
+class SAL(Rule):
     """Learn B ≈ W from the spike times of noisy neurons, in any reciprocal layer.
 
     In a *phase*, each layer's inputs and outputs become two populations of spiking neurons, which
@@ -59,19 +51,20 @@ class SAL(Scheduling):
         local: True runs the local rule, and False the calibrated one. By default the local rule
             runs for layers on a substrate that is not ideal, and the calibrated one for all others.
         every: The optimizer steps from one phase to the next. Without it and ``steps``, a layer
-            gets a phase when its gap has grown. With ``steps``, on a substrate and under the local
-            rule, the default is 50, or 200 with ``follow``. Without it, a frozen layer has phases
-            only until it is aligned, unless its substrate drifts.
-        steps: The simulated steps of each phase, for each layer. By default a layer's first phase
-            goes on until it is within ``tolerance``, and later ones follow its remaining gap.
+            gets a phase within five steps of its gap passing ``tolerance``, whatever has moved W or
+            B. With ``steps``, on a substrate and under the local rule, the default is 50, or 200
+            with ``follow``. Without it, a frozen layer has phases only until it is aligned, unless
+            its substrate drifts.
+        steps: The simulated steps of each phase, for each layer. By default a phase is as long as
+            it takes to bring the layer within ``tolerance``.
         tolerance: The angle in degrees that a layer's spikes should show it to be within. The
             default is 15, or 5 with ``follow``. One warning names the layers whose first phase ends
             above it. With ``steps``, there is that warning only if you give the tolerance too.
-        time_budget: The share of the training time that the rule may use to get below
-            ``tolerance``, down to a third of it. Time is estimated from the sizes of the layers and
-            their outputs. The phases that the tolerance needs count against the budget, but always
-            run, so 0 leaves only those. It applies to the calibrated rule on a CPU, without
-            ``follow``, ``every`` and ``steps``.
+        time_budget: The share of the training time that the rule may use for updates that the
+            tolerance does not need, which keep B from lagging behind W. Time is estimated from the
+            sizes of the layers and their outputs. The updates that the tolerance needs count
+            against the budget, but always run, so 0 leaves only those. It applies to the calibrated
+            rule on a CPU, without ``follow``, ``every`` and ``steps``.
         neuron: A :class:`Neuron` to simulate in place of the built-in one, under the local rule.
             Its input may have any unit, and all neurons share its parameters. Each phase runs a
             copy of it on the CPU.
@@ -83,8 +76,9 @@ class SAL(Scheduling):
         window: The weight of a pair of spikes by its lag.
         gain: g times the largest singular value of what is simulated together. The local rule finds
             its own gain, and refuses another value than the default.
-        skip_unused: Spend nothing on a layer whose B no gradient passes through, which is usually
-            the first, unless that holds for every attached layer.
+        skip_unused: Spend nothing on a layer until an error has crossed it, unless that holds for
+            every attached layer. This usually saves the first layer. Leave it off if you use a
+            layer's B in any other way.
         variation: The standard deviation of a fixed factor, of mean 1, on each synapse's updates.
         seed: For the neurons' noise. By default it is drawn from torch's generator.
         backend: "numba" or "torch". By default it is numba on a CPU and on Apple's MPS, and torch
@@ -112,15 +106,8 @@ class SAL(Scheduling):
 
     paper = PaperSAL
     works_on_shards = True
-    _settling: Sequence[str] = ()
-    # A rule that an earlier release has pickled lacks some of these.
-    _has_own_tolerance = False
-    #: Whether ``steps`` is the default of ``align``, and so only the least that is spent.
-    _has_default_steps = False
-    neuron: Neuron | None = None
-    noise: float | None = None
-    #: The rule's own latest choice of ``tau_ref``, unless the user has given one.
-    _chosen_tau_ref: int | None = None
+    draws_noise = takes_small_steps = True
+    cannot_honour = ()
 
     def __init__(
         self,
@@ -137,7 +124,7 @@ class SAL(Scheduling):
         psp: PSP = RectPSP(),
         window: Window = TriangularWindow(),
         gain: float = _GAIN,
-        skip_unused: bool = True,
+        skip_unused: bool = False,
         variation: float = 0.0,
         seed: int | None = None,
         backend: str | None = None,
@@ -145,25 +132,31 @@ class SAL(Scheduling):
     ) -> None:
         if not isinstance(local, bool | None):
             raise ValueError(f"local must be True, False or None, but is {local!r}.")
-        neurons.check_options(neuron, noise, local, backend)
+        own_neuron.check_options(neuron, noise, local, backend)
         self.follow, self.local = flag("follow", follow), local if neuron is None else True
         self.neuron, self.noise = neuron, noise
-        if tau_ref is None:
-            tau_ref = self._chosen_tau_ref = _TAU_REF
-        self._is_adaptive = every is None and steps is None
-        self._has_own_every, self._has_own_tolerance = every is not None, tolerance is not None
-        every = USUAL_EVERY[self.follow] if every is None else every
-        tolerance = _USUAL_TOLERANCE[self.follow] if tolerance is None else tolerance
+        given = {"every": every, "tolerance": tolerance, "tau_ref": tau_ref}
+        usual: dict[str, Any] = {
+            "every": CONSTANTS.usual_every[self.follow],
+            "tolerance": CONSTANTS.usual_tolerance[self.follow],
+            "tau_ref": _TAU_REF,
+        }
+        #: The rule's own choice for each of those options that the user has left open.
+        self._chosen = {name: usual[name] for name, value in given.items() if value is None}
+        options: dict[str, Any] = given | self._chosen
         self.steps = None if steps is None else whole_number("steps", steps, 1, MOST_STEPS)
-        self.tolerance = in_range("tolerance", tolerance, 0, 90)
+        self.tolerance = in_range("tolerance", options["tolerance"], 0, 90)
         self.time_budget = in_range("time_budget", time_budget, 0, 1)
         self.gain = positive("gain", gain)
-        self.skip_unused = skip_unused
+        self.skip_unused = flag("skip_unused", skip_unused)
+        self.variation = in_range("variation", variation, 0)
+        settings = SimulationSettings.checked(options["tau_ref"], psp, window, backend)
+        self.tau_ref, self.psp, self.window, self.backend = settings
         self.steps_spent: dict[str, int] = {}
-        self._tilings: dict[_TilingKey, Tiling] = {}
-        settings = SimulationSettings.checked(tau_ref, psp, window, backend)
-        super().__init__(settings, variation, every=every, seed=seed, distributed=distributed)
-        self._follower = Follower(self.variation)
+        #: The least length of a layer's first phase, in units of τ. ``align`` raises it.
+        self._opening = 0
+        self._follower = Follower()
+        super().__init__(every=options["every"], seed=seed, distributed=distributed)
 
     @property
     def caveat(self) -> str:
@@ -172,18 +165,8 @@ class SAL(Scheduling):
     @property
     def local_share(self) -> float | None:
         """The share of the layers whose latest phase was local. It is None before any phase."""
-        local = self.state.get("local", {})
-        ran = local.keys() | self.state.get("back_off", {}).keys()
-        return len(local) / len(ran) if ran else None
-
-    def before_optimizer_step(self) -> None:
-        if self.follow:
-            used = self._used_layers()
-            self._follower.remember([x for x in self.due_layers(self.layers) if x[1] in used])
-
-    def after_optimizer_step(self) -> None:
-        if self.follow:
-            self._follower.follow(self)
+        ran = [each.state["local"] for each in self.records.values() if "local" in each.state]
+        return sum(ran) / len(ran) if ran else None
 
     def attach(self, target: Target, optimizer: Optimizers = None) -> Self:
         if self.follow and optimizer is None:
@@ -192,6 +175,55 @@ class SAL(Scheduling):
                 "rule.attach(model, optimizer), and schedule phases by every=, not by epochs."
             )
         return super().attach(target, optimizer)
+
+    def check(self, layers: Layers) -> None:
+        super().check(layers)
+        if self.neuron is not None:
+            for layer in layers.values():
+                own_neuron.check_substrate(self.neuron, layer.substrate)
+
+    def before_optimizer_step(self) -> None:
+        if self.follow:
+            used = set(self._schedule().used(self.due))
+            self._follower.remember([x for x in self.due_layers(self.layers) if x[1] in used])
+
+    def after_optimizer_step(self) -> None:
+        if self.follow:
+            self._follower.follow(self, self.variation)
+
+    def scheduled(self, stepped: Mapping[str, int]) -> dict[str, Goal]:
+        return self._schedule().after_step(stepped)
+
+    def feedback(self, layers: Layers) -> dict[str, Tensor]:
+        options, schedule = self._options(), self._schedule()
+        goals = self.due if all(self.due.values()) else schedule.on_request(self.due)
+        # This rank's shard of a layer may be empty.
+        filled = {name: layers[name] for name in goals if layers[name].feedback.numel()}
+        results: dict[str, Result] = {}
+        for alike in self.by_copies(filled) if options else ():
+            jobs = {k: self._job(k, x, goals[k], schedule.is_local(k)) for k, x in alike.items()}
+            results |= run_phase(jobs, options, self.copies_of(next(iter(jobs))))
+        self._warn_of_missed(goals, results, schedule)
+        self.steps_spent = dict.fromkeys(layers, 0)
+        for name, goal in goals.items():
+            schedule.note_gap(name, goal, results[name].gap if name in results else 0.0)
+        for name, result in results.items():
+            self._keep(name, layers[name], result, schedule.is_local(name))
+        return {name: result.feedback for name, result in results.items()}
+
+    def after_phase(self) -> None:
+        schedule = self._schedule()
+        schedule.note_weights(schedule.used(self.due))
+
+    def variation_of(self, layer: ReciprocalLayer, position: int) -> Tensor:
+        """Return the fixed factor that ``variation`` puts on the updates of each synapse.
+
+        Args:
+            layer: One of the rule's layers, or this rank's shard of it.
+            position: Its index in ``layers``.
+        """
+        ones = torch.ones_like(layer.feedback, dtype=torch.float32)
+        return varied(ones, self.variation, self.seed_of(position), position)
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {"follow": self.follow}
@@ -205,132 +237,116 @@ class SAL(Scheduling):
                 "alone. Pass follow=True to go on as before.",
             )
 
-    def after_phase(self) -> None:
-        frozen.settle(self, self._settling)  # Only now is B stored, as the layer rounds it.
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # The tilings are only a cache, and those of an earlier release lack some attributes.
-        super().__setstate__(state | {"_tilings": {}})
-
     def __repr__(self) -> str:
         """Show as ``local`` which rule has run or, before the first phase, which one will."""
-        share, layers = self.local_share, self.layers.values()
-        if share is None and layers:
-            share = sum(map(self._is_local, layers)) / len(layers)
+        share = self.local_share
+        if share is None and self.layers:
+            share = sum(map(self._schedule().is_local, self.layers)) / len(self.layers)
         local = self.local if share is None else {0.0: False, 1.0: True}.get(share, "some layers")
         shown = f"(follow={self.follow}, local={local!r}, "
         if self.neuron is not None:
             shown += f"neuron={type(self.neuron).__name__}, noise={self.noise}, "
         return super().__repr__().replace("(", shown, 1)
 
-    def feedback(self, layers: Layers) -> dict[str, Tensor]:
-        self._settling = []
-        positions = {name: position for position, name in enumerate(layers)}
-        feedbacks: dict[str, Tensor] = {}
-        spent = dict.fromkeys(layers, 0)
-        try:
-            neuron = self._tuned_neuron()
-        except UnsuitableNeuron as reason:
-            name = type(self.neuron).__name__
-            self.warn_once("neuron", f"SAL has learned no B, since the neuron {name} {reason}.")
-            self.steps_spent = spent
-            return {}
-        needing = self._needing_spikes(layers)
-        still = [name for name in self.due if frozen.is_frozen(layers[name])]
-        # A frozen layer may get no other phase, so this one must be as thorough as a first.
-        calibrated = self._calibrated_driver(fresh=frozen.unsettled(self, still))
-        shared = calibrated.goes_on, calibrated.fresh, calibrated.missed
-        local = LocalDriver(self, self.steps, self.tolerance, self.follow, neuron, *shared)
-        batches = [
-            x for alike in self.by_copies(needing) for x in batches_of(alike, self._runs_alone)
-        ]
-        sizes = [sum(x.feedback.numel() for x in batch.values()) for batch in batches]
-        for batch in progress.each(batches, sizes):
-            (name, first), places = next(iter(batch.items())), [positions[name] for name in batch]
-            self._require_room(batch, first)
-            if self._is_local(first):
-                self._refuse_gain(name)
-                tiling = self._tiling_of((first.matrix_shape,), first.feedback.device)
-                results = [local.run(name, first, places[0], tiling)]
-            else:
-                marked = self._marked(dict(zip(batch, places, strict=True)))
-                expected = self.copies_of(name).first_value(self._schedule().expected_gaps(marked))
-                results = calibrated.run(batch, places, expected)
-            for name, (feedback, steps) in zip(batch, results, strict=True):
-                feedbacks[name], spent[name] = feedback, steps
-        if calibrated.goes_on or self._has_own_tolerance:
-            calibrated.warn_of_missed()
-        # A frozen layer that steps= has kept from its tolerance gets further phases.
-        unfinished = () if calibrated.goes_on else calibrated.missed
-        self._settling = [name for name in still if name in feedbacks and name not in unfinished]
-        self.steps_spent, self._is_brief, self._lengths = spent, False, None
-        return feedbacks
+    def _is_given(self, option: str) -> bool:
+        """Tell whether the user has set an option, as an argument or later as an attribute."""
+        return getattr(self, option) != self._chosen.get(option)
 
-    def _calibrated_driver(self, fresh: list[str]) -> CalibratedDriver:
-        return CalibratedDriver(
+    def _schedule(self) -> Schedule:
+        return Schedule(
             self,
-            self.steps,
-            self.tolerance,
-            self.gain,
-            goes_on=self.steps is None or self._has_default_steps,
-            updates=1 if self._is_brief else 2,
-            lengths=self._lengths or {},
-            adapts=self._adapts(),
-            fresh=fresh,
-            tiling_of=self._tiling_of,
+            tolerance=self.tolerance,
+            tau_ref=self.tau_ref,
+            steps=self.steps,
+            has_own_every=self._is_given("every"),
+            local=self.local if self.neuron is None else True,
+            follow=self.follow,
+            skip_unused=self.skip_unused,
+            time_budget=self.time_budget,
+            backend=self.backend,
+            opening=self._opening * self.tau_ref,
         )
 
-    def _tiling_of(self, shapes: tuple[Shape, ...], device: torch.device) -> Tiling:
-        """Return a tiling. Any set of layers may be due together, so the last few are kept."""
-        tiling = self._tilings.pop((device, shapes), None) or Tiling(shapes, device)
-        recent = list(self._tilings.items())[-_TILINGS_KEPT * max(len(self.layers), 2) :]
-        self._tilings = dict(recent) | {(device, shapes): tiling}
-        return tiling
+    def _options(self) -> Options | None:
+        """Return the conditions of this phase, or None if the user's neuron allows none."""
+        try:
+            neuron = self._tuned_neuron()
+        except own_neuron.UnsuitableNeuron as reason:
+            name = type(self.neuron).__name__
+            self.warn_once("neuron", f"SAL has learned no B, since the neuron {name} {reason}.")
+            return None
+        settings = SimulationSettings(self.tau_ref, self.psp, self.window, self.backend)
+        return Options(settings, self.gain, self.variation, self.follow, neuron)
 
-    def _tuned_neuron(self) -> neurons.TunedNeuron | None:
+    def _tuned_neuron(self) -> own_neuron.TunedNeuron | None:
         """Measure the user's neuron for this phase, since training may have changed it."""
-        neurons.check_options(self.neuron, self.noise, self.local, self.backend)
+        own_neuron.check_options(self.neuron, self.noise, self.local, self.backend)
         if self.neuron is None:
             return None
-        given = None if self.tau_ref == self._chosen_tau_ref else self.tau_ref
-        shapes = self.psp, self.window
-        neuron = neurons.tuned(self.neuron, given, self.noise, shapes, self.state.get("neuron"))
+        given, shapes = self.tau_ref if self._is_given("tau_ref") else None, (self.psp, self.window)
+        neuron = own_neuron.tuned(self.neuron, given, self.noise, shapes, self.state.get("neuron"))
         self.state["neuron"] = neuron.state_dict()
         if given is None:
-            self.tau_ref = self._chosen_tau_ref = neuron.tuning.tau_ref
-        if self._has_default_steps:
-            self.steps = _ALIGN_STEPS * self.tau_ref // _TAU_REF
+            self.tau_ref = self._chosen["tau_ref"] = neuron.tuning.tau_ref
         return neuron
 
-    def check(self, layers: Layers) -> None:
-        super().check(layers)
-        if self.neuron is not None:
-            for layer in layers.values():
-                neurons.check_substrate(self.neuron, layer.substrate)
-
-    def _is_local(self, layer: ReciprocalLayer) -> bool:
-        return self.neuron is not None or super()._is_local(layer)
-
-    def _require_room(self, batch: Layers, first: ReciprocalLayer) -> None:
-        update = FIRST_REFRACTORY_TIMES if self._is_local(first) else budget.UPDATE_REFRACTORY_TIMES
-        steps = self.steps or update * self.tau_ref
-        require_room(batch, steps, self._runs_alone(first), self.settings)
-
-    def _refuse_gain(self, name: str) -> None:
-        if self.gain != _GAIN:
+    def _job(self, name: str, layer: ReciprocalLayer, goal: Goal, is_local: bool) -> Job:
+        if is_local and self.gain != _GAIN:
             raise ValueError(
                 f"SAL cannot honour gain={self.gain:g} for layer {name!r}: the local rule finds "
                 "the gain from spikes. Leave gain out, or pass local=False."
             )
+        if not is_local and layer.substrate.sensor:
+            self.warn_once(
+                "sensors",
+                "SAL(local=False) takes the readings of the substrate's uneven sensors as they "
+                "come, so B will settle away from W. Leave local out to have them corrected.",
+            )
+        record = self.records[name]
+        followed = followed_in(record, layer)
+        return Job(
+            layer,
+            goal,
+            is_local,
+            seed=derive_seed(self.seed_of(record.position), record.phases, record.position),
+            memory=record.state.get("memory", {}),
+            update_factors=self.variation_of(layer, record.position) if self.variation else None,
+            followed=(followed["steps"], followed["factors"]) if followed else None,
+        )
 
-    def _needing_spikes(self, layers: Layers) -> Layers:
-        # All ranks must leave out the same layers as unused, although some shards are empty.
-        layers = {name: x for name, x in layers.items() if math.prod(x.whole_matrix_shape)}
-        if self.skip_unused:
-            idle = [name for name, layer in layers.items() if layer.sends_errors is False]
-            unused = self.ranks.common(idle)
-            layers = {name: layer for name, layer in layers.items() if name not in unused} or layers
-        return {name: x for name, x in layers.items() if name in self.due and x.feedback.numel()}
+    def _keep(self, name: str, layer: ReciprocalLayer, result: Result, is_local: bool) -> None:
+        """Take in all that a phase has found of a layer, apart from its B and its gap."""
+        factors = result.step_factors
+        following = None if factors is None else start_following(layer, factors)
+        self.records[name].state.update(memory=result.memory, local=is_local, following=following)
+        self.steps_spent[name] = result.steps * count_rounds(layer.whole_matrix_shape)
+        self.spikes += result.spikes
+        if result.warning:
+            self.warn_once("substrate" if is_local else "activity", result.warning)
+
+    def _warn_of_missed(
+        self, goals: Mapping[str, Goal], results: Mapping[str, Result], schedule: Schedule
+    ) -> None:
+        """Name the layers whose first phase has not reached the tolerance, the worst first."""
+        if self.steps and not self._is_given("tolerance"):
+            return
+        missed = []
+        for name, result in results.items():
+            angle, required = math.degrees(math.atan(result.gap)), self.tolerance
+            if self.follow and schedule.is_local(name):
+                required = max(required, CONSTANTS.near_enough_to_follow)
+            if goals[name].expected_gap == math.inf and angle > required:
+                missed.append((angle, name))
+        if missed:
+            worst = sorted(missed, reverse=True)[:_MOST_NAMED]
+            named = ", ".join(f"{name!r} (about {angle:.2g}°)" for angle, name in worst)
+            named += f" and {len(missed) - len(worst)} more" if len(missed) > len(worst) else ""
+            remedy = "Raise steps, or leave it out" if self.steps else "Call rule.step() for more"
+            self.warn_once(
+                "tolerance",
+                f"SAL's first phase has not brought B within the tolerance of {self.tolerance:g}° "
+                f"in {named}. {remedy}, or raise the tolerance.",
+            )
 
 
 def align(target: Target, steps: int | None = None, **options: Any) -> None:
@@ -357,6 +373,6 @@ def align(target: Target, steps: int | None = None, **options: Any) -> None:
     """
     if options.get("follow"):
         raise ValueError("align runs one phase, with no optimizer to follow. Leave follow out.")
-    rule = SAL(steps=_ALIGN_STEPS if steps is None else steps, **{"skip_unused": False, **options})
-    rule._has_default_steps = steps is None
+    rule = SAL(steps=steps, **options)
+    rule._opening = CONSTANTS.align_steps
     rule.run_once(target)

@@ -6,7 +6,6 @@ import numpy as np
 
 from torchsal.hardware.tiling import LONG, SHORT
 from torchsal.rules.sal.calibrated.record import Remaining
-from torchsal.rules.sal.calibrated.schedule import target_angle
 
 # All of these lengths are steps for each synapse, in units of τ.
 # Below this, packing the weights and settling would cost more than the spikes.
@@ -22,6 +21,10 @@ ORDINARY_COST = 700
 _PATIENCE, _LEAST_PATIENCE, _LONGEST_PHASE = 8, 2**16, 2**20
 # The standard errors by which a first phase makes sure that a gap is within the tolerance.
 _CONFIDENCE = 2.5
+
+
+def target_angle(tolerance: float, synapses: np.ndarray) -> np.ndarray:
+    return tolerance * (0.94 - np.minimum(4 / np.sqrt(synapses), 0.15))
 
 
 class Budget(Protocol):

@@ -17,8 +17,8 @@ from torchsal.rules.sal.calibrated.budget import Budget
 from torchsal.rules.sal.calibrated.damping import DampedUpdates
 from torchsal.rules.sal.calibrated.gap import Measurement, Scales, gap_of, measure
 from torchsal.rules.sal.calibrated.record import Record, Remaining
-from torchsal.rules.sal.calibrated.weight_probe import WeightProbe
 from torchsal.rules.sal.response import linear_response
+from torchsal.rules.sal.weight_probe import WeightProbe
 from torchsal.seeds import derive_seed
 
 # A B that is this much stronger than W would lock the neurons up.
@@ -79,6 +79,7 @@ class Phase:
         feedbacks: Sequence[Tensor],
         back_off: np.ndarray,
         expected: np.ndarray,
+        allowed: np.ndarray,
     ) -> Outcome:
         """Measure each tile's gap and close part of it, in turn, until the budget is spent.
 
@@ -90,6 +91,7 @@ class Phase:
             feedbacks: Each layer's B, which is not changed.
             back_off: The factor that earlier lock-ups have left on each layer's gain.
             expected: Each layer's |W − B| / |B| as far as it is known, and otherwise infinity.
+            allowed: The gap that each layer may be left with, for less lag.
 
         Raises:
             FloatingPointError: If a B is not finite.
@@ -127,7 +129,10 @@ class Phase:
             gap = gap_of(tiling, terms, slope, gain, is_empty)
             gap, error = gap.with_prior(tiling, prior, record.gap_squares)
             most = np.minimum(gap.largest_share, self.largest_share) * (tile_steps > 0) * ~locked
-            share = np.minimum(gap.largest_share * gap.estimate.best_share, most)
+            s, n = gap.estimate
+            room = allowed[tiling.layer_of_tile] ** 2 * gap.feedback * (s + n) - s * n
+            eager = (room > 0) * (s + np.sqrt(room.clip(0))) / np.maximum(s + n, 1e-300)
+            share = np.minimum(np.maximum(gap.largest_share * gap.estimate.best_share, eager), most)
             # An unmistakable gap is closed at once, however noisy the rest of its tile is.
             step, jump = (tiling.on_device(x * gap.unit) for x in (share, most - share))
             synapses.update(feedback, seen.signal, seen.is_unmistakable.mul_(jump).add_(step))

@@ -1,0 +1,92 @@
+"""All that calibrated SAL learns from W other than through spikes.
+
+No other code of the rule reads W. A test plays back these answers and the spikes for a layer with
+another W, and gets the same B to the last bit.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsal.hardware.simulated import SimulatedTiles
+from torchsal.hardware.tiling import Tiling
+from torchsal.nn.layers.base import ReciprocalLayer
+from torchsal.rules.sal.calibrated.operating_point import strength_terms
+from torchsal.rules.sal.constants import CONSTANTS
+
+_POWER_ITERATIONS = 5
+
+
+class Movement(NamedTuple):
+    """How a layer has changed since a sample of it was taken.
+
+    Attributes:
+        moved: |ΔW − ΔB| / |B|. It is 0 if B has taken the same steps as W.
+        shrinkage: The earlier |B| over the present one.
+    """
+
+    moved: float
+    shrinkage: float
+
+
+class WeightProbe:
+    """Answers three questions about W, none of which tells a single weight or its sign.
+
+    - :meth:`strength`: how strong is each tile? That sets its gain.
+    - :meth:`summed_input`: how much does each neuron receive in all? That sets its bias.
+    - :meth:`movement`: how far has each W moved relative to its B? That sets its next phase.
+
+    Args:
+        chip: The simulated tiles of the present phase.
+        tiling: How their layers were cut.
+    """
+
+    def __init__(self, chip: SimulatedTiles, tiling: Tiling) -> None:
+        self._weight, self._tiling = chip.weight, tiling
+
+    def strength(self, scales: Tensor) -> list[Tensor]:
+        """Return the ``strength_terms`` of each tile's W times the synapses' ``scales``."""
+        return strength_terms(self._weight * scales, _POWER_ITERATIONS)
+
+    def summed_input(self, factors: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the sum of factors · W over the synapses of each output neuron of each tile.
+
+        As in ``Tiling.summed_input``, the tiles' columns come first. Input neurons get 0.
+        """
+        return self._tiling.summed_input(self._weight * factors, is_feedback=False)
+
+    @staticmethod
+    def sample(layer: ReciprocalLayer) -> Tensor:
+        """Return a fixed sample of W and of B, as two rows, which only :meth:`movement` reads."""
+        weight, feedback = layer.present_weight(), layer.feedback
+        if not feedback.numel() or weight.shape != feedback.shape:
+            # A rank's shard may be empty. A W that has been resized is for the phase to refuse.
+            value = math.nan if feedback.numel() else 0.0
+            return feedback.new_full((2, CONSTANTS.sampled_weights), value, dtype=torch.float32)
+        places = _watched_places(feedback.numel(), feedback.device)
+        return torch.stack([weight.take(places), feedback.take(places)]).float()
+
+    @classmethod
+    def movement(cls, samples: Sequence[tuple[ReciprocalLayer, Tensor]]) -> list[Movement]:
+        """Compare layers with their earlier samples, in one read from the device."""
+        device = samples[0][0].feedback.device
+        now = torch.stack([cls.sample(layer).to(device) for layer, _ in samples])
+        then = torch.stack([sample.to(device) for _, sample in samples])
+        change = now - then
+        parts = torch.stack([change[:, 0] - change[:, 1], then[:, 1], now[:, 1]], dim=1)
+        return [
+            Movement(moved / max(size, 1e-100), earlier / max(size, 1e-100))
+            for moved, earlier, size in torch.linalg.vector_norm(parts, dim=2).tolist()
+        ]
+
+
+@lru_cache(maxsize=256)
+def _watched_places(synapses: int, device: torch.device) -> Tensor:
+    """Cut a layer's entries into equal stretches, and draw one from each."""
+    count, generator = CONSTANTS.sampled_weights, torch.Generator().manual_seed(0)
+    draws = torch.randint(synapses, (count,), generator=generator, device="cpu")
+    return ((torch.arange(count, device="cpu") * synapses + draws) // count).to(device)
