@@ -40,7 +40,28 @@ def upgraded_config(config: dict[str, Any], about: Mapping[str, Any]) -> dict[st
     rule = _section(config, "rule")
     if re.fullmatch(r"sal|torchsal\b.*[.:]SAL", str(rule.get("name"))):
         rule["options"] = {"skip_unused": True} | _section(rule, "options")
+    data = _section(config, "data")
+    arguments = _section(data, "init_args")
+    # True was the default, and meant the augmentation that is usual for the data set.
+    if str(data.get("class_path")).endswith(".module.Images") and arguments.get("augment") is True:
+        arguments["augment"] = None
     return config
+
+
+def recorded_defaults(settings: Mapping[str, Any], about: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the dotted settings that show a run's defaults. A rule's were not recorded."""
+    is_present = "config_format" in about
+    return {k: x for k, x in settings.items() if is_present or not k.startswith("rule.options.")}
+
+
+def guessed_keys(checkpoint: Mapping[str, Any]) -> set[str]:
+    """Return the keys that may be wrong in a checkpoint: images were named by their shape alone."""
+    return set() if "config_format" in checkpoint["torchsal"] else {"data.dataset"}
+
+
+def is_split_by_position(data_state: Mapping[str, Any]) -> bool:
+    """Whether a folder without a test split had every fifth file of each class tested."""
+    return data_state.get("split_by_position", True)
 
 
 def sizes_from_data(checkpoint: Mapping[str, Any]) -> Any:

@@ -1,10 +1,14 @@
 """The data sets: their files, where to look for them, and how to fetch them."""
 
+import hashlib
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
+import torch
+
+from .folders import OWN_IMAGES
 from .formats import (
     CLASSES,
     DamagedFileError,
@@ -39,6 +43,8 @@ class Dataset:
     other_subfolder: str = ""
     archives: str = ""
     classes: int = CLASSES
+    #: The :func:`fingerprint` of its images, where that is known.
+    fingerprint: str = ""
 
     def locate(self, root: str | Path | None = None, download: bool | None = None) -> Path:
         """The folder with all the files, or their archive. By default, download only if no root."""
@@ -104,6 +110,8 @@ class Dataset:
         return [name for name in names if not find_file(folder, name).is_file()]
 
     def _remedy(self) -> str:
+        if self.name in FORMATS:
+            return "Give a folder with the files as --data.root."
         if self.torchvision_class is None:
             return "Reinstall torchsal, which ships these files."
         remedy = "Give a folder with the files, or let `torchsal fit` fetch them with "
@@ -150,7 +158,11 @@ def _file_key(name: str) -> str:
 
 
 def _mnist_like(
-    name: str, flip: bool, torchvision_class: str | None, installed: Path | None = None
+    name: str,
+    flip: bool,
+    torchvision_class: str | None,
+    installed: Path | None = None,
+    fingerprint: str = "",
 ) -> Dataset:
     return Dataset(
         name,
@@ -162,6 +174,7 @@ def _mnist_like(
         torchvision_class=torchvision_class,
         subfolder=f"{torchvision_class}/raw" if torchvision_class else "",
         installed=installed,
+        fingerprint=fingerprint,
     )
 
 
@@ -171,8 +184,8 @@ DATASETS = {
         _mnist_like(
             "fashion-mnist", True, "FashionMNIST", Path("/usr/share/datasets/fashion-mnist")
         ),
-        _mnist_like("mnist", False, "MNIST"),
-        _mnist_like("sample", True, None, Path(__file__).parent / "sample"),
+        _mnist_like("mnist", False, "MNIST", fingerprint="8bff3e1afdf96ac0"),
+        _mnist_like("sample", True, None, Path(__file__).parent / "sample", "1d3377912a33a570"),
         Dataset(
             "cifar10",
             (3, 32, 32),
@@ -185,6 +198,7 @@ DATASETS = {
             subfolder="cifar-10-batches-py",
             other_subfolder="cifar-10-batches-bin",
             archives="cifar-10-*.t*",
+            fingerprint="4b5b6b4f913790a2",
         ),
         Dataset(
             "svhn",
@@ -198,6 +212,55 @@ DATASETS = {
         ),
     )
 }
+
+
+def _format(name: str, public: str) -> Dataset:
+    plain = {"flip": False, "crop_padding": 0, "torchvision_class": None, "fingerprint": ""}
+    return replace(DATASETS[public], name=name, **plain)  # type: ignore[arg-type]
+
+
+#: Other people's images in the files of a public data set.
+FORMATS = {x.name: x for x in map(_format, ("idx", "batches", "mat"), ("mnist", "cifar10", "svhn"))}
+OWN_NAMES = OWN_IMAGES, *FORMATS
+
+
+def fingerprint(*splits: Split) -> str:
+    """Hash the sum of each class's images, which is the same in any order and any format."""
+    sums = [
+        x.images[x.labels == y].sum(0, dtype=torch.int32) for x in splits for y in range(CLASSES)
+    ]
+    return hashlib.sha256(torch.stack(sums).numpy().astype("<i4").tobytes()).hexdigest()[:16]
+
+
+def identify(named: Dataset, folder: Path, train: Split, test: Split) -> Dataset:
+    """Return the public data set that these images are, or else the format of their files."""
+    found = fingerprint(train, test)
+    if known := next((x for x in DATASETS.values() if x.fingerprint == found), None):
+        return known
+    if named.read is read_idx and _is_fashion_mnist(train, test):
+        return DATASETS["fashion-mnist"]
+    if named.read is read_svhn and _is_svhn(folder):
+        return DATASETS["svhn"]
+    return next(each for each in FORMATS.values() if each.read is named.read)
+
+
+def _is_fashion_mnist(train: Split, test: Split) -> bool:
+    """Whether they have its size, and hold all of the shipped sample that was cut from it."""
+
+    def samples(split: Split) -> set[tuple[bytes, int]]:
+        return set(zip(map(bytes, split.images.numpy()), split.labels.tolist(), strict=True))
+
+    return (len(train.labels), len(test.labels)) == (60_000, 10_000) and all(
+        samples(part) <= samples(whole)
+        for part, whole in zip(DATASETS["sample"].load(), (train, test), strict=True)
+    )
+
+
+def _is_svhn(folder: Path) -> bool:
+    from torchvision.datasets import svhn, utils
+
+    published = (svhn.SVHN.split_list[split] for split in ("train", "test"))
+    return all(utils.check_md5(find_file(folder, name), md5) for _, name, md5 in published)
 
 
 def find_dataset(name: str) -> Dataset:

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchsal.checks import flag, one_of, whole_number
 
 from .batches import Batches, channel_statistics
-from .catalog import DATASETS, Dataset, find_dataset
+from .catalog import FORMATS, OWN_NAMES, Dataset, find_dataset, identify
 from .findings import describe
 from .folders import OWN_IMAGES
 from .folders.former import former_layout
@@ -33,11 +33,14 @@ class Images(FolderData):
 
     Args:
         dataset: fashion-mnist, mnist, cifar10, svhn, sample (shipped with the package), or folder.
+            idx, batches and mat read other images from files like those of MNIST, CIFAR-10 and
+            SVHN. The run is named after what the files prove to be.
         root: the folder with the files, or with a folder for each class. Without it, an installed
             copy or ./data is used.
         download: fetch missing files. By default, only when no root is given.
         batch_size: images in a batch, for each process.
-        augment: flip at random (not MNIST), and crop at random after padding (CIFAR-10, SVHN).
+        augment: flip (not MNIST) and shift (not Fashion-MNIST) the training images at random. By
+            default, this is on for Fashion-MNIST, CIFAR-10 and SVHN, and off for all others.
         holdout: training images set aside for validation. With 0, a validation folder is
             watched, or else the test split.
         size: the side of the square that images from class folders are scaled and cropped to.
@@ -52,21 +55,22 @@ class Images(FolderData):
         root: str | None = None,
         download: bool | None = None,
         batch_size: int = 64,
-        augment: bool = True,
+        augment: bool | None = None,
         holdout: int = 0,
         size: int | None = None,
         layout: str | None = None,
     ) -> None:
         super().__init__()
         self.named = _named_dataset(dataset)
-        self.root, self.download, self.augment = root, download, flag("--data.augment", augment)
+        self.root, self.download = root, download
+        self.augment = None if augment is None else flag("--data.augment", augment)
         self.batch_size = checked_batch_size(batch_size)
         self.holdout = whole_number("--data.holdout", holdout, minimum=0)
         self.size = size if size is None else whole_number("--data.size", size, 1, _LARGEST_SIZE)
         self.as_classes = layout is not None and bool(one_of("--data.layout", layout, ["classes"]))
         self.splits: dict[str, Split] = {}
         self._is_deep = False
-        if self.named is None:
+        if self.named is None or (root is None and self.named.name in FORMATS):
             existing_folder(root, "images")
         if self.named is None or size is not None:
             try:
@@ -88,17 +92,25 @@ class Images(FolderData):
 
     @assignable_property
     def dataset(self) -> Dataset:
-        """Class folders count as a public data set only if they have its shape and classes."""
-        shape, classes = self.image_shape, self.classes
-        if self.named and (self.named.image_shape, self.named.classes) == (shape, classes):
-            return self.named
-        # Nothing says that these may be flipped or cropped.
-        return replace(DATASETS["mnist"], name=OWN_IMAGES, image_shape=shape, classes=classes)
+        """The public data set that the images are. Others get no public name or augmentation."""
+        if self.layout:
+            shape = self.image_shape
+            return replace(FORMATS["idx"], name=OWN_IMAGES, image_shape=shape, classes=self.classes)
+        # Files that are yet to be downloaded are checked then.
+        return self._files[0] if self._public().is_in(self.root) else self._public()
 
-    @property
-    def digest(self) -> str | None:
-        """A public data set has none, since it is the same in any format."""
-        return super().digest if self.dataset.name == OWN_IMAGES else None
+    @cached_property
+    def _files(self) -> tuple[Dataset, Split, Split]:
+        named = self._public()
+        folder, splits = named.locate(self.root, False), named.load(self.root, download=False)
+        is_asked_for = named.name not in OWN_NAMES
+        return identify(named, folder, *splits) if is_asked_for else named, *splits
+
+    def correct_options(self, options: dict[str, Any]) -> None:
+        """Make the options in a run's config say which data this is."""
+        options["dataset"] = (found := self.dataset).name
+        if not self.layout and found is not self.named and not found.is_in(self.root):
+            options["root"] = str(self._public().locate(self.root))
 
     def read_layout(self) -> Layout | None:
         tree = scan(folder, image_files()) if (folder := self._own_folder()) else None
@@ -153,7 +165,7 @@ class Images(FolderData):
 
     def prepare_data(self) -> None:
         if not self.layout:
-            self.dataset.locate(self.root, self.download)
+            self._public().locate(self.root, self.download)
 
     def setup(self, stage: str) -> None:
         super().setup(stage)
@@ -166,14 +178,14 @@ class Images(FolderData):
         return ((levels if self._is_deep else levels.round_()) / 255).clamp_(0, 1)
 
     def train_dataloader(self) -> Batches:
-        return self._batches(
-            "train",
-            training=True,
-            flip=self.augment and self.dataset.flip,
-            crop_padding=self.dataset.crop_padding if self.augment else 0,
-            seed=self.seed,
-            epoch=self.epoch,
-        )
+        usual = self.dataset
+        flip, padding = usual.flip, usual.crop_padding
+        if self.augment is False:
+            flip, padding = False, 0
+        elif self.augment and not flip:
+            flip, padding = usual.name != "mnist", max(min(usual.image_shape[1:]) // 8, 1)
+        chance = {"seed": self.seed, "epoch": self.epoch}
+        return self._batches("train", training=True, flip=flip, crop_padding=padding, **chance)
 
     def val_dataloader(self) -> Batches:
         return self._batches("val")
@@ -227,11 +239,14 @@ class Images(FolderData):
         return splits
 
     def _read_public(self) -> dict[str, Split]:
-        train, test = self.dataset.load(self.root, download=False)
+        found, train, test = self._files
         check_holdout(self.holdout, len(train.labels), "image")
         labels = {"train": train.labels.tolist(), "test": test.labels.tolist()}
         names = [str(label) for label in range(self.classes)]
-        self.tell(describe(f"images in {self.dataset.name}", names, labels))
+        named = self._public().name
+        notes = [f"The files are not those of {named}."] * (found.name != named)
+        where = self.root if found.name in OWN_NAMES else found.name
+        self.tell(describe(f"images in {where}", names, labels, notes))
         return {"train": train, "test": test}
 
 
@@ -239,7 +254,7 @@ def _named_dataset(name: str) -> Dataset | None:
     if name.lower() == OWN_IMAGES:
         return None
     try:
-        return find_dataset(name)
+        return FORMATS.get(name.lower()) or find_dataset(name)
     except ValueError as error:
         raise ValueError(
             f"--data.dataset: {error} For your own images, use {OWN_IMAGES} with --data.root."

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path, PurePath
 from typing import Any, NamedTuple
 
-from ..data.folders import OWN_IMAGES
+from ..data.catalog import OWN_NAMES
 from ..runs.folder import Run
 from ..runs.locations import data_locations
 
@@ -34,7 +34,7 @@ def source_of(run: Run, config: Mapping[str, Any]) -> Source:
     digest = str(run.about.get("data_digest", ""))
     if module.startswith(_OURS) and module.endswith(".Images"):
         # A public data set is the same wherever it lies, unless its digest says otherwise.
-        places, dataset = (places, "") if dataset == OWN_IMAGES else ({}, dataset)
+        places, dataset = (places, "") if dataset in OWN_NAMES else ({}, dataset)
     has_changed = bool(run.about.get("reading_has_changed"))
     return Source(module, dataset, tuple(sorted(places.items())), digest, has_changed)
 

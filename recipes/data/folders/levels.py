@@ -9,8 +9,6 @@ _LEVELS = 2**16
 _WHITES = (1, 2**8 - 1, 2**10 - 1, 2**12 - 1, 2**14 - 1, 2**16 - 1)
 # Values fill the range of 16 bits if their upper 8 bits take this many levels.
 _ENOUGH_LEVELS = 128
-# One image is too dim for 8 bits if they leave it fewer levels than this, and under half its own.
-_FEW_LEVELS = 32
 
 
 @dataclass
@@ -21,8 +19,6 @@ class Levels:
     high: float = -np.inf
     #: None once there is a value that is no 16-bit level.
     used: np.ndarray | None = field(default_factory=lambda: np.zeros(_LEVELS, bool))
-    #: Whether rounding to 8 of 16 bits would take most levels from one of the images.
-    has_dim_image: bool = False
 
     @classmethod
     def of(cls, values: np.ndarray) -> "Levels":
@@ -33,21 +29,15 @@ class Levels:
             levels.used = None
         elif levels.used is not None:
             levels.used[values] = True
-            used = np.flatnonzero(levels.used)
-            levels.has_dim_image = len(np.unique(used >> 8)) < min(len(used) / 2, _FEW_LEVELS)
         return levels
 
     def __or__(self, other: "Levels") -> "Levels":
         used = None if self.used is None or other.used is None else self.used | other.used
-        has_dim_image = self.has_dim_image or other.has_dim_image
-        return Levels(min(self.low, other.low), max(self.high, other.high), used, has_dim_image)
+        return Levels(min(self.low, other.low), max(self.high, other.high), used)
 
     @property
     def survive_8_bits(self) -> bool:
-        """Whether rounding to 8 of 16 bits leaves each image many of its levels, or all."""
-        if self.fill_16_bits:
-            return not self.has_dim_image
-        # A dark image that was widened from 8 bits loses nothing.
+        """Whether the images were only widened from 8 bits, so that those hold all levels."""
         return self.used is not None and not (np.flatnonzero(self.used) % 257).any()
 
     @property

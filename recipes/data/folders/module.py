@@ -2,12 +2,14 @@
 
 import sys
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, TypeVar
 
 from lightning.pytorch.utilities import rank_zero_only
 
-from ..findings import listed
+from ...migrations import is_split_by_position
+from ..findings import counted, listed
 from ..seeded import SeededData
 from .layout import Layout, LayoutError
 
@@ -29,9 +31,12 @@ class FolderData(SeededData):
     """
 
     splits: dict[str, Any]
+    holdout: int
     #: The state that was last restored. The command line and Lightning both restore it.
     _restored: Mapping[str, Any] | None = None
-    _keeps_former_layout = False
+    _keeps_former_layout = _is_split_by_position = False
+    #: The marks of the files that a loaded checkpoint has trained on.
+    _trained: frozenset[str] = frozenset()
 
     @cached_property
     def layout(self) -> Layout | None:
@@ -66,8 +71,16 @@ class FolderData(SeededData):
     def state_dict(self) -> dict[str, Any]:
         if self.layout is None:
             return super().state_dict()
-        own = {"classes": self.layout.names, "digest": self.layout.digest}
-        return super().state_dict() | own | {"former_layout": self._keeps_former_layout}
+        marks = self.layout.marks
+        # A file that the owner has put into two splits is no sign of a change.
+        trained = self._trained | marks["train"] - marks["test"] - marks.get("val", set())
+        return super().state_dict() | {
+            "classes": self.layout.names,
+            "digest": self.layout.digest,
+            "trained": " ".join(sorted(trained)),
+            "former_layout": self._keeps_former_layout,
+            "split_by_position": self._is_split_by_position,
+        }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         super().load_state_dict(state_dict)
@@ -75,6 +88,8 @@ class FolderData(SeededData):
             return
         was_set_up = bool(self.splits)
         former = self.read_former_layout() if state_dict.get("former_layout", True) else None
+        if is_split_by_position(state_dict):
+            self._split_by_position()
         present = self._choose_layout(former) if former else None
         if (layout := self.layout) is None:
             return
@@ -86,14 +101,36 @@ class FolderData(SeededData):
         self.fit_checkpoint(state_dict, former)
         if former and present:
             _warn(_change_of_reading(present, former, self.changes_within_files(former)))
+        self._trained = frozenset(state_dict.get("trained", "").split())
         if state_dict.get("digest", layout.digest) != layout.digest:
+            self._refuse_testing_on_trained_files(layout)
             _warn(
-                f"The files in {layout.root} are not those that this checkpoint was trained with. "
-                "If any were added or removed, it may have trained on files that now test."
+                f"The files in {layout.root} are not those that this checkpoint was trained with."
             )
         if was_set_up and not self.splits:
             self.setup("fit")
         self._restored = dict(state_dict)
+
+    def _split_by_position(self) -> None:
+        with suppress(
+            LayoutError
+        ):  # Then the former reading applies, or its error is raised later.
+            if self.layout and self.layout.is_split_by_name:
+                self.layout, self.splits = self.layout.split_by_position(), {}
+                self._is_split_by_position = True
+
+    def _refuse_testing_on_trained_files(self, layout: Layout) -> None:
+        held_out = layout.marks["test"] | layout.marks.get("val", set())
+        if seen := len(held_out & self._trained):
+            cause = f"It has trained on {counted(seen, 'file')} that would now be held out"
+        elif self._is_split_by_position or self.holdout:
+            cause = "Its held-out files were chosen by position, so it may have trained on today's"
+        else:
+            return
+        raise ValueError(
+            f"The files in {layout.root} have changed since this checkpoint was trained. {cause}. "
+            "Restore the folder, or start a new run."
+        )
 
     def _choose_layout(self, former: Layout) -> Layout | LayoutError | None:
         """Go back to ``former`` if the model cannot fit today's classes. Returns today's layout."""

@@ -11,11 +11,10 @@ from pathlib import Path
 from ..findings import listed
 from ..text_files import read_text
 from . import ambiguity
-from .layout import Layout, LayoutError
+from .layout import Layout, LayoutError, is_test_file
 from .names import class_key, is_annotation, is_container, split_name
 from .tree import Folder, left_out
 
-TEST_EVERY = 5
 #: The files of each class, by its name.
 Classes = dict[str, list[Path]]
 # Speech Commands lists its held-out files, and keeps long noise recordings beside its classes.
@@ -33,7 +32,7 @@ def read_layout(tree: Folder, noun: str, as_classes: bool = False, validate: boo
         validate: use a validation split beside the test split, if there is one.
 
     Returns:
-        The layout. Without a labelled split to test on, every fifth file of each class tests.
+        The layout. Without a labelled split to test on, one file in five tests, by its name.
 
     Raises:
         LayoutError: if there are fewer than two classes, or the layout is ambiguous.
@@ -51,14 +50,18 @@ def read_layout(tree: Folder, noun: str, as_classes: bool = False, validate: boo
     if not validate and "val" in splits:
         del splits["val"]
         reader.notes.append("--data.holdout takes the place of that val split.")
-    if "test" not in splits:
+    if is_split_by_name := "test" not in splits:
         classes = splits["train"].items()
-        tests = splits["test"] = {name: x[TEST_EVERY - 1 :: TEST_EVERY] for name, x in classes}
+        tests = splits["test"] = {
+            name: [x for x in files if is_test_file(_within_class(x, name, tree.path))]
+            for name, files in classes
+        }
         splits["train"] = {name: sorted({*files} - {*tests[name]}) for name, files in classes}
-        reader.notes.append(f"Every fifth {noun} of each class tests.")
-        if not any(tests.values()):
+        reader.notes.append(f"One {noun} in five tests, chosen by its name.")
+        if not (any(tests.values()) and any(splits["train"].values())):
             raise LayoutError(
-                f"{tree.path} has too few {noun}s. Give a class at least {TEST_EVERY}."
+                f"{tree.path} has too few {noun}s to test on one in five. Add more, or sort them "
+                "into folders train and test."
             )
     labelled = {
         role: [(file, label) for label, name in enumerate(names) for file in split.get(name, ())]
@@ -66,7 +69,14 @@ def read_layout(tree: Folder, noun: str, as_classes: bool = False, validate: boo
     }
     used = {file for split in labelled.values() for file, _ in split}
     notes = reader.notes + left_out(tree, used, noun, reader.reasons)
-    return Layout.of(tree.path, names, labelled, notes)
+    layout = Layout.of(tree.path, names, labelled, notes)
+    layout.is_split_by_name = is_split_by_name
+    return layout
+
+
+def _within_class(file: Path, name: str, root: Path) -> Path:
+    parts = file.relative_to(root).parts
+    return Path(*parts[parts.index(name) + 1 :])
 
 
 def split_folders(top: Folder) -> dict[str, Folder]:

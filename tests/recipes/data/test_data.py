@@ -198,7 +198,7 @@ def test_channels_are_standardised():
 
 def test_only_training_is_augmented_and_the_holdout_is_not_trained_on(tmp_path):
     write_svhn(tmp_path)
-    data = Images("svhn", str(tmp_path), holdout=3)
+    data = Images("svhn", str(tmp_path), holdout=3, augment=True)
     data.setup("fit")
     train, validation = data.train_dataloader(), data.val_dataloader()
     assert (train.flip, train.crop_padding) == (True, 4)

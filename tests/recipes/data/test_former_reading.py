@@ -19,6 +19,7 @@ CHANGES = {
     "vanished-class": "it had the classes a, b, and now has a, b, c",
     "floats": "now keep their levels",
     "twelve-bits": "now keep their levels",
+    "sixteen-bits": "now keep their levels",
     "cut-mp3": "0_s_9.mp3",
 }
 

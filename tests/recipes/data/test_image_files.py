@@ -69,7 +69,7 @@ def samples(images, labels):
 def test_every_form_of_cifar_gives_the_same_images(write, version, gives_parent):
     path = write(Path("mine"), version)
     data = loaded("cifar10", str(path.parent if gives_parent else path))
-    assert (data.dataset.name, data.dataset.crop_padding) == ("cifar10", 4)
+    assert data.dataset.name == ("batches" if version else "folder")  # These pixels are noise.
     assert samples(*data.splits["train"]) == samples(PIXELS[:50], LABELS[:50])
     assert samples(*data.splits["test"]) == samples(PIXELS[50:], LABELS[50:])
 

@@ -60,9 +60,9 @@ def test_any_usual_name_makes_a_split(train, test):
 @pytest.mark.parametrize(
     ("spec", "expected", "said"),
     [
-        ("a,b=10", ("a,b", 16, 0, 4), "Every fifth"),
+        ("a,b=10", ("a,b", 16, 0, 4), "in five"),
         ("wrap/per/a,b=10 wrap=2", ("a,b", 16, 0, 4), "2 files as in no class folder"),
-        ("train/a,b=10", ("a,b", 16, 0, 4), "Every fifth"),
+        ("train/a,b=10", ("a,b", 16, 0, 4), "in five"),
         ("bus,car,train=10", ("bus,car,train", 24, 0, 6), "not as a split: train"),
         ("control,test=10", ("control,test", 16, 0, 4), "not as a split: test"),
         ("car,test_tube,train=5", ("car,test_tube,train", 12, 0, 3), ""),

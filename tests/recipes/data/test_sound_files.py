@@ -173,12 +173,12 @@ def test_labels_come_from_folders_or_from_names(pattern, expected):
 
 
 def test_folders_and_names_that_disagree_need_a_choice():
-    write_sounds(*(f"{'eo'[n % 2]}/{n}_ann_{take}.wav" for n in range(4) for take in range(3, 8)))
+    write_sounds(*(f"{'eo'[n % 2]}/{n}_ann_{take}.wav" for n in range(4) for take in range(10)))
     with pytest.raises(ValueError, match=r"ambiguous.*--data\.layout names"):
         found()
     assert (found(layout="classes"), found(layout="names")) == (
-        ("eo", 16, 0, 4),
-        ("0123456789", 12, 0, 8),
+        ("eo", 32, 0, 8),
+        ("0123456789", 20, 0, 20),
     )
 
 
