@@ -12,11 +12,12 @@ from typing import Any
 from torchsal.checks import whole_number
 
 from ..runs import tracking
-from ..runs.config_files import parse_value
+from ..runs.config_files import is_seed, parse_value, read_config
 from ..runs.folder import folder_name
 from ..sweep import local, slurm
-from ..sweep.grid import read_grid
-from ..sweep.job import Job, folder_of
+from ..sweep.folders import folder_of
+from ..sweep.grid import Point, read_grid
+from ..sweep.job import Job
 from ..sweep.sbatch import sbatch_options
 
 _MOST_THREADS = 4096
@@ -29,7 +30,7 @@ def main(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> int:
     parser.add_argument("--jobs", type=_count, help="runs at a time (one for each core or GPU)")
     parser.add_argument("--threads", type=_count, help="threads of each run (cores / jobs)")
     parser.add_argument("--wandb", choices=tracking.MODES, help="also log to Weights & Biases")
-    parser.add_argument("--dry-run", action="store_true", help="list what is left to run")
+    parser.add_argument("--dry-run", action="store_true", help="check and list what is left to run")
     parser.add_argument(
         "--slurm",
         nargs="*",
@@ -47,6 +48,7 @@ def main(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> int:
     due = [job for job in jobs if not job.finished]
     print(f"{len(jobs)} runs: {len(jobs) - len(due)} finished before, {len(due)} to go", flush=True)
     if options.dry_run:
+        _check([job.point for job in due])
         print(*(job.point.label for job in due), sep="\n")
         return 0
 
@@ -56,6 +58,27 @@ def main(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> int:
         print(f"{left} of {len(jobs)} runs did not finish. The same command tries them again.")
     print(f"Compare the runs with: torchsal report {folder}")
     return 1 if left else 0
+
+
+def _check(points: Sequence[Point]) -> None:
+    """Parse enough of the points to try each value of the grid with each config and rule."""
+    from ..training import process
+    from ..training.parsing import CheckingCLI
+
+    process.quieten_lightning()
+    process.find_local_modules()
+    tried: set[tuple[str, ...]] = set()
+    for point in points:
+        classes = [point.settings.get(x) for x in ("rule.name", "model.class_path")]
+        options = [x for x in point.arguments if not x.startswith("--config=")]
+        values = {(point.config, repr(classes), x) for x in point.arguments}
+        values = {x for x in values if not (tried and is_seed(x[2].partition("=")[0][2:]))}
+        if values - tried:
+            tried |= values
+            try:
+                CheckingCLI("fit", [read_config(point.config)], options)
+            except ValueError as error:
+                raise ValueError(f"{point.label}: {error}") from error
 
 
 def _run(jobs: Sequence[Job], folder: Path, options: argparse.Namespace) -> None:

@@ -10,8 +10,9 @@ from ..report.collection import Result, read_result
 from ..runs.files import write_text
 from ..runs.folder import SUMMARY, folder_name
 from ..sweep import local
+from ..sweep.folders import folder_of
 from ..sweep.grid import read_grid
-from ..sweep.job import Job, folder_of
+from ..sweep.job import Job
 
 Row = dict[str, Any]
 _Value = TypeVar("_Value")

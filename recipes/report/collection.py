@@ -1,5 +1,6 @@
 """Finding the runs of a folder, and grouping those that repeat one experiment."""
 
+import hashlib
 import json
 import re
 from collections import defaultdict
@@ -8,6 +9,8 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from ..class_paths import OWN_CLASSES
+from ..own_rules import is_class_path, with_defaults
 from ..runs.config_files import flattened, is_seed, read_run_config
 from ..runs.folder import SUMMARY, Row, Run
 from ..runs.locations import is_location
@@ -129,7 +132,14 @@ def collect(folder: Path) -> tuple[list[Family], list[tuple[str, str]]]:
 
 def read_result(path: Path) -> Result:
     run = Run(path)
-    config = flattened(read_run_config(run))
+    config = read_run_config(run)
+    # Leaving an option at its default is the same as spelling that out. No stranger's is imported.
+    rule = (config.get("rule") or {}).get("name")
+    if rule and (rule in OWN_CLASSES or not is_class_path(rule)):
+        config["rule"] = with_defaults(config["rule"])
+    config = flattened(config)
+    if code := run.about.get("code"):
+        config["code"] = hashlib.sha256(repr(code).encode()).hexdigest()[:6]
     source = source_of(run, config)
     # Earlier releases had no such option, and their runs repeat those that leave it off.
     if not config.get("rule.gradient_alignment"):
@@ -175,12 +185,17 @@ def _title(result: Result, data: str) -> str:
 
 def _varied_keys(groups: list[Group]) -> list[str]:
     keys = dict.fromkeys(key for group in groups for key in group.settings)
-    return [
-        key
-        for key in keys
-        if len({(g.name, repr(g.settings.get(key))) for g in groups})
-        > len({g.name for g in groups})
-    ]
+    varied = [key for key in keys if _count(groups, [key]) > _count(groups, [])]
+    # Another rule brings other defaults and other code, which would only lengthen the labels.
+    for key in [x for x in varied if x == "code" or x.startswith("rule.options.")]:
+        if _count(groups, ["rule.name", key]) == _count(groups, ["rule.name"]):
+            varied.remove(key)
+    return varied
+
+
+def _count(groups: list[Group], keys: list[str]) -> int:
+    """How many of the groups can be told apart by their name and these settings."""
+    return len({repr([g.name, *map(g.settings.get, keys)]) for g in groups})
 
 
 def _natural(text: str) -> list[Any]:

@@ -13,6 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from torchsal import plot
 
 from ..runs.curves import spans_decades, training_rows
+from ..runs.plain_text import as_label
 from . import paper
 from .collection import Family, Group, short
 from .spread import Spread, heading, scale, spread, uses_quartiles
@@ -37,11 +38,6 @@ def figures(family: Family) -> dict[str, Figure]:
     return {name: figure for name, figure in drawn.items() if figure}
 
 
-def _text(label: str) -> str:
-    """A name as plain text of bounded length: matplotlib reads $...$ as mathematics."""
-    return (label if len(label) <= 60 else f"{label[:35]}…{label[-24:]}").replace("$", r"\$")
-
-
 def _style(family: Family, group: Group) -> dict[str, Any]:
     """A colour for each name and a dash for each of its variants, if there are several names."""
     names = list(dict.fromkeys(each.name for each in family.groups))
@@ -61,7 +57,7 @@ def _tidy(axes: Axes) -> None:
 
 
 def _legend(figure: Figure, lines: dict[str, Any]) -> None:
-    labels = [_text(label) for label in lines]
+    labels = [as_label(label) for label in lines]
     figure.legend(
         list(lines.values()), labels, loc="outside right upper", frameon=False, fontsize="small"
     )
@@ -93,7 +89,7 @@ def _finals(family: Family, keys: list[str]) -> Figure | None:
                 axes.plot(published[0], row, "D", color="0.3", markerfacecolor="none")
                 axes.set_title(f"◇ the paper, {paper.EPOCHS} epochs", loc="right", fontsize="small")
         every = [value for group in family.groups for value in group.values(key)]
-        axes.set(xlabel=_text(heading(key)), xscale="log" if spans_decades(every) else "linear")
+        axes.set(xlabel=as_label(heading(key)), xscale="log" if spans_decades(every) else "linear")
     centre_name = "median" if uses_quartiles(family) else "mean"
     panels[0].set_title(f"● a run   | {centre_name}", loc="left", fontsize="small")
     return figure
@@ -101,7 +97,7 @@ def _finals(family: Family, keys: list[str]) -> Figure | None:
 
 def _listing(family: Family, count: int) -> tuple[Figure, list[Axes]]:
     """Panels side by side, with a row for each group."""
-    labels = [_text(group.label) for group in family.groups]
+    labels = [as_label(group.label) for group in family.groups]
     size = (4 * count + 0.08 * max(map(len, labels)), min(1.2 + 0.32 * len(labels), 100))
     figure = Figure(figsize=size, layout="constrained")
     panels = list(figure.subplots(1, count, sharey=True, squeeze=False)[0])
@@ -126,7 +122,7 @@ def _scan(family: Family, keys: list[str], setting: str) -> Figure:
             axes.set_xscale("log")
         if spans_decades([value for group in family.groups for value in group.values(key)]):
             axes.set_yscale("log")
-        axes.set(xlabel=_text(short(setting)), ylabel=_text(heading(key)))
+        axes.set(xlabel=as_label(short(setting)), ylabel=as_label(heading(key)))
         _tidy(axes)
     _legend(figure, lines)
     return figure
@@ -137,7 +133,7 @@ def _courses(family: Family, keys: list[str]) -> Figure | None:
         return None
     columns = min(len(keys), _PANELS_IN_A_ROW)
     rows, lines = math.ceil(len(keys) / columns), {}
-    legend = 0.8 + 0.07 * max(len(_text(group.label)) for group in family.groups)
+    legend = 0.8 + 0.07 * max(len(as_label(group.label)) for group in family.groups)
     size = (legend + (4 if columns < 3 else 2.9) * columns, max(3 * rows, 0.2 * len(family.groups)))
     figure = Figure(figsize=size, layout="constrained")
     for number, key in enumerate(keys, start=1):
@@ -147,7 +143,7 @@ def _courses(family: Family, keys: list[str]) -> Figure | None:
                 spreads = [spread(values, uses_quartiles(family)) for values in by_epoch.values()]
                 lines[group.label] = _band(axes, list(by_epoch), spreads, **_style(family, group))
                 every += [each.centre for each in spreads]
-        axes.set(xlabel="epoch", ylabel=_text(heading(key)))
+        axes.set(xlabel="epoch", ylabel=as_label(heading(key)))
         if key.startswith("angle/"):
             axes.set_ylim(-4, max([100, *every]) + 4)
         elif spans_decades(every):
@@ -166,10 +162,10 @@ def _gradient_angles(family: Family) -> Figure | None:
         for key in dict.fromkeys(key for row in group.results[0].rows for key in row):
             if key.startswith("gradient_angle/") and (values := group.values(key)):
                 centre = spread(values, uses_quartiles(family)).centre
-                angles[_text(group.label)][_text(key.partition("/")[2])] = centre
+                angles[as_label(group.label)][as_label(key.partition("/")[2])] = centre
     if not angles:
         return None
-    colors = {_text(group.label): _style(family, group)["color"] for group in family.groups}
+    colors = {as_label(group.label): _style(family, group)["color"] for group in family.groups}
     figure = plot.angle_by_depth(angles, colors=colors)
     figure.axes[0].set_ylabel("angle between the gradient and BP's (°)")
     return figure

@@ -1,5 +1,6 @@
 """The published accuracies of SymmNet (Gierlich et al., arXiv:2503.02642, supplement)."""
 
+from ..training.naming import has_rule_of
 from .collection import Group
 
 EPOCHS = 200
@@ -19,6 +20,8 @@ def accuracy(group: Group) -> tuple[float, float] | None:
     """The paper's mean and spread for a group's config and data set, if it has them."""
     table = _ACCURACIES.get(str(group.settings.get("data.dataset")))
     if table is None or group.name not in CONFIGS:
+        return None
+    if "rule.name" in group.settings and not has_rule_of(group.name, group.settings):
         return None
     column = CONFIGS.index(group.name)
     return table[0][column], table[1][column]

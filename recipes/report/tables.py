@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..runs.curves import training_rows
+from ..runs.plain_text import as_cell
 from . import paper
 from .collection import Family, Group
 from .spread import heading, scale, spread, uses_quartiles
@@ -158,14 +159,6 @@ def _csv(rows: Sequence[dict[str, Any]]) -> str:
     columns = list(dict.fromkeys(key for row in rows for key in row))
     text = io.StringIO()
     writer = csv.writer(text)
-    writer.writerow(map(_inert, columns))
-    writer.writerows([_inert(row.get(key)) for key in columns] for row in rows)
+    writer.writerow(map(as_cell, columns))
+    writer.writerows([as_cell(row.get(key)) for key in columns] for row in rows)
     return text.getvalue()
-
-
-def _inert(cell: Any) -> Any:
-    """Keep a spreadsheet from running a text as a formula."""
-    risky = isinstance(cell, str) and cell.lstrip(" ").startswith(
-        ("=", "+", "-", "@", "\t", "\r", "\n")
-    )
-    return f"'{cell}" if risky else cell

@@ -12,11 +12,13 @@ import yaml
 from ..class_paths import with_public_paths
 from ..encodings import unicode_encoding
 from ..migrations import upgraded_config
+from ..own_rules import rule_key
 from .folder import CONFIG, Run
 from .limits import DEEPEST, MOST_CHARACTERS, TooLargeError, check_size
 
 SHIPPED = Path(str(resources.files("torchsal_recipes.configs"))).resolve()
 
+_CLASS_PATH = re.compile(r"[\w.]+\.(?!ya?ml$|json$)\w+")
 _CLASS_KEYS = ("class_path", "init_args", "dict_kwargs")
 
 
@@ -108,16 +110,26 @@ def read_run_config(run: Run) -> dict[str, Any]:
 
 
 def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """Merge nested mappings. A section that names another class, or no rule, replaces the old."""
+    """Merge nested mappings. A section that names another class replaces the old."""
     old, new = (with_public_paths(x.get("class_path"), "class_path") for x in (base, changes))
     if old and "class_path" in changes and new != old:
         return dict(changes)
     result = dict(base)
     for key, value in changes.items():
         both = isinstance(value, dict) and isinstance(base.get(key), dict)
-        removes_rule = both and key == "rule" and value.get("name", "") is None
-        result[key] = merged(base[key], value) if both and not removes_rule else value
+        merge = merged_rule if key == "rule" else merged
+        result[key] = merge(base[key], value) if both else value
     return result
+
+
+def merged_rule(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Merge rule sections. Another rule starts afresh: in all layers, on its own schedule."""
+    name = changes.get("name", base.get("name"))
+    if name is None and "name" in changes:
+        return dict(changes)
+    if base.get("name") is not None and rule_key(name) != rule_key(base["name"]):
+        base = {key: value for key, value in base.items() if key == "gradient_alignment"}
+    return merged(base, changes)
 
 
 def rule_section(value: Any) -> Any:
@@ -156,7 +168,7 @@ def _read(path: Path, children: tuple[Path, ...]) -> dict[str, Any]:
     return merged(_read(base_path, (*children, path.resolve())), config)
 
 
-def _spelled_out(short: Mapping[str, Any]) -> dict[str, Any]:
+def spelled_out(short: Mapping[str, Any]) -> dict[str, Any]:
     """Let a file say ``model.lr``, or ``lr`` right under ``model``, as the command line does."""
     config: dict[str, Any] = {}
     for dotted, value in short.items():
@@ -165,7 +177,9 @@ def _spelled_out(short: Mapping[str, Any]) -> dict[str, Any]:
             raise TooLargeError(f"The key {dotted[:40]!r}")
         for key in reversed(inner):
             value = {key: value}
-        if section in ("model", "data") and isinstance(value, dict):
+        if section in ("model", "data") and isinstance(value, str) and _CLASS_PATH.fullmatch(value):
+            value = {"class_path": value}
+        elif section in ("model", "data") and isinstance(value, dict):
             frame = {k: v for k, v in value.items() if k in _CLASS_KEYS and v is not None}
             arguments = {k: v for k, v in value.items() if k not in _CLASS_KEYS}
             value = merged(frame, {"init_args": arguments}) if arguments else frame
@@ -202,7 +216,7 @@ def _parse(path: Path) -> dict[str, Any]:
         found = "is empty" if config is None else "has no `key: value` lines"
         raise ValueError(f"{path} {found}. A config can start with `extends: symmnet/sal`.")
     is_stored = path.name == CONFIG and (path.parent / "run.json").exists()
-    config = _spelled_out(config)
+    config = spelled_out(config)
     return upgraded_config(config, Run(path.parent).about) if is_stored else config
 
 

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from torchsal import plot
 
 from .folder import Row
+from .plain_text import as_label
 
 _MOST_LINES_UNDER_A_LEGEND, _LEGEND_ROWS = 6, 16
 _LABELS = {
@@ -36,14 +37,14 @@ def learning_curves(rows: Sequence[Row]) -> Figure | None:
             if group in ("epoch", "step", "seconds"):
                 continue
             panel, line = (name, group) if group in ("train", "val") else (group, name or group)
-            epochs, values = panels.setdefault(panel, {}).setdefault(line, ([], []))
+            epochs, values = panels.setdefault(panel, {}).setdefault(as_label(line), ([], []))
             epochs.append(float(row["epoch"]) + 1)
             values.append(float(value))
     if not panels:
         return None
     figure = Figure(figsize=(3.8 * len(panels), 3.2), layout="constrained")
     for number, (panel, series) in enumerate(panels.items(), start=1):
-        label = _LABELS.get(panel, panel)
+        label = _LABELS.get(panel, as_label(panel))
         plot.curves(figure.add_subplot(1, len(panels), number), series, ylabel=label)
         if len(series) > _MOST_LINES_UNDER_A_LEGEND:
             _legend_beside(figure, len(series))

@@ -18,6 +18,7 @@ from ..migrations import CONFIG_FORMAT
 from . import tracking
 from .files import explaining_full_disk, remove_abandoned_drafts, replacing, write_text
 from .metrics_file import read_cells
+from .plain_text import as_cell, from_cell
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -94,17 +95,17 @@ class Run:
         columns: list[str] = []
         if file.exists():
             with file.open(encoding="utf-8", newline="") as stream:
-                columns = next(csv.reader(stream), [])
+                columns = [from_cell(name) for name in next(csv.reader(stream), [])]
         needed = list(dict.fromkeys(itertools.chain(columns, *rows)))
         if needed != columns:
             text = io.StringIO()
-            writer = csv.DictWriter(text, needed)
-            writer.writeheader()
-            writer.writerows([*self._cells(), *rows])
+            writer = csv.writer(text)
+            writer.writerow(map(as_cell, needed))
+            writer.writerows(_as_cells(row, needed) for row in [*self.metrics(), *rows])
             write_text(file, text.getvalue())
         elif rows:
             with explaining_full_disk(file), file.open("a", encoding="utf-8", newline="") as stream:
-                csv.DictWriter(stream, columns).writerows(rows)
+                csv.writer(stream).writerows(_as_cells(row, columns) for row in rows)
         if self.wandb:
             for row in rows:
                 self.wandb.log(dict(row))
@@ -127,7 +128,9 @@ class Run:
 
     def metrics(self) -> list[Row]:
         """The rows of ``metrics.csv``, without their empty cells."""
-        return [{key: _parsed(cell) for key, cell in row.items()} for row in self._cells()]
+        file = self.path / "metrics.csv"
+        rows = read_cells(file, (self.path / SUMMARY).exists()) if file.exists() else []
+        return [{from_cell(key): _parsed(cell) for key, cell in row.items()} for row in rows]
 
     def fit_metrics(self) -> list[Row]:
         """The rows of a fit, with their numbers only. Each must have an epoch or a step."""
@@ -152,9 +155,9 @@ class Run:
             raise ValueError(f"{file} must map names to numbers.")
         return _without_infinities(summary)
 
-    def _cells(self) -> list[dict[str, str]]:
-        file = self.path / "metrics.csv"
-        return read_cells(file, (self.path / SUMMARY).exists()) if file.exists() else []
+
+def _as_cells(row: Mapping[str, float | str], columns: list[str]) -> list[Any]:
+    return [as_cell(row.get(name)) for name in columns]
 
 
 def _without_infinities(values: Mapping[str, float | None]) -> dict[str, float | None]:
@@ -187,7 +190,7 @@ def _parsed(cell: str) -> float | str:
             return number(cell)
         except ValueError:
             continue
-    return cell
+    return from_cell(cell)
 
 
 def _json(value: object) -> str:

@@ -1,4 +1,4 @@
-"""Limits on the size of a config, which YAML's aliases or a pickle could blow up from a few bytes."""
+"""Limits on a config's size, which YAML's aliases or a pickle could blow up from a few bytes."""
 
 from typing import Any
 

@@ -21,7 +21,9 @@ def read_cells(file: Path, whole: bool) -> list[dict[str, str]]:
     text = re.sub(r"\r\n?", "\n", contents.decode(unicode_encoding(contents), "replace"))
     text = re.sub(r"\Asep=.\n", "", text if whole else text.rpartition("\n")[0])
     header = text.partition("\n")[0]
-    separator = max(_SEPARATORS, key=header.count)
+    # A fit's first column is known, so the other names may hold any of the separators.
+    first = re.match(rf'"?(epoch|step)"?([{_SEPARATORS}])', header)
+    separator = first[2] if first else max(_SEPARATORS, key=header.count)
     try:
         lines = list(csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True))
     except csv.Error as error:

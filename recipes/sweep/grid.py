@@ -11,7 +11,16 @@ from typing import Any
 
 from ..class_paths import with_public_paths
 from ..migrations import former_point_hash
-from ..runs.config_files import SHIPPED, config_name, find_config, flattened, is_seed, read_config
+from ..runs.config_files import (
+    SHIPPED,
+    config_name,
+    find_config,
+    flattened,
+    is_seed,
+    merged,
+    read_config,
+    spelled_out,
+)
 from ..runs.folder import folder_name
 
 Axes = dict[str, list[Any]]
@@ -28,7 +37,7 @@ class Point:
     label: str
     experiment: str  # the label without seeds
     key: str
-    former_key: str
+    former_key: str  # what earlier releases called the folder
     arguments: tuple[str, ...]
     #: The config's file, and its dotted keys with the grid's values on top.
     config: str = ""
@@ -46,7 +55,7 @@ class Grid:
         count = math.prod(map(len, self.axes.values()))
         if count > _MOST_POINTS:
             raise ValueError(f"The grid has {count:,} points. Keep it to {_MOST_POINTS:,}.")
-        bases = {file: flattened(read_config(file)) for file in self.axes["config"]}
+        bases = {file: read_config(file) for file in self.axes["config"]}
         order = sorted(self.axes, key=lambda key: not is_seed(key))
         points = {}
         for values in itertools.product(*(self.axes[key] for key in order)):
@@ -58,19 +67,24 @@ class Grid:
     def _point(self, chosen: Mapping[str, Any], base: Mapping[str, Any]) -> Point:
         name = config_name(chosen["config"])
         changes = {key: chosen[key] for key in self.axes if key != "config"}
-        typed = {"seed_everything": 0, **base, **changes}
-        typed = {key: value for key, value in typed.items() if key not in _OWN_KEYS}
-        settings = with_public_paths(typed)
+        typed = _without_own_keys({"seed_everything": 0, **flattened(base), **changes})
+        used = {"seed_everything": 0} | merged(base, spelled_out(changes))
+        settings = _without_own_keys(flattened(with_public_paths(used)))
         identity = json.dumps([name, {k: _plain(x) for k, x in settings.items()}], sort_keys=True)
         stem = f"{folder_name(name)}-seed{folder_name(str(settings['seed_everything']))}"
+        present_key = f"{stem}-{hashlib.sha256(identity.encode()).hexdigest()[:10]}"
+        # A rule that inherited the layers or the schedule of another was not the rule of today.
+        has_lost_settings = any(x.startswith("rule.") for x in flattened(typed).keys() - settings)
         varied = {key: f"{key}={_text(changes[key])}" for key in changes if len(self.axes[key]) > 1}
         return Point(
             label=" ".join([name, *varied.values()]),
             experiment=" ".join(
                 [name, *(text for key, text in varied.items() if not is_seed(key))]
             ),
-            key=f"{stem}-{hashlib.sha256(identity.encode()).hexdigest()[:10]}",
-            former_key=f"{stem}-{former_point_hash(name, typed)}",
+            key=present_key,
+            former_key=present_key
+            if has_lost_settings
+            else f"{stem}-{former_point_hash(name, typed)}",
             arguments=tuple(f"--{key}={_text(value)}" for key, value in chosen.items()),
             config=chosen["config"],
             settings=settings,
@@ -110,6 +124,10 @@ def _axes(given: Mapping[str, Any], folder: Path) -> Axes:
     if "config" in axes:
         axes["config"] = [str(find_config(str(name), folder).resolve()) for name in axes["config"]]
     return axes
+
+
+def _without_own_keys(settings: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in settings.items() if key not in _OWN_KEYS}
 
 
 def _text(value: Any) -> str:

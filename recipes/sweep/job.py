@@ -1,10 +1,10 @@
 """One point of a sweep, as the process that runs it sees it."""
 
-import hashlib
 import os
+import re
+import secrets
 import sys
 import traceback
-from contextlib import suppress
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
@@ -13,11 +13,10 @@ from filelock import FileLock, Timeout
 
 from ..runs import tracking
 from ..runs.files import explaining_full_disk, refuse_links, write_text
-from ..runs.folder import CHECKPOINT, SUMMARY, Run
-from ..runs.locations import data_locations
+from ..runs.folder import CHECKPOINT, SUMMARY
 from .grid import Point
 
-LOG, ERROR = "log.txt", "error.txt"
+LOG, ERROR, _WANDB_ID = "log.txt", "error.txt", "wandb-id.txt"
 
 
 @dataclass(frozen=True)
@@ -66,6 +65,13 @@ class Job:
     def _record(self, cause: str) -> None:
         write_text(self.folder / ERROR, f"{self.point.label}\n{' '.join(cause.split())}\n")
 
+    def _wandb_id(self) -> str:
+        """All attempts at a point are one run in W&B, or its dashboard would count each."""
+        file = self.folder / _WANDB_ID
+        if not (file.is_file() and re.fullmatch(rb"[0-9a-f]{16}", file.read_bytes())):
+            write_text(file, secrets.token_hex(8))
+        return file.read_text()
+
     def _fit(self, threads: int) -> None:
         (self.folder / ERROR).unlink(missing_ok=True)
         _send_output_to(self.folder / LOG)
@@ -74,6 +80,9 @@ class Job:
         arguments = [*self.point.arguments, f"--out={self.folder}"]
         if self.wandb:
             arguments.append(f"--wandb={self.wandb}")
+            os.environ["WANDB_RUN_ID"] = self._wandb_id()
+            if self.wandb == "online":
+                os.environ["WANDB_RESUME"] = "allow"
         if saved := list(self.folder.glob(f"*/{CHECKPOINT}")):
             arguments.append(f"--ckpt_path={max(saved, key=lambda file: file.stat().st_mtime)}")
         os.environ["OMP_NUM_THREADS"] = str(threads)
@@ -91,28 +100,6 @@ class Job:
                 traceback.print_exc()
             finally:
                 self._record(str(error) or repr(error))
-
-
-def folder_of(point: Point, sweep: Path) -> Path:
-    """Return the point's folder within the sweep's.
-
-    A point's key holds paths as they were typed, and ``data`` is another place in each working
-    directory. So a point gets a second folder if the runs in its first have read another place. If
-    that place is gone, the data has only been moved.
-    """
-    first, places = sweep / point.key, data_locations(point.settings, Path())
-    if not first.exists() and (sweep / point.former_key).exists():
-        first = sweep / point.former_key
-    if not places:
-        return first
-    suffix = hashlib.sha256(repr(sorted(places.items())).encode()).hexdigest()[:6]
-    second = sweep / f"{first.name}-{suffix}"
-    noted: dict[str, str] = {}
-    for marker in first.glob("*/run.json"):
-        with suppress(ValueError):  # One damaged run must not stop the sweep.
-            noted |= Run(marker.parent).about.get("locations", {})
-    is_taken = any(x != places.get(key, x) and os.path.exists(x) for key, x in noted.items())
-    return second if is_taken or second.exists() else first
 
 
 def _send_output_to(file: Path) -> None:

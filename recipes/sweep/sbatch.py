@@ -13,6 +13,7 @@ def sbatch_options(words: Sequence[str]) -> dict[str, Any]:
     for word in words:
         key, _, value = word.partition("=")
         key = key.lstrip("-").replace("-", "_")
+        require_one_line("An option of --slurm", word)
         options[_SHORT.get(key, key)] = value or True
     if "cpus_per_task" in options:
         cpus = str(options["cpus_per_task"])
@@ -22,6 +23,12 @@ def sbatch_options(words: Sequence[str]) -> dict[str, Any]:
             )
         options["cpus_per_task"] = int(cpus)
     return options
+
+
+def require_one_line(what: str, text: str) -> None:
+    """Text goes into the ``#SBATCH`` comments of a script, where a new line would be a command."""
+    if re.search(r"[\x00-\x1f\x7f]", text):
+        raise ValueError(f"{what} has a line break or control character: {text!r}. Remove it.")
 
 
 def minutes(limit: object) -> int:

@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from ..runs.files import refuse_links
+from ..runs.folder import folder_name
 from .job import Job
-from .sbatch import minutes
+from .sbatch import minutes, require_one_line
 
 # Slurm's own limit on an array is 1,001 tasks, unless the site has raised it.
 _LONGEST_ARRAY = 1000
@@ -51,11 +52,12 @@ def run(
         raise ValueError("There is no sbatch here. Run this on a login node, or drop --slurm.")
 
     refuse_links(logs)
+    require_one_line("The sweep's folder", str(logs.absolute()))
     options = dict(options)
     cpus = options.pop("cpus_per_task", threads or 1)
     executor = submitit.SlurmExecutor(logs, max_num_timeout=_MOST_TIMEOUTS)
     executor.update_parameters(
-        job_name=options.pop("job_name", f"torchsal-{jobs[0].sweep}"),
+        job_name=options.pop("job_name", f"torchsal-{folder_name(jobs[0].sweep)}"),
         time=minutes(options.pop("time", 24 * 60)),
         cpus_per_task=cpus,
         srun_args=[f"--cpus-per-task={cpus}"],  # Slurm 22.05 does not hand it on.

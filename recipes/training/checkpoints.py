@@ -1,7 +1,7 @@
 """Writing and reading checkpoints, and what may change when one is resumed."""
 
 import pickle
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -126,7 +126,10 @@ def stored_config(checkpoint: Mapping[str, Any]) -> dict[str, Any] | None:
 
 
 def refuse_changes(
-    saved: Mapping[str, Any], config: Mapping[str, Any], recipe: Mapping[str, object]
+    saved: Mapping[str, Any],
+    config: Mapping[str, Any],
+    recipe: Mapping[str, object],
+    exempt: Collection[str],
 ) -> None:
     """Refuse settings that the checkpoint's state would silently overrule, or not fit.
 
@@ -138,7 +141,7 @@ def refuse_changes(
         section, name = f"{key}.".split(".")[:2]
         changeable = getattr(recipe.get(section), "changeable_on_resume", ())
         fixed = key in _FIXED or (section in recipe and name not in changeable)
-        if fixed and before.get(key) != now.get(key):
+        if fixed and key not in exempt and before.get(key) != now.get(key):
             raise ValueError(
                 f"{key} cannot change on resuming: the checkpoint has {before.get(key)!r}, not "
                 f"{now.get(key)!r}. Keep that value, or start a new run without --ckpt_path."

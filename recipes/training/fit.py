@@ -2,7 +2,9 @@
 
 import argparse
 import re
+import shutil
 from collections.abc import Sequence
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -13,14 +15,19 @@ from torchsal.lightning import FeedbackLearning
 from torchsal.metrics import alignment
 from torchsal.nn.layers.finding import named_layers
 
-from ..runs.config_files import config_name, flattened, parse_value, read_config
+from ..migrations import guessed_keys
+from ..runs.config_files import config_name, flattened, merged, parse_value, read_config
 from ..runs.curves import learning_curves
-from ..runs.folder import Run
+from ..runs.files import replacing
+from ..runs.folder import CHECKPOINT, Run
 from ..runs.locations import data_locations
+from ..runs.own_code import own_modules
+from ..runs.plain_text import as_label
 from . import accelerators, checkpoints, process, requeue, trust
 from .data_source import data_notes
 from .hardware import MoveToSubstrate, substrate_of
 from .limits import naming_the_largest_sizes
+from .naming import true_name
 from .parsing import RecipeCLI
 
 
@@ -37,7 +44,9 @@ def run_recipe(command: str, arguments: Sequence[str]) -> Run | None:
     )
     source = checkpoints.find_checkpoint(str(given)) if given else None
     checkpoint = checkpoints.read_checkpoint(source) if source else {}
-    keys = _given_keys(layers, overrides)
+    keys, configured = _given_keys(layers, overrides), reduce(merged, layers, {})
+    if command != "fit" and any(word.startswith("--rule") for word in overrides):
+        raise ValueError(f"--rule has no effect on `torchsal {command}`, which trains nothing.")
     # The working directory may be the stranger's folder, and libraries try optional imports.
     if own.trust_code or not source or _may_name_a_class(layers, overrides):
         process.find_local_modules()
@@ -57,7 +66,7 @@ def run_recipe(command: str, arguments: Sequence[str]) -> Run | None:
     trust.refuse_differences(replaced, config, keys)
     if command == "fit" and stored:
         recipe = {"model": cli.model, "data": cli.datamodule}
-        checkpoints.refuse_changes(stored, config, recipe)
+        checkpoints.refuse_changes(stored, config, recipe, guessed_keys(checkpoint) - keys)
     if command != "fit" and source is None:
         raise ValueError(f"There is no trained model to {command}. Give a run as --ckpt_path.")
     substrate = substrate_of(config["substrate"])
@@ -71,8 +80,8 @@ def run_recipe(command: str, arguments: Sequence[str]) -> Run | None:
     elif not substrate.is_ideal:
         substrate.apply(cli.model)
     name = checkpoint["torchsal"]["name"] if stored else type(cli.model).__name__
-    name = config_name(own.config[-1]) if own.config else name
-    # The name goes onto the folder, into W&B and into every table of a report.
+    if own.config:
+        name = true_name(config_name(own.config[-1]), configured, config)
     name += "_follow" * (_follows(cli) and "follow" not in name)
     cli.books.name, cli.books.config = name, cli.portable_settings()
 
@@ -89,13 +98,23 @@ def run_recipe(command: str, arguments: Sequence[str]) -> Run | None:
     with Run.start(out, folder_name, config, config["wandb"]) as run:
         cli.logger.run, cli.trainer.run_folder = run, run.path
         run.note(device=device, slurm=job, locations=data_locations(config, Path()))
+        run.note(code=own_modules(config))
         if command == "fit" and source and (earlier := checkpoints.run_of(source)):
             rows = earlier.fit_metrics()
             run.log(*(row for row in rows if int(row.get("epoch", 0)) <= checkpoint["epoch"]))
         metrics = _execute(cli, command, source)
+        if command == "fit" and source and not (run.path / CHECKPOINT).exists():
+            _keep_model(cli, source, run)
         run.note(**data_notes(cli.datamodule))
         _report(cli, command, run, metrics)
     return run
+
+
+def _keep_model(cli: RecipeCLI, source: Path, run: Run) -> None:
+    """A run that resumes after its last epoch trains none, and so has saved no model itself."""
+    if cli.trainer.checkpoint_callbacks:
+        with source.open("rb") as old, replacing(run.path / CHECKPOINT) as new:
+            shutil.copyfileobj(old, new)
 
 
 def _rules(cli: RecipeCLI) -> list[Rule]:
@@ -167,7 +186,7 @@ def _report(cli: RecipeCLI, command: str, run: Run, metrics: dict[str, Any]) -> 
         figures["curves"] = curves
     if layers := named_layers(cli.model):
         summary.update({f"angle/{name}": each.angle for name, each in alignment(layers).items()})
-        figures["alignment"] = plot.scatter(layers)
+        figures["alignment"] = plot.scatter({as_label(k): x for k, x in layers.items()})
     for name, figure in figures.items():
         run.save_figure(name, figure)
     if _follows(cli) or any(isinstance(rule, OnlineSAL) for rule in _rules(cli)):

@@ -5,8 +5,8 @@ import pkgutil
 import re
 import sys
 from collections.abc import Mapping, Sequence, Sized
-from dataclasses import asdict, dataclass, field
-from functools import cached_property, partial, update_wrapper
+from dataclasses import dataclass, field
+from functools import cached_property, partial, reduce, update_wrapper
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -19,13 +19,13 @@ from torchsal.checks import as_number
 from torchsal.lightning import FeedbackLearning
 
 from ..class_paths import with_public_paths
-from ..data.folders import OWN_IMAGES
 from ..data.module import Images
-from ..own_rules import constructor_arguments, create_rule, is_class_path
+from ..own_rules import constructor_arguments, create_rule, is_class_path, with_defaults
 from ..runs import tracking
-from ..runs.config_files import flattened, parse_value, rule_section
+from ..runs.config_files import flattened, merged, parse_value, read_config, rule_section
 from .accelerators import passes_over_mps
 from .checkpoints import AtomicCheckpointIO, LastEpoch, read_checkpoint
+from .hardware import substrate_of
 from .limits import check_nodes, check_settings, naming_the_largest_sizes
 from .recording import Bookkeeping, RunLogger
 from .trainer import RecipeTrainer
@@ -55,6 +55,7 @@ class RuleConfig:
     Args:
         name: bp, fa, kp, sal, sal_paper or any other name in torchsal.rules.RULES, or a class
             of your own as my_module.MyRule. With null there is no rule, and B stays as drawn.
+            Another rule than the config's inherits none of its layers, schedule and options.
         include: name patterns of the layers that it learns in. By default, all.
         exclude: name patterns of layers to leave out.
         every_n_epochs: run a phase before every n-th epoch, and none on optimizer steps.
@@ -74,7 +75,9 @@ class RuleConfig:
             if self != RuleConfig():
                 raise ValueError("The rule section has settings but no rule. Set rule.name.")
             return []
-        if self.every_n_epochs and "every" in self.options:
+        every = self.options.get("every")
+        usual = with_defaults({"name": self.name})["options"].get("every")
+        if self.every_n_epochs and every not in (None, usual):
             raise ValueError(
                 "rule.options.every counts optimizer steps, and has no effect beside "
                 "rule.every_n_epochs. Set that to null."
@@ -114,7 +117,7 @@ class RecipeCLI(LightningCLI):
         self, command: str, layers: Sequence[dict[str, Any]], overrides: Sequence[str]
     ) -> None:
         self.logger, self.books = RunLogger(), Bookkeeping()
-        self.arguments = [*map(_as_argument, layers), *_with_rule_sections(overrides)]
+        self.arguments = _arguments(layers, overrides)
         text = " ".join(self.arguments)
         # A user's own data module gives the number of classes, unless the config does.
         is_ours = any(path in text for path in _FROM_THE_DATA)
@@ -204,9 +207,10 @@ class RecipeCLI(LightningCLI):
         """The full config as plain values, from which the run can be repeated."""
         text = self.parser.dump(self.config, skip_unset=False, skip_validation=True)
         settings = with_public_paths(yaml.safe_load(text))
-        # No report may take the user's own images for a public data set.
-        if isinstance(self.datamodule, Images) and self.datamodule.dataset.name == OWN_IMAGES:
-            settings["data"]["init_args"]["dataset"] = OWN_IMAGES
+        if settings["rule"]["name"] is not None:
+            settings["rule"] = with_defaults(settings["rule"])
+        if isinstance(self.datamodule, Images):
+            self.datamodule.correct_options(settings["data"].setdefault("init_args", {}))
         if self.counts_classes and "classes" in constructor_arguments(type(self.model)):
             arguments = settings["model"].setdefault("init_args", {})
             arguments["classes"] = self._count_classes(self.datamodule)
@@ -235,6 +239,17 @@ class RecipeCLI(LightningCLI):
         if not given.plugins:
             trainer.strategy.checkpoint_io = AtomicCheckpointIO()
         return trainer
+
+
+class CheckingCLI(RecipeCLI):
+    """Refuses unknown keys, wrong types and a bad rule or substrate. It reads no data."""
+
+    def instantiate_classes(self) -> None:
+        parser = _Parser()
+        parser.add_class_arguments(RuleConfig, "rule")
+        rule = yaml.safe_load(self.parser.dump(self.config, skip_validation=True))["rule"]
+        parser.instantiate(parser.parse_object({"rule": rule})).rule.callbacks()
+        substrate_of(self.config.substrate)
 
 
 def build_section(base: type, section: Mapping[str, Any]) -> Any:
@@ -269,29 +284,28 @@ def _sets_classes(layers: Sequence[Mapping[str, Any]], overrides: Sequence[str])
     return has_section or not {"model.classes", "model.init_args.classes"}.isdisjoint(keys)
 
 
-def _as_argument(layer: Mapping[str, Any]) -> str:
-    # The parser lays each config over the last, so one without a rule has to undo its settings.
-    rule = layer.get("rule", {})
-    if rule is None or (isinstance(rule, dict) and rule.get("name", "") is None):
-        layer = {**layer, "rule": asdict(RuleConfig()) | (rule or {})}
-    return f"--config={json.dumps(with_public_paths(layer), ensure_ascii=False)}"
+def _arguments(layers: Sequence[Mapping[str, Any]], overrides: Sequence[str]) -> list[str]:
+    """Return the parser's arguments, in which the rule's sections have been merged into one.
 
-
-def _with_rule_sections(overrides: Sequence[str]) -> list[str]:
-    """Read ``--rule VALUE`` and ``--rule.name null`` as a config file would have them."""
-    arguments, words = [], list(overrides)
+    The parser would lay each over the last, and so leave a new rule the settings of the old.
+    ``--rule`` and ``--rule.name`` count as a last config, so the order of the options is free.
+    """
+    sections = [{"rule": layer["rule"]} for layer in layers if "rule" in layer]
+    options, words = [], list(overrides)
     while words:
         key, is_joined, text = (word := words.pop(0)).partition("=")
         if key not in ("--rule", "--rule.name") or not (is_joined or words):
-            arguments.append(word)
+            options.append(word)
             continue
         text = text if is_joined else words.pop(0)
-        value = parse_value(text)
-        if value is None or (key == "--rule" and not Path(text[:255]).is_file()):
-            arguments.append(_as_argument({"rule": rule_section(value)}))
-        else:
-            arguments.append(f"{key}={text}")
-    return arguments
+        is_file = key == "--rule" and Path(text[:255]).is_file()
+        value = read_config(text) if is_file else parse_value(text)
+        sections.append({"rule": rule_section(value) if key == "--rule" else {"name": value}})
+    configs = [{key: x for key, x in layer.items() if key != "rule"} for layer in layers]
+    if rule := reduce(merged, sections, {}).get("rule"):
+        configs.append({"rule": rule})
+    texts = (json.dumps(with_public_paths(each), ensure_ascii=False) for each in configs if each)
+    return [*(f"--config={text}" for text in texts), *options]
 
 
 def _as_list(value: Any) -> list[Any]:

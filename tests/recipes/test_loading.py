@@ -25,7 +25,13 @@ def assert_has_the_angles_of(model, run):
 
 
 def test_the_model_scores_as_its_run_did_on_its_own_chip_and_on_another(tiny, succeed):
-    fit = succeed(*tiny, "--rule.name=bp", "--substrate.synapse=0.5", "--trainer.max_epochs=1")
+    fit = succeed(
+        *tiny,
+        "--rule.name=bp",
+        "--rule.include=fc2",
+        "--substrate.synapse=0.5",
+        "--trainer.max_epochs=1",
+    )
     moved = succeed("test", "--trust-code", fit.path, "--substrate.synapse=0")
     data = Images("sample", batch_size=32)
     data.setup("test")
@@ -44,7 +50,13 @@ def test_the_model_scores_as_its_run_did_on_its_own_chip_and_on_another(tiny, su
 
 @pytest.mark.slow
 def test_a_model_keeps_its_precision(tiny, succeed):
-    run = succeed(*tiny, "--rule.name=bp", "--trainer.precision=64", "--trainer.max_epochs=1")
+    run = succeed(
+        *tiny,
+        "--rule.name=bp",
+        "--rule.include=fc2",
+        "--trainer.precision=64",
+        "--trainer.max_epochs=1",
+    )
     stored = torch.load(run.path / "last.ckpt")["state_dict"]
     torch.testing.assert_close(
         load_run(run.path, trust_code=True).state_dict(), stored, rtol=0, atol=0

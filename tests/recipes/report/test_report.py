@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+from torchsal_recipes.report.collection import collect
 from torchsal_recipes.runs.folder import Run
 
 
@@ -115,3 +116,24 @@ def test_a_folder_without_results_is_refused(refuse):
     assert "no folder" in refuse("report", "runs")
     write_run("a", 0, None)
     assert "no finished run" in refuse("report", "runs")
+
+
+@pytest.mark.parametrize(
+    ("file", "contents"),
+    [("config.yaml", "a: &a [*a]"), ("config.yaml", "rule: [1]"), ("summary.json", "[" * 10**5)],
+    ids=range(3),
+)
+def test_one_bad_file_leaves_out_only_its_run(file, contents):
+    runs = [write_run("symmnet/sal", seed, {"test/accuracy": 0.5}) for seed in (0, 1)]
+    (runs[1].path / file).write_text(contents)
+    (family,), (note,) = collect(Path("runs"))
+    assert [each.path for each in family.groups[0].results] == [runs[0].path]
+    assert "Unreadable" in note[1]
+
+
+def test_runs_of_different_code_are_not_averaged():
+    for seed, code in enumerate("aab"):
+        write_run("mine", seed, {"test/accuracy": 0.5}).note(code={"my_rule": code})
+    (family,), _ = collect(Path("runs"))
+    assert sorted(len(group.results) for group in family.groups) == [1, 2]
+    assert len({group.label for group in family.groups}) == 2

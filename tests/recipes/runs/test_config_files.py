@@ -1,6 +1,7 @@
 from pathlib import Path
 
 import pytest
+import torch
 
 from torchsal_recipes.runs.config_files import read_config
 
@@ -65,3 +66,41 @@ def test_arguments_need_no_init_args_and_another_class_starts_afresh():
 def test_a_bad_file_is_named_with_the_cause(contents, message):
     with pytest.raises(ValueError, match=f"mine.yaml.*{message}"):
         read(contents)
+
+
+def doubling(template):
+    return "a0: &a0 {x: 1}\n" + "\n".join(
+        f"a{k + 1}: &a{k + 1} " + template.replace("@", f"*a{k}") for k in range(30)
+    )
+
+
+@pytest.mark.parametrize(
+    "contents",
+    [
+        "substrate: &a {gain: *a}",
+        doubling("[@, @]"),
+        doubling("{<<: [@, @]}"),
+        "a: " + "[" * 40 + "]" * 40,
+        "a: " + "[" * 600 + "]" * 600,
+        "a." * 40 + "a: 1",
+        f"a: &a {'x' * 1000}\nb: [{'*a, ' * 200}]",
+        "#" * 500_000,
+    ],
+    ids=range(8),
+)
+def test_a_config_past_the_limits_is_refused(contents):
+    with pytest.raises(ValueError, match="too large, or contains itself"):
+        read(contents)
+
+
+def test_the_limits_hold_for_options_and_checkpoints_too(refuse):
+    assert "too large" in refuse("fit", "symmnet/fa", "--substrate.gain", "&a [*a]")
+    loop = []
+    loop.append(loop)
+    ours = {"name": "loop", "config": {"substrate": {"gain": loop}}}
+    torch.save({"pytorch-lightning_version": "2.6.0", "torchsal": ours}, "loop.ckpt")
+    assert "too large" in refuse("test", "loop.ckpt")
+
+
+def test_aliases_within_the_limits_are_read():
+    assert read("a: &a {x: 1}\nb: {<<: *a, y: 2}")["b"] == {"x": 1, "y": 2}

@@ -58,3 +58,25 @@ def test_all_spellings_mean_the_same_and_mistakes_are_named():
         minutes("4h")
     with pytest.raises(ValueError, match="cpus-per-task"):
         sbatch_options(["cpus-per-task=many"])
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("a\ntouch x\n#", []),
+        ("a", ["--out", "runs\ntouch x\n#"]),
+        ("a", ["partition=cpu\ntouch x\n#"]),
+        ("a", ["nice\ntouch x\n#"]),
+    ],
+)
+def test_a_line_break_never_starts_a_command(name, options, slurm, command):
+    Path("sbatch").write_text('#!/bin/sh\ncp "$1" submitted.sh\nexit 1\n')
+    Path(f"{name}.yaml").write_text("extends: microcircuit/fa")
+    status, output = command("sweep", f"{name}.yaml", "--slurm", *options)
+    assert status == 2
+    if options:
+        assert "line break" in output.err
+    else:
+        assert "#SBATCH --job-name=torchsal-a-touch-x" in Path("submitted.sh").read_text().split(
+            "\n"
+        )

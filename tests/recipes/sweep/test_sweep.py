@@ -8,8 +8,9 @@ import torch
 
 from torchsal_recipes.runs.config_files import read_config
 from torchsal_recipes.runs.folder import Run
+from torchsal_recipes.sweep.folders import folder_of
 from torchsal_recipes.sweep.grid import read_grid
-from torchsal_recipes.sweep.job import Job, folder_of
+from torchsal_recipes.sweep.job import Job
 from torchsal_recipes.training.parsing import RecipeCLI
 
 SHIPPED = {
@@ -144,3 +145,80 @@ def test_one_relative_path_from_two_directories_is_two_points_unless_it_has_move
     assert folder_of(point, home) != first
     (home / "x/data").rmdir()
     assert folder_of(point, home) == first
+
+
+OWN_RULE = """
+import torchsal
+from own_helper import SIGN
+
+class Scaled(torchsal.Rule):
+    def __init__(self, factor: float = 1.0):
+        super().__init__()
+
+    def feedback(self, layers):
+        return {name: SIGN * layer.weight for name, layer in layers.items()}
+"""
+
+
+@pytest.fixture
+def own_rule(tmp_path, monkeypatch):
+    Path("own_scaled.py").write_text(OWN_RULE)
+    Path("own_helper.py").write_text("SIGN = 1")
+    monkeypatch.syspath_prepend(tmp_path)
+    yield
+    for name in "own_scaled", "own_helper":
+        sys.modules.pop(name, None)
+
+
+def fit_in_place_of_a_sweep(succeed, config, changes):
+    (point,) = read_grid(str(config), changes).points()
+    succeed("fit", *point.arguments, "--out", folder := folder_of(point, Path("runs")))
+    return point, folder
+
+
+@pytest.mark.usefixtures("no_figures")
+def test_edited_code_is_another_run_and_a_comment_is_not(own_rule, tiny, succeed):
+    changes = {"rule.name": "own_scaled.Scaled", "rule.include": "fc2", "trainer.max_epochs": 1}
+    point, folder = fit_in_place_of_a_sweep(succeed, tiny[-1], changes)
+    for helper, is_same in ("SIGN = 1  # a comment", True), ("SIGN = -1", False), ("SIGN=1", True):
+        Path("own_helper.py").write_text(helper)
+        assert (folder_of(point, Path("runs")) == folder) == is_same
+
+
+@pytest.mark.usefixtures("no_figures")
+def test_another_default_of_a_built_in_rule_is_another_run(tiny, succeed, monkeypatch):
+    changes = {"rule.name": "kp", "rule.include": "fc2", "trainer.max_epochs": 1}
+    point, folder = fit_in_place_of_a_sweep(succeed, tiny[-1], changes)
+    assert folder_of(point, Path("runs")) == folder
+
+    def edited(*, decay=0.123): ...
+
+    monkeypatch.setattr("torchsal_recipes.sweep.folders.rule_factory", lambda name: edited)
+    assert folder_of(point, Path("runs")) != folder
+
+
+def test_a_point_does_not_depend_on_the_module_of_a_class():
+    psps = [{"class_path": f"torchsal{x}.AlphaPSP"} for x in ("", ".neuron", ".kernels")]
+    assert len(read_grid("symmnet/sal", {"rule.options.psp": psps}).points()) == 1
+
+
+@pytest.mark.parametrize(
+    ("options", "named"),
+    [
+        ("--rule.name kp fa --rule.options.decay 0.1", "no option 'decay'"),
+        ("--rule.options.steps 10 -3", "steps"),
+        ("--model.rate 1", "rate"),
+        ("--substrate.gian 0.3", "substrate.gian"),
+    ],
+)
+def test_a_dry_run_refuses_what_a_run_would(options, named, refuse):
+    assert named in refuse("sweep", "symmnet/sal", "--dry-run", *options.split())
+
+
+def test_all_attempts_at_a_point_are_one_run_in_wandb(tmp_path):
+    (point,) = read_grid("count.yaml", {}).points()
+    jobs = [Job(point, tmp_path / name, "count", "offline") for name in "aab"]
+    for job in jobs:
+        job.folder.mkdir(exist_ok=True)
+    first, again, other = (job._wandb_id() for job in jobs)
+    assert first == again != other

@@ -21,7 +21,16 @@ def test_a_preset_says_where_each_value_is_from(name):
 
 
 def test_a_fit_runs_resumes_and_is_scored_on_its_substrate(succeed, refuse, tiny):
-    chip = ("--rule.name", "bp", "--substrate.synapse", 0.5, "--substrate.seed", 3)
+    chip = (
+        "--rule.name",
+        "bp",
+        "--rule.include",
+        "fc2",
+        "--substrate.synapse",
+        0.5,
+        "--substrate.seed",
+        3,
+    )
     whole = succeed(*tiny, *chip, "--trainer.max_epochs", 2)
     half = succeed(*tiny, *chip, "--trainer.max_epochs", 1)
     resumed = succeed("fit", "--trust-code", "--ckpt_path", half.path, "--trainer.max_epochs", 2)
@@ -57,7 +66,16 @@ def test_the_simulations_take_a_substrate(succeed, arguments):
 
 
 def test_a_sweep_ranges_over_a_substrate(command, tiny, tmp_path):
-    options = ("--rule.name", "bp", "--trainer.max_epochs", 1, "--out", "swept")
+    options = (
+        "--rule.name",
+        "bp",
+        "--rule.include",
+        "fc2",
+        "--trainer.max_epochs",
+        1,
+        "--out",
+        "swept",
+    )
     status, output = command("sweep", tiny[-1], "--substrate.gain", 0, 0.4, *options)
     assert status == 0, output.err
     (family,), _ = collect(tmp_path / "swept")

@@ -36,7 +36,12 @@ def test_the_manuals_example_runs_as_it_is_printed(command, monkeypatch):
 
 @pytest.mark.slow
 def test_a_rule_of_ones_own_takes_options_and_resumes(no_figures, tiny, succeed):
-    own = "--rule.name=toy_recipes.Scaled", "--rule.options.factor=-2", "--rule.options.every=1"
+    own = (
+        "--rule.name=toy_recipes.Scaled",
+        "--rule.include=fc2",
+        "--rule.options.factor=-2",
+        "--rule.options.every=1",
+    )
     run = succeed(*tiny, *own, "--trainer.max_epochs=1")
     resumed = succeed("fit", "--trust-code", run.path, "--trainer.max_epochs=2")
     layer = load_run(resumed.path, trust_code=True).fc2
@@ -82,7 +87,7 @@ def test_the_spellings_of_a_rule_and_of_none(lines, arguments, name, tiny):
     Path("mine.yaml").write_text(f"extends: {tiny[-1]}\n{lines}")
     cli = RecipeCLI("fit", [read_config(str(tiny[-1])), read_config("mine.yaml")], arguments)
     assert cli.settings["rule"]["name"] == name
-    assert cli.settings["rule"]["include"] == (["fc2"] if name else None)
+    assert cli.settings["rule"]["include"] is None
     # The config has a second rule among its callbacks.
     assert sum(hasattr(each, "rule") for each in cli.trainer.callbacks) == 1 + bool(name)
 

@@ -38,7 +38,12 @@ def untimed(run):
     "options",
     [
         [],
-        ["--rule.name=sal_paper", "--rule.every_n_epochs=1", '--rule.options={"steps": 500}'],
+        [
+            "--rule.name=sal_paper",
+            "--rule.include=fc2",
+            "--rule.every_n_epochs=1",
+            '--rule.options={"steps": 500}',
+        ],
     ],
 )
 def test_two_epochs_and_two_resumed_equal_four(options, tiny, succeed):
@@ -53,11 +58,14 @@ def test_two_epochs_and_two_resumed_equal_four(options, tiny, succeed):
     assert (half.path / "last.ckpt").read_bytes() == before
 
 
-def test_a_run_killed_after_its_last_epoch_resumes_to_its_whole_summary(tiny, succeed):
+def test_a_run_killed_after_its_last_epoch_resumes_to_its_summary_and_model(tiny, succeed):
     run = succeed(*tiny)
-    assert succeed("fit", "--trust-code", "--ckpt_path", run.path).summary() == pytest.approx(
-        run.summary()
-    )
+    summary = run.summary()
+    (run.path / "summary.json").unlink()
+    resumed = succeed("fit", run.path, "--trust-code")
+    assert resumed.summary() == pytest.approx(summary)
+    assert resumed.summary()["test/loss"] == summary["test/loss"]
+    assert_same_bits(last(resumed)["state_dict"], last(run)["state_dict"])
 
 
 def test_an_override_takes_effect_or_is_refused(tiny, succeed, refuse):
@@ -83,12 +91,6 @@ def test_an_override_takes_effect_or_is_refused(tiny, succeed, refuse):
         assert f"{change[2:].partition('=')[0]} cannot change" in refuse(*resume, change)
 
 
-def test_a_finished_run_resumes_to_the_same_summary(tiny, succeed):
-    run = succeed(*tiny)
-    again = succeed("fit", "--trust-code", "--ckpt_path", run.path)
-    assert again.summary()["test/loss"] == run.summary()["test/loss"]
-
-
 def test_bad_checkpoints_are_refused(tiny, succeed, refuse):
     run = succeed(*tiny)
     good = last(run)
@@ -107,7 +109,7 @@ def test_bad_checkpoints_are_refused(tiny, succeed, refuse):
 
 def test_a_psp_given_in_the_config_is_built_and_resumes(tiny, succeed):
     psp = json.dumps({"class_path": "torchsal.AlphaPSP", "init_args": {"tau_syn": 2}})
-    options = ("--rule.name=sal_paper", "--rule.options.steps=500")
+    options = ("--rule.name=sal_paper", "--rule.include=fc2", "--rule.options.steps=500")
     plain, run = succeed(*tiny, *options), succeed(*tiny, *options, f"--rule.options.psp={psp}")
     assert run.summary()["angle/fc2"] != plain.summary()["angle/fc2"]
     assert (

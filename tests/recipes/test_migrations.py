@@ -1,0 +1,25 @@
+import pickle
+
+import pytest
+import torch
+from stored_files import unpack_runs
+
+from torchsal_recipes.models.symmnet import SymmNet
+from torchsal_recipes.runs.config_files import read_config
+
+
+def test_a_model_that_was_pickled_under_its_first_path_opens():
+    model, images = SymmNet().eval(), torch.randn(2, 1, 28, 28)
+    expected = model(images)
+    del model.fused
+    pickled = pickle.dumps(model, protocol=2).replace(b"recipes.models.symmnet", b"recipes.symmnet")
+    assert b"torchsal_recipes.symmnet\nSymmNet" in pickled
+    torch.testing.assert_close(pickle.loads(pickled)(images), expected)
+
+
+@pytest.mark.usefixtures("no_figures")
+def test_an_old_run_keeps_the_default_on_which_it_relied(succeed):
+    old = unpack_runs("834cddb") / "language-lstm_sal-1"
+    resumed = succeed("fit", old, "--trainer.max_epochs=2")
+    for run in old, resumed.path:
+        assert read_config(str(run / "config.yaml"))["rule"]["options"]["skip_unused"] is True
