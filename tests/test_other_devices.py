@@ -14,10 +14,10 @@ from torch.testing import assert_close
 import torchsal
 from torchsal import GLM, LIF, SAL, SpikingLinear, Substrate
 from torchsal.engine.backend import backend_name, layer_backend_name
-from torchsal.hardware.simulated import tiles
+from torchsal.hardware import simulated, tiling
 from torchsal.neuron import values_of
 from torchsal.rules import RULES
-from torchsal.rules.sal import batches
+from torchsal.rules.sal import layers as chips
 from torchsal.rules.sal import weight_probe
 
 UNEVEN = {"gain": 0.3, "synapse": 0.3, "sensor": 0.3, "offset": 0.5}
@@ -28,6 +28,7 @@ def device():
     with stand_in() as device:
         yield device
     weight_probe._watched_places.cache_clear()
+    tiling._indices.cache_clear()
 
 
 def test_the_stand_in_is_as_strict_as_a_device(device):
@@ -215,17 +216,17 @@ def test_a_default_phase_keeps_to_its_operations_reads_and_memory(shapes, device
         updates.append(1)
         return simulate(*args, **kwargs)
 
-    assumed, updates, simulate = [], [], tiles.simulate
+    assumed, updates, simulate = [], [], simulated.simulate
     layers = [torchsal.Reciprocal(*shape).to(DEVICE) for shape in shapes]
     rule = SAL(tolerance=40, backend="torch").attach(layers)
     rule.step()
-    monkeypatch.setattr(batches, "require_memory", guard)
-    monkeypatch.setattr(tiles, "simulate", counted)
+    monkeypatch.setattr(chips, "require_memory", guard)
+    monkeypatch.setattr(simulated, "simulate", counted)
     rule.tolerance, before = 1, device.bytes
     device.reset()
     rule.step()
-    assert len(updates) == 2
-    assert device.operations <= 1500
-    assert device.reads <= 3 * len(updates)
+    assert len(updates) == 1
+    assert device.operations <= 1200
+    assert device.reads <= 7 + len(layers)
     assert assumed[0] / 4 < device.peak - before <= assumed[0]
     assert max(angles(layers)) < 25

@@ -7,7 +7,7 @@ import torch
 from torchsal import KP, RDD, SAL, STDWI, Reciprocal
 from torchsal.engine import simulate
 from torchsal.engine.stimulation import RDD_DRIVE, STDWI_DRIVE, load
-from torchsal.hardware.simulated import chain, chip, tiles
+from torchsal.hardware import simulated
 
 
 def spikes_of(rule, phases=1):
@@ -21,15 +21,15 @@ def spikes_of(rule, phases=1):
 
 
 @pytest.mark.parametrize(
-    ("module", "rule"),
+    "rule",
     [
-        (tiles, lambda: SAL(steps=2000)),
-        (chip, lambda: SAL(steps=2000, local=True)),
-        (chain, lambda: SAL.paper(steps=2000)),
+        lambda: SAL(steps=2000),
+        lambda: SAL(steps=2000, local=True),
+        lambda: SAL.paper(steps=2000),
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*more steps")
-def test_sal_reports_the_spikes_that_a_recording_shows(module, rule, monkeypatch):
+def test_sal_reports_the_spikes_that_a_recording_shows(rule, monkeypatch):
     recorded = []
 
     def recording(*arguments, **options):
@@ -37,7 +37,7 @@ def test_sal_reports_the_spikes_that_a_recording_shows(module, rule, monkeypatch
         recorded.append(int(activity.spikes.sum()))
         return activity
 
-    monkeypatch.setattr(module, "simulate", recording)
+    monkeypatch.setattr(simulated, "simulate", recording)
     # The counts come from rates in float32.
     assert spikes_of(rule(), phases=2) == pytest.approx(sum(recorded), rel=1e-5)
 

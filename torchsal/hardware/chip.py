@@ -1,51 +1,105 @@
-"""A chip as the local rule sees it: the rule sets B, biases and a gain, and gets readings."""
+"""A chip as a rule sees it: the rule sets B, the biases and a gain, and gets readings back.
 
-from typing import NamedTuple, Protocol
+A chip is a batch of *tiles*, each a small network of two populations that reach each other through
+W and B. A value for each synapse has the shape ``(tiles, rows, columns)``, and one for each neuron
+``(tiles, columns + rows)``. The columns are the inputs, unless a tile is *flipped*.
+"""
 
-import numpy as np
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol, Self
 
-#: A value for each neuron: those of the inputs as ``(tiles, in)``, then ``(tiles, out)``.
-Sides = tuple[np.ndarray, np.ndarray]
+import torch
+from torch import Tensor
+
+
+class Tiles:
+    """Which synapses and neurons a chip has, and the layers that they belong to.
+
+    Args:
+        present: 1 where a tile has a synapse, and otherwise 0.
+        sizes: The number of weights of each layer.
+        counts: The number of tiles of each layer.
+        flipped: For each layer, whether the rows of its tiles are its inputs.
+
+    Attributes:
+        neurons: True for each place that holds a neuron.
+        synapses: The number of synapses in each tile, or 1 if it has none.
+        layer: The position of each tile's layer.
+        shares: Each tile's share of its layer's synapses.
+        flips: 1 for each flipped tile and 0 for any other, or None if no tile is flipped.
+    """
+
+    def __init__(
+        self, present: Tensor, sizes: Sequence[int], counts: Sequence[int], flipped: Sequence[bool]
+    ) -> None:
+        self.present, self.sizes, self.counts = present, sizes, counts
+        self.neurons = torch.cat([present.sum(1), present.sum(2)], dim=1) > 0
+        self.synapses = present.sum((1, 2)).clamp_(min=1)
+        layers = [layer for layer, count in enumerate(self.counts) for _ in range(count)]
+        self.layer = torch.tensor(layers, device=present.device)
+        self._members = self.layer == torch.arange(len(self.counts), device=present.device)[:, None]
+        self._weights = self._members * self.synapses
+        self._weights /= self._weights.sum(1, keepdim=True)
+        self.shares = self._weights.sum(0)
+        self.flips = self.by_tile(flipped)[:, None, None] if any(flipped) else None
+
+    def by_tile(self, numbers: Sequence[float]) -> Tensor:
+        """Give each tile the number of its layer."""
+        return torch.tensor(numbers, dtype=torch.float32, device=self.present.device)[self.layer]
+
+    def mean_square(self, values: Tensor) -> Tensor:
+        """Return each tile's mean square of values that are 0 where there is no synapse."""
+        return torch.linalg.vector_norm(values, dim=(1, 2)).square_().div_(self.synapses)
+
+    def layer_mean(self, means: Tensor) -> Tensor:
+        """Turn a finite mean over each tile's synapses into the mean over each layer's."""
+        return (means * self._weights).sum(1)
+
+    def layer_max(self, values: Tensor) -> Tensor:
+        """Return the largest value of each layer's tiles. None may be negative or infinite."""
+        return (values * self._members).amax(1)
+
+    def sides(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """Split a value for each neuron into those of the columns and those of the rows."""
+        columns = self.present.shape[2]
+        return values[..., :columns], values[..., columns:]
+
+    def summed_input(self, values: Tensor, is_feedback: bool) -> Tensor:
+        """Sum W, or B, over the synapses of each neuron that it reaches. The others get 0."""
+        flips = 0.0 if self.flips is None else self.flips[:, 0]
+        to_rows = flips if is_feedback else 1 - flips
+        return torch.cat([values.sum(1) * (1 - to_rows), values.sum(2) * to_rows], dim=1)
 
 
 class PairCounts(NamedTuple):
-    """What the sensors report of two independent runs, as in ``Readings``.
+    """What the sensors report of two independent runs, as means over the steps.
 
     Attributes:
-        acausal: The pairs in which the input neuron fired first, ``(2, tiles, out, in)``.
-        causal: The pairs in which the output neuron fired first, in the same shape.
-        rates: Each neuron's spikes for each step, with the two runs along a first dimension.
+        pairs: The acausal and the causal pairs of ``Readings``, as ``(2, tiles, runs, out, in)``.
+        rates: Each neuron's spikes for each step, over both runs.
+        rate_products: r_o · r_i, which is how often independent neurons make a pair at any one lag.
     """
 
-    acausal: np.ndarray
-    causal: np.ndarray
-    rates: Sides
+    pairs: Tensor
+    rates: Tensor
+    rate_products: Tensor
 
-    def rate_products(self) -> np.ndarray:
-        """Return r_o · r_i, which is how often independent neurons make a pair at any one lag."""
-        return self.rates[1][..., :, None] * self.rates[0][..., None, :]
-
-    def mean_rates(self) -> Sides:
-        """Return each neuron's rate over both runs."""
-        return self.rates[0].mean(0), self.rates[1].mean(0)
+    @classmethod
+    def of(cls, pairs: Tensor, rates: Tensor) -> Self:
+        outputs, inputs = pairs.shape[-2:]
+        return cls(pairs, rates, rates[:, -outputs:, None] * rates[:, None, :inputs])
 
 
 class Chip(Protocol):
-    """Tiles of one shape that run side by side under one gain. It holds W, and never shows it.
+    """The tiles of one layer, which run side by side. The chip holds W, and never shows it."""
 
-    Attributes:
-        present: ``(tiles, out, in)``, true where there is a synapse.
-    """
+    tiles: Tiles
 
-    present: np.ndarray
+    def count_spikes(self, feedback: Tensor, biases: Tensor, gain: float, steps: int) -> Tensor:
+        """Run with W and B both multiplied by the gain, and return each neuron's rate."""
 
-    def count_spikes(self, feedback: np.ndarray, biases: Sides, gain: float, steps: int) -> Sides:
-        """Run once, and return the rates alone."""
+    def count_pairs(self, feedback: Tensor, biases: Tensor, gain: float, steps: int) -> PairCounts:
+        """Run twice, for half of the steps each, and return the sensors' readings."""
 
-    def count_pairs(
-        self, feedback: np.ndarray, biases: Sides, gain: float, steps: int
-    ) -> PairCounts:
-        """Run twice, for ``steps`` each, and return the sensors' readings."""
-
-    def updated(self, feedback: np.ndarray, update: np.ndarray) -> np.ndarray:
-        """Return what the feedback synapses hold after they have been given an update."""
+    def updated(self, feedback: Tensor, change: Tensor) -> Tensor:
+        """Return what the feedback synapses hold after they have been given a change."""

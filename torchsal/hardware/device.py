@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsal.checks import whole_number
 from torchsal.engine.memory import require_synapses
-from torchsal.hardware.chip import PairCounts, Sides
+from torchsal.hardware.chip import PairCounts, Tiles
 
 
 class Readings(NamedTuple):
@@ -66,50 +66,44 @@ class DeviceChip:
 
     def __init__(self, device: Device) -> None:
         self._device, self._shape = device, _shape_of(device)
-        self.present = np.ones((1, *self._shape), bool)
+        present = torch.ones(1, *self._shape, dtype=torch.float32, device="cpu")
+        self.tiles = Tiles(present, [present.numel()], counts=[1], flipped=[False])
 
-    def count_spikes(self, feedback: np.ndarray, biases: Sides, gain: float, steps: int) -> Sides:
-        _, _, inputs, outputs = self._run(feedback, biases, gain, steps)
-        return inputs, outputs
+    def count_spikes(self, feedback: Tensor, biases: Tensor, gain: float, steps: int) -> Tensor:
+        return torch.cat(self._run(feedback, biases, gain, steps)[2:], dim=1)
 
-    def count_pairs(
-        self, feedback: np.ndarray, biases: Sides, gain: float, steps: int
-    ) -> PairCounts:
-        runs = [self._run(feedback, biases, gain, steps) for _ in range(2)]
-        causal, acausal, inputs, outputs = map(np.stack, zip(*runs, strict=True))
-        return PairCounts(acausal, causal, (inputs, outputs))
+    def count_pairs(self, feedback: Tensor, biases: Tensor, gain: float, steps: int) -> PairCounts:
+        runs = [self._run(feedback, biases, gain, steps // 2) for _ in range(2)]
+        causal, acausal, *rates = (torch.stack(each, dim=1) for each in zip(*runs, strict=True))
+        return PairCounts.of(torch.stack([acausal, causal]), torch.cat(rates, dim=2).mean(1))
 
-    def updated(self, feedback: np.ndarray, update: np.ndarray) -> np.ndarray:
-        return feedback + update
+    def updated(self, feedback: Tensor, change: Tensor) -> Tensor:
+        return feedback + change
 
-    def _run(
-        self, feedback: np.ndarray, biases: Sides, gain: float, steps: int
-    ) -> list[np.ndarray]:
+    def _run(self, feedback: Tensor, biases: Tensor, gain: float, steps: int) -> list[Tensor]:
         # These are copies, so that a device may change or keep them.
-        b, inputs, outputs = (
-            torch.from_numpy(x[0].astype(np.float32)) for x in (feedback, *biases)
-        )
+        b, inputs, outputs = (x[0].clone() for x in (feedback, *self.tiles.sides(biases)))
         readings = self._device.run(b, (inputs, outputs), float(gain), int(steps))
         if not isinstance(readings, tuple) or len(readings) != len(Readings._fields):
             raise TypeError(
                 f"A device's run must return torchsal.Readings{Readings._fields}, but returned "
                 f"a {type(readings).__name__}."
             )
-        shapes, arrays = (self._shape, self._shape, self._shape[1:], self._shape[:1]), []
-        for name, values, shape in zip(Readings._fields, readings, shapes, strict=True):
-            array = checked_array(name, values, shape, "the device's run")
-            if array.min() < 0:
+        shapes, checked = (self._shape, self._shape, self._shape[1:], self._shape[:1]), []
+        for name, given, shape in zip(Readings._fields, readings, shapes, strict=True):
+            values = checked_tensor(name, given, shape, "the device's run")
+            if values.min() < 0:
                 raise ValueError(
-                    f"The device's {name} has negative values, down to {array.min():g}. Spikes and "
+                    f"The device's {name} has negative values, down to {values.min():g}. Spikes and "
                     "pairs are counted, so report each with no sign and nothing subtracted."
                 )
-            if name.endswith("rates") and array.max() > 1 + 1e-6:
+            if name.endswith("rates") and values.max() > 1 + 1e-6:
                 raise ValueError(
-                    f"The device's {name} reach {array.max():g}, but a rate is in spikes a step, "
+                    f"The device's {name} reach {values.max():g}, but a rate is in spikes a step, "
                     "from 0 to 1. Divide counts by the steps, and multiply Hz by a step's length."
                 )
-            arrays.append(array[None])
-        return arrays
+            checked.append(values[None])
+        return checked
 
 
 def _shape_of(device: Any) -> tuple[int, int]:
@@ -124,21 +118,22 @@ def _shape_of(device: Any) -> tuple[int, int]:
     return n_out, n_in
 
 
-def checked_array(name: str, values: Any, shape: tuple[int, ...], source: str) -> np.ndarray:
+def checked_tensor(name: str, values: Any, shape: tuple[int, ...], source: str) -> Tensor:
     """Return a float32 copy of what a user has given to ``source``, or say what is wrong."""
-    if isinstance(values, Tensor):
-        values = values.detach().to("cpu", torch.float32).numpy()
     try:
-        array = np.array(values, np.float32)
+        on_cpu = (
+            values.detach().cpu() if isinstance(values, Tensor) else np.array(values, "float32")
+        )
+        tensor = torch.as_tensor(on_cpu, device="cpu").to(torch.float32, copy=True)
     except (TypeError, ValueError) as error:
         raise TypeError(f"In {source}, {name} must be a tensor or array of numbers.") from error
-    if array.shape != shape:
+    if tensor.shape != shape:
         raise ValueError(
-            f"In {source}, {name} has the shape {array.shape}, but must have {shape}. Synapses "
+            f"In {source}, {name} has the shape {tuple(tensor.shape)}, but must have {shape}. Synapses "
             "are (out, in), in both directions."
         )
-    if not np.isfinite(array).all():
+    if not tensor.isfinite().all():
         raise ValueError(
             f"In {source}, {name} has NaN or infinite values. Give 0 for a part that is broken."
         )
-    return array
+    return tensor

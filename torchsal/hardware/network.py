@@ -1,16 +1,27 @@
-"""The one way to run a network on a substrate: realise its stored numbers, and sense its spikes."""
+"""A network of the engine on a substrate: realise its stored numbers, and sense its spikes.
+
+Every simulation takes its draws from a ``Placement``, as the layers' products do. A seed therefore
+names the same chip, whatever runs on it. The functions at the end arrange those draws as the
+populations and synapses of each kind of network.
+"""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsal.engine import Network, Pair, Timing
-from torchsal.hardware.mismatch import on_grid, refractory_times, stretched
-from torchsal.hardware.substrate import TIMING, Substrate
-from torchsal.neuron import values_of
+from torchsal.engine.memory import require_memory
+from torchsal.hardware.placement import Layout, Placement, on_grid
+from torchsal.hardware.substrate import TIMING, Substrate, draw_mismatch
+from torchsal.neuron import PSP, values_of
+
+#: Turns a value for each entry of a weight into ``(batch, rows, columns)``.
+Arrangement = Callable[[Tensor], Tensor]
 
 
 class NeuronMismatch(NamedTuple):
@@ -25,14 +36,12 @@ class SynapseMismatch(NamedTuple):
     """The draws for the synapses from one population to another, each ``(batch, post, pre)``.
 
     Attributes:
-        bits: The resolution of the stored weights, or None if they are exact.
         weight: The factor on each weight: the synapse's own, times its receiver's gain.
         delay: The steps by which each synapse is late.
         acausal: The factor of the sensor for pairs in which the receiver fires first.
         causal: The factor of the sensor for pairs in which the sender fires first.
     """
 
-    bits: int | None
     weight: Tensor
     delay: Tensor
     acausal: Tensor
@@ -40,20 +49,17 @@ class SynapseMismatch(NamedTuple):
 
 
 class NetworkMismatch(NamedTuple):
-    """All that a substrate does to a batch of networks. ``wiring.py`` builds it.
+    """All that a substrate does to a batch of networks.
 
     Attributes:
         substrate: The hardware that the draws are of.
         neurons: The draws for each population.
         synapses: The draws for each ``(post, pre)`` pair of populations.
-        is_tiled: Whether the batch holds the tiles of one layer. Their weights then share one
-            grid, where otherwise each network has its own.
     """
 
     substrate: Substrate
     neurons: Sequence[NeuronMismatch]
     synapses: Mapping[Pair, SynapseMismatch]
-    is_tiled: bool = False
 
     @property
     def has_uneven_sensors(self) -> bool:
@@ -66,19 +72,16 @@ class NetworkMismatch(NamedTuple):
         Weights are rounded to their grid and multiplied by their factors, and biases get their
         offsets. What no weight or bias can stand for goes into the network's ``timing``.
         """
-        weights = {}
+        weights, bits = {}, self.substrate.bits
         for pair, stored in network.weights.items():
-            bits, factors = self.synapses[pair][:2]
-            if bits and self.is_tiled:
-                stored = on_grid(stored, bits)
-            elif bits:
+            if bits:  # Each network of the batch has a grid of its own.
                 stored = torch.stack([on_grid(each, bits) for each in stored])
-            weights[pair] = stored * factors.to(stored.device)
+            weights[pair] = stored * self.synapses[pair].weight.to(stored.device)
         biases = [
             bias + own.offset.to(bias.device)
             for bias, own in zip(network.biases, self.neurons, strict=True)
         ]
-        timing = self._timing(network) if self.substrate.has(TIMING) else network.timing
+        timing = self.timing(network.tau_ref, network.psp, network.weights) or network.timing
         return dataclasses.replace(
             network, biases=biases, weights=weights, substrate=None, timing=timing
         )
@@ -94,11 +97,145 @@ class NetworkMismatch(NamedTuple):
         factors = torch.stack([synapses.acausal, synapses.causal])
         return terms * factors[:, :, None].to(terms.device)
 
-    def _timing(self, network: Network) -> Timing:
+    def timing(self, tau_ref: int, psp: PSP, pairs: Collection[Pair]) -> Timing | None:
+        """Return the timing of the neurons and of the synapses of ``pairs``, unless it is ideal."""
+        if not self.substrate.has(TIMING):
+            return None
         _, on_tau_ref, on_psp = (torch.cat(each, dim=1) for each in zip(*self.neurons, strict=True))
         return Timing(
-            refractory=refractory_times(network.tau_ref, on_tau_ref),
-            psps=stretched(values_of(network.psp, network.tau_ref), on_psp),
-            delays={pair: self.synapses[pair].delay for pair in network.weights},
+            refractory=refractory_times(tau_ref, on_tau_ref),
+            psps=stretched(values_of(psp, tau_ref), on_psp),
+            delays={pair: self.synapses[pair].delay for pair in pairs},
             is_lif=self.substrate.neuron == "lif",
         )
+
+
+def stretched(psp: Tensor, factors: Tensor) -> Tensor:
+    """Stretch a PSP in time by each neuron's factor, into ``(lags, *factors.shape)``.
+
+    Each step gets the area that the stretched curve has within it, so the height stays the same.
+
+    >>> stretched(torch.ones(2), torch.tensor([0.75, 1.25])).T
+    tensor([[1.0000, 0.5000, 0.0000],
+            [1.0000, 1.0000, 0.5000]])
+    """
+    psp = psp.to(factors)
+    lags = torch.arange(math.ceil(len(psp) * float(factors.max())) + 1, device=factors.device)
+    size, what = 24 * len(lags) * factors.numel(), "A PSP of its own length for each neuron"
+    require_memory(size, factors.device, what, "Use a shorter tau_ref or psp.")
+    times = (lags.view(-1, *[1] * factors.ndim) / factors).clamp(max=len(psp))
+    whole = times.long().clamp(max=len(psp) - 1)
+    areas = (psp.cumsum(0) - psp)[whole] + psp[whole] * (times - whole)
+    return areas.diff(dim=0) * factors
+
+
+def refractory_times(tau_ref: int, factors: Tensor) -> Tensor:
+    """Return each neuron's refractory time.
+
+    It need not be whole: on its last step of rest, a neuron fires with a share of its usual chance.
+    """
+    return (tau_ref * factors).clamp(min=1)
+
+
+def chain_mismatch(placements: Sequence[Placement]) -> NetworkMismatch:
+    """Return the mismatch of fully connected layers in a row, as in ``Network.chain``.
+
+    The lowest population has the first layer's input neurons, and each other one has the output
+    neurons of the layer below it.
+    """
+    neurons = [_neurons(placements[:1], "columns"), *(_neurons([x], "rows") for x in placements)]
+    links = (_synapses((lower + 1, lower), [x]) for lower, x in enumerate(placements))
+    synapses = {pair: each for link in links for pair, each in link.items()}
+    return NetworkMismatch(placements[0].substrate, neurons, synapses)
+
+
+def recurrent_mismatch(placement: Placement) -> NetworkMismatch:
+    """Return the mismatch of one population that reaches itself through a square weight."""
+    neurons = [_neurons([placement], "rows")]
+    return NetworkMismatch(placement.substrate, neurons, _synapses((0, 0), [placement]))
+
+
+def tile_mismatch(placement: Placement, cut: Arrangement) -> NetworkMismatch:
+    """Return the mismatch of a layer's tiles, each a network of its inputs and its outputs."""
+    is_empty = cut(torch.ones(placement.layout.shape, device="cpu")) == 0
+
+    def neurons(side: str, dim: int) -> NeuronMismatch:
+        # All synapses of a neuron carry its value. The unused places of a tile get 1.
+        fields = (cut(placement.by_synapse(field, side)) for field in NeuronMismatch._fields)
+        return NeuronMismatch(
+            *(x.masked_fill(is_empty, -torch.inf).amax(dim).nan_to_num(neginf=1.0) for x in fields)
+        )
+
+    populations = [neurons("columns", 1), neurons("rows", 2)]
+    return NetworkMismatch(placement.substrate, populations, _synapses((1, 0), [placement], cut))
+
+
+@draw_mismatch.register
+def _of_network(network: Network, substrate: Substrate, pairs: Collection[Pair]) -> NetworkMismatch:
+    """Return the mismatch of an engine's ``Network(substrate=)``, with sensors for ``pairs``."""
+    links = frozenset((max(pair), min(pair)) for pair in (*network.weights, *pairs))
+    return _batch_mismatch(substrate, tuple(network.sizes), network.batch, network.age, links)
+
+
+# A network is usually simulated many times in a row, and its draws can cost more than a short run.
+@lru_cache(maxsize=1)
+def _batch_mismatch(
+    substrate: Substrate, sizes: Sequence[int], batch: int, age: int, links: frozenset[Pair]
+) -> NetworkMismatch:
+    """Draw the mismatch of a batch of networks, for these ``(upper, lower)`` populations.
+
+    The links between neighbouring populations are numbered first, from the lowest up, which makes
+    them the layers of a model. Every other possible link follows, whether it is in use or not, so
+    that leaving out weights changes no draw. Each further network of the batch goes on counting.
+    """
+    chain = [(lower + 1, lower) for lower in range(len(sizes) - 1)] or [(0, 0)]
+    every = [(upper, lower) for upper in range(len(sizes)) for lower in range(upper + 1)]
+    numbers = {link: number for number, link in enumerate(dict.fromkeys(chain + every))}
+    placements, synapses = {}, {}
+    for link in links.union(chain):
+        layout = Layout.of_matrix(sizes[link[0]], sizes[link[1]])
+        placements[link] = [
+            Placement(substrate, numbers[link] + each * len(numbers), layout, age)
+            for each in range(batch)
+        ]
+        # The engine has no rule to hand its updates to, so G itself carries their factors.
+        synapses.update(_synapses(link, placements[link], with_updates=True))
+    lowest = [_neurons(placements[1, 0], "columns")] if len(sizes) > 1 else []
+    neurons = lowest + [_neurons(placements[link], "rows") for link in chain]
+    return NetworkMismatch(substrate, neurons, synapses)
+
+
+def _neurons(placements: Sequence[Placement], side: str) -> NeuronMismatch:
+    fields = NeuronMismatch._fields
+    return NeuronMismatch(*(torch.stack([x.neurons(k, side) for x in placements]) for k in fields))
+
+
+def _synapses(
+    forward: Pair,
+    placements: Sequence[Placement],
+    arrange: Arrangement = lambda matrix: matrix[None],
+    with_updates: bool = False,
+) -> dict[Pair, SynapseMismatch]:
+    """Return the synapses of W, which joins the populations ``forward``, and those of B.
+
+    The two sensors belong to the synapse that learns from spikes. That is B's, unless a population
+    reaches itself and has no B. W's synapse reads the same sensors, with the orders swapped.
+    """
+
+    def batched(values: Sequence[Tensor]) -> Tensor:
+        return torch.cat([arrange(each) for each in values])
+
+    def drawn(direction: str) -> tuple[Tensor, Tensor]:
+        delays = batched([each.delays(direction) for each in placements]).byte()
+        return batched([each.factors(direction) for each in placements]), delays
+
+    sensors = [[x.taken(one) if with_updates else one for one in x.sensors()] for x in placements]
+    causal, acausal = map(batched, zip(*sensors, strict=True))
+    post, pre = forward
+    if post == pre:
+        return {forward: SynapseMismatch(*drawn("forward"), acausal, causal)}
+    factors, delays = drawn("backward")
+    return {
+        forward: SynapseMismatch(*drawn("forward"), acausal=causal, causal=acausal),
+        (pre, post): SynapseMismatch(factors.mT, delays.mT, acausal.mT, causal.mT),
+    }

@@ -1,21 +1,100 @@
-"""A weight's place on a substrate: from its stored numbers to those that act."""
+"""A weight's place on a substrate: the draws for its parts, and the numbers that then act.
+
+All draws are made on the CPU from the substrate's seed and fixed keys. Stored models rely on that,
+so neither the keys nor the order of the draws may change.
+"""
 
 import dataclasses
 import json
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.compiler import is_compiling
 
-from torchsal.hardware.mismatch import Site, on_grid
 from torchsal.hardware.substrate import Substrate
+from torchsal.seeds import log_normal, seeded_generator
 
 FORMAT = 1
 # A constant size, for tools that copy or average state dicts entry by entry.
 _STORED_BYTES = 640
 _IDEAL = Substrate()
+
+
+class Site(NamedTuple):
+    """One set of neurons or synapses on a substrate. Sites with other keys are independent."""
+
+    substrate: Substrate
+    keys: tuple[int | str, ...] = ()
+
+    def at(self, *keys: int | str) -> "Site":
+        """Return the part of this site that these further keys name."""
+        return Site(self.substrate, (*self.keys, *keys))
+
+    def factors(self, field: str, shape: Sequence[int]) -> Tensor:
+        """Draw the factors for the substrate's field of this name.
+
+        Ideal ones take no memory, and must not be written to.
+        """
+        if spread := getattr(self.substrate, field):
+            return log_normal(self._normal(shape, field), spread)
+        return torch.ones((), dtype=torch.float32, device="cpu").expand(tuple(shape))
+
+    def offsets(self, shape: Sequence[int]) -> Tensor:
+        """Draw what each neuron adds to its potential."""
+        return self.substrate.offset * self._normal(shape, "offset")
+
+    def delays(self, shape: Sequence[int]) -> Tensor:
+        """Draw each synapse's delay, in steps."""
+        if not self.substrate.delay:
+            return torch.zeros((), dtype=torch.uint8, device="cpu").expand(tuple(shape))
+        end, generator = self.substrate.delay + 1, self.generator("delay")
+        return torch.randint(end, tuple(shape), generator=generator, device="cpu").byte()
+
+    def synapses(self, shape: Sequence[int], age: int) -> Tensor:
+        """Draw the factors on the weights, after ``age`` phases of drift."""
+        fixed, drift = self.factors("synapse", shape), self.substrate.drift
+        if not drift or not age:
+            return fixed
+        # Drift follows a smooth path through independent draws, one for every drift_phases. Any age
+        # can then be drawn without the ones before it, and the spread stays the same on the way.
+        leg, along = divmod(age, self.substrate.drift_phases)
+        turn = math.pi / 2 * along / self.substrate.drift_phases
+        ahead = self._normal(shape, "drift", leg + 1)
+        if not leg:
+            return fixed * log_normal(ahead, drift * math.sin(turn))
+        normal = self._normal(shape, "drift", leg) * math.cos(turn) + ahead * math.sin(turn)
+        return fixed * log_normal(normal, drift)
+
+    def generator(self, *keys: int | str) -> torch.Generator:
+        """Return a new generator, whose draws depend on the seed and all keys alone."""
+        return seeded_generator("cpu", self.substrate.seed, "substrate", *self.keys, *keys)
+
+    def _normal(self, shape: Sequence[int], *keys: int | str) -> Tensor:
+        generator = self.generator(*keys)
+        return torch.randn(tuple(shape), generator=generator, dtype=torch.float32, device="cpu")
+
+
+def on_grid(weights: Tensor, bits: int | None, generator: torch.Generator | None = None) -> Tensor:
+    """Round to 2^bits − 1 levels between ± the largest weight.
+
+    With a generator, round up or down at random, so that a small update holds on average.
+
+    >>> on_grid(torch.tensor([-0.9, 0.2, 0.7]), bits=3)
+    tensor([-0.9000,  0.3000,  0.6000])
+    """
+    if bits is None or not weights.numel():
+        return weights
+    wide = weights.to(torch.promote_types(weights.dtype, torch.float32))
+    top = 2 ** (bits - 1) - 1
+    step = (wide.abs().amax() / top).clamp(min=torch.finfo(wide.dtype).tiny)
+    if generator is None:
+        return ((wide / step).round() * step).to(weights.dtype)
+    draws = torch.rand(wide.shape, generator=generator, dtype=torch.float32, device="cpu")
+    levels = (wide / step + draws.to(wide.device)).floor().clamp(-top, top)
+    return (levels * step).to(weights.dtype)
 
 
 class Layout(NamedTuple):
@@ -51,21 +130,23 @@ class Placement:
             has its own draws.
         layout: Which neurons the weight joins.
         age: How many phases the weight has had here, which ``drift`` goes by.
+        offsets: What each output neuron adds to its potential.
     """
 
     def __init__(self, substrate: Substrate, number: int, layout: Layout, age: int = 0) -> None:
         self.substrate, self.number, self.layout, self.age = substrate, number, layout, age
-        self._draw()
+        self.offsets = self.neurons("offset", "rows")
+        # The factors are drawn now, since the first pass may be a compiled one, which cannot draw.
+        self._factors: dict[str, Tensor] = {}
+        self._moved: dict[str, Tensor] = {}
+        if substrate.update:
+            self._factors["update"] = self.site.factors("update", layout.shape)
+        self._draw_weights()
 
     @property
     def site(self) -> Site:
         """The part of the substrate that this weight's draws come from."""
         return Site(self.substrate, ("layer", self.number))
-
-    @property
-    def offsets(self) -> Tensor:
-        """What each output neuron adds to its potential."""
-        return self._offsets
 
     def effective(self, stored: Tensor, direction: str) -> Tensor:
         """Return W or B as it acts: on its grid, times its factors, and detached from autograd."""
@@ -150,20 +231,10 @@ class Placement:
         return twin
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: each for key, each in vars(self).items() if not key.startswith("_")}
+        return {key: getattr(self, key) for key in ("substrate", "number", "layout", "age")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._draw()
-
-    def _draw(self) -> None:
-        # The factors are drawn now, since the first pass may be a compiled one, which cannot draw.
-        self._factors: dict[str, Tensor] = {}
-        self._moved: dict[str, Tensor] = {}
-        self._offsets = self.neurons("offset", "rows")
-        if self.substrate.update:
-            self._factors["update"] = self.site.factors("update", self.layout.shape)
-        self._draw_weights()
+        Placement.__init__(self, **state)
 
     def _draw_weights(self) -> None:
         if not self.substrate.has(("gain", "synapse", "drift")) or not math.prod(self.layout.shape):

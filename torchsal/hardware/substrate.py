@@ -3,10 +3,9 @@
 from collections.abc import Collection
 from dataclasses import dataclass, fields
 from functools import singledispatch
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 from torchsal.checks import in_range, one_of, whole_number
-from torchsal.hardware.presets import PRESETS
 
 Model = TypeVar("Model")
 
@@ -18,6 +17,37 @@ _LARGEST_SPREAD = 100
 # A float32 resolves no finer grid.
 _MOST_BITS = 24
 _LONGEST_DELAY = 255
+
+
+class Preset(NamedTuple):
+    """``sourced`` values follow from what ``source`` says. ``assumed`` ones are our guesses."""
+
+    sourced: dict[str, Any]
+    assumed: dict[str, Any]
+    source: str
+
+
+#: Substrates that are modelled on real chips. None has been checked against its chip.
+PRESETS = {
+    "brainscales-2": Preset(
+        sourced={"bits": 6},
+        assumed={"gain": 0.1, "synapse": 0.1, "offset": 0.2, "sensor": 0.3, "neuron": "lif"},
+        source=(
+            "BrainScaleS-2 has 6-bit weights, and a causal and an acausal sensor in each synapse. "
+            "Its calibration library, calix, notes that the two differ strongly, and that "
+            "calibration cannot remove this. We know of no figure for any spread."
+        ),
+    ),
+    "dynap-se2": Preset(
+        sourced={"bits": 5, "gain": 0.1, "tau_ref": 0.1, "psp": 0.1},
+        assumed={"synapse": 0.1, "offset": 0.2, "sensor": 0.1, "neuron": "lif"},
+        source=(
+            "Rockpool 3.1, SynSense's library, gives DYNAP-SE2's weights 4 bits and a sign. Its "
+            "default mismatch is 30% at three standard deviations, on gains, refractory times "
+            "and time constants. Its model of the chip has no spike-timing sensors."
+        ),
+    ),
+}
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -81,7 +111,8 @@ class Substrate:
         checked["drift_phases"] = whole_number("drift_phases", self.drift_phases, 1, 2**64)
         if self.bits is not None:
             checked["bits"] = whole_number("The substrate's bits", self.bits, 2, _MOST_BITS)
-        vars(self).update(checked)
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
 
     @classmethod
     def preset(cls, name: str, **changes: Any) -> Self:
@@ -196,7 +227,7 @@ def _letters(name: object) -> str:
 
 @singledispatch
 def place(model: object, substrate: Substrate) -> None:
-    """Do the work of :meth:`Substrate.apply`. ``nn/routing/placing.py`` registers models."""
+    """Do the work of :meth:`Substrate.apply`. ``torchsal.nn`` registers models."""
     raise TypeError(
         f"A substrate is applied to a model or a layer, not to a {type(model).__name__}. The "
         "engine's Network takes substrate= as an argument."
@@ -205,7 +236,7 @@ def place(model: object, substrate: Substrate) -> None:
 
 @singledispatch
 def draw_mismatch(network: object, substrate: Substrate, pairs: Collection[tuple[int, int]]) -> Any:
-    """Do the work of :meth:`Substrate.mismatch_of`. ``wiring.py`` registers the network."""
+    """Do the work of :meth:`Substrate.mismatch_of`. ``network.py`` registers the network."""
     raise TypeError(f"Expected a torchsal.engine.Network, but got a {type(network).__name__}.")
 
 

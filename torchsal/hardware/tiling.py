@@ -1,4 +1,4 @@
-"""Cut layers into tiles: small two-population networks that are simulated as one batch.
+"""Cut layers into tiles.
 
 The gain is limited by the largest singular value of what is simulated together. A tile's is far
 below its layer's, above all when a few directions dominate, and a tile fits in a core's first
@@ -7,97 +7,57 @@ cache. A neuron takes part in one tile at a time, so a layer's tiles take turns,
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 #: A tile joins up to SHORT neurons of a layer's smaller side with up to LONG of its larger side.
 SHORT, LONG = 64, 128
 
+#: A layer as ``(groups, out, in)``.
 Shape = tuple[int, int, int]
 
 
 class Tiling:
-    """The tiles of several layers, each given as ``(groups, out, in)``.
+    """Turns values in the shapes of some layers into one batch of tiles, and back.
 
-    What holds a number for each layer or tile is in NumPy, so that no decision waits for a device.
+    Args:
+        shapes: The layers' shapes.
+        device: Where the tiles lie.
+        is_alone: Whether there is one layer, whose tiles are ``(out, in)`` and no larger than they
+            must be. Otherwise all are ``(SHORT, LONG)``, so that any layers can share a batch.
 
     Attributes:
-        layer_of_tile: the position of each tile's layer.
-        transposed: for each layer, whether its tiles' rows are inputs and not outputs.
-        real: ``(tiles, SHORT, LONG)``, true where a slot holds a synapse.
-        tile_sizes: each tile's number of synapses. ``synapses`` has the same on the device.
-        rounds: for each layer, how many turns its tiles need.
+        counts: The number of tiles of each layer.
+        flipped: For each layer, whether the rows of its tiles are its inputs.
     """
 
-    def __init__(self, shapes: Sequence[Shape], device: torch.device) -> None:
-        self.sizes = np.array([math.prod(shape) for shape in shapes])
-        total, offset, indices = int(self.sizes.sum()), 0, []
-        for shape, size in zip(shapes, self.sizes.tolist(), strict=True):
-            index = _cut(shape)
-            indices.append(torch.where(index < 0, total, index + offset))
-            offset += size
-        slots = torch.cat(indices)
-        counts = np.array([len(index) for index in indices])
-        homes = slots.new_empty(total + 1)
-        homes[slots.flatten()] = torch.arange(slots.numel(), device="cpu")
+    def __init__(self, shapes: Sequence[Shape], device: torch.device, is_alone: bool) -> None:
+        self._indices = [_indices(shape, device, is_alone) for shape in shapes]
+        self.counts = [len(each.slots) for each in self._indices]
+        self.flipped = [n_out > n_in and not is_alone for _, n_out, n_in in shapes]
 
-        narrow = torch.int32 if slots.numel() < 2**31 else torch.int64
-        self._slots, self._homes = slots.flatten().to(device, narrow), homes[:-1].to(device, narrow)
-        real = slots < total
-        self.real = real.to(device)
-        sides = [real.any(1), real.any(2)]
-        self.real_neurons = [side.to(device) for side in sides]
-        self._empty = None if slots.numel() == total else ~self.real
-        self._first_tiles = counts.cumsum() - counts
-        self.tile_sizes = real.sum((1, 2)).numpy()
-        self.synapses = torch.from_numpy(self.tile_sizes).float().to(device)
-        self.rounds = np.array([count_rounds(shape) for shape in shapes])
-        self.layer_of_tile = np.arange(len(shapes)).repeat(counts)
-        self.transposed = np.array([n_out > n_in for _, n_out, n_in in shapes])
+    def present(self) -> Tensor:
+        """Return tiles that are 1 where a slot holds a synapse, and otherwise 0."""
+        return torch.cat([each.present for each in self._indices]).float()
 
     def cut(self, tensors: Sequence[Tensor]) -> Tensor:
         """Return the layers' values as float32 tiles, with 0 in the empty slots."""
-        flat = [tensor.flatten().float() for tensor in tensors]
-        values = torch.cat([*flat, flat[0].new_zeros(1)])
-        return values.index_select(0, self._slots).view(-1, SHORT, LONG)
+        first = self._indices[0].slots
+        tiles = first.new_empty(sum(self.counts), *first.shape[1:], dtype=torch.float32)
+        for values, own, index in zip(
+            tensors, tiles.split(self.counts), self._indices, strict=True
+        ):
+            padded = torch.cat([values.flatten().to(tiles), tiles.new_zeros(1)])
+            torch.index_select(padded, 0, index.slots.view(-1), out=own.view(-1))
+        return tiles
 
-    def join(self, tiles: Tensor) -> Sequence[Tensor]:
+    def join(self, tiles: Tensor) -> list[Tensor]:
         """Undo :meth:`cut`, into one flat tensor for each layer."""
-        return tiles.flatten().index_select(0, self._homes).split(self.sizes.tolist())
-
-    def cleared(self, tiles: Tensor) -> Tensor:
-        """Set the empty slots to 0, in place."""
-        return tiles if self._empty is None else tiles.masked_fill_(self._empty, 0)
-
-    def by_direction(self, weight: Tensor, feedback: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the synapses that reach each tile's rows, and those that reach its columns."""
-        if self.transposed.all() or not self.transposed.any():
-            return (feedback, weight) if self.transposed[0] else (weight, feedback)
-        flags = self.by_tile(self.transposed)  # Torch's where() takes three times as long.
-        return weight.lerp(feedback, flags), feedback.lerp(weight, flags)
-
-    def summed_input(self, tiles: Tensor, is_feedback: bool) -> tuple[Tensor, Tensor]:
-        """Sum W or B over the synapses of each neuron that it reaches: columns first, then rows."""
-        reach_rows = self.by_tile(self.transposed == is_feedback)[:, 0]
-        return tiles.sum(1) * (1 - reach_rows), tiles.sum(2) * reach_rows
-
-    def by_layer(self, values: np.ndarray, reduce: np.ufunc) -> np.ndarray:
-        """Reduce the last dimension from a value for each tile to one for each layer."""
-        return reduce.reduceat(values, self._first_tiles, axis=-1)
-
-    def average(self, means: np.ndarray) -> np.ndarray:
-        """Turn a mean over each tile's synapses into the mean over each layer's."""
-        return self.by_layer(means * self.tile_sizes, np.add) / self.sizes
-
-    def by_tile(self, values: np.ndarray) -> Tensor:
-        """Spread one value for each layer over its tiles, in a shape that broadcasts."""
-        return self.on_device(values[self.layer_of_tile])
-
-    def on_device(self, values: np.ndarray) -> Tensor:
-        """Send one value for each tile to the device, in a shape that broadcasts."""
-        return torch.from_numpy(values[:, None, None].astype(np.float32)).to(self.real.device)
+        layers = zip(tiles.split(self.counts), self._indices, strict=True)
+        return [own.flatten().index_select(0, index.homes) for own, index in layers]
 
 
 def count_rounds(shape: Shape) -> int:
@@ -114,17 +74,33 @@ def count_tiles(shape: Shape) -> int:
     return groups * -(-short // SHORT) * -(-long // LONG)
 
 
-def on_host(rows: Sequence[Tensor]) -> np.ndarray:
-    """Fetch several values for each tile, in one read."""
-    return torch.stack(list(rows)).cpu().numpy().astype(np.float64)
+class _Indices(NamedTuple):
+    """Each slot's entry of the flat layer, each entry's slot, and the slots that have an entry."""
+
+    slots: Tensor
+    homes: Tensor
+    present: Tensor
 
 
-def norms(tiles: Tensor) -> Tensor:
-    """Return each tile's Frobenius norm."""
-    return torch.linalg.vector_norm(tiles, dim=(1, 2))
+# A model has few distinct shapes, and their indices cost as much as an update of B.
+@lru_cache(maxsize=32)
+def _indices(shape: Shape, device: torch.device, is_alone: bool) -> _Indices:
+    slots, size = _slots(shape), math.prod(shape)
+    if is_alone:
+        rows, columns = (int((slots >= 0).any(dim).sum(1).max()) for dim in (2, 1))
+        slots = slots[:, :rows, :columns]
+        slots = slots.mT if shape[1] > shape[2] else slots
+    present = slots >= 0
+    slots = slots.where(present, size).contiguous()  # An empty slot reads the 0 past the end.
+    homes = slots.new_empty(size + 1)
+    homes[slots.view(-1)] = torch.arange(slots.numel(), device="cpu")
+    narrow = torch.int32 if slots.numel() < 2**31 else torch.int64
+    return _Indices(
+        slots.to(device, narrow), homes[:-1].to(device, narrow), present.contiguous().to(device)
+    )
 
 
-def _cut(shape: Shape) -> Tensor:
+def _slots(shape: Shape) -> Tensor:
     """Return each slot's index into the flat layer, or −1."""
     index = torch.arange(math.prod(shape), device="cpu").view(shape)
     if shape[1] > shape[2]:

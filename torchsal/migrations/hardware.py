@@ -5,10 +5,9 @@ PATHS: dict[str, object] = {
     "torchsal.hardware.placement.Layout": "torchsal.hardware.placement.Layout",
     "torchsal.hardware.placement.Placement": "torchsal.hardware.placement.Placement",
     "torchsal.hardware.simulated.common.SimulationSettings": (
-        "torchsal.hardware.simulated.common.SimulationSettings"
+        "torchsal.hardware.simulated.SimulationSettings"
     ),
     "torchsal.hardware.substrate.Substrate": "torchsal.Substrate",
-    "torchsal.hardware.tiling.Tiling": "torchsal.hardware.tiling.Tiling",
     "torchsal.neuron.substrate.Substrate": "torchsal.Substrate",
     "torchsal.nn.layers.placement.Layout": "torchsal.hardware.placement.Layout",
     "torchsal.nn.layers.placement.Placement": "torchsal.hardware.placement.Placement",

@@ -6,6 +6,8 @@ rule's calibration. All of that is now in the layers' records.
 
 import math
 
+import torch
+
 from torchsal.migrations.rules import INTO_RECORDS
 from torchsal.migrations.upgrading import State, upgrades
 from torchsal.rules import SAL, Record
@@ -28,13 +30,43 @@ _WITHDRAWN = (
 )
 
 
+def _local_memory(old: State) -> State:
+    """Regroup what the local rule knew of a chip. Some of its arrays were in double precision."""
+
+    def taken(fields: State, *kept: str, **renamed: str) -> State:
+        names = {name: name for name in kept if name in fields} | renamed
+        values = {new: fields[name] for new, name in names.items()}
+        return {k: x.float() if _is_double(x) else x for k, x in values.items()}
+
+    known = old["known"]
+    neurons = taken(known["neurons"], "muted", "alive", "extreme_runs", input_offset="lean")
+    neurons |= taken(known["neurons"], rates="pace", errors="last_gaps") | taken(known, "unit")
+    sensors = taken(known["sensors"], "sums", "working", "steps", "noise", "usual_noise")
+    sensors |= taken(known["sensors"], at_high_rates="is_loud", unmutable="trusted")
+    search = taken(
+        known["search"], "gain", "ceiling", "below", "outcome", signal_below="heard_below"
+    )
+    sizes = "checked", "k", "size", "gain", "back_off", "highest_rms", "oversized"
+    memory = {"chip": old["setting"], "neurons": neurons, "sensors": sensors, "search": search}
+    memory |= {"calibration": taken(known, *sizes)} | taken(known, rates="pace")
+    return memory | (
+        {"filter": taken(known["filter"], *known["filter"])} if "filter" in known else {}
+    )
+
+
+def _is_double(value: object) -> bool:
+    return isinstance(value, torch.Tensor) and value.dtype == torch.float64
+
+
 def _into_records(state: State, records: list[Record]) -> None:
     back_offs, chips, *_ = (state.pop(key, {}) for key in ("back_off", "local", "marks", "frozen"))
     for record in records:
         at, own = record.position, record.state
         if at in chips:
             memory = dict(chips[at])
-            own.update(local=True, following=memory.pop("following", None), memory=memory)
+            own.update(
+                local=True, following=memory.pop("following", None), memory=_local_memory(memory)
+            )
         elif at in back_offs:
             own.update(local=False, memory={"back_off": back_offs[at]})
         if record.phases:

@@ -13,10 +13,9 @@ from torchsal.engine.backend import check_backend
 from torchsal.engine.layered import Block, Copies, LayeredSimulator
 from torchsal.engine.memory import require_memory
 from torchsal.hardware import Substrate
-from torchsal.hardware.network import NetworkMismatch
+from torchsal.hardware.network import NetworkMismatch, chain_mismatch
 from torchsal.hardware.simulated import SimulationSettings
 from torchsal.hardware.substrate import check_substrate
-from torchsal.hardware.wiring import chain_mismatch
 from torchsal.networks.common import check_layers, checked_widths, stored_feedback
 from torchsal.neuron import RectPSP, TriangularWindow, check_tau_ref
 from torchsal.nn import Reciprocal

@@ -25,11 +25,10 @@ from torchsal.engine.backend import check_backend
 from torchsal.engine.circuit import ALIGN, LEARN, LEARN_AND_COPY, REST, Circuit, present
 from torchsal.engine.memory import require_memory
 from torchsal.hardware import Substrate
-from torchsal.hardware.network import NetworkMismatch
+from torchsal.hardware.network import NetworkMismatch, chain_mismatch
 from torchsal.hardware.placement import Placement
 from torchsal.hardware.simulated import MutedChip, SimulationSettings
 from torchsal.hardware.substrate import TIMING, check_substrate
-from torchsal.hardware.wiring import chain_mismatch
 from torchsal.networks.common import (
     LocalPlasticity,
     SensorCalibration,

@@ -13,10 +13,9 @@ from torchsal.engine.backend import check_backend
 from torchsal.engine.memory import require_memory
 from torchsal.engine.sampling import SPIKE, Sampling, sample
 from torchsal.hardware import Substrate
-from torchsal.hardware.network import NetworkMismatch
+from torchsal.hardware.network import NetworkMismatch, recurrent_mismatch
 from torchsal.hardware.placement import Layout, Placed
 from torchsal.hardware.substrate import check_substrate
-from torchsal.hardware.wiring import recurrent_mismatch
 from torchsal.networks.common import finite_array
 from torchsal.networks.states import boltzmann, check_listable, marginal
 from torchsal.neuron import check_tau_ref

@@ -13,9 +13,8 @@ from torch import Tensor, nn
 from torchsal.checks import flag, in_range, one_of, positive, require_known_format, whole_number
 from torchsal.engine.memory import require_memory
 from torchsal.engine.sampling import Sampling, Tally, sample
-from torchsal.hardware.network import NetworkMismatch
+from torchsal.hardware.network import NetworkMismatch, recurrent_mismatch
 from torchsal.hardware.simulated import MutedChip, SimulationSettings
-from torchsal.hardware.wiring import recurrent_mismatch
 from torchsal.networks.common import SensorCalibration, limit_warning, write
 from torchsal.networks.sampling import SETTLING_REFRACTORY_TIMES, SamplingNetwork, realised
 from torchsal.networks.states import Patterns, Target

@@ -9,7 +9,7 @@ from rule_cases import angles, cheap, feedbacks, loss_of, sgd, small_model
 from torch.nn.parallel import DistributedDataParallel
 
 import torchsal
-from torchsal.hardware.simulated import tiles
+from torchsal.hardware import simulated
 from torchsal.rules import RULES
 
 
@@ -61,7 +61,7 @@ def shared_phase(distributed):
         steps.append(int(each.max()) * options["replicas"])
         return torchsal.engine.simulate(network, each, **options)
 
-    tiles.simulate = counting
+    simulated.simulate = counting
     torch.manual_seed(0)
     layer = torchsal.Reciprocal(128, 64)
     torchsal.align(layer, steps=16_384, distributed=distributed)

@@ -134,8 +134,8 @@ def test_a_reverted_layer_is_named():
         rule.step()
 
 
-@pytest.mark.parametrize(("name", "module"), [("sal", "tiles"), ("sal_paper", "chain")])
-def test_an_interrupted_phase_leaves_b_and_the_state_whole(name, module, monkeypatch):
+@pytest.mark.parametrize("name", ["sal", "sal_paper"])
+def test_an_interrupted_phase_leaves_b_and_the_state_whole(name, monkeypatch):
     model = small_model()
     rule = cheap(name).attach(model)
     before, state, calls = feedbacks(model), rule.state_dict(), []
@@ -146,7 +146,7 @@ def test_an_interrupted_phase_leaves_b_and_the_state_whole(name, module, monkeyp
             raise KeyboardInterrupt
         return torchsal.engine.simulate(*args, **options)
 
-    monkeypatch.setattr(f"torchsal.hardware.simulated.{module}.simulate", interrupted_later)
+    monkeypatch.setattr("torchsal.hardware.simulated.simulate", interrupted_later)
     with pytest.raises(KeyboardInterrupt):
         rule.step()
     assert torch.equal(feedbacks(model), before)

@@ -13,9 +13,8 @@ from torch.testing import assert_close
 import torchsal
 from torchsal import SAL, Reciprocal, Substrate, alignment
 from torchsal.hardware.simulated import SimulatedChip
-from torchsal.rules.sal.local import factor_learner
+from torchsal.rules.sal.local import factors
 from torchsal.rules.sal.local.factors import FactorFilter, Spreads
-from torchsal.rules.sal.sensors import Signal
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -58,30 +57,30 @@ def angle_of_a_step(layer, optimizer):
 
 def test_the_filter_gives_the_posterior_of_a_bayesian_regression():
     random, shape, noise = np.random.default_rng(0), (1, 3, 4), 0.01
-    spreads, known = Spreads(0, 0.2, 0.3, 0), FactorFilter.start(shape, 1.0, False)
+    spreads, known = Spreads(0, 0.2, 0.3, 0), FactorFilter.start(torch.zeros(shape), 1.0, False)
     known.variance = known.variance + 4  # This is wide enough for no measurement to surprise.
     known._pool = lambda spreads: None
     rows, gaps, sums = [], [], np.zeros((2, *shape))
     for _ in range(5):
         moves = random.normal(size=(2, *shape)).astype(np.float32)
-        known.move(*moves)
+        known.move(*torch.from_numpy(moves))
         sums = sums + moves
         rows.append(np.stack([np.ones(shape), sums[0], -sums[1]]))
         gaps.append(0.5 + 1.05 * sums[0] - 0.9 * sums[1])
-        known.observe(
-            Signal(gaps[-1], np.ones(shape, bool), noise), known.factors(spreads), spreads
-        )
+        known.observe(torch.from_numpy(gaps[-1]).float(), torch.ones(shape), noise, spreads)
 
     x, y = np.reshape(rows, (5, 3, -1)).T, np.reshape(gaps, (5, -1)).T
     prior = np.diag([1 / 4, 1 / 0.2**2, 1 / 0.3**2])
     covariance = np.linalg.inv(prior + x @ x.transpose(0, 2, 1) / noise)
     mean = (covariance @ (prior @ [[0], [1], [1]] + x @ y[..., None] / noise))[..., 0]
     found = known.factors(spreads)
-    assert found.means.reshape(2, -1) == pytest.approx(mean.T[1:], rel=1e-3)
-    assert found.covariance.ravel() == pytest.approx(covariance[:, 1, 2], rel=1e-2, abs=1e-6)
-    assert known.gap(found).ravel() == pytest.approx((mean * x[..., -1]).sum(1), abs=1e-3)
+    assert found.means.reshape(2, -1).numpy() == pytest.approx(mean.T[1:], rel=1e-3)
+    assert found.covariance.numpy().ravel() == pytest.approx(
+        covariance[:, 1, 2], rel=1e-2, abs=1e-6
+    )
+    assert known.gap(found).numpy().ravel() == pytest.approx((mean * x[..., -1]).sum(1), abs=1e-3)
     left = np.einsum("si,sij,sj->s", x[..., -1], covariance, x[..., -1])
-    assert known.uncertainty(found).ravel() == pytest.approx(left, rel=1e-2)
+    assert known.uncertainty(found).numpy().ravel() == pytest.approx(left, rel=1e-2)
 
 
 @pytest.mark.parametrize(
@@ -156,10 +155,8 @@ def test_what_is_learned_resumes_to_the_bit_from_between_two_phases():
 def test_a_state_without_factors_goes_on_and_learns_them():
     layer, optimizer, rule = attached()
     wander(optimizer, range(1))
-    saved = rule.state_dict()
-    entry = saved["state"]["local"][0]
-    del entry["following"], entry["known"]["filter"], entry["known"]["highest_rms"]
-    rule.load_state_dict(saved)
+    state = rule.records["layer"].state
+    del state["following"], state["memory"]["filter"]
     wander(optimizer, range(1, 11))
     assert angle_of_a_step(layer, optimizer) < 18
 
@@ -207,7 +204,7 @@ def test_weak_synapses_do_not_coarsen_the_grid_for_all(monkeypatch):
         return angle(layer)
 
     fitted = trained()
-    monkeypatch.setattr(factor_learner, "_fitted_to_grid", lambda wanted, *others: wanted)
+    monkeypatch.setattr(factors, "_fitted_to_grid", lambda wanted, *others: wanted)
     assert fitted < 0.8 * trained()
 
 

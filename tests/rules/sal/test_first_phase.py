@@ -8,8 +8,8 @@ from rule_cases import angles
 
 import torchsal
 from torchsal import SAL, Reciprocal, align
-from torchsal.hardware.simulated import tiles
-from torchsal.rules.sal import batches
+from torchsal.hardware import simulated
+from torchsal.rules.sal import layers as chips
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -118,9 +118,9 @@ def test_a_large_layer_is_aligned_in_blocks(make, monkeypatch):
         sizes.append(network.batch)
         return simulate(network, *args, **options)
 
-    sizes, simulate, layer = [], tiles.simulate, make()
-    monkeypatch.setattr(batches, "_BATCH_TILES", 4)
-    monkeypatch.setattr(tiles, "simulate", counted)
+    sizes, simulate, layer = [], simulated.simulate, make()
+    monkeypatch.setattr(chips, "_BATCH_TILES", 4)
+    monkeypatch.setattr(simulated, "simulate", counted)
     (rule := SAL(variation=0.1).attach(layer)).step()
     assert max(sizes) <= 4
     assert angles(layer)[0] < 15
@@ -132,7 +132,7 @@ def test_blocks_share_a_fixed_budget_as_the_tiles_of_their_layer_do(monkeypatch)
     whole = Reciprocal(1024, 64)
     in_blocks = copy.deepcopy(whole)
     align(whole, steps=50_000)
-    monkeypatch.setattr(batches, "_BATCH_TILES", 2)
+    monkeypatch.setattr(chips, "_BATCH_TILES", 2)
     align(in_blocks, steps=50_000)
     assert angles(in_blocks)[0] == pytest.approx(angles(whole)[0], abs=1)
 

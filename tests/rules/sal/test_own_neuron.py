@@ -10,7 +10,7 @@ from devices import Altered, Chip
 from model_neurons import AdEx, Izhikevich, Late
 
 from torchsal import GLM, LIF, SAL, Neuron, Reciprocal, Substrate, align, align_device, alignment
-from torchsal.hardware.simulated.neuron_chip import NeuronChip
+from torchsal.hardware.stepping import Stepper
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -89,18 +89,18 @@ def test_another_neuron_or_noise_is_calibrated_afresh():
     ):
         setattr(owner, name, value)
         rule.step()
-        settings.append(rule.records["layer"].state["memory"]["setting"])
+        settings.append(rule.records["layer"].state["memory"]["chip"])
     assert [settings.index(each) for each in settings] == [0, 0, 2, 2, 4]
 
 
 @pytest.mark.slow
 def test_b_is_a_function_of_the_spikes(monkeypatch):
     """With the runs played back, a layer with another W gets the same B."""
-    first, second, tape, real = Reciprocal(8, 6), Reciprocal(8, 6), [], NeuronChip._simulate
+    first, second, tape, real = Reciprocal(8, 6), Reciprocal(8, 6), [], Stepper.run
     second.feedback.copy_(first.feedback)
-    monkeypatch.setattr(NeuronChip, "_simulate", lambda *x: tape.append(real(*x)) or tape[-1])
+    monkeypatch.setattr(Stepper, "run", lambda *x: tape.append(real(*x)) or tape[-1])
     brief(LIF()).run_once(first)
-    monkeypatch.setattr(NeuronChip, "_simulate", lambda *_: tape.pop(0))
+    monkeypatch.setattr(Stepper, "run", lambda *_: tape.pop(0))
     brief(LIF()).run_once(second)
     assert torch.equal(first.feedback, second.feedback)
 

@@ -7,7 +7,7 @@ from rule_cases import angles, layer_with, sgd, small_model, train
 import torchsal
 from torchsal import SAL, align, alignment
 from torchsal.engine import Network, simulate
-from torchsal.hardware.simulated import tiles
+from torchsal.hardware import simulated
 from torchsal.hardware.tiling import Tiling
 from torchsal.rules.sal.response import linear_response
 
@@ -21,7 +21,7 @@ def simulations(monkeypatch):
         calls.append((network, steps * options["replicas"]))
         return simulate(network, steps, **options)
 
-    monkeypatch.setattr(tiles, "simulate", spy)
+    monkeypatch.setattr(simulated, "simulate", spy)
     return calls
 
 
@@ -90,7 +90,7 @@ def test_without_spike_timing_b_learns_nothing_of_w(monkeypatch):
         biases = [torch.zeros_like(bias) for bias in network.biases]
         return simulate(Network(biases, {}, network.tau_ref), *args, **options)
 
-    monkeypatch.setattr(tiles, "simulate", deaf)
+    monkeypatch.setattr(simulated, "simulate", deaf)
     layer = torchsal.Reciprocal(100, 100)
     align(layer)
     assert angles(layer)[0] == pytest.approx(90, abs=2.5)
@@ -101,21 +101,34 @@ def test_no_neuron_is_simulated_for_more_than_the_steps(simulations):
     rule = SAL(steps=50_000).attach(layer)
     rule.step()
     steps = sum(each for _, each in simulations)
-    tiling = Tiling([(1, 130, 600)], torch.device("cpu"))
+    tiling = Tiling([(1, 130, 600)], torch.device("cpu"), is_alone=False)
     for side in torch.arange(130)[:, None], torch.arange(600):
         ids = tiling.cut([side.expand(130, 600)])
-        present = [((ids == neuron) & tiling.real).flatten(1).any(1) for neuron in (0, 129)]
+        present = [
+            ((ids == neuron) & (tiling.present() > 0)).flatten(1).any(1) for neuron in (0, 129)
+        ]
         assert all(steps[tiles].sum() <= 50_000 * 1.001 for tiles in present)
     assert rule.steps_spent == {"layer": 50_000}
 
 
-def test_tiles_hold_each_synapse_once():
-    shapes = [(1, 1, 1), (1, 300, 70), (1, 65, 129), (33, 1, 9), (3, 70, 5), (2, 10, 200)]
-    tiling = Tiling(shapes, torch.device("cpu"))
-    values = [torch.rand(shape) + 1 for shape in shapes]
-    tiles = tiling.cut(values)
-    assert tiles.count_nonzero() == sum(value.numel() for value in values)
-    torch.testing.assert_close(tiling.join(tiles), tuple(value.flatten() for value in values))
+@pytest.mark.parametrize("is_alone", [False, True])
+def test_tiles_hold_each_synapse_once(is_alone):
+    every = [(1, 1, 1), (1, 300, 70), (1, 65, 129), (33, 1, 9), (3, 70, 5), (2, 10, 200)]
+    for shapes in [[each] for each in every] if is_alone else [every]:
+        tiling = Tiling(shapes, torch.device("cpu"), is_alone)
+        values = [torch.rand(shape) + 1 for shape in shapes]
+        tiles = tiling.cut(values)
+        assert tiles.count_nonzero() == sum(value.numel() for value in values)
+        assert torch.equal(tiles.sign(), tiling.present())
+        torch.testing.assert_close(tiling.join(tiles), [value.flatten() for value in values])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_seed_of_the_user_repeats_the_rules_own_fixed_draws(seed):
+    torch.manual_seed(seed)
+    layer = torchsal.Reciprocal(128, 64)  # As many uniform draws as a tile has signs.
+    align(layer, steps=40_000)
+    assert angles(layer)[0] < 12
 
 
 def test_a_locked_up_update_is_thrown_away_and_the_gain_backs_off():

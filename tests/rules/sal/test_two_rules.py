@@ -7,8 +7,10 @@ import torch
 from torch import nn
 
 from torchsal import SAL, Reciprocal, Substrate, align, alignment
-from torchsal.hardware.simulated import SimulatedTiles
-from torchsal.rules.sal.estimator import GapEstimate, squared_singular_values, sum_and_difference
+from torchsal.hardware.chip import Tiles
+from torchsal.hardware.simulated import SimulatedChip
+from torchsal.rules.sal.estimator import GapEstimate, sum_and_difference
+from torchsal.rules.sal.response import strength
 from torchsal.rules.sal.weight_probe import WeightProbe
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -20,7 +22,7 @@ def angle(layer):
 
 def test_calibrated_b_is_a_function_of_the_spikes_and_the_probe(monkeypatch):
     """With both played back, a model with another W gets the same B at the same steps."""
-    channels = [(SimulatedTiles, "run")]
+    channels = [(SimulatedChip, "measure_g")]
     channels += [(WeightProbe, name) for name in ("strength", "summed_input", "movement")]
     first, second = (nn.Sequential(Reciprocal(70, 20), Reciprocal(20, 150)) for _ in range(2))
     for own, other in zip(first, second, strict=True):
@@ -65,8 +67,8 @@ def test_calibrated_b_is_a_function_of_the_spikes_and_the_probe(monkeypatch):
     ids=str,
 )
 def test_local_chooses_the_rule_and_the_repr_names_it(local, substrate, ran_locally, monkeypatch):
-    probes, strength = [], WeightProbe.strength
-    monkeypatch.setattr(WeightProbe, "strength", lambda *x: probes.append(x) or strength(*x))
+    probes, real = [], WeightProbe.strength
+    monkeypatch.setattr(WeightProbe, "strength", lambda *x: probes.append(x) or real(*x))
     layer, rule = substrate.apply(Reciprocal(30, 20)), SAL(local=local, steps=300_000)
     assert f"local={local}" in repr(rule)
     assert f"local={ran_locally}" in repr(rule.attach(layer))
@@ -140,4 +142,6 @@ def test_the_estimator_finds_the_share_that_leaves_the_least_error():
 def test_the_power_iteration_finds_the_largest_singular_value():
     tiles = torch.randn(5, 20, 30) + torch.randn(5, 20, 1) * torch.randn(5, 1, 30)
     exact = torch.linalg.matrix_norm(tiles, ord=2)
-    torch.testing.assert_close(squared_singular_values(tiles, 6).sqrt(), exact, rtol=0.01, atol=0)
+    found = strength(tiles, Tiles(torch.ones_like(tiles), [tiles.numel()], [5], [False]))
+    # The result is rounded to the nearest step of 4.4%.
+    torch.testing.assert_close(found, exact, rtol=0.01 + 0.022, atol=0)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsal.compat import own_modules
 from torchsal.engine import sequences
 from torchsal.engine.backend import check_backend
-from torchsal.hardware.mismatch import refractory_times
+from torchsal.hardware.network import refractory_times
 from torchsal.hardware.placement import Placement
 from torchsal.neuron import PSP, check_tau_ref
 from torchsal.neuron.firing import UnevenLaw, log_probability, probability, readiness

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchsal.compat import own_parameters
 from torchsal.hardware import Substrate
-from torchsal.hardware.mismatch import stretched
+from torchsal.hardware.network import stretched
 from torchsal.hardware.placement import Placement
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.computed import hooked_weights

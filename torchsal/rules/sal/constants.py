@@ -1,5 +1,6 @@
 """The numbers that SAL was tuned with, each with its reason."""
 
+import math
 from dataclasses import dataclass
 
 
@@ -7,12 +8,172 @@ from dataclasses import dataclass
 class Constants:
     """SAL's tuning. Lengths are steps for each synapse, in units of the refractory time τ."""
 
-    # A phase.
+    # The operating point, under both rules.
+
+    #: Neurons are on for this share of the time. That tells as much as half the time, is further
+    #: from locking up, and has fewer spikes to simulate.
+    on_share: float = 0.43
+    #: The largest singular value of gain · W. At 6, the neurons lock up with some weights.
+    usual_gain: float = 5.0
+    #: Past this rms of gain · W, single synapses saturate their targets. It limits small tiles.
+    largest_rms: float = 0.3
+    #: The power iterations for a singular value. The gain was tuned with this many.
+    iterations: int = 5
+    #: The factor on the gain after each lock-up, and that by which it recovers in each phase.
+    back_off: float = 0.6
+    recovery: float = 1.02
+    #: The rates of a shorter run are too noisy to tell whether its neurons have locked up.
+    judged_run: int = 64
+
+    # The length of a phase.
 
     #: With ordinary weights, this many steps of the calibrated rule add 1 to (|B| / |W − B|)².
     ordinary_cost: int = 700
     #: An update of this length keeps up with a moving W, and outweighs the cost of setting it up.
     usual_update: int = 2048
+    #: Below this, packing the weights and settling would cost more than the spikes.
+    shortest_update: int = 256
+    #: A long phase needs no shorter updates than its length divided by this.
+    finest_cut: int = 64
+    #: No phase goes on for longer to reach its tolerance.
+    longest_phase: int = 2**20
+    #: The standard errors by which a phase makes sure that a gap is within its tolerance.
+    confidence: float = 2.5
+    #: Twice the steps halve the square of a gap that noise limits. If they leave this share of it,
+    #: something else limits it.
+    stalled: float = 0.8
+
+    # The estimate of a gap.
+
+    #: The standard errors by which a finding must stand out from noise.
+    significance: float = 4.0
+    #: The relative standard error of an expected signal, and the standard errors by which a
+    #: measured one must exceed it to overrule it.
+    prior_error: float = 0.4
+    surprise: float = 3.0
+    #: If nothing is expected, a signal counts as at least this many standard errors.
+    unmeasurable: float = 1.5
+    #: The share of a signal that is left if it is closed at once, since G is not quite linear.
+    nonlinearity: float = 0.1
+    #: Where synapses learn at different rates, an update falls short of its effect by this share.
+    slowness: float = 0.7
+    #: Noise often flips the sign of a small B, but not that of one which is this many times the rms.
+    large_feedback: float = 3.0
+
+    # The calibrated rule.
+
+    #: The variability of healthy tiles is above 0.95. Below ``locked``, a few slow flips of the
+    #: whole tile make up most of G. On a chip, the neurons' rates differ anyway.
+    locked: float = 0.88
+    locked_on_a_chip: float = 0.8
+    #: A B that is this much stronger than W would lock the neurons up.
+    strongest_feedback: float = 1.5
+    #: The largest entry of gain · B. A phase that must show its gap may not understate it through
+    #: saturation. Any other takes more, since a tiny layer needs that signal to keep up with W.
+    linear_peak: float = 1.0
+    largest_peak: float = 1.5
+    #: The largest norm of one neuron's gain · B, at which it still answers linearly.
+    largest_neuron: float = 3.0
+    #: A B² below this share of its tile's mean may be noise, and so does not turn its synapse up.
+    smallest_square: float = 0.2
+    #: A synapse that is simulated with more than this many times the usual square would saturate.
+    largest_square: float = 10.0
+    #: A neuron is turned down if its Σ B² is more than this many times the mean of its tile.
+    outlying_neuron: float = 1.3
+    #: Other input flattens a pair's response, by this share for each unit of its Σ B².
+    crowding: float = 0.028
+    #: The factor that is left of the slope in a tile's strongest directions.
+    least_flattening: float = 0.9
+    #: A synapse that closes more than twice its gap in an update swings ever wider.
+    overshoot: float = 1.8
+    #: However uneven synapses are, updates are cut no finer than this. Damping does the rest.
+    smallest_growth: float = 1 / 16
+
+    # The local rule.
+
+    #: The steps by which the measurements of a first and of a later phase are sized.
+    first_phase: int = 2**16
+    later_phase: int = 2**13
+    #: Weak synapses close little of their gap in each update, so they need many.
+    local_growth: float = 0.15
+    #: The largest norm of one neuron's gain · W.
+    largest_input: float = 2.4
+    #: The gain rises by at most this factor in an update, so that the biases can keep up.
+    gain_rise: float = 1.5
+    #: The size of W is known to about this factor.
+    size_error: float = 1.25
+    #: If lock-ups have left this factor on the gain, W is not the one that it was found for.
+    lowest_back_off: float = 0.05
+    #: Collective flips show as this many times the usual noise, before the rates give them away.
+    locked_noise: float = 2.5
+    #: B may be this much larger than W, since its own factors are unknown. If it is larger, and far
+    #: from W, for more than ``oversized_updates``, it is running away.
+    oversize: float = 3.0
+    oversized_updates: int = 3
+
+    # Its biases.
+
+    #: A run of this length measures a neuron's logit to about 0.1.
+    settling_run: int = 192
+    #: After each run, a bias moves by this share of its error in the logit.
+    bias_rate: float = 0.6
+    #: Errors in the logit: that of a settled neuron, and that of one which is stuck on or off.
+    settled_error: float = 0.45
+    stuck_error: float = 1.0
+    #: A neuron that is on, or off, for less than this share says nothing about its synapses. After
+    #: ``runs_until_dead`` such runs, its bias has moved by over 20 and still not helped.
+    extreme_share: float = 0.03
+    runs_until_dead: int = 12
+    #: The unit of potential is refined this often at most, or until it is within ``near_unit``.
+    unit_rounds: int = 6
+    near_unit: float = 1.4
+
+    # Its sensors.
+
+    #: Shifts of all biases. Pairs are far more regular at high rates. At the low ones, a working
+    #: sensor's reading falls to about a fifth.
+    high_rate_shift: float = 2.0
+    low_rate_shift: float = 1.4
+    #: The baseline's noise does not average out. So it gets up to this share of a phase, until it
+    #: is as good as ``baseline_horizon`` steps of updates.
+    baseline_share: float = 0.4
+    baseline_horizon: int = 2**18
+    #: A network's baseline is taken once, with about this many steps times synapses.
+    baseline_work: int = 2**31
+    #: Among fewer synapses, a spread cannot be told from noise.
+    fewest_to_pool: int = 64
+    #: With fewer pairs to expect, a working sensor may report none.
+    fewest_pairs: int = 25
+
+    # Its search for the gain.
+
+    #: A shorter measurement of W costs more in settling than it saves.
+    shortest_probe: int = 1024
+    #: The factor between two gains that are tried, as long as neither gives a signal.
+    gain_leap: float = 8.0
+    #: A weaker signal than this share of the wanted one may be a sensor's own nonlinearity.
+    weakest_signal: float = 0.15
+    #: Outliers lower the gain by at most this many halvings, since each costs all other weights
+    #: four times the steps.
+    halvings: int = 3
+    #: A neuron has outliers if a lower gain shows this many times the square of its weights.
+    outlying_input: float = 16.0
+    #: A gain will do if it shows this share of W's square. The rest shows as B grows toward it,
+    #: unless even the lowest gain shows less than ``least_visible``.
+    visible: float = 0.8
+    least_visible: float = 0.45
+    #: A B that is at most 60° from the first measurement of W is worth keeping.
+    fitting_cosine: float = 0.5
+
+    # Its step factors, for a B that follows.
+
+    #: The filter keeps all that it has measured, so a few long updates do as well as many short.
+    filter_growth: float = 0.5
+    #: Noise can suggest a negative factor. None is taken to be below this share of the expected one.
+    smallest_factor: float = 0.1
+    #: Each step that B follows is rounded anew, which adds up to about this variance in levels of
+    #: the grid.
+    rounding: float = 0.7
 
     # The schedule. A gap is |W − B| / |B|.
 
@@ -62,6 +223,11 @@ class Constants:
     harmless_share: float = 1 / 3
     #: The budget makes an update at most this many times as long as usual.
     most_bought: int = 16
+
+    @property
+    def logit(self) -> float:
+        """The potential at which a neuron is on for ``on_share`` of the time."""
+        return math.log(self.on_share / (1 - self.on_share))
 
 
 CONSTANTS = Constants()

@@ -3,28 +3,32 @@
 For weights that are small enough, G = k · gain · (W − B) + noise. The paper steps along G at a
 fixed rate. Calibrated and local SAL choose the step instead. They run a network twice: the two
 halves agree in the gap W − B and differ in the noise, so their sum and their difference tell how
-much of G is signal. That share of the estimate is then added to B. Both rules also keep the gain
-low enough for G to stay linear, which the largest singular value of the weights decides.
+much of G is signal. That share of the measured gap is then added to B. So B keeps up with a W that
+moves, and averages over one that does not.
 """
 
-from functools import cache
+import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
-Values = TypeVar("Values", Tensor, np.ndarray)
+from torchsal.hardware.chip import Tiles
+from torchsal.rules.sal.constants import CONSTANTS
 
-_STEPS_PER_OCTAVE = 16
+Values = TypeVar("Values")
+
+#: Stands in for 0 in a denominator.
+TINY = 1e-30
 
 
 def fixed_rate_step(g: Values, lr: float, tau_ref: int) -> Values:
     """Return the paper's update, ΔB = lr · τ · G."""
-    return lr * tau_ref * g
+    return lr * tau_ref * g  # type: ignore[operator, return-value]
 
 
-def sum_and_difference(first: Values, second: Values) -> tuple[Values, Values]:
+def sum_and_difference(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
     """Combine two independent estimates of G.
 
     Their sum holds the gap and noise. Their difference holds as much noise, and nothing else.
@@ -32,10 +36,15 @@ def sum_and_difference(first: Values, second: Values) -> tuple[Values, Values]:
     return first + second, first - second
 
 
+def total(values: Tensor) -> float:
+    """Sum tiles. Unlike one sum over all entries, this is the same on any number of threads."""
+    return float(values.sum(-1).sum(-1).sum())
+
+
 class GapEstimate(NamedTuple):
     """The size of a gap W − B, and of the noise that it was measured with.
 
-    The fields are numbers, or arrays with one for each layer, in any common unit.
+    The fields are numbers, or tensors with one for each tile, in any common unit.
 
     Attributes:
         signal: The mean square of the true gap.
@@ -56,7 +65,14 @@ class GapEstimate(NamedTuple):
     @property
     def best_share(self) -> Any:
         """The share of the measured gap to close, which makes :meth:`left_after` smallest."""
-        return self.signal / np.maximum(self.signal + self.noise, 1e-30)
+        return self.signal / (self.signal + self.noise + TINY)
+
+    def boldest_share(self, allowed: Tensor) -> Tensor:
+        """Return the largest share that leaves the mean square ``allowed``, or 0 if none does."""
+        both = self.signal + self.noise + TINY
+        return (
+            (self.signal + (allowed * both - self.signal * self.noise).sqrt()) / both
+        ).nan_to_num(0)
 
     def left_after(self, share: Any, nonlinearity: float = 0.0) -> Any:
         """Return the mean square of the gap that is left once this share has been closed.
@@ -66,27 +82,190 @@ class GapEstimate(NamedTuple):
         """
         return (1 - share) ** 2 * self.signal + share**2 * (self.noise + nonlinearity * self.signal)
 
+    def variance(self, synapses: Any) -> Any:
+        """Return the variance with which so many synapses measure this ``signal``."""
+        return 4 * self.noise * (self.noise + self.signal) / synapses + TINY
 
-def squared_singular_values(tiles: Tensor, iterations: int) -> Tensor:
-    """Estimate the square of each tile's largest singular value, by power iteration.
 
-    Scale the tiles to a largest entry near 1 first, so that no square overflows or vanishes. Pass
-    the result through :func:`coarsely_rounded` before it decides anything.
+class Measurement(NamedTuple):
+    """What two runs have shown, and what the calibrator knows of its meaning.
+
+    Attributes:
+        g: For each synapse, the sum of the two runs' G.
+        difference: Their difference.
+        to_gap: For each synapse, the factor that turns ``g`` into unit · (W − B). It is 0 for a
+            synapse that has not been measured.
+        unit: For each tile, a factor that its layer shares and that keeps all squares in range.
+        trust: For each tile, the share of the measured gap that an update may rely on. It is 0 if
+            the tile has not run, or if its neurons have locked up.
+        weight_square: The mean of (unit · W)², if the calibrator has measured that.
+        hidden_square: The mean square of a gap that G cannot show, likewise in the unit.
     """
-    vector = _start_vector(tiles.shape[2]).to(tiles.device).expand(len(tiles), 1, -1)
-    for _ in range(iterations):
-        length = torch.linalg.vector_norm(vector, dim=2, keepdim=True)
-        vector = (vector / length.clamp_(min=1e-12)).bmm(tiles.mT).bmm(tiles)
-    return torch.linalg.vector_norm(vector, dim=(1, 2))
+
+    g: Tensor
+    difference: Tensor
+    to_gap: Tensor
+    unit: Tensor
+    trust: Tensor
+    weight_square: float = 0.0
+    hidden_square: float = 0.0
 
 
-def coarsely_rounded(sizes: Any) -> Any:
-    """Round to steps of about 4%, so that the last bits of a threaded product cannot change B."""
-    with np.errstate(divide="ignore"):
-        return np.exp2(np.round(np.log2(sizes) * _STEPS_PER_OCTAVE) / _STEPS_PER_OCTAVE)
+class Gap(NamedTuple):
+    """A layer's |W − B| / |B| as far as the spikes tell, and the standard error of its square."""
+
+    size: float = math.inf
+    error: float = 0.0
 
 
-@cache
-def _start_vector(length: int) -> Tensor:
-    generator = torch.Generator().manual_seed(0)
-    return torch.randn(length, generator=generator, device="cpu", dtype=torch.float32)
+class Estimator:
+    """Follows each tile's gap through a phase, and chooses the changes of B.
+
+    Args:
+        tiles: Those of the chip.
+        expected: Each layer's |W − B| / |B|, or infinity if nothing is known.
+        allowed: Each layer's ``Goal.allowed_gap``.
+        rates: If synapses differ in how fast they learn, a factor on each one's changes.
+        largest_share: The most of its gap that an update may close, lest a fast synapse overshoot.
+
+    Attributes:
+        rates: Those factors, which are lowered for the synapses that overshoot.
+    """
+
+    def __init__(
+        self,
+        tiles: Tiles,
+        expected: Sequence[float],
+        allowed: Sequence[float],
+        rates: Tensor | None,
+        largest_share: float = 1.0,
+    ) -> None:
+        self._tiles, self._largest_share = tiles, largest_share
+        self.rates = None if rates is None else (CONSTANTS.recovery * rates).clamp_(max=1)
+        self._allowed = tiles.by_tile([x**2 for x in allowed]) if any(allowed) else None
+        self._has_prior = torch.tensor([x < math.inf for x in expected], device=tiles.layer.device)
+        self._expected = tiles.by_tile([x**2 if math.isfinite(x) else 0 for x in expected])
+        self._last: Measurement | None = None
+
+    def change(self, measured: Measurement, feedback: Tensor) -> Tensor:
+        """Return the change of B that is likely to leave the smallest gap."""
+        tiles, unit = self._tiles, measured.unit
+        gap = measured.g * measured.to_gap
+        noise = tiles.mean_square(measured.difference * measured.to_gap)
+        # A synapse with a large factor is noisier than the others, and dominates each mean square.
+        weights = measured.to_gap.square()
+        synapses = weights.sum((1, 2)).square_() / (tiles.mean_square(weights) + TINY)
+        synapses = (synapses / tiles.synapses).clamp_(min=1)
+
+        size = tiles.mean_square(feedback * unit[:, None, None])
+        if self._last is None:
+            prior = self._expected * tiles.layer_mean(size)[tiles.layer]
+        else:
+            prior = self._left * (unit / self._last.unit).square_()
+        estimate, variance = self._with_prior(
+            GapEstimate.from_halves(tiles.mean_square(gap), noise), prior, synapses
+        )
+        share = measured.trust * estimate.best_share
+        if self._allowed is not None:
+            share = share.clamp(estimate.boldest_share(self._allowed * size), measured.trust)
+        share.clamp_(max=self._largest_share)
+        self._left = estimate.left_after(share, CONSTANTS.nonlinearity)
+        if self.rates is not None:  # What is left of the gap lies mostly in the slowest synapses.
+            self._left += CONSTANTS.slowness * share * estimate.signal
+        # What is left of the old gap is as uncertain as its measurement. The noise that the step
+        # brings is known only on average, which matters where few synapses hold most of it.
+        self._variance = variance * tiles.layer_mean((1 - share).square_()).square_()
+        self._variance += tiles.layer_mean(2 * self._left.square() * tiles.shares / synapses)
+        self._has_prior = tiles.layer_max(measured.trust == 0) == 0
+
+        change = gap.mul_((share / unit)[:, None, None])
+        if self.rates is not None:
+            if self._last is not None:
+                self.rates = self.rates * self._damping(self._last, measured, feedback)
+            self._before, self._change = feedback, change.mul_(self.rates)
+        self._last = measured
+        return change
+
+    def gaps(self, feedback: Tensor) -> list[Gap]:
+        """Return each layer's gap after the latest change, with one read from the device."""
+        assert (last := self._last) is not None
+        tiles, unit = self._tiles, last.unit[:, None, None]
+        left = tiles.layer_mean(self._left) + last.hidden_square
+        if last.weight_square:  # The best B is smaller than W by what it misses.
+            size = last.weight_square - left
+        else:
+            size = tiles.layer_mean(tiles.mean_square(feedback * unit))
+            if self.rates is not None:  # If B has grown by more than was meant, it has overshot.
+                meant = tiles.layer_mean(tiles.mean_square((self._before + self._change) * unit))
+                left, size = left + (size - meant).clamp_(min=0), meant
+        size = size.clamp(min=TINY)
+        gaps = (left / size).sqrt_().where(self._has_prior, math.inf)
+        return [
+            Gap(*each) for each in torch.stack([gaps, self._variance.sqrt() / size], 1).tolist()
+        ]
+
+    def _with_prior(
+        self, measured: GapEstimate, prior: Tensor, synapses: Tensor
+    ) -> tuple[GapEstimate, Tensor]:
+        """Combine each tile's measured signal with the expected one.
+
+        One update measures a small gap well only on many synapses. So each layer's mean signal is
+        found first. Its tiles are expected to share that as they did before, and each departs from
+        its share as far as its own measurement is precise. This also returns the variance with
+        which each layer's mean was measured.
+        """
+        tiles, (signal, noise) = self._tiles, measured
+        variance = tiles.layer_mean(GapEstimate(prior, noise).variance(synapses) * tiles.shares)
+        of_layer = combined(
+            tiles.layer_mean(signal), variance, tiles.layer_mean(prior), self._has_prior
+        )
+
+        def shared_out(pattern: Tensor) -> Tensor:
+            pattern = pattern + TINY
+            return pattern / tiles.layer_mean(pattern)[tiles.layer] * of_layer[tiles.layer]
+
+        prior = shared_out(prior)
+        of_tile = combined(signal, GapEstimate(prior, noise).variance(synapses), prior)
+        return GapEstimate(shared_out(of_tile), noise), variance
+
+    def _damping(self, last: Measurement, measured: Measurement, feedback: Tensor) -> Tensor:
+        """Return a factor that slows each synapse which the last update has made overshoot.
+
+        Its gap has then clearly changed its sign. A B that has grown far too large is measured too
+        roughly for that, but shows it by changing its own sign and growing further. Either way, the
+        synapse has moved by the old and the new value together, where the old was enough.
+        """
+
+        def beyond(values: Tensor, usual: Tensor, factor: float) -> Tensor:
+            return values.abs().gt_(factor * self._tiles.mean_square(usual).sqrt_()[:, None, None])
+
+        def clear_gap(each: Measurement, significance: float) -> Tensor:
+            gap = each.g * each.to_gap * (measured.unit / each.unit)[:, None, None]
+            return gap.mul_(beyond(each.g, each.difference, significance))
+
+        def slowed(old: Tensor, new: Tensor, least_swing: float) -> Tensor:
+            swing = (new / old).nan_to_num_(0, 0, 0).neg_()
+            return (1 + swing.clamp(min=1).mul_(swing > least_swing)).reciprocal_()
+
+        gaps = (
+            clear_gap(last, CONSTANTS.significance / 2),
+            clear_gap(measured, CONSTANTS.significance),
+        )
+        before = self._before
+        large = before * beyond(before, before, CONSTANTS.large_feedback)
+        return torch.minimum(slowed(*gaps, least_swing=0), slowed(large, feedback, least_swing=1))
+
+
+def combined(
+    measured: Tensor, variance: Tensor, prior: Tensor, has_prior: Tensor | bool = True
+) -> Tensor:
+    """Average a measured and an expected signal, each weighted by its precision.
+
+    The measurement stands alone if nothing is expected, or if it is far larger than expected. It
+    then counts as no less than its own error, so that a gap too small to measure gets a small step.
+    """
+    prior_variance, surprise = (CONSTANTS.prior_error * prior).square_(), measured - prior
+    both = variance + prior_variance
+    is_plausible = (surprise < CONSTANTS.surprise * both.sqrt()) & has_prior
+    alone = torch.maximum(measured, CONSTANTS.unmeasurable * variance.sqrt())
+    return (prior + surprise * (prior_variance / both)).where(is_plausible, alone).clamp_(min=0)

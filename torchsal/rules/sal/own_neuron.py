@@ -9,13 +9,13 @@ from torch import Tensor
 
 from torchsal.checks import in_range
 from torchsal.hardware import Substrate
-from torchsal.hardware.simulated.single_neurons import own_generator, signature
-from torchsal.hardware.simulated.tuning import Tuner, Tuning
-from torchsal.hardware.simulated.tuning import UnsuitableNeuron as UnsuitableNeuron
+from torchsal.hardware.stepping import Stepper, own_generator
+from torchsal.hardware.tuning import Tuner, Tuning, signature
+from torchsal.hardware.tuning import UnsuitableNeuron as UnsuitableNeuron
 from torchsal.neuron import PSP, Window
 from torchsal.nn.spiking import LIF, Neuron
 from torchsal.nn.spiking.stepping import checked_step, step_misses_forward
-from torchsal.rules.sal.local.homeostasis import ON_SHARE
+from torchsal.rules.sal.constants import CONSTANTS
 
 _SIGNATURE_REFRACTORY_TIMES = 32
 
@@ -33,6 +33,11 @@ class TunedNeuron(NamedTuple):
 
     def state_dict(self) -> dict[str, Any]:
         return {"tuning": self.tuning._asdict(), "key": self.key}
+
+    def stepper(self) -> Stepper:
+        """Return what runs this neuron on one chip."""
+        tuning = self.tuning
+        return Stepper(self.neuron, tuning.centre, tuning.unit, tuning.floor, tuning.noise)
 
     def warning(self) -> str:
         """Say what will keep B from W, if the measurements have shown anything."""
@@ -113,7 +118,7 @@ def tuned(
 
     if saved and key_of(tuning := Tuning(**saved["tuning"])) == saved["key"]:
         return TunedNeuron(own, tuning, saved["key"])
-    tuning = Tuner(own, ON_SHARE, *shapes, noise).tune(tau_ref)
+    tuning = Tuner(own, CONSTANTS.on_share, *shapes, noise).tune(tau_ref)
     return TunedNeuron(own, tuning, key_of(tuning))
 
 

@@ -1,7 +1,21 @@
-"""One phase of SAL: measure, estimate the gap, update."""
+"""One phase of SAL, under the calibrated or the local rule: measure, estimate the gap, update.
+
+:meth:`Phase.run` is that loop. A *calibrator* finds the conditions for each measurement, which is
+all that the two rules differ in. An *estimator* turns the measurement into a change of B. A
+:class:`Course` decides for each layer how long its next update is, and when it is done.
+"""
 
 import math
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import NamedTuple, Protocol
+
+from torch import Tensor
+
+from torchsal.hardware.chip import Chip
+from torchsal.rules.core.ranks import Ranks
+from torchsal.rules.sal.constants import CONSTANTS
+from torchsal.rules.sal.estimator import TINY, Gap, Measurement
 
 
 class Goal(NamedTuple):
@@ -9,13 +23,190 @@ class Goal(NamedTuple):
 
     Attributes:
         steps: The steps that each synapse gets in any case.
-        tolerance: The phase then goes on until the spikes show this angle, in degrees.
-        expected_gap: |W − B| / |B| as far as it is known beforehand.
-        allowed_gap: An update closes as much of the measured gap as leaves this one, if that is
-            more than the share that leaves the least. B then lags less, and is noisier.
+        tolerance: The phase then goes on until the spikes surely show this angle, in degrees, or
+            until more steps have stopped helping.
+        expected_gap: |W − B| / |B|, as far as it is known beforehand.
+        allowed_gap: The |W − B| / |B| up to which noise in B is accepted so that B lags less
+            behind a moving W. An update then closes more of the gap than is best for a fixed W.
+        patience: After this many steps, an angle that is merely good will do for the tolerance.
     """
 
     steps: int = 0
     tolerance: float | None = None
     expected_gap: float = math.inf
     allowed_gap: float = 0.0
+    patience: float = math.inf
+
+
+class Pace(NamedTuple):
+    """How a calibrator wants a layer's steps to be cut into updates.
+
+    Attributes:
+        shortest: The fewest steps of an update.
+        growth: The most steps of an update, as a share of those that B has learned from so far.
+    """
+
+    shortest: int
+    growth: float
+
+
+class PhaseOver(Exception):
+    """A calibrator can measure no more: its steps have run out, or the chip cannot learn."""
+
+
+class Calibrator(Protocol):
+    """Finds the gain, the biases and the sensors' factors for a chip, and measures under them.
+
+    Attributes:
+        chip: The chip.
+        paces: One for each of its layers.
+        spent: The steps that each layer's synapses have had, including those for calibration.
+    """
+
+    @property
+    def chip(self) -> Chip: ...
+
+    @property
+    def paces(self) -> Sequence[Pace]: ...
+
+    @property
+    def spent(self) -> Sequence[int]: ...
+
+    def tune(self, feedback: Tensor) -> Tensor:
+        """Prepare for a measurement. Return B, which is rescaled or dropped if W is far from it."""
+
+    def measure(self, feedback: Tensor, steps: Sequence[int]) -> Measurement | None:
+        """Run each layer for its steps. Return None if nothing can be learned from that."""
+
+
+class Estimating(Protocol):
+    """An ``Estimator``, or the filter that takes its place when step factors are learned."""
+
+    def change(self, measured: Measurement, feedback: Tensor) -> Tensor: ...
+
+    def gaps(self, feedback: Tensor) -> list[Gap]: ...
+
+
+class Course:
+    """One layer's way to its goal.
+
+    The square of a gap falls in proportion to the steps that B has learned from. Short updates
+    close most of a wide gap, where G is least linear. Longer and longer ones then add precision,
+    and each profits from what the earlier ones have shown.
+
+    Attributes:
+        gap: The gap after the latest update.
+    """
+
+    def __init__(self, goal: Goal, pace: Pace, synapses: int, tau_ref: int) -> None:
+        self.gap, self.synapses = Gap(goal.expected_gap), synapses
+        self._goal, self._pace, self._tau_ref = goal, pace, tau_ref
+        tolerance = goal.tolerance or 0.0
+        self._tolerated = _squared_gap(tolerance)
+        self._aim = gap_limit(tolerance, synapses) ** 2 + TINY
+        self._learned, self._has_stalled = 0, False
+        self._next_check, self._checked = self._steps_for(self._aim), math.inf
+
+    @property
+    def likely_steps(self) -> float:
+        """The steps that the whole phase is likely to take."""
+        return max(self._goal.steps, self._steps_for(self._aim) * bool(self._goal.tolerance), 1)
+
+    def next_steps(self, spent: int) -> int:
+        """Return the length of the next update, or 0 if the layer is done."""
+        goal, (shortest, growth), square = self._goal, self._pace, self.gap.size**2
+        most = square + CONSTANTS.confidence * self.gap.error
+        if (left := goal.steps - spent) > 0:
+            known = max(self._learned, self._steps_for(most))
+            steps = max(growth * max(known, goal.steps / CONSTANTS.finest_cut), shortest)
+            return left if left < 1.5 * steps else int(steps)
+        if goal.tolerance is None or self._gives_up(spent):
+            return 0
+        if not self._learned:
+            return shortest
+        lacking = max(square / self._aim, most / self._tolerated) - 1
+        return max(int(self._learned * min(lacking, growth)), shortest) if lacking > 0 else 0
+
+    def note(self, steps: int, gap: Gap) -> None:
+        """Take in an update. Each time that the steps have doubled, check that they still help."""
+        self.gap, self._learned = gap, self._learned + steps
+        if self._learned >= self._next_check:
+            doubt = CONSTANTS.confidence * gap.error
+            self._has_stalled = gap.size**2 - doubt > CONSTANTS.stalled * self._checked
+            self._next_check, self._checked = 2 * self._learned, gap.size**2 + doubt
+
+    def _gives_up(self, spent: int) -> bool:
+        is_good = self.gap.size**2 < _squared_gap(CONSTANTS.near_enough_to_follow)
+        patience = self._goal.patience if is_good else math.inf
+        return self._has_stalled or spent >= min(patience, CONSTANTS.longest_phase * self._tau_ref)
+
+    def _steps_for(self, square: float) -> float:
+        """Return the steps in which ordinary weights reach a gap with this square."""
+        steps = min(CONSTANTS.ordinary_cost / (square + TINY), CONSTANTS.longest_phase)
+        return steps * self._tau_ref
+
+
+class Phase:
+    """A phase on one chip.
+
+    Args:
+        calibrator: Knows the chip.
+        estimator: Chooses the changes of B.
+        goals: One for each layer on the chip.
+        feedback: B at the start, as tiles. It is not changed.
+        tau_ref: The refractory time, to which all lengths are proportional.
+        ranks: The processes that share each measurement.
+
+    Attributes:
+        feedback: B after the latest finished update, whatever interrupts the phase.
+        updates: How many updates have been finished.
+        courses: Each layer's course, with the gap that is left.
+    """
+
+    def __init__(
+        self,
+        calibrator: Calibrator,
+        estimator: Estimating,
+        goals: Sequence[Goal],
+        feedback: Tensor,
+        tau_ref: int,
+        ranks: Ranks = Ranks(),
+    ) -> None:
+        self._calibrator, self._estimator, self._ranks = calibrator, estimator, ranks
+        self.feedback, self.updates = feedback, 0
+        layers = zip(goals, calibrator.paces, calibrator.chip.tiles.sizes, strict=True)
+        self.courses = [Course(*each, tau_ref) for each in layers]
+
+    def run(self) -> Iterator[float]:
+        """Update B until each layer is done. Yield the share of the work after each update."""
+        calibrator, estimator = self._calibrator, self._estimator
+        with suppress(PhaseOver):
+            while any(self._next_steps()):
+                self.feedback = calibrator.tune(self.feedback)
+                steps = self._next_steps()  # Tuning may have used some up.
+                if (measured := calibrator.measure(self.feedback, steps)) is None:
+                    continue
+                change = estimator.change(measured, self.feedback)
+                self.feedback = calibrator.chip.updated(self.feedback, change)
+                self.updates += 1
+                # Ranks on unlike CPUs may round differently, and must still decide alike.
+                gaps = self._ranks.first_value(estimator.gaps(self.feedback))
+                for course, length, gap in zip(self.courses, steps, gaps, strict=True):
+                    if length:
+                        course.note(length, gap)
+                yield min(max(calibrator.spent) / max(x.likely_steps for x in self.courses), 1)
+
+    def _next_steps(self) -> list[int]:
+        spent = self._calibrator.spent
+        return [course.next_steps(own) for course, own in zip(self.courses, spent, strict=True)]
+
+
+def gap_limit(tolerance: float, synapses: int) -> float:
+    """Return the gap to stay under: that of the tolerance, less the error of its estimate."""
+    margin = min(CONSTANTS.significance / math.sqrt(synapses), CONSTANTS.small_layer_margin)
+    return math.tan(math.radians((1 - CONSTANTS.limit_margin - margin) * tolerance))
+
+
+def _squared_gap(angle: float) -> float:
+    """Return the (|W − B| / |B|)² that goes with an angle in degrees."""
+    return math.tan(math.radians(angle)) ** 2 + TINY

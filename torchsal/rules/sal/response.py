@@ -1,14 +1,25 @@
-"""How strongly G answers a small gap between W and B, and how noisy it is."""
+"""How G answers a small gap between W and B, and how strong the weights may be for that to hold.
+
+Stronger weights give a stronger signal, until the neurons *lock up*: they then hold each other on
+or off for long stretches, and their spike times say little. The largest singular value decides.
+"""
 
 import math
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
-import numpy as np
 import torch
+import torch.nn.functional as F
+from torch import Tensor
 
+from torchsal.hardware.chip import Tiles
 from torchsal.neuron import PSP, Window, values_of
 from torchsal.neuron.firing import probability
+from torchsal.rules.sal.constants import CONSTANTS
+from torchsal.seeds import seeded_generator
+
+# Strengths are rounded to steps of about 4%.
+_STEPS_PER_OCTAVE = 16
 
 
 class Response(NamedTuple):
@@ -37,25 +48,59 @@ def linear_response(tau_ref: int, psp: PSP, window: Window, bias: float = 0.0) -
 def _response(
     tau_ref: int, bias: float, psp: tuple[float, ...], window: tuple[float, ...]
 ) -> Response:
-    shape, taps = np.array(psp), np.array(window)
-    span = 30 * tau_ref + len(taps)
-    p = float(probability(torch.tensor(bias, dtype=torch.float64, device="cpu"), tau_ref))
+    span = 30 * tau_ref + len(window)
+    p = float(probability(_doubles(bias), tau_ref))
     rate = 1 / (tau_ref - 1 + 1 / p)
 
-    after_spike, ready = np.zeros(span + tau_ref), 0.0
-    after_spike[0] = 1
-    for t in range(tau_ref, len(after_spike)):
-        ready = ready * (1 - p) + after_spike[t - tau_ref]
-        after_spike[t] = p * ready
-    after_miss = np.concatenate([[0], after_spike[tau_ref:]])
+    chances, ready = [1.0] + [0.0] * (tau_ref - 1), 0.0
+    for t in range(span):
+        ready = ready * (1 - p) + chances[t]
+        chances.append(p * ready)
+    after_spike, after_miss = _doubles(chances[: span + 1]), _doubles([0, *chances[tau_ref:]])
     # The change in the chance of a spike t steps after a unit kick to the potential.
-    impulse = rate * (1 - p) * (after_spike[: span + 1] - after_miss)
+    impulse = rate * (1 - p) * (after_spike - after_miss)
 
-    one_sided = rate * (after_spike[: span + 1] - rate)
-    autocovariance = np.concatenate([one_sided[:0:-1], one_sided])  # lag 0 at index span
-    cross = np.convolve(autocovariance, np.convolve(impulse, np.concatenate([[0], shape])))
-    antisymmetric = np.concatenate([-taps[::-1], [0], taps])
-    slope = antisymmetric @ cross[span - len(taps) : span + len(taps) + 1]
+    one_sided = rate * (after_spike - rate)
+    autocovariance = torch.cat([one_sided[1:].flip(0), one_sided])  # lag 0 at index span
+    cross = _convolved(autocovariance, _convolved(impulse, _doubles([0, *psp])))
+    antisymmetric = _doubles([*(-tap for tap in reversed(window)), 0, *window])
+    slope = antisymmetric * cross[span - len(window) : span + len(window) + 1]
+    noise = _convolved(autocovariance, antisymmetric).square()
+    return Response(math.fsum(slope.tolist()), math.sqrt(math.fsum(noise.tolist())))
 
-    filtered = np.convolve(autocovariance, antisymmetric)
-    return Response(float(slope), math.sqrt(filtered @ filtered))
+
+def _doubles(values: object) -> Tensor:
+    return torch.tensor(values, dtype=torch.float64, device="cpu")
+
+
+def _convolved(first: Tensor, second: Tensor) -> Tensor:
+    length = len(first) + len(second) - 1
+    return torch.fft.irfft(torch.fft.rfft(first, length) * torch.fft.rfft(second, length), length)
+
+
+def strength(values: Tensor, tiles: Tiles) -> Tensor:
+    """Return each tile's largest singular value, or for a tiny tile what its rms weight amounts to.
+
+    The result is rounded coarsely, so that the last bits of a threaded product cannot change B.
+    """
+    peak = largest(values)
+    unit = values / peak[:, None, None]  # No square of these overflows or vanishes.
+    vector = _start_vector(unit.shape[2]).to(unit.device).expand(len(unit), 1, -1)
+    for _ in range(CONSTANTS.iterations):
+        vector = F.normalize(vector, dim=2).bmm(unit.mT).bmm(unit)
+    singular = torch.linalg.vector_norm(vector, dim=(1, 2)).sqrt_()
+    rms = torch.linalg.vector_norm(unit, dim=(1, 2)) / tiles.synapses.sqrt()
+    sizes = torch.maximum(singular, rms / CONSTANTS.largest_rms) * peak
+    return sizes.log2_().mul_(_STEPS_PER_OCTAVE).round_().div_(_STEPS_PER_OCTAVE).exp2_()
+
+
+def largest(values: Tensor) -> Tensor:
+    """Return each tile's largest absolute entry. It is never quite 0."""
+    peak = torch.maximum(values.amax((1, 2)), -values.amin((1, 2)))
+    return peak.clamp_(min=torch.finfo(peak.dtype).tiny)
+
+
+@cache
+def _start_vector(length: int) -> Tensor:
+    generator = seeded_generator("cpu", "power iteration")
+    return torch.randn(length, generator=generator, device="cpu", dtype=torch.float32)

@@ -26,7 +26,7 @@ from torchsal.hardware.tiling import count_rounds
 from torchsal.rules.core.base import Rule
 from torchsal.rules.sal.constants import CONSTANTS
 from torchsal.rules.sal.following import chip_of, learns_factors
-from torchsal.rules.sal.phase import Goal
+from torchsal.rules.sal.phase import Goal, gap_limit
 from torchsal.rules.sal.time_budget import Outlook, TimeBudget, is_known, take_training_cost
 from torchsal.rules.sal.weight_probe import WeightProbe
 
@@ -169,10 +169,7 @@ class Schedule:
         return expected
 
     def _limit(self, name: str) -> float:
-        """Return the gap to stay under: the tolerance, less the error of its estimate."""
-        synapses = max(self.rule.layers[name].feedback.numel(), 1)
-        margin = CONSTANTS.limit_margin + min(4 / math.sqrt(synapses), CONSTANTS.small_layer_margin)
-        return math.tan(math.radians((1 - margin) * self.tolerance))
+        return gap_limit(self.tolerance, max(self.rule.layers[name].feedback.numel(), 1))
 
     # When a layer has a phase
 

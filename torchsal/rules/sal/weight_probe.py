@@ -12,13 +12,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsal.hardware.simulated import SimulatedTiles
-from torchsal.hardware.tiling import Tiling
+from torchsal.hardware.simulated import SimulatedChip
 from torchsal.nn.layers.base import ReciprocalLayer
-from torchsal.rules.sal.calibrated.operating_point import strength_terms
 from torchsal.rules.sal.constants import CONSTANTS
-
-_POWER_ITERATIONS = 5
+from torchsal.rules.sal.response import strength
 
 
 class Movement(NamedTuple):
@@ -42,22 +39,18 @@ class WeightProbe:
 
     Args:
         chip: The simulated tiles of the present phase.
-        tiling: How their layers were cut.
     """
 
-    def __init__(self, chip: SimulatedTiles, tiling: Tiling) -> None:
-        self._weight, self._tiling = chip.weight, tiling
+    def __init__(self, chip: SimulatedChip) -> None:
+        self._weight, self._tiles = chip.weight, chip.tiles
 
-    def strength(self, scales: Tensor) -> list[Tensor]:
-        """Return the ``strength_terms`` of each tile's W times the synapses' ``scales``."""
-        return strength_terms(self._weight * scales, _POWER_ITERATIONS)
+    def strength(self, scales: Tensor) -> Tensor:
+        """Return the strength of each tile's W times the synapses' ``scales``."""
+        return strength(self._weight * scales, self._tiles)
 
-    def summed_input(self, factors: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the sum of factors · W over the synapses of each output neuron of each tile.
-
-        As in ``Tiling.summed_input``, the tiles' columns come first. Input neurons get 0.
-        """
-        return self._tiling.summed_input(self._weight * factors, is_feedback=False)
+    def summed_input(self, gains: Tensor) -> Tensor:
+        """Return the sum of gains · W over the synapses of each output neuron of each tile."""
+        return self._tiles.summed_input(self._weight * gains, is_feedback=False)
 
     @staticmethod
     def sample(layer: ReciprocalLayer) -> Tensor:

@@ -1,6 +1,6 @@
-"""The local rule, which finds all that it needs from a chip's rates and sensor readings.
+"""The local rule's calibrator, which finds all that it needs from a chip's rates and readings.
 
-``calibration.py`` measures the chip once, on the test bench of ``bench.py``, and ``learner.py``
-then updates B. ``layers.py`` runs the two on a simulated layer, and ``device.py`` on a device.
-For a B that follows on an uneven chip, ``factor_learner.py`` updates B by ``factors.py``'s filter.
+``bench.py`` runs the chip and adapts its neurons' biases. ``calibration.py`` has the measurements
+that come before B can learn, and ``calibrator.py`` keeps their results true from then on. For a B
+that follows on an uneven chip, the filter of ``factors.py`` takes the estimator's place.
 """

@@ -1,20 +1,19 @@
 """The local rule on hardware, or a simulator, of the user's own."""
 
+import math
 import warnings
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchsal import moves, progress
+from torchsal import progress
 from torchsal.checks import MOST_STEPS, whole_number
-from torchsal.hardware.device import Device, DeviceChip, checked_array
+from torchsal.hardware.device import Device, DeviceChip, checked_tensor
 from torchsal.hardware.simulated import SimulationSettings
 from torchsal.neuron import PSP, RectPSP, TriangularWindow, Window
-from torchsal.rules.sal.local.bench import Bench
-from torchsal.rules.sal.local.learner import Learner
-
-__getattr__ = moves.attribute_finder(__name__)
+from torchsal.rules.sal.estimator import Estimator
+from torchsal.rules.sal.local.calibrator import LocalCalibrator
+from torchsal.rules.sal.phase import Goal, Phase
 
 
 def align_device(
@@ -47,21 +46,25 @@ def align_device(
         TypeError: If ``device`` is no device, or its ``run`` returns no :class:`Readings`.
         ValueError: If a reading has the wrong shape, or is negative or not finite.
     """
-    steps, chip = whole_number("steps", steps, 1, MOST_STEPS), DeviceChip(device)
-    start = np.zeros(chip.present.shape, np.float32)
+    goal, chip = Goal(whole_number("steps", steps, 1, MOST_STEPS)), DeviceChip(device)
+    settings, ones = SimulationSettings.checked(tau_ref, psp, window), chip.tiles.present
+    start = torch.zeros_like(ones)
     if feedback is not None:
-        start = checked_array("feedback", feedback, start.shape[1:], "align_device")[None]
-    learner = Learner(Bench(chip, steps, SimulationSettings.checked(tau_ref, psp, window)), start)
+        start = checked_tensor("feedback", feedback, tuple(ones.shape[1:]), "align_device")[None]
+    calibrator = LocalCalibrator(chip, settings, goal, memory={})
+    estimator = Estimator(chip.tiles, [math.inf], [0], rates=ones)
+    phase = Phase(calibrator, estimator, [goal], start, settings.tau_ref)
     try:
-        with progress.task("aligning the device"):
-            learner.run()
-        if warning := learner.warning("The device", steps):
+        with progress.bar("aligning the device", total=1) as bar:
+            for done in phase.run():
+                bar.update(done - bar.n)
+        if warning := calibrator.warning("The device", steps, phase.updates > 0, is_device=True):
             warnings.warn(warning, stacklevel=2)
     except BaseException as error:
-        vars(error)["feedback"] = torch.from_numpy(learner.feedback[0].copy())
+        error.feedback = phase.feedback[0].clone()  # type: ignore[attr-defined]
         error.add_note(
-            f"align_device had finished {learner.updates} updates. Their B is this exception's "
+            f"align_device had finished {phase.updates} updates. Their B is this exception's "
             "attribute `feedback`; pass it as feedback= to go on."
         )
         raise
-    return torch.from_numpy(learner.feedback[0].copy())
+    return phase.feedback[0].clone()

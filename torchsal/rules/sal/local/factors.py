@@ -11,7 +11,7 @@ B then keeps up with W if it takes each step times f / b.
 
 This is a Kalman filter in two stages. The first is a running mean of the measured gaps. The second
 regresses each measurement's distance from that mean on the steps and changes that the mean has not
-taken in yet. Arrays have a value for each synapse, as ``(tiles, out, in)``. A *pair* has a further
+taken in yet. Tensors have a value for each synapse, as ``(tiles, out, in)``. A *pair* has a further
 first dimension, for f and for b.
 """
 
@@ -19,18 +19,16 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
-import numpy as np
+import torch
+from torch import Tensor
 
 from torchsal.hardware import Substrate
-from torchsal.rules.sal.sensors import Signal, dot
+from torchsal.hardware.chip import Tiles
+from torchsal.rules.sal.constants import CONSTANTS
+from torchsal.rules.sal.estimator import Gap, Measurement, total
 
 _FORWARD, _BACKWARD = 0, 1
-# The slope k, which turns G into a gap, is known to about this share. Its error scales f and b.
-_SLOPE_ERROR = 0.3
-# Noise can suggest a negative factor. None is taken to be below this share of the expected one.
-_SMALLEST = 0.1
-# Drift keeps its direction for several phases, so it adds up faster than independent changes do.
-_DRIFT_PERSISTENCE = 2.0
+# The least variance of a measurement, in the filter's unit.
 _TINY = 1e-12
 
 
@@ -69,19 +67,19 @@ class Factors(NamedTuple):
         covariance: The covariance of f and b.
     """
 
-    means: np.ndarray
-    variances: np.ndarray
-    covariance: np.ndarray
+    means: Tensor
+    variances: Tensor
+    covariance: Tensor
 
     @property
-    def backward(self) -> np.ndarray:
+    def backward(self) -> Tensor:
         return self.means[_BACKWARD]
 
-    def variance_of(self, moves: np.ndarray) -> np.ndarray:
+    def variance_of(self, moves: Tensor) -> Tensor:
         """Return the variance of f · moves[0] + b · moves[1]."""
         return (moves**2 * self.variances).sum(0) + 2 * moves.prod(0) * self.covariance
 
-    def best_change(self, offset: np.ndarray | float, moves: np.ndarray) -> np.ndarray:
+    def best_change(self, offset: Tensor | float, moves: Tensor) -> Tensor:
         """Return the change of B that best closes the gap offset + f · moves[0] + b · moves[1].
 
         In the mean square that is E[b · gap] / E[b²]. It is gap / b where b is well known, and more
@@ -91,16 +89,17 @@ class Factors(NamedTuple):
         product = self.means.prod(0) + self.covariance
         return (self.backward * offset + product * moves[_FORWARD]) / square + moves[_BACKWARD]
 
-    def step_factors(self) -> np.ndarray:
+    def step_factors(self) -> Tensor:
         """Return the best change of B for a step of 1 in W, which comes near f / b."""
-        return self.best_change(0.0, np.array([1, 0], np.float32))
+        ones = torch.ones_like(self.backward)
+        return self.best_change(0.0, torch.stack([ones, 0 * ones]))
 
 
 @dataclass
 class FactorFilter:
     """What the measured gaps of one layer have shown so far.
 
-    Its arrays are replaced and never changed in place, since a saved state shares their memory.
+    Its tensors are replaced and never changed in place, since a saved state shares their memory.
 
     Attributes:
         unit: All weights in here are multiplied by this gain, so that no square overflows.
@@ -116,55 +115,55 @@ class FactorFilter:
 
     unit: float
     forward_axis: int
-    offset: np.ndarray
-    variance: np.ndarray
-    moves: np.ndarray
-    squares: np.ndarray
-    cross: np.ndarray
-    products: np.ndarray
-    priors: np.ndarray
+    offset: Tensor
+    variance: Tensor
+    moves: Tensor
+    squares: Tensor
+    cross: Tensor
+    products: Tensor
+    priors: Tensor
 
     @classmethod
-    def start(cls, shape: tuple[int, ...], unit: float, rows_are_inputs: bool) -> Self:
-        one, pair = np.zeros(shape, np.float32), np.zeros((2, *shape), np.float32)
+    def start(cls, like: Tensor, unit: float, rows_are_inputs: bool) -> Self:
+        one, pair = torch.zeros_like(like), like.new_zeros(2, *like.shape)
         return cls(unit, 1 if rows_are_inputs else 2, one, one, pair, pair, one, pair, pair + 1)
 
     def factors(self, spreads: Spreads) -> Factors:
         """Estimate each synapse's factors from all measurements so far."""
         factors, _ = self._regression(spreads)
-        return factors._replace(means=np.maximum(factors.means, _SMALLEST * self.priors))
+        return factors._replace(means=factors.means.clamp(CONSTANTS.smallest_factor * self.priors))
 
-    def gap(self, factors: Factors) -> np.ndarray:
+    def gap(self, factors: Factors) -> Tensor:
         """Return the expected gap between the effective W and B."""
         return self.offset + (factors.means * self.moves).sum(0)
 
-    def uncertainty(self, factors: Factors) -> np.ndarray:
+    def uncertainty(self, factors: Factors) -> Tensor:
         """Return the variance of the true gap around the expected one."""
-        return self.variance + np.maximum(factors.variance_of(self.moves), 0)
+        return self.variance + factors.variance_of(self.moves).clamp_(min=0)
 
-    def move(self, steps: np.ndarray, changes: np.ndarray) -> None:
+    def move(self, steps: Tensor, changes: Tensor) -> None:
         """Note that W has taken these steps, and that B has been given these changes."""
-        self.moves = self.moves + np.stack([steps, -changes])
+        self.moves = self.moves + torch.stack([steps, -changes])
 
-    def drift(self, spreads: Spreads, weight: np.ndarray) -> None:
+    def drift(self, spreads: Spreads, weight: Tensor) -> None:
         """Trust the past less, since the factors have had a phase in which to wander."""
-        added = _DRIFT_PERSISTENCE * spreads.drift**2
+        added = spreads.drift**2
         self.variance = self.variance + 2 * added * weight**2
         kept = 1 / (1 + added * self.squares.sum(0))
         self.squares, self.cross = self.squares * kept, self.cross * kept
         self.products = self.products * kept
 
-    def observe(self, measured: Signal, factors: Factors, spreads: Spreads) -> None:
-        """Take in a measurement of the gaps. ``factors`` is the estimate from before it.
+    def observe(self, gaps: Tensor, valid: Tensor, noise: float, spreads: Spreads) -> None:
+        """Take in a measurement of the gaps. ``valid`` is 1 for those that were measured.
 
         If the layer's gaps miss the expected ones by more than noise and uncertainty explain, then
         something else has moved them: rounding, or weights that were set by hand. The running mean
         is then trusted less by just that excess. This also gives the first measurement its weight.
         """
-        noise = max(measured.noise, _TINY)
-        missed = (measured.g - self.gap(factors)) ** 2 - self.uncertainty(factors) - noise
-        variance = self.variance + max(dot(missed, measured.valid) / measured.synapses, 0.0)
-        precision, distance = measured.valid / (variance + noise), measured.g - self.offset
+        factors, noise = self.factors(spreads), max(noise, _TINY)
+        missed = (gaps - self.gap(factors)) ** 2 - self.uncertainty(factors) - noise
+        variance = self.variance + max(total(missed * valid) / max(total(valid), 1), 0.0)
+        precision, distance = valid / (variance + noise), gaps - self.offset
         weighted = precision * self.moves
         self.squares = self.squares + weighted * self.moves
         self.cross = self.cross + weighted[_FORWARD] * self.moves[_BACKWARD]
@@ -174,43 +173,133 @@ class FactorFilter:
         self.variance, self.moves = (1 - share) * variance, (1 - share) * self.moves
         self._pool(spreads)
 
-    def _regression(self, spreads: Spreads) -> tuple[Factors, np.ndarray]:
+    def _regression(self, spreads: Spreads) -> tuple[Factors, Tensor]:
         """Solve each synapse's regression, and also return how much it tells of its priors.
 
         This inverts a 2 × 2 matrix, in a form that allows a prior variance of 0.
         """
-        own = np.array([spreads.forward, spreads.backward], np.float32).reshape(2, 1, 1, 1)
-        prior = (own * self.priors) ** 2
+        own = torch.stack([spreads.forward * self.priors[0], spreads.backward * self.priors[1]])
+        prior = own**2
         evidence, both = prior * self.squares, prior.prod(0)
-        independent = np.maximum(self.squares.prod(0) - self.cross**2, 0)
+        independent = (self.squares.prod(0) - self.cross**2).clamp_(min=0)
         determinant = 1 + evidence.sum(0) + both * independent
-        variances = prior * (1 + evidence[::-1]) / determinant
+        variances = prior * (1 + evidence.flip(0)) / determinant
         covariance = -both * self.cross / determinant
         residuals = self._residuals(self.priors)
-        means = self.priors + variances * residuals + covariance * residuals[::-1]
-        precisions = (self.squares + prior[::-1] * independent) / determinant
+        means = self.priors + variances * residuals + covariance * residuals.flip(0)
+        precisions = (self.squares + prior.flip(0) * independent) / determinant
         return Factors(means, variances, covariance), precisions
 
-    def _residuals(self, means: np.ndarray) -> np.ndarray:
+    def _residuals(self, means: Tensor) -> Tensor:
         """Return the gradient of the measurements' log likelihood at this pair of factors."""
-        return self.products - self.squares * means - self.cross * means[::-1]
+        return self.products - self.squares * means - self.cross * means.flip(0)
 
     def _pool(self, spreads: Spreads) -> None:
         """Estimate each neuron's gain from all of its synapses in a tile, as their prior.
 
         A synapse's own factor takes many measurements to show, but the gain that it shares with a
-        hundred others shows at once. Each gain is shrunk toward the layer's mean, by as much as
-        noise explains. That mean is measured on b, since B has changed most, and holds for f too.
+        hundred others shows at once. Each gain is shrunk toward 1, by as much as noise explains.
         """
-        spread, level = spreads.neuron**2, 1.0
+        spread = spreads.neuron**2
         for side, axis in (_BACKWARD, 3 - self.forward_axis), (_FORWARD, self.forward_axis):
             factors, precisions = self._regression(spreads)
             votes = self._residuals(factors.means)[side] + precisions[side] * self.priors[side]
-            votes, precision = (x.sum(axis, keepdims=True) for x in (votes, precisions[side]))
-            doubt = 1 / (1 + spread * precision)
-            if side == _BACKWARD:
-                known = _SLOPE_ERROR**-2
-                level = (known + dot(doubt, votes)) / (known + dot(doubt, precision))
-            priors = self.priors.copy()
-            priors[side] = np.maximum(doubt * (level + spread * votes), _SMALLEST)
-            self.priors = priors
+            votes, precision = (x.sum(axis, keepdim=True) for x in (votes, precisions[side]))
+            gains = (1 + spread * votes) / (1 + spread * precision)
+            self.priors = self.priors.clone()
+            self.priors[side] = gains.clamp_(min=CONSTANTS.smallest_factor)
+
+
+class FactorEstimator:
+    """Takes the place of ``Estimator``, and changes B by what the filter makes of a measurement.
+
+    Args:
+        tiles: Those of the chip.
+        known: The filter of the last phase, if there is one.
+        spreads: How uneven the chip's factors are.
+        bits: The resolution of its weights, or None if they are exact.
+        rows_are_inputs: Whether the layer's weight is stored transposed.
+    """
+
+    def __init__(
+        self,
+        tiles: Tiles,
+        known: FactorFilter | None,
+        spreads: Spreads,
+        bits: int | None,
+        rows_are_inputs: bool,
+    ) -> None:
+        self.known, self._spreads, self._rows_are_inputs = known, spreads, rows_are_inputs
+        self._levels = None if bits is None else 2 ** (bits - 1) - 1
+        self._present = self._valid = tiles.present
+        self._feedback: Tensor | None = None
+        self._hidden_square = 0.0
+
+    def catch_up(self, feedback: Tensor, steps: Tensor, changes: Tensor) -> float:
+        """Take in W's steps since the last phase, and the changes of B that have followed them.
+
+        Returns:
+            The gap that they are expected to have left.
+        """
+        assert (known := self.known)
+        known.move(steps * known.unit, changes * known.unit)
+        self._factors = known.factors(self._spreads)
+        if self._spreads.drift:
+            known.drift(self._spreads, self._weight(known, feedback))
+            self._factors = known.factors(self._spreads)
+        return self.gaps(feedback)[0].size
+
+    def change(self, measured: Measurement, feedback: Tensor) -> Tensor:
+        unit = float(measured.unit[0])
+        if self.known is None or feedback is not self._feedback:  # Calibration has replaced B.
+            self.known = FactorFilter.start(feedback, unit, self._rows_are_inputs)
+        known, self._valid = self.known, measured.to_gap.sign()
+        to_gap = measured.to_gap * (known.unit / unit)
+        noise = total((measured.difference * to_gap).square_()) / max(total(self._valid), 1)
+        known.observe(measured.g * to_gap, self._valid, noise, self._spreads)
+        self._hidden_square = measured.hidden_square * (known.unit / unit) ** 2
+        self._factors = known.factors(self._spreads)
+        change = self._factors.best_change(known.offset, known.moves) * self._valid
+        if self._levels:
+            stored, effects = feedback * known.unit, self._factors.backward * self._present
+            change = _fitted_to_grid(stored + change, effects, self._levels) - stored
+        known.move(torch.zeros_like(change), change)
+        return change / known.unit
+
+    def gaps(self, feedback: Tensor) -> list[Gap]:
+        assert (known := self.known)
+        self._feedback = feedback
+        squares = known.uncertainty(self._factors) + known.gap(self._factors) ** 2
+        left = total((squares + self._hidden_square) * self._valid)
+        return [Gap(math.sqrt(left / max(total(self._weight(known, feedback) ** 2), _TINY)))]
+
+    def step_factors(self) -> Tensor:
+        """Return the factor by which each synapse should multiply W's steps from now on."""
+        if self.known is None:
+            return torch.ones_like(self._present)
+        # On a coarse grid, a synapse with a large factor would soon widen the range for all.
+        largest = max(math.sqrt(self._levels) / 4, 1) if self._levels else math.inf
+        return self._factors.step_factors().clamp_(0, largest)
+
+    def _weight(self, known: FactorFilter, feedback: Tensor) -> Tensor:
+        """Estimate the effective W in the filter's unit, as the effective B plus the gap."""
+        effective = self._factors.backward * (feedback * known.unit)
+        return (effective + known.gap(self._factors)) * self._present
+
+
+def _fitted_to_grid(wanted: Tensor, effects: Tensor, levels: int) -> Tensor:
+    """Clip the largest entries of a wanted B, as far as the finer grid makes up for that.
+
+    A grid has ``levels`` steps up to the largest B, so one weak synapse that needs a huge number
+    would coarsen it for all. ``effects`` are the factors with which an error in each entry acts.
+    """
+    sizes, weights = abs(wanted), effects**2
+
+    def error(limit: float) -> float:
+        rounding = CONSTANTS.rounding * (limit / levels) ** 2
+        return total(weights * ((sizes - limit).clamp_(min=0) ** 2 + rounding))
+
+    limit = float(sizes.max())
+    while error(0.8 * limit) < error(limit):
+        limit *= 0.8
+    return wanted.clamp(-limit, limit)

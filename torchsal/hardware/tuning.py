@@ -7,6 +7,7 @@ response tells whether a spike's effect falls within the window, and how strongl
 be coupled before they oscillate together. No weight takes part in any of this.
 """
 
+import hashlib
 import math
 from collections.abc import Iterator
 from contextlib import suppress
@@ -15,19 +16,16 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
-from torchsal.hardware.simulated.single_neurons import (
-    SteppedNeuron,
-    impulse_response,
-    own_generator,
-    rates_for,
-)
+from torchsal.hardware.stepping import SteppedNeuron, own_generator
 from torchsal.neuron import PSP, Window, values_of
 
 # The first steady inputs reach from below picoamperes in SI units to a million, in both signs.
 _MAGNITUDES = np.logspace(-14, 6, 121)
 _WIDE_INPUTS = np.concatenate([-_MAGNITUDES[::-1], [0], _MAGNITUDES])
 _FINE_INPUTS = 48
+_NEURONS_FOR_A_RATE, _NEURONS_FOR_A_RESPONSE, _NEURONS_FOR_A_SIGNATURE = 8, 768, 256
 _FEWEST_STEPS, _MEASURED_REFRACTORY_TIMES, _RESPONSE_REFRACTORY_TIMES = 400, 32, 8
 # The unit of input is measured between the rates whose logits lie this far from the wanted one.
 _LOGIT_SPAN = 0.7
@@ -145,7 +143,7 @@ class Tuner:
 
     @cached_property
     def _wide_rates(self) -> np.ndarray:
-        return rates_for(self.neuron, _WIDE_INPUTS, self.noise or 0.0, _FEWEST_STEPS)
+        return _rates_for(self.neuron, _WIDE_INPUTS, self.noise or 0.0, _FEWEST_STEPS)
 
     def _cheapest(self, shortest: int, longest: int) -> Tuning:
         """Double the time scale until no longer one can cost less, since cost ≥ ``tau_ref``."""
@@ -192,18 +190,18 @@ class Tuner:
         steps = max(_MEASURED_REFRACTORY_TIMES * tau_ref, _FEWEST_STEPS)
         reach = 3 * unit + noise * (self.noise is None)  # The rough values lack a chosen noise.
         inputs = np.linspace(centre - reach, centre + reach, _FINE_INPUTS)
-        rates = rates_for(self.neuron, inputs, noise, steps)
+        rates = _rates_for(self.neuron, inputs, noise, steps)
         centre, unit = self._operating_point(inputs, rates, tau_ref)
 
         # Euler steps that are too long let a strongly inhibited neuron overshoot, and fire.
         shifts = -np.arange(0, _DEEPEST_INHIBITION, _INHIBITION_STEP)
-        rates = rates_for(self.neuron, centre + unit * shifts, noise, steps, before=centre)
+        rates = _rates_for(self.neuron, centre + unit * shifts, noise, steps, before=centre)
         unstable = shifts[rates > np.minimum.accumulate(rates) + rates[0] / 4]
         floor = float(unstable[0]) + 3 * _INHIBITION_STEP if unstable.size else -_DEEPEST_INHIBITION
 
         probing = max(noise, _PROBING_NOISE * _usual_noise(unit, tau_ref))
         lags, around = _RESPONSE_REFRACTORY_TIMES * tau_ref, (centre - unit / 2, centre + unit / 2)
-        response = unit * impulse_response(self.neuron, around, probing, lags, steps)
+        response = unit * _impulse_response(self.neuron, around, probing, lags, steps)
         to_a_spike = np.convolve(response, values_of(self.psp, tau_ref).numpy())
         resonance = float(abs(np.fft.rfft(to_a_spike, 4 * len(to_a_spike))).max())
         window = values_of(self.window, tau_ref).numpy()[: len(to_a_spike)]
@@ -242,3 +240,54 @@ def _input_for(share: float, inputs: np.ndarray, shares: np.ndarray) -> float:
 def _usual_noise(unit: float, tau_ref: int) -> float:
     """A neuron sums its noise over its time scale, which averages much of it away."""
     return unit * math.sqrt(tau_ref / 2)
+
+
+def _rates_for(
+    neuron: SteppedNeuron, inputs: np.ndarray, noise: float, steps: int, before: float | None = None
+) -> np.ndarray:
+    """Return the rate for each of some steady inputs.
+
+    The neurons first adapt for half as many steps: to the same input, or to the input ``before``.
+    """
+    steady = torch.from_numpy(inputs).float()[:, None].repeat(1, _NEURONS_FOR_A_RATE)
+    counts, state = torch.zeros_like(steady), None
+    for step in range(-steps // 2, steps):
+        mean = steady if step >= 0 or before is None else before
+        spikes, state = neuron.step(torch.randn_like(steady).mul_(noise).add_(mean), state)
+        if step >= 0:
+            counts += spikes > 0
+    return counts.numpy().mean(1, np.float64) / steps
+
+
+def _impulse_response(
+    neuron: SteppedNeuron, inputs: tuple[float, float], noise: float, lags: int, steps: int
+) -> np.ndarray:
+    """Return by how much a unit of input raises the chance of a spike 0, 1, ... steps later.
+
+    It is the spike-triggered average of the noise, for neurons whose steady inputs are spread
+    evenly over a range.
+    """
+    draws, fired = _drive(neuron, inputs, noise, lags + steps, _NEURONS_FOR_A_RESPONSE)
+    later = fired[lags:] - fired[lags:].mean(0)
+    sums = [np.einsum("tn,tn->", later, draws[lags - d : lags - d + steps]) for d in range(lags)]
+    return np.array(sums, np.float64) / (later.size * noise)
+
+
+def signature(neuron: SteppedNeuron, inputs: tuple[float, float], noise: float, steps: int) -> str:
+    """Return a digest of the spikes for a seeded input, which tells one neuron from another."""
+    with own_generator(0):
+        _, fired = _drive(neuron, inputs, noise, steps, _NEURONS_FOR_A_SIGNATURE)
+    return hashlib.blake2b(fired.tobytes(), digest_size=8).hexdigest()
+
+
+def _drive(
+    neuron: SteppedNeuron, inputs: tuple[float, float], noise: float, steps: int, neurons: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the standard normal draws of the noise, and the spikes, as ``(steps, neurons)``."""
+    steady = torch.linspace(*inputs, neurons, dtype=torch.float32, device="cpu")
+    draws = torch.randn(steps, 1, neurons, dtype=torch.float32, device="cpu")
+    fired, state = torch.zeros_like(draws), None
+    for step, draw in enumerate(draws):
+        spikes, state = neuron.step(steady + noise * draw, state)
+        fired[step] = spikes > 0
+    return draws[:, 0].numpy(), fired[:, 0].numpy()

@@ -1,0 +1,232 @@
+"""The local rule's calibrator: it calibrates a chip once, and then keeps the gain suited to W."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsal.hardware.chip import Chip
+from torchsal.hardware.simulated import SimulationSettings
+from torchsal.rules.sal.constants import CONSTANTS
+from torchsal.rules.sal.estimator import TINY, GapEstimate, Measurement, combined, total
+from torchsal.rules.sal.local.bench import Bench, Homeostasis
+from torchsal.rules.sal.local.calibration import WIDEST, Calibration, GainSearch, calibrate
+from torchsal.rules.sal.phase import Goal, Pace, PhaseOver
+from torchsal.rules.sal.response import strength
+from torchsal.rules.sal.sensors import Sensors, Signal
+
+_ADVICE = {
+    ("neurons", "sensors"): (
+        "The B of those synapses is not learned, and the others are not affected."
+    ),
+    ("feedback",): (
+        "If the neurons answer their input only after the window has closed, their time scale does "
+        "not suit it: pass tau_ref={} or more, and widen the window to match."
+    ),
+    ("timing",): (
+        "Spike timing then says little about W, as with delays near the refractory time. Use a "
+        "tau_ref of five times the longest delay or more."
+    ),
+}
+
+
+class LocalCalibrator:
+    """Finds the conditions for one layer from its chip's rates and readings alone.
+
+    Args:
+        chip: The chip.
+        settings: Its neurons and window, roughly.
+        goal: Without a tolerance, the chip runs for no more than the goal's steps.
+        memory: What :meth:`memory` has returned in the last phase on this chip, or nothing.
+        coupling: The share of the usual gain that the chip's neurons bear.
+        growth: As in ``Pace``.
+
+    Attributes:
+        known: The calibration.
+        has_calibrated: Whether this phase has calibrated the chip, as a first one does.
+    """
+
+    def __init__(
+        self,
+        chip: Chip,
+        settings: SimulationSettings,
+        goal: Goal,
+        memory: Mapping[str, Any],
+        *,
+        coupling: float = 1.0,
+        growth: float = CONSTANTS.local_growth,
+    ) -> None:
+        self.chip, tau_ref = chip, settings.tau_ref
+        self.known = Calibration(**memory.get("calibration", {}))
+        self._search = GainSearch(**memory.get("search", {}))
+        usual = (CONSTANTS.later_phase if self.known.k else CONSTANTS.first_phase) * tau_ref
+        is_capped = goal.tolerance is None
+        planned = goal.steps if is_capped else max(goal.steps, usual)
+        bench = self._bench = Bench(chip, settings, planned, is_capped)
+        bench.rms *= coupling
+        if memory:
+            bench.neurons = Homeostasis(**memory["neurons"])
+            bench.sensors = Sensors(**memory["sensors"])
+        shortest = max(min(CONSTANTS.usual_update * tau_ref, planned // 3), 2)
+        self.paces = [Pace(shortest, growth)]
+        self.has_calibrated = self._has_started = False
+
+    @property
+    def spent(self) -> list[int]:
+        return [self._bench.spent]
+
+    @property
+    def faults(self) -> Mapping[str, str]:
+        return self._bench.faults
+
+    def memory(self) -> dict[str, Any]:
+        """Return all that the next phase on this chip builds on."""
+        parts = {"calibration": self.known, "search": self._search}
+        parts |= {"neurons": self._bench.neurons, "sensors": self._bench.sensors}
+        return {name: fields_of(part) for name, part in parts.items()}
+
+    def tune(self, feedback: Tensor) -> Tensor:
+        """Calibrate the chip if it is new, or if its W is no longer the one that was measured."""
+        known = self.known
+        if known.k and not (self._has_started or self.has_calibrated):
+            known.back_off = min(known.back_off * CONSTANTS.recovery, 1.0)
+            self._measure_size()
+        if known.oversized > CONSTANTS.oversized_updates:
+            if self.has_calibrated:
+                return self._stop_growth(feedback)
+            self._forget_weight()
+        return feedback if known.k else self._calibrate(feedback)
+
+    def measure(self, feedback: Tensor, steps: Sequence[int]) -> Measurement | None:
+        """Choose the gain, let the biases settle, and measure G against the sensors' baseline."""
+        bench, known, (length,) = self._bench, self.known, steps
+        if not known.k or "timing" in bench.faults:
+            raise PhaseOver
+        old, size = known.gain, self._rms(feedback)
+        if self._search.outcome != "unmoved":
+            known.gain = min(self._safe_gain(feedback, size), CONSTANTS.gain_rise * old, WIDEST)
+        if outlasts_plan := (length > bench.left and not bench.is_capped):
+            bench.planned = 2 * max(bench.planned, bench.spent)
+        if outlasts_plan or not self._has_started:
+            self._extend_baseline()
+        if not (self._has_started and 0.8 < known.gain / old < 1.25):
+            bench.settle(feedback, known.gain, runs=3)
+        self._has_started, length = True, min(length, bench.left) if bench.is_capped else length
+
+        signal = bench.measure(feedback, known.gain, length)
+        if self._is_locked(signal, length):
+            known.back_off *= CONSTANTS.back_off
+            known.gain *= CONSTANTS.back_off
+            if known.back_off < CONSTANTS.lowest_back_off:
+                self._forget_weight()
+            else:
+                bench.settle(feedback, known.gain)
+            return None
+        bench.report_dead_neurons(bench.neurons.dead())
+        # Weak synapses need a B that is far larger than W too, but then the gap is small.
+        is_far = signal.power > (known.k * known.gain * known.size) ** 2
+        known.oversized += 1
+        known.oversized *= is_far and size > CONSTANTS.oversize * known.size > 0
+        ones = bench.tiles.synapses.sign()
+        return Measurement(
+            signal.g,
+            signal.difference,
+            to_gap=signal.valid / known.k,
+            unit=known.gain * ones,
+            trust=ones,
+            weight_square=(known.gain * known.size) ** 2,
+            hidden_square=bench.sensors.error / known.k**2,
+        )
+
+    def warning(self, subject: str, steps: int, has_learned: bool, is_device: bool) -> str:
+        """Describe all that went wrong in a phase of ``steps``. It is empty if nothing did."""
+        faults = self.faults
+        if "rate" in faults:  # All other faults follow from this one.
+            return f"{subject} cannot learn its B: {faults['rate']}."
+        parts = [f"{subject} has faults: {'; '.join(faults.values())}."] if faults else []
+        if is_device and faults.keys() & {"gain", "feedback", "weights"}:
+            parts.append("Check that run() multiplies both W and B by the gain.")
+        longer = 4 * self._bench.tau_ref
+        parts += [text.format(longer) for kinds, text in _ADVICE.items() if faults.keys() & kinds]
+        if not has_learned and not faults.keys() & {"feedback", "weights"}:
+            parts.append(
+                f"{subject} has learned no B in {steps:,} steps: they were spent on finding a gain "
+                "at which its neurons fire freely. Give it more steps."
+            )
+        return " ".join(parts)
+
+    def _calibrate(self, feedback: Tensor) -> Tensor:
+        bench = self._bench
+        if not bench.is_capped:
+            bench.planned = max(bench.planned, CONSTANTS.first_phase * bench.tau_ref)
+            bench.planned = max(bench.planned, 2 * bench.spent)
+        self.has_calibrated, self._has_started = True, False
+        feedback = calibrate(bench, self.known, self._search, feedback)
+        if not self.known.k:  # There is nothing to learn yet, so the next phase searches again.
+            self._search = GainSearch()
+        return feedback
+
+    def _forget_weight(self) -> None:
+        """Have W calibrated anew, since it is no longer the one that the gain was found for."""
+        known, self._search = self.known, GainSearch(self.known.gain)
+        known.k, known.back_off, known.oversized = 0.0, 1.0, 0
+
+    def _measure_size(self) -> None:
+        """Find how large W is now, from G at B = 0. B cannot tell: weak synapses need a large one."""
+        bench, known = self._bench, self.known
+        signal = bench.look(bench.zeros, known.gain, min(bench.steps_to_resolve(), bench.left) // 4)
+        slope = known.k * known.gain
+        prior, power = (slope * known.size) ** 2, signal.power - bench.sensors.error
+        variance = GapEstimate(max(power, 0.0), signal.noise).variance(signal.synapses)
+        power = float(combined(*torch.tensor([power, variance, prior], device="cpu")))
+        known.size = math.sqrt(power) / slope
+        if power * CONSTANTS.oversize**2 < prior:
+            self._forget_weight()
+
+    def _extend_baseline(self) -> None:
+        """Spend part of the planned steps on the baseline, if the sensors differ.
+
+        Its noise and the updates' add up in B. The sum is least if each gets steps in proportion to
+        the standard deviation of its noise.
+        """
+        bench, sensors = self._bench, self._bench.sensors
+        weight = math.sqrt(sensors.noise / (sensors.usual_noise + TINY))
+        horizon = max(CONSTANTS.baseline_horizon * bench.tau_ref, bench.left)
+        more = min(CONSTANTS.baseline_share * weight * bench.left, weight * horizon - sensors.steps)
+        if sensors.differ and more > weight * self.paces[0].shortest / 2:
+            bench.add_to_baseline(int(more))
+
+    def _rms(self, feedback: Tensor) -> float:
+        gain = self.known.gain or 1.0  # In this unit no square overflows.
+        return math.sqrt(total((feedback * gain).square_()) / total(self.chip.tiles.present)) / gain
+
+    def _safe_gain(self, feedback: Tensor, feedback_rms: float) -> float:
+        """Return the highest gain that suits W's size, and its strength as B has shown it so far."""
+        bench, known = self._bench, self.known
+        size = known.size or feedback_rms
+        # Steeper neurons than ideal ones need less.
+        rms = min(bench.rms * min(bench.nominal_k / known.k, 1.0), known.highest_rms)
+        strongest = float(strength(feedback, bench.tiles).max())
+        strongest *= min(CONSTANTS.size_error * size / (feedback_rms + TINY), 1.0)
+        return known.back_off * min(rms / (size + TINY), CONSTANTS.usual_gain / (strongest + TINY))
+
+    def _is_locked(self, signal: Signal, steps: int) -> bool:
+        """Tell whether the gain is so high that the neurons hold each other on or off."""
+        bench = self._bench
+        is_noisy = signal.noise * steps > CONSTANTS.locked_noise * bench.sensors.usual_noise
+        is_noisy = is_noisy and signal.synapses >= CONSTANTS.fewest_to_pool
+        return self._search.outcome != "unmoved" and (is_noisy or not bench.neurons.fire_freely())
+
+    def _stop_growth(self, feedback: Tensor) -> Tensor:
+        known = self.known
+        self._bench.faults["timing"] = "B does not settle, but grows far beyond W"
+        known.gain, known.oversized = self._search.gain, 0
+        return feedback * min(known.size / (self._rms(feedback) + TINY), 1.0)
+
+
+def fields_of(part: Any) -> dict[str, Any]:
+    """Return the fields of a dataclass, without copying them."""
+    return {field.name: getattr(part, field.name) for field in dataclasses.fields(part)}
