@@ -131,6 +131,36 @@ def test_manual_optimization_with_a_second_optimizer():
     assert torch.equal(model.net[4].feedback, model.net[4].weight)
 
 
+def test_a_gan_that_toggles_its_optimizers_counts_each_networks_own_steps():
+    class GAN(lightning.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.automatic_optimization = False
+            self.maker = nn.Sequential(nn.Linear(4, 16), nn.Tanh(), nn.Linear(16, 6))
+            self.judge = nn.Sequential(nn.Linear(6, 16), nn.Tanh(), nn.Linear(16, 4))
+
+        def training_step(self, batch):
+            for_maker, for_judge = self.optimizers()
+            for optimizer, sign in (for_judge, 1), (for_judge, 1), (for_maker, -1):
+                with self.toggled_optimizer(optimizer):
+                    optimizer.zero_grad()
+                    self.manual_backward(sign * self.judge(self.maker(torch.randn(8, 4))).mean())
+                    optimizer.step()
+
+        def configure_optimizers(self):
+            return [torch.optim.Adam(part.parameters(), 1e-4) for part in (self.maker, self.judge)]
+
+    lightning.seed_everything(0, verbose=False)
+    counting = torchsal.KP()
+    callbacks = [
+        FeedbackLearning(counting, include="maker"),
+        FeedbackLearning(torchsal.SAL(), include="judge"),
+    ]
+    logged = fit(torchsal.convert(GAN()), callbacks).callback_metrics
+    assert counting.optimizer_steps == BATCHES
+    assert max(logged["angle/judge.0"], logged["angle/judge.2"]) < 20
+
+
 def test_a_second_fit_adds_no_second_hook_and_frees_the_layers():
     model, rule = Model(), torchsal.BP()
     optimizer = torch.optim.SGD(model.parameters(), 0.1)
