@@ -1,5 +1,6 @@
-"""Argument checks whose errors name the argument, the value and what is allowed."""
+"""Checks of arguments, formats and optional packages, whose errors say what would be right."""
 
+import importlib
 import math
 import sys
 from collections.abc import Sequence
@@ -90,6 +91,17 @@ def flag(name: str, value: object) -> bool:
     if not isinstance(value, (bool, np.bool_)):
         raise ValueError(f"{name} must be True or False, but is {value!r}.")
     return bool(value)
+
+
+def import_extra(module: str, extra: str, purpose: str) -> Any:
+    """Import an optional module, or raise an ImportError that names the extra to install."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"{purpose} needs {module}, from the extra `{extra}`: pip install '.[{extra}]' in a "
+            "checkout of torchsal."
+        ) from error
 
 
 def _real(value: object) -> float:

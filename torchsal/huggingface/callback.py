@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
-from torchsal.extras import import_extra
+from torchsal.checks import import_extra
 from torchsal.huggingface import adapters
 from torchsal.metrics import alignment, gradient_alignment
 from torchsal.nn.layers.finding import every_layer

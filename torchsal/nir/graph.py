@@ -14,7 +14,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsal.extras import import_extra
+from torchsal.checks import import_extra
 
 NEURONS = ("LIF", "CubaLIF", "IF")
 MATRICES = ("Affine", "Linear")

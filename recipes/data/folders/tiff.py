@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchsal.extras import import_extra
+from torchsal.checks import import_extra
 
 PHOTOMETRIC, SAMPLE_FORMAT = 262, 339
 _BITS, _COMPRESSION, _ORIENTATION, _CHANNELS, _PLANAR = 258, 259, 274, 277, 284

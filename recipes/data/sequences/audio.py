@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsal.extras import import_extra
+from torchsal.checks import import_extra
 
 from .sound_files import SoundFile, damaged, measure
 

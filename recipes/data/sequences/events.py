@@ -10,8 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsal.checks import in_range, one_of
-from torchsal.extras import import_extra
+from torchsal.checks import import_extra, in_range, one_of
 
 from ..catalog import DOWNLOADS, find_file
 from ..findings import describe

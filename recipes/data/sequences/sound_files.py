@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchsal.extras import import_extra
+from torchsal.checks import import_extra
 
 from ..folders.tree import FileKind
 from ..formats import REPLACE_IT, DamagedFileError
