@@ -14,6 +14,7 @@ import sys
 from collections.abc import Mapping
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -27,6 +28,13 @@ _FIRST_SPELLINGS = {
     r"^torchsal\.neuron\.(\w+)$": r"torchsal.kernels.\1",
     r"^torchsal\.rules\.(baselines|stimulation)\.": "torchsal.rules.",
 }
+_IMAGE_SUFFIXES = ".png", ".jpg", ".jpeg", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".ppm", ".pgm"
+_SOUND_SUFFIXES = ".wav", ".wave", ".flac", ".ogg", ".aif", ".aiff", ".mp3"
+_TRAIN, _TEST = ("train", "training"), ("test", "testing", "val", "valid", "validation")
+_DIGITS = list("0123456789")
+
+#: The classes' names, and the files and labels of the training and of the test split.
+Found = tuple[list[str], list[tuple[Path, int]], list[tuple[Path, int]]]
 
 
 def upgraded_config(config: dict[str, Any], about: Mapping[str, Any]) -> dict[str, Any]:
@@ -37,7 +45,8 @@ def upgraded_config(config: dict[str, Any], about: Mapping[str, Any]) -> dict[st
     if "config_format" in about:
         return config
     config = copy.deepcopy(config)
-    rule = _section(config, "rule")
+    if rule := _section(config, "rule"):
+        rule.setdefault("gradient_alignment", False)
     if re.fullmatch(r"sal|torchsal\b.*[.:]SAL", str(rule.get("name"))):
         rule["options"] = {"skip_unused": True} | _section(rule, "options")
     data = _section(config, "data")
@@ -57,6 +66,19 @@ def recorded_defaults(settings: Mapping[str, Any], about: Mapping[str, Any]) -> 
 def guessed_keys(checkpoint: Mapping[str, Any]) -> set[str]:
     """Return the keys that may be wrong in a checkpoint: images were named by their shape alone."""
     return set() if "config_format" in checkpoint["torchsal"] else {"data.dataset"}
+
+
+def working_directory(run: Path, settings: Mapping[str, Any]) -> Path:
+    """Find where a run was started that noted no absolute paths, by its relative output folder."""
+    out, parent = Path(settings.get("trainer.default_root_dir") or "/"), run.resolve().parent
+    if not out.is_absolute() and parent.parts[len(parent.parts) - len(out.parts) :] == out.parts:
+        return run.resolve().parents[len(out.parts)]
+    return Path()
+
+
+def has_former_layout(data_state: Mapping[str, Any]) -> bool:
+    """Whether a checkpoint's files were found by the readers below, which recorded none of them."""
+    return data_state.get("former_layout", True)
 
 
 def is_split_by_position(data_state: Mapping[str, Any]) -> bool:
@@ -80,6 +102,76 @@ def former_point_hash(name: str, typed: Mapping[str, Any]) -> str:
 
     identity = json.dumps([name, {key: plain(x) for key, x in typed.items()}], sort_keys=True)
     return hashlib.sha256(identity.encode()).hexdigest()[:10]
+
+
+# Version 0.1 misread some folders, and its models fit only what it found. Do not improve these.
+
+
+def former_images(root: Path) -> Found | None:
+    """Return the images that version 0.1 found in ``root``, or None if it refused the folder."""
+    folders = {each.name.lower(): each for each in _folders_in(root)}
+    train, test = (
+        next((folders[x] for x in names if x in folders), None) for names in (_TRAIN, _TEST)
+    )
+    if train is None and len(folders) == 1:
+        return former_images(*folders.values())
+    classes = _classes_in(train or root)
+    names, tests = sorted(classes), _classes_in(test) if train and test else {}
+    if len(classes) < 2 or tests.keys() - classes.keys():
+        return None
+    if not tests:
+        tests = {name: files[4::5] for name, files in classes.items()}
+        classes = {name: sorted({*files} - {*tests[name]}) for name, files in classes.items()}
+    trained, tested = (
+        [(file, label) for label, name in enumerate(names) for file in split.get(name, ())]
+        for split in (classes, tests)
+    )
+    return (names, trained, tested) if tested else None
+
+
+def former_recordings(root: Path) -> Found | None:
+    """Return the spoken digits that version 0.1 found in ``root``, if it found any."""
+    files = [file for file in _files_in(root, _SOUND_SUFFIXES) if not file.is_dir()]
+    if not all(re.fullmatch(r"\d_.+_\d+", file.stem) for file in files):
+        return None
+    train: list[tuple[Path, int]] = []
+    test: list[tuple[Path, int]] = []
+    for file in sorted(files, key=lambda x: (x.stem.lower(), x)):
+        take = int(file.stem.rpartition("_")[2])
+        (test if take < 5 else train).append((file, int(file.name[0])))
+    return (_DIGITS, train, test) if train and test else None
+
+
+def former_events(root: Path) -> Found | None:
+    """Return the recordings of N-MNIST that version 0.1 found in ``root``, if it found any."""
+    train, test = (
+        [
+            (file, int(file.parent.name[-1]))
+            for file in sorted((root / part).rglob("[!.]*bin"))
+            if file.parent.name[-1].isdecimal()
+        ]
+        for part in ("Train", "Test")
+    )
+    return (_DIGITS, train, test) if train and test else None
+
+
+def _folders_in(folder: Path) -> list[Path]:
+    found = folder.iterdir() if folder.is_dir() else ()
+    return [each for each in found if each.is_dir() and not each.name.startswith((".", "__MACOSX"))]
+
+
+def _files_in(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:
+    return sorted(
+        file
+        for file in folder.rglob("*")
+        if file.suffix.lower() in suffixes
+        and not any(part.startswith(".") for part in file.relative_to(folder).parts)
+    )
+
+
+def _classes_in(folder: Path) -> dict[str, list[Path]]:
+    classes = {each.name: _files_in(each, _IMAGE_SUFFIXES) for each in _folders_in(folder)}
+    return {name: files for name, files in classes.items() if files}
 
 
 def upgraded_symmnet(model: object, state: dict[str, Any]) -> dict[str, Any]:

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from torchsal.checks import flag, one_of, whole_number
 
+from ..migrations import former_images
 from .batches import Batches, channel_statistics
 from .catalog import FORMATS, OWN_NAMES, Dataset, find_dataset, identify
 from .findings import describe
 from .folders import OWN_IMAGES
-from .folders.former import former_layout
 from .folders.images import Shape, load_images, require_room, usual_shape
 from .folders.layout import Layout, LayoutError
 from .folders.module import FolderData, assignable_property
@@ -138,7 +138,8 @@ class Images(FolderData):
         return None
 
     def read_former_layout(self) -> Layout | None:
-        return former_layout(folder) if (folder := self._own_folder()) else None
+        found = former_images(folder) if (folder := self._own_folder()) else None
+        return Layout(folder, *found) if folder and found else None
 
     def changes_within_files(self, former: Layout) -> list[str]:
         self._read()

@@ -141,9 +141,6 @@ def read_result(path: Path) -> Result:
     if code := run.about.get("code"):
         config["code"] = hashlib.sha256(repr(code).encode()).hexdigest()[:6]
     source = source_of(run, config)
-    # Earlier releases had no such option, and their runs repeat those that leave it off.
-    if not config.get("rule.gradient_alignment"):
-        config.pop("rule.gradient_alignment", None)
     config = {k: v for k, v in config.items() if not (_INCIDENTAL.fullmatch(k) or is_location(k))}
     summary = run.summary() if (path / SUMMARY).exists() else None
     settings = {key: value for key, value in config.items() if not is_seed(key)}

@@ -2,10 +2,11 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
-from pathlib import Path, PurePath
+from pathlib import PurePath
 from typing import Any, NamedTuple
 
 from ..data.catalog import OWN_NAMES
+from ..migrations import working_directory
 from ..runs.folder import Run
 from ..runs.locations import data_locations
 
@@ -30,7 +31,9 @@ class Source(NamedTuple):
 def source_of(run: Run, config: Mapping[str, Any]) -> Source:
     """Describe the data of a run, whose ``config`` has dotted keys."""
     module, dataset = (str(config.get(f"data.{key}") or "") for key in ("class_path", "dataset"))
-    places = run.about.get("locations") or data_locations(config, _working_directory(run, config))
+    places = run.about.get("locations") or data_locations(
+        config, working_directory(run.path, config)
+    )
     digest = str(run.about.get("data_digest", ""))
     if module.startswith(_OURS) and module.endswith(".Images"):
         # A public data set is the same wherever it lies, unless its digest says otherwise.
@@ -83,14 +86,3 @@ def _title(source: Source, depth: int) -> str:
     elif source.is_text and not words:
         words = ["the default text"]
     return ", ".join(words) + f" (contents {source.digest[-6:]})" * bool(source.digest)
-
-
-def _working_directory(run: Run, config: Mapping[str, Any]) -> Path:
-    """Find where an earlier release's run was started, which noted no absolute paths.
-
-    Its output folder was given from there. If that was absolute, our own directory has to do.
-    """
-    out, parent = Path(config.get("trainer.default_root_dir") or "/"), run.path.resolve().parent
-    if not out.is_absolute() and parent.parts[len(parent.parts) - len(out.parts) :] == out.parts:
-        return run.path.resolve().parents[len(out.parts)]
-    return Path()

@@ -27,7 +27,9 @@ def own_modules(config: Any) -> dict[str, str]:
             is_installed = not {"site-packages", "dist-packages"}.isdisjoint(file.parts)
             if name in hashes or (is_installed and not is_named):
                 continue
-            with suppress(SyntaxError):  # Importing the module reports that.
+            with suppress(
+                SyntaxError, ValueError, RecursionError
+            ):  # Importing the module reports that.
                 tree = ast.parse(file.read_bytes())
                 hashes[name] = hashlib.sha256(ast.unparse(tree).encode()).hexdigest()[:12]
                 package = name if file.stem == "__init__" else name.rpartition(".")[0]

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from lightning.pytorch.utilities import rank_zero_only
 
-from ...migrations import is_split_by_position
+from ...migrations import has_former_layout, is_split_by_position
 from ..findings import counted, listed
 from ..seeded import SeededData
 from .layout import Layout, LayoutError
@@ -26,8 +26,7 @@ class assignable_property(cached_property[_Value]):
 class FolderData(SeededData):
     """Records its files in checkpoints, and says when a checkpoint has seen others.
 
-    A checkpoint with no such record is from a release that misread some folders. Its data is found
-    again as that release found it, and compared with today's.
+    A checkpoint goes on with the files and splits as they were found when it was trained.
     """
 
     splits: dict[str, Any]
@@ -87,7 +86,7 @@ class FolderData(SeededData):
         if state_dict == self._restored:
             return
         was_set_up = bool(self.splits)
-        former = self.read_former_layout() if state_dict.get("former_layout", True) else None
+        former = self.read_former_layout() if has_former_layout(state_dict) else None
         if is_split_by_position(state_dict):
             self._split_by_position()
         present = self._choose_layout(former) if former else None
@@ -133,13 +132,13 @@ class FolderData(SeededData):
         )
 
     def _choose_layout(self, former: Layout) -> Layout | LayoutError | None:
-        """Go back to ``former`` if the model cannot fit today's classes. Returns today's layout."""
+        """Go back to ``former`` if today's layout differs, and return today's."""
         present: Layout | LayoutError | None
         try:
             present = self.read_layout() if self._keeps_former_layout else self.layout
         except LayoutError as error:
             present = error
-        if not isinstance(present, Layout) or present.names != former.names:
+        if present != former:
             self.layout, self.splits, self._keeps_former_layout = former, {}, True
         return present
 
@@ -158,12 +157,10 @@ def _change_of_reading(
     if not isinstance(present, Layout) or present.names != former.names:
         now = f"has {listed(present.names)}" if isinstance(present, Layout) else "is refused"
         changes = [f"it had the classes {listed(former.names)}, and now {now}", *changes]
-        result = "The model fits only the earlier classes, so this run keeps them and their files"
     elif present != former:
         changes = [f"it had {former.counts} files, and now has {present.counts}", *changes]
-        trained = {file for file, _ in former.train}
-        if seen := sum(file in trained for file, _ in present.test):
-            result += f", and the model has trained on {seen:,} of the files that now test"
+    if present != former:
+        result = "This run keeps the earlier classes and splits, on which the model was trained"
     if not changes:
         return None
     return (

@@ -14,7 +14,6 @@ from ..formats import CLASSES
 _NAME = re.compile(r"(?P<digit>\d)_.+_(?P<take>\d+)")
 _TEST_TAKES = 5
 _DIGITS = [str(digit) for digit in range(CLASSES)]
-_FORMER_SUFFIXES = (".wav", ".wave", ".flac", ".ogg", ".aif", ".aiff", ".mp3")
 
 
 def digit_layout(tree: Folder, insist: bool, validate: bool) -> Layout | None:
@@ -70,21 +69,6 @@ def digit_layout(tree: Folder, insist: bool, validate: bool) -> Layout | None:
     notes += [] if parts else [f"Takes 0 to {_TEST_TAKES - 1} test."]
     notes += left_out(tree, used, "recording", {})
     return Layout.of(tree.path, names, labelled, notes)
-
-
-def former_digit_layout(root: Path) -> Layout | None:
-    """Return the recordings that were found before checkpoints recorded them, if any were."""
-    files = [
-        file
-        for file in root.rglob("*")
-        if file.suffix.lower() in _FORMER_SUFFIXES
-        and not any(part.startswith(".") for part in file.relative_to(root).parts)
-        and not file.is_dir()
-    ]
-    if not all(_NAME.fullmatch(file.stem) for file in files):
-        return None
-    splits = {role: _labelled(part) for role, part in _by_take(files).items()}
-    return Layout.of(root, _DIGITS, splits) if all(splits.values()) else None
 
 
 def _digit(file: Path) -> int:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchsal.checks import import_extra, in_range, one_of
 
+from ...migrations import former_events
 from ..catalog import DOWNLOADS, find_file
 from ..findings import describe
 from ..folders.layout import Labelled, Layout, LayoutError, survey
@@ -111,15 +112,7 @@ class Events(Sequences, FolderData):
     def read_former_layout(self) -> Layout | None:
         if self.source is not _SOURCES["nmnist"] or (folder := self._folder()) is None:
             return None
-        train, test = (
-            [
-                (file, int(file.parent.name[-1]))
-                for file in sorted((folder / part).rglob("[!.]*bin"))
-                if file.parent.name[-1].isdecimal()
-            ]
-            for part in self.source.parts
-        )
-        return Layout(folder, self._names, train, test) if train and test else None
+        return Layout(folder, *found) if (found := former_events(folder)) else None
 
     def load(self) -> tuple[Samples, ...]:
         if layout := self.layout:

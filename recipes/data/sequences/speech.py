@@ -12,6 +12,7 @@ from torch.nn import functional
 from torchsal import progress
 from torchsal.checks import flag, in_range, one_of, whole_number
 
+from ...migrations import former_recordings
 from ..findings import counted, listed
 from ..folders.layout import Layout, LayoutError
 from ..folders.module import FolderData, assignable_property
@@ -20,7 +21,7 @@ from ..folders.tree import left_out, scan
 from ..formats import CLASSES
 from ..options import check_holdout, existing_folder, require_batch_memory
 from .audio import HOP, RATE, log_mel, read_sound
-from .digit_names import digit_layout, former_digit_layout
+from .digit_names import digit_layout
 from .module import Samples, Sequences, longest_allowed
 from .sound_files import SOUND_FILES, SoundFile, measure
 
@@ -95,7 +96,8 @@ class Speech(Sequences, FolderData):
         return read_layout(tree, "recording", self.labels_from == "classes", validate)
 
     def read_former_layout(self) -> Layout | None:
-        return former_digit_layout(self._folder())
+        found = former_recordings(folder := self._folder())
+        return Layout(folder, *found) if found else None
 
     def changes_within_files(self, former: Layout) -> list[str]:
         names = [file.name for file in former.files if measure(file).needs_ffmpeg]

@@ -73,14 +73,21 @@ def test_a_misread_folders_checkpoint_tests_and_resumes_with_a_warning(name, run
     assert CHANGES[name] in warned
     tested, warned = run("test", "--trust-code", resumed.path)
     assert tested.summary()["test/loss"] == resumed.summary()["test/loss"]
-    # A model with the earlier classes stays on the misread files, so it is warned of again.
-    assert ("reading has changed" in warned) == ("classes" in CHANGES[name])
+    # A model stays on its earlier classes and splits, so it is warned of again.
+    assert ("reading has changed" in warned) == ("it had" in CHANGES[name])
 
 
 @pytest.mark.parametrize(("name", "shape"), [("splits-as-classes", (2, 36)), ("floats", (3, 108))])
 def test_load_run_gives_a_misread_folders_model_its_sizes(name, shape):
     fit_arguments(name)
     assert torchsal.load_run(old_run(name).path, trust_code=True).layer.weight.shape == shape
+
+
+def test_a_misread_folders_checkpoint_keeps_its_splits():
+    fit_arguments("ignored-eval")
+    data = Images("folder", "ignored-eval")
+    data.load_state_dict(torch.load(old_run("ignored-eval").path / "last.ckpt")["Images"])
+    assert data.layout.counts == "12 train + 3 test"
 
 
 def test_a_checkpoint_notices_other_files(capsys):

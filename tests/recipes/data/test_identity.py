@@ -1,6 +1,7 @@
 """Data are what their name says, and no file that has trained ever tests."""
 
 import shutil
+import struct
 from pathlib import Path, PurePath
 
 import numpy as np
@@ -10,7 +11,6 @@ import yaml
 from PIL import Image
 
 from torchsal_recipes.data import DATASETS, Split
-from torchsal_recipes.data.cut_sample import write_idx
 from torchsal_recipes.data.folders.layout import is_test_file
 from torchsal_recipes.data.module import Images
 
@@ -20,8 +20,11 @@ SAMPLE = DATASETS["sample"]
 def write_files(root, train, test):
     Path(root).mkdir(parents=True)
     for split, names in (train, SAMPLE.train_files), (test, SAMPLE.test_files):
-        write_idx(Path(root, names[0]), split.images[:, 0])
-        write_idx(Path(root, names[1]), split.labels)
+        for name, values in zip(names, (split.images[:, 0], split.labels), strict=True):
+            header = struct.pack(f">4B{values.ndim}I", 0, 0, 8, values.ndim, *values.shape)
+            Path(root, name.removesuffix(".gz")).write_bytes(
+                header + values.byte().numpy().tobytes()
+            )
 
 
 def write_images(names, classes="ab", side=8):
