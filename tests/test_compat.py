@@ -46,27 +46,6 @@ def test_state_dict_hooks_are_removed_by_their_ids():
     assert not module.state_dict()
 
 
-def test_keyed_hooks_get_keywords_and_run_after_an_exception():
-    module, heard = nn.Identity(), []
-    compat.add_keyed_hooks(module, -1, lambda *x: heard.append(x[2]), lambda *x: heard.append(x[2]))
-    with pytest.raises(TypeError):
-        module(wrong=1)
-    assert heard == [{"wrong": 1}, None]
-    compat.remove_forward_hook(module, -1)
-    assert vars(module) == vars(nn.Identity())
-
-
-@pytest.mark.filterwarnings("ignore:Dynamo does not know")
-def test_the_compiler_is_noticed():
-    module = nn.Identity()
-    assert not compat.is_compiled(module)
-    assert compat.is_compiled(torch.compile(module, backend="eager"))
-    module.compile(backend="eager")
-    assert compat.is_compiled(module)
-    assert not compat.compiler_is_on()
-    assert torch.compile(lambda: compat.compiler_is_on(), backend="eager")()
-
-
 def test_a_pruning_hook_names_its_tensor():
     layer = prune.identity(nn.Linear(2, 2), "bias")
     assert list(map(compat.pruned_name, compat.forward_hooks(layer)[0].values())) == ["bias"]
@@ -84,6 +63,13 @@ def test_a_view_has_its_base_and_a_change_its_count():
     assert compat.base_of(tensor.T[0]) is compat.base_of(tensor) is tensor
     before = compat.version_of(tensor)
     assert compat.version_of(tensor.mul_(2)) > before
+
+
+def test_the_running_node_is_known():
+    tensor, nodes = torch.ones(1, requires_grad=True).sin(), []
+    tensor.grad_fn.register_prehook(lambda _: nodes.append(compat.running_node()))
+    tensor.backward()
+    assert (nodes, compat.running_node()) == ([tensor.grad_fn], None)
 
 
 def test_a_constant_function_runs_only_while_the_compiler_traces():

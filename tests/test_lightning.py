@@ -318,11 +318,14 @@ def test_a_training_step_that_optimizes_is_not_called_for_gradient_angles():
         fit(model, [FeedbackLearning(torchsal.FA(), gradient_alignment=True)])
 
 
-def test_a_weight_that_the_training_step_mixes_is_named():
+@pytest.mark.parametrize("automatic", [True, False])
+def test_a_weight_that_the_training_step_mixes_is_refused(automatic):
     class Mixing(Model):
         def training_step(self, batch):
-            return (self.net[:4](batch[0]) @ (torch.eye(3) @ self.net[4].weight).T).sum()
+            loss = (self.net[:4](batch[0]) @ (torch.eye(3) @ self.net[4].weight).T).sum()
+            return loss if automatic else self.manual_backward(loss)
 
-    with pytest.warns(UserWarning, match=r"Errors pass through net\.4 by backpropagation"):
-        fit(model := Mixing(), [FeedbackLearning(torchsal.FA())])
-    assert "training_step" not in vars(model)
+    model = Mixing()
+    model.automatic_optimization = automatic
+    with pytest.raises(ValueError, match=r"Errors pass through .*4', by backpropagation"):
+        fit(model, [FeedbackLearning(torchsal.FA())])

@@ -13,6 +13,7 @@ A method can only be overridden where its class is defined. So these private met
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import torch
 from torch import Tensor, nn
 from torch._C._dynamo import eval_frame
 from torch.overrides import has_torch_function
@@ -97,40 +98,6 @@ def remove_state_dict_hooks(module: nn.Module, keys: set[int]) -> None:
         del module._state_dict_hooks[key]
 
 
-def add_keyed_hooks(module: nn.Module, key: int, before: Any, after: Any) -> None:
-    """Register a pair of forward hooks under a key of the caller's, where torch would count up.
-
-    Args:
-        module: The module.
-        key: A negative number, which no handle has.
-        before: The pre-hook, which gets the keyword arguments too.
-        after: The hook, which is also called after an exception.
-    """
-    module._forward_pre_hooks[key], module._forward_pre_hooks_with_kwargs[key] = before, True
-    module._forward_hooks[key], module._forward_hooks_always_called[key] = after, True
-
-
-def is_compiled(module: nn.Module) -> bool:
-    """Tell whether a module is the result of ``torch.compile``, or had its ``compile`` called.
-
-    Args:
-        module: Any module.
-
-    Returns:
-        Whether calling it calls the compiler.
-    """
-    return module._compiled_call_impl is not None or "_orig_mod" in own_modules(module)
-
-
-def compiler_is_on() -> bool:
-    """Tell whether this runs inside ``torch.compile``, also where ``is_compiling`` is false.
-
-    Returns:
-        Whether the compiler would take up the functions that are called from here.
-    """
-    return eval_frame.get_eval_frame_callback() is not None
-
-
 def pruned_name(hook: Any) -> str:
     """Return the name of the tensor that a pruning hook computes, which it keeps to itself.
 
@@ -178,6 +145,15 @@ def version_of(tensor: Tensor) -> int:
         A number that grows with each change in place.
     """
     return tensor._version
+
+
+def running_node() -> Any:
+    """Return the autograd node whose backward step is running, which torch tells in no public way.
+
+    Returns:
+        The node, or ``None`` outside a backward pass.
+    """
+    return torch._C._current_autograd_node()
 
 
 def constant_when_compiled(function: _Function) -> _Function:

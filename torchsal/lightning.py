@@ -15,7 +15,6 @@ from torch import Tensor, distributed, nn
 
 from torchsal.checks import require_known_format, whole_number
 from torchsal.metrics import alignment, gradient_alignment
-from torchsal.nn.conversion.first_step import observe_next_call
 from torchsal.nn.conversion.selection import select
 from torchsal.nn.layers.finding import Target, every_layer, named_layers, require_layers
 from torchsal.rules import DFA, Rule
@@ -112,7 +111,6 @@ class FeedbackLearning(ExactResume):
     gradient_alignment: bool | Callable[[LightningModule, Any], Tensor] = False
     #: The epoch's first batch and its index, if gradients are to be measured on it.
     _batch: tuple[Any, int] | None = None
-    _is_first_batch = False
 
     def __init__(
         self,
@@ -175,7 +173,6 @@ class FeedbackLearning(ExactResume):
             )
         if self.include is not None or self.exclude:  # A rule checks a whole model by itself.
             ModelWatch(pl_module, self.rule.warn_once).check()
-        self._is_first_batch = True
         optimizers = None if self.every_n_epochs else trainer.optimizers
         self.rule.attach(self._target(pl_module), optimizers)
 
@@ -187,10 +184,6 @@ class FeedbackLearning(ExactResume):
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
     ) -> None:
         super().on_train_batch_start()
-        # Under manual optimization, the step and a rule's phase would run under the observer too.
-        if self._is_first_batch and pl_module.automatic_optimization:
-            observe_next_call(pl_module, "training_step")
-        self._is_first_batch = False
         if self.gradient_alignment and self._batch is None:
             self._batch = batch, batch_idx
 

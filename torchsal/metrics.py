@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from torchsal.nn.conversion.gradients import weight_gradients
+from torchsal.nn.conversion.snapshot import weight_gradients
 from torchsal.nn.conversion.survey import few_of
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import Layers, Target, every_layer, require_layers, roots_of
@@ -125,7 +125,9 @@ def gradient_alignment(model: Target, loss: Callable[[], Tensor]) -> GradientAli
         A mapping from each layer's name to the ``angle`` between the two gradients, in degrees,
         and their ``norm_ratio``. It prints as a table. Layers that are frozen, or that ``loss``
         does not use, have no weight gradient and are left out. If W is computed, as under weight
-        normalisation, the gradient is that of the parameters that it is computed from.
+        normalisation, the gradient is that of the parameters that it is computed from. If no
+        error crosses any layer, there is nothing to compare: all values are NaN, and the table's
+        last line says so.
 
     Raises:
         TypeError: If ``loss`` is no function, or returns no tensor.
@@ -153,8 +155,8 @@ def gradient_alignment(model: Target, loss: Callable[[], Tensor]) -> GradientAli
     for name, layer in layers.items():
         require_shardable(name, layer)
     whole = model if isinstance(model, nn.Module) else nn.ModuleList(model.values())
-    value, own = weight_gradients(whole, loss, backpropagate=False)
-    again, exact = weight_gradients(whole, loss, backpropagate=True)
+    value, own, _ = weight_gradients(whole, loss, backpropagate=False)
+    again, exact, is_crossed = weight_gradients(whole, loss, backpropagate=True)
     measured = {name: x for name, x in every_layer(model).items() if x in own and x in exact}
     if not measured:
         raise ValueError(
@@ -163,12 +165,16 @@ def gradient_alignment(model: Target, loss: Callable[[], Tensor]) -> GradientAli
         )
     _warn_if_different(value, again)
     compared = {name: _compare(_joined(exact[x]), _joined(own[x])) for name, x in measured.items()}
+    if not is_crossed:  # The two passes were the same, so their agreement would mean nothing.
+        compared = dict.fromkeys(compared, LayerAlignment(math.nan, math.nan, math.nan))
     report = GradientAlignment(
         {name: LayerGradientAlignment(x.angle, x.norm_ratio) for name, x in compared.items()}
     )
     report.aliases = _aliases(model, measured)
+    notes = [] if is_crossed else ["nothing to compare: autograd sent no error through any B"]
     if left_out := [name for name in layers if name not in measured]:
-        report.footer = f"frozen or unused: {few_of(left_out)}"
+        notes.append(f"frozen or unused: {few_of(left_out)}")
+    report.footer = "\n".join(notes)
     return report
 
 

@@ -122,7 +122,7 @@ def test_the_ideal_substrate_leaves_no_trace():
     keys = list(model.state_dict())
     assert Substrate(seed=4).apply(model) is model
     assert list(model.state_dict()) == keys
-    assert type(next(model.parameters())) is nn.Parameter
+    assert all(layer.placement is None for layer in named_layers(model).values())
 
 
 @pytest.mark.parametrize("kind", ["linear", "lstm", "encoder"])

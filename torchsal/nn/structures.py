@@ -2,10 +2,13 @@
 
 import copy
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping
+import inspect
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
-from torch import Tensor
+import torch.fx
+from torch import Tensor, nn
 from torch.distributions import Distribution
 
 
@@ -43,3 +46,36 @@ def with_tensors(function: Callable[[Tensor], Tensor], value: Any) -> Any:
 def _has_fields(value: object) -> bool:
     is_record = dataclasses.is_dataclass(value) and not isinstance(value, type)
     return (is_record or isinstance(value, Distribution)) and hasattr(value, "__dict__")
+
+
+def tensors_within(value: object) -> list[Tensor]:
+    """Find the tensors in a model's inputs or outputs, through containers and attributes.
+
+    Args:
+        value: Anything. Modules, classes and functions inside it are not searched.
+
+    Returns:
+        Each tensor once.
+    """
+    found: list[Tensor] = []
+    pending, seen = [value], {}
+    while pending:
+        if id(each := pending.pop()) not in seen:
+            seen[id(each)] = each  # It is kept, so that no other object can get its id.
+            if isinstance(each, Tensor):
+                found.append(each)
+            else:
+                pending += _parts_of(each)
+    return found
+
+
+def _parts_of(value: Any) -> Iterable[object]:
+    is_code = inspect.isclass(value) or inspect.ismodule(value) or inspect.isroutine(value)
+    if is_code or isinstance(value, nn.Module | torch.fx.Proxy):
+        return ()
+    members = (each for kind in type(value).__mro__ for each in vars(kind).values())
+    slots = filter(inspect.ismemberdescriptor, members) if hasattr(value, "__slots__") else ()
+    parts = [getattr(value, name, None) for name in ("__dict__", *(x.__name__ for x in slots))]
+    if isinstance(value, Mapping):
+        return [*value.values(), *parts]
+    return [*value, *parts] if isinstance(value, list | tuple | set | frozenset | deque) else parts

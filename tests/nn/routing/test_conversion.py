@@ -25,7 +25,7 @@ def network():
 def the_warning(model, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        convert(model, **options)
+        convert(model, strict=False, **options)
     (warning,) = caught
     return str(warning.message)
 
@@ -211,7 +211,7 @@ def test_one_warning_names_all_that_stays_on_backpropagation():
     )
     before = repr(model), list(model.state_dict())
     with pytest.raises(ValueError, match=r"(?s)Nothing was converted.*lazy"):
-        convert(model, strict=True)
+        convert(model)
     assert (repr(model), list(model.state_dict())) == before
 
     lines = the_warning(model).splitlines()[1:-1]
@@ -275,6 +275,8 @@ def test_a_table_may_be_resized_after_conversion():
 def test_converting_again_gives_a_resized_layer_a_new_b():
     layer = convert(nn.Linear(3, 2, bias=False))
     layer.weight = nn.Parameter(torch.ones(5, 3))
+    with pytest.raises(ValueError, match=r"convert\(model\) again"):
+        layer(torch.ones(3, requires_grad=True))
     assert convert(layer).feedback.shape == (5, 3)
 
 

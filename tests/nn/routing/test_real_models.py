@@ -91,3 +91,13 @@ def test_sal_aligns_every_b_that_is_used(name):
     optimizer.step()
     used = {key: layer for key, layer in named_layers(model).items() if layer.sends_errors}
     assert max(each.angle for each in torchsal.alignment(used).values()) < 30
+
+
+def test_a_grown_vocabulary_trains_after_converting_again():
+    model, example = torchsal.convert(real.gpt2()), real.text()
+    model.resize_token_embeddings(53, mean_resizing=False)
+    with pytest.raises(ValueError, match=r"convert\(model\) again"):
+        real.loss_of(model, example).backward()
+    real.loss_of(torchsal.convert(model), example).backward()
+    assert torchsal.audit(model, **example).coverage == 1
+    assert model.lm_head.feedback.shape == (53, 16)

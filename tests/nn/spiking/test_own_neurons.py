@@ -142,7 +142,7 @@ def test_adex_equals_a_slow_loop_whose_errors_go_through_b():
     sources = list(layer.parameters())
     found = outcome(layer, x, sources)
     assert_same(found, outcome(lambda x: slow(x, lambda each: each.feedback), x, sources))
-    through_w = outcome(lambda x: slow(x, lambda each: each.weight), x)
+    through_w = outcome(lambda x: slow(x, lambda each: each.present_weight()), x)
     assert (found[1] - through_w[1]).abs().max() > 0.1
 
 

@@ -60,5 +60,5 @@ def test_two_ranks_each_run_half_of_a_phase_and_lose_nothing(ranks):
 
 
 def test_a_table_that_one_rank_multiplies_by_is_learned_on_all(ranks):
-    assert list(ranks[0]["table"])[-1] == "module.label_emb"
+    assert "module.label_emb" in ranks[0]["table"]
     torch.testing.assert_close(ranks[0]["table"], ranks[1]["table"], rtol=0, atol=0)

@@ -101,16 +101,6 @@ def test_a_rule_that_was_not_kept_can_be_removed():
     assert not is_transported(model)
 
 
-def test_a_layer_whose_weight_is_used_behind_its_back_is_named():
-    model = small_model()
-    optimizer = sgd(model)
-    torchsal.FA().attach(model, optimizer)
-    (model[:4](torch.randn(2, 6)) @ next(model[4].parameters()).T).sum().backward()
-    with pytest.warns(UserWarning, match="weights of 4 are trained, but .* never called"):
-        optimizer.step()
-
-
-@pytest.mark.filterwarnings("error:.*never called")
 def test_a_compiled_model_and_optimizer_step_like_eager_ones():
     results = []
     for compiled in False, True:

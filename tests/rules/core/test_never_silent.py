@@ -39,6 +39,11 @@ def test_a_stock_head_that_came_after_convert_is_named(head, attached_first):
             rule.attach(model, optimizer)
         train(model, optimizer, 3)
 
+    with pytest.raises(ValueError, match=f"{head.__name__}: 4"):
+        run()
+    rule.remove()
+    model = torchsal.convert(small_model(), strict=False)
+    optimizer, rule = sgd(model), torchsal.KP()
     assert f"{head.__name__}: 4" in the_warning(run)
     rule.attach(torchsal.convert(model, exclude="4"), optimizer)
 

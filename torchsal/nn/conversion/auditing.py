@@ -13,22 +13,18 @@ from torch.autograd.graph import get_gradient_edge
 from torch.func import debug_unwrap
 
 from torchsal.compat import base_of, own_parameters
-from torchsal.nn.conversion import first_step
 from torchsal.nn.conversion.converting import require_module
-from torchsal.nn.conversion.gradients import gradient_set_aside, leaves_of
-from torchsal.nn.conversion.naming import Weights
-from torchsal.nn.conversion.observer import Observer, on_error
-from torchsal.nn.conversion.origins import Names
-from torchsal.nn.conversion.reachable import tensors_within
-from torchsal.nn.conversion.snapshot import undisturbed
+from torchsal.nn.conversion.observer import Names, Observer, Origin, Weights
+from torchsal.nn.conversion.snapshot import gradient_set_aside, leaves_of, undisturbed
 from torchsal.nn.conversion.survey import Site
+from torchsal.nn.layers.bare import LAYERS
 from torchsal.nn.layers.sharding import is_sharded
 from torchsal.nn.report import LayerReport
 from torchsal.nn.routing import operations
 from torchsal.nn.routing.tensors import RoutedParameter, trace_weight
-from torchsal.nn.routing.untraced import plain
+from torchsal.nn.routing.untraced import numbers_of, plain
 from torchsal.nn.routing.usage import refuse_quantised
-from torchsal.nn.structures import tensors_in, with_tensors
+from torchsal.nn.structures import tensors_in, tensors_within, with_tensors
 
 Status = Literal["feedback", "bypassed", "idle", "unused", "stock"]
 
@@ -47,16 +43,18 @@ class Audit(LayerReport[Status]):
     Args:
         statuses: The status of each layer.
         coverage: Of the synapses that errors cross, the share that returns them through B. It is
-            kept as the attribute ``coverage``.
+            kept as the attribute ``coverage``, which is 0 for ``None``, when errors cross none.
     """
 
     columns = ("status", "meaning")
 
-    def __init__(self, statuses: Mapping[str, Status], coverage: float = 1.0) -> None:
+    def __init__(self, statuses: Mapping[str, Status], coverage: float | None) -> None:
         super().__init__(statuses)
-        self.coverage = coverage
+        self.coverage = coverage or 0.0
         # Rounded down, so that only a clean model shows 100%.
-        self.footer = f"coverage: {math.floor(1000 * coverage) / 1000:.1%}"
+        self.footer = f"coverage: {math.floor(1000 * self.coverage) / 1000:.1%}"
+        if coverage is None:
+            self.footer += ", since autograd sent no error across any weight"
 
     def cells(self, entry: Status) -> tuple[str, ...]:
         """Format one row of the table.
@@ -91,7 +89,8 @@ def audit(
     Returns:
         A mapping from each layer's name to its status, which prints as a table. A status is
         "feedback", "bypassed", "idle" (as a first layer is), "unused" or "stock". The attribute
-        ``coverage`` is the share of the crossed synapses that return errors through B.
+        ``coverage`` is the share of the crossed synapses that return errors through B, or 0 if no
+        error crossed any. A bypass is reported, and never raised.
 
     Raises:
         TypeError: If ``model`` is neither a module nor a method of one.
@@ -110,16 +109,15 @@ def audit(
     """
     model, function, example_args = _model_and_function(model, example_args, example_kwargs)
     with undisturbed(model), _on_stand_ins(model) as stand_in:
-        first_step.disarm(model.modules())
         weights = Weights(model)
         args, kwargs = with_tensors(stand_in, (example_args, example_kwargs))
         observer = _BothWays(weights, tensors_within((args, kwargs)))
         for original, copied in stand_in.made.items():  # A model may hold on to the original.
             observer.origins[original] = observer.origin_of(copied)
         for layer, name in weights.names.items():
-            for source in layer.sources():
+            for source in layer.sources() if layer.has_feedback else ():
                 refuse_quantised(layer, source, name)
-            vars(layer).update(auditor=observer, copies_weight=0, is_strict=False)
+            layer.auditor, layer.copies_weight = observer, 0
         with observer:
             output = function(*args, **kwargs)
             output = list(output) if isinstance(output, Iterator) else output
@@ -128,6 +126,9 @@ def audit(
             # Trained, but in no operation that can be seen, as inside a TorchScript module.
             if source in trained and name not in weights.data and name not in observer.touched:
                 observer.transported.add(name)
+        # A backward formula has read it, and neither the layer nor a visible product explains that.
+        explained = observer.multiplied | observer.fed_back | weights.data
+        observer.transported |= observer.read_backward - explained
         return _report(weights, observer)
 
 
@@ -160,23 +161,30 @@ def _names_all(forward: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[
 
 
 class _BothWays(Observer):
-    """An observer that also follows the backward pass, and records which way the errors took."""
+    """An observer that also follows the backward pass, into formulas that the model has written."""
 
     def __init__(self, weights: Weights, inputs: list[Tensor]) -> None:
-        self.fed_back: set[str] = set()
-        self.transported: set[str] = set()
+        #: The weights that such a formula has read.
+        self.read_backward: set[str] = set()
         self._is_backward = False
         #: The layers whose own backward formula is running, which multiplies by B.
         self._running: list[str] = []
-        super().__init__(weights, inputs, partial(self._on_error, self.transported))
+        #: The forward pass's products without gradients, which a checkpoint may repeat.
+        self._ungraded: set[tuple[Any, ...]] = set()
+        layers = {name: layer for name in weights.sites if (layer := weights.layer(name))}
+        self._feedbacks = {id(layer.feedback): name for name, layer in layers.items()}
+        super().__init__(weights, inputs)
+
+    @property
+    def _is_in_a_formula(self) -> bool:
+        return self._is_backward and not torch.is_grad_enabled() and not self._running
 
     def routed(self, layer: Any, output: Tensor) -> None:
         super().routed(layer, output)
-        if name := self._weights.names.get(layer):
-            self._on_error(self.fed_back, debug_unwrap(output), Names([name]))
-            if node := base_of(debug_unwrap(output)).grad_fn:
-                node.register_prehook(lambda _: self._running.append(name))
-                node.register_hook(lambda *_: self._running.remove(name))
+        name, node = self.weights.names.get(layer), base_of(debug_unwrap(output)).grad_fn
+        if name and node:
+            node.register_prehook(lambda _: self._running.append(name))
+            node.register_hook(lambda *_: self._running.remove(name))
 
     def send_errors(self, outputs: list[Tensor]) -> set[Tensor]:
         """Run the backward pass from these tensors, and return the leaves that it reaches."""
@@ -215,20 +223,30 @@ class _BothWays(Observer):
                 return self._backward(*args, **kwargs or {})
         return super().__torch_function__(func, types, args, kwargs)
 
-    def _note_crossing(
-        self, name: str, crossed: Names, signals: list[Tensor], outputs: list[Tensor]
-    ) -> None:
-        if torch.is_grad_enabled() or not self._is_backward:
-            return super()._note_crossing(name, crossed, signals, outputs)
-        # A signal that needs a gradient belongs to a forward pass that a checkpoint repeats.
-        is_error = signals and not any(each.requires_grad for each in signals)
-        if name in operations.PRODUCTS and is_error and not self._running:
-            self.transported |= crossed  # by an autograd.Function of the model's own
-        return None
+    def after(
+        self, name: str, args: Any, kwargs: Any, operands: dict[Any, Origin], outputs: list[Tensor]
+    ) -> Origin:
+        if self._is_in_a_formula:
+            self.read_backward.update(*(each.weights for each in operands.values()))
+            if operations.kind_of(name) in operations.PRODUCTS:  # It may multiply by B itself.
+                found = (self._feedbacks.get(id(base_of(each))) for each in operands)
+                self.fed_back.update(filter(None, found))
+        return super().after(name, args, kwargs, operands, outputs)
 
-    @staticmethod
-    def _on_error(record: set[str], output: Tensor, names: Names) -> None:
-        on_error(output, partial(record.update, names))
+    def crossing(
+        self, name: str, crossed: Names, weights: list[Tensor], signals: Any, outputs: list[Tensor]
+    ) -> None:
+        if torch.is_grad_enabled():
+            return super().crossing(name, crossed, weights, signals, outputs)
+        use = name, crossed, *(each.stride() for each in weights if each.layout == torch.strided)
+        if not self._is_backward:
+            self._ungraded.add(use)
+        elif use in self._ungraded:
+            self.multiplied |= crossed
+        elif self._is_in_a_formula and not any(each.requires_grad for each in signals):
+            is_product = operations.kind_of(name) in operations.PRODUCTS
+            self.transported |= crossed if is_product or name in operations.ADJOINTS else Names()
+        return None
 
 
 def _report(weights: Weights, observer: _BothWays) -> Audit:
@@ -241,7 +259,10 @@ def _report(weights: Weights, observer: _BothWays) -> Audit:
         is_crossed = is_transported or name in observer.fed_back
         crossed += size * is_crossed
         clean += size * (is_crossed and not is_transported)
-        if name in weights.data and not is_crossed:
+        # Any other parameter is a layer only once a product has used it.
+        is_layer = name in observer.multiplied or (layer and layer.is_synapse)
+        is_layer = is_layer or any(isinstance(site.module, LAYERS) for site in sites)
+        if not (is_crossed or (is_layer and name not in weights.vectors)):
             continue
         if layer is None:
             statuses[name] = "stock"
@@ -249,7 +270,7 @@ def _report(weights: Weights, observer: _BothWays) -> Audit:
             statuses[name] = "bypassed" if is_transported else "feedback"
         else:
             statuses[name] = "idle" if name in observer.touched else "unused"
-    return Audit(statuses, clean / crossed if crossed else 1.0)
+    return Audit(statuses, clean / crossed if crossed else None)
 
 
 def _synapses(site: Site) -> int:
@@ -270,7 +291,7 @@ class _StandIns:
         if is_sharded(tensor):  # FSDP keeps track of its parameters, and would adopt a copy.
             self.made[tensor] = tensor
         elif tensor not in self.made:
-            copied = plain(tensor).detach().clone().requires_grad_(tensor.requires_grad)
+            copied = numbers_of(tensor).clone().requires_grad_(tensor.requires_grad)
             if isinstance(tensor, nn.Parameter):
                 copied = nn.Parameter(copied, tensor.requires_grad)
             if isinstance(tensor, RoutedParameter):

@@ -7,20 +7,23 @@ from contextlib import AbstractContextManager, ExitStack
 from typing import Any, TypeVar
 
 import torch
-from torch import nn
+from torch import Tensor, nn
+from torch.compiler import is_compiling
 from torch.nn.modules.linear import NonDynamicallyQuantizableLinear
 
-from torchsal.compat import forward_hooks, own_parameters
-from torchsal.nn.conversion import classes, first_step, survey
-from torchsal.nn.conversion.selection import Patterns, select
+from torchsal.compat import forward_hooks, never_compiled_alone, own_parameters, remove_forward_hook
+from torchsal.nn.conversion import classes, survey
+from torchsal.nn.conversion.selection import Patterns, excluded, select
 from torchsal.nn.conversion.survey import Site
 from torchsal.nn.layers import owners
 from torchsal.nn.layers.attention import InputProjection, add_projections
 from torchsal.nn.layers.bare import BareWeight, BareWeightOwner
 from torchsal.nn.layers.base import ReciprocalLayer
-from torchsal.nn.layers.finding import every_layer
+from torchsal.nn.layers.finding import every_layer, unrouted_parameters
 from torchsal.nn.layers.rule_hooks import remove_rule_hooks
-from torchsal.nn.routing.usage import share_warnings
+from torchsal.nn.routing.tensors import release
+from torchsal.nn.routing.usage import Holder, share_warnings
+from torchsal.nn.structures import tensors_in
 
 Model = TypeVar("Model", bound=nn.Module)
 
@@ -32,23 +35,20 @@ AFTER_REVERT: list[Callable[[nn.Module], None]] = []
 
 # Their inference fast paths stop at a parameter that is traced.
 _FUSED = (nn.MultiheadAttention, nn.TransformerEncoderLayer)
-# What a reciprocal layer may have gathered beside B, and a reverted one must not keep.
-_LAYER_STATE = (
-    *("sends_errors", "changes", "_warned", "leader", "copies_weight", "placement"),
-    "latest_outputs",
-    *("converted_as", "is_strict", "is_known_bypassed"),
-)
 
 
 def convert(
-    model: Model, include: Patterns = None, exclude: Patterns = None, *, strict: bool = False
+    model: Model, include: Patterns = None, exclude: Patterns = None, *, strict: bool = True
 ) -> Model:
     """Give each weight W of a model a random B, through which its errors then return.
 
     This works in place. Linear, convolutional and attention layers of ``torch.nn`` become
-    reciprocal ones. Any other weight is routed in whichever product uses it. One warning names
-    whatever cannot be routed, unless it was excluded. What shows only when the model runs is named
-    in a warning during the first training step.
+    reciprocal ones. Any other weight is routed in whichever product uses it. If an error would
+    cross a weight that cannot be routed, a ``ValueError`` names it: here if that is known already,
+    and otherwise in the backward pass in which it happens.
+
+    Converting again converts what is new or resized, keeps each other B, and applies ``exclude``
+    and ``strict`` anew.
 
     Args:
         model: The model. Its modules and parameters stay the same objects.
@@ -56,8 +56,8 @@ def convert(
             ``"features.*"``, a module class, a module, or a list of these. By default, all.
         exclude: The modules to leave on backpropagation, given in the same way. It wins over
             ``include``.
-        strict: Whether to raise a ``ValueError`` in place of these warnings. If ``convert`` itself
-            raises it, nothing has been changed.
+        strict: Whether to raise these errors. ``False`` gives a warning for each kind, and lets the
+            errors pass through W. If ``convert`` itself raises, nothing has been changed.
 
     Returns:
         ``model``.
@@ -86,27 +86,35 @@ def _convert(model: nn.Module, include: Patterns, exclude: Patterns, strict: boo
     # Without code of its own, a model uses each weight only in the module that has it.
     has_own_code = not all(map(_is_known, model.modules()))
     wanted = [site for site in sites if site.module in chosen and not site.layer]
-    ready = [site for site in wanted if not site.obstacle]
-    if not has_own_code:
-        ready = [
-            site for site in ready if not isinstance(site.module, nn.Embedding | nn.EmbeddingBag)
-        ]
+    ready = [site for site in wanted if not site.obstacle and (has_own_code or not site.is_table)]
     # Before any change, so that the model stays whole where warnings are errors.
     _complain([site for site in wanted if site.obstacle], ready, model, strict)
 
-    before, left = set(every_layer(model).values()), _left(sites, chosen)
+    left = _left(sites, chosen)
+    was_traced = not wanted and all(x.traces_output for x in _holders(model).values())
     _convert_stock_layers(ready)
-    # A weight that is shared with an excluded module stays as it is there.
-    _route_by_operation([s for s in ready if not s.layer], sites, left)
-    kept = [site for site in sites if left.isdisjoint(map(id, site.sources))]
-    _trace_layers(model, kept, has_own_code)
-    layers = every_layer(model).values()
-    share_warnings(layer for layer in layers if layer not in before)
-    for layer in layers:
+    _route_by_operation(model, [site for site in ready if not site.layer], sites, left)
+    _watch_parameters_without_feedback(sites, chosen, left)
+    for site in sites:  # A weight that is shared with an excluded module stays as it is there.
+        if isinstance(site.module, owners.WeightOwner) and left & set(map(id, site.sources)):
+            owners.unroute(site.module, site.name)
+    _open_fused_paths(model)
+    for layer in every_layer(model).values():
         if layer.feedback.shape != layer.stored_weight().shape:  # as after resize_token_embeddings
             layer.reset_feedback()
     _remember_what_is_left(model, sites, chosen)
-    _prepare_warnings(model, chosen, strict)
+
+    # A part of a converted model hands its outputs to code that is traced as well.
+    if has_own_code and not was_traced:
+        _release_outputs_of(model)
+    holders, accepted = _holders(model), excluded(model, exclude)
+    share_warnings(holders.values())
+    for name, holder in holders.items():
+        owner = holder.home[0] if holder.has_feedback else holder.owner
+        holder.converted_as = name
+        if owner in chosen or owner in accepted:
+            holder.is_strict, holder.is_excluded = strict, owner in accepted
+            holder.traces_output = owner in chosen and (has_own_code or holder.traces_output)
 
 
 def revert(model: Model) -> Model:
@@ -143,16 +151,15 @@ def revert(model: Model) -> Model:
         if layer.watcher:
             layer.watcher.revert(layers)
     remove_rule_hooks(model.modules())
-    first_step.close_interrupted(model.modules())
-    first_step.disarm(model.modules())
+    _keep_outputs_traced(model)
     for module, stock in stock_classes.items():
         for bare in module.bare_weights() if isinstance(module, BareWeightOwner) else ():
             delattr(module, bare.key)
             _retire(bare)
-        owners.unroute(module)
+        owners.disown(module)
         if isinstance(module, ReciprocalLayer):
             del module.feedback
-            for key in _LAYER_STATE:
+            for key in *vars(Holder), "leader", "placement":  # what a layer may have gathered
                 vars(module).pop(key, None)
         classes.set_class(module, stock)
     for each in list(model.modules()):
@@ -174,15 +181,24 @@ def require_module(function: str, model: object) -> None:
 
 
 def _is_known(module: nn.Module) -> bool:
-    is_stock = classes.own_class(module).__module__.startswith(("torch.nn.", "torchsal."))
-    is_derived = "_derived_from" in vars(type(module)) and not isinstance(module, BareWeightOwner)
-    has_hooks = any(forward_hooks(module)) or "forward" in vars(module)
-    is_container = isinstance(module, nn.ParameterList | nn.ParameterDict)
-    return is_stock and not (is_derived or has_hooks or is_container or type(module) is nn.Module)
+    return not _has_own_code(module) and not any(forward_hooks(module))
+
+
+def _has_own_code(module: nn.Module) -> bool:
+    """Tell whether the user or another package has written the code that uses a module's parts."""
+    kind = classes.own_class(module)
+    kind = vars(kind).get("_derived_from", kind)
+    is_container = kind is nn.Module or isinstance(module, nn.ParameterList | nn.ParameterDict)
+    is_stock = kind.__module__.startswith(("torch.nn.", "torchsal."))
+    return is_container or not is_stock or "forward" in vars(module)
+
+
+def _holders(model: nn.Module) -> dict[str, Holder]:
+    return {**unrouted_parameters(model), **every_layer(model)}
 
 
 def _complain(stuck: list[Site], ready: list[Site], model: nn.Module, strict: bool) -> None:
-    if stuck := [site for site in stuck if not site.looks_like_data]:
+    if stuck := [site for site in stuck if not site.is_table]:
         message = (
             f"These modules stay on backpropagation:{survey.listing(stuck)}\nPass them as exclude= "
             "to accept that. torchsal.audit(model, example) shows the path that errors really take."
@@ -202,7 +218,7 @@ def _complain(stuck: list[Site], ready: list[Site], model: nn.Module, strict: bo
 def _left(sites: Sequence[Site], chosen: set[nn.Module]) -> set[int]:
     """The parameters, by id, of the layers that are to stay on backpropagation."""
     left = [site for site in sites if site.module not in chosen and not site.layer]
-    return {id(each) for site in left if not site.looks_like_data for each in site.sources}
+    return {id(each) for site in left if not site.is_table for each in site.sources}
 
 
 def _convert_stock_layers(ready: Sequence[Site]) -> None:
@@ -215,7 +231,9 @@ def _convert_stock_layers(ready: Sequence[Site]) -> None:
             if isinstance(module, ReciprocalLayer) and weight is not None:
                 leader = leaders.setdefault(id(weight), module)
                 if leader is not module:
-                    vars(module)["leader"], module.feedback = leader, leader.feedback
+                    object.__setattr__(module, "leader", leader)  # It is no submodule.
+                    module.feedback = leader.feedback
+                    owners.route(module, "weight", leader)
 
 
 def _convert_layer(module: nn.Module) -> None:
@@ -228,10 +246,18 @@ def _convert_layer(module: nn.Module) -> None:
             _convert_layer(module.out_proj)
 
 
-def _route_by_operation(ready: Sequence[Site], sites: Sequence[Site], left: set[int]) -> None:
-    holders = {id(site.sources[0]): site.layer for site in reversed(sites) if site.layer}
+def _route_by_operation(
+    model: nn.Module, ready: Sequence[Site], sites: Sequence[Site], left: set[int]
+) -> None:
+    """Give the weights of all other modules a B, unless they share a W that has one."""
+    present = set(every_layer(model).values())
+    holders = {id(x.sources[0]): x.layer for x in reversed(sites) if x.layer in present}
+    # A tied head that has been replaced, as by resize_token_embeddings, leaves its table behind.
+    orphans = [
+        x for x in sites if x.layer and x.layer not in present and id(x.sources[0]) in holders
+    ]
     # Where a table and a layer share their W, the layer holds B.
-    for site in sorted(ready, key=lambda site: site.looks_like_data):
+    for site in sorted([*ready, *orphans], key=lambda site: site.is_table):
         module: Any = site.module
         key = id(site.sources[0])
         if key in left:
@@ -240,45 +266,58 @@ def _route_by_operation(ready: Sequence[Site], sites: Sequence[Site], left: set[
         holder = holders.get(key)
         if holder is None:
             # A B that may never be used leaves the seed's other draws as they are.
-            with torch.random.fork_rng([], enabled=site.looks_like_data):
-                holder = holders[key] = BareWeight(module, site.name, site.looks_like_data)
+            with torch.random.fork_rng([], enabled=site.is_table):
+                holder = holders[key] = BareWeight(module, site.name)
         owners.route(module, site.name, holder)
 
 
-def _trace_layers(model: nn.Module, sites: Sequence[Site], has_own_code: bool) -> None:
-    """Route the weights of reciprocal layers also where other code reads them."""
-    fused = {
-        part for each in model.modules() if isinstance(each, _FUSED) for part in each.modules()
-    }
-    for site in sites:
-        module, layer = site.module, site.layer
-        if not layer or not isinstance(module, owners.WeightOwner):
-            continue
-        if module in fused and classes.is_converted(module):
-            vars(module)["_has_a_fused_path"] = True
-        at_once = has_own_code and module not in fused
-        if site.name not in module._routed or at_once:
-            holder = module._routed.get(site.name, layer.acting_layer())
-            owners.route(module, site.name, holder, at_once)
+def _watch_parameters_without_feedback(
+    sites: Sequence[Site], chosen: set[nn.Module], left: set[int]
+) -> None:
+    """Trace the tables that got no B, and the vectors that the model's own code can reach."""
+    taken = left | {id(each) for site in sites if site.layer for each in site.sources}
+    tables = [x for x in sites if x.is_table and not x.layer and not x.obstacle]
+    places = [(x.module, x.name) for x in tables if x.module in chosen]
+    for module in filter(_has_own_code, chosen):
+        if not isinstance(module, torch.jit.ScriptModule):
+            places += [(module, name) for name in survey.vectors_of(module, sites)]
+    for module, name in places:
+        is_new = name not in getattr(module, "_routed", ())
+        if is_new and id(own_parameters(module).get(name)) not in taken:
+            if not isinstance(module, owners.WeightOwner):
+                classes.set_class(module, classes.owner_class(classes.own_class(module)))
+            owners.route(module, name, owners.Unrouted(module, name))  # type: ignore[arg-type]
 
 
-def _prepare_warnings(model: nn.Module, chosen: set[nn.Module], strict: bool) -> None:
-    """Set up the warnings, or the errors, about what shows only when the model runs."""
-    for name, layer in every_layer(model).items():
-        layer.converted_as = name
-        layer.is_strict |= strict and layer.home[0] in chosen
-    modules = dict(model.named_modules())
-    if own_code := [path for path, module in modules.items() if _has_own_code(module)]:
-        for path in "", *own_code:
-            if not isinstance(modules[path], torch.jit.ScriptModule):
-                first_step.arm(modules[path], path, strict)
+def _open_fused_paths(model: nn.Module) -> None:
+    for fused in (each for each in model.modules() if isinstance(each, _FUSED)):
+        for part in filter(classes.is_converted, fused.modules()):
+            part._has_a_fused_path = True  # type: ignore[assignment]
+            owners.trace_parameters(part)  # type: ignore[arg-type]
 
 
-def _has_own_code(module: nn.Module) -> bool:
-    """Tell whether the user or another package has written what a module computes."""
-    kind = classes.own_class(module)
-    kind = classes.stock_class(kind) or kind
-    return "forward" in vars(module) or not kind.__module__.startswith(("torch.nn.", "torchsal."))
+def _release_outputs_of(model: nn.Module) -> None:
+    """Have the model return plain tensors, though its layers' outputs are traced inside it."""
+    _keep_outputs_traced(model)
+    if not isinstance(model, torch.jit.ScriptModule):
+        model.register_forward_hook(release_outputs)
+
+
+def _keep_outputs_traced(model: nn.Module) -> None:
+    for module in model.modules():
+        for key, hook in list(forward_hooks(module)[1].items()):
+            if hook is release_outputs:
+                remove_forward_hook(module, key)
+
+
+@never_compiled_alone
+def release_outputs(_model: nn.Module, _inputs: Any, output: Any) -> Tensor | None:
+    """Stop tracing the activities that a converted model returns. This is its forward hook."""
+    if isinstance(output, Tensor):
+        return release(output)
+    for each in () if is_compiling() else tensors_in(output):
+        release(each)
+    return None
 
 
 def _remember_what_is_left(model: nn.Module, sites: Sequence[Site], chosen: set[nn.Module]) -> None:

@@ -12,11 +12,15 @@ Pattern: TypeAlias = str | type[nn.Module] | nn.Module
 Patterns: TypeAlias = Pattern | Iterable[Pattern] | None
 
 
+def excluded(model: nn.Module, exclude: Patterns) -> set[nn.Module]:
+    """Return the modules that are in, or inside, an excluded module."""
+    return set() if exclude is None else _matches(model, "exclude", exclude)
+
+
 def select(model: nn.Module, include: Patterns, exclude: Patterns) -> set[nn.Module]:
-    """The modules that are in, or inside, an included module and in no excluded one."""
+    """Return the modules that are in, or inside, an included module and in no excluded one."""
     chosen = set(model.modules()) if include is None else _matches(model, "include", include)
-    if exclude is not None:
-        chosen -= _matches(model, "exclude", exclude)
+    chosen -= excluded(model, exclude)
     for name, module in model.named_modules():
         is_attention = isinstance(module, nn.MultiheadAttention)
         if is_attention and (module in chosen) != (module.out_proj in chosen):

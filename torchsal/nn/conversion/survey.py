@@ -1,6 +1,5 @@
 """Which of a model's tensors may be weights, and which of those cannot have a B."""
 
-import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -12,7 +11,7 @@ from torch.nn.parameter import is_lazy
 from torchsal.compat import has_packed_recurrent_weights, own_parameters
 from torchsal.nn.layers import computed
 from torchsal.nn.layers.attention import InputProjection
-from torchsal.nn.layers.bare import LAYERS
+from torchsal.nn.layers.bare import LAYERS, TABLES
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import weight_name
 from torchsal.nn.layers.owners import WeightOwner
@@ -20,8 +19,6 @@ from torchsal.nn.layers.sharding import is_sharded, local_part
 from torchsal.nn.routing.tensors import RoutedParameter
 
 _NORMS = (nn.LayerNorm, nn.RMSNorm)
-_TABLES = (nn.Embedding, nn.EmbeddingBag)
-_DATA = re.compile("pos|emb|token|bias|scale|gamma|gain|table", re.IGNORECASE)
 _NAMES_SHOWN, _GROUPS_SHOWN = 3, 12
 #: On each module that ``convert`` has seen: the names of the weights that it left as they were,
 #: and of all other parameters if the module was excluded.
@@ -43,11 +40,9 @@ class Site(NamedTuple):
         return weight_name(self.path, self.name)
 
     @property
-    def looks_like_data(self) -> bool:
-        """Whether rules and reports should ignore the weight until a product uses it."""
-        if isinstance(self.module, LAYERS):
-            return False
-        return isinstance(self.module, _TABLES) or bool(_DATA.search(self.name))
+    def is_table(self) -> bool:
+        """Whether its module looks rows up, so that no error may ever cross it."""
+        return isinstance(self.module, TABLES)
 
     @property
     def layer(self) -> ReciprocalLayer | None:
@@ -57,8 +52,10 @@ class Site(NamedTuple):
         for child in self.module.children():
             if isinstance(child, InputProjection) and child.home[1] == self.name:
                 return child
-        routed = self.module._routed if isinstance(self.module, WeightOwner) else {}
-        return routed.get(self.name)  # type: ignore[return-value]
+        holder = (
+            self.module._routed.get(self.name) if isinstance(self.module, WeightOwner) else None
+        )
+        return holder if isinstance(holder, ReciprocalLayer) else None
 
     @property
     def obstacle(self) -> str | None:
@@ -99,6 +96,15 @@ def sites_of(model: nn.Module, prefix: str = "") -> Iterator[Site]:
                 yield Site(path, module, name, sources)
 
 
+def vectors_of(module: nn.Module, sites: Iterable[Site]) -> Iterator[str]:
+    """Yield the names of a module's own parameters that get no B because of their shape."""
+    taken = {id(each) for site in sites for each in site.sources}
+    for name, each in own_parameters(module).items():
+        is_plain = each is not None and not is_lazy(each) and _holds_plain_numbers(each)
+        if is_plain and id(each) not in taken and each.numel() > 1 and each.is_floating_point():
+            yield name
+
+
 def _holds_plain_numbers(parameter: Tensor) -> bool:
     if is_sharded(parameter):
         return type(local_part(parameter)) is Tensor
@@ -117,7 +123,7 @@ def _is_quantised(module: nn.Module) -> bool:
 
 
 def _may_be_a_weight(module: nn.Module, name: str, parameter: Tensor) -> bool:
-    if isinstance(module, (*LAYERS, nn.MultiheadAttention)) and "weight" in name:
+    if isinstance(module, LAYERS) and "weight" in name:  # torch's own names
         return is_lazy(parameter) or parameter.ndim > 1
     if is_lazy(parameter) or parameter.ndim < 2:
         return False
@@ -135,7 +141,7 @@ def added_since_convert(model: nn.Module) -> list[Site]:
         site
         for site in sites
         if not site.layer
-        and not site.looks_like_data
+        and not site.is_table
         and site.name not in vars(site.module).get(LEFT, ())
         and not any(isinstance(p, RoutedParameter) and id(p) in routed for p in site.sources)
     ]

@@ -171,6 +171,8 @@ def add_projections(attention: nn.MultiheadAttention) -> None:
     """Give each of the attention's input weights its B, ahead of ``out_proj`` in the order."""
     for name in ("in_proj",) if _is_stacked(attention) else _SEPARATE:
         attention.add_module(name, InputProjection(attention, name))
+    for owner in attention, attention.out_proj:
+        owner._has_a_fused_path = True  # type: ignore[assignment]
     own_modules(attention)["out_proj"] = own_modules(attention).pop("out_proj")
 
 

@@ -15,10 +15,12 @@ from torchsal.nn.layers.drawing import drawn_like
 from torchsal.nn.layers.owners import WeightOwner, watch_for_tensor_parallelism
 from torchsal.nn.layers.sharding import is_sharded
 from torchsal.nn.routing.lineage import Lineage
-from torchsal.nn.routing.untraced import plain
+from torchsal.nn.routing.untraced import numbers_of
 
-#: Each matrix of these is a weight, whatever its name.
-LAYERS = (nn.Linear, nn.Bilinear, Convolution, nn.RNNBase, nn.RNNCellBase)
+#: Each matrix of these is a layer from the start. Any other becomes one once a product uses it.
+LAYERS = (nn.Linear, nn.Bilinear, Convolution, nn.RNNBase, nn.RNNCellBase, nn.MultiheadAttention)
+#: These look their rows up. Rules ignore them until a product uses them.
+TABLES = (nn.Embedding, nn.EmbeddingBag)
 
 
 class BareWeight(ReciprocalLayer):
@@ -30,7 +32,6 @@ class BareWeight(ReciprocalLayer):
     Args:
         owner: The module that has the weight.
         name: The weight's name there.
-        looks_like_data: Whether rules should ignore it until a product uses it.
     """
 
     owner: nn.Module
@@ -39,14 +40,14 @@ class BareWeight(ReciprocalLayer):
     #: The latest two sets of numbers that those operations had.
     settings: tuple[Any, Any] = None, None
 
-    def __init__(self, owner: nn.Module, name: str, looks_like_data: bool) -> None:
+    def __init__(self, owner: nn.Module, name: str) -> None:
         super().__init__()
-        vars(self)["owner"] = owner
-        self.name, self.looks_like_data = name, looks_like_data
+        object.__setattr__(self, "owner", owner)  # It would otherwise become a submodule.
+        self.name, self.looks_like_data = name, isinstance(owner, TABLES)
         is_free = name == "weight" and not hasattr(owner, "feedback")
         self.key = "feedback" if is_free else f"{name}_feedback"
-        is_layer = isinstance(owner, (*LAYERS, nn.MultiheadAttention))
-        self.is_synapse = is_layer or (False if looks_like_data else None)
+        is_layer = isinstance(owner, LAYERS)
+        self.is_synapse = is_layer or (False if self.looks_like_data else None)
         self.reset_feedback()
 
     @property
@@ -59,8 +60,8 @@ class BareWeight(ReciprocalLayer):
         """The weight that B stands for: W, or what the forward pass computes of it."""
         if self.formula is None:
             return getattr(self.owner, self.name)
-        stored = plain(self.stored_weight())
-        return self.formula.replay(stored.detach()).reshape(stored.shape).to(stored.dtype)
+        stored = numbers_of(self.stored_weight())
+        return self.formula.replay(stored).reshape(stored.shape).to(stored.dtype)
 
     @property
     def feedback(self) -> Tensor:  # type: ignore[override]
@@ -151,7 +152,7 @@ class BareWeight(ReciprocalLayer):
             self.settings = lineage.settings, self.settings[0]
         is_sole = lineage is not None and len(self.uses) == 1
         if (is_sole or self.formula) and not (lineage and lineage.is_fleeting):
-            vars(self)["formula"] = lineage if is_sole else None
+            self.formula = lineage if is_sole else None
             if is_new and self.watcher:
                 self.watcher.changed(self)
         return is_sole

@@ -15,7 +15,7 @@ from torchsal.nn.layers.drawing import drawn_like
 from torchsal.nn.layers.owners import WeightOwner, route
 from torchsal.nn.layers.sharding import is_sharded
 from torchsal.nn.routing import usage
-from torchsal.nn.routing.untraced import Traced, plain, untrace
+from torchsal.nn.routing.untraced import Traced, numbers_of, plain, untrace
 
 
 class ReciprocalLayer(Placed, usage.Holder, WeightOwner):
@@ -139,9 +139,9 @@ class ReciprocalLayer(Placed, usage.Holder, WeightOwner):
         """
         owner, name = self.home
         if self.formula is None and name in own_parameters(owner):
-            return plain(own_parameters(owner)[name]).detach()
+            return numbers_of(own_parameters(owner)[name])
         with torch.no_grad(), computed.settled(owner, name):
-            return plain(self.weight).detach()
+            return numbers_of(self.weight)
 
     def missing_synapses(self) -> Tensor | None:
         """Return a mask of where pruning or a parametrisation has made W zero, or ``None``."""
@@ -179,6 +179,9 @@ class ReciprocalLayer(Placed, usage.Holder, WeightOwner):
             self.feedback.copy_(feedback)
         else:
             self.store_feedback(feedback)
+        owner, name = self.home
+        if old is None and isinstance(owner, WeightOwner):
+            route(owner, name, self)
 
     def store_feedback(self, feedback: Tensor) -> None:
         """Put another tensor in the place of B.
@@ -217,7 +220,7 @@ class ReciprocalLayer(Placed, usage.Holder, WeightOwner):
             return bool(self.copies_weight)
         if is_compiling():
             return False
-        return torch.equal(sharding.for_products(self.feedback), plain(self.stored_weight()))
+        return torch.equal(sharding.for_products(self.feedback), numbers_of(self.stored_weight()))
 
     def stands_for(self, lineage: Any) -> bool:
         """Tell whether B stands for a function of W, and not for W itself.

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsal.nn.layers.sharding import is_sharded, sharded_like
-from torchsal.nn.routing.untraced import plain, untraced
+from torchsal.nn.routing.untraced import numbers_of, untraced
 
 _ALLOCATIONS = (torch.empty_like, torch.zeros_like)
 
@@ -24,7 +24,7 @@ def drawn_like(weight: Tensor, bound: float) -> Tensor:
     For a sharded weight they are the first rank's, so one seed gives one B however it is sharded.
     """
     refuse_complex(weight)
-    drawn = torch.empty_like(plain(weight), requires_grad=False)
+    drawn = torch.empty_like(numbers_of(weight))
     if drawn.is_meta:
         return drawn if is_sharded(drawn) else _undrawn(drawn, bound)
     # A stream of its own: torch's would repeat W if it was seeded alike before W and before B.

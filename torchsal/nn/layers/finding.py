@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torchsal.nn.layers.bare import BareWeightOwner
 from torchsal.nn.layers.base import ReciprocalLayer
+from torchsal.nn.layers.owners import Unrouted, WeightOwner
 
 Layers: TypeAlias = Mapping[str, ReciprocalLayer]
 Target: TypeAlias = nn.Module | Iterable[nn.Module] | Mapping[str, nn.Module]
@@ -38,6 +39,16 @@ def every_layer(target: Target) -> dict[str, ReciprocalLayer]:
                 for each in module.bare_weights():
                     names.setdefault(each, weight_name(name, each.name))
     return {name: layer for layer, name in names.items()}
+
+
+def unrouted_parameters(model: nn.Module) -> dict[str, Unrouted]:
+    """Find the records of the parameters that are traced although they have no B, by name."""
+    return {
+        weight_name(path, name): holder
+        for path, module in model.named_modules()
+        for name, holder in (module._routed if isinstance(module, WeightOwner) else {}).items()
+        if isinstance(holder, Unrouted)
+    }
 
 
 def named_layers(target: Target) -> dict[str, ReciprocalLayer]:

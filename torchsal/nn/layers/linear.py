@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torchsal.compat import own_buffers, own_parameters
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.routing import functional
+from torchsal.nn.routing.tensors import trace_output
 from torchsal.nn.routing.untraced import plain
 from torchsal.nn.routing.usage import announce, routed_input
 
@@ -190,7 +191,7 @@ def linear_through(
 def shared_product(layer: ReciprocalLayer, input: Tensor, share: Tensor) -> Tensor:
     """Return the layer's product without its bias, with W and B scaled by ``share``."""
     if isinstance(layer, _ReciprocalConv):
-        return _convolution(layer, input, share)
+        return _convolution_product(layer, input, share)
     return linear_through(layer, input, weight_and_bias(layer)[0], None, share=share)
 
 
@@ -218,21 +219,29 @@ def acting_weights(
 # Wrapped, so that torch.fx keeps the layer whole where it would trace into its branches.
 @torch.fx.wrap
 def _linear(layer: ReciprocalLayer, input: Tensor) -> Tensor:
+    return trace_output(layer, input, _linear_product(layer, input), is_linear=True)
+
+
+def _linear_product(layer: ReciprocalLayer, input: Tensor) -> Tensor:
     own: Any = own_parameters(layer)
     if layer.leader or layer.placement or "weight" not in own or "bias" not in own:
         return linear_through(layer, input, *weight_and_bias(layer))
     # The same for an ordinary layer, with fewer calls: in a small one they are what a step costs.
     input, weight, feedback = plain(input), plain(own["weight"]), own_buffers(layer)["feedback"]
-    routed = routed_input(layer, input)
+    routed, bias = routed_input(layer, input), plain(own["bias"])
     if routed is None:
-        return F.linear(input, weight, own["bias"])
+        return F.linear(input, weight, bias)
     if type(feedback) is not Tensor or feedback.is_meta:
         feedback = layer.feedback_in_use()
-    return announce(layer, functional.linear(routed, weight, own["bias"], feedback))
+    return announce(layer, functional.linear(routed, weight, bias, feedback))
 
 
 @torch.fx.wrap
-def _convolution(layer: Any, input: Tensor, share: Tensor | None = None) -> Tensor:
+def _convolution(layer: Any, input: Tensor) -> Tensor:
+    return trace_output(layer, input, _convolution_product(layer, input), is_linear=False)
+
+
+def _convolution_product(layer: Any, input: Tensor, share: Tensor | None = None) -> Tensor:
     input, (weight, bias), acting = plain(input), weight_and_bias(layer), layer.acting_layer()
     routed = routed_input(acting, input)
     weight, feedback = acting_weights(layer, weight, routed is not None, share)

@@ -1,8 +1,8 @@
 """Modules that hand out their weights as routed tensors, however those were put there."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from types import MappingProxyType
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -13,8 +13,8 @@ from torchsal.nn.layers import sharding
 from torchsal.nn.layers.computed import parametrisations_of, sources_of
 from torchsal.nn.layers.sharding import is_sharded
 from torchsal.nn.routing.optimizers import watch_optimizers
-from torchsal.nn.routing.tensors import trace_weight, untrace_weight
-from torchsal.nn.routing.untraced import plain
+from torchsal.nn.routing.tensors import hand_out, trace_weight, untrace_weight
+from torchsal.nn.routing.untraced import Traced, numbers_of, plain
 from torchsal.nn.routing.usage import Holder
 
 
@@ -25,11 +25,13 @@ class WeightOwner(nn.Module):
     whether a weight is routed is recorded here by its name, and applied to whatever has that name.
     """
 
-    #: The layer that holds B for each routed weight.
+    #: For each traced parameter's name, the layer that holds its B, or an ``Unrouted``.
     _routed: Mapping[str, Holder] = MappingProxyType({})
     #: Whether the module is part of one of torch's transformer layers. Those read its weights only
-    #: for a fused kernel, so that an export can be given the effective W.
+    #: for a fused inference kernel, which they give up if a weight is traced.
     _has_a_fused_path = False
+    #: The weights that ``convert`` has left as they were. It notes this on every module.
+    _left_by_convert: Collection[str] = ()
     #: In a replica that ``nn.DataParallel`` has made, the parameters that are mere attributes now.
     _replicated_parameters: Collection[str] = ()
 
@@ -51,6 +53,25 @@ class WeightOwner(nn.Module):
                 untrace_weight(source if name not in own_parameters(self) else None)
         super().__setattr__(name, value)
 
+    def train(self, mode: bool = True) -> Self:
+        """Set the training mode. In evaluation mode, torch's fused inference paths are open.
+
+        Args:
+            mode: Whether to train.
+
+        Returns:
+            This module.
+        """
+        super().train(mode)
+        if self._has_a_fused_path:
+            trace_parameters(self)
+        return self
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
+        super()._apply(fn, *args, **kwargs)
+        trace_parameters(self)  # Some moves replace them.
+        return self
+
     def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
         """Set a parameter. If FSDP or tensor parallelism is replacing a W, its B follows.
 
@@ -63,8 +84,8 @@ class WeightOwner(nn.Module):
         if is_sharded(param) or is_sharded(before):
             layers = self, *self._routed.values(), *self.children()
             sharding.parameter_replaced(self, name, before, layers)
-            if vars(self).get("_traces_at_once"):
-                _trace_parameters(self)
+        if name in self._routed:
+            trace_parameters(self)
 
     def register_buffer(self, name: str, tensor: Tensor | None, persistent: bool = True) -> None:
         """Set a buffer. A sharded B stays sharded if a whole one is assigned to it.
@@ -83,6 +104,8 @@ class WeightOwner(nn.Module):
 
         ``nn.DataParallel`` copies buffers, but not the objects that find a B on another module.
         """
+        for holder in self._routed.values():  # The replicas' gradients come back unseen.
+            holder.checks.is_blind = True
         home = getattr(self, "home", None)
         if home == (self, "weight"):  # a linear or convolutional layer
             replica = super()._replicate_for_data_parallel()
@@ -101,64 +124,82 @@ class WeightOwner(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         watch_optimizers()
-        if vars(self).get("_traces_at_once"):
-            _trace_parameters(self)
+        trace_parameters(self)
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         for name in () if keep_vars else (*own_parameters(self), *own_buffers(self)):
-            if prefix + name in destination:
-                destination[prefix + name] = plain(destination[prefix + name])
+            if isinstance(destination.get(prefix + name), Traced):
+                destination[prefix + name] = numbers_of(destination[prefix + name])
 
 
-def route(owner: WeightOwner, name: str, holder: Holder, at_once: bool = True) -> None:
+class Unrouted(Holder):
+    """The record of a parameter that has no B, and is traced in case it is used as a weight.
+
+    Args:
+        owner: The module that has the parameter.
+        name: Its name there.
+    """
+
+    has_feedback = is_synapse = False
+    placement = None
+
+    def __init__(self, owner: nn.Module, name: str) -> None:
+        self.owner, self.label = owner, f"{type(owner).__name__}.{name}"
+        self.looks_like_data = isinstance(owner, nn.Embedding | nn.EmbeddingBag)
+
+
+def route(owner: WeightOwner, name: str, holder: Holder) -> None:
     """Route a module's weight through a layer's B.
 
     Args:
         owner: The module that has the weight.
         name: The weight's name there.
         holder: The layer that holds B.
-        at_once: Whether a parameter changes its class now. Otherwise it does so when it is first
-            read from its module with gradients on, which leaves torch's inference paths open.
     """
     watch_optimizers()
-    vars(owner).update(_routed={**owner._routed, name: holder}, _traces_at_once=at_once)
-    if at_once:
-        _trace_parameters(owner)
+    owner._routed = {**owner._routed, name: holder}
+    holder.checks = holder.checks  # The compiler could not make it.
+    trace_parameters(owner)
     _trace_parametrisations(owner)
     if isinstance(vars(owner).get(name), Tensor):
         setattr(owner, name, vars(owner)[name])
 
 
-def unroute(owner: WeightOwner) -> None:
-    """Give a module its untraced weights back."""
-    for steps in parametrisations_of(owner).values():
-        if hook := vars(steps).pop("_routing_hook", None):
-            remove_forward_hook(steps, hook[0])
+def unroute(owner: WeightOwner, name: str) -> None:
+    """Undo :func:`route`."""
+    steps = parametrisations_of(owner).get(name)
+    if steps is not None and (hook := vars(steps).pop("_routing_hook", None)):
+        remove_forward_hook(steps, hook[0])
+    untrace_weight(own_parameters(owner).get(name))
+    owner._routed = {key: each for key, each in owner._routed.items() if key != name}
+    if isinstance(vars(owner).get(name), Traced):
+        setattr(owner, name, plain(vars(owner)[name]))
+
+
+def disown(owner: WeightOwner) -> None:
+    """Leave nothing of routing on a module, which is about to get its own class back."""
+    for name in owner._routed:
+        unroute(owner, name)
     for key, hook in list(forward_hooks(owner)[0].items()):
         if hook is _refuse_tensor_parallelism:
             remove_forward_hook(owner, key)
-    for parameter in owner.parameters(recurse=False):
-        untrace_weight(parameter)
-    for name in ("_routed", "_traces_at_once", "_has_a_fused_path", "_only_for_models"):
+    for name in ("_routed", "_has_a_fused_path"):
         vars(owner).pop(name, None)
 
 
-def is_always_traced(owner: nn.Module, name: str) -> bool:
-    """Tell whether a weight is routed however it is reached, and not only through its module.
+def trace_parameters(owner: WeightOwner) -> None:
+    """Trace a module's routed parameters, so that they are routed however they are reached.
 
-    Args:
-        owner: The module that has the weight.
-        name: The weight's name there.
-
-    Returns:
-        Whether no product can get at it untraced.
+    In evaluation mode, those of a fused kernel wait until they are read with gradients on.
     """
-    is_parameter = name in own_parameters(owner)
-    holder = owner._routed.get(name) if isinstance(owner, WeightOwner) else None
-    if holder is not None and sharding.is_tensor_parallel(holder):
-        return holder.looks_like_data
-    return holder is not None and (vars(owner)["_traces_at_once"] or not is_parameter)
+    is_inferring = owner._has_a_fused_path and not owner.training
+    for name, holder in owner._routed.items():
+        parameter = own_parameters(owner).get(name)
+        if is_inferring and not getattr(holder, "placement", None):
+            untrace_weight(parameter)
+        elif parameter is not None:
+            trace_weight(parameter, holder)
 
 
 def watch_for_tensor_parallelism(owner: nn.Module) -> None:
@@ -196,14 +237,8 @@ def _handed_out(value: Any, holder: Holder) -> Any:
         )
     is_needed = torch.is_grad_enabled() or holder.placement
     if isinstance(value, Tensor) and is_needed and not is_exported:
-        return trace_weight(value, holder)
+        return hand_out(value, holder)
     return value
-
-
-def _trace_parameters(owner: WeightOwner) -> None:
-    for name, holder in owner._routed.items():
-        if (parameter := own_parameters(owner).get(name)) is not None:
-            trace_weight(parameter, holder)
 
 
 class _RoutedResult:

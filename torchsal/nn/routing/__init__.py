@@ -1,18 +1,27 @@
-"""Find a weight's products in any model, by tracing the weight through torch's operations.
+"""How a weight is routed: its products compute with W, and return their errors through B.
 
-A *weight* is a routed parameter, or a tensor that was computed from such parameters and constants.
-A *signal* is a tensor that depends on the model's input. A *product* multiplies a weight by a
-signal: it computes with the effective W, and returns the signal's error through B.
+- A *weight* is a parameter that has a B, or a tensor that was computed from such parameters by
+  moving, scaling or transforming them. A product of two weights is a weight too, as in LoRA.
+- A *signal* is any other tensor.
+- A *product* multiplies a weight by a signal.
 
-What happens to an operation depends on its arguments and on torch's gradient mode, and never on
-the code that calls it. The files, in the order in which an operation passes through them:
+A reciprocal layer computes its own product, by ``functional.py``. For every other use, the
+parameter's class is changed, so that torch hands each operation on it to ``handling.py``. That
+holds in any method, on any step, and while the compiler traces. Take ``x @ (w.T * mask)``:
 
-- ``tensors.py``: the tensor subclasses, to which torch hands each operation on a weight.
-- ``operations.py``: torch's operations, sorted by what they do with a weight.
-- ``call.py``: sorts the arguments into weights and other tensors.
-- ``handling.py``: decides whether the operation is a product, makes a new weight, or neither.
-- ``dispatch.py``: computes a product.
-- ``deriving.py``: decides whether a result is still a weight, and of which kind.
-- ``lineage.py``: the record of how a weight was computed, from which its B follows.
-- ``optimizers.py``: suspends the tracing while an optimizer steps.
+1. ``tensors.py`` receives ``w.T``. The table in ``operations.py`` says that this moves a weight.
+2. ``deriving.py`` finds that the result is still a weight, and records the move in a ``Lineage``.
+   The same happens for the mask.
+3. The table says that ``@`` is a product. ``products.py`` asks the lineage for the feedback, which
+   is ``B.T * mask``, and computes the product so that the error of ``x`` returns through that.
+
+Whatever cannot be routed ends in ``bypass.py``, which raises once an error crosses the weight:
+
+- an operation that joins a weight to a signal and is not in the table, such as ``cdist``;
+- a tensor that holds W's numbers but has no feedback, if it is used as a weight. ``mixtures.py``
+  follows such tensors, as in ``F.linear(x, basis @ w)``;
+- a gradient that reaches a weight from code that the subclass cannot see, such as TorchScript.
+
+What happens to an operation depends on its arguments and on torch's gradient mode, and never on a
+name or on the code that calls it.
 """

@@ -14,24 +14,59 @@ A join, a mask or a factor    ``cat([W, V])``, ``W * mask / 2``    a weight; B i
 Any other function            ``W.sign()``, ``W + A @ C``          a transformed weight
 ============================  ===================================  ==============================
 
-``lineage.py`` says which feedback belongs to a transformed weight.
+``lineage.py`` says which feedback belongs to a transformed weight. A result that is no weight may
+still be a mixture, which ``mixtures.py`` decides.
 """
 
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.compiler import is_dynamo_compiling
 
-from torchsal.nn.routing import operations
-from torchsal.nn.routing.call import Call
-from torchsal.nn.routing.lineage import Lineage
-from torchsal.nn.routing.second_order import is_routed_node
-from torchsal.nn.routing.untraced import Traced, map_arguments, plain, untraced
-from torchsal.nn.routing.usage import is_transformed
+from torchsal.nn.routing import mixtures, operations
+from torchsal.nn.routing.call import Call, carries_errors, is_weight
+from torchsal.nn.routing.lineage import LONGEST, Lineage
+from torchsal.nn.routing.operations import Kind
+from torchsal.nn.routing.untraced import is_parameter, map_arguments, plain, untraced
+from torchsal.nn.routing.usage import is_transformed, note_data
 
-# Under this key, an autograd node's metadata tells whether its result is known to be a signal.
-_IS_SIGNAL = "torchsal: is a signal"
+_INVERSIONS = "rdiv", "rtruediv", "reciprocal"
+_ROUNDINGS = "round", "floor", "ceil", "trunc", "sign"
+
+
+def without_constants(call: Call) -> Call:
+    """Of two weights that meet value by value, stop tracing one that only serves the other.
+
+    - The mask in ``W * (W.abs() > threshold)`` would otherwise be made anew from B, and select
+      other synapses there.
+    - A quantiser's learned steps and zero points are broadcast against W, and either divide it or
+      meet it after rounding. Their own random Bs would otherwise divide the B of W.
+    """
+    constant = None
+    masks = [each for each in call.weights if each.lineage.is_comparison]
+    if call.kind in (Kind.SCALE, Kind.MASK) and len(masks) == 1:
+        constant = None if all(each.lineage.is_computed for each in call.weights) else masks[0]
+    if constant is None and call.kind in operations.MODULATIONS:
+        constant = _learned_step(call)
+    if constant is None:
+        return call
+    return call.replacing([plain(x) if x is constant else x for x in call.args], call.kwargs)
+
+
+def _learned_step(call: Call) -> Tensor | None:
+    small, large = call.weights[:: 1 if _size(call.weights[0]) < _size(call.weights[1]) else -1]
+    others = [x for x in small.lineage.holders if not any(x is y for y in large.lineage.holders)]
+    if len(others) == 0 or _size(small) == _size(large):
+        return None
+    divides = call.kind is Kind.SCALE and call.name not in operations.MULTIPLICATIONS
+    divides = divides and call.args[0] is large
+    divides = divides or any(name in _INVERSIONS for name in small.lineage.history)
+    is_rounded = any(name in _ROUNDINGS for name in large.lineage.history)
+    if (divides or is_rounded) and torch.broadcast_shapes(small.shape, large.shape) == large.shape:
+        note_data(others)
+        return small
+    return None
 
 
 def lineage_after(call: Call, result: Tensor, index: int | None, target: Any) -> Lineage | None:
@@ -46,9 +81,13 @@ def lineage_after(call: Call, result: Tensor, index: int | None, target: Any) ->
     Returns:
         The lineage, or ``None`` if the result is a constant or a signal.
     """
-    if not result.ndim or not _holds_weight_values(call, result, index):
+    depth = 1 + max([each.lineage.depth for each in call.weights])
+    is_dense = result.layout == torch.strided and not result.is_nested
+    if not (result.ndim and is_dense and _holds_weight_values(call, result, index)):
         return None
-    is_move = len(call.weights) == 1 and not call.others and call.name in operations.MOVES
+    if depth > LONGEST and call.kind is not Kind.DETACH:
+        return None
+    is_move = len(call.weights) == 1 and len(call.others) == 0 and call.kind in operations.MOVES
     is_move = is_move and (result.is_floating_point() or result.is_complex())
     lineage = _after_a_move(call, result) if is_move else _after_a_computation(call, result)
     if lineage is None:
@@ -58,9 +97,8 @@ def lineage_after(call: Call, result: Tensor, index: int | None, target: Any) ->
     lineage.args, lineage.kwargs = map_arguments(Tensor, _recorded, call.args, call.kwargs)
     lineage.history, lineage.settings = (*call.first.history, call.name), call.first.settings
     lineage.is_computed = lineage.transforms or call.first.is_computed
-    for each in call.weights:
-        lineage.depth = max(lineage.depth, each.lineage.depth + 1)
-        lineage.is_outdated = lineage.is_outdated or each.lineage.is_outdated
+    lineage.depth, lineage.mixture = depth, mixtures.inside(call, result)
+    lineage.is_outdated = any(each.lineage.is_outdated for each in call.weights)
     if not is_move:
         given = *call.args, *call.kwargs.values()
         lineage.settings += tuple([each for each in given if type(each) in (int, float)])
@@ -70,95 +108,24 @@ def lineage_after(call: Call, result: Tensor, index: int | None, target: Any) ->
         _forget_the_other_tensor(lineage, call.weights[0], result)
     if target is not None and not isinstance(lineage.args[0], Lineage):
         lineage.args[0] = target
-    if lineage.is_lost:
-        lineage.args, lineage.kwargs, lineage.history, lineage.settings = (), {}, ("lost",), ()
     return lineage
-
-
-def is_signal(tensor: Tensor, call: Call, beside_data: bool) -> bool:
-    """Tell whether an untraced operand stems from the model's input, and not from parameters alone.
-
-    The operand's autograd graph decides. It is a signal if the graph holds a product, a look-up or
-    a leaf that is no parameter, however long the way there. The search ends at scalars that were
-    made of weights, such as a quantiser's step. An operand that needs no gradient counts as a
-    constant, since no error will be sent to it.
-
-    Args:
-        tensor: The operand.
-        call: The operation in which it meets a weight.
-        beside_data: Whether it may be taken for a signal where its graph cannot be seen.
-
-    Returns:
-        Whether it is a signal.
-
-    Raises:
-        NotImplementedError: If the compiler hides the graph that would decide.
-    """
-    if type(tensor) is nn.Parameter or not tensor.is_floating_point():
-        return False
-    if is_dynamo_compiling():
-        if not tensor.requires_grad or beside_data:
-            return tensor.requires_grad
-        raise call.first.refusal_to_compile(f"the result of {call.name} on it")
-    if not tensor.requires_grad:  # torch.func hides that a tensor needs a gradient
-        return is_transformed(tensor) and tensor.ndim > 1 and call.name in operations.SUMS
-    node: Any = tensor.grad_fn
-    if node is not None and _IS_SIGNAL not in node.metadata:
-        node.metadata[_IS_SIGNAL] = _has_a_signal_before(node)
-    return node is None or node.metadata[_IS_SIGNAL]
-
-
-def note_constant(result: Tensor, call: Call) -> None:
-    """Record that a scalar was computed from weights alone, by whichever operations.
-
-    Args:
-        result: A result that is no weight.
-        call: The operation that made it.
-    """
-    node: Any = None if is_dynamo_compiling() or result.ndim else result.grad_fn
-    if node is None:
-        return
-    is_modulated = any(each.lineage.is_modulated for each in call.weights)
-    if not is_modulated and not any(is_signal(each, call, False) for each in call.others):
-        node.metadata[_IS_SIGNAL] = False
-
-
-def _has_a_signal_before(start: Any) -> bool:
-    pending, seen = [start], {start}
-    while pending:
-        node = pending.pop()
-        if (verdict := node.metadata.get(_IS_SIGNAL)) is False:
-            continue
-        is_input = hasattr(node, "variable") and not isinstance(node.variable, nn.Parameter)
-        if verdict or is_input or is_routed_node(node) or _makes_a_signal(node.name()):
-            return True
-        sources = [each for each, _ in node.next_functions if each is not None and each not in seen]
-        seen.update(sources)
-        pending += sources
-    return False
-
-
-def _makes_a_signal(node_name: str) -> bool:
-    is_look_up = node_name.startswith(("Embedding", "Index"))
-    may_hide_a_product = "Compiled" in node_name or "torch::jit" in node_name
-    return is_look_up or may_hide_a_product or operations.is_product_node(node_name)
 
 
 def _holds_weight_values(call: Call, result: Tensor, index: int | None) -> bool:
     """Tell a weight's values, which may be signs or integer levels, from indices into it."""
     if result.is_floating_point() or result.is_complex():
         # In x[W > 0], the weight only says which values to take.
-        return call.name not in operations.SELECTIONS or isinstance(call.args[0], Traced)
+        return call.kind is not Kind.SELECT or is_weight(call.args[0])
     return index is None and result.numel() == _size(call.weights[0]) and "sort" not in call.name
 
 
 def _after_a_move(call: Call, result: Tensor) -> Lineage | None:
     """Describe one weight whose values have only been rearranged, selected or cast."""
-    source, keeps_order = call.first, call.name in operations.RESHAPES or _takes_all(call, result)
-    if source.is_modulated and not (keeps_order or call.name in operations.TRANSPOSES):
+    source, keeps_order = call.first, call.kind in operations.SAME_ORDER or _takes_all(call, result)
+    if source.is_modulated and not (keeps_order or call.kind is Kind.TRANSPOSE):
         return None
     # What is repeated for each sample, as a class token is, serves as data.
-    is_repeated = call.name in operations.REPEATS and result.numel() > _size(call.weights[0])
+    is_repeated = call.kind is Kind.REPEAT and result.numel() > _size(call.weights[0])
     lineage = Lineage(source.holders, source.looks_like_data or is_repeated)
     lineage.is_whole, lineage.is_modulated = source.is_whole and keeps_order, source.is_modulated
     lineage.is_masked, lineage.is_comparison = source.is_masked, source.is_comparison
@@ -176,22 +143,21 @@ def _takes_all(call: Call, result: Tensor) -> bool:
 def _after_a_computation(call: Call, result: Tensor) -> Lineage | None:
     """Describe the result of anything but a move of one weight, by the module's last five cases."""
     parts, holders = [each.lineage for each in call.weights], call.holders
-    is_data = all(holder.looks_like_data for holder in holders)
+    is_table = all(holder.looks_like_data for holder in holders)
     was_modulated = any(part.is_modulated for part in parts)
-    if _enters_the_model(call, result, is_data):
+    if _enters_the_model(call, is_table):
         return None
     if was_modulated and not _keeps_a_modulated_weight(call, result):
         return None
-    meets_a_signal = _meets_a_signal(call, result, is_data)
-    if meets_a_signal and not _is_modulation(call, result, is_data):
+    meets_a_signal = _meets_a_signal(call, result)
+    if meets_a_signal and (is_table or not _is_modulation(call, result)):
         return None
 
-    # Rows that were picked by indices, or put beside other values, may serve as data.
-    may_be_data = _adds_other_values(call) or _picks_by_index(call)
+    # What was picked by indices, or has taken in other values, may serve as data. Those values may
+    # be an input that needs no gradient.
+    may_be_data = _takes_in_other_values(call) or _picks_by_index(call)
     lineage = Lineage(tuple(holders), may_be_data or any(part.looks_like_data for part in parts))
-    # Rows of a table that one sequence has picked are either experts or that sequence's signal.
-    is_picked_data = is_data and _is_look_up(call)
-    lineage.is_modulated = meets_a_signal or was_modulated or is_picked_data
+    lineage.is_modulated = meets_a_signal or was_modulated
     lineage.is_comparison = result.dtype == torch.bool or all(p.is_comparison for p in parts)
     lineage.is_masked = _may_remove_synapses(call, result) or any(p.is_masked for p in parts)
 
@@ -207,37 +173,50 @@ def _after_a_computation(call: Call, result: Tensor) -> Lineage | None:
     return lineage
 
 
-def _enters_the_model(call: Call, result: Tensor, is_data: bool) -> bool:
+def _enters_the_model(call: Call, is_table: bool) -> bool:
     """Tell whether the result is a signal although no operand may need a gradient."""
-    # A position embedding or a class token is added or joined to the input.
-    if is_data and _adds_other_values(call):
-        return True
-    # A batch of sequences looks rows up in a table.
-    if _is_look_up(call) and call.others[0].ndim > 1:
-        return True
-    # In (x * W).sum(-1), one sample that needs no error looked like a gain until this sum.
-    source = call.first
-    if call.name == "sum" and result.ndim == 1 and source.transforms:
-        return source.history[-1] == "mul" and any(type(each) is Tensor for each in source.args)
-    return False
+    # An embedding is added to the input, or a batch of sequences looks rows up in a matrix.
+    return (is_table and _takes_in_other_values(call)) or looks_up_rows(call)
 
 
-def _meets_a_signal(call: Call, result: Tensor, is_data: bool) -> bool:
-    """Tell whether a signal is among the operands."""
+def looks_up_rows(call: Call) -> bool:
+    """Tell whether a batch of sequences picks rows of a matrix, as ``table[tokens]`` does."""
+    if call.kind is Kind.LOOK_UP:
+        return True
+    is_one_index = _picks_by_index(call) and len(call.others) == 1 and call.others[0].ndim > 1
+    return is_one_index and is_weight(call.args[0]) and call.args[0].ndim == 2
+
+
+def _meets_a_signal(call: Call, result: Tensor) -> bool:
+    """Tell whether a signal is among the operands.
+
+    Raises:
+        NotImplementedError: If the compiler hides the graph that would tell a gain from a signal.
+    """
     # An operand that broadcasts the weight to a larger size has a dimension for the samples.
     is_broadcast = _size_of_others(call) > 1 and result.numel() > _size_of_weights(call)
     if is_broadcast and not _only_moves_values(call, result):
         return True
-    return any(is_signal(each, call, is_data) for each in call.others)
+    for each in call.others:
+        if carries_errors(each):
+            is_sure = each.numel() == result.numel() or call.kind in (Kind.JOIN, Kind.WRITE)
+            if is_dynamo_compiling() and not is_sure:
+                raise call.first.refusal_to_compile(f"the result of {call.name} on it")
+            return True
+        # torch.func hides that a tensor needs a gradient.
+        is_hidden = call.kind is Kind.SHIFT and not (is_dynamo_compiling() or each.requires_grad)
+        if is_hidden and each.ndim > 1 and each.is_floating_point() and is_transformed(each):
+            return True
+    return False
 
 
-def _is_modulation(call: Call, result: Tensor, is_data: bool) -> bool:
+def _is_modulation(call: Call, result: Tensor) -> bool:
     """Tell whether a signal only scales or shifts a weight, which may yet be multiplied by.
 
     That is so in StyleGAN's ``W * style``. The result has the size of the weight, or is a weight
     for each sample and so larger than the signal. In ``x * gains`` it has the size of the signal.
     """
-    if is_data or call.name not in operations.MODULATIONS:
+    if call.kind not in operations.MODULATIONS:
         return False
     return result.numel() == _size_of_weights(call) or result.numel() > _size_of_others(call)
 
@@ -245,39 +224,38 @@ def _is_modulation(call: Call, result: Tensor, is_data: bool) -> bool:
 def _keeps_a_modulated_weight(call: Call, result: Tensor) -> bool:
     """Tell whether a modulated weight survives the operation, which must scale or shift it."""
     keeps_size = result.numel() == _size_of_weights(call)
-    return call.name == "mul" or (call.name in operations.MODULATIONS and keeps_size)
+    return call.name == "mul" or (call.kind in operations.MODULATIONS and keeps_size)
 
 
-def _adds_other_values(call: Call) -> bool:
-    """Tell whether more than a number is added to the weights, or put beside or into them."""
-    return call.name in operations.SHIFTS and _size_of_others(call) > 1
+def _takes_in_other_values(call: Call) -> bool:
+    """Tell whether more than a number is added to the weights, or joined with them in any way."""
+    if call.kind is Kind.UNKNOWN:
+        return any(
+            x.ndim > 1 and x.is_floating_point() and not is_parameter(x) for x in call.others
+        )
+    return call.kind in (Kind.JOIN, Kind.SHIFT, Kind.WRITE) and _size_of_others(call) > 1
 
 
 def _picks_by_index(call: Call) -> bool:
-    return call.name in operations.SELECTIONS and bool(call.others)
-
-
-def _is_look_up(call: Call) -> bool:
-    """Tell whether one tensor of indices picks from a matrix."""
-    return _picks_by_index(call) and len(call.others) == 1 and plain(call.weights[0]).ndim == 2
+    return call.kind is Kind.SELECT and len(call.others) > 0
 
 
 def _involves_integers(call: Call, result: Tensor) -> bool:
     """Tell whether values pass to or from integers, so that even a cast or a copy rounds them."""
-    sources = call.weights if call.name in operations.WRITES else call.weights[:1]
-    return not all(plain(each).is_floating_point() for each in (result, *sources))
+    sources = call.weights if call.kind is Kind.WRITE else call.weights[:1]
+    return not all(each.is_floating_point() for each in (result, *sources))
 
 
 def _only_moves_values(call: Call, result: Tensor) -> bool:
-    is_listed = call.name in operations.MOVES or call.name in operations.WRITES
+    is_listed = call.kind in operations.MOVES or call.kind is Kind.WRITE
     return is_listed and not _involves_integers(call, result)
 
 
 def _scales_by_constants(call: Call, result: Tensor) -> bool:
     """Tell whether one weight is multiplied or masked by something that is not learned."""
-    if call.name not in operations.MASKS or len(call.weights) > 1:
+    if call.kind not in (Kind.SCALE, Kind.MASK) or len(call.weights) > 1:
         return False
-    is_learned = any(each.requires_grad or isinstance(each, nn.Parameter) for each in call.others)
+    is_learned = any(each.requires_grad or is_parameter(each) for each in call.others)
     return not is_learned and not _involves_integers(call, result)
 
 
@@ -295,8 +273,8 @@ def _is_mask_or_factor(call: Call, result: Tensor) -> bool:
 
 def _may_remove_synapses(call: Call, result: Tensor) -> bool:
     """Tell whether the result's zeros are missing synapses, which carry no feedback either."""
-    if call.name in operations.MASKS and len(call.weights) > 1:  # The mask was made of a weight.
-        return any(plain(each).dtype == torch.bool for each in call.weights)
+    if call.kind in (Kind.SCALE, Kind.MASK) and len(call.weights) > 1:  # a mask made of a weight
+        return any(each.dtype == torch.bool for each in call.weights)
     return any(each.numel() > 1 for each in call.others) and _scales_by_constants(call, result)
 
 
@@ -315,16 +293,15 @@ def _size_of_others(call: Call) -> int:
 
 def _recorded(tensor: Tensor) -> Any:
     """Return an argument without its autograd graph. A parameter is kept, to stay up to date."""
-    if isinstance(tensor, Traced):
-        return tensor.lineage
-    return tensor if type(tensor) is nn.Parameter else tensor.detach()
+    if is_weight(tensor):
+        return tensor.lineage  # type: ignore[attr-defined]
+    return tensor if is_parameter(tensor) else plain(tensor).detach()
 
 
 def _forget_the_other_tensor(lineage: Lineage, source: Tensor, result: Tensor) -> None:
     """Record ``reshape_as(other)`` and its kin by the shape, dtype or device that they took."""
     name, first = lineage.history[-1], lineage.args[0]
     if name in ("to", "type_as"):
-        source = plain(source)
         device = None if source.device == result.device else result.device
         dtype = None if source.dtype == result.dtype else result.dtype
         lineage.func, lineage.args, lineage.kwargs = Tensor.to, [first, device, dtype], {}

@@ -8,7 +8,9 @@ place before every forward pass, also while an earlier pass still awaits its bac
 the form that ``torch.func`` needs.
 """
 
+import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, TypeAlias
 
 import torch
@@ -17,8 +19,7 @@ from torch import Tensor
 from torch.autograd import Function
 from torch.compiler import is_compiling, is_dynamo_compiling
 
-from torchsal.compat import constant_when_compiled
-from torchsal.nn.routing import second_order
+from torchsal.compat import base_of, constant_when_compiled
 
 #: Stride, padding, dilation, groups and, if the convolution is transposed, its output padding.
 Geometry: TypeAlias = tuple[Sequence[int], Sequence[int], Sequence[int], int, Sequence[int] | None]
@@ -26,6 +27,8 @@ Gradients: TypeAlias = tuple[Tensor | None, ...]
 
 _CONVOLUTIONS = {3: F.conv1d, 4: F.conv2d, 5: F.conv3d}
 _TRANSPOSED = {3: F.conv_transpose1d, 4: F.conv_transpose2d, 5: F.conv_transpose3d}
+# The key of the mark on a routed product's autograd node, and the topic of its warning.
+_ROUTED = "torchsal: second derivative"
 
 
 def linear(input: Tensor, weight: Tensor, bias: Tensor | None, feedback: Tensor) -> Tensor:
@@ -71,7 +74,26 @@ def convolution(
     return _apply(_Convolution, input, weight, bias, feedback, geometry)
 
 
+def mark_as_routed(output: Tensor, warned: set[str]) -> None:
+    """Mark a product's autograd node, and tell it which warnings its model has given.
+
+    Args:
+        output: The product's result.
+        warned: The topics that its model has warned of.
+    """
+    node: Any = None if is_compiling() else base_of(output).grad_fn
+    if node is not None:
+        node.metadata[_ROUTED] = warned
+
+
+def is_routed_node(node: Any) -> bool:
+    """Tell whether an autograd node has the mark of a routed product."""
+    return _ROUTED in node.metadata
+
+
 def _apply(plain: type[Function], *args: Any) -> Tensor:
+    if args[1].shape != args[3].shape:
+        raise misfit("A weight", args[1], args[3])
     if is_dynamo_compiling():
         return _apply_transformable(*args) if _compiling_a_transform() else plain.apply(*args)
     try:
@@ -81,6 +103,14 @@ def _apply(plain: type[Function], *args: Any) -> Tensor:
         # it is active. Any other error comes up again below.
         pass
     return _apply_transformable(*args)
+
+
+def misfit(label: str, weight: Tensor, feedback: Tensor) -> ValueError:
+    """Make the error for a weight that has been resized since it was given a B."""
+    return ValueError(
+        f"{label} has the shape {tuple(weight.shape)}, but its B has {tuple(feedback.shape)}. "
+        "After you resize a layer, call torchsal.convert(model) again, and attach the rule again."
+    )
 
 
 def _apply_transformable(input: Tensor, weight: Tensor, *rest: Any) -> Tensor:
@@ -177,9 +207,22 @@ def _convolution_gradients(ctx: Any, error: Tensor, input: Tensor, feedback: Ten
 
 def watched(ctx: Any, gradients: Gradients) -> Gradients:
     """Return a product's gradients, set to warn if the one through B is differentiated again."""
-    if torch.is_grad_enabled() and ctx.needs_input_grad[1]:
-        second_order.watch(ctx, gradients[0])
+    error = gradients[0]
+    is_graded = torch.is_grad_enabled() and ctx.needs_input_grad[1] and not is_compiling()
+    if is_graded and error is not None and error.requires_grad:
+        error.register_hook(partial(_warn_of_second_derivative, ctx.metadata.get(_ROUTED, set())))
     return gradients
+
+
+def _warn_of_second_derivative(warned: set[str], _: Tensor) -> None:
+    if _ROUTED not in warned:
+        warned.add(_ROUTED)
+        warnings.warn(
+            "A gradient is being differentiated again, as for a gradient penalty. It went through "
+            "the feedback weights B, which are constants, so W misses the part of the penalty's "
+            "gradient that it has under backpropagation. Only torchsal.BP() gives that part.",
+            stacklevel=1,
+        )
 
 
 class _Linear(Function):

@@ -1,35 +1,34 @@
-"""Decide what an operation does with the weights among its arguments.
+"""Decide what an operation does with the traced tensors among its arguments.
 
-The first case that fits holds:
+The table in ``operations.py`` gives the operation's kind, and the first case that fits holds:
 
-1. A recurrent layer or cell is a set of products, and a composite function is run step by step.
-2. Dropout is a mask, which B shares.
-3. A product of a weight and a signal computes with the effective W, and returns errors through B.
-4. An operation that joins a weight to a signal but is not linear in it, such as ``cdist``, cannot
-   be routed. It runs as it is, with a warning.
-5. Anything else computes with the stored numbers, and ``deriving.py`` decides whether its result
-   is a weight.
+1. A product of a weight and a signal computes with the effective W, and returns errors through B.
+   So do a recurrent layer, a multiplication that fans out, and the sum in ``(x * w).sum(-1)``.
+2. A composite function is run step by step, and dropout is a mask that B shares.
+3. An operation that is not in the table, and joins a weight to a signal, cannot be routed.
+4. Anything else computes with the stored numbers. Its result is a weight (``deriving.py``), a
+   mixture (``mixtures.py``) or a plain tensor.
 """
 
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor, nn
-from torch.compiler import is_compiling
+from torch import Tensor
+from torch.compiler import is_compiling, is_dynamo_compiling
 
-from torchsal.nn.routing import dispatch, operations
-from torchsal.nn.routing.call import Call, is_view_of_a_parameter
-from torchsal.nn.routing.deriving import is_signal, lineage_after, note_constant
-from torchsal.nn.routing.untraced import (
-    Traced,
-    plain,
-    plain_arguments,
-    tensors_among,
-    untrace,
-    untraced,
+from torchsal.nn.routing import bypass, deriving, mixtures, operations, products, scaling
+from torchsal.nn.routing.bypass import Cause
+from torchsal.nn.routing.call import (
+    Call,
+    carries_errors,
+    is_parameter_memory,
+    is_weight,
+    note_constant,
 )
-from torchsal.nn.routing.usage import Holder, needs_error
+from torchsal.nn.routing.mixtures import Mixture
+from torchsal.nn.routing.operations import Kind
+from torchsal.nn.routing.untraced import Traced, is_parameter, plain, tensors_among, untrace
+from torchsal.nn.routing.usage import needs_error, note_data
 
 
 def handle(call: Call) -> Any:
@@ -39,67 +38,177 @@ def handle(call: Call) -> Any:
         call: The operation.
 
     Returns:
-        Its result, which is traced if it is a weight.
+        Its result, which is traced if it is a weight or a mixture.
     """
-    func, name, args, kwargs = call.func, call.name, call.args, call.kwargs
-    if not call.weights:
-        return untraced(func, args, kwargs)
-    if isinstance(out := kwargs.get("out"), Traced) and not _is_parameter_memory(out):
+    kind, args, kwargs = call.kind, call.args, call.kwargs
+    if len(call.weights) > 0:
+        _note_use(call)
+    elif len(call.mixtures) == 0:
+        return call.run()
+    out = kwargs.get("out")
+    if is_weight(out) and not is_parameter_memory(out):
         return _written_to(out, call)
-    if name in operations.RECURRENT_LAYERS or name in operations.RECURRENT_CELLS:
-        return dispatch.recurrence(call) if _needs_routing(call) else _stock_result(call)
-    if name in operations.COMPOSITES:
-        return dispatch.composite(call)
-    if name in operations.DROPOUTS and args:
-        return args[0] * func(torch.ones_like(plain(args[0])), *args[1:], **kwargs)
-    if name in operations.MASKS and len(call.weights) == 2:
-        call = _with_a_constant_mask(call)
-        args, kwargs = call.args, call.kwargs
-    if name in operations.MODULATIONS and len(call.weights) == 2:
-        call = _with_a_constant_step(call)
-        args, kwargs = call.args, call.kwargs
-    if name == "mul" and _fans_out(call):
-        return _result(call, _broadcast_product(call), None)
-    if name not in operations.ONE_TO_ONE:
-        weights, signals = dispatch.weights_and_signals(call)
-        if name in operations.PRODUCTS and signals:
-            if not weights:
-                return _as_data(call)
-            if operations.is_in_place(func):
-                return args[0].copy_(getattr(torch, name)(args[0].clone(), *args[1:], **kwargs))
-            return dispatch.product(call, weights, signals)
-        is_error_due = any(needs_error(plain(each)) for each in signals if each.ndim > 1)
-        if weights and is_error_due and torch.is_grad_enabled():
-            result = _stock_result(call)
-            if any(plain(each).is_floating_point() for each in tensors_among([result])):
-                dispatch.warn_of_transport(call, weights, name)
-            return result
-    return _derive(call)
+
+    if kind in operations.PRODUCTS or kind in operations.RECURRENCES:
+        return _product(call)
+    if kind is Kind.SUM and (record := scaling.completed_by(call)) is not None:
+        return _summed_product(call, record)
+    if kind is Kind.COMPOSITE and (len(call.weights) > 0 or not is_compiling()):
+        return products.composite(call)
+    if call.name in operations.MULTIPLICATIONS and (pair := _fanning_pair(call)) is not None:
+        return _broadcast_product(call, *pair)
+    if kind is Kind.DROPOUT and len(args) > 0 and is_weight(args[0]):
+        return args[0] * call.func(torch.ones_like(plain(args[0])), *args[1:], **kwargs)
+    if call.name in operations.ADJOINTS and len(call.weights) > 0 and not is_compiling():
+        bypass.check_product_without_gradients(call, call.weights[0], call.others[:1])
+    if kind is Kind.UNKNOWN and (weight := _crossed_weight(call)) is not None:
+        result = call.run()
+        bypass.report_on_error(result, weight.lineage.holders[0], Cause.UNKNOWN, call.name)
+        return result
+    return _derive(deriving.without_constants(call) if len(call.weights) == 2 else call)
 
 
-def with_plain_arguments(func: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
-    """Call a function on the stored numbers, and leave other tensor subclasses in effect.
+def note_change(tensors: list[Any]) -> None:
+    """Count a change of W, which outdates the copies that were made of it.
 
     Args:
-        func: The function.
-        args: Its positional arguments.
-        kwargs: Its keyword arguments.
-
-    Returns:
-        Its result.
+        tensors: Tensors that are being written to. Only those in a parameter's memory count.
     """
-    args, kwargs = plain_arguments(args, kwargs)
-    return func(*args, **kwargs)
+    for each in tensors:
+        if is_weight(each) and is_parameter_memory(each):
+            each.lineage.holders[0].changes += 1
 
 
-def _needs_routing(call: Call) -> bool:
-    return torch.is_grad_enabled() or call.is_placed
+def _note_use(call: Call) -> None:
+    """Record the uses that account for a weight's gradient. See ``bypass.await_use``."""
+    for each in call.weights:
+        if is_dynamo_compiling():
+            each.lineage.note_compiled_use()
+        elif each.lineage.is_seen or call.kind is Kind.DETACH:
+            continue
+        elif torch.is_grad_enabled():
+            if each.requires_grad:
+                each.lineage.note_use()
+        # Inside an autograd.Function, gradients are off. Its backward formula is checked instead.
+        elif call.kind in (*operations.PRODUCTS, *operations.RECURRENCES, Kind.LOOK_UP) or any(
+            other.requires_grad and not is_parameter(other) for other in call.others
+        ):
+            each.lineage.note_use()
 
 
-def _written_to(out: Traced, call: Call) -> Tensor:
+def _product(call: Call) -> Any:
+    factors = operations.factors_of(call.name, call.args, call.kwargs)
+    weights, signals = products.weights_and_signals(call, factors)
+    if len(signals) == 0:  # A product of weights is a weight.
+        return _derive(call)
+    if operations.is_in_place(call.func):
+        target, rest = call.args[0], call.args[1:]
+        return target.copy_(getattr(torch, call.name)(target.clone(), *rest, **call.kwargs))
+
+    for each in signals:
+        note_data(each.lineage.holders if is_weight(each) else ())  # type: ignore[attr-defined]
+    if len(weights) > 0 and not torch.is_grad_enabled() and not is_compiling():
+        bypass.check_product_without_gradients(call, weights[0], signals)
+    if len(weights) == 0 or not call.needs_routing:
+        result = call.run()
+        bypass.check_mapped_factors(result, call, factors)
+    elif call.kind in operations.RECURRENCES:
+        result = products.recurrence(call)
+    else:
+        result = products.product(call, weights, signals)
+
+    if torch.is_grad_enabled() and (lost := mixtures.serving_as_weight(call, factors)) is not None:
+        bypass.report_on_error(result, lost.holders[0], lost.cause, call.name)
+        return result
+    return _as_mixture(call, result, weights, signals)
+
+
+def _as_mixture(call: Call, result: Any, weights: list[Any], signals: list[Tensor]) -> Any:
+    """Trace the result of a product. Without a weight, a fixed mixture may have gone into it."""
+    if type(result) is not Tensor or call.kind in operations.RECURRENCES or "out" in call.kwargs:
+        return result
+    sources = weights or [x for x in signals if isinstance(x, Traced) and mixtures.is_fixed(x)]
+    if len(sources) == 0 or result.is_nested or result.numel() < 2:
+        return result
+    mixture = mixtures.after_a_product(call, sources[0].lineage.holders[0], signals)
+    if mixture is None or not (mixture.is_fixed or len(weights) > 0):
+        return result
+    return call.traced(result, mixture) if mixtures.is_followed(mixture, call.name) else result
+
+
+def _fanning_pair(call: Call) -> tuple[Traced, Tensor] | None:
+    """Find the weight and the other factor of a multiplication like ``x[..., None, :] * w``."""
+    if len(call.args) != 2 or len(call.weights) > 1 or operations.is_in_place(call.func):
+        return None
+    for weight, other in call.args, call.args[::-1]:
+        if not isinstance(weight, Traced) or not isinstance(other, Tensor) or is_weight(other):
+            continue
+        if is_weight(weight):
+            is_matrix = not weight.lineage.is_modulated
+        else:  # A vector that has been folded into a matrix, and not just repeated.
+            is_matrix = weight.lineage.is_gain and weight.lineage.holds_matrices
+        if is_matrix and operations.fans_out(other, weight):
+            return weight, other
+    return None
+
+
+def _broadcast_product(call: Call, weight: Traced, other: Tensor) -> Tensor:
+    """Multiply a weight by an operand that is either a signal or a gain for each column."""
+    # Dimensions of its own mark a signal, also where the graph is hidden or holds only gains.
+    has_samples = other.ndim > weight.ndim
+    is_signal = (has_samples and other.requires_grad and not is_parameter(other)) or (
+        carries_errors(other)
+    )
+    if not is_weight(weight):
+        result = call.run()
+        if mixtures.varies(other):
+            bypass.report_on_error(result, weight.lineage.holders[0], weight.lineage.cause, "mul")
+        return result
+    if not torch.is_grad_enabled():
+        if has_samples and not is_compiling():
+            bypass.check_product_without_gradients(call, weight, [other])
+    elif is_signal:
+        if is_dynamo_compiling() and not has_samples:
+            raise weight.lineage.refusal_to_compile("the result of mul on it")
+        result = products.product(call, [weight], [other])
+        modulated = deriving.lineage_after(call, result, None, None)  # as in StyleGAN
+        if modulated is not None and type(result) is Tensor:
+            return call.traced(result, modulated)
+        return _as_mixture(call, result, [weight], [other])
+    if not weight.lineage.is_placed:
+        return _derive(call)
+    # An input that needs no error must meet the effective W too. If it is a gain, the substrate
+    # still acts only once, since a later product takes its values from the result's lineage.
+    return _traced(call, products.effective_values(weight) * plain(other), None)
+
+
+def _summed_product(call: Call, record: scaling.Scaling) -> Tensor:
+    """Compute ``(signal * weight).sum(dim)`` anew, as a routed product."""
+    weight, signal = record.weight, record.signal
+    if not is_weight(weight):
+        result = call.run()
+        bypass.report_on_error(result, weight.lineage.holders[0], weight.lineage.cause, "a sum")
+        return result
+    multiplication = Call(torch.mul, "mul", (signal, weight), {}, call.traced)
+    terms = record.replay(products.product(multiplication, [weight], [signal]))
+    result = call.func(terms, *call.args[1:], **call.kwargs)
+    return _as_mixture(multiplication, result, [weight], [signal])
+
+
+def _crossed_weight(call: Call) -> Traced | None:
+    """Find a weight that an operation joins to a signal whose error would have to cross it."""
+    if len(call.weights) == 0 or not torch.is_grad_enabled():
+        return None
+    factors = operations.factors_of(call.name, call.args, call.kwargs)
+    weights, signals = products.weights_and_signals(call, factors)
+    # A quantiser's learned step takes a gradient too, but is a number or a vector of parameters.
+    is_due = any(needs_error(x) if x.ndim > 1 else carries_errors(x) for x in signals)
+    return weights[0] if is_due and len(weights) > 0 else None
+
+
+def _written_to(out: Any, call: Call) -> Tensor:
     """Run an operation whose ``out=`` is a computed weight, which then becomes the result."""
-    kwargs = {key: each for key, each in call.kwargs.items() if key != "out"}
-    result = handle(Call(call.func, call.name, call.args, kwargs, call.traced))
+    result = handle(call.replacing(call.args, {k: x for k, x in call.kwargs.items() if k != "out"}))
     plain(out).detach().copy_(plain(result).detach())
     if isinstance(result, Traced):
         return call.traced(out, result.lineage)
@@ -107,108 +216,48 @@ def _written_to(out: Traced, call: Call) -> Tensor:
     return out
 
 
-def _with_a_constant_mask(call: Call) -> Call:
-    """Treat the mask in ``W * (W.abs() > threshold)`` like any other mask.
-
-    As a function of W it would be applied to B, and select other synapses there.
-    """
-    masks = [each for each in call.weights if each.lineage.is_comparison]
-    if len(masks) != 1 or all(each.lineage.is_computed for each in call.weights):
-        return call
-    return _with_a_constant(call, masks[0])
-
-
-def _with_a_constant_step(call: Call) -> Call:
-    """Treat a quantiser's learned steps and zero points as constants, also if they are a matrix.
-
-    They are other parameters that are broadcast against W, and either divide it or meet it after
-    rounding. As weights they would have random Bs, by which the B of W would then be divided.
-    """
-    small, large = sorted(call.weights, key=lambda each: plain(each).numel())
-    others = [x for x in small.lineage.holders if not any(x is y for y in large.lineage.holders)]
-    sizes = plain(small).shape, plain(large).shape
-    if not others or sizes[0].numel() == sizes[1].numel():
-        return call
-    divides = call.name in operations.DIVISIONS and call.args[0] is large
-    divides = divides or any(name in operations.INVERSIONS for name in small.lineage.history)
-    is_rounded = any(name in operations.ROUNDINGS for name in large.lineage.history)
-    if not (divides or is_rounded) or torch.broadcast_shapes(*sizes) != sizes[1]:
-        return call
-    _note_data(others)
-    return _with_a_constant(call, small)
-
-
-def _with_a_constant(call: Call, constant: Traced) -> Call:
-    args = [plain(each) if each is constant else each for each in call.args]
-    return Call(call.func, call.name, args, call.kwargs, call.traced)
-
-
-def _fans_out(call: Call) -> bool:
-    """Tell whether a multiplication may be the first half of ``(x[..., None, :] * W).sum(-1)``."""
-    if len(call.others) != 1 or call.first.is_modulated or call.first.holders[0].looks_like_data:
-        return False
-    return _needs_routing(call) and operations.fans_out(call.others[0], call.weights[0])
-
-
-def _broadcast_product(call: Call) -> Tensor:
-    """Multiply a weight by an operand that is either a signal or a gain for each column."""
-    other, weight = call.others[0], call.weights[0]
-    # Dimensions of its own mark a signal, also where the graph is hidden or holds only gains.
-    has_samples = other.ndim > plain(weight).ndim
-    is_computed = has_samples and other.requires_grad and not isinstance(other, nn.Parameter)
-    if torch.is_grad_enabled() and (is_computed or is_signal(other, call, has_samples)):
-        return dispatch.product(call, call.weights, call.others)
-    # An input that needs no error must meet the effective W too. If it is a gain, the substrate
-    # still acts only once, since a later product takes its values from the result's lineage.
-    return dispatch.effective_values(weight) * other
-
-
-def _stock_result(call: Call) -> Any:
-    for each in call.others:
-        if type(each) is not Tensor and type(each) is not nn.Parameter:
-            return with_plain_arguments(call.func, call.args, call.kwargs)
-    return untraced(call.func, call.args, call.kwargs)
-
-
-def _as_data(call: Call) -> Any:
-    _note_data(call.holders)
-    return _stock_result(call)
-
-
-def _note_data(holders: Sequence[Holder]) -> None:
-    """Record that parameters whose role was open have served as data, so that rules skip them."""
-    if torch.is_grad_enabled() and not is_compiling():
-        for holder in holders:
-            if holder.is_synapse is None:
-                holder.is_synapse = False
-
-
 def _derive(call: Call) -> Any:
-    if call.name in operations.LOOK_UPS:
-        return _as_data(call)
     if operations.is_in_place(call.func):
         return _derive_in_place(call)
-    result = _stock_result(call)
-    if isinstance(result, tuple | list):
-        return type(result)([_result(call, each, at) for at, each in enumerate(result)])
-    return _result(call, result, None)
+    result = call.run()
+    if type(result) in (tuple, list):
+        return type(result)([_traced(call, each, at) for at, each in enumerate(result)])
+    if isinstance(result, tuple) and not is_dynamo_compiling():  # It has named fields.
+        for at, each in enumerate(result):
+            _traced(call, each, at)
+        return result
+    return _traced(call, result, None)
 
 
-def _result(call: Call, result: Any, index: int | None) -> Any:
-    """Trace one result of an operation, if it is a weight."""
+def _traced(call: Call, result: Any, index: int | None) -> Any:
+    """Trace one result of an operation, if it is a weight or a mixture."""
     if type(result) is not Tensor or any(result is each for each in call.others):
         return result
-    if result.layout != torch.strided:
-        if torch.is_grad_enabled():
-            dispatch.warn_of_transport(call, call.weights, "a sparse copy")
+    record, pending = _record_after(call, result, index, None), scaling.after(call, result)
+    if record is None and pending is not None:
+        record = Mixture(pending.weight.lineage.holders[0], mixtures.SCALED)
+    if record is None:
         return result
-    lineage = lineage_after(call, result, index, None)
-    if lineage is None:
+    result = call.traced(result, record)
+    if pending is not None:
+        result.scaling = pending
+    return result
+
+
+def _record_after(call: Call, result: Tensor, index: int | None, target: Any) -> Any:
+    """Return the ``Lineage`` or the ``Mixture`` of a result, or ``None``."""
+    if len(call.weights) == 0:
+        return None if call.kind is Kind.LOOK_UP else mixtures.after(call, result)
+    if deriving.looks_up_rows(call):
+        note_data(call.holders)
+        rows = Mixture(call.holders[0], mixtures.OUTPUT, is_folded=True)
+        return rows if mixtures.is_followed(rows, call.name) else None
+    lineage = deriving.lineage_after(call, result, index, target)
+    if result.ndim == 0:
         note_constant(result, call)
-    has_met_data = (lineage is None or lineage.is_modulated) and call.others and result.ndim
-    if has_met_data and (result.is_floating_point() or result.is_complex()):
-        _note_data(call.holders)
-    return result if lineage is None else call.traced(result, lineage)
+    elif (lineage is None or lineage.is_modulated) and len(call.others) > 0:
+        note_data(call.holders if result.is_floating_point() or result.is_complex() else ())
+    return mixtures.after(call, result) if lineage is None else lineage
 
 
 def _derive_in_place(call: Call) -> Any:
@@ -216,53 +265,57 @@ def _derive_in_place(call: Call) -> Any:
 
     - A parameter, or a view of one such as ``W.data``, stays what it is. W has changed.
     - A copy of W that is trained in its own right is no longer W.
-    - Any other weight becomes the operation's result.
+    - Any other weight or mixture becomes the operation's result.
     - A plain tensor becomes a weight if weights are written into it, as into a block matrix.
     """
     target: Any = call.args[0] if call.args else None
     is_filled = type(target) is Tensor and _fills_with_a_weight(call, target)
-    if not is_filled and (not isinstance(target, Traced) or _is_parameter_memory(target)):
-        if not is_compiling():
-            # The functions of nn.init pass their tensor by name.
-            note_change(tensors_among(call.args[:1] or call.kwargs.values()))
-        return _as_data(call) if type(target) is Tensor else _stock_result(call)
+    if not is_filled and not (is_weight(target) and not is_parameter_memory(target)):
+        return _changed_in_place(call, target)
     if is_compiling():
         raise call.first.refusal_to_compile(f"it through {call.name} in place")
-    values, lineage = plain(target).detach(), None
+    values, record = plain(target).detach(), None
     if not (target.is_leaf and target.requires_grad):
-        lineage = lineage_after(call, values, None, values.clone() if is_filled else values)
-    result = _stock_result(call)
-    if lineage is None:
-        untrace(target)
-    else:
-        call.traced(target, lineage)
+        record = _record_after(call, values, None, values.clone() if is_filled else values)
+    result = call.run()
+    _retrace(call, target, record)
     return result
 
 
-def note_change(tensors: list[Tensor]) -> None:
-    """Count a change of W, which outdates the copies that were made of it.
+def _changed_in_place(call: Call, target: Any) -> Any:
+    """Run an operation in place on a parameter, a mixture or a signal."""
+    if not is_compiling() and len(call.weights) > 0:
+        # The functions of nn.init pass their tensor by name.
+        note_change(tensors_among(call.args[:1] or call.kwargs.values()))
+    result = call.run()
+    is_mixture = isinstance(target, Traced) and not is_weight(target)
+    if (type(target) is not Tensor and not is_mixture) or is_parameter(target):
+        return result
+    note_data(call.holders)
+    if is_dynamo_compiling():  # It cannot change a tensor's class.
+        if is_mixture and target.scaling is not None:
+            target.scaling = None
+    elif is_mixture or (len(call.mixtures) > 0 and target.grad_fn is not None):
+        _retrace(call, target, mixtures.after(call, target))
+    return result
 
-    Args:
-        tensors: Tensors that are being written to. Only those in a parameter's memory count.
-    """
-    for each in tensors:
-        if isinstance(each, Traced) and _is_parameter_memory(each):
-            each.lineage.holders[0].changes += 1
 
-
-def _is_parameter_memory(tensor: Traced) -> bool:
-    is_parameter = isinstance(tensor, nn.Parameter)
-    return is_parameter or (not is_compiling() and is_view_of_a_parameter(tensor))
+def _retrace(call: Call, target: Tensor, record: Any) -> None:
+    untrace(target)
+    if record is not None:
+        call.traced(target, record)
 
 
 def _fills_with_a_weight(call: Call, target: Tensor) -> bool:
     """Tell whether a plain tensor is being made into a weight."""
-    source = plain(call.weights[0])
-    is_sum = call.name == "add" and target.shape == source.shape
-    if call.first.looks_like_data or not (call.name in operations.FILLS or is_sum):
+    if len(call.weights) == 0 or call.first.looks_like_data:
+        return False
+    source = call.weights[0]
+    is_sum = call.name == "add" and target.shape == source.shape and not carries_errors(target)
+    if not (is_sum or call.kind in (Kind.WRITE, Kind.SCATTER) or call.name == "masked_fill"):
         return False
     if any(target is holder.feedback for holder in call.first.holders):
         return False
     # A quantiser may write its levels through masks, as in signs[W > 0] = 1.
     is_trained = source.requires_grad and torch.is_grad_enabled()
-    return is_trained or source.dtype == torch.bool or call.is_placed
+    return is_trained or source.dtype == torch.bool or call.first.is_placed

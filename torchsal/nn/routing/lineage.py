@@ -16,12 +16,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils.hooks import RemovableHandle
 
-from torchsal.nn.routing.untraced import map_arguments
-from torchsal.nn.routing.usage import Holder
+from torchsal.compat import constant_when_compiled
+from torchsal.nn.routing.untraced import Traced, map_arguments, plain
+from torchsal.nn.routing.usage import Checks, Holder
 
 #: A lineage keeps its operands alive and is followed by recursion, so it cannot grow without end.
-#: A tensor whose chain of operations is longer is *lost*, and a product with it says so.
+#: A tensor whose chain of operations is longer has no feedback, and counts as a mixture.
 LONGEST = 100
 
 # The parts that have been computed. Without it, each reuse of a part would double the work.
@@ -57,6 +59,8 @@ class Lineage:
     is_comparison = False
     #: Whether a signal has scaled or shifted it, so that it may be no weight any more.
     is_modulated = False
+    #: A ``Mixture`` of another weight that went into it, and that its feedback does not cover.
+    mixture: Any = None
 
     #: The names of the operations so far, and the numbers among their arguments. Together they
     #: tell one function of a weight from another.
@@ -76,6 +80,11 @@ class Lineage:
     #: Whether the tensor is known to stem from values that its weights no longer have.
     is_outdated = False
 
+    #: Whether an operation on the tensor has been seen that accounts for its gradient.
+    is_seen = False
+    #: Until then, the hook that reports a gradient as a bypass. See ``bypass.await_use``.
+    tripwire: RemovableHandle | None = None
+
     def __init__(self, holders: tuple[Holder, ...], looks_like_data: bool) -> None:
         self.holders, self.looks_like_data = holders, looks_like_data
 
@@ -85,14 +94,27 @@ class Lineage:
         return any(holder.placement for holder in self.holders)
 
     @property
-    def is_lost(self) -> bool:
-        """Whether it has grown too long to be kept, so that its feedback is not known."""
-        return self.depth > LONGEST
-
-    @property
     def changes(self) -> int:
         """How often its weights have been changed so far."""
         return sum(holder.changes for holder in self.holders)
+
+    def note_use(self) -> None:
+        """Record that the tensor's gradient is accounted for, and so that of its sources."""
+        if self.is_seen:
+            return
+        self.is_seen = True
+        if self.tripwire is not None:
+            self.tripwire.remove()
+            checks = self.holders[0].checks
+            checks.awaited -= 1
+            checks.is_waiting = checks.awaited > 0
+        map_arguments(Lineage, Lineage.note_use, self.args, self.kwargs or {})
+
+    def note_compiled_use(self) -> None:
+        """Do the same while the compiler traces, for all later runs of its graph."""
+        checks = self.holders[0].checks
+        if checks.is_waiting:  # The compiler guards on this, so it traces again if that changes.
+            _stop_waiting(checks)
 
     def feedback(self) -> Tensor:
         """Compute what takes the tensor's place in the backward pass.
@@ -189,7 +211,8 @@ class Lineage:
 
     def _again(self, value_of: Callable[["Lineage"], Tensor]) -> Tensor:
         """Run the operation again, with ``value_of`` in the place of each traced argument."""
-        args, kwargs = map_arguments(Lineage, value_of, self.args, self.kwargs)
+        args, kwargs = map_arguments(Traced, plain, self.args, self.kwargs)
+        args, kwargs = map_arguments(Lineage, value_of, args, kwargs)
         assert self.func is not None
         if self.in_place:
             target = args[0].clone()
@@ -197,3 +220,8 @@ class Lineage:
             return target
         result = self.func(*args, **kwargs)
         return result if self.index is None else result[self.index]
+
+
+@constant_when_compiled
+def _stop_waiting(checks: Checks) -> None:
+    checks.is_blind, checks.is_waiting, checks.awaited = True, False, 0

@@ -1,7 +1,8 @@
-"""What each of torch's operations does with a weight, by the operation's name."""
+"""The table of what each of torch's operations does with a weight."""
 
-import functools
+import math
 from collections.abc import Callable
+from enum import Enum, auto
 from itertools import zip_longest
 from typing import Any
 
@@ -9,157 +10,215 @@ import torch
 from torch import Tensor
 
 from torchsal.compat import constant_when_compiled
-from torchsal.nn.routing.untraced import plain
+from torchsal.nn.routing.untraced import tensors_among
 
 
-def _names(text: str) -> frozenset[str]:
-    return frozenset(text.split())
+class Kind(Enum):
+    """What an operation does with a weight."""
+
+    # These move W's values. With constants as their other arguments, they move B alike.
+    DETACH = auto()
+    RESHAPE = auto()
+    TRANSPOSE = auto()
+    REPEAT = auto()
+    SELECT = auto()
+    JOIN = auto()
+    REARRANGE = auto()
+
+    # In these each value of W meets one other value, so no error travels between neurons.
+    SCALE = auto()
+    MASK = auto()
+    SHIFT = auto()
+    WRITE = auto()
+    SCATTER = auto()
+    POINTWISE = auto()
+    DROPOUT = auto()
+    #: Picks up rows of W as data.
+    LOOK_UP = auto()
+    #: Completes a product if it follows ``x * w``.
+    SUM = auto()
+
+    #: Linear in each factor, any of which may be the weight.
+    PRODUCT = auto()
+    #: A product whose signature says which factor is the weight.
+    LAYER = auto()
+    RECURRENT = auto()
+    CELL = auto()
+    #: Written in Python from other operations, which are then routed one by one.
+    COMPOSITE = auto()
+
+    #: Not in the table. It transforms a weight, and cannot be routed if it also takes a signal.
+    UNKNOWN = auto()
 
 
-#: Products whose signature says which argument is the weight: its position.
-WEIGHT_POSITIONS = {
-    **dict.fromkeys(_names("linear conv1d conv2d conv3d convolution conv_tbc"), 1),
-    **dict.fromkeys(_names("conv_transpose1d conv_transpose2d conv_transpose3d deform_conv2d"), 1),
-    "bilinear": 2,
+_NAMES = {
+    Kind.DETACH: "detach data",
+    Kind.RESHAPE: """view reshape view_as reshape_as flatten unflatten ravel squeeze unsqueeze
+        contiguous clone to type type_as float double half bfloat16 cpu cuda real""",
+    Kind.TRANSPOSE: "t T mT H mH adjoint transpose permute movedim moveaxis swapaxes swapdims",
+    Kind.REPEAT: "expand expand_as broadcast_to repeat repeat_interleave tile",
+    Kind.SELECT: "getitem index_select gather take take_along_dim",
+    Kind.JOIN: "cat concat concatenate stack hstack vstack dstack block_diag",
+    Kind.REARRANGE: """narrow select slice split split_with_sizes tensor_split chunk unbind flip
+        roll rot90 pad unfold diagonal as_strided neg view_as_complex view_as_real""",
+    Kind.SCALE: "mul rmul multiply div truediv true_divide divide",
+    Kind.MASK: "masked_fill where tril triu",
+    Kind.SHIFT: "add radd sub rsub subtract",
+    Kind.WRITE: "setitem copy",
+    Kind.SCATTER: "index_add index_copy index_put scatter scatter_add masked_scatter",
+    Kind.POINTWISE: """rdiv pow rpow lerp addcmul addcdiv maximum minimum max min clamp clip prelu
+        layer_norm rms_norm batch_norm group_norm instance_norm grid_sample broadcast_tensors
+        complex polar atan2 logaddexp xlogy normal kl_div cross_entropy binary_cross_entropy
+        binary_cross_entropy_with_logits""",
+    Kind.DROPOUT: "dropout dropout1d dropout2d dropout3d",
+    Kind.LOOK_UP: "embedding embedding_bag",
+    Kind.SUM: "sum nansum mean",
+    Kind.PRODUCT: """matmul rmatmul linalg_matmul mm bmm mv dot vdot inner outer ger kron einsum
+        tensordot linalg_multi_dot linalg_vecdot chain_matmul sparse_mm grouped_mm
+        grouped_mm_fallback addmm addmv addbmm baddbmm addr sparse_addmm""",
+    Kind.LAYER: """linear bilinear conv1d conv2d conv3d convolution conv_tbc conv_transpose1d
+        conv_transpose2d conv_transpose3d deform_conv2d""",
+    Kind.RECURRENT: "lstm gru rnn_tanh rnn_relu",
+    Kind.CELL: "lstm_cell gru_cell rnn_tanh_cell rnn_relu_cell",
+    Kind.COMPOSITE: "multi_head_attention_forward linear_cross_entropy",
 }
-#: Products whose first argument is only added.
-WITH_ADDEND = _names("addmm addmv addbmm baddbmm addr sparse_addmm")
-#: Linear in each of their factors, any of which may be a weight.
-PRODUCTS = (
-    WITH_ADDEND
-    | frozenset(WEIGHT_POSITIONS)
-    | _names(
-        """matmul rmatmul linalg_matmul mm bmm mv dot vdot inner outer ger kron einsum tensordot
-        linalg_multi_dot linalg_vecdot chain_matmul sparse_mm grouped_mm grouped_mm_fallback"""
-    )
-)
-#: Where a weight that a signal has scaled or shifted still counts as one, if it is on the right.
-MATRIX_PRODUCTS = _names("matmul mm bmm")
-RECURRENT_LAYERS = _names("lstm gru rnn_tanh rnn_relu")
-RECURRENT_CELLS = _names("lstm_cell gru_cell rnn_tanh_cell rnn_relu_cell")
-#: Written in Python from other operations, which are then routed one by one.
-COMPOSITES = _names("multi_head_attention_forward linear_cross_entropy")
-DROPOUTS = _names("dropout dropout1d dropout2d dropout3d")
-#: A backward pass may run parts of the model again, whose weights must then be traced too.
-PASSES = (torch.autograd.grad, torch.autograd.backward, torch.Tensor.backward)
+TABLE = {name: kind for kind, names in _NAMES.items() for name in names.split()}
 
-#: These pick up a weight's rows as data.
-LOOK_UPS = _names("embedding embedding_bag")
+SAME_ORDER = Kind.DETACH, Kind.RESHAPE
+MOVES = *SAME_ORDER, Kind.TRANSPOSE, Kind.REPEAT, Kind.SELECT, Kind.JOIN, Kind.REARRANGE
+#: A signal may change a weight by these, and the result still be multiplied by.
+MODULATIONS = Kind.SCALE, Kind.SHIFT
+PRODUCTS = Kind.PRODUCT, Kind.LAYER
+RECURRENCES = Kind.RECURRENT, Kind.CELL
+
+#: Products whose first argument is only added.
+WITH_ADDEND = "addmm", "addmv", "addbmm", "baddbmm", "addr", "sparse_addmm"
+MATRIX_PRODUCTS = "matmul", "mm", "bmm"
+MULTIPLICATIONS = "mul", "rmul", "multiply"
+#: By these, a hand-written backward formula multiplies an error by W.
+ADJOINTS = ("convolution_backward",)
+#: In the matrix that these make of a vector, each neuron still has only its own gain.
+DIAGONALS = "diag", "diagflat", "diag_embed"
 #: Only the first argument gives values. The others give a shape, a dtype or a device.
-LIKE_ANOTHER = _names("to type_as view_as reshape_as expand_as")
-#: The result is the same weight, without autograd history.
-DETACHING = _names("detach data")
-#: The same values in the same order.
-RESHAPES = DETACHING | _names(
-    """view reshape view_as reshape_as flatten unflatten ravel squeeze unsqueeze contiguous clone
-    to type type_as float double half bfloat16 cpu cuda real"""
-)
-TRANSPOSES = _names("t T mT H mH adjoint transpose permute movedim moveaxis swapaxes swapdims")
-REPEATS = _names("expand expand_as broadcast_to repeat repeat_interleave tile")
-SELECTIONS = _names("getitem index_select gather take take_along_dim")
-JOINS = _names("cat concat concatenate stack hstack vstack dstack block_diag")
-#: With constants as their other arguments, these do to B what they do to W.
-MOVES = (
-    RESHAPES
-    | TRANSPOSES
-    | REPEATS
-    | SELECTIONS
-    | JOINS
-    | _names(
-        """narrow select slice split split_with_sizes tensor_split chunk unbind flip roll rot90 pad
-        unfold diagonal as_strided neg view_as_complex view_as_real"""
-    )
-)
-#: The same, and they may take synapses away.
-MASKS = _names("mul rmul multiply div truediv true_divide masked_fill where tril triu")
-SUMS = _names("add radd sub rsub")
-WRITES = _names("setitem copy")
-#: These fill a tensor in place. It is a weight if they fill it with one.
-FILLS = WRITES | _names(
-    "index_add index_copy index_put scatter scatter_add masked_scatter masked_fill"
-)
-#: A signal may scale or shift a weight by these, and the result still be multiplied by.
-MODULATIONS = SUMS | _names("mul div truediv")
-DIVISIONS = _names("div truediv true_divide divide")
-INVERSIONS = _names("rdiv rtruediv reciprocal")
-ROUNDINGS = _names("round floor ceil trunc sign")
-#: These can put data beside a weight's values, or onto them.
-SHIFTS = JOINS | SUMS | WRITES
-#: Each value of a weight meets one value of a signal, so no error travels between neurons.
-ONE_TO_ONE = (
-    MOVES
-    | MASKS
-    | SUMS
-    | WRITES
-    | LOOK_UPS
-    | _names(
-        """rdiv pow rpow lerp addcmul addcdiv maximum minimum max min clamp clip prelu layer_norm
-        rms_norm batch_norm group_norm instance_norm index_add index_copy index_put scatter
-        scatter_add masked_scatter grid_sample broadcast_tensors complex polar atan2 logaddexp xlogy
-        normal kl_div cross_entropy binary_cross_entropy binary_cross_entropy_with_logits"""
-    )
-)
-#: The result is no weight. ``aten.alias`` is how a captured graph takes a weight's stored numbers,
-#: to which it then applies a substrate's factors itself.
-_NO_VALUES = _names(
+LIKE_ANOTHER = "to", "type_as", "view_as", "reshape_as", "expand_as"
+#: A backward pass may run parts of the model again, whose weights must then be traced too.
+PASSES = torch.autograd.grad, torch.autograd.backward, torch.Tensor.backward
+
+# These only ask about a tensor. ``aten.alias`` is how a captured graph takes a weight's stored
+# numbers, to which it then applies a substrate's factors itself.
+_QUERIES = frozenset(
     """set size dim numel stride is_floating_point is_complex is_contiguous requires_grad backward
     grad custom_function_call register_hook register_post_accumulate_grad_hook retain_grad item
     tolist numpy array len format hash bool equal allclose untyped_storage data_ptr element_size
-    alias"""
+    alias""".split()  # noqa: SIM905
 )
-_PROPERTIES = _names("T mT H mH data real")
 
 
 @constant_when_compiled
 def name_of(func: Callable[..., Any]) -> str | None:
-    """Return an operation's name without underscores, or ``None`` if its result is no weight."""
+    """Return an operation's name without underscores, or ``None`` if it passes no values on."""
     name = getattr(func, "__name__", "")
-    if name == "__get__":
+    if name == "__get__":  # a property
         name = getattr(getattr(func, "__self__", None), "__name__", "")
-        return name if name in _PROPERTIES else None
+        return name if name in TABLE else None
     name = name.split(".")[0].strip("_")
     is_factory = name.startswith("new_") or name.endswith("_like")
-    return None if is_factory or name in _NO_VALUES else name
+    return None if is_factory or name in _QUERIES else name
+
+
+def kind_of(name: str) -> Kind:
+    """Look an operation up in the table."""
+    return TABLE.get(name) or (Kind.POINTWISE if name.endswith("_loss") else Kind.UNKNOWN)
 
 
 @constant_when_compiled
 def is_in_place(func: Callable[..., Any]) -> bool:
     """Return whether an operation writes to its first argument."""
-    name = func.__name__.split(".")[0]
+    name = getattr(func, "__name__", "").split(".")[0]
     return name == "__setitem__" or (name.endswith("_") and not name.endswith("__"))
 
 
-@functools.cache
 def is_product_node(node_name: str) -> bool:
     """Return whether an autograd node of this name, such as ``AddmmBackward0``, is a product's."""
     name = node_name.partition("Backward")[0].lower()
-    return name in PRODUCTS or name.startswith(("conv", "trilinear")) or "rnn" in name
+    return TABLE.get(name) in PRODUCTS or name.startswith(("conv", "trilinear")) or "rnn" in name
 
 
-def factors_of(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Any, ...]:
-    """Return the arguments through which an operation may send errors from neuron to neuron."""
-    if name in ONE_TO_ONE or name.endswith("_loss"):
-        return ()
+def factors_of(name: str, args: Any, kwargs: dict[str, Any]) -> list[Tensor]:
+    """Return the tensors through which an operation may send errors from neuron to neuron."""
+    kind = kind_of(name)
     if name == "scaled_dot_product_attention":  # whose mask is only added
-        return *args[:3], *(kwargs.get(key) for key in ("query", "key", "value"))
-    named = [value for key, value in kwargs.items() if key != "bias"]
-    if name in WEIGHT_POSITIONS:
-        return *args[: WEIGHT_POSITIONS[name] + 1], *named
-    return *(args[1:] if name in WITH_ADDEND else args), *named
+        return tensors_among([*args[:3], *[kwargs.get(key) for key in ("query", "key", "value")]])
+    if kind is Kind.LAYER:
+        args = args[: 3 if name == "bilinear" else 2]
+    elif name in WITH_ADDEND:
+        args = args[1:]
+    elif kind not in (Kind.PRODUCT, *RECURRENCES, Kind.COMPOSITE, Kind.UNKNOWN):
+        return []
+    return tensors_among([*args, *[value for key, value in kwargs.items() if key != "bias"]])
 
 
-def named_weight(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-    """Return the argument that the signature of one of ``WEIGHT_POSITIONS`` calls the weight."""
-    position = WEIGHT_POSITIONS[name]
-    return args[position] if position < len(args) else kwargs.get("weight")
+def named_weights(name: str, args: Any, kwargs: dict[str, Any]) -> list[Tensor] | None:
+    """Return the arguments that an operation's signature calls weights, if it calls any so."""
+    kind = kind_of(name)
+    if kind is Kind.LAYER:
+        position = 2 if name == "bilinear" else 1
+        return tensors_among([args[position] if position < len(args) else kwargs.get("weight")])
+    if kind is Kind.CELL:
+        return tensors_among(args[2:4])
+    if kind is Kind.RECURRENT:
+        return [each for each in args[3 if takes_packed(args) else 2] if each.ndim > 1]
+    return None
+
+
+def takes_packed(args: Any) -> bool:
+    """Return whether these arguments of ``torch.lstm`` or its kin are those for packed input."""
+    return not isinstance(args[3], bool)
+
+
+def einsum_terms(name: str, args: Any, factors: list[Tensor]) -> list[str]:
+    """Return an einsum's term for each factor and for the result, or else one empty term."""
+    if name != "einsum" or not isinstance(args[0], str) or "->" not in args[0]:
+        return [""]
+    terms = args[0].replace(" ", "").replace("...", ".").replace("->", ",").split(",")
+    return terms if len(terms) == len(factors) + 1 else [""]
+
+
+def only_scales(name: str, args: Any, factors: list[Tensor], gain: Tensor) -> bool:
+    """Return whether a factor is a mere gain in an einsum, as the second in ``bi,i->bi`` is."""
+    *terms, result = einsum_terms(name, args, factors)
+    own = "".join([term for term, x in zip(terms, factors, strict=False) if x is gain])
+    rest = "".join([term for term, x in zip(terms, factors, strict=False) if x is not gain])
+    return len(own) > 0 and all(letter in result and letter in rest for letter in own)
+
+
+def varying_dims(tensor: Tensor) -> list[int]:
+    """Return the dimensions along which a tensor's values differ, counted from the end."""
+    shape, steps = tensor.shape, tensor.stride()  # An expanded dimension holds one value.
+    return [at for at in range(-len(shape), 0) if shape[at] > 1 and steps[at] != 0]
+
+
+def regrouped_dims(dims: list[int], old: torch.Size, new: torch.Size) -> list[int]:
+    """Follow such dimensions through a reshape, unless it mixes them with earlier ones."""
+    if old == new or len(dims) == 0:
+        return dims
+    size = math.prod(old[min(dims) :])
+    starts = [at for at in range(-len(new), 0) if math.prod(new[at:]) == size]
+    return list(range(starts[-1], 0)) if len(starts) > 0 else []
+
+
+def summed_dims(args: Any, kwargs: dict[str, Any]) -> list[int]:
+    """Return the dimensions that a call of ``sum`` or ``mean`` names, counted from the end."""
+    summed = args[0] if len(args) > 0 else kwargs["input"]
+    dims = args[1] if len(args) > 1 else kwargs.get("dim", kwargs.get("axis"))
+    dims = dims if isinstance(dims, (list, tuple)) else [dims]
+    return [at if at < 0 else at - summed.ndim for at in dims if isinstance(at, int)]
 
 
 def fans_out(signal: Tensor, weight: Tensor) -> bool:
     """Return whether ``signal * weight`` joins neurons, as ``x[..., None, :] * w`` does."""
-    signal, weight = plain(signal), plain(weight)
-    if signal.numel() < 2 or signal.layout != torch.strided:
+    if signal.numel() < 2 or signal.layout != torch.strided or signal.is_nested:
         return False
-    # An expanded dimension holds one value.
     sizes = [size if step else 1 for size, step in zip(signal.shape, signal.stride(), strict=True)]
     pairs = list(zip_longest(sizes[::-1], weight.shape[::-1], fillvalue=1))
     return any(a == 1 < b for a, b in pairs) and any(a > 1 and b > 1 for a, b in pairs)

@@ -15,10 +15,11 @@ from torch.compiler import is_dynamo_compiling
 from torch.nn import Parameter
 from torch.optim import Optimizer
 
-from torchsal.nn.routing.tensors import trace_weight, untrace_weight
+from torchsal.nn.routing.tensors import RoutedParameter
+from torchsal.nn.routing.usage import Holder
 from torchsal.step_hooks import Stage, on_steps, uncompiled
 
-# On an optimizer during its step: its suspended parameters with their holders, and a hook's handle.
+# On an optimizer during its step: the suspended parameters with their lineages, and a hook.
 _SUSPENDED, _HANDLE = "_torchsal_suspended", "_torchsal_hook"
 
 
@@ -27,17 +28,16 @@ def watch_optimizers() -> None:
     on_steps(Stage.TRACING, before=_before_step, after=_after_step)
 
 
-def _routed_parameters(optimizer: Optimizer) -> list[Any]:
-    parameters = [each for group in optimizer.param_groups for each in group["params"]]
-    # Not by class, which the compiler does not keep for an optimizer's parameters.
-    return [each for each in parameters if hasattr(each, "lineage") and isinstance(each, Parameter)]
-
-
 def _before_step(optimizer: Optimizer, args: Any, kwargs: dict[str, Any]) -> Any:
-    routed = _routed_parameters(optimizer)
-    if is_dynamo_compiling():  # Without a substrate, a compiled step may stay one graph.
-        routed = [each for each in routed if each.lineage.is_placed]
-    return _begin_step(optimizer, args, kwargs) if routed else None
+    for group in optimizer.param_groups:
+        for each in group["params"]:
+            # Not by class, which the compiler does not keep for an optimizer's parameters.
+            if not hasattr(each, "lineage"):
+                continue
+            # Without a substrate, a compiled step may stay one graph.
+            if not is_dynamo_compiling() or each.lineage.is_placed:
+                return _begin_step(optimizer, args, kwargs)
+    return None
 
 
 def _after_step(optimizer: Optimizer) -> None:
@@ -69,19 +69,36 @@ def _begin_step(optimizer: Optimizer, args: Any, kwargs: dict[str, Any]) -> tupl
 @uncompiled
 def _end_step(optimizer: Optimizer) -> None:
     vars(optimizer).pop(_HANDLE).remove()
+    _note_unused(optimizer)
     _resume(optimizer)
 
 
 @uncompiled
 def _suspend(optimizer: Optimizer, *_: Any) -> None:
-    for parameter in _routed_parameters(optimizer):
-        vars(optimizer).setdefault(_SUSPENDED, []).append((parameter, parameter.lineage.holders[0]))
-        untrace_weight(parameter)
+    suspended = vars(optimizer).setdefault(_SUSPENDED, [])
+    for group in optimizer.param_groups:
+        for each in group["params"]:
+            if type(each) is RoutedParameter:
+                suspended.append((each, each.lineage))
+                del each.lineage
+                each.__class__ = Parameter  # type: ignore[assignment]
 
 
 @uncompiled
 def _resume(optimizer: Optimizer) -> None:
-    for parameter, holder in vars(optimizer).pop(_SUSPENDED, ()):
-        if hasattr(holder, "feedback"):  # unless the model was reverted after a failed step
-            holder.changes += 1
-            trace_weight(parameter, holder)
+    for parameter, lineage in vars(optimizer).pop(_SUSPENDED, ()):
+        holder = lineage.holders[0]
+        if isinstance(holder, Holder):  # unless the model was reverted after a failed step
+            object.__setattr__(holder, "changes", holder.changes + 1)  # Module's own is slower.
+            parameter.__class__, parameter.lineage = RoutedParameter, lineage
+
+
+def _note_unused(optimizer: Optimizer) -> None:
+    """A bare matrix that training has not reached is no layer, until a product uses it."""
+    for parameter, lineage in vars(optimizer).get(_SUSPENDED, ()):
+        holder = lineage.holders[0]
+        is_open = getattr(holder, "is_synapse", True) is None and parameter.requires_grad
+        if is_open and parameter.grad is None:
+            groups = optimizer.param_groups
+            if any(each.grad is not None for group in groups for each in group["params"]):
+                holder.is_synapse = False

@@ -2,7 +2,7 @@
 
 A routed parameter stays the same object, and only its class changes. So its products are found in
 any method or function, and operations that touch no weight cost nothing. What is computed from
-weights alone is traced too, until it meets a signal.
+weights is traced too, as long as it is a weight or might still be used as one.
 
 ``detach()`` and ``.data`` cut the gradient and nothing else: their result is still the weight.
 """
@@ -16,11 +16,21 @@ from torch import Tensor, nn
 from torch.compiler import is_compiling, is_dynamo_compiling
 
 from torchsal.compat import BecomesStockParameter, never_compiled_alone
-from torchsal.nn.routing import dispatch, handling, operations
-from torchsal.nn.routing.call import Call
+from torchsal.nn.routing import bypass, handling, mixtures, operations, products
+from torchsal.nn.routing.call import Call, is_weight
 from torchsal.nn.routing.lineage import Lineage
-from torchsal.nn.routing.untraced import Traced, plain, tensors_among, untraced
-from torchsal.nn.routing.usage import Holder, refuse_quantised
+from torchsal.nn.routing.mixtures import Mixture
+from torchsal.nn.routing.untraced import (
+    Traced,
+    numbers_of,
+    plain,
+    plain_arguments,
+    run_plainly,
+    tensors_among,
+    untrace,
+    untraced,
+)
+from torchsal.nn.routing.usage import Holder, note_data, refuse_quantised
 
 
 class _ComparableWithParameters(type(nn.Parameter)):  # type: ignore[misc]
@@ -31,8 +41,20 @@ class _ComparableWithParameters(type(nn.Parameter)):  # type: ignore[misc]
     """
 
     def __instancecheck__(cls, instance: Any) -> bool:
-        is_stock = cls is Derived and type(instance) is nn.Parameter
-        return is_stock or super().__instancecheck__(instance)
+        is_comparable = type(instance) in (nn.Parameter, RoutedParameter) and cls in (
+            Derived,
+            Mixed,
+        )
+        return is_comparable or super().__instancecheck__(instance)
+
+
+def _handed_over(method: Callable[..., Any]) -> Any:
+    def call(self: Any, *args: Any, **kwargs: Any) -> Any:
+        if is_dynamo_compiling():
+            return Derived.__torch_function__(method, (Derived,), (self, *args), kwargs)
+        return method(self, *args, **kwargs)
+
+    return call
 
 
 class Derived(BecomesStockParameter, Traced, metaclass=_ComparableWithParameters):
@@ -47,20 +69,24 @@ class Derived(BecomesStockParameter, Traced, metaclass=_ComparableWithParameters
         kwargs = kwargs or {}
         if is_dynamo_compiling():
             name = operations.name_of(func)
-            if name is None or not (torch.is_grad_enabled() or _is_placed(args, kwargs)):
+            if name is None:
                 return untraced(func, args, kwargs)
+            if not (torch.is_grad_enabled() or _is_placed(args, kwargs)):
+                return run_plainly(func, args, kwargs)
             return handling.handle(Call(func, name, args, kwargs, _derived))
         name = _name_of(func)
         if name is None and func in operations.PASSES:
-            return dispatch.without_dispatch(func)(*args, **kwargs)
+            for each in filter(is_weight, tensors_among(args[:1])):
+                each.lineage.note_use()
+            return products.without_dispatch(func)(*args, **kwargs)
+        if name is not None and not is_compiling() and not _is_ideal_inference(name, args, kwargs):
+            return handling.handle(Call(func, name, args, kwargs, _derived))
         if func == _SET_DATA:
             handling.note_change(args[:1])
-        has_other_subclass = len(types) > 1 and not _OWN_TYPES.issuperset(types)
-        if name is None or is_compiling() or _is_ideal_inference(name, args, kwargs):
-            if has_other_subclass:
-                return handling.with_plain_arguments(func, args, kwargs)
-            return _stock_handler(func, types, args, kwargs)
-        return handling.handle(Call(func, name, args, kwargs, _derived))
+        if len(types) > 1 and not _OWN_TYPES.issuperset(types):  # They stay in effect.
+            args, kwargs = plain_arguments(args, kwargs)
+            return func(*args, **kwargs)
+        return _stock_handler(func, types, args, kwargs)
 
     def requires_grad_(self, requires_grad: bool = True) -> Tensor:
         """Set ``requires_grad``. On ``W.detach()``, this makes a parameter that stands in for W.
@@ -75,9 +101,17 @@ class Derived(BecomesStockParameter, Traced, metaclass=_ComparableWithParameters
         """
         untraced(Tensor.requires_grad_, (self, requires_grad), {})
         lineage = self.lineage
-        if lineage.history == ("detach",) and lineage.args[0].values is None:
+        if isinstance(lineage, Mixture):
+            if lineage.is_root:
+                self.__class__ = RoutedParameter
+        elif lineage.history == ("detach",) and lineage.args[0].values is None:
             self.__class__, self.lineage = RoutedParameter, lineage.args[0]
         return self
+
+    # The compiler cannot look up a method that Tensor defines in Python, unless it is overridden.
+    split, unflatten = _handed_over(Tensor.split), _handed_over(Tensor.unflatten)
+    norm, unique = _handed_over(Tensor.norm), _handed_over(Tensor.unique)
+    stft, istft = _handed_over(Tensor.stft), _handed_over(Tensor.istft)
 
     def __repr__(self, *, tensor_contents: Any = None) -> str:  # type: ignore[override]
         return repr(self._stock())
@@ -86,10 +120,17 @@ class Derived(BecomesStockParameter, Traced, metaclass=_ComparableWithParameters
         return self._stock().__reduce_ex__(protocol)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Any:
-        return plain(self).detach().clone()
+        return numbers_of(self).clone()
 
     def _stock(self) -> Tensor:
         return plain(self)
+
+
+class Mixed(Derived):
+    """A tensor whose ``lineage`` is a ``Mixture``."""
+
+    # When the compiler unpacks a tensor, the parts get its class and none of its attributes.
+    lineage, scaling = Mixture(Holder(), mixtures.SCALED), None
 
 
 class RoutedParameter(Derived, nn.Parameter):  # type: ignore[metaclass]
@@ -115,17 +156,18 @@ class RoutedParameter(Derived, nn.Parameter):  # type: ignore[metaclass]
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Any:
         if id(self) not in memo:
-            memo[id(self)] = nn.Parameter(plain(self).detach().clone(), self.requires_grad)
+            memo[id(self)] = nn.Parameter(numbers_of(self).clone(), self.requires_grad)
         return memo[id(self)]
 
     def _stock(self) -> Tensor:
-        stock = nn.Parameter(plain(self).detach(), self.requires_grad)
-        vars(stock).update({key: each for key, each in vars(self).items() if key != "lineage"})
+        stock = nn.Parameter(numbers_of(self), self.requires_grad)
+        vars(stock).update({key: each for key, each in vars(self).items() if key not in _OWN})
         return stock
 
 
 _GET_GRAD, _SET_GRAD = Tensor.grad.__get__, Tensor.grad.__set__  # type: ignore[union-attr]
-_OWN_TYPES = frozenset((Tensor, nn.Parameter, Derived, RoutedParameter))
+_OWN = "lineage", "scaling"
+_OWN_TYPES = frozenset((Tensor, nn.Parameter, Derived, Mixed, RoutedParameter))
 _stock_handler: Any = nn.Parameter.__torch_function__
 _SET_DATA = Tensor.data.__set__  # type: ignore[attr-defined]
 _name_of = functools.lru_cache(maxsize=4096)(operations.name_of)
@@ -141,33 +183,60 @@ def _is_ideal_inference(name: str, args: Any, kwargs: dict[str, Any]) -> bool:
 
     ``no_grad`` is not enough for that, since quantisers compute their weights under it.
     """
-    is_inferring = torch.is_inference_mode_enabled() and name not in operations.DETACHING
+    is_inferring = torch.is_inference_mode_enabled() and name not in ("detach", "data")
     return is_inferring and not _is_placed(args, kwargs)
 
 
 def trace_weight(weight: Tensor, holder: Holder) -> Tensor:
-    """Route a weight's products through a layer's B.
+    """Route a weight's products through a layer's B, or watch a parameter that has none.
 
     Args:
         weight: A parameter, or the tensor that a module has in the place of one.
-        holder: The layer that holds B.
+        holder: The weight's record.
 
     Returns:
         The parameter itself, whose class has changed, or a traced view of any other tensor.
     """
     if type(weight) is RoutedParameter and weight.lineage.holders[0] is holder:
         return weight
-    if torch.is_grad_enabled() and not is_compiling() and holder.is_synapse is not False:
-        refuse_quantised(holder, weight if isinstance(weight, nn.Parameter) else None)
-    lineage = Lineage((holder,), holder.looks_like_data)
-    if is_dynamo_compiling() or not isinstance(weight, nn.Parameter):
+    is_view = is_dynamo_compiling() or not isinstance(weight, nn.Parameter)
+    record: Any = Mixture(holder, mixtures.MIXED, is_fixed=True, is_root=not is_view)
+    if holder.has_feedback:
+        record = Lineage((holder,), holder.looks_like_data)
+    if is_view:
         weight = plain(weight)
-        lineage.values = weight.detach()
-        return _derived(weight.view_as(weight), lineage)
+        if holder.has_feedback:
+            record.values = weight.detach()
+        return _derived(weight.view_as(weight), record)
     if type(weight) in (nn.Parameter, RoutedParameter):
+        untrace_weight(weight)
         weight.__class__ = RoutedParameter
-        vars(weight)["lineage"] = lineage
+        weight.lineage = record  # type: ignore[attr-defined]
     return weight
+
+
+def hand_out(weight: Tensor, holder: Holder) -> Tensor:
+    """Trace a weight that is being read from its module, and await its use.
+
+    Args:
+        weight: As for :func:`trace_weight`.
+        holder: The weight's record.
+
+    Returns:
+        What :func:`trace_weight` returns.
+
+    Raises:
+        ValueError: If the weight has been quantised since it was given a B.
+    """
+    traced = trace_weight(weight, holder)
+    if is_compiling() or not torch.is_grad_enabled():
+        return traced
+    if type(traced) is not RoutedParameter or not traced.lineage.is_seen:
+        if holder.is_synapse is not False and isinstance(weight, nn.Parameter):
+            refuse_quantised(holder, weight)
+        if type(traced) is RoutedParameter:
+            bypass.await_use(traced)
+    return traced
 
 
 def untrace_weight(weight: Tensor | None) -> None:
@@ -176,17 +245,62 @@ def untrace_weight(weight: Tensor | None) -> None:
     Args:
         weight: A routed parameter. Anything else is left as it is.
     """
-    if isinstance(weight, RoutedParameter):
+    if type(weight) is RoutedParameter:
+        if not weight.lineage.is_seen:
+            weight.lineage.note_use()
         del weight.lineage
         weight.__class__ = nn.Parameter  # type: ignore[assignment]
 
 
-def _derived(tensor: Tensor, lineage: Lineage) -> Tensor:
+def trace_output(layer: Holder, input: Tensor, output: Tensor, is_linear: bool) -> Tensor:
+    """Trace a reciprocal layer's output, if the model's own code might use it as a weight.
+
+    Args:
+        layer: The layer.
+        input: The layer's input, as it was given.
+        output: The product.
+        is_linear: Whether the layer is linear. A convolution generates no weights from an input.
+
+    Returns:
+        ``output``.
+    """
+    is_fixed = isinstance(input, Traced) and mixtures.is_fixed(input)
+    if isinstance(input, Traced) and is_weight(input):
+        note_data(input.lineage.holders)
+    is_traced = layer.traces_output and (is_linear or is_fixed) and torch.is_grad_enabled()
+    if not is_traced or type(output) is not Tensor or output.is_nested:
+        return output
+    if is_compiling() and not (is_fixed and is_dynamo_compiling()):
+        return output  # See ``mixtures.is_followed``.
+    return _derived(output, Mixture(layer, mixtures.OUTPUT, is_fixed))
+
+
+def release(output: Tensor) -> Tensor:
+    """Stop tracing a model's output, if it is an activity.
+
+    Args:
+        output: Any tensor. Outside a compiled graph, it is changed in place.
+
+    Returns:
+        The tensor.
+    """
+    if not isinstance(output, Traced) or is_weight(output) or output.lineage.is_fixed:
+        return output
     if is_dynamo_compiling():
-        tensor = tensor.as_subclass(Derived)
-    elif type(tensor) in (Tensor, Derived):
-        tensor.__class__ = Derived
+        return plain(output)
+    untrace(output)
+    return output
+
+
+def _derived(tensor: Any, lineage: Any) -> Any:
+    kind = Mixed if isinstance(lineage, Mixture) else Derived
+    if is_dynamo_compiling():
+        tensor = tensor.as_subclass(kind)
+    elif type(tensor) in (Tensor, Derived, Mixed):
+        tensor.__class__ = kind
     else:
         return tensor
-    tensor.lineage = lineage  # type: ignore[attr-defined]
+    tensor.lineage, tensor.scaling = lineage, None
+    if not lineage.is_seen and torch.is_grad_enabled() and not is_compiling():
+        bypass.await_use(tensor)
     return tensor

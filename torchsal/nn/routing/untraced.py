@@ -1,19 +1,26 @@
 """Getting past the tensor subclass that traces a weight, for code that routes by itself."""
 
 from collections.abc import Callable
+from types import FunctionType
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.compiler import is_dynamo_compiling
 
+from torchsal.compat import constant_when_compiled
+
 _SEQUENCES = (list, tuple)
 
 
 class Traced(Tensor):
-    """A routed weight, or a tensor that was computed from weights alone. See ``nn/tracing``."""
+    """A tensor whose operations torch hands to us: a weight, or a mixture of one."""
 
+    #: A ``Lineage`` for a weight, and otherwise a ``Mixture``.
     lineage: Any
+    #: For the result of ``x * w``, the ``Scaling`` that a sum would turn into a product, or else
+    #: ``None``. A parameter has no such attribute.
+    scaling: Any
 
 
 class _Unobserved(nn.Parameter):
@@ -24,6 +31,20 @@ class _Unobserved(nn.Parameter):
 
 
 untraced = _Unobserved.call
+
+
+def run_plainly(func: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
+    """Call one of torch's functions on the stored numbers."""
+    # Inside torch's Python functions, the compiler overlooks that subclasses are switched off.
+    if is_dynamo_compiling() and _is_python(func):
+        args, kwargs = plain_arguments(args, kwargs)
+        return func(*args, **kwargs)
+    return untraced(func, args, kwargs)
+
+
+@constant_when_compiled
+def _is_python(func: Callable[..., Any]) -> bool:
+    return isinstance(func, FunctionType)
 
 
 def plain(value: Any) -> Any:
@@ -37,11 +58,30 @@ def plain(value: Any) -> Any:
     if type(value) is Tensor or not isinstance(value, Traced):
         return value
     if is_dynamo_compiling():
+        value.lineage.note_compiled_use()
         # Once the compiler has followed one call into the subclass, it runs the whole graph with
         # subclasses switched off. Otherwise the graph's products would be traced a second time.
         value.dim()
         return untraced(torch.ops.aten.alias.default, (value,), {})
-    return value.as_subclass(Tensor)
+    if not value.lineage.is_seen and torch.is_grad_enabled():
+        value.lineage.note_use()
+    try:
+        return value.as_subclass(Tensor)
+    except RuntimeError:  # A sparse tensor has no alias.
+        return untraced(Tensor.clone, (value,), {})
+
+
+def numbers_of(tensor: Tensor) -> Tensor:
+    """Return a tensor's stored numbers, in the same memory, untraced and without history."""
+    with torch.no_grad():
+        return plain(tensor).detach()
+
+
+def is_parameter(tensor: Tensor) -> bool:
+    """Tell whether a tensor is a parameter, also while tensor subclasses are switched off."""
+    if isinstance(tensor, Traced):
+        return issubclass(type(tensor), nn.Parameter)
+    return isinstance(tensor, nn.Parameter)
 
 
 def untrace(tensor: Tensor) -> None:
@@ -50,7 +90,8 @@ def untrace(tensor: Tensor) -> None:
     Args:
         tensor: A tensor that is no parameter.
     """
-    vars(tensor).pop("lineage", None)
+    for name in "lineage", "scaling":
+        vars(tensor).pop(name, None)
     tensor.__class__ = Tensor
 
 

@@ -1,8 +1,8 @@
-"""Whether a product needs B, and the record of a weight's use on the layer that holds B."""
+"""The record of a weight's use, which products keep on the layer that holds its B."""
 
-import warnings
 import weakref
 from collections.abc import Callable, Iterable
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -10,13 +10,30 @@ from torch import Tensor, nn
 from torch.compiler import is_compiling, is_dynamo_compiling
 
 from torchsal.compat import constant_when_compiled, own_parameters
-from torchsal.nn.routing import second_order
+from torchsal.nn.routing import functional
 from torchsal.nn.routing.untraced import Traced
 
-# What a pass leaves on a layer. A copy starts without.
-_TRANSIENT = ("sends_errors", "auditor", "latest_outputs")
-#: Ends a message that would otherwise be a warning.
-STRICT = " This is an error since convert was given strict=True."
+#: What a pass leaves on a layer. A copy starts without.
+TRANSIENT = ("sends_errors", "auditor", "latest_outputs")
+
+
+class Checks:
+    """What the layers of one model share, for the checks in ``bypass.py``."""
+
+    def __init__(self) -> None:
+        #: The topics that have been warned of.
+        self.warned: set[str] = set()
+        #: The products that were computed without gradients, outside a backward pass.
+        self.ungraded: set[tuple[Any, ...]] = set()
+        #: How many weights have been handed out, and not yet been seen in use.
+        self.awaited = 0
+        #: Whether there is one. The compiler would make a graph for each value of the count.
+        self.is_waiting = False
+        #: Whether such a weight has gone into a compiled graph, which uses it unseen.
+        self.is_blind = False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Checks, (), {"warned": self.warned}
 
 
 class Holder:
@@ -25,10 +42,15 @@ class Holder:
     #: Whether an error has been due through B. ``None`` until a forward pass with gradients on
     #: has been seen, ``False`` while no such pass had an input that required a gradient.
     sends_errors: bool | None = None
-    #: ``False`` while W seems to be data, such as an embedding, and ``None`` while that is open.
+    #: ``True`` for a layer, ``False`` while W has served only as data, and ``None`` while that is
+    #: open. A product makes it ``True``.
     is_synapse: bool | None = True
-    #: Whether W's name or module suggests data.
+    #: Whether W belongs to a module that looks its rows up, such as ``nn.Embedding``.
     looks_like_data = False
+    #: ``False`` for the record of a parameter that is only watched, such as a vector of gains.
+    has_feedback = True
+    #: Whether the model has code of its own, which might take the layer's output for a weight.
+    traces_output = False
     #: How often W has been changed, by which a copy of it is known to be outdated.
     changes = 0
     #: The size of the latest routed product's result, by which SAL judges what training costs.
@@ -40,31 +62,32 @@ class Holder:
     copies_weight = 0
     #: Set for the pass that ``gradient_alignment`` compares with, whose errors return through W.
     backpropagates = False
-    #: The layer's name when it was converted, and whether that was done with ``strict=True``.
+    #: What ``convert`` has set: the layer's name, its ``strict``, and whether it was excluded.
     converted_as = ""
-    is_strict = False
-    #: Whether the user has been warned that errors cross W itself.
-    is_known_bypassed = False
+    is_strict = True
+    is_excluded = False
 
     # What else the products and the tracer use of a ``ReciprocalLayer``, which describes these.
     feedback: Tensor
     placement: Any
     label: Any
+    home: Any
+    owner: Any
     sources: Callable[..., Any]
     stands_for: Callable[..., bool]
     is_transported: Callable[..., bool]
     feedback_in_use: Callable[..., Tensor]
     effective_weight: Callable[..., Tensor]
 
+    @cached_property
+    def checks(self) -> Checks:
+        """What it shares with the other layers of its model."""
+        return Checks()
+
     @property
     def warned(self) -> set[str]:
         """The topics that have been warned of. The layers of one model share this set."""
-        return vars(self).setdefault("_warned", set())
-
-    @property
-    def was_compiled(self) -> bool:
-        """Whether the compiler has traced a product, which may leave ``sends_errors`` unset."""
-        return hasattr(self.feedback, "was_compiled")
+        return self.checks.warned
 
     def note_product(self) -> None:
         """Record that W has been multiplied by, so that it is no data, and tell the rule."""
@@ -75,46 +98,29 @@ class Holder:
 
     def __getstate__(self) -> dict[str, Any]:
         state: Any = super().__getstate__()
-        return {key: each for key, each in state.items() if key not in _TRANSIENT}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        state = {key: each for key, each in state.items() if key not in _TRANSIENT}
-        if "said" in state:  # its name in version 0.1.0
-            state["_warned"] = state.pop("said")
-        super().__setstate__(state)  # type: ignore[misc]
+        return {key: each for key, each in state.items() if key not in TRANSIENT}
 
 
-def share_warnings(layers: Iterable[Any]) -> None:
+def share_warnings(layers: Iterable[Holder]) -> None:
     """Let these layers give each warning once among them, from now on.
 
     Args:
         layers: The layers of one model or rule.
     """
-    warned: set[str] = set()
+    layers, checks = list(layers), Checks()
+    checks.is_blind = any(layer.checks.is_blind for layer in layers)
+    checks.awaited = sum(each.awaited for each in {layer.checks for layer in layers})
+    checks.is_waiting = checks.awaited > 0
     for layer in layers:
-        vars(layer)["_warned"] = warned
+        layer.checks = checks
 
 
-def report_bypass(finding: str, layers: Iterable[Holder], strict: bool) -> None:
-    """Warn that errors cross weights and not their Bs.
-
-    Args:
-        finding: Sentences that name the weights and the cause.
-        layers: The layers of those weights, which need no second warning.
-        strict: Whether to raise an error in place of the warning.
-
-    Raises:
-        ValueError: If ``strict``.
-    """
-    message = (
-        f"{finding} Multiply by the weight with matmul or F.linear, or pass its module to convert "
-        "as exclude= to accept that. torchsal.audit(model, example) lists all such weights."
-    )
-    if strict:
-        raise ValueError(message + STRICT)
-    for layer in layers:
-        layer.is_known_bypassed = True
-    warnings.warn(message, stacklevel=1)
+def note_data(holders: Iterable[Holder]) -> None:
+    """Record that parameters whose role was open have served as data, so that rules skip them."""
+    if torch.is_grad_enabled() and not is_compiling():
+        for holder in holders:
+            if holder.is_synapse is None:
+                holder.is_synapse = False
 
 
 def is_quantised(weight: Tensor) -> bool:
@@ -173,12 +179,11 @@ def routed_input(layer: Holder, input: Tensor) -> Tensor | None:
     if not torch.is_grad_enabled():
         return None
     if is_compiling():
-        if is_dynamo_compiling():
-            _note_compilation(layer.feedback)
-            # A checkpointed graph may not set attributes, so only a wrong False is put right.
-            if (layer.sends_errors is False or layer.is_synapse is False) and input.requires_grad:
-                _register(layer)
-                input = _wake(input, id(layer))
+        # A checkpointed graph may not set attributes, so only a wrong False is put right.
+        is_wrong = layer.sends_errors is False or layer.is_synapse is False
+        if is_wrong and is_dynamo_compiling() and input.requires_grad:
+            _register(layer)
+            input = _wake(input, id(layer))
         return None if layer.copies_weight and layer.is_transported() else input
     weight = own_parameters(layer).get("weight")  # type: ignore[arg-type]
     if weight is not None and type(weight) is not nn.Parameter and not isinstance(weight, Traced):
@@ -206,8 +211,8 @@ def announce(layer: Holder, output: Tensor) -> Tensor:
         ``output``.
     """
     if not is_compiling():
-        second_order.warn_once_for(output, layer.warned)
-        vars(layer)["latest_outputs"] = output.numel()  # Module.__setattr__ would be slower.
+        functional.mark_as_routed(output, layer.warned)
+        object.__setattr__(layer, "latest_outputs", output.numel())  # Module's own is slower.
         if layer.auditor is not None:
             layer.auditor.routed(layer, output)
     return output
@@ -236,12 +241,6 @@ _LAYERS_BY_ID: "weakref.WeakValueDictionary[int, Holder]" = weakref.WeakValueDic
 @constant_when_compiled
 def _register(layer: Holder) -> None:
     _LAYERS_BY_ID[id(layer)] = layer
-
-
-@constant_when_compiled
-def _note_compilation(feedback: Tensor) -> None:
-    """Mark B and not its layer, for which the compiler would make a graph that no other shares."""
-    vars(feedback)["was_compiled"] = True
 
 
 @torch.library.custom_op("torchsal::wake", mutates_args=())

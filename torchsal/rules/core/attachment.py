@@ -12,10 +12,9 @@ from torch.optim import Optimizer
 from torchsal.nn.conversion.survey import added_since_convert, few_of, listing
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import Layers, Target, every_layer, roots_of, without_data
-from torchsal.nn.layers.owners import is_always_traced
 from torchsal.nn.layers.rule_hooks import remove_rule_hooks
 from torchsal.nn.layers.shard import shard_of
-from torchsal.nn.routing.usage import STRICT, share_warnings
+from torchsal.nn.routing.usage import share_warnings
 from torchsal.rules.core.listener import StepListener, parameters_of
 from torchsal.rules.core.weights import widened, write_feedback
 from torchsal.step_hooks import Stage, on_steps, uncompiled
@@ -62,8 +61,6 @@ class Attachment:
     def stepped(self) -> None:
         """Note that the rule has heard of an optimizer's step."""
         self._step_watch.stepped()
-        if not self._rule.optimizer_steps:
-            warn_of_uncalled(self._rule.layers, self._rule.warn_once)
         if self._model_watch:
             self._model_watch.check()
 
@@ -328,29 +325,3 @@ class ModelWatch:
                 f"The layers {few_of(new)} were added after attach, so no rule learns their B. "
                 "Attach the rule again.",
             )
-
-
-def warn_of_uncalled(layers: Layers, warn: Warn) -> None:
-    """Warn of layers whose W has a gradient although only the other layers were called."""
-    unseen = [name for name, layer in layers.items() if layer.sends_errors is None]
-    if len(unseen) == len(layers) or any(layer.was_compiled for layer in layers.values()):
-        return
-    if bypassed := [name for name in unseen if _is_read_unrouted(layers[name])]:
-        message = (
-            f"The weights of {', '.join(bypassed)} are trained, but those layers were never "
-            "called, so their errors go through W by backpropagation, and not through B. Multiply "
-            "by them in a method of a converted module, outside TorchScript and vmap; "
-            "torchsal.audit(model, example) checks the result."
-        )
-        if any(layers[name].is_strict for name in bypassed):
-            raise ValueError(message + STRICT)
-        warn("bypassed", message)
-
-
-def _is_read_unrouted(layer: ReciprocalLayer) -> bool:
-    if layer.is_known_bypassed:
-        return False
-    sources = [each for each in layer.sources() if each.grad is not None]
-    if layer.is_synapse is None:  # Traced, and yet seen in no operation, as inside TorchScript.
-        return bool(sources)
-    return bool(sources) and not is_always_traced(*layer.home)

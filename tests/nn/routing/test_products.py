@@ -74,6 +74,11 @@ LINEAR = {
     "by name": lambda: Calls(lambda m, x: F.linear(input=x, weight=m.w), w=(4, 6)),
     "by broadcasting": lambda: Calls(lambda m, x: (x[..., None, :] * m.w).sum(-1), w=(4, 6)),
     "one sample, broadcast": lambda: Calls(lambda m, x: (x[0, :1] * m.w).sum(-1), w=(4, 6)),
+    "multiplied and summed": lambda: Calls(lambda m, x: (x * m.w).sum(-1), w=(5, 6)),
+    "one score": lambda: Calls(lambda m, x: torch.mean(m.w * x, dim=2), w=(1, 6)),
+    "scaled and regrouped": lambda: Calls(
+        lambda m, x: ((x * m.w) / 2).flatten(1).sum(1, keepdim=True), w=(1, 5, 6)
+    ),
     "expanded": lambda: Calls(lambda m, x: (x[0, :, None].expand(5, 4, 6) * m.w).sum(-1), w=(4, 6)),
     "complex": lambda: Calls(
         lambda m, x: (torch.fft.rfft(x) @ torch.view_as_complex(m.w)).imag + 0, w=(4, 3, 2)
@@ -110,6 +115,7 @@ LINEAR = {
     ),
 }
 MAIN = ["matmul", "addmm", "einsum", "bmm", "sliced", "tied head", "parent", "transposed"]
+MAIN += ["multiplied and summed"]
 every_map, main_maps = (
     pytest.mark.parametrize("name", LINEAR),
     pytest.mark.parametrize("name", MAIN),
@@ -119,9 +125,9 @@ every_map, main_maps = (
 def models(name):
     """A converted model with B ≠ W, the stock one, a stock one with B as its W, and an input."""
     stock = LINEAR[name]()
-    model, holding_b = convert(copy.deepcopy(stock), strict=True), copy.deepcopy(stock)
+    model, holding_b = convert(copy.deepcopy(stock)), copy.deepcopy(stock)
     feedbacks = {id(layer.sources()[0]): layer.feedback for layer in every_layer(model).values()}
-    for own, other in zip(model.parameters(), holding_b.parameters(), strict=True):
+    for own, other in zip(model.parameters(), holding_b.parameters()):
         other.data = feedbacks.get(id(own), own).detach().clone()
     return model, stock, holding_b, torch.randn(2, 5, 6)
 
@@ -307,11 +313,34 @@ def test_data_in_a_matrix_is_no_weight(name):
     model = convert(copy.deepcopy(stock))
     model.fc.feedback.copy_(model.fc.weight.detach())
     assert_close(gradients(model, x), gradients(stock, x))
-    assert set(alignment(model)) == ({"fc"} if name == "gains" else {"fc", "other"})
+    torch.optim.SGD(model.parameters(), 0.0).step()
+    assert set(alignment(model)) == set(audit(model, x)) == {"fc"}
     assert audit(model, x.requires_grad_()).coverage == 1
     torch.compiler.reset()
     compiled = torch.compile(model, backend="aot_eager", fullgraph=True)
     assert_close(gradients(model, x, compiled), gradients(stock, x))
+
+
+@pytest.mark.parametrize("name", ["w", "pos_embed", "token_bias"])
+def test_a_name_decides_nothing(name):
+    x = torch.randn(2, 5, 6)
+    for use, is_layer in (torch.add, False), (lambda x, w: x[..., None, :] * w, True):
+        model = convert(
+            Calls(
+                lambda m, x, use=use: m.fc(use(x, getattr(m, name))),
+                fc=nn.Linear(6, 6),
+                **{name: (5, 6)},
+            )
+        )
+        input_gradient(model, x)
+        assert (name in alignment(model)) == (name in audit(model, x.requires_grad_())) == is_layer
+
+
+def test_a_learned_first_state_gets_its_error_through_b():
+    model = convert(Calls(lambda m, x: m.start @ m.w + x, start=(1, 6), w=(6, 6)))
+    model(torch.ones(6)).sum().backward()
+    assert_close(model.start.grad[0], model.w_feedback.sum(1))
+    assert list(alignment(model)) == ["w"]
 
 
 def test_a_stock_containers_weight_is_routed_wherever_it_is_read():
@@ -320,8 +349,12 @@ def test_a_stock_containers_weight_is_routed_wherever_it_is_read():
             return x @ net[0].weight
 
     net = convert(nn.Sequential(nn.Linear(3, 6)))
-    assert type(next(net.parameters())) is nn.Parameter
-    for decode in lambda x: x @ net[0].weight, lambda x: Decoder().decode(x, net):
+    first = next(net.parameters())
+    for decode in (
+        lambda x: x @ first,
+        lambda x: x @ net[0].weight,
+        lambda x: Decoder().decode(x, net),
+    ):
         assert_close(input_gradient(decode, torch.ones(6)), net[0].feedback.sum(1))
 
 
@@ -337,7 +370,27 @@ def test_attention_that_is_called_as_a_function():
             return super().forward(x, x, x)[0]
 
     stock, x = OwnAttention(6, 2), torch.randn(2, 5, 6)
-    model = set_feedback_to_weight(convert(copy.deepcopy(stock), strict=True))
+    model = set_feedback_to_weight(convert(copy.deepcopy(stock)))
     assert_close(gradients(model, x), gradients(stock, x))
     assert list(alignment(model)) == ["in_proj_weight", "out_proj"]
     assert error_without_w(model, x).isfinite().all()
+
+
+def unpacked(m, x):
+    first, second = x @ m.w
+    return first * second
+
+
+@pytest.mark.parametrize(
+    ("forward", "fullgraph"),
+    [
+        (lambda m, x: F.pad((x @ m.w).split(2, 1)[0], (1, 1)).unflatten(1, (2, 2)), True),
+        (lambda m, x: (1 - x @ m.w) ** 2 * (1 - m.gain) * m.gain.norm(), True),
+        (unpacked, False),
+    ],
+)
+def test_torchs_python_methods_compile_on_a_products_result(forward, fullgraph):
+    model, x = convert(Calls(forward, w=(6, 4), gain=(4,))), torch.randn(2, 6)
+    torch.compiler.reset()
+    compiled = torch.compile(model, backend="eager", fullgraph=fullgraph)
+    assert_close(gradients(model, x, compiled), gradients(model, x))

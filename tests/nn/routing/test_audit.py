@@ -1,17 +1,19 @@
-"""No layer falls back to backpropagation in silence: read weights, and the audit."""
+"""The audit, and weights that a parent reads from its layers."""
 
 import copy
+import math
 from functools import partial
 
 import pytest
 import torch
 import torch.nn.functional as F
-from nn.references import error_without_w, gradients
+from nn.references import Calls, error_without_w, gradients
 from torch import nn
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 from torchvision import models
 
+from torchsal import gradient_alignment
 from torchsal.nn import Reciprocal, ReciprocalConv1d, audit, convert
 from torchsal.nn.layers.finding import named_layers
 
@@ -49,13 +51,10 @@ BYPASSES = {
 
 
 @pytest.mark.parametrize(("forward", "name"), BYPASSES.values(), ids=BYPASSES)
-def test_a_read_weight_bypasses_b_until_the_reader_is_converted(forward, name):
+def test_a_weight_that_is_read_from_its_layer_is_routed(forward, name):
     x = torch.ones(2, 3, requires_grad=True)
-    report = audit(parent(forward, Reciprocal), x)
-    assert report == {"fc": "unused", "stack.0": "unused", name: "bypassed"}
-    assert report.coverage == 0
-    for make in nn.Linear, Reciprocal:
-        model = convert(parent(forward, make))
+    assert audit(parent(forward), x).coverage == 0
+    for model in convert(parent(forward)), parent(forward, Reciprocal):
         assert audit(model, x) == {"fc": "unused", "stack.0": "unused", name: "feedback"}
         assert error_without_w(model, x).isfinite().all()
 
@@ -205,3 +204,112 @@ def test_audit_refuses_what_it_cannot_follow():
         audit(Reciprocal(3, 3).requires_grad_(False), torch.ones(3))
     with pytest.raises(ValueError, match="lazy"):
         audit(nn.LazyLinear(3), torch.ones(3))
+
+
+class Coder(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.encoder, self.decoder = nn.Linear(6, 6), nn.Linear(6, 6)
+
+    def forward(self, x):
+        return self.encoder(x)
+
+    def decode(self, z):
+        return self.decoder(z)
+
+
+class Slotted:
+    __slots__ = ("itself", "value")
+
+    def __init__(self, value):
+        self.value, self.itself = value, self
+
+
+def test_an_audit_takes_a_method_or_a_function_and_outputs_of_any_type():
+    model, z = convert(Coder()), torch.ones(2, 6, requires_grad=True)
+    for arguments in [
+        (model.decode, z),
+        (model, model.decode, z),
+        (model, lambda z: Slotted(model.decode(z)), z),
+        (model, lambda: {model.decode(z).sum()}),
+        (model, lambda: (model.decode(row) for row in z)),
+    ]:
+        assert audit(*arguments) == {"encoder": "unused", "decoder": "feedback"}
+    assert z.grad is None
+    with pytest.raises(TypeError, match="Pass both"):
+        audit(lambda z: model.decode(z), z)
+
+
+def test_a_model_that_takes_a_function_is_still_called_with_it():
+    class Solver(Coder):
+        def forward(self, f, x):
+            return self.decoder(f(x))
+
+    assert (
+        audit(convert(Solver()), torch.sin, torch.ones(6, requires_grad=True))["decoder"]
+        == "feedback"
+    )
+
+
+@pytest.mark.parametrize(
+    ("forward", "shape"),
+    [
+        (lambda m, x: torch.func.vmap(lambda w: x @ w)(m.w), (2, 6, 4)),
+        (lambda m, x: x @ m.w.view(6, 4), (24,)),
+        (lambda m, x: (x * m.w).sum(-1), (1, 6)),
+        (lambda m, x: F.linear(x, (x[:, :4] @ m.w).view(-1, 6)), (4, 6)),
+    ],
+)
+def test_the_audit_finds_a_crossing_that_no_tracer_has_seen(forward, shape):
+    inner = Calls(lambda m, x: m.fc(x).sum() + forward(m, x), w=shape, fc=nn.Linear(6, 6))
+    report = audit(convert(inner, include="fc"), torch.randn(2, 6, requires_grad=True))
+    assert report == {"w": "stock", "fc": "feedback"}
+    assert 0 < report.coverage < 1
+
+
+def test_the_audit_hears_an_output_that_is_changed_in_place_and_takes_keys_for_signals():
+    def attend(m, x):
+        return (x @ m.w.T).mul_(2) @ (x @ m.v).mT
+
+    model, x = Calls(attend, w=(6, 6), v=(6, 6)), torch.randn(2, 5, 6, requires_grad=True)
+    assert audit(model, x).coverage == 0
+    assert audit(convert(model), x) == {"w": "feedback", "v": "feedback"}
+
+
+class OwnBackward(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x, weight, send_back):
+        ctx.send_back = send_back
+        return torch.from_numpy(x.detach().numpy() @ weight.detach().numpy().T)
+
+    @staticmethod
+    def backward(ctx, error):
+        return ctx.send_back(error), None, None
+
+
+@pytest.mark.parametrize(
+    ("send_back", "status"),
+    [
+        (lambda fc, error: error @ fc.feedback, "feedback"),
+        (lambda fc, error: error @ fc.weight, "bypassed"),
+        (lambda fc, error: error @ torch.from_numpy(fc.weight.clone().numpy()), "bypassed"),
+    ],
+)
+def test_a_layer_with_a_backward_pass_of_its_own_is_not_idle(send_back, status):
+    def forward(m, x):
+        return OwnBackward.apply(x, m.fc.weight, partial(send_back, m.fc))
+
+    model = convert(Calls(forward, fc=nn.Linear(3, 3))).requires_grad_(False)
+    assert audit(model, torch.ones(2, 3, requires_grad=True)) == {"fc": status}
+
+
+def test_there_is_no_score_if_no_error_crosses_a_weight():
+    model, x = convert(nn.Sequential(nn.Linear(3, 3), nn.Linear(3, 3))), torch.ones(3)
+
+    def local_losses():
+        return model[0](x).sum() + model[1](model[0](x).detach()).sum()
+
+    report, angles = audit(model, local_losses), gradient_alignment(model, local_losses)
+    assert report.coverage == 0
+    assert all(math.isnan(each.angle) for each in angles.values())
+    assert all("autograd sent no error" in str(each) for each in (report, angles))
