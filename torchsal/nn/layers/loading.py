@@ -68,7 +68,8 @@ def before_load(
         _warn_once(
             "feedback",
             f"The checkpoint has no feedback weights for some layers (first missing: '{key}'), so "
-            "these layers keep their present B. torchsal.align(model) aligns it to the loaded W.",
+            "these layers keep their present B, as it was drawn. torchsal.align(model) aligns it "
+            "to the loaded W.",
             missing_keys,
         )
     elif isinstance(stored, Tensor) and not stored.is_meta and stored.shape == own.shape:
