@@ -133,6 +133,8 @@ def _rebuild(
 ) -> LightningModule:
     """Build a checkpoint's model, and take it through the steps that a trainer takes to load it."""
     section = _admitted("model", config.get("model"), trust_code)
+    if not isinstance(section, dict) or "class_path" not in section:
+        raise ValueError("The checkpoint is damaged: its config names no model.")
     sizes = _sizes_from_data(checkpoint, section["class_path"], config.get("data"), trust_code)
     section = section | {"init_args": section.get("init_args", {}) | sizes}
     check_size(section, "The checkpoint's model")

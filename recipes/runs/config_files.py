@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -120,6 +120,14 @@ def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any
         merge = merged_rule if key == "rule" else merged
         result[key] = merge(base[key], value) if both else value
     return result
+
+
+def merged_layers(layers: Iterable[Mapping[str, Any]]) -> dict[str, Any]:
+    """Lay each config over those before it."""
+    config: dict[str, Any] = {}
+    for layer in layers:
+        config = merged(config, layer)
+    return config
 
 
 def merged_rule(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:

@@ -66,7 +66,7 @@ def _is_same(
 
 def _defaults(settings: Mapping[str, Any]) -> dict[str, Any]:
     """Return the defaults of the point's model, data module and rule that it leaves in force."""
-    found = {}
+    found: dict[str, Any] = {}
     for key, prefix, find in (
         ("model.class_path", "model.", pkgutil.resolve_name),
         ("data.class_path", "data.", pkgutil.resolve_name),

@@ -1,6 +1,7 @@
 """Writing and reading checkpoints, and what may change when one is resumed."""
 
 import pickle
+import shutil
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
@@ -69,8 +70,26 @@ def _are_in_its_folder(state: Mapping[str, Any]) -> bool:
 class LastEpoch(Checkpoint):
     """Writes ``last.ckpt`` into the run's folder after every epoch."""
 
+    has_saved = False
+
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         trainer.save_checkpoint(Path(trainer.default_root_dir, CHECKPOINT), weights_only=False)
+        self.has_saved = True
+
+
+def ensure_model(trainer: Trainer, source: Path | None) -> None:
+    """Give a fit its checkpoint although it ended no epoch, as when it resumed after its last."""
+    for each in trainer.checkpoint_callbacks:
+        if not isinstance(each, LastEpoch) or each.has_saved:
+            continue
+        if source is None:
+            each.on_train_epoch_end(trainer, trainer.lightning_module)
+        elif trainer.is_global_zero:
+            with (
+                source.open("rb") as old,
+                replacing(Path(trainer.default_root_dir, CHECKPOINT)) as new,
+            ):
+                shutil.copyfileobj(old, new)
 
 
 def find_checkpoint(given: str) -> Path:

@@ -2,9 +2,7 @@
 
 import argparse
 import re
-import shutil
 from collections.abc import Sequence
-from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +14,9 @@ from torchsal.metrics import alignment
 from torchsal.nn.layers.finding import named_layers
 
 from ..migrations import guessed_keys
-from ..runs.config_files import config_name, flattened, merged, parse_value, read_config
+from ..runs.config_files import config_name, flattened, merged_layers, parse_value, read_config
 from ..runs.curves import learning_curves
-from ..runs.files import replacing
-from ..runs.folder import CHECKPOINT, Run
+from ..runs.folder import Run
 from ..runs.locations import data_locations
 from ..runs.own_code import own_modules
 from ..runs.plain_text import as_label
@@ -44,7 +41,7 @@ def run_recipe(command: str, arguments: Sequence[str]) -> Run | None:
     )
     source = checkpoints.find_checkpoint(str(given)) if given else None
     checkpoint = checkpoints.read_checkpoint(source) if source else {}
-    keys, configured = _given_keys(layers, overrides), reduce(merged, layers, {})
+    keys, configured = _given_keys(layers, overrides), merged_layers(layers)
     if command != "fit" and any(word.startswith("--rule") for word in overrides):
         raise ValueError(f"--rule has no effect on `torchsal {command}`, which trains nothing.")
     # The working directory may be the stranger's folder, and libraries try optional imports.
@@ -103,18 +100,9 @@ def run_recipe(command: str, arguments: Sequence[str]) -> Run | None:
             rows = earlier.fit_metrics()
             run.log(*(row for row in rows if int(row.get("epoch", 0)) <= checkpoint["epoch"]))
         metrics = _execute(cli, command, source)
-        if command == "fit" and source and not (run.path / CHECKPOINT).exists():
-            _keep_model(cli, source, run)
         run.note(**data_notes(cli.datamodule))
         _report(cli, command, run, metrics)
     return run
-
-
-def _keep_model(cli: RecipeCLI, source: Path, run: Run) -> None:
-    """A run that resumes after its last epoch trains none, and so has saved no model itself."""
-    if cli.trainer.checkpoint_callbacks:
-        with source.open("rb") as old, replacing(run.path / CHECKPOINT) as new:
-            shutil.copyfileobj(old, new)
 
 
 def _rules(cli: RecipeCLI) -> list[Rule]:
@@ -168,6 +156,7 @@ def _execute(cli: RecipeCLI, command: str, source: Path | None) -> dict[str, Any
         getattr(trainer, command)(cli.model, datamodule=cli.datamodule, ckpt_path=source, **quiet)
         metrics: dict[str, Any] = dict(trainer.callback_metrics)
         if command == "fit":
+            checkpoints.ensure_model(trainer, source)
             metrics = {**cli.books.totals, **metrics}
             has_data = any(is_overridden("test_dataloader", x) for x in (cli.model, cli.datamodule))
             if has_data and is_overridden("test_step", cli.model):

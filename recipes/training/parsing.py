@@ -6,7 +6,7 @@ import re
 import sys
 from collections.abc import Mapping, Sequence, Sized
 from dataclasses import dataclass, field
-from functools import cached_property, partial, reduce, update_wrapper
+from functools import cached_property, partial, update_wrapper
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -22,7 +22,7 @@ from ..class_paths import with_public_paths
 from ..data.module import Images
 from ..own_rules import constructor_arguments, create_rule, is_class_path, with_defaults
 from ..runs import tracking
-from ..runs.config_files import flattened, merged, parse_value, read_config, rule_section
+from ..runs.config_files import flattened, merged_layers, parse_value, read_config, rule_section
 from .accelerators import passes_over_mps
 from .checkpoints import AtomicCheckpointIO, LastEpoch, read_checkpoint
 from .hardware import substrate_of
@@ -302,7 +302,7 @@ def _arguments(layers: Sequence[Mapping[str, Any]], overrides: Sequence[str]) ->
         value = read_config(text) if is_file else parse_value(text)
         sections.append({"rule": rule_section(value) if key == "--rule" else {"name": value}})
     configs = [{key: x for key, x in layer.items() if key != "rule"} for layer in layers]
-    if rule := reduce(merged, sections, {}).get("rule"):
+    if rule := merged_layers(sections).get("rule"):
         configs.append({"rule": rule})
     texts = (json.dumps(with_public_paths(each), ensure_ascii=False) for each in configs if each)
     return [*(f"--config={text}" for text in texts), *options]

@@ -22,7 +22,7 @@ _REPORTERS = "trainer.logger", "trainer.profiler", "trainer.model_registry"
 _CLASSES = "model", "data", "trainer.callbacks", "trainer.plugins"
 _FREE_TEXT = re.compile(r"data\.root|model\.patterns|(rule|trainer\.callbacks)\.(include|exclude)")
 # Without a dot it is no import path, and without brackets or a colon it is no YAML mapping.
-_WORD_OR_NUMBER = re.compile(r"[\w ,+-]*|[\d.:eE+-]+")
+_WORD_OR_NUMBER = re.compile(r"[\w ,+-]*|[-+]?\.?\d[\d.:eE+-]*")
 _KEY = re.compile(r"(?!dict_kwargs$)[A-Za-z]\w*")
 
 

@@ -18,12 +18,8 @@ def test_help_prints_in_ascii_and_a_closed_pipe_is_no_error():
 def test_a_config_or_run_needs_no_flag_and_a_study_any_spelling(tiny, succeed, refuse, no_figures):
     run = succeed("fit", tiny[-1], "--seed", 3, "--trainer.max_epochs", 1)
     assert "seed_everything: 3" in (run.path / "config.yaml").read_text("utf-8")
-    assert (
-        succeed("test", "--trust-code", run.path).summary()["test/loss"]
-        == run.summary()["test/loss"]
-    )
-    assert (
-        succeed("fit", "--trust-code", run.path, "--trainer.max_epochs", 2).metrics()[0]
-        == run.metrics()[0]
-    )
+    scored = succeed("test", "--trust-code", run.path)
+    assert scored.summary()["test/loss"] == run.summary()["test/loss"]
+    resumed = succeed("fit", run.path, "--trust-code", "--trainer.max_epochs", 2)
+    assert resumed.metrics()[0] == run.metrics()[0]
     assert "--biases" in refuse("study", "PSP_Shapes", "--biases", 1)

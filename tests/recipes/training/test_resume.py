@@ -68,6 +68,10 @@ def test_a_run_killed_after_its_last_epoch_resumes_to_its_summary_and_model(tiny
     assert_same_bits(last(resumed)["state_dict"], last(run)["state_dict"])
 
 
+def test_a_fit_of_no_epochs_has_its_model(tiny, succeed):
+    assert "fc2.feedback" in last(succeed(*tiny, "--trainer.max_epochs=0"))["state_dict"]
+
+
 def test_an_override_takes_effect_or_is_refused(tiny, succeed, refuse):
     resume = ("fit", "--trust-code", "--ckpt_path", succeed(*tiny).path, "--trainer.max_epochs=3")
     plain = last(succeed(*resume))["state_dict"]["fc2.feedback"]

@@ -90,6 +90,7 @@ def theirs(honest, sandbox, tmp_path, monkeypatch):
         ("trainer/callbacks+", "their_code.Hook", "callbacks+"),
         ("trainer/callbacks", learning(rule="their_code.Rule"), "their_code.Rule"),
         ("trainer/callbacks", learning(gradient_alignment="their_code.Net"), "their_code.Net"),
+        ("trainer/callbacks", learning(rule="e.E"), "e.E"),
         ("trainer/plugins", ["AsyncCheckpointIO"], "AsyncCheckpointIO"),
         ("trainer/strategy", "their_code.Hook", "their_code.Hook"),
         ("config", "other", "'config'"),
