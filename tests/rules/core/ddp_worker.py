@@ -1,11 +1,12 @@
-"""One of two ranks. It trains with every rule, and saves what the test compares."""
+"""Two forked ranks train with every rule, and save what the test compares."""
 
 import sys
 from pathlib import Path
 
 import torch
 import torch.distributed as dist
-from rule_cases import angles, cheap, feedbacks, loss_of, sgd, small_model
+from rule_cases import angles, cheap, feedbacks, loss_of, sgd, small_model, train
+from torch.multiprocessing import start_processes
 from torch.nn.parallel import DistributedDataParallel
 
 import torchsal
@@ -68,8 +69,7 @@ def shared_phase(distributed):
     return {"steps": sum(steps), "angle": angles(layer)[0]}
 
 
-if __name__ == "__main__":
-    rank, folder = int(sys.argv[1]), Path(sys.argv[2])
+def run(rank, folder):
     dist.init_process_group("gloo", (folder / "store").as_uri(), rank=rank, world_size=2)
     results = {name: trained(name, rank) for name in RULES}
     results |= {"shared": shared_phase(True), "alone": shared_phase(False)}
@@ -78,3 +78,11 @@ if __name__ == "__main__":
     results["table"] = table_that_one_rank_uses(rank)
     torch.save(results, folder / f"{rank}.pt")
     dist.destroy_process_group()
+
+
+if __name__ == "__main__":
+    model = small_model()  # What a first step loads is then loaded for both ranks.
+    cheap("sal").attach(model, optimizer := sgd(model))
+    train(model, optimizer, 1)
+    method = "fork" if sys.platform == "linux" else "spawn"
+    start_processes(run, (Path(sys.argv[1]),), 2, start_method=method)

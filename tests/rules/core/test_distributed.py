@@ -19,26 +19,22 @@ def ranks(tmp_path_factory):
         "OMP_NUM_THREADS": "1",
         "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
     }
-    workers = [
-        subprocess.Popen(
-            [sys.executable, here / "ddp_worker.py", str(rank), folder], env=environment
-        )
-        for rank in range(2)
-    ]
-    try:
-        assert [worker.wait(timeout=300) for worker in workers] == [0, 0]
-    finally:
-        for worker in workers:
-            worker.kill()
+    command = sys.executable, here / "ddp_worker.py", folder
+    subprocess.run(command, env=environment, check=True, timeout=300)
     return [torch.load(folder / f"{rank}.pt", weights_only=True) for rank in range(2)]
+
+
+def as_lists(state):
+    if isinstance(state, dict | list | tuple):
+        return [as_lists(each) for each in (state.items() if isinstance(state, dict) else state)]
+    return state.tolist() if isinstance(state, torch.Tensor) else state
 
 
 @pytest.mark.parametrize("name", RULES)
 def test_b_and_the_state_are_the_same_on_all_ranks(ranks, name):
     first, second = (rank[name] for rank in ranks)
     assert torch.equal(first["b"], second["b"])
-    assert first["state"].pop("rule") == second["state"].pop("rule")
-    torch.testing.assert_close(first["state"], second["state"], rtol=0, atol=0)
+    assert as_lists(first["state"]) == as_lists(second["state"])
 
 
 def test_ranks_on_a_substrate_learn_one_b(ranks):
@@ -54,7 +50,8 @@ def test_ranks_that_follow_on_a_chip_keep_one_b_between_phases(ranks):
 
 def test_two_ranks_each_run_half_of_a_phase_and_lose_nothing(ranks):
     for rank in ranks:
-        assert rank["shared"]["steps"] == rank["alone"]["steps"] / 2
+        # Each update is rounded up to whole steps of its replicas.
+        assert rank["shared"]["steps"] == pytest.approx(rank["alone"]["steps"] / 2, abs=4)
         # Ranks that drew the same spikes would end 40% further off.
         assert rank["shared"]["angle"] == pytest.approx(rank["alone"]["angle"], rel=0.08)
 

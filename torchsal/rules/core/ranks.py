@@ -87,10 +87,6 @@ class Ranks:
         """Return the names that every rank has."""
         return set(names).intersection(*self.gathered(names))
 
-    def union(self, names: list[str]) -> list[str]:
-        """Return the names that any rank has, in the same order on all."""
-        return list(dict.fromkeys(name for each in self.gathered(names) for name in each))
-
     def first_tensor(self, tensor: Tensor) -> Tensor:
         """Return the first rank's ``tensor``."""
         if self.count == 1:
