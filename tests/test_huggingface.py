@@ -1,5 +1,6 @@
 """The real Trainer, and a model's way through save_pretrained and from_pretrained."""
 
+import copy
 import shutil
 
 import accelerate
@@ -49,6 +50,12 @@ def trained(make, rule, folder, *, seed=0, resume=None, gradients=False, **optio
     return trainer, listener.heard
 
 
+def two_adapters():
+    model = real.lora()
+    model.add_adapter("second", copy.deepcopy(model.peft_config["default"]))
+    return model
+
+
 def feedbacks(model):
     return {name: layer.feedback for name, layer in every_layer(model).items()}
 
@@ -72,6 +79,7 @@ def test_it_counts_real_steps_and_logs_angles_to_every_logger(tmp_path):
         (real.gpt2, "sal", {"follow": True}),
         (real.gpt2, "kp", {}),
         (real.lora, "sal", {}),
+        (two_adapters, "kp", {}),
         (real.t5, "sal", {}),
     ],
 )

@@ -175,6 +175,16 @@ def test_an_adapter_of_stock_peft_loads_into_a_converted_model():
     assert_equal(feedbacks(model), before)
 
 
+def test_b_keeps_the_precision_of_an_adapter_on_a_base_of_lower_precision():
+    def build():
+        return torchsal.convert(peft.get_peft_model(base().bfloat16(), lora()))
+
+    model, other = build(), build()
+    model.save_pretrained("saved")
+    other.load_adapter("saved", "default", low_cpu_mem_usage=True)
+    assert_equal(feedbacks(other), feedbacks(model))
+
+
 def test_a_merged_model_is_saved_whole_with_its_b():
     model, example = adapted(), real.text()
     expected = model(**example).logits

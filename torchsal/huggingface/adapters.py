@@ -159,10 +159,15 @@ def load_adapter(model: Any, *args: Any, **kwargs: Any) -> Any:
     name, folder = options.get("adapter_name") or "default", Path(source or "", subfolder or "")
     has_file = source is not None and (folder / _FILE).is_file()
     is_new = name not in getattr(model, "peft_config", ())
+    dtypes = {layer: layer.feedback.dtype for layer in every_layer(model).values()}
     with _feedback_hidden(model), warnings.catch_warnings():
         if has_file:
             warnings.filterwarnings("ignore", "The checkpoint has no feedback weights")
         result = load(*args, **kwargs)
+    for layer, dtype in dtypes.items():
+        # PEFT may cast an adapter to the base model's dtype, and then only its parameters back.
+        if layer.feedback.dtype != dtype:
+            layer.store_feedback(layer.feedback.to(layer.stored_weight().dtype))
     if has_file:
         locate_feedback(model, folder, name)
         if not is_new:  # The layers of a new adapter have no B until the next convert.
@@ -199,7 +204,7 @@ def _keys_on_disk(model: Any, adapter: str, keys: Collection[str]) -> dict[str, 
 
     As in PEFT's own file, they do not depend on the adapter's name, or on what else is loaded.
     """
-    own, shared = {}, {}
+    own, shared = dict[str, str](), dict[str, str]()
     for key in keys:
         owner, unnamed = split_adapter(model, key)
         if owner in (adapter, None):
