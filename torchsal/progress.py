@@ -7,8 +7,7 @@ import functools
 import os
 import sys
 import threading
-from collections.abc import Collection, Iterable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Collection, Iterable
 from typing import Any, TypeVar
 
 from tqdm import tqdm
@@ -79,21 +78,3 @@ def note(text: str) -> None:
 
 def _is_wanted() -> bool:
     return sys.stderr is not None and os.environ.get("TORCHSAL_PROGRESS") != "0"
-
-
-# FORWARD: everything below shows nothing, and goes with its last caller.
-@contextmanager
-def task(label: str) -> Iterator[None]:  # FORWARD
-    yield
-
-
-def reach(share: float) -> None:  # FORWARD
-    pass
-
-
-def part(start: float, end: float) -> Any:  # FORWARD
-    return nullcontext()
-
-
-def each(items: Collection[_Item], sizes: Any = ()) -> Iterator[_Item]:  # FORWARD
-    return iter(items)

@@ -8,9 +8,8 @@ import torch
 from torchsal.migrations.upgrading import State, upgrades
 from torchsal.networks import Microcircuit, SamplingNetwork, WakeSleep
 from torchsal.networks.common import LocalPlasticity, SensorCalibration
-from torchsal.nn.spiking import LIF, Neuron
+from torchsal.nn.spiking import LIF, Neuron, neuron
 from torchsal.nn.spiking.layers import LayerState, RecurrentState, SpikingLayer
-from torchsal.nn.spiking.neuron import _Evidence
 
 PATHS: dict[str, object] = {
     "torchsal.engine.jobs.populations.Activity": "torchsal.engine.Activity",
@@ -44,7 +43,7 @@ PATHS: dict[str, object] = {
 def _neuron(self: Neuron, state: State) -> State:
     state = dict(state)
     state.pop("has_rest", None)
-    return {"_evidence": _Evidence(*state.pop("_record", ()))} | state
+    return {"_evidence": neuron._Evidence(*state.pop("_record", ()))} | state
 
 
 @upgrades(SpikingLayer)

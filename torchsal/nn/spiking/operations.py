@@ -81,7 +81,7 @@ def count_operations(model: nn.Module, *inputs: Any) -> OperationCounts:
 
     Raises:
         TypeError: If ``model`` is no ``nn.Module``.
-        ValueError: If it calls no spiking layer, or if the batch is empty.
+        ValueError: If it calls no spiking layer or has lazy layers, or if the batch is empty.
 
     Example:
         >>> from torchsal import LIF, SpikingLinear
