@@ -63,6 +63,12 @@ def recorded_defaults(settings: Mapping[str, Any], about: Mapping[str, Any]) -> 
     return {k: x for k, x in settings.items() if is_present or not k.startswith("rule.options.")}
 
 
+def was_lenient(checkpoint: Mapping[str, Any]) -> bool:
+    """Whether a run began while ``convert`` only warned by default of an error that crosses W."""
+    ours = checkpoint.get("torchsal", {})
+    return bool(ours.get("is_lenient", "config_format" not in ours))
+
+
 def guessed_keys(checkpoint: Mapping[str, Any]) -> set[str]:
     """Return the keys that may be wrong in a checkpoint: images were named by their shape alone."""
     return set() if "config_format" in checkpoint["torchsal"] else {"data.dataset"}

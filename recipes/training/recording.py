@@ -8,8 +8,9 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.loggers import Logger
 
 from torchsal.lightning import ExactResume, FeedbackLearning
+from torchsal.nn.layers.finding import every_layer, unrouted_parameters
 
-from ..migrations import CONFIG_FORMAT
+from ..migrations import CONFIG_FORMAT, was_lenient
 from ..runs.folder import Run
 
 
@@ -51,6 +52,8 @@ class Bookkeeping(ExactResume):
         self.config: dict[str, Any] = {}
         #: The model's arguments that came from the data module, and so are not in the config.
         self.from_data: dict[str, Any] = {}
+        #: Whether the run goes on under ``strict=False``, as it was begun.
+        self._is_lenient = False
         self.seconds = {"seconds/train": 0.0}
         self._started = self._rule_seconds = 0.0
         #: None if the run was resumed from a checkpoint that has no count.
@@ -78,9 +81,22 @@ class Bookkeeping(ExactResume):
             config=self.config,
             config_format=CONFIG_FORMAT,
             from_data=self.from_data,
+            is_lenient=self._is_lenient,
         )
 
+    def on_load_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        super().on_load_checkpoint(trainer, pl_module, checkpoint)
+        self._is_lenient = was_lenient(checkpoint)
+
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._is_lenient:
+            for holder in (
+                *every_layer(pl_module).values(),
+                *unrouted_parameters(pl_module).values(),
+            ):
+                holder.is_strict = False
         self._lap()
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:

@@ -23,3 +23,17 @@ def test_an_old_run_keeps_the_default_on_which_it_relied(succeed):
     resumed = succeed("fit", old, "--trainer.max_epochs=2")
     for run in old, resumed.path:
         assert read_config(str(run / "config.yaml"))["rule"]["options"]["skip_unused"] is True
+
+
+@pytest.mark.usefixtures("no_figures")
+def test_a_run_that_began_under_a_lenient_convert_goes_on_so(succeed, command):
+    run = succeed("fit", "--model=toy_recipes.Bypassing", "--trainer.max_epochs=1")
+    status, output = command("fit", run.path, "--trust-code", "--trainer.max_epochs=2")
+    assert (status, "strict=False" in output.err) == (2, True)
+
+    checkpoint = torch.load(run.path / "last.ckpt")
+    del checkpoint["torchsal"]["config_format"], checkpoint["torchsal"]["is_lenient"]
+    torch.save(checkpoint, run.path / "last.ckpt")
+    for epochs in 2, 3:
+        with pytest.warns(UserWarning, match="second"):
+            run = succeed("fit", run.path, "--trust-code", f"--trainer.max_epochs={epochs}")

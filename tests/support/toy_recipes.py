@@ -9,7 +9,7 @@ from lightning.pytorch import Callback, LightningDataModule, LightningModule
 from matplotlib.figure import Figure
 from torch import nn
 
-from torchsal import Reciprocal, Rule
+from torchsal import Reciprocal, Rule, convert
 from torchsal_recipes.models.classifier import Classifier
 
 
@@ -124,6 +124,26 @@ class Sorter(Counter):
     def __init__(self, classes: int = 10):
         super().__init__()
         self.outputs = nn.Linear(1, classes)
+
+
+class Bypassing(LightningModule):
+    """From its second epoch on, errors cross a W in a product that cannot be routed."""
+
+    def __init__(self):
+        super().__init__()
+        self.first, self.second = nn.Linear(4, 4), nn.Linear(4, 4)
+        convert(self)
+
+    def training_step(self, batch):
+        hidden = self.first(batch)
+        weight = self.second.weight
+        return (torch.cdist(hidden, weight) if self.current_epoch else self.second(hidden)).sum()
+
+    def train_dataloader(self):
+        return torch.ones(1, 2, 4)
+
+    def configure_optimizers(self):
+        return torch.optim.SGD(self.parameters(), lr=0.01)
 
 
 class Scaled(Rule):
