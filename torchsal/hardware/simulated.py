@@ -128,15 +128,14 @@ class SimulatedChip:
         """Do what only a simulator can: give each synapse its own gain, and each layer its steps.
 
         Returns:
-            The acausal less the causal pairs as ``(tiles, 2 runs, rows, columns)``, and the rates.
+            The acausal less the causal pairs as ``(tiles, runs, rows, columns)``, and the rates.
         """
         network, tiles = self._network(feedback, biases, gains), self.tiles
         activity = self._simulate(network, steps, [_TO_ROWS], apart=bool(self._mismatch))
         g = activity.g[_TO_ROWS]
         g = torch.sub(*self._mismatch.sense(_TO_ROWS, g)) if self._mismatch else g
-        # That is G of the synapses onto the rows. B's are their opposites, unless a tile is flipped.
-        signs = -tiles.present if tiles.flips is None else tiles.present * (2 * tiles.flips - 1)
-        return g.mul_(signs[:, None]), activity.rates
+        # That is G of the synapses onto the rows. B's are their opposites, unless they are flipped.
+        return g.mul_(-1 if tiles.flips is None else 2 * tiles.flips[:, None] - 1), activity.rates
 
     def updated(self, feedback: Tensor, change: Tensor) -> Tensor:
         factors, placement = self._update_factors, self._placement

@@ -128,9 +128,9 @@ class ProbingCalibrator:
         tiles = self.chip.tiles
         self._scales = _synapse_scales(tiles, feedback)
         scaled = feedback * self._scales
-        of_feedback, peak = strength(scaled, tiles), largest(scaled)
+        peak, of_feedback = largest(scaled), strength(scaled, tiles)
         # Neither one synapse nor all those of one neuron may leave the linear range.
-        squares = scaled.div_(peak[:, None, None]).square_()
+        squares = scaled.square_()
         neuron = torch.maximum(squares.sum(1).amax(1), squares.sum(2).amax(1)).sqrt_()
         saturating = (neuron / CONSTANTS.largest_neuron).clamp_(min=1 / self._peak)
         saturating *= CONSTANTS.usual_gain * peak
@@ -169,9 +169,9 @@ def _synapse_scales(tiles: Tiles, feedback: Tensor) -> Tensor:
     # From here on, these are the squares of the factors, and of the weights times the factors.
     factors = (squares + CONSTANTS.smallest_square).rsqrt_()
     squares.mul_(factors)
-    usual = squares.sum((1, 2), keepdim=True) / synapses
-    excess = (squares / (CONSTANTS.largest_square * usual + TINY)).clamp_(min=1)
-    factors.div_(excess), squares.div_(excess)
+    most = CONSTANTS.largest_square * squares.sum((1, 2), keepdim=True) / synapses + TINY
+    factors.div_(squares.div(most).clamp_(min=1))
+    squares.clamp_(max=most)
     for dim, neurons in enumerate(tiles.sides(tiles.neurons), start=1):
         own = squares.sum(dim, keepdim=True)
         usual = own.sum((1, 2), keepdim=True) / neurons.sum(1)[:, None, None]
@@ -196,7 +196,7 @@ def _variability(tiles: Tiles, on_shares: Tensor) -> Tensor:
 def _flattening(simulated: Tensor, inverse_scales: Tensor) -> Tensor:
     """Return the factor by which the input from other neurons flattens a tile's slope of G.
 
-    That input is the Σ B² of a synapse's two neurons. Each synapse counts by its share of the noise.
+    That input is the Σ B² of a synapse's two neurons. Each synapse counts by its share of noise.
     """
     squares, weights = simulated.square_(), inverse_scales.square()
     crowding = sum((squares.sum(dim) * weights.sum(dim)).sum(1) for dim in (1, 2))

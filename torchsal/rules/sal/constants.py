@@ -57,7 +57,7 @@ class Constants:
     nonlinearity: float = 0.1
     #: Where synapses learn at different rates, an update falls short of its effect by this share.
     slowness: float = 0.7
-    #: Noise often flips the sign of a small B, but not that of one which is this many times the rms.
+    #: Noise often flips the sign of a small B, but not that of one of this many times the rms.
     large_feedback: float = 3.0
 
     # The calibrated rule.
@@ -169,7 +169,7 @@ class Constants:
 
     #: The filter keeps all that it has measured, so a few long updates do as well as many short.
     filter_growth: float = 0.5
-    #: Noise can suggest a negative factor. None is taken to be below this share of the expected one.
+    #: Noise can suggest a negative factor. None is taken to be below this share of its prior.
     smallest_factor: float = 0.1
     #: Each step that B follows is rounded anew, which adds up to about this variance in levels of
     #: the grid.

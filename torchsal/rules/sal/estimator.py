@@ -150,14 +150,13 @@ class Estimator:
     def change(self, measured: Measurement, feedback: Tensor) -> Tensor:
         """Return the change of B that is likely to leave the smallest gap."""
         tiles, unit = self._tiles, measured.unit
-        gap = measured.g * measured.to_gap
-        noise = tiles.mean_square(measured.difference * measured.to_gap)
-        # A synapse with a large factor is noisier than the others, and dominates each mean square.
-        weights = measured.to_gap.square()
-        synapses = weights.sum((1, 2)).square_() / (tiles.mean_square(weights) + TINY)
-        synapses = (synapses / tiles.synapses).clamp_(min=1)
+        # One tensor serves for all of these in turn, since fresh memory costs more than a product.
+        scratch = measured.difference * measured.to_gap
+        noise = tiles.mean_square(scratch)
+        size = tiles.mean_square(torch.mul(feedback, unit[:, None, None], out=scratch))
+        synapses = _effective_count(torch.square(measured.to_gap, out=scratch))
+        gap = torch.mul(measured.g, measured.to_gap, out=scratch)
 
-        size = tiles.mean_square(feedback * unit[:, None, None])
         if self._last is None:
             prior = self._expected * tiles.layer_mean(size)[tiles.layer]
         else:
@@ -188,7 +187,8 @@ class Estimator:
 
     def gaps(self, feedback: Tensor) -> list[Gap]:
         """Return each layer's gap after the latest change, with one read from the device."""
-        assert (last := self._last) is not None
+        last = self._last
+        assert last is not None
         tiles, unit = self._tiles, last.unit[:, None, None]
         left = tiles.layer_mean(self._left) + last.hidden_square
         if last.weight_square:  # The best B is smaller than W by what it misses.
@@ -254,6 +254,12 @@ class Estimator:
         before = self._before
         large = before * beyond(before, before, CONSTANTS.large_feedback)
         return torch.minimum(slowed(*gaps, least_swing=0), slowed(large, feedback, least_swing=1))
+
+
+def _effective_count(weights: Tensor) -> Tensor:
+    """Return how many equally noisy synapses would be as precise as each tile's uneven ones."""
+    norms = torch.linalg.vector_norm(weights, dim=(1, 2))
+    return (weights.sum((1, 2)) / (norms + TINY)).square_().clamp_(min=1)
 
 
 def combined(

@@ -95,7 +95,7 @@ class Result(NamedTuple):
 
 
 class _Block(NamedTuple):
-    """All of a layer, or a part of its ``(groups, out, in)`` that is simulated as if it were one."""
+    """A layer, or a part of its ``(groups, out, in)`` that is simulated as if it were a layer."""
 
     name: str
     job: Job

@@ -155,7 +155,7 @@ class Phase:
         goals: One for each layer on the chip.
         feedback: B at the start, as tiles. It is not changed.
         tau_ref: The refractory time, to which all lengths are proportional.
-        ranks: The processes that share each measurement.
+        ranks: The processes that share each measurement, if several do.
 
     Attributes:
         feedback: B after the latest finished update, whatever interrupts the phase.
@@ -170,9 +170,9 @@ class Phase:
         goals: Sequence[Goal],
         feedback: Tensor,
         tau_ref: int,
-        ranks: Ranks = Ranks(),
+        ranks: Ranks | None = None,
     ) -> None:
-        self._calibrator, self._estimator, self._ranks = calibrator, estimator, ranks
+        self._calibrator, self._estimator, self._ranks = calibrator, estimator, ranks or Ranks()
         self.feedback, self.updates = feedback, 0
         layers = zip(goals, calibrator.paces, calibrator.chip.tiles.sizes, strict=True)
         self.courses = [Course(*each, tau_ref) for each in layers]

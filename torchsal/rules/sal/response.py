@@ -82,9 +82,10 @@ def strength(values: Tensor, tiles: Tiles) -> Tensor:
     """Return each tile's largest singular value, or for a tiny tile what its rms weight amounts to.
 
     The result is rounded coarsely, so that the last bits of a threaded product cannot change B.
+    ``values`` are left divided by each tile's :func:`largest` entry.
     """
     peak = largest(values)
-    unit = values / peak[:, None, None]  # No square of these overflows or vanishes.
+    unit = values.div_(peak[:, None, None])  # No square of these overflows or vanishes.
     vector = _start_vector(unit.shape[2]).to(unit.device).expand(len(unit), 1, -1)
     for _ in range(CONSTANTS.iterations):
         vector = F.normalize(vector, dim=2).bmm(unit.mT).bmm(unit)

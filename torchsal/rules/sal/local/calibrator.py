@@ -175,7 +175,7 @@ class LocalCalibrator:
         known.k, known.back_off, known.oversized = 0.0, 1.0, 0
 
     def _measure_size(self) -> None:
-        """Find how large W is now, from G at B = 0. B cannot tell: weak synapses need a large one."""
+        """Find how large W is now, from G at B = 0. B cannot tell, as weak synapses need more."""
         bench, known = self._bench, self.known
         signal = bench.look(bench.zeros, known.gain, min(bench.steps_to_resolve(), bench.left) // 4)
         slope = known.k * known.gain
@@ -204,12 +204,12 @@ class LocalCalibrator:
         return math.sqrt(total((feedback * gain).square_()) / total(self.chip.tiles.present)) / gain
 
     def _safe_gain(self, feedback: Tensor, feedback_rms: float) -> float:
-        """Return the highest gain that suits W's size, and its strength as B has shown it so far."""
+        """Return the highest gain that suits W's size, and its strength as far as B shows it."""
         bench, known = self._bench, self.known
         size = known.size or feedback_rms
         # Steeper neurons than ideal ones need less.
         rms = min(bench.rms * min(bench.nominal_k / known.k, 1.0), known.highest_rms)
-        strongest = float(strength(feedback, bench.tiles).max())
+        strongest = float(strength(feedback.clone(), bench.tiles).max())
         strongest *= min(CONSTANTS.size_error * size / (feedback_rms + TINY), 1.0)
         return known.back_off * min(rms / (size + TINY), CONSTANTS.usual_gain / (strongest + TINY))
 

@@ -241,7 +241,8 @@ class FactorEstimator:
         Returns:
             The gap that they are expected to have left.
         """
-        assert (known := self.known)
+        known = self.known
+        assert known is not None
         known.move(steps * known.unit, changes * known.unit)
         self._factors = known.factors(self._spreads)
         if self._spreads.drift:
@@ -267,7 +268,8 @@ class FactorEstimator:
         return change / known.unit
 
     def gaps(self, feedback: Tensor) -> list[Gap]:
-        assert (known := self.known)
+        known = self.known
+        assert known is not None
         self._feedback = feedback
         squares = known.uncertainty(self._factors) + known.gap(self._factors) ** 2
         left = total((squares + self._hidden_square) * self._valid)
