@@ -94,8 +94,8 @@ class DeviceChip:
             values = checked_tensor(name, given, shape, "the device's run")
             if values.min() < 0:
                 raise ValueError(
-                    f"The device's {name} has negative values, down to {values.min():g}. Spikes and "
-                    "pairs are counted, so report each with no sign and nothing subtracted."
+                    f"The device's {name} has negative values, down to {values.min():g}. Spikes "
+                    "and pairs are counted, so report each with no sign and nothing subtracted."
                 )
             if name.endswith("rates") and values.max() > 1 + 1e-6:
                 raise ValueError(
@@ -129,8 +129,8 @@ def checked_tensor(name: str, values: Any, shape: tuple[int, ...], source: str) 
         raise TypeError(f"In {source}, {name} must be a tensor or array of numbers.") from error
     if tensor.shape != shape:
         raise ValueError(
-            f"In {source}, {name} has the shape {tuple(tensor.shape)}, but must have {shape}. Synapses "
-            "are (out, in), in both directions."
+            f"In {source}, {name} has the shape {tuple(tensor.shape)}, but must have {shape}. "
+            "Synapses are (out, in), in both directions."
         )
     if not tensor.isfinite().all():
         raise ValueError(

@@ -55,8 +55,6 @@ class Constants:
     unmeasurable: float = 1.5
     #: The share of a signal that is left if it is closed at once, since G is not quite linear.
     nonlinearity: float = 0.1
-    #: Where synapses learn at different rates, an update falls short of its effect by this share.
-    slowness: float = 0.7
     #: Noise often flips the sign of a small B, but not that of one of this many times the rms.
     large_feedback: float = 3.0
 

@@ -169,8 +169,8 @@ class Estimator:
             share = share.clamp(estimate.boldest_share(self._allowed * size), measured.trust)
         share.clamp_(max=self._largest_share)
         self._left = estimate.left_after(share, CONSTANTS.nonlinearity)
-        if self.rates is not None:  # What is left of the gap lies mostly in the slowest synapses.
-            self._left += CONSTANTS.slowness * share * estimate.signal
+        if self.rates is not None:  # Only the next measurement can tell what uneven synapses did.
+            self._left = torch.maximum(self._left, estimate.signal)
         # What is left of the old gap is as uncertain as its measurement. The noise that the step
         # brings is known only on average, which matters where few synapses hold most of it.
         self._variance = variance * tiles.layer_mean((1 - share).square_()).square_()

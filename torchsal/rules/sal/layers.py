@@ -26,7 +26,7 @@ from torchsal.rules.sal.constants import CONSTANTS
 from torchsal.rules.sal.estimator import TINY, Estimator
 from torchsal.rules.sal.following import learns_factors
 from torchsal.rules.sal.local.calibrator import LocalCalibrator, fields_of
-from torchsal.rules.sal.local.factors import FactorEstimator, FactorFilter, Spreads
+from torchsal.rules.sal.local.factors import FactorEstimator, Spreads
 from torchsal.rules.sal.own_neuron import TunedNeuron
 from torchsal.rules.sal.phase import Goal, Phase
 from torchsal.seeds import derive_seed
@@ -238,11 +238,10 @@ def _local_phase(
     is_known = job.memory.get("chip") == identity and job.memory["rates"].shape == present.shape
     memory = _moved(job.memory, present.device) if is_known else {}
 
-    goal, feedback = (
-        job.goal._replace(expected_gap=math.inf),
-        tiling.cut([layer.feedback]) * present,
-    )
-    learns = options.follow and learns_factors(layer)
+    # A chip that could not reach the tolerance last time would hold up the training in vain.
+    is_short = job.goal.tolerance is not None and memory.get("has_missed", False)
+    goal = Goal(CONSTANTS.later_phase * settings.tau_ref) if is_short else job.goal
+    goal, learns = goal._replace(expected_gap=math.inf), options.follow and learns_factors(layer)
     calibrator = LocalCalibrator(
         chip,
         settings,
@@ -251,29 +250,32 @@ def _local_phase(
         coupling=neuron.tuning.coupling if neuron else 1,
         growth=CONSTANTS.filter_growth if learns else CONSTANTS.local_growth,
     )
-    rates = memory.get("rates", torch.ones_like(present))
-    plain = Estimator(chip.tiles, [math.inf], [0], rates)
-    learning, expected = None, 0.0 if calibrator.known.k else math.inf
+    feedback, expected = tiling.cut([layer.feedback]) * present, 0 if memory else math.inf
+    plain = Estimator(chip.tiles, [math.inf], [0], memory.get("rates", torch.ones_like(present)))
+    learning = None
     if learns:
-        known = FactorFilter(**memory["filter"]) if "filter" in memory and job.followed else None
         spreads = Spreads.of(substrate, options.variation)
-        learning = FactorEstimator(
-            chip.tiles, known, spreads, substrate.bits, layer.layout.rows_are_inputs
-        )
-        if known and job.followed:
+        learning = FactorEstimator(present, spreads, substrate.bits, layer.layout.rows_are_inputs)
+        if job.followed and "filter" in memory:
             steps, factors = (tiling.cut([each]) * present for each in job.followed)
-            expected = learning.catch_up(feedback, steps, steps * factors)
+            expected = learning.resume(memory["filter"], feedback, steps, steps * factors)
     if options.follow and goal.tolerance:
         goal = goal._replace(patience=_patience(expected, goal.tolerance) * settings.tau_ref)
     run(phase := Phase(calibrator, learning or plain, [goal], feedback, settings.tau_ref))
 
-    memory = calibrator.memory() | {"chip": identity, "rates": plain.rates}
+    (spent,), gap = calibrator.spent, phase.courses[0].gap.size
+    required = max(job.goal.tolerance or 90, CONSTANTS.near_enough_to_follow * options.follow)
+    has_missed = bool(calibrator.known.k) and math.degrees(math.atan(gap)) > required
+    memory = calibrator.memory() | {
+        "chip": identity,
+        "rates": plain.rates,
+        "has_missed": has_missed,
+    }
     step_factors = None
     if learning:
         memory |= {"filter": fields_of(learning.known)} if learning.known else {}
         (flat,) = tiling.join(ranks.first_tensor(learning.step_factors()))
         step_factors = flat.view(layer.feedback.shape)
-    (spent,), gap = calibrator.spent, phase.courses[0].gap.size
     all_steps = spent * count_rounds(layer.matrix_shape)
     warning = calibrator.warning(f"Layer {name!r}", all_steps, phase.updates > 0, is_device=False)
     if calibrator.faults.keys() == {"weights"} or not present.any():

@@ -175,16 +175,24 @@ class LocalCalibrator:
         known.k, known.back_off, known.oversized = 0.0, 1.0, 0
 
     def _measure_size(self) -> None:
-        """Find how large W is now, from G at B = 0. B cannot tell, as weak synapses need more."""
-        bench, known = self._bench, self.known
-        signal = bench.look(bench.zeros, known.gain, min(bench.steps_to_resolve(), bench.left) // 4)
-        slope = known.k * known.gain
-        prior, power = (slope * known.size) ** 2, signal.power - bench.sensors.error
-        variance = GapEstimate(max(power, 0.0), signal.noise).variance(signal.synapses)
-        power = float(combined(*torch.tensor([power, variance, prior], device="cpu")))
-        known.size = math.sqrt(power) / slope
-        if power * CONSTANTS.oversize**2 < prior:
-            self._forget_weight()
+        """Find how large W is now, from G at B = 0. B cannot tell, as weak synapses need more.
+
+        G understates a W that has grown, so the gain is halved until G is no larger than wanted.
+        A W that has grown or shrunk by too much for that is calibrated anew.
+        """
+        bench, known, before = self._bench, self.known, self.known.size
+        for _ in range(CONSTANTS.halvings):
+            steps = min(bench.steps_to_resolve() // 2, bench.left // 4)
+            signal, slope = bench.look(bench.zeros, known.gain, steps), known.k * known.gain
+            variance = GapEstimate(signal.power, signal.noise).variance(signal.synapses)
+            numbers = [signal.power - bench.sensors.error, variance, (slope * before) ** 2]
+            known.size = math.sqrt(combined(*torch.tensor(numbers, device="cpu"))) / slope
+            if known.gain * known.size < CONSTANTS.size_error * bench.rms:
+                if known.size > before / 2:
+                    return
+                break
+            known.gain /= 2
+        self._forget_weight()
 
     def _extend_baseline(self) -> None:
         """Spend part of the planned steps on the baseline, if the sensors differ.
@@ -206,11 +214,12 @@ class LocalCalibrator:
     def _safe_gain(self, feedback: Tensor, feedback_rms: float) -> float:
         """Return the highest gain that suits W's size, and its strength as far as B shows it."""
         bench, known = self._bench, self.known
-        size = known.size or feedback_rms
+        # Saturation makes the measured size of W too small, and B then shows the better one.
+        size = max(known.size, min(feedback_rms, CONSTANTS.size_error * known.size)) or feedback_rms
         # Steeper neurons than ideal ones need less.
         rms = min(bench.rms * min(bench.nominal_k / known.k, 1.0), known.highest_rms)
         strongest = float(strength(feedback.clone(), bench.tiles).max())
-        strongest *= min(CONSTANTS.size_error * size / (feedback_rms + TINY), 1.0)
+        strongest *= min(size / (feedback_rms + TINY), 1.0)
         return known.back_off * min(rms / (size + TINY), CONSTANTS.usual_gain / (strongest + TINY))
 
     def _is_locked(self, signal: Signal, steps: int) -> bool:

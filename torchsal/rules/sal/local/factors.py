@@ -16,14 +16,14 @@ first dimension, for f and for b.
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from torchsal.hardware import Substrate
-from torchsal.hardware.chip import Tiles
 from torchsal.rules.sal.constants import CONSTANTS
 from torchsal.rules.sal.estimator import Gap, Measurement, total
 
@@ -214,35 +214,31 @@ class FactorEstimator:
     """Takes the place of ``Estimator``, and changes B by what the filter makes of a measurement.
 
     Args:
-        tiles: Those of the chip.
-        known: The filter of the last phase, if there is one.
+        present: 1 where the chip has a synapse.
         spreads: How uneven the chip's factors are.
         bits: The resolution of its weights, or None if they are exact.
         rows_are_inputs: Whether the layer's weight is stored transposed.
     """
 
     def __init__(
-        self,
-        tiles: Tiles,
-        known: FactorFilter | None,
-        spreads: Spreads,
-        bits: int | None,
-        rows_are_inputs: bool,
+        self, present: Tensor, spreads: Spreads, bits: int | None, rows_are_inputs: bool
     ) -> None:
-        self.known, self._spreads, self._rows_are_inputs = known, spreads, rows_are_inputs
+        self.known: FactorFilter | None = None
+        self._spreads, self._rows_are_inputs = spreads, rows_are_inputs
         self._levels = None if bits is None else 2 ** (bits - 1) - 1
-        self._present = self._valid = tiles.present
+        self._present = self._valid = present
         self._feedback: Tensor | None = None
         self._hidden_square = 0.0
 
-    def catch_up(self, feedback: Tensor, steps: Tensor, changes: Tensor) -> float:
-        """Take in W's steps since the last phase, and the changes of B that have followed them.
+    def resume(
+        self, saved: Mapping[str, Any], feedback: Tensor, steps: Tensor, changes: Tensor
+    ) -> float:
+        """Go on with the last phase's filter, after W's steps and the changes that followed them.
 
         Returns:
-            The gap that they are expected to have left.
+            The gap that those are expected to have left.
         """
-        known = self.known
-        assert known is not None
+        known = self.known = FactorFilter(**saved)
         known.move(steps * known.unit, changes * known.unit)
         self._factors = known.factors(self._spreads)
         if self._spreads.drift:
