@@ -51,6 +51,13 @@ def test_awkward_weights(change):
     assert alignment(layer)["layer"].norm_ratio == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.parametrize("size", [1e-25, 1e25])
+def test_weights_whose_squares_leave_float32_are_aligned(size):
+    weight = torch.randn(20, 30)
+    align(layer := layer_with(size * weight), steps=50_000)
+    assert torch.dist(layer.feedback / size, weight) < 0.2 * weight.norm()
+
+
 def test_b_settles_on_w_in_size():
     layer = layer_with(torch.tensor([[1.0]]), bias=torch.tensor([1.0]))
     align(layer, steps=4_000_000)
@@ -206,15 +213,15 @@ def test_very_uneven_synapses_do_not_overshoot():
     assert entry.norm_ratio == pytest.approx(1, abs=0.2)
 
 
-@pytest.mark.parametrize("factor", [8, 25])
-def test_a_synapse_that_is_faster_than_any_expected_one_is_damped(factor):
+@pytest.mark.parametrize(("factor", "seed"), [(8, 0), (25, 0), (25, 1), (25, 2)])
+def test_a_synapse_that_is_faster_than_any_expected_one_is_damped(factor, seed):
     class WithOneFastSynapse(SAL):
         def variation_of(self, layer, position):
             factors = super().variation_of(layer, position)
             factors[0, 0] = factor  # The updates are sized for factors of up to 3.3.
             return factors
 
-    torch.manual_seed(0)
+    torch.manual_seed(seed)
     layer = torchsal.Reciprocal(100, 60)
     rule = WithOneFastSynapse(variation=0.3).attach(layer)
     for _ in range(4):

@@ -145,3 +145,15 @@ def test_the_power_iteration_finds_the_largest_singular_value():
     found = strength(tiles.clone(), Tiles(torch.ones_like(tiles), [tiles.numel()], [5], [False]))
     # The result is rounded to the nearest step of 4.4%.
     torch.testing.assert_close(found, exact, rtol=0.01 + 0.022, atol=0)
+
+
+@pytest.mark.parametrize("local", [False, True])
+def test_a_layer_of_many_tiles_gets_the_same_b_on_any_number_of_threads(local, threads):
+    """Torch splits a sum over more than 32,768 entries among its threads."""
+    layers = [Substrate(synapse=0.2, sensor=0.2 * local).apply(Reciprocal(250, 150))]
+    layers.append(copy.deepcopy(layers[0]))
+    for count, layer in zip((1, 3), layers, strict=True):
+        threads(count)
+        align(layer, steps=90_000, seed=0, local=local)
+    assert torch.equal(layers[0].feedback, layers[1].feedback)
+    assert angle(layers[0]) < 45

@@ -160,7 +160,7 @@ class Estimator:
         if self._last is None:
             prior = self._expected * tiles.layer_mean(size)[tiles.layer]
         else:
-            prior = self._left * (unit / self._last.unit).square_()
+            prior = self._prior * (unit / self._last.unit).square_()
         estimate, variance = self._with_prior(
             GapEstimate.from_halves(tiles.mean_square(gap), noise), prior, synapses
         )
@@ -168,9 +168,11 @@ class Estimator:
         if self._allowed is not None:
             share = share.clamp(estimate.boldest_share(self._allowed * size), measured.trust)
         share.clamp_(max=self._largest_share)
-        self._left = estimate.left_after(share, CONSTANTS.nonlinearity)
-        if self.rates is not None:  # Only the next measurement can tell what uneven synapses did.
+        self._left = self._prior = estimate.left_after(share, CONSTANTS.nonlinearity)
+        if self.rates is not None:
+            # Uneven synapses fall short of that. Only the next measurement can tell by how much.
             self._left = torch.maximum(self._left, estimate.signal)
+            self._prior = (self._prior + self._left) / 2
         # What is left of the old gap is as uncertain as its measurement. The noise that the step
         # brings is known only on average, which matters where few synapses hold most of it.
         self._variance = variance * tiles.layer_mean((1 - share).square_()).square_()

@@ -119,7 +119,8 @@ class Course:
         if (left := goal.steps - spent) > 0:
             known = max(self._learned, self._steps_for(most))
             steps = max(growth * max(known, goal.steps / CONSTANTS.finest_cut), shortest)
-            return left if left < 1.5 * steps else int(steps)
+            # A round number of steps divides evenly among runs and ranks.
+            return left if left < 2 * steps + 16 else 16 * math.ceil(steps / 16)
         if goal.tolerance is None or self._gives_up(spent):
             return 0
         if not self._learned:

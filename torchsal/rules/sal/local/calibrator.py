@@ -214,8 +214,9 @@ class LocalCalibrator:
     def _safe_gain(self, feedback: Tensor, feedback_rms: float) -> float:
         """Return the highest gain that suits W's size, and its strength as far as B shows it."""
         bench, known = self._bench, self.known
-        # Saturation makes the measured size of W too small, and B then shows the better one.
-        size = max(known.size, min(feedback_rms, CONSTANTS.size_error * known.size)) or feedback_rms
+        # Within the error of W's measured size, the size of B is the better guide.
+        least, most = known.size / CONSTANTS.size_error, known.size * CONSTANTS.size_error
+        size = min(max(feedback_rms, least), most) or feedback_rms
         # Steeper neurons than ideal ones need less.
         rms = min(bench.rms * min(bench.nominal_k / known.k, 1.0), known.highest_rms)
         strongest = float(strength(feedback.clone(), bench.tiles).max())

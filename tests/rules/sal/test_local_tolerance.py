@@ -1,4 +1,4 @@
-"""The local rule's first phase reaches its tolerance, or says that it has not."""
+"""A phase of the local rule reaches its tolerance, or says that it has not."""
 
 import pytest
 import torch
@@ -70,3 +70,26 @@ def test_a_frozen_layer_gets_phases_of_few_steps_until_it_is_aligned():
         optimizer.step()
     assert angle(layer) < 15
     assert not rule.steps_spent.get("0")
+
+
+@pytest.mark.parametrize(
+    "change",
+    [lambda w: w.flip(0), lambda w: -w, lambda w: 5 * w, lambda w: 1e4 * w, lambda w: w / 50],
+    ids=["another", "negated", "larger", "huge", "tiny"],
+)
+def test_one_later_phase_reaches_the_tolerance_again_whatever_has_moved_w(change):
+    layer = placed(shape=(64, 32))
+    (rule := SAL().attach(layer)).step()
+    layer.weight.data = change(layer.weight.data)
+    rule.step()
+    assert angle(layer) < 15
+    assert alignment(layer)["layer"].norm_ratio == pytest.approx(1, abs=0.15)
+
+
+def test_a_chip_that_cannot_reach_the_tolerance_does_not_try_in_every_phase():
+    rule = SAL().attach(placed(0.1, (32, 16), bits=3))
+    with pytest.warns(UserWarning, match="tolerance of 15°"):
+        rule.step()
+    first = rule.steps_spent["layer"]
+    rule.step()
+    assert 0 < rule.steps_spent["layer"] < first / 4
