@@ -3,9 +3,9 @@
 With the argument "following", it times the training of a transformer on a chip instead.
 """
 
+import io
 import sys
 import time
-import tracemalloc
 from functools import partial
 
 import torch
@@ -57,13 +57,11 @@ def cost() -> None:
 
 
 def memory() -> None:
-    """The rule's state is in NumPy, whose allocations can be traced."""
-    for width in 256, 512, 1024:
-        layer = placed((width, width), **UNEVEN)
-        tracemalloc.start()
-        torchsal.align(layer, 2000 * width)
-        print(f"{width} × {width}: {tracemalloc.get_traced_memory()[1] / width**2:.0f} B a synapse")
-        tracemalloc.stop()
+    """Print the size of what the local rule keeps between phases."""
+    layer = placed((256, 256), **UNEVEN)
+    (rule := torchsal.SAL(steps=500_000).attach(layer)).step()
+    torch.save(rule.state_dict(), stream := io.BytesIO())
+    print(f"the local rule's state: {stream.tell() / layer.weight.numel():.0f} B a synapse")
 
 
 def reached() -> None:

@@ -132,7 +132,7 @@ class Course:
         """Take in an update. Each time that the steps have doubled, check that they still help."""
         self.gap, self._learned = gap, self._learned + steps
         if self._learned >= self._next_check:
-            doubt = gap.error
+            doubt = CONSTANTS.confidence * gap.error
             self._has_stalled = gap.size**2 - doubt > CONSTANTS.stalled * self._checked
             self._next_check, self._checked = 2 * self._learned, gap.size**2 + doubt
 
