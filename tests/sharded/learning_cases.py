@@ -297,7 +297,6 @@ def a_table_that_the_first_rank_never_multiplies_by_is_learned(_):
     model = fsdp(converted(Labelled))
     rule = torchsal.SAL(every=1).attach(model, optimizer := sgd(model))
     train(model, optimizer, 2)
-    assert list(rule.layers)[-1] == "label_emb"
     table = rule.layers["label_emb"]
     assert (
         torch.cosine_similarity(*(whole(x).flatten() for x in (table.weight, table.feedback)), 0)

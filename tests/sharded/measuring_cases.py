@@ -116,7 +116,7 @@ def errors_that_cross_a_sharded_w_are_named(_):
     for model, name in cases:
         assert torchsal.audit(model, EXAMPLE)[name] == "bypassed"
         loss = loss_of(model)
-        with pytest.warns(UserWarning, match=f"through {name} by backpropagation"):
+        with pytest.raises(ValueError, match=f"layer {name!r}, by backpropagation"):
             loss.backward()
 
 
