@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..data import DATASETS
+from ..data.module import Images
 from .panels import band, columns, courses, legend, mosaic, where
 from .work import Row, Work
 
@@ -21,7 +22,7 @@ QUICK = {
 
 
 def measure(work: Work) -> list[Row]:
-    found = [name for name in NAMES if DATASETS[name].is_in(work.root)]
+    found = [name for name in NAMES if _is_there(name, work.root)]
     if missing := [NAMES[name] for name in NAMES if name not in found]:
         remedy = "Give their folder as --root; `torchsal fit --data.download true` fetches each."
         if not found:
@@ -41,6 +42,11 @@ def measure(work: Work) -> list[Row]:
         )
         for row in courses(result, "val/accuracy", *(f"angle/{name}" for name in LAYERS))
     ]
+
+
+def _is_there(name: str, root: str | None) -> bool:
+    """Other images in a data set's files must not be drawn under its name."""
+    return DATASETS[name].is_in(root) and Images(name, root).dataset.name == name
 
 
 def draw(rows: list[Row]) -> Figure:

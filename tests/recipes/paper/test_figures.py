@@ -58,6 +58,10 @@ def test_figure_8_draws_the_data_that_it_finds_and_a_second_call_runs_nothing(co
     monkeypatch.setitem(symmnet.QUICK, "trainer.max_epochs", 1)
     monkeypatch.setitem(symmnet.QUICK, "trainer.limit_train_batches", 2)
     root = symmnet.DATASETS["sample"].installed
+    status, output = command("figure", 8, "--quick", "--root", root)
+    assert (status, "none of CIFAR-10, Fashion-MNIST" in output.err) == (2, True)
+    names = {"cifar10": "CIFAR-10", "sample": "the sample", "svhn": "SVHN"}
+    monkeypatch.setattr(symmnet, "NAMES", names)
     rows, printed = drawn(command, 8, "--root", root)
     assert "left out: CIFAR-10, SVHN" in printed
     assert {row["rule"] for row in rows} == {*symmnet.RULES, symmnet.LIMIT}
