@@ -5,8 +5,9 @@ import inspect
 import json
 import pkgutil
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from typing import Any
+
+import yaml
 
 from torchsal import OnlineSAL, Rule, rules
 
@@ -63,11 +64,19 @@ def plain_defaults(factory: Callable[..., Any]) -> dict[str, Any]:
         value, path = parameter.default, f"torchsal.{type(parameter.default).__name__}"
         if path in OWN_CLASSES and dataclasses.is_dataclass(value) and not isinstance(value, type):
             value = {"class_path": path, "init_args": dataclasses.asdict(value)}
-        # A tuple or an enumeration would come back from the config as something else.
-        with suppress(TypeError):
-            if repr(json.loads(json.dumps(value))) == repr(value):
-                defaults[name] = value
+        if _survives_a_config(value):
+            defaults[name] = value
     return defaults
+
+
+def _survives_a_config(value: Any) -> bool:
+    """A tuple would come back as a list, and the text "off" as False."""
+    try:
+        if isinstance(value, str):
+            return repr(yaml.safe_load(value)) == repr(value)
+        return repr(json.loads(json.dumps(value, allow_nan=False))) == repr(value)
+    except (TypeError, ValueError, yaml.YAMLError):
+        return False
 
 
 def _import_rule(name: str) -> type[Rule]:

@@ -9,6 +9,7 @@ import yaml
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 import torchsal
+from torchsal_recipes.own_rules import plain_defaults
 from torchsal_recipes.runs.config_files import read_config
 from torchsal_recipes.runs.curves import learning_curves
 from torchsal_recipes.runs.folder import Run
@@ -67,6 +68,12 @@ def test_the_config_holds_every_option_of_the_rule_and_repeats_the_run():
     settings = yaml.safe_load(yaml.safe_dump(settings_of("symmnet/sal_all")))
     assert settings["rule"]["options"].keys() == inspect.signature(torchsal.SAL).parameters.keys()
     assert RecipeCLI("fit", [settings], []).settings == settings
+
+
+def test_a_default_that_a_config_would_alter_is_not_recorded():
+    def rule(rate=1e-5, kind="soft", mode="off", limit=float("inf"), shape=(1, 2), given=print): ...
+
+    assert plain_defaults(rule) == {"rate": 1e-5, "kind": "soft"}
 
 
 def test_a_rule_cannot_be_given_to_a_command_that_trains_nothing(refuse):
