@@ -73,6 +73,7 @@ def test_it_counts_real_steps_and_logs_angles_to_every_logger(tmp_path):
         assert logs.items() >= (angles | {"follow": 1}).items()
 
 
+@pytest.mark.filterwarnings("error:.*(feedback weights|another B)")
 @pytest.mark.parametrize(
     ("make", "name", "options"),
     [
@@ -93,15 +94,16 @@ def test_a_resumed_run_equals_a_straight_one(make, name, options, tmp_path):
     assert_close(resumed.model.state_dict(), straight.model.state_dict(), rtol=0, atol=0)
 
 
-def test_a_trainers_checkpoint_of_an_adapter_holds_each_b_once(tmp_path):
+def test_a_trainers_checkpoint_opens_as_an_adapter(tmp_path):
     import peft
 
     trainer, _ = trained(real.lora, torchsal.KP(), tmp_path, max_steps=3)
-    torch.manual_seed(0)
     again = peft.PeftModel.from_pretrained(real.gpt2(), tmp_path / "checkpoint-3")
-    assert_close(feedbacks(torchsal.convert(again)), feedbacks(trainer.model), rtol=0, atol=0)
-    optimizer = torch.load(tmp_path / "checkpoint-3" / "optimizer.pt", weights_only=True)
-    assert not optimizer["param_groups"][0]["torchsal"]["feedback"]
+    with pytest.warns(UserWarning, match="base model with another B"):
+        found = feedbacks(torchsal.convert(again))
+    own = {name: each for name, each in feedbacks(trainer.model).items() if "lora" in name}
+    assert own
+    assert_close({name: found[name] for name in own}, own, rtol=0, atol=0)
 
 
 def test_a_checkpoint_without_the_rules_state_is_named(tmp_path):

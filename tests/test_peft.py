@@ -1,6 +1,7 @@
 """B on its way through PEFT's files, and those files in PEFT without torchsal."""
 
 import copy
+import json
 import pickle
 import shutil
 from pathlib import Path
@@ -16,19 +17,18 @@ from torch.testing import assert_close
 import torchsal
 from torchsal.huggingface import locate_feedback
 
-pytestmark = pytest.mark.filterwarnings("error:.*(adapter keys|feedback weights)")
+pytestmark = pytest.mark.filterwarnings("error:.*(adapter keys|feedback weights|another B)")
 
 
 @pytest.fixture(autouse=True)
 def workplace(tmp_path, monkeypatch):
     (tmp_path / "work").mkdir()
     monkeypatch.chdir(tmp_path / "work")
+    torchsal.convert(real.gpt2()).save_pretrained("base")
 
 
 def base():
-    with torch.random.fork_rng():
-        torch.manual_seed(0)
-        return real.gpt2()
+    return transformers.GPT2LMHeadModel.from_pretrained("base")
 
 
 def lora(**options):
@@ -83,7 +83,7 @@ def test_an_adapter_loads_in_stock_peft_and_every_b_comes_back(kind):
 def test_a_plain_module_under_another_name_and_on_its_substrate():
     stock = nn.Sequential(nn.Linear(8, 8), nn.Tanh(), nn.Linear(8, 2))
     config = peft.LoraConfig(r=2, target_modules=["0"], init_lora_weights=False)
-    model = torchsal.convert(peft.get_peft_model(copy.deepcopy(stock), config))
+    model = torchsal.convert(peft.get_peft_model(copy.deepcopy(torchsal.convert(stock)), config))
     torchsal.Substrate(gain=0.3).apply(model).save_pretrained("saved")
     again = torchsal.convert(peft.PeftModel.from_pretrained(stock, "saved", "model"))
     assert_equal(feedbacks(again), feedbacks(model, renamed=(".default.", ".model.")))
@@ -98,10 +98,9 @@ def test_the_base_may_be_converted_first():
 
 
 def test_a_base_that_was_saved_with_b_keeps_it_under_an_adapter():
-    model = torchsal.convert(base())
+    model = torchsal.convert(real.gpt2())
     model.save_pretrained("base")
-    again = transformers.GPT2LMHeadModel.from_pretrained("base")
-    again = torchsal.convert(peft.get_peft_model(again, lora(modules_to_save=["c_fc"])))
+    again = torchsal.convert(peft.get_peft_model(base(), lora(modules_to_save=["c_fc"])))
     assert_equal(feedbacks(again.merge_and_unload()), feedbacks(model))
 
 
@@ -132,38 +131,58 @@ def test_a_later_convert_fills_only_new_layers():
     model = adapted()
     model.save_pretrained("saved")
     again = torchsal.convert(loaded("saved"), include="*.attn")
-    torchsal.BP().run_once(again)
+    for key, feedback in again.named_buffers():
+        if key.endswith("feedback"):
+            feedback.mul_(1.1)
     learned = feedbacks(again)
     assert_equal(feedbacks(torchsal.convert(again)), feedbacks(model) | learned)
 
 
-def test_a_moved_folder_is_recognised_and_no_other_is_taken_for_it():
+def test_a_folder_is_recorded_as_it_was_spelled_and_holds_only_the_adapters_b():
+    adapted().save_pretrained("out/saved")
+    config = Path("out/saved/adapter_config.json").read_text()
+    assert json.loads(config)["auto_mapping"]["torchsal_feedback"]["folder"] == "out/saved"
+    assert not any(bytes(Path.cwd()) in file.read_bytes() for file in Path("out/saved").iterdir())
+    size = Path("out/saved/adapter_feedback.safetensors").stat().st_size
+    assert size < Path("base/model.safetensors").stat().st_size / 10
+
+
+@pytest.mark.parametrize("is_replaced", [False, True])
+def test_a_moved_folder_is_refused_until_it_is_named(is_replaced):
     model = adapted()
     model.save_pretrained("latest")
     shutil.move("latest", "best")
-    adapted().save_pretrained("latest")
-    assert_equal(feedbacks(torchsal.convert(loaded("best"))), feedbacks(model))
-
-
-def test_a_folder_that_cannot_be_found_is_refused_until_it_is_named():
-    model = adapted()
-    model.save_pretrained("saved")
-    far = shutil.move("saved", "../far")
-    again = loaded(far)
+    if is_replaced:
+        adapted().save_pretrained("latest")
+    again = loaded("best")
     with pytest.raises(ValueError, match="locate_feedback"):
-        torchsal.convert(again, strict=True)
+        torchsal.convert(again)
     assert not any("feedback" in key for key in again.state_dict())
     with pytest.raises(FileNotFoundError, match="no B was saved"):
         locate_feedback(again, ".")
     with pytest.raises(ValueError, match="no adapter 'other'"):
-        locate_feedback(again, far, "other")
-    locate_feedback(again, far)
-    assert_equal(feedbacks(torchsal.convert(again, strict=True)), feedbacks(model))
+        locate_feedback(again, "best", "other")
+    locate_feedback(again, "best")
+    assert_equal(feedbacks(torchsal.convert(again)), feedbacks(model))
 
-    locate_feedback(without := loaded(far), None)
-    torchsal.convert(without, strict=True)
-    with pytest.warns(UserWarning, match="no longer there"):
-        torchsal.convert(loaded(far), strict=False)
+    locate_feedback(without := loaded("best"), None)
+    torchsal.convert(without)
+    shutil.rmtree("best")
+    assert_equal(feedbacks(torchsal.convert(again)), feedbacks(model))
+
+
+def test_a_base_with_another_b_is_named_unless_both_are_aligned():
+    model = adapted()
+    torchsal.align(model)
+    model.save_pretrained("saved")
+    with pytest.warns(UserWarning, match="base model with another B"):
+        again = torchsal.convert(loaded("saved"))
+    assert_equal(feedbacks(again, "lora"), feedbacks(model, "lora"))
+    with pytest.warns(UserWarning, match="base model with another B"):
+        again.load_adapter("saved", "default")
+    torchsal.align(aligned := torchsal.convert(base()))
+    aligned.save_pretrained("base")
+    torchsal.convert(loaded("saved"))
 
 
 def test_an_adapter_of_stock_peft_loads_into_a_converted_model():
@@ -197,8 +216,7 @@ def test_a_merged_model_is_saved_whole_with_its_b():
 
 
 def test_the_adapters_of_transformers_itself():
-    base().save_pretrained("base")
-    model = transformers.GPT2LMHeadModel.from_pretrained("base")
+    model = base()
     model.add_adapter(lora(task_type="CAUSAL_LM"))
     torchsal.convert(model).save_pretrained("saved")
     again = transformers.AutoModelForCausalLM.from_pretrained("saved")
@@ -209,7 +227,9 @@ def test_the_adapters_of_transformers_itself():
 
 def test_a_copy_saves_its_own_b_and_a_reverted_model_none():
     twin = copy.deepcopy(adapted())
-    torchsal.BP().run_once(twin)
+    for key, feedback in twin.named_buffers():
+        if "lora" in key:
+            feedback.neg_()
     twin.save_pretrained("twin")
     again = torchsal.convert(loaded("twin"))
     assert_equal(feedbacks(again), feedbacks(twin))

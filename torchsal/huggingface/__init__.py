@@ -31,16 +31,15 @@ def __getattr__(name: str) -> Any:
 
 
 @contextmanager
-def _loading_saved_feedback(model: nn.Module, strict: bool) -> Iterator[None]:
-    adapted = adapters.adapted_models(model)
-    for each in adapted:
-        adapters.require_feedback_files(each, strict)
+def _loading_saved_feedback(model: nn.Module) -> Iterator[None]:
+    adapted = {x: adapters.noted_files(x) for x in model.modules() if adapters.saves_adapters(x)}
     before = set(every_layer(model).values())
     yield
     new = [layer for layer in every_layer(model).values() if layer not in before]
     pretrained.load_feedback(model, new)
-    for each in adapted:
-        adapters.load_feedback(each, new)
+    for each, files in adapted.items():
+        for name, file in files.items():
+            adapters.load_feedback(each, name, file, new)
         adapters.take_over_files(each)
 
 

@@ -13,7 +13,6 @@ from torchsal.checks import import_extra
 from torchsal.huggingface import adapters
 from torchsal.metrics import alignment, gradient_alignment
 from torchsal.nn.layers.finding import every_layer
-from torchsal.nn.layers.sharding import is_sharded
 from torchsal.rules import Rule
 from torchsal.rules.core.listener import unwrapped
 
@@ -29,7 +28,8 @@ class FeedbackLearning(trainer_callback.TrainerCallback):
     """A ``Trainer`` callback that runs a rule, checkpoints it and logs ``angle/<layer>``.
 
     The rule is attached for the time of ``train``. A callback is not told which checkpoint is
-    resumed, so the rule's state travels in the optimizer's, in its first parameter group.
+    resumed, so the rule's state travels in the optimizer's, in its first parameter group. So does
+    every B of a PEFT model, whose checkpoint holds only the adapters.
 
     Args:
         rule: The rule that learns B, such as ``torchsal.SAL()``.
@@ -40,6 +40,7 @@ class FeedbackLearning(trainer_callback.TrainerCallback):
 
     Raises:
         TypeError: If ``rule`` is no rule.
+        ValueError: When training begins, if a resumed checkpoint has a B that the model lacks.
     """
 
     def __init__(
@@ -54,37 +55,32 @@ class FeedbackLearning(trainer_callback.TrainerCallback):
         self._hooks: list[RemovableHandle] = []
         self._latest_batch: dict[str, Any] | None = None
 
+    def on_init_end(self, *_: Any, model: nn.Module, **__: Any) -> None:
+        # A resume loads the adapters first. The base model's B follows when training begins.
+        if adapters.saves_feedback(model):
+            adapters.take_over_files(model, checks_base=False)
+
     def on_train_begin(
         self, args: Any, state: Any, control: Any, *, model: nn.Module, optimizer: Any, **_: Any
     ) -> None:
-        """Attach the rule, with its saved state if a checkpoint is resumed.
-
-        Args:
-            args: The training arguments.
-            state: The trainer's state.
-            control: The trainer's control flags.
-            model: The converted model.
-            optimizer: Its optimizer, which holds the rule's state after a resume.
-            **_: The trainer's other objects, which are not used.
-
-        Raises:
-            ValueError: If the checkpoint has a B that the model lacks.
-        """
-        self._stop()
+        self.on_train_end()  # An earlier run may have failed.
         optimizer = unwrapped(optimizer)
         if saved := optimizer.param_groups[0].pop(_KEY, None):
             self.rule.load_state_dict(saved["rule"])
             _load_feedback(model, saved["feedback"])
         elif state.global_step:
             warnings.warn(
-                f"The checkpoint has no state of {type(self.rule).__name__}, which starts afresh. "
-                "It was saved without this callback, or with save_only_model.",
+                f"The checkpoint has no state of {type(self.rule).__name__}, which starts afresh, "
+                "as does the B of a base model under PEFT. It was saved without this callback, or "
+                "with save_only_model.",
                 stacklevel=2,
             )
         self.rule.attach(model, optimizer)
 
         def save(_optimizer: Any, state_dict: dict[str, Any]) -> None:
-            entry = {"rule": self.rule.state_dict(), "feedback": _unsaved_feedback(model)}
+            layers = every_layer(model) if hasattr(model, "peft_config") else {}
+            feedback = {name: layer.feedback for name, layer in layers.items()}
+            entry = {"rule": self.rule.state_dict(), "feedback": feedback}
             state_dict["param_groups"][0][_KEY] = entry
 
         def record(_model: nn.Module, _args: Any, batch: dict[str, Any]) -> None:
@@ -98,16 +94,6 @@ class FeedbackLearning(trainer_callback.TrainerCallback):
     def on_log(
         self, args: Any, state: Any, control: Any, logs: Any = None, *, model: nn.Module, **_: Any
     ) -> None:
-        """Add each layer's angle between W and B, and that of its gradient, to a log entry.
-
-        Args:
-            args: The training arguments.
-            state: The trainer's state, whose latest entry gets the angles too.
-            control: The trainer's control flags.
-            logs: The entry, which is changed in place.
-            model: The converted model.
-            **_: The trainer's other objects, which are not used.
-        """
         if not self.rule.layers or logs is None:
             return
         added = {f"angle/{name}": each.angle for name, each in alignment(model).items()}
@@ -120,15 +106,6 @@ class FeedbackLearning(trainer_callback.TrainerCallback):
         state.log_history[-1].update(added)
 
     def on_train_end(self, *_: Any, **__: Any) -> None:
-        """Remove the rule, which keeps its state.
-
-        Args:
-            *_: The trainer's arguments, which are not used.
-            **__: Its other objects, which are not used either.
-        """
-        self._stop()
-
-    def _stop(self) -> None:
         self.rule.remove()
         for hook in self._hooks:
             hook.remove()
@@ -165,16 +142,6 @@ def _log_angles_first(on_log: Callable[..., Any]) -> Callable[..., Any]:
 
 _handler: Any = trainer_callback.CallbackHandler
 _handler.on_log = _log_angles_first(_handler.on_log)
-
-
-def _unsaved_feedback(model: nn.Module) -> dict[str, Tensor]:
-    """Return every B of a PEFT model whose checkpoint would otherwise hold the adapters only.
-
-    That is so if only its parts were converted, or under FSDP, which saves by its own means.
-    """
-    feedback = {name: layer.feedback for name, layer in every_layer(model).items()}
-    is_saved = adapters.saves_feedback(model) and not any(map(is_sharded, feedback.values()))
-    return feedback if hasattr(model, "peft_config") and not is_saved else {}
 
 
 def _load_feedback(model: nn.Module, saved: dict[str, Tensor]) -> None:

@@ -9,16 +9,19 @@ from torch import Tensor, nn
 
 from torchsal.nn.conversion.survey import few_of
 from torchsal.nn.layers.base import ReciprocalLayer
+from torchsal.nn.layers.finding import every_layer
 from torchsal.nn.layers.loading import SUBSTRATE
 
 # PEFT moves a layer that it adapts, or of which it trains a copy, to one of these attributes.
 _WRAPPERS = re.compile(r"\.(base_layer|original_module|modules_to_save)(?=\.)")
 
 
-def feedback_by_key(model: nn.Module, layers: Iterable[ReciprocalLayer]) -> dict[str, Tensor]:
-    """Return the entries of a model's ``state_dict`` that are the B of one of these layers."""
+def feedback_by_key(
+    model: nn.Module, layers: Iterable[ReciprocalLayer] | None = None
+) -> dict[str, Tensor]:
+    """Return the entries of a model's ``state_dict`` that are the B of these layers, or of any."""
     state = model.state_dict(keep_vars=True)
-    wanted = {id(layer.feedback) for layer in layers}
+    wanted = {id(x.feedback) for x in (every_layer(model).values() if layers is None else layers)}
     return {key: value for key, value in state.items() if id(value) in wanted}
 
 
@@ -47,11 +50,11 @@ def without_wrappers(key: str) -> str:
 def load_entries(
     model: nn.Module, own: Mapping[str, Tensor], saved: Mapping[str, Tensor], source: object
 ) -> None:
-    """Load the ``saved`` B and substrate for each key of ``own``, and name those that have none."""
-    fitting = {key for key in own if key in saved and saved[key].shape == own[key].shape}
-    entries = {key: each for key, each in saved.items() if key.removesuffix(SUBSTRATE) in fitting}
+    """Load the ``saved`` entries, and name each B of ``own`` for which they have none that fits."""
+    lost = [key for key in own if key not in saved or saved[key].shape != own[key].shape]
+    entries = {key: each for key, each in saved.items() if key.removesuffix(SUBSTRATE) not in lost}
     model.load_state_dict(entries, strict=False)
-    if lost := [key for key in own if key not in fitting]:
+    if lost:
         warnings.warn(
             f"{source} has feedback weights, but none that fit {few_of(lost)}. "
             "torchsal.align(model) aligns those to the loaded W.",

@@ -27,9 +27,9 @@ from torchsal.nn.structures import tensors_in
 
 Model = TypeVar("Model", bound=nn.Module)
 
-#: What other libraries' models need. Each is entered with the model and ``strict`` before
-#: ``convert`` changes anything, and left once it is done.
-AROUND_CONVERT: list[Callable[[nn.Module, bool], AbstractContextManager[None]]] = []
+#: What other libraries' models need. Each is entered with the model before ``convert`` changes
+#: anything, and left once it is done.
+AROUND_CONVERT: list[Callable[[nn.Module], AbstractContextManager[None]]] = []
 #: Each is called with a model that has been reverted.
 AFTER_REVERT: list[Callable[[nn.Module], None]] = []
 
@@ -76,7 +76,7 @@ def convert(
     require_module("convert", model)
     with ExitStack() as stack:
         for around in AROUND_CONVERT:
-            stack.enter_context(around(model, strict))
+            stack.enter_context(around(model))
         _convert(model, include, exclude, strict)
     return model
 
