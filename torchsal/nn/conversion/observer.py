@@ -191,24 +191,24 @@ class Observer(TorchFunctionMode):
         if len(factors) > 1:
             weights, crossed = self._weights_among(name, args, kwargs, factors, operands)
             signals = [x for x in factors if not any(x is each for each in weights)]
-            if kind is Kind.UNKNOWN:  # A vector is a gain or a step there.
+            if kind == Kind.UNKNOWN:  # A vector is a gain or a step there.
                 signals, crossed = (
                     [x for x in signals if x.ndim > 1],
                     crossed - self.weights.vectors,
                 )
             if any(operations.only_scales(name, args, factors, each) for each in weights):
                 crossed -= self.weights.vectors
-            if self._routed or (signals and (weights or kind is not Kind.UNKNOWN)):
+            if self._routed or (signals and (weights or kind != Kind.UNKNOWN)):
                 if kind in operations.RECURRENCES:
                     crossed -= self._unreached(kind, args)
                 self.crossing(name, crossed, weights, signals, outputs)
                 # A layer's output is an activity. The tracer alone follows it into hypernetworks.
-                return Origin(Names(), crossed if kind is Kind.PRODUCT else Names(), True, varies)
+                return Origin(Names(), crossed if kind == Kind.PRODUCT else Names(), True, varies)
         first = next(iter(operands), outputs[0])
         gains = operands[first].gains if operands else None
         if (
             gains
-            and kind is Kind.SUM
+            and kind == Kind.SUM
             and not set(operations.summed_dims(args, kwargs)).isdisjoint(gains[1])
         ):
             self.multiplied |= gains[0]
@@ -229,7 +229,7 @@ class Observer(TorchFunctionMode):
     ) -> None:
         """Note a product of the weights that are named in ``crossed`` with these signals."""
         self.multiplied |= crossed if torch.is_grad_enabled() else Names()
-        if operations.kind_of(name) is Kind.RECURRENT or any(map(_needs_error, signals)):
+        if operations.kind_of(name) == Kind.RECURRENT or any(map(_needs_error, signals)):
             for output in outputs:
                 self._report(output, crossed - self._routed)
 
@@ -247,13 +247,13 @@ class Observer(TorchFunctionMode):
         if chosen or not any(origins[x].varies for x in factors):
             crossed = _union(origins[x].weights for x in chosen)
             return chosen, crossed - self.weights.vectors or crossed
-        if operations.kind_of(name) is Kind.PRODUCT:
+        if operations.kind_of(name) == Kind.PRODUCT:
             chosen = [x for x in factors if origins[x].mixed and not origins[x].varies]
         return chosen, _union(origins[x].mixed for x in chosen)
 
-    def _unreached(self, kind: Kind, args: Any) -> Names:
+    def _unreached(self, kind: str, args: Any) -> Names:
         """Return the weights of a recurrent operation whose own input needs no error."""
-        if kind is Kind.CELL:
+        if kind == Kind.CELL:
             pairs = [(args[0], args[2]), (tensors_among([args[1]])[0], args[3])]
         else:
             parameters, _, layers, _, _, both_ways = args[2 + operations.takes_packed(args) :][:6]
@@ -278,12 +278,12 @@ class Observer(TorchFunctionMode):
         return None
 
     def _after_another_operation(
-        self, kind: Kind, operands: dict[Any, Origin], result: Tensor
+        self, kind: str, operands: dict[Any, Origin], result: Tensor
     ) -> Origin:
         origins, varies = list(operands.values()), any(x.varies for x in operands.values())
-        if kind is Kind.LOOK_UP or (kind is Kind.SELECT and self._looks_up(operands, result)):
+        if kind == Kind.LOOK_UP or (kind == Kind.SELECT and self._looks_up(operands, result)):
             return Origin(is_signal=True, varies=varies)
-        if kind is Kind.SELECT and origins[0].weights and not origins[0].is_signal:
+        if kind == Kind.SELECT and origins[0].weights and not origins[0].is_signal:
             return Origin(origins[0].weights)  # Experts are picked.
         # An operand that is broadcast against one of the result's size is only a gain or a shift.
         body = [origin for each, origin in operands.items() if each.numel() >= result.numel()]

@@ -128,17 +128,16 @@ def is_hand_written(node: Any) -> bool:
     return isinstance(node, FunctionCtx) and node.name() != "CompiledFunctionBackward"  # type: ignore[attr-defined]
 
 
-def await_use(weight: Traced) -> None:
+def await_use(weight: Tensor, lineage: Lineage) -> None:
     """Report any gradient that reaches a weight before an operation on it has been seen.
 
     TorchScript, ``vmap`` and compiled extensions take a tensor without telling its subclass. All
     that shows of them is a gradient that no known use accounts for. ``Lineage.note_use`` takes the
     hook off again.
     """
-    lineage: Lineage = weight.lineage
     holder = lineage.holders[0]
     is_data = lineage.looks_like_data or lineage.is_modulated
-    if lineage.tripwire or is_data or holder.checks.is_blind:
+    if lineage.is_seen or lineage.tripwire or is_data or holder.checks.is_blind:
         return
 
     def trip(_: Tensor) -> None:

@@ -31,7 +31,7 @@ class Call:
 
     Args:
         func: The function that torch was asked to run.
-        name: Its name, as ``operations.name_of`` gives it.
+        operation: Its name, its kind, and whether it works in place.
         args: Its positional arguments.
         kwargs: Its keyword arguments.
         traced: Turns a plain result and its ``Lineage`` or ``Mixture`` into a traced tensor.
@@ -40,19 +40,19 @@ class Call:
     def __init__(
         self,
         func: Callable[..., Any],
-        name: str,
+        operation: operations.Operation,
         args: Any,
         kwargs: dict[str, Any],
         traced: Callable[[Tensor, Any], Traced],
     ) -> None:
-        self.func, self.name, self.args, self.kwargs, self.traced = func, name, args, kwargs, traced
-        self.kind = operations.kind_of(name)
+        self.func, self.args, self.kwargs, self.traced = func, args, kwargs, traced
+        self.name, self.kind, self.is_in_place = operation
         #: The tensors that give values to the result: the weights, and all others.
         self.weights: list[Traced] = []
         self.others: list[Tensor] = []
         #: Those of the others that are traced too.
         self.mixtures: list[Traced] = []
-        givers = args[:1] if name in operations.LIKE_ANOTHER else (*args, *kwargs.values())
+        givers = args[:1] if self.name in operations.LIKE_ANOTHER else (*args, *kwargs.values())
         for each in tensors_among(givers):
             if not isinstance(each, Traced):
                 self.others.append(each)
@@ -60,7 +60,7 @@ class Call:
                 self.others.append(each)
                 self.mixtures.append(each)
             # nn.Parameter(tensor) insists that detach() keeps the tensor's class.
-            elif self.kind is not Kind.DETACH and _has_expired(each):
+            elif self.kind != Kind.DETACH and _has_expired(each):
                 untrace(each)
                 self.others.append(each)
             else:
@@ -94,7 +94,7 @@ class Call:
 
     def replacing(self, args: Any, kwargs: dict[str, Any]) -> "Call":
         """Return the same operation on other arguments."""
-        return Call(self.func, self.name, args, kwargs, self.traced)
+        return Call(self.func, (self.name, self.kind, self.is_in_place), args, kwargs, self.traced)
 
 
 def is_weight(value: Any) -> bool:

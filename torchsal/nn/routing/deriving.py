@@ -28,7 +28,7 @@ from torchsal.nn.routing import mixtures, operations
 from torchsal.nn.routing.call import Call, carries_errors, is_weight
 from torchsal.nn.routing.lineage import LONGEST, Lineage
 from torchsal.nn.routing.operations import Kind
-from torchsal.nn.routing.untraced import is_parameter, map_arguments, plain, untraced
+from torchsal.nn.routing.untraced import is_parameter, map_arguments, plain
 from torchsal.nn.routing.usage import is_transformed, note_data
 
 _INVERSIONS = "rdiv", "rtruediv", "reciprocal"
@@ -55,11 +55,11 @@ def without_constants(call: Call) -> Call:
 
 
 def _learned_step(call: Call) -> Tensor | None:
-    small, large = call.weights[:: 1 if _size(call.weights[0]) < _size(call.weights[1]) else -1]
+    small, large = call.weights[:: 1 if call.weights[0].numel() < call.weights[1].numel() else -1]
     others = [x for x in small.lineage.holders if not any(x is y for y in large.lineage.holders)]
-    if len(others) == 0 or _size(small) == _size(large):
+    if len(others) == 0 or small.numel() == large.numel():
         return None
-    divides = call.kind is Kind.SCALE and call.name not in operations.MULTIPLICATIONS
+    divides = call.kind == Kind.SCALE and call.name not in operations.MULTIPLICATIONS
     divides = divides and call.args[0] is large
     divides = divides or any(name in _INVERSIONS for name in small.lineage.history)
     is_rounded = any(name in _ROUNDINGS for name in large.lineage.history)
@@ -85,7 +85,7 @@ def lineage_after(call: Call, result: Tensor, index: int | None, target: Any) ->
     is_dense = result.layout == torch.strided and not result.is_nested
     if not (result.ndim and is_dense and _holds_weight_values(call, result, index)):
         return None
-    if depth > LONGEST and call.kind is not Kind.DETACH:
+    if depth > LONGEST and call.kind != Kind.DETACH:
         return None
     is_move = len(call.weights) == 1 and len(call.others) == 0 and call.kind in operations.MOVES
     is_move = is_move and (result.is_floating_point() or result.is_complex())
@@ -104,6 +104,7 @@ def lineage_after(call: Call, result: Tensor, index: int | None, target: Any) ->
         lineage.settings += tuple([each for each in given if type(each) in (int, float)])
     if not is_dynamo_compiling():
         lineage.made_at = lineage.changes
+        lineage.unseen_sources = [x.lineage for x in call.weights if not x.lineage.is_seen]
     if call.name in operations.LIKE_ANOTHER:
         _forget_the_other_tensor(lineage, call.weights[0], result)
     if target is not None and not isinstance(lineage.args[0], Lineage):
@@ -115,17 +116,17 @@ def _holds_weight_values(call: Call, result: Tensor, index: int | None) -> bool:
     """Tell a weight's values, which may be signs or integer levels, from indices into it."""
     if result.is_floating_point() or result.is_complex():
         # In x[W > 0], the weight only says which values to take.
-        return call.kind is not Kind.SELECT or is_weight(call.args[0])
-    return index is None and result.numel() == _size(call.weights[0]) and "sort" not in call.name
+        return call.kind != Kind.SELECT or is_weight(call.args[0])
+    return index is None and result.numel() == call.weights[0].numel() and "sort" not in call.name
 
 
 def _after_a_move(call: Call, result: Tensor) -> Lineage | None:
     """Describe one weight whose values have only been rearranged, selected or cast."""
     source, keeps_order = call.first, call.kind in operations.SAME_ORDER or _takes_all(call, result)
-    if source.is_modulated and not (keeps_order or call.kind is Kind.TRANSPOSE):
+    if source.is_modulated and not (keeps_order or call.kind == Kind.TRANSPOSE):
         return None
     # What is repeated for each sample, as a class token is, serves as data.
-    is_repeated = call.kind is Kind.REPEAT and result.numel() > _size(call.weights[0])
+    is_repeated = call.kind == Kind.REPEAT and result.numel() > call.weights[0].numel()
     lineage = Lineage(source.holders, source.looks_like_data or is_repeated)
     lineage.is_whole, lineage.is_modulated = source.is_whole and keeps_order, source.is_modulated
     lineage.is_masked, lineage.is_comparison = source.is_masked, source.is_comparison
@@ -134,7 +135,7 @@ def _after_a_move(call: Call, result: Tensor) -> Lineage | None:
 
 def _takes_all(call: Call, result: Tensor) -> bool:
     """Tell whether an index leaves every value in its place, as in ``W[:]`` or ``W[None]``."""
-    if call.name != "getitem" or result.numel() != _size(call.weights[0]):
+    if call.name != "getitem" or result.numel() != call.weights[0].numel():
         return False
     parts = call.args[1] if isinstance(call.args[1], tuple) else [call.args[1]]
     return all(isinstance(each, slice) or each is None or each is Ellipsis for each in parts)
@@ -163,7 +164,7 @@ def _after_a_computation(call: Call, result: Tensor) -> Lineage | None:
 
     only_moves = _only_moves_values(call, result)
     lineage.transforms = not (only_moves or _is_mask_or_factor(call, result))
-    keeps_size = any(w.lineage.is_whole and _size(w) == result.numel() for w in call.weights)
+    keeps_size = any(w.lineage.is_whole and w.numel() == result.numel() for w in call.weights)
     lineage.is_whole = keeps_size and len(holders) == 1 and not (only_moves or lineage.is_modulated)
     if lineage.transforms and lineage.is_whole:  # B may come to stand for this result.
         lineage.shape = result.shape
@@ -181,7 +182,7 @@ def _enters_the_model(call: Call, is_table: bool) -> bool:
 
 def looks_up_rows(call: Call) -> bool:
     """Tell whether a batch of sequences picks rows of a matrix, as ``table[tokens]`` does."""
-    if call.kind is Kind.LOOK_UP:
+    if call.kind == Kind.LOOK_UP:
         return True
     is_one_index = _picks_by_index(call) and len(call.others) == 1 and call.others[0].ndim > 1
     return is_one_index and is_weight(call.args[0]) and call.args[0].ndim == 2
@@ -204,7 +205,7 @@ def _meets_a_signal(call: Call, result: Tensor) -> bool:
                 raise call.first.refusal_to_compile(f"the result of {call.name} on it")
             return True
         # torch.func hides that a tensor needs a gradient.
-        is_hidden = call.kind is Kind.SHIFT and not (is_dynamo_compiling() or each.requires_grad)
+        is_hidden = call.kind == Kind.SHIFT and not (is_dynamo_compiling() or each.requires_grad)
         if is_hidden and each.ndim > 1 and each.is_floating_point() and is_transformed(each):
             return True
     return False
@@ -229,7 +230,7 @@ def _keeps_a_modulated_weight(call: Call, result: Tensor) -> bool:
 
 def _takes_in_other_values(call: Call) -> bool:
     """Tell whether more than a number is added to the weights, or joined with them in any way."""
-    if call.kind is Kind.UNKNOWN:
+    if call.kind == Kind.UNKNOWN:
         return any(
             x.ndim > 1 and x.is_floating_point() and not is_parameter(x) for x in call.others
         )
@@ -237,17 +238,17 @@ def _takes_in_other_values(call: Call) -> bool:
 
 
 def _picks_by_index(call: Call) -> bool:
-    return call.kind is Kind.SELECT and len(call.others) > 0
+    return call.kind == Kind.SELECT and len(call.others) > 0
 
 
 def _involves_integers(call: Call, result: Tensor) -> bool:
     """Tell whether values pass to or from integers, so that even a cast or a copy rounds them."""
-    sources = call.weights if call.kind is Kind.WRITE else call.weights[:1]
+    sources = call.weights if call.kind == Kind.WRITE else call.weights[:1]
     return not all(each.is_floating_point() for each in (result, *sources))
 
 
 def _only_moves_values(call: Call, result: Tensor) -> bool:
-    is_listed = call.kind in operations.MOVES or call.kind is Kind.WRITE
+    is_listed = call.kind in operations.MOVES or call.kind == Kind.WRITE
     return is_listed and not _involves_integers(call, result)
 
 
@@ -278,12 +279,8 @@ def _may_remove_synapses(call: Call, result: Tensor) -> bool:
     return any(each.numel() > 1 for each in call.others) and _scales_by_constants(call, result)
 
 
-def _size(weight: Tensor) -> int:
-    return untraced(Tensor.numel, (weight,), {})
-
-
 def _size_of_weights(call: Call) -> int:
-    return max([_size(each) for each in call.weights])
+    return max([each.numel() for each in call.weights])
 
 
 def _size_of_others(call: Call) -> int:

@@ -118,7 +118,10 @@ def _matmul(_: Operation, w: Tensor, feedback: Tensor, *args: Any, **kwargs: Any
         return None
     left, right = args
     if right is w and w.ndim == 2:
-        return functional.linear(left, w.t(), None, feedback.t())
+        # If it can, it saves the two transpositions, which are much of what a small product costs.
+        is_plain = left.ndim == 2 and not left.is_nested and w.is_contiguous()
+        output = _by_adjoints(left, w, feedback, _FROM_THE_RIGHT) if is_plain else None
+        return functional.linear(left, w.t(), None, feedback.t()) if output is None else output
     if min(left.ndim, right.ndim) < 2:
         return None
     if right is w:

@@ -27,7 +27,14 @@ from torchsal.nn.routing.call import (
 )
 from torchsal.nn.routing.mixtures import Mixture
 from torchsal.nn.routing.operations import Kind
-from torchsal.nn.routing.untraced import Traced, is_parameter, plain, tensors_among, untrace
+from torchsal.nn.routing.untraced import (
+    Traced,
+    is_parameter,
+    plain,
+    tensors_among,
+    untrace,
+    untraced,
+)
 from torchsal.nn.routing.usage import needs_error, note_data
 
 
@@ -51,17 +58,17 @@ def handle(call: Call) -> Any:
 
     if kind in operations.PRODUCTS or kind in operations.RECURRENCES:
         return _product(call)
-    if kind is Kind.SUM and (record := scaling.completed_by(call)) is not None:
+    if kind == Kind.SUM and (record := scaling.completed_by(call)) is not None:
         return _summed_product(call, record)
-    if kind is Kind.COMPOSITE and (len(call.weights) > 0 or not is_compiling()):
+    if kind == Kind.COMPOSITE and (len(call.weights) > 0 or not is_compiling()):
         return products.composite(call)
     if call.name in operations.MULTIPLICATIONS and (pair := _fanning_pair(call)) is not None:
         return _broadcast_product(call, *pair)
-    if kind is Kind.DROPOUT and len(args) > 0 and is_weight(args[0]):
+    if kind == Kind.DROPOUT and len(args) > 0 and is_weight(args[0]):
         return args[0] * call.func(torch.ones_like(plain(args[0])), *args[1:], **kwargs)
     if call.name in operations.ADJOINTS and len(call.weights) > 0 and not is_compiling():
         bypass.check_product_without_gradients(call, call.weights[0], call.others[:1])
-    if kind is Kind.UNKNOWN and (weight := _crossed_weight(call)) is not None:
+    if kind == Kind.UNKNOWN and (weight := _crossed_weight(call)) is not None:
         result = call.run()
         bypass.report_on_error(result, weight.lineage.holders[0], Cause.UNKNOWN, call.name)
         return result
@@ -84,7 +91,7 @@ def _note_use(call: Call) -> None:
     for each in call.weights:
         if is_dynamo_compiling():
             each.lineage.note_compiled_use()
-        elif each.lineage.is_seen or call.kind is Kind.DETACH:
+        elif each.lineage.is_seen or call.kind == Kind.DETACH:
             continue
         elif torch.is_grad_enabled():
             if each.requires_grad:
@@ -101,12 +108,12 @@ def _product(call: Call) -> Any:
     weights, signals = products.weights_and_signals(call, factors)
     if len(signals) == 0:  # A product of weights is a weight.
         return _derive(call)
-    if operations.is_in_place(call.func):
+    if call.is_in_place:
         target, rest = call.args[0], call.args[1:]
         return target.copy_(getattr(torch, call.name)(target.clone(), *rest, **call.kwargs))
 
-    for each in signals:
-        note_data(each.lineage.holders if is_weight(each) else ())  # type: ignore[attr-defined]
+    for each in call.weights if len(call.weights) > len(weights) else ():
+        note_data(each.lineage.holders if any(each is signal for signal in signals) else ())
     if len(weights) > 0 and not torch.is_grad_enabled() and not is_compiling():
         bypass.check_product_without_gradients(call, weights[0], signals)
     if len(weights) == 0 or not call.needs_routing:
@@ -138,7 +145,7 @@ def _as_mixture(call: Call, result: Any, weights: list[Any], signals: list[Tenso
 
 def _fanning_pair(call: Call) -> tuple[Traced, Tensor] | None:
     """Find the weight and the other factor of a multiplication like ``x[..., None, :] * w``."""
-    if len(call.args) != 2 or len(call.weights) > 1 or operations.is_in_place(call.func):
+    if len(call.args) != 2 or len(call.weights) > 1 or call.is_in_place:
         return None
     for weight, other in call.args, call.args[::-1]:
         if not isinstance(weight, Traced) or not isinstance(other, Tensor) or is_weight(other):
@@ -189,7 +196,7 @@ def _summed_product(call: Call, record: scaling.Scaling) -> Tensor:
         result = call.run()
         bypass.report_on_error(result, weight.lineage.holders[0], weight.lineage.cause, "a sum")
         return result
-    multiplication = Call(torch.mul, "mul", (signal, weight), {}, call.traced)
+    multiplication = Call(torch.mul, ("mul", Kind.SCALE, False), (signal, weight), {}, call.traced)
     terms = record.replay(products.product(multiplication, [weight], [signal]))
     result = call.func(terms, *call.args[1:], **call.kwargs)
     return _as_mixture(multiplication, result, [weight], [signal])
@@ -217,7 +224,7 @@ def _written_to(out: Any, call: Call) -> Tensor:
 
 
 def _derive(call: Call) -> Any:
-    if operations.is_in_place(call.func):
+    if call.is_in_place:
         return _derive_in_place(call)
     result = call.run()
     if type(result) in (tuple, list):
@@ -233,7 +240,8 @@ def _traced(call: Call, result: Any, index: int | None) -> Any:
     """Trace one result of an operation, if it is a weight or a mixture."""
     if type(result) is not Tensor or any(result is each for each in call.others):
         return result
-    record, pending = _record_after(call, result, index, None), scaling.after(call, result)
+    # With subclasses switched off, since each shape that they read would be a call of the handler.
+    record, pending = untraced(_records_after, (call, result, index), {})
     if record is None and pending is not None:
         record = Mixture(pending.weight.lineage.holders[0], mixtures.SCALED)
     if record is None:
@@ -244,10 +252,14 @@ def _traced(call: Call, result: Any, index: int | None) -> Any:
     return result
 
 
+def _records_after(call: Call, result: Tensor, index: int | None) -> tuple[Any, Any]:
+    return _record_after(call, result, index, None), scaling.after(call, result)
+
+
 def _record_after(call: Call, result: Tensor, index: int | None, target: Any) -> Any:
     """Return the ``Lineage`` or the ``Mixture`` of a result, or ``None``."""
     if len(call.weights) == 0:
-        return None if call.kind is Kind.LOOK_UP else mixtures.after(call, result)
+        return None if call.kind == Kind.LOOK_UP else mixtures.after(call, result)
     if deriving.looks_up_rows(call):
         note_data(call.holders)
         rows = Mixture(call.holders[0], mixtures.OUTPUT, is_folded=True)

@@ -11,7 +11,7 @@ There are three cases:
 On a substrate, the effective value of a tensor follows from the effective Ws by the same cases.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -82,6 +82,8 @@ class Lineage:
 
     #: Whether an operation on the tensor has been seen that accounts for its gradient.
     is_seen = False
+    #: Its operands of which that was not so, since it was computed without gradients.
+    unseen_sources: Sequence["Lineage"] = ()
     #: Until then, the hook that reports a gradient as a bypass. See ``bypass.await_use``.
     tripwire: RemovableHandle | None = None
 
@@ -108,7 +110,8 @@ class Lineage:
             checks = self.holders[0].checks
             checks.awaited -= 1
             checks.is_waiting = checks.awaited > 0
-        map_arguments(Lineage, Lineage.note_use, self.args, self.kwargs or {})
+        for each in self.unseen_sources:
+            each.note_use()
 
     def note_compiled_use(self) -> None:
         """Do the same while the compiler traces, for all later runs of its graph."""

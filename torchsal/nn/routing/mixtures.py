@@ -22,7 +22,7 @@ from torchsal.nn.routing import operations
 from torchsal.nn.routing.bypass import Cause
 from torchsal.nn.routing.call import Call, is_weight
 from torchsal.nn.routing.operations import Kind
-from torchsal.nn.routing.untraced import Traced, is_parameter, untraced
+from torchsal.nn.routing.untraced import Traced, is_parameter
 from torchsal.nn.routing.usage import Holder, is_transformed
 
 #: How much of a weight a mixture holds: only a gain, a layer's output, or anything more.
@@ -109,6 +109,8 @@ def serving_as_weight(call: Call, factors: list[Tensor]) -> Mixture | None:
         mixture = _mixture_in(factor)
         if mixture is None or mixture.role == SCALED:
             continue
+        if named is None and not (mixture.is_fixed or mixture.holds_matrices):
+            continue
         others = [each for each in factors if each is not factor]
         if named is not None:
             counts = mixture.role == MIXED or mixture.is_fixed or mixture.is_folded
@@ -118,7 +120,7 @@ def serving_as_weight(call: Call, factors: list[Tensor]) -> Mixture | None:
         else:
             is_applied = mixture.holds_matrices and _is_applied_to_samples(call, factors, factor)
             counts = mixture.role == MIXED and (mixture.is_fixed or is_applied)
-        is_state = call.kind is Kind.RECURRENT  # which takes an error from the second step on
+        is_state = call.kind == Kind.RECURRENT  # which takes an error from the second step on
         if counts and (is_state or any(varies(each) for each in others)):
             return mixture
     return None
@@ -126,13 +128,14 @@ def serving_as_weight(call: Call, factors: list[Tensor]) -> Mixture | None:
 
 def after_a_product(call: Call, holder: Holder, signals: list[Tensor]) -> Mixture | None:
     """Describe the result of a product of a weight, or a vector, with these signals."""
-    if call.kind is Kind.LAYER:
+    if call.kind == Kind.LAYER:
         fixed = all(is_fixed(each) for each in signals)
         return Mixture(holder, OUTPUT, fixed) if fixed or call.name == "linear" else None
     fixed = all(is_fixed(each) or _is_a_basis(each, holder) for each in signals)
-    if call.kind is Kind.SCALE:
+    holds_matrices = False
+    if call.kind == Kind.SCALE:
         holds_matrices = all(dim < -2 for dim in operations.varying_dims(signals[0]))
-    else:
+    elif call.name == "einsum":
         factors = operations.factors_of(call.name, call.args, call.kwargs)
         *terms, result = operations.einsum_terms(call.name, call.args, factors)
         pairs = zip(terms, factors, strict=False)
@@ -143,7 +146,7 @@ def after_a_product(call: Call, holder: Holder, signals: list[Tensor]) -> Mixtur
 
 def after(call: Call, result: Tensor) -> Mixture | None:
     """Describe the result of any other operation, unless nothing of a weight is left in it."""
-    if call.kind is Kind.DETACH and call.mixtures:
+    if call.kind == Kind.DETACH and call.mixtures:
         return call.mixtures[0].lineage
     is_wanted = len(call.weights) > 0 and torch.is_grad_enabled()
     is_wanted = is_wanted or any(is_fixed(each) for each in call.weights)
@@ -151,7 +154,7 @@ def after(call: Call, result: Tensor) -> Mixture | None:
         is_wanted = is_wanted or (each.lineage.role != SCALED and is_followed(each.lineage, ""))
     if not is_wanted:
         return None
-    return untraced(_after, (call, result), {})  # It reads many shapes, each a call of the handler.
+    return _after(call, result)
 
 
 def inside(call: Call, result: Tensor) -> Mixture | None:
@@ -160,7 +163,7 @@ def inside(call: Call, result: Tensor) -> Mixture | None:
         mixture = _mixture_in(each)
         if mixture is None or mixture.role == SCALED or not mixture.holders[0].has_feedback:
             continue
-        if is_weight(each) or call.kind is Kind.JOIN or each.numel() == result.numel():
+        if is_weight(each) or call.kind == Kind.JOIN or each.numel() == result.numel():
             return mixture
     return None
 
@@ -174,22 +177,24 @@ def _after(call: Call, result: Tensor) -> Mixture | None:
         return None
     is_move, traced = call.kind in operations.MOVES, call.weights + call.mixtures
     whole = [each for each in traced if each.numel() >= size]
-    fixed = all(is_fixed(each) for each in traced)
+    fixed = all(map(is_fixed, traced))
     for each in call.others if fixed else ():
-        is_small = each.numel() < size and len(whole) > 0 and call.kind is not Kind.JOIN
+        is_small = each.numel() < size and len(whole) > 0 and call.kind != Kind.JOIN
         is_constant = is_fixed(each) or each.numel() == 1 or not each.is_floating_point()
         fixed = fixed and (is_constant or (is_small and not each.requires_grad))
 
     best, source = None, result
     for each in traced if is_move or (fixed and len(whole) == 0) else whole:
-        mixture = _mixture_of_a_weight(each, call) if is_weight(each) else each.lineage
+        mixture = each.lineage
+        if not isinstance(mixture, Mixture):
+            mixture = _mixture_of_a_weight(each, call)
         if mixture is None or not _survives(mixture, call, fixed):
             continue
         if best is None or _rank(mixture) > _rank(best):
             best, source = mixture, each
     if best is None:
         return None
-    is_reshaped = call.kind is Kind.RESHAPE and result.shape[-1:] != source.shape[-1:]
+    is_reshaped = call.kind == Kind.RESHAPE and result.shape[-1:] != source.shape[-1:]
     state = fixed, best.is_folded or is_reshaped, _keeps_matrices(call, source, best, result)
     if state == (best.is_fixed, best.is_folded, best.holds_matrices) and not best.is_root:
         return best
@@ -198,9 +203,9 @@ def _after(call: Call, result: Tensor) -> Mixture | None:
 
 def _mixture_of_a_weight(weight: Traced, call: Call) -> Mixture | None:
     holder, is_data = weight.lineage.holders[0], weight.lineage.looks_like_data
-    if holder.looks_like_data or (call.kind is Kind.SELECT and weight is call.args[0]):
+    if holder.looks_like_data or (call.kind == Kind.SELECT and weight is call.args[0]):
         return None
-    return Mixture(holder, MIXED, holds_matrices=call.kind is Kind.SUM or not is_data)
+    return Mixture(holder, MIXED, holds_matrices=call.kind == Kind.SUM or not is_data)
 
 
 def _survives(mixture: Mixture, call: Call, fixed: bool) -> bool:
@@ -216,14 +221,16 @@ def _rank(mixture: Mixture) -> int:
 
 
 def _keeps_matrices(call: Call, source: Tensor, mixture: Mixture, result: Tensor) -> bool:
-    if mixture.role != MIXED or result.ndim < 2 or result.layout != torch.strided:
+    if mixture.role != MIXED or not (mixture.holds_matrices or call.kind == Kind.RESHAPE):
+        return False
+    if result.ndim < 2 or result.layout != torch.strided:
         return False
     rows, columns = result.shape[-2:]
     if rows == 1 or columns == 1 or source.ndim == 0:
         return False
-    if call.kind is Kind.TRANSPOSE:
+    if call.kind == Kind.TRANSPOSE:
         return mixture.holds_matrices and source.stride()[:-2] == result.stride()[:-2]
-    if call.kind is Kind.RESHAPE and source.shape[-1] == rows * columns:
+    if call.kind == Kind.RESHAPE and source.shape[-1] == rows * columns:
         return True
     return mixture.holds_matrices and source.shape[-2:] == result.shape[-2:]
 
@@ -239,7 +246,7 @@ def _is_a_basis(tensor: Tensor, holder: Holder) -> bool:
 
     It is square, so that the result has the weight's shape, or the weight's module holds it.
     """
-    if tensor.requires_grad or isinstance(tensor, Traced) or tensor.is_nested:
+    if isinstance(tensor, Traced) or tensor.requires_grad or tensor.is_nested:
         return False
     if tensor.ndim == 2 and tensor.shape[0] == tensor.shape[1] > 1:
         return True

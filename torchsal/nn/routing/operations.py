@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from enum import Enum, auto
 from itertools import zip_longest
 from typing import Any
 
@@ -13,42 +12,42 @@ from torchsal.compat import constant_when_compiled
 from torchsal.nn.routing.untraced import tensors_among
 
 
-class Kind(Enum):
-    """What an operation does with a weight."""
+class Kind:
+    """What an operation does with a weight. It is no ``Enum``, whose members are slow to read."""
 
     # These move W's values. With constants as their other arguments, they move B alike.
-    DETACH = auto()
-    RESHAPE = auto()
-    TRANSPOSE = auto()
-    REPEAT = auto()
-    SELECT = auto()
-    JOIN = auto()
-    REARRANGE = auto()
+    DETACH = "detach"
+    RESHAPE = "reshape"
+    TRANSPOSE = "transpose"
+    REPEAT = "repeat"
+    SELECT = "select"
+    JOIN = "join"
+    REARRANGE = "rearrange"
 
     # In these each value of W meets one other value, so no error travels between neurons.
-    SCALE = auto()
-    MASK = auto()
-    SHIFT = auto()
-    WRITE = auto()
-    SCATTER = auto()
-    POINTWISE = auto()
-    DROPOUT = auto()
+    SCALE = "scale"
+    MASK = "mask"
+    SHIFT = "shift"
+    WRITE = "write"
+    SCATTER = "scatter"
+    POINTWISE = "pointwise"
+    DROPOUT = "dropout"
     #: Picks up rows of W as data.
-    LOOK_UP = auto()
+    LOOK_UP = "look_up"
     #: Completes a product if it follows ``x * w``.
-    SUM = auto()
+    SUM = "sum"
 
     #: Linear in each factor, any of which may be the weight.
-    PRODUCT = auto()
+    PRODUCT = "product"
     #: A product whose signature says which factor is the weight.
-    LAYER = auto()
-    RECURRENT = auto()
-    CELL = auto()
+    LAYER = "layer"
+    RECURRENT = "recurrent"
+    CELL = "cell"
     #: Written in Python from other operations, which are then routed one by one.
-    COMPOSITE = auto()
+    COMPOSITE = "composite"
 
     #: Not in the table. It transforms a weight, and cannot be routed if it also takes a signal.
-    UNKNOWN = auto()
+    UNKNOWN = "unknown"
 
 
 _NAMES = {
@@ -84,6 +83,9 @@ _NAMES = {
 }
 TABLE = {name: kind for kind, names in _NAMES.items() for name in names.split()}
 
+#: An operation's name, its kind, and whether it writes to its first argument.
+Operation = tuple[str, str, bool]
+
 SAME_ORDER = Kind.DETACH, Kind.RESHAPE
 MOVES = *SAME_ORDER, Kind.TRANSPOSE, Kind.REPEAT, Kind.SELECT, Kind.JOIN, Kind.REARRANGE
 #: A signal may change a weight by these, and the result still be multiplied by.
@@ -114,7 +116,6 @@ _QUERIES = frozenset(
 )
 
 
-@constant_when_compiled
 def name_of(func: Callable[..., Any]) -> str | None:
     """Return an operation's name without underscores, or ``None`` if it passes no values on."""
     name = getattr(func, "__name__", "")
@@ -126,16 +127,22 @@ def name_of(func: Callable[..., Any]) -> str | None:
     return None if is_factory or name in _QUERIES else name
 
 
-def kind_of(name: str) -> Kind:
+def kind_of(name: str) -> str:
     """Look an operation up in the table."""
     return TABLE.get(name) or (Kind.POINTWISE if name.endswith("_loss") else Kind.UNKNOWN)
 
 
-@constant_when_compiled
-def is_in_place(func: Callable[..., Any]) -> bool:
+def _is_in_place(func: Callable[..., Any]) -> bool:
     """Return whether an operation writes to its first argument."""
     name = getattr(func, "__name__", "").split(".")[0]
     return name == "__setitem__" or (name.endswith("_") and not name.endswith("__"))
+
+
+@constant_when_compiled
+def describe(func: Callable[..., Any]) -> Operation | None:
+    """Look a function up, or return ``None`` if it passes no values on."""
+    name = name_of(func)
+    return None if name is None else (name, kind_of(name), _is_in_place(func))
 
 
 def is_product_node(node_name: str) -> bool:
@@ -149,7 +156,9 @@ def factors_of(name: str, args: Any, kwargs: dict[str, Any]) -> list[Tensor]:
     kind = kind_of(name)
     if name == "scaled_dot_product_attention":  # whose mask is only added
         return tensors_among([*args[:3], *[kwargs.get(key) for key in ("query", "key", "value")]])
-    if kind is Kind.LAYER:
+    if kind == Kind.PRODUCT and len(kwargs) == 0:
+        return tensors_among(args[1:] if name in WITH_ADDEND else args)
+    if kind == Kind.LAYER:
         args = args[: 3 if name == "bilinear" else 2]
     elif name in WITH_ADDEND:
         args = args[1:]
@@ -161,12 +170,12 @@ def factors_of(name: str, args: Any, kwargs: dict[str, Any]) -> list[Tensor]:
 def named_weights(name: str, args: Any, kwargs: dict[str, Any]) -> list[Tensor] | None:
     """Return the arguments that an operation's signature calls weights, if it calls any so."""
     kind = kind_of(name)
-    if kind is Kind.LAYER:
+    if kind == Kind.LAYER:
         position = 2 if name == "bilinear" else 1
         return tensors_among([args[position] if position < len(args) else kwargs.get("weight")])
-    if kind is Kind.CELL:
+    if kind == Kind.CELL:
         return tensors_among(args[2:4])
-    if kind is Kind.RECURRENT:
+    if kind == Kind.RECURRENT:
         return [each for each in args[3 if takes_packed(args) else 2] if each.ndim > 1]
     return None
 

@@ -150,7 +150,7 @@ def recurrence(call: Call) -> Any:
         return effective_values(parameter), feedback
 
     warned = set() if is_compiling() else call.first.holders[0].warned
-    is_cell = call.kind is Kind.CELL
+    is_cell = call.kind == Kind.CELL
     first = 3 if not is_cell and operations.takes_packed(call.args) else 2
     args = *plain_arguments(call.args[:first], {})[0], *call.args[first:]
     if is_cell:

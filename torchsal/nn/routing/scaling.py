@@ -15,7 +15,7 @@ from torchsal.compat import version_of
 from torchsal.nn.routing import mixtures, operations
 from torchsal.nn.routing.call import Call, carries_errors, is_weight
 from torchsal.nn.routing.operations import Kind
-from torchsal.nn.routing.untraced import Traced, is_parameter, plain, untraced
+from torchsal.nn.routing.untraced import Traced, is_parameter, plain
 
 
 class Scaling:
@@ -54,8 +54,7 @@ def after(call: Call, result: Tensor) -> Scaling | None:
     if call.name in operations.MULTIPLICATIONS and len(call.args) == 2 and call.needs_routing:
         for weight, signal in call.args, call.args[::-1]:
             if _may_be_factors(weight, signal):
-                dims = untraced(operations.varying_dims, (weight,), {})
-                return Scaling(weight, signal, dims, [], result)
+                return Scaling(weight, signal, operations.varying_dims(weight), [], result)
     for position, source in enumerate(call.args[: 2 if call.name == "mul" else 1]):
         if _record_of(source) is not None:
             return _continued(call, position, result)
@@ -96,10 +95,10 @@ def _continued(call: Call, position: int, result: Tensor) -> Scaling | None:
     source = call.args[position]
     scaling, rest = source.scaling, [*call.args[:position], *call.args[position + 1 :]]
     is_learned = any(isinstance(x, Traced) or getattr(x, "requires_grad", False) for x in rest)
-    if (is_learned and call.kind is Kind.SCALE) or not scaling.is_intact(source):
+    if (is_learned and call.kind == Kind.SCALE) or not scaling.is_intact(source):
         return None
     dims = scaling.dims
-    if call.kind is Kind.RESHAPE:
+    if call.kind == Kind.RESHAPE:
         dims = operations.regrouped_dims(dims, source.shape, result.shape)
     step = call.func, [plain(each) for each in rest], call.kwargs, position
     return Scaling(scaling.weight, scaling.signal, dims, [*scaling.steps, step], result)
@@ -108,4 +107,4 @@ def _continued(call: Call, position: int, result: Tensor) -> Scaling | None:
 def _versions(*tensors: Tensor) -> list[int]:
     if is_dynamo_compiling():
         return []
-    return untraced(lambda: [0 if x.is_inference() else version_of(x) for x in tensors], (), {})
+    return [0 if each.is_inference() else version_of(each) for each in tensors]

@@ -68,20 +68,19 @@ class Derived(BecomesStockParameter, Traced, metaclass=_ComparableWithParameters
         """Hand an operation to ``handling.handle``, unless nothing can come of following it."""
         kwargs = kwargs or {}
         if is_dynamo_compiling():
-            name = operations.name_of(func)
-            if name is None:
+            if (operation := operations.describe(func)) is None:
                 return untraced(func, args, kwargs)
             if not (torch.is_grad_enabled() or _is_placed(args, kwargs)):
                 return run_plainly(func, args, kwargs)
-            return handling.handle(Call(func, name, args, kwargs, _derived))
-        name = _name_of(func)
-        if name is None and func in operations.PASSES:
+            return handling.handle(Call(func, operation, args, kwargs, _derived))
+        if (operation := _described(func)) is not None:
+            if not is_compiling() and not _is_ideal_inference(operation[1], args, kwargs):
+                return handling.handle(Call(func, operation, args, kwargs, _derived))
+        elif func in operations.PASSES:
             for each in filter(is_weight, tensors_among(args[:1])):
                 each.lineage.note_use()
             return products.without_dispatch(func)(*args, **kwargs)
-        if name is not None and not is_compiling() and not _is_ideal_inference(name, args, kwargs):
-            return handling.handle(Call(func, name, args, kwargs, _derived))
-        if func == _SET_DATA:
+        elif func == _SET_DATA:
             handling.note_change(args[:1])
         if len(types) > 1 and not _OWN_TYPES.issuperset(types):  # They stay in effect.
             args, kwargs = plain_arguments(args, kwargs)
@@ -170,7 +169,7 @@ _OWN = "lineage", "scaling"
 _OWN_TYPES = frozenset((Tensor, nn.Parameter, Derived, Mixed, RoutedParameter))
 _stock_handler: Any = nn.Parameter.__torch_function__
 _SET_DATA = Tensor.data.__set__  # type: ignore[attr-defined]
-_name_of = functools.lru_cache(maxsize=4096)(operations.name_of)
+_described = functools.lru_cache(maxsize=4096)(operations.describe)
 
 
 def _is_placed(args: Any, kwargs: dict[str, Any]) -> bool:
@@ -178,12 +177,12 @@ def _is_placed(args: Any, kwargs: dict[str, Any]) -> bool:
     return any(isinstance(each, Traced) and each.lineage.is_placed for each in given)
 
 
-def _is_ideal_inference(name: str, args: Any, kwargs: dict[str, Any]) -> bool:
+def _is_ideal_inference(kind: str, args: Any, kwargs: dict[str, Any]) -> bool:
     """Tell whether neither B nor a substrate can bear on the result, now or later.
 
     ``no_grad`` is not enough for that, since quantisers compute their weights under it.
     """
-    is_inferring = torch.is_inference_mode_enabled() and name not in ("detach", "data")
+    is_inferring = torch.is_inference_mode_enabled() and kind != operations.Kind.DETACH
     return is_inferring and not _is_placed(args, kwargs)
 
 
@@ -235,7 +234,7 @@ def hand_out(weight: Tensor, holder: Holder) -> Tensor:
         if holder.is_synapse is not False and isinstance(weight, nn.Parameter):
             refuse_quantised(holder, weight)
         if type(traced) is RoutedParameter:
-            bypass.await_use(traced)
+            bypass.await_use(traced, traced.lineage)
     return traced
 
 
@@ -297,10 +296,10 @@ def _derived(tensor: Any, lineage: Any) -> Any:
     if is_dynamo_compiling():
         tensor = tensor.as_subclass(kind)
     elif type(tensor) in (Tensor, Derived, Mixed):
+        if kind is Derived and torch.is_grad_enabled() and not is_compiling():
+            bypass.await_use(tensor, lineage)
         tensor.__class__ = kind
     else:
         return tensor
     tensor.lineage, tensor.scaling = lineage, None
-    if not lineage.is_seen and torch.is_grad_enabled() and not is_compiling():
-        bypass.await_use(tensor)
     return tensor
