@@ -15,7 +15,7 @@ from torch import Tensor, distributed, nn
 
 from torchsal.checks import require_known_format, whole_number
 from torchsal.metrics import alignment, gradient_alignment
-from torchsal.nn.conversion.selection import select
+from torchsal.nn.conversion.survey import select
 from torchsal.nn.layers.finding import Target, every_layer, named_layers, require_layers
 from torchsal.rules import DFA, Rule
 from torchsal.rules.core.attachment import ModelWatch

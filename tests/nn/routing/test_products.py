@@ -75,6 +75,9 @@ LINEAR = {
     "by broadcasting": lambda: Calls(lambda m, x: (x[..., None, :] * m.w).sum(-1), w=(4, 6)),
     "one sample, broadcast": lambda: Calls(lambda m, x: (x[0, :1] * m.w).sum(-1), w=(4, 6)),
     "multiplied and summed": lambda: Calls(lambda m, x: (x * m.w).sum(-1), w=(5, 6)),
+    "multiplied in place": lambda: Calls(lambda m, x: x.clone().mul_(m.w).sum(-1), w=(5, 6)),
+    "transposed and summed": lambda: Calls(lambda m, x: (x * m.w).mT.sum(1), w=(1, 6)),
+    "dropped and summed": lambda: Calls(lambda m, x: F.dropout(x * m.w, 0.0).sum(-1), w=(5, 6)),
     "one score": lambda: Calls(lambda m, x: torch.mean(m.w * x, dim=2), w=(1, 6)),
     "scaled and regrouped": lambda: Calls(
         lambda m, x: ((x * m.w) / 2).flatten(1).sum(1, keepdim=True), w=(1, 5, 6)
@@ -334,6 +337,25 @@ def test_a_name_decides_nothing(name):
         )
         input_gradient(model, x)
         assert (name in alignment(model)) == (name in audit(model, x.requires_grad_())) == is_layer
+
+
+@pytest.mark.parametrize("spelling", [torch.div, lambda x, w: torch.addcmul(0 * x, x, w)])
+def test_other_spellings_of_a_fan_out_are_routed(spelling):
+    model = convert(Calls(lambda m, x: spelling(x[:, None], m.w).sum(-1), w=(4, 6)))
+    assert_close(input_gradient(model, torch.randn(2, 6))[0], model.w_feedback.sum(0))
+
+
+@pytest.mark.parametrize("shape", [(6,), (1, 6), (2, 6)])
+@pytest.mark.parametrize("kind", [nn.GRUCell, nn.GRU])
+def test_a_learned_first_state_is_a_signal_to_a_recurrent_layer(kind, shape):
+    def forward(m, x):
+        state = m.start.expand(2, 6)
+        return m.rnn(x[0], state) if kind is nn.GRUCell else m.rnn(x, state[None].contiguous())[0]
+
+    model, x = convert(Calls(forward, rnn=kind(6, 6), start=shape)), torch.randn(3, 2, 6)
+    model(x).sum().backward()
+    assert audit(model, x).coverage == 1
+    assert "start" not in alignment(model)
 
 
 def test_a_learned_first_state_gets_its_error_through_b():

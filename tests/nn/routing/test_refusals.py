@@ -246,6 +246,8 @@ HARMLESS = {
     "a gain as a matrix": lambda m, x: x @ torch.diag(m.gain) + torch.einsum("bi,i->bi", x, m.gain),
     "pooled gains": lambda m, x: (x * m.gain).mean(0) + (x * m.gain).sum(),
     "a mixture of layers": lambda m, x: (torch.stack([x] * 6) * m.gain[:, None, None]).sum(0),
+    "precisions": lambda m, x: (x.square() * m.gain.exp()).sum(-1),
+    "statistics": lambda m, x: x + (x[0] / (m.w - m.v).detach())[BASIS[0, 0] < m.v].std().item(),
     "a learned state": lambda m, x: (m.gain @ m.w + x @ m.v).tanh() @ m.w,
     "positions of one sequence": lambda m, x: (h := x.repeat(3, 1)[None] + m.w) @ h.mT @ h,
     "penalties": lambda m, x: x + (m.w @ m.w.T - torch.eye(6)).norm() + m.gain @ m.gain,

@@ -10,9 +10,8 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 from torch.autograd.graph import get_gradient_edge
-from torch.func import debug_unwrap
 
-from torchsal.compat import base_of, own_parameters
+from torchsal.compat import base_of, own_parameters, running_node
 from torchsal.nn.conversion.converting import require_module
 from torchsal.nn.conversion.observer import Names, Observer, Origin, Weights
 from torchsal.nn.conversion.snapshot import gradient_set_aside, leaves_of, undisturbed
@@ -21,6 +20,8 @@ from torchsal.nn.layers.bare import LAYERS
 from torchsal.nn.layers.sharding import is_sharded
 from torchsal.nn.report import LayerReport
 from torchsal.nn.routing import operations
+from torchsal.nn.routing.bypass import is_hand_written
+from torchsal.nn.routing.functional import is_routed_node
 from torchsal.nn.routing.tensors import RoutedParameter, trace_weight
 from torchsal.nn.routing.untraced import numbers_of, plain
 from torchsal.nn.routing.usage import refuse_quantised
@@ -166,25 +167,11 @@ class _BothWays(Observer):
     def __init__(self, weights: Weights, inputs: list[Tensor]) -> None:
         #: The weights that such a formula has read.
         self.read_backward: set[str] = set()
-        self._is_backward = False
-        #: The layers whose own backward formula is running, which multiplies by B.
-        self._running: list[str] = []
         #: The forward pass's products without gradients, which a checkpoint may repeat.
         self._ungraded: set[tuple[Any, ...]] = set()
         layers = {name: layer for name in weights.sites if (layer := weights.layer(name))}
         self._feedbacks = {id(layer.feedback): name for name, layer in layers.items()}
         super().__init__(weights, inputs)
-
-    @property
-    def _is_in_a_formula(self) -> bool:
-        return self._is_backward and not torch.is_grad_enabled() and not self._running
-
-    def routed(self, layer: Any, output: Tensor) -> None:
-        super().routed(layer, output)
-        name, node = self.weights.names.get(layer), base_of(debug_unwrap(output)).grad_fn
-        if name and node:
-            node.register_prehook(lambda _: self._running.append(name))
-            node.register_hook(lambda *_: self._running.remove(name))
 
     def send_errors(self, outputs: list[Tensor]) -> set[Tensor]:
         """Run the backward pass from these tensors, and return the leaves that it reaches."""
@@ -212,7 +199,6 @@ class _BothWays(Observer):
 
     def _backward(self, outputs: Any, *args: Any, **kwargs: Any) -> None:
         # Given tensors, backward would count as one call and run with this mode switched off.
-        self._is_backward = True
         torch.autograd.backward(list(map(get_gradient_edge, outputs)), *args, **kwargs)
 
     def __torch_function__(
@@ -226,7 +212,7 @@ class _BothWays(Observer):
     def after(
         self, name: str, args: Any, kwargs: Any, operands: dict[Any, Origin], outputs: list[Tensor]
     ) -> Origin:
-        if self._is_in_a_formula:
+        if _is_in_a_formula():
             self.read_backward.update(*(each.weights for each in operands.values()))
             if operations.kind_of(name) in operations.PRODUCTS:  # It may multiply by B itself.
                 found = (self._feedbacks.get(id(base_of(each))) for each in operands)
@@ -239,14 +225,20 @@ class _BothWays(Observer):
         if torch.is_grad_enabled():
             return super().crossing(name, crossed, weights, signals, outputs)
         use = name, crossed, *(each.stride() for each in weights if each.layout == torch.strided)
-        if not self._is_backward:
+        if running_node() is None:
             self._ungraded.add(use)
         elif use in self._ungraded:
             self.multiplied |= crossed
-        elif self._is_in_a_formula and not any(each.requires_grad for each in signals):
+        elif _is_in_a_formula() and not any(each.requires_grad for each in signals):
             is_product = operations.kind_of(name) in operations.PRODUCTS
             self.transported |= crossed if is_product or name in operations.ADJOINTS else Names()
         return None
+
+
+def _is_in_a_formula() -> bool:
+    """Tell whether the backward formula of an ``autograd.Function`` is running, other than ours."""
+    node = running_node()
+    return is_hand_written(node) and not is_routed_node(node) and not torch.is_grad_enabled()
 
 
 def _report(weights: Weights, observer: _BothWays) -> Audit:

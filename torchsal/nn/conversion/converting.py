@@ -13,14 +13,12 @@ from torch.nn.modules.linear import NonDynamicallyQuantizableLinear
 
 from torchsal.compat import forward_hooks, never_compiled_alone, own_parameters, remove_forward_hook
 from torchsal.nn.conversion import classes, survey
-from torchsal.nn.conversion.selection import Patterns, excluded, select
-from torchsal.nn.conversion.survey import Site
+from torchsal.nn.conversion.survey import Patterns, Site, excluded, select
 from torchsal.nn.layers import owners
 from torchsal.nn.layers.attention import InputProjection, add_projections
 from torchsal.nn.layers.bare import BareWeight, BareWeightOwner
 from torchsal.nn.layers.base import ReciprocalLayer
-from torchsal.nn.layers.finding import every_layer, unrouted_parameters
-from torchsal.nn.layers.rule_hooks import remove_rule_hooks
+from torchsal.nn.layers.finding import every_layer, remove_rule_hooks, unrouted_parameters
 from torchsal.nn.routing.tensors import release
 from torchsal.nn.routing.usage import Holder, share_warnings
 from torchsal.nn.structures import tensors_in

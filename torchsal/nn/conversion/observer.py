@@ -222,7 +222,10 @@ class Observer(TorchFunctionMode):
         if gains and kind in (Kind.SCALE, Kind.RESHAPE) and len(operands) == 1:
             dims = operations.regrouped_dims(gains[1], first.shape, outputs[0].shape)
             return origin._replace(gains=(gains[0], dims))
-        return origin
+        if gains and kind == Kind.TRANSPOSE:
+            dims = operations.transposed_dims(gains[1], first, outputs[0])
+            return origin._replace(gains=(gains[0], dims))
+        return origin._replace(gains=gains) if kind == Kind.DROPOUT else origin
 
     def crossing(
         self, name: str, crossed: Names, weights: list[Tensor], signals: Any, outputs: list[Tensor]
@@ -274,7 +277,8 @@ class Observer(TorchFunctionMode):
                     self._report(output, matrices - self._routed)
                     return None
                 return matrices, operations.varying_dims(weight)
-            return names, [dim for dim in operations.varying_dims(weight) if dim == -1]
+            if is_parameter(base_of(weight)):  # a vector, and no function of one
+                return names, [dim for dim in operations.varying_dims(weight) if dim == -1]
         return None
 
     def _after_another_operation(

@@ -16,8 +16,7 @@ from torch.nn.parameter import is_lazy
 
 from torchsal.compat import forward_hooks, own_buffers
 from torchsal.nn.layers.base import ReciprocalLayer
-from torchsal.nn.layers.finding import every_layer, unrouted_parameters
-from torchsal.nn.layers.rule_hooks import RuleHook, remove_rule_hooks
+from torchsal.nn.layers.finding import RuleHook, every_layer, remove_rule_hooks, unrouted_parameters
 from torchsal.nn.layers.sharding import gathered_weight, is_sharded, reshard, whole_of
 from torchsal.nn.routing.untraced import numbers_of, plain
 

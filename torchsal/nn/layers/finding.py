@@ -1,10 +1,11 @@
-"""Finding the reciprocal layers of a model, and its other weights that have a B."""
+"""Finding the reciprocal layers of a model, its other weights, and its rules' hooks."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from typing import TypeAlias
 
 from torch import Tensor, nn
 
+from torchsal.compat import forward_hooks, remove_forward_hook
 from torchsal.nn.layers.bare import BareWeightOwner
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.owners import Unrouted, WeightOwner
@@ -96,3 +97,19 @@ def roots_of(target: Target) -> Iterator[tuple[str, nn.Module]]:
                 "Pass the modules themselves, not their parameters or names."
             )
         yield prefix, root
+
+
+class RuleHook:
+    """Marks a forward hook, or the object whose methods are such hooks, as a rule's.
+
+    A copy of a model keeps its modules' hooks, but has no rule that could remove them.
+    """
+
+
+def remove_rule_hooks(modules: Iterable[nn.Module]) -> None:
+    """Remove the rules' forward hooks from these modules, and leave all other hooks in place."""
+    for module in modules:
+        for hooks in forward_hooks(module):
+            for key, hook in list(hooks.items()):
+                if isinstance(getattr(hook, "__self__", hook), RuleHook):
+                    remove_forward_hook(module, key)

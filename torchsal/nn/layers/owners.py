@@ -150,13 +150,7 @@ class Unrouted(Holder):
 
 
 def route(owner: WeightOwner, name: str, holder: Holder) -> None:
-    """Route a module's weight through a layer's B.
-
-    Args:
-        owner: The module that has the weight.
-        name: The weight's name there.
-        holder: The layer that holds B.
-    """
+    """Route a module's weight through a layer's B."""
     watch_optimizers()
     owner._routed = {**owner._routed, name: holder}
     holder.checks = holder.checks  # The compiler could not make it.

@@ -75,12 +75,7 @@ def convolution(
 
 
 def mark_as_routed(output: Tensor, warned: set[str]) -> None:
-    """Mark a product's autograd node, and tell it which warnings its model has given.
-
-    Args:
-        output: The product's result.
-        warned: The topics that its model has warned of.
-    """
+    """Mark a product's autograd node, and tell it which warnings its model has given."""
     node: Any = None if is_compiling() else base_of(output).grad_fn
     if node is not None:
         node.metadata[_ROUTED] = warned

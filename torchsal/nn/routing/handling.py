@@ -4,7 +4,7 @@ The table in ``operations.py`` gives the operation's kind, and the first case th
 
 1. A product of a weight and a signal computes with the effective W, and returns errors through B.
    So do a recurrent layer, a multiplication that fans out, and the sum in ``(x * w).sum(-1)``.
-2. A composite function is run step by step, and dropout is a mask that B shares.
+2. A composite function is run step by step, and dropout and its kin as multiplications.
 3. An operation that is not in the table, and joins a weight to a signal, cannot be routed.
 4. Anything else computes with the stored numbers. Its result is a weight (``deriving.py``), a
    mixture (``mixtures.py``) or a plain tensor.
@@ -39,14 +39,7 @@ from torchsal.nn.routing.usage import needs_error, note_data
 
 
 def handle(call: Call) -> Any:
-    """Run an operation by the cases that this module lists.
-
-    Args:
-        call: The operation.
-
-    Returns:
-        Its result, which is traced if it is a weight or a mixture.
-    """
+    """Run an operation by the cases that this module lists."""
     kind, args, kwargs = call.kind, call.args, call.kwargs
     if len(call.weights) > 0:
         _note_use(call)
@@ -64,8 +57,8 @@ def handle(call: Call) -> Any:
         return products.composite(call)
     if call.name in operations.MULTIPLICATIONS and (pair := _fanning_pair(call)) is not None:
         return _broadcast_product(call, *pair)
-    if kind == Kind.DROPOUT and len(args) > 0 and is_weight(args[0]):
-        return args[0] * call.func(torch.ones_like(plain(args[0])), *args[1:], **kwargs)
+    if (result := _as_a_multiplication(call)) is not None:
+        return result
     if call.name in operations.ADJOINTS and len(call.weights) > 0 and not is_compiling():
         bypass.check_product_without_gradients(call, call.weights[0], call.others[:1])
     if kind == Kind.UNKNOWN and (weight := _crossed_weight(call)) is not None:
@@ -141,6 +134,35 @@ def _as_mixture(call: Call, result: Any, weights: list[Any], signals: list[Tenso
     if mixture is None or not (mixture.is_fixed or len(weights) > 0):
         return result
     return call.traced(result, mixture) if mixtures.is_followed(mixture, call.name) else result
+
+
+def _as_a_multiplication(call: Call) -> Tensor | None:
+    """Spell dropout and the other ways to scale by a weight as ``*``, and run that."""
+    args, kwargs = call.args, call.kwargs
+    if call.kind == Kind.DROPOUT and len(args) > 0:
+        if is_weight(args[0]) or scaling.is_pending(args[0]):
+            return args[0] * call.func(torch.ones_like(plain(args[0])), *args[1:], **kwargs)
+    if call.kind not in (Kind.SCALE, Kind.POINTWISE):
+        return None
+    if len(call.weights) != 1 or not torch.is_grad_enabled() or "out" in kwargs:
+        return None
+    weight, signals = call.weights[0], [each for each in call.others if mixtures.varies(each)]
+    if call.name == "addcmul" and len(args) == 3 and not call.is_in_place:
+        if len(signals) > 0 and weight is not args[0]:
+            return torch.add(args[0], args[1] * args[2], alpha=kwargs.get("value", 1))
+    if call.kind != Kind.SCALE or len(args) != 2 or len(signals) == 0 or weight is not args[1]:
+        return None
+    if call.name == "mul" and call.is_in_place and not is_compiling() and not args[0].is_leaf:
+        scaled = args[0].clone() * weight
+        untraced(Tensor.copy_, (args[0], scaled), {})
+        _retrace(call, args[0], scaled.lineage if isinstance(scaled, Traced) else None)
+        if scaling.is_pending(scaled):
+            args[0].scaling = scaled.scaling.moved_to(args[0])
+        return args[0]
+    is_division = call.name not in operations.MULTIPLICATIONS and not call.is_in_place
+    if is_division and len(kwargs) == 0 and operations.fans_out(args[0], weight):
+        return args[0] * weight.reciprocal()
+    return None
 
 
 def _fanning_pair(call: Call) -> tuple[Traced, Tensor] | None:

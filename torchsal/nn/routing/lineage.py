@@ -61,6 +61,8 @@ class Lineage:
     is_modulated = False
     #: A ``Mixture`` of another weight that went into it, and that its feedback does not cover.
     mixture: Any = None
+    #: What the tracer asks of a ``Mixture`` too.
+    is_gain = False
 
     #: The names of the operations so far, and the numbers among their arguments. Together they
     #: tell one function of a weight from another.
@@ -120,19 +122,11 @@ class Lineage:
             _stop_waiting(checks)
 
     def feedback(self) -> Tensor:
-        """Compute what takes the tensor's place in the backward pass.
-
-        Returns:
-            The feedback, in the tensor's shape.
-        """
+        """Compute what takes the tensor's place in the backward pass."""
         return self._made_of(lambda holder, _: holder.feedback_in_use(), False, {})
 
     def effective(self) -> Tensor:
-        """Compute what takes the tensor's place in a product on a substrate.
-
-        Returns:
-            The effective values, in the tensor's shape and without autograd history.
-        """
+        """Compute what takes the tensor's place in a product on a substrate."""
         return self._made_of(lambda holder, own: holder.effective_weight(own), False, {}).detach()
 
     def replay(self, weight: Tensor) -> Tensor:
@@ -150,11 +144,7 @@ class Lineage:
             return self._value(weight, {})
 
     def move(self, function: Callable[[Tensor], Tensor]) -> None:
-        """Give the constants the device and dtype that their module has been given.
-
-        Args:
-            function: What ``Module.to`` applies to each tensor.
-        """
+        """Give the constants the device and dtype that their module has been given."""
 
         seen: set[Lineage] = set()
 

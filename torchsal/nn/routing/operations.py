@@ -216,6 +216,12 @@ def regrouped_dims(dims: list[int], old: torch.Size, new: torch.Size) -> list[in
     return list(range(starts[-1], 0)) if len(starts) > 0 else []
 
 
+def transposed_dims(dims: list[int], old: Tensor, new: Tensor) -> list[int]:
+    """Follow such dimensions through a transposition, which keeps their strides."""
+    steps = [old.stride(at) for at in dims if old.shape[at] > 1]
+    return [at for at in varying_dims(new) if new.stride(at) in steps]
+
+
 def summed_dims(args: Any, kwargs: dict[str, Any]) -> list[int]:
     """Return the dimensions that a call of ``sum`` or ``mean`` names, counted from the end."""
     summed = args[0] if len(args) > 0 else kwargs["input"]

@@ -23,13 +23,6 @@ def weights_and_signals(call: Call, factors: list[Any]) -> tuple[list[Traced], l
     A signature such as that of ``F.linear`` says which is the weight. Otherwise the weights are the
     first of these that exist: the weights that do not look like data; those that do, if they meet a
     signal; and a modulated weight on the right of a matrix product.
-
-    Args:
-        call: The operation.
-        factors: Its factors.
-
-    Returns:
-        The weights and the signals. Either list may be empty.
     """
     named: Any = operations.named_weights(call.name, call.args, call.kwargs)
     if named is not None:
@@ -92,16 +85,7 @@ def effective_values(weight: Traced) -> Tensor:
 
 
 def product(call: Call, weights: Sequence[Traced], signals: Sequence[Tensor]) -> Tensor:
-    """Compute a product with the effective W, so that its errors return through B.
-
-    Args:
-        call: The product.
-        weights: Its factors that act as weights.
-        signals: Its other factors.
-
-    Returns:
-        The result, as a plain tensor.
-    """
+    """Compute a product with the effective W, so that its errors return through B."""
     given = signals[0]
     for each in signals[1:]:
         given = given if given.requires_grad else each
@@ -132,14 +116,7 @@ def product(call: Call, weights: Sequence[Traced], signals: Sequence[Tensor]) ->
 
 
 def recurrence(call: Call) -> Any:
-    """Run a recurrent layer or cell, with each of its products routed.
-
-    Args:
-        call: A call of ``torch.lstm``, ``torch.gru_cell`` or their kin.
-
-    Returns:
-        What that function returns.
-    """
+    """Run a recurrent layer or cell, with each of its products routed."""
     holders: list[usage.Holder] = []
 
     def route(parameter: Any, signal: Tensor) -> tuple[Tensor, Tensor | None]:
@@ -166,12 +143,6 @@ def recurrence(call: Call) -> Any:
 def composite(call: Call) -> Any:
     """Run the body of one of torch's Python functions, so that its products are found one by one.
 
-    Args:
-        call: A call of a function of the kind ``COMPOSITE``.
-
-    Returns:
-        What that function returns.
-
     Raises:
         NotImplementedError: Inside a compiled graph.
     """
@@ -182,14 +153,7 @@ def composite(call: Call) -> Any:
 
 @functools.cache
 def without_dispatch(func: Any) -> Callable[..., Any]:
-    """Copy one of torch's Python functions, so that it runs its body also for tensor subclasses.
-
-    Args:
-        func: A function that begins by handing subclasses to their ``__torch_function__``.
-
-    Returns:
-        The copy. The operations in its body are still handed to the subclasses.
-    """
+    """Copy one of torch's Python functions, so that it runs its body also for tensor subclasses."""
     checks = {f"has_torch_function{kind}": lambda *_: False for kind in ("", "_unary", "_variadic")}
     body = FunctionType(func.__code__, func.__globals__ | checks, func.__name__, func.__defaults__)
     body.__kwdefaults__ = func.__kwdefaults__

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.compiler import is_dynamo_compiling
 
-from torchsal.compat import version_of
+from torchsal.compat import base_of, version_of
 from torchsal.nn.routing import mixtures, operations
 from torchsal.nn.routing.call import Call, carries_errors, is_weight
 from torchsal.nn.routing.operations import Kind
@@ -25,7 +25,7 @@ class Scaling:
         weight: The weight, or a parameter that has no B.
         signal: The other factor.
         dims: The tensor's dimensions along which the weight varies, counted from the end.
-        steps: The reshapes and constant factors since: each function, its arguments, and the
+        steps: The reshapes, transpositions and constant factors since: each function, its arguments, and the
             position of the tensor among those.
         result: The tensor.
     """
@@ -40,6 +40,10 @@ class Scaling:
         """Tell whether neither the signal nor the result has been changed in place since."""
         return is_dynamo_compiling() or self.versions in ([], _versions(self.signal, result))
 
+    def moved_to(self, result: Tensor) -> "Scaling":
+        """Return the record for a tensor that the result has been copied into."""
+        return Scaling(self.weight, self.signal, self.dims, self.steps, result)
+
     def replay(self, product: Tensor) -> Tensor:
         """Apply the steps to another result of the multiplication."""
         for func, args, kwargs, position in self.steps:
@@ -49,7 +53,7 @@ class Scaling:
 
 def after(call: Call, result: Tensor) -> Scaling | None:
     """Return the record for an operation's result, if a sum could still make it a product."""
-    if call.kind not in (Kind.SCALE, Kind.RESHAPE) or len(call.args) == 0:
+    if call.kind not in (Kind.SCALE, Kind.RESHAPE, Kind.TRANSPOSE) or len(call.args) == 0:
         return None
     if call.name in operations.MULTIPLICATIONS and len(call.args) == 2 and call.needs_routing:
         for weight, signal in call.args, call.args[::-1]:
@@ -79,6 +83,12 @@ def completed_by(call: Call) -> Scaling | None:
     return scaling if is_signal or is_one_sample else None
 
 
+def is_pending(value: Any) -> bool:
+    """Tell whether a sum could make this the product with a weight that has a B."""
+    scaling = _record_of(value)
+    return scaling is not None and is_weight(scaling.weight)
+
+
 def _record_of(value: Any) -> Scaling | None:
     return value.scaling if isinstance(value, Traced) and not is_parameter(value) else None
 
@@ -86,7 +96,11 @@ def _record_of(value: Any) -> Scaling | None:
 def _may_be_factors(weight: Any, signal: Any) -> bool:
     if not isinstance(weight, Traced) or not isinstance(signal, Tensor) or is_weight(signal):
         return False
-    is_pure = not weight.lineage.is_modulated if is_weight(weight) else weight.lineage.is_gain
+    if is_weight(weight):
+        is_pure = not weight.lineage.is_modulated
+    else:  # A function of a vector, such as a precision or a softmax, only weighs the terms.
+        is_view = not is_dynamo_compiling() and is_parameter(base_of(weight))
+        is_pure = weight.lineage.is_gain and (is_view or is_parameter(weight))
     is_dense = signal.layout == weight.layout == torch.strided and not signal.is_nested
     return is_pure and is_dense and signal.numel() > 1 and not mixtures.is_fixed(signal)
 
@@ -100,6 +114,8 @@ def _continued(call: Call, position: int, result: Tensor) -> Scaling | None:
     dims = scaling.dims
     if call.kind == Kind.RESHAPE:
         dims = operations.regrouped_dims(dims, source.shape, result.shape)
+    elif call.kind == Kind.TRANSPOSE:
+        dims = operations.transposed_dims(dims, source, result)
     step = call.func, [plain(each) for each in rest], call.kwargs, position
     return Scaling(scaling.weight, scaling.signal, dims, [*scaling.steps, step], result)
 

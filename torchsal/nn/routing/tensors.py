@@ -91,12 +91,6 @@ class Derived(BecomesStockParameter, Traced, metaclass=_ComparableWithParameters
         """Set ``requires_grad``. On ``W.detach()``, this makes a parameter that stands in for W.
 
         ``nn.Parameter(W)`` calls ``W.detach().requires_grad_()``, and insists on getting W's class.
-
-        Args:
-            requires_grad: Whether autograd should record operations on this tensor.
-
-        Returns:
-            This tensor.
         """
         untraced(Tensor.requires_grad_, (self, requires_grad), {})
         lineage = self.lineage
@@ -217,13 +211,6 @@ def trace_weight(weight: Tensor, holder: Holder) -> Tensor:
 def hand_out(weight: Tensor, holder: Holder) -> Tensor:
     """Trace a weight that is being read from its module, and await its use.
 
-    Args:
-        weight: As for :func:`trace_weight`.
-        holder: The weight's record.
-
-    Returns:
-        What :func:`trace_weight` returns.
-
     Raises:
         ValueError: If the weight has been quantised since it was given a B.
     """
@@ -239,11 +226,7 @@ def hand_out(weight: Tensor, holder: Holder) -> Tensor:
 
 
 def untrace_weight(weight: Tensor | None) -> None:
-    """Make a routed parameter a stock one again, in place.
-
-    Args:
-        weight: A routed parameter. Anything else is left as it is.
-    """
+    """Make a routed parameter a stock one again, in place."""
     if type(weight) is RoutedParameter:
         if not weight.lineage.is_seen:
             weight.lineage.note_use()
@@ -275,14 +258,7 @@ def trace_output(layer: Holder, input: Tensor, output: Tensor, is_linear: bool) 
 
 
 def release(output: Tensor) -> Tensor:
-    """Stop tracing a model's output, if it is an activity.
-
-    Args:
-        output: Any tensor. Outside a compiled graph, it is changed in place.
-
-    Returns:
-        The tensor.
-    """
+    """Stop tracing a model's output, if it is an activity."""
     if not isinstance(output, Traced) or is_weight(output) or output.lineage.is_fixed:
         return output
     if is_dynamo_compiling():

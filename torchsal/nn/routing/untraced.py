@@ -85,11 +85,7 @@ def is_parameter(tensor: Tensor) -> bool:
 
 
 def untrace(tensor: Tensor) -> None:
-    """Make a tensor that was computed from weights a plain one, in place.
-
-    Args:
-        tensor: A tensor that is no parameter.
-    """
+    """Make a tensor that was computed from weights a plain one, in place."""
     for name in "lineage", "scaling":
         vars(tensor).pop(name, None)
     tensor.__class__ = Tensor

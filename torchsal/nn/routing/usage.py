@@ -102,11 +102,7 @@ class Holder:
 
 
 def share_warnings(layers: Iterable[Holder]) -> None:
-    """Let these layers give each warning once among them, from now on.
-
-    Args:
-        layers: The layers of one model or rule.
-    """
+    """Let these layers give each warning once among them, from now on."""
     layers, checks = list(layers), Checks()
     checks.is_blind = any(layer.checks.is_blind for layer in layers)
     checks.awaited = sum(each.awaited for each in {layer.checks for layer in layers})

@@ -16,7 +16,7 @@ from torch.utils.module_tracker import ModuleTracker
 
 from torchsal.compat import own_parameters
 from torchsal.nn.conversion.survey import few_of
-from torchsal.nn.layers.rule_hooks import RuleHook
+from torchsal.nn.layers.finding import RuleHook
 from torchsal.nn.layers.sharding import is_sharded
 from torchsal.nn.structures import tensors_in, with_tensors
 from torchsal.seeds import seeded_generator

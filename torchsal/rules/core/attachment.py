@@ -11,8 +11,14 @@ from torch.optim import Optimizer
 
 from torchsal.nn.conversion.survey import added_since_convert, few_of, listing
 from torchsal.nn.layers.base import ReciprocalLayer
-from torchsal.nn.layers.finding import Layers, Target, every_layer, roots_of, without_data
-from torchsal.nn.layers.rule_hooks import remove_rule_hooks
+from torchsal.nn.layers.finding import (
+    Layers,
+    Target,
+    every_layer,
+    remove_rule_hooks,
+    roots_of,
+    without_data,
+)
 from torchsal.nn.layers.shard import shard_of
 from torchsal.nn.routing.usage import share_warnings
 from torchsal.rules.core.listener import StepListener, parameters_of

@@ -14,8 +14,7 @@ from torch import Tensor, nn
 from torchsal.checks import whole_number
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import Layers as Layers  # Rules import it from here.
-from torchsal.nn.layers.finding import Target, every_layer, require_layers
-from torchsal.nn.layers.rule_hooks import remove_rule_hooks
+from torchsal.nn.layers.finding import Target, every_layer, remove_rule_hooks, require_layers
 from torchsal.nn.layers.shard import refuse_fsdp1, require_shardable, shard_of
 from torchsal.nn.routing import functional
 from torchsal.rules.core import weights
