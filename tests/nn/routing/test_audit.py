@@ -267,6 +267,18 @@ def test_the_audit_finds_a_crossing_that_no_tracer_has_seen(forward, shape):
     assert 0 < report.coverage < 1
 
 
+@pytest.mark.parametrize(
+    "forward",
+    [
+        lambda m, x: F.linear(x, m.fc(torch.ones(4, 6))),
+        lambda m, x: x @ (torch.ones(4, 6) @ m.fc.weight).T,
+    ],
+)
+def test_the_audit_tells_a_constant_from_an_input(forward):
+    model = convert(Calls(forward, fc=nn.Linear(6, 6)))
+    assert audit(model, torch.randn(2, 6, requires_grad=True)) == {"fc": "bypassed"}
+
+
 def test_the_audit_hears_an_output_that_is_changed_in_place_and_takes_keys_for_signals():
     def attend(m, x):
         return (x @ m.w.T).mul_(2) @ (x @ m.v).mT

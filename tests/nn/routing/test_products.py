@@ -130,7 +130,7 @@ def models(name):
     stock = LINEAR[name]()
     model, holding_b = convert(copy.deepcopy(stock)), copy.deepcopy(stock)
     feedbacks = {id(layer.sources()[0]): layer.feedback for layer in every_layer(model).values()}
-    for own, other in zip(model.parameters(), holding_b.parameters()):
+    for own, other in zip(model.parameters(), holding_b.parameters(), strict=True):
         other.data = feedbacks.get(id(own), own).detach().clone()
     return model, stock, holding_b, torch.randn(2, 5, 6)
 

@@ -1,4 +1,4 @@
-"""An error goes through B, or training stops: wherever a weight is used, and with no false alarm."""
+"""An error goes through B, or training stops: wherever a weight is used, with no false alarm."""
 
 import copy
 import pickle

@@ -93,6 +93,8 @@ class Origin(NamedTuple):
     weights: Names = Names()
     #: These went into it through a product or with a signal. It may be an activity or a new weight.
     mixed: Names = Names()
+    #: It is the output of these layers, and the same for any input.
+    generated: Names = Names()
     #: Whether it stems from a product, or from the model's input.
     is_signal: bool = False
     #: Whether it depends on that input.
@@ -202,8 +204,10 @@ class Observer(TorchFunctionMode):
                 if kind in operations.RECURRENCES:
                     crossed -= self._unreached(kind, args)
                 self.crossing(name, crossed, weights, signals, outputs)
-                # A layer's output is an activity. The tracer alone follows it into hypernetworks.
-                return Origin(Names(), crossed if kind == Kind.PRODUCT else Names(), True, varies)
+                if kind == Kind.PRODUCT:
+                    return Origin(mixed=crossed, is_signal=True, varies=varies)
+                # The tracer alone follows an output that varies into a hypernetwork.
+                return _INPUT if varies else Origin(generated=crossed, is_signal=True)
         first = next(iter(operands), outputs[0])
         gains = operands[first].gains if operands else None
         if (
@@ -213,7 +217,7 @@ class Observer(TorchFunctionMode):
         ):
             self.multiplied |= gains[0]
             self._report(outputs[0], gains[0] - self._routed)
-            return Origin(Names(), gains[0], True, varies)
+            return Origin(mixed=gains[0], is_signal=True, varies=varies)
         if name in operations.DIAGONALS:
             return Origin(is_signal=any(x.is_signal for x in operands.values()), varies=varies)
         origin = self._after_another_operation(kind, operands, outputs[0])
@@ -242,6 +246,8 @@ class Observer(TorchFunctionMode):
         """Return the factors that act as weights, and the names of the weights in them."""
         if (named := operations.named_weights(name, args, kwargs)) is not None:
             crossed = _union(origins[x].weights | origins[x].mixed for x in named)
+            if any(origins[x].varies for x in factors):
+                crossed |= _union(origins[x].generated for x in named)
             return named, crossed - self.weights.vectors or crossed
         pure = [x for x in factors if origins[x].weights and not origins[x].is_signal]
         chosen = [x for x in pure if not origins[x].weights <= self.weights.data] or pure
@@ -299,9 +305,10 @@ class Observer(TorchFunctionMode):
         ):
             return Origin(weights or _union(x.weights for x in origins) - self.weights.vectors)
         weights, mixed = weights - self.weights.data, _union(each.mixed for each in body)
+        generated = Names() if varies else _union(each.generated for each in body)
         if kind in (*operations.SAME_ORDER, Kind.TRANSPOSE, *operations.MODULATIONS):
-            return Origin(weights, mixed, True, varies)
-        return Origin(Names(), mixed | weights, True, varies)
+            return Origin(weights, mixed, generated, True, varies)
+        return Origin(Names(), mixed | weights, generated, True, varies)
 
     def _looks_up(self, operands: dict[Any, Origin], result: Tensor) -> bool:
         (table, origin), *indices = operands.items()

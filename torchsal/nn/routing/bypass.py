@@ -115,12 +115,14 @@ def check_product_without_gradients(call: Call, weight: Traced, signals: list[Te
     A checkpoint computes products in the backward pass too, but only those of the forward pass.
     """
     holder = weight.lineage.holders[0]
-    use = id(holder), call.name, weight.lineage.history, weight is call.args[0] if call.args else 0
+    is_first = len(call.args) > 0 and weight is call.args[0]
+    use = id(holder), call.name, weight.lineage.history, is_first
     if (node := running_node()) is None:
         holder.checks.ungraded.add(use)
-    elif is_hand_written(node) and use not in holder.checks.ungraded:
-        if not any(each.requires_grad for each in signals):
-            report(holder, Cause.BACKWARD, call.name)
+        return
+    is_repeated = use in holder.checks.ungraded or any(each.requires_grad for each in signals)
+    if is_hand_written(node) and not is_repeated:
+        report(holder, Cause.BACKWARD, call.name)
 
 
 def is_hand_written(node: Any) -> bool:

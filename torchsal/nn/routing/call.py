@@ -1,7 +1,7 @@
 """One operation on traced tensors, with its arguments sorted into weights and other tensors."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor, nn
@@ -97,7 +97,7 @@ class Call:
         return Call(self.func, (self.name, self.kind, self.is_in_place), args, kwargs, self.traced)
 
 
-def is_weight(value: Any) -> bool:
+def is_weight(value: Any) -> TypeGuard[Traced]:
     """Tell whether something is a traced tensor that has a feedback."""
     return isinstance(value, Traced) and isinstance(value.lineage, Lineage)
 

@@ -43,7 +43,7 @@ def without_constants(call: Call) -> Call:
     - A quantiser's learned steps and zero points are broadcast against W, and either divide it or
       meet it after rounding. Their own random Bs would otherwise divide the B of W.
     """
-    constant = None
+    constant: Tensor | None = None
     masks = [each for each in call.weights if each.lineage.is_comparison]
     if call.kind in (Kind.SCALE, Kind.MASK) and len(masks) == 1:
         constant = None if all(each.lineage.is_computed for each in call.weights) else masks[0]
@@ -291,7 +291,7 @@ def _size_of_others(call: Call) -> int:
 def _recorded(tensor: Tensor) -> Any:
     """Return an argument without its autograd graph. A parameter is kept, to stay up to date."""
     if is_weight(tensor):
-        return tensor.lineage  # type: ignore[attr-defined]
+        return tensor.lineage
     return tensor if is_parameter(tensor) else plain(tensor).detach()
 
 

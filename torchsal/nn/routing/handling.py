@@ -40,12 +40,12 @@ from torchsal.nn.routing.usage import needs_error, note_data
 
 def handle(call: Call) -> Any:
     """Run an operation by the cases that this module lists."""
-    kind, args, kwargs = call.kind, call.args, call.kwargs
+    kind = call.kind
     if len(call.weights) > 0:
         _note_use(call)
     elif len(call.mixtures) == 0:
         return call.run()
-    out = kwargs.get("out")
+    out = call.kwargs.get("out")
     if is_weight(out) and not is_parameter_memory(out):
         return _written_to(out, call)
 
@@ -139,18 +139,19 @@ def _as_mixture(call: Call, result: Any, weights: list[Any], signals: list[Tenso
 def _as_a_multiplication(call: Call) -> Tensor | None:
     """Spell dropout and the other ways to scale by a weight as ``*``, and run that."""
     args, kwargs = call.args, call.kwargs
-    if call.kind == Kind.DROPOUT and len(args) > 0:
-        if is_weight(args[0]) or scaling.is_pending(args[0]):
-            return args[0] * call.func(torch.ones_like(plain(args[0])), *args[1:], **kwargs)
+    first = args[0] if len(args) > 0 else None
+    if call.kind == Kind.DROPOUT and (is_weight(first) or scaling.is_pending(first)):
+        return first * call.func(torch.ones_like(plain(first)), *args[1:], **kwargs)
     if call.kind not in (Kind.SCALE, Kind.POINTWISE):
         return None
     if len(call.weights) != 1 or not torch.is_grad_enabled() or "out" in kwargs:
         return None
     weight, signals = call.weights[0], [each for each in call.others if mixtures.varies(each)]
+    if len(signals) == 0 or weight is first:
+        return None
     if call.name == "addcmul" and len(args) == 3 and not call.is_in_place:
-        if len(signals) > 0 and weight is not args[0]:
-            return torch.add(args[0], args[1] * args[2], alpha=kwargs.get("value", 1))
-    if call.kind != Kind.SCALE or len(args) != 2 or len(signals) == 0 or weight is not args[1]:
+        return torch.add(args[0], args[1] * args[2], alpha=kwargs.get("value", 1))
+    if call.kind != Kind.SCALE or len(args) != 2:
         return None
     if call.name == "mul" and call.is_in_place and not is_compiling() and not args[0].is_leaf:
         scaled = args[0].clone() * weight

@@ -25,8 +25,8 @@ class Scaling:
         weight: The weight, or a parameter that has no B.
         signal: The other factor.
         dims: The tensor's dimensions along which the weight varies, counted from the end.
-        steps: The reshapes, transpositions and constant factors since: each function, its arguments, and the
-            position of the tensor among those.
+        steps: The reshapes, transpositions and constant factors since then: each function, its
+            other arguments, and the position of the tensor among them.
         result: The tensor.
     """
 
@@ -67,7 +67,7 @@ def after(call: Call, result: Tensor) -> Scaling | None:
 
 def completed_by(call: Call) -> Scaling | None:
     """Return the record of what a call of ``sum`` or ``mean`` sums, if that makes a product."""
-    source = call.args[0] if len(call.args) > 0 else None
+    source: Any = call.args[0] if len(call.args) > 0 else None
     if (scaling := _record_of(source)) is None:
         return None
     dims = [dim for dim in operations.summed_dims(call.args, call.kwargs) if dim in scaling.dims]

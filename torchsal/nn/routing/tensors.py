@@ -119,7 +119,7 @@ class Derived(BecomesStockParameter, Traced, metaclass=_ComparableWithParameters
         return plain(self)
 
 
-class Mixed(Derived):
+class Mixed(Derived):  # type: ignore[metaclass]
     """A tensor whose ``lineage`` is a ``Mixture``."""
 
     # When the compiler unpacks a tensor, the parts get its class and none of its attributes.
