@@ -106,6 +106,13 @@ def test_a_trainers_checkpoint_opens_as_an_adapter(tmp_path):
     assert_close({name: found[name] for name in own}, own, rtol=0, atol=0)
 
 
+def test_a_resume_without_the_callback_names_the_base_models_new_b(tmp_path):
+    first, _ = trained(real.lora, torchsal.FA(), tmp_path, max_steps=3)
+    trainer = Trainer(torchsal.convert(real.lora()), first.args, train_dataset=first.train_dataset)
+    with pytest.warns(UserWarning, match="base model with another B"):
+        trainer.train(resume_from_checkpoint=True)
+
+
 def test_a_checkpoint_without_the_rules_state_is_named(tmp_path):
     trained(real.gpt2, torchsal.KP(), tmp_path, save_only_model=True, max_steps=3)
     with pytest.warns(UserWarning, match="no state of KP"):

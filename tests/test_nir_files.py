@@ -116,11 +116,13 @@ def test_a_threshold_that_training_has_pushed_down_comes_back(stored):
     assert torch.equal(load(stored(export(layer, x)))(x), layer(x))
 
 
-def test_export_leaves_torchs_generator_alone():
+def test_export_leaves_the_model_and_torchs_generator_alone():
     layer, x = conv(1), torch.rand(3, 2, 2, 7, 7)
     before = torch.get_rng_state()
     export(layer, x)
     assert torch.equal(torch.get_rng_state(), before)
+    assert all(module.training for module in layer.modules())
+    layer(x)  # A hook that was left would refuse a second call.
 
 
 @pytest.mark.parametrize("has_synapse", [False, True])

@@ -9,7 +9,7 @@ from torchsal.step_hooks import Stage, on_steps, uncompiled
 
 @pytest.fixture(autouse=True)
 def no_stages(monkeypatch):
-    monkeypatch.setattr(step_hooks, "_stages", [step_hooks._Hooks() for _ in Stage])
+    monkeypatch.setattr(step_hooks, "_stages", [(None, None) for _ in Stage])
     torch.compiler.reset()
 
 

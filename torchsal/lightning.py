@@ -15,6 +15,8 @@ from torch import Tensor, distributed, nn
 
 from torchsal.checks import require_known_format, whole_number
 from torchsal.metrics import alignment, gradient_alignment
+from torchsal.migrations.layers import upgrade_callback
+from torchsal.migrations.upgrading import upgrades
 from torchsal.nn.conversion.survey import select
 from torchsal.nn.layers.finding import Target, every_layer, named_layers, require_layers
 from torchsal.rules import DFA, Rule
@@ -107,11 +109,6 @@ class FeedbackLearning(ExactResume):
         ... ]
     """
 
-    #: Whether, or by which loss, the angles of the gradients are measured.
-    gradient_alignment: bool | Callable[[LightningModule, Any], Tensor] = False
-    #: The epoch's first batch and its index, if gradients are to be measured on it.
-    _batch: tuple[Any, int] | None = None
-
     def __init__(
         self,
         rule: Rule,
@@ -129,6 +126,8 @@ class FeedbackLearning(ExactResume):
         self.include = None if include is None else _listed(include)
         self.exclude = _listed(exclude)
         self.gradient_alignment = gradient_alignment
+        #: The epoch's first batch and its index, if gradients are to be measured on it.
+        self._batch: tuple[Any, int] | None = None
 
     @property
     def state_key(self) -> str:
@@ -242,6 +241,10 @@ class FeedbackLearning(ExactResume):
                 f"include and exclude leave none of the reciprocal layers: {', '.join(layers)}."
             )
         return own
+
+
+# The migrations cannot name this class, since importing Lightning takes seconds.
+upgrades(FeedbackLearning)(upgrade_callback)
 
 
 @contextmanager

@@ -15,7 +15,7 @@ inner optimizer, runs the hooks again inside its own.
 import functools
 from collections.abc import Callable
 from enum import IntEnum
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import torch
 from torch.compiler import is_dynamo_compiling
@@ -41,12 +41,7 @@ class Stage(IntEnum):
     TRACING = 3
 
 
-class _Hooks(NamedTuple):
-    before: Before | None = None
-    after: After | None = None
-
-
-_stages = [_Hooks() for _ in Stage]
+_stages: list[tuple[Before | None, After | None]] = [(None, None) for _ in Stage]
 
 
 def on_steps(stage: Stage, *, before: Before | None = None, after: After | None = None) -> None:
@@ -56,24 +51,15 @@ def on_steps(stage: Stage, *, before: Before | None = None, after: After | None 
     it again does no harm. A compiled step traces into the functions, so they can stay in its graph.
     Decorate what must not be traced with :func:`uncompiled`.
 
-    Args:
-        stage: Where the functions run, relative to those of the others.
-        before: Gets the optimizer and the arguments of ``step``, and may return other arguments.
-        after: Gets the optimizer, also if ``GradScaler`` has told it to leave the weights alone.
+    ``before`` may return other arguments for ``step``. ``after`` also runs if ``GradScaler`` has
+    told the optimizer to leave the weights alone.
     """
     _register_with_torch()
-    _stages[stage] = _Hooks(before, after)
+    _stages[stage] = before, after
 
 
 def uncompiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Decorate like ``torch.compiler.disable``, without the seconds that importing it takes.
-
-    Args:
-        function: What should run as plain Python, also inside a compiled step.
-
-    Returns:
-        A function that takes the same positional arguments.
-    """
+    """Decorate like ``torch.compiler.disable``, without the seconds that importing it takes."""
 
     def call(*args: Any) -> Any:
         return (torch.compiler.disable(function) if is_dynamo_compiling() else function)(*args)
@@ -95,7 +81,7 @@ def _before_step(optimizer: Optimizer, args: Any, kwargs: Any) -> Arguments:
     return args, kwargs
 
 
-def _after_step(optimizer: Optimizer, *_: Any) -> None:
-    for hooks in reversed(_stages):
-        if hooks.after is not None:
-            hooks.after(optimizer)
+def _after_step(optimizer: Optimizer, *_arguments: Any) -> None:
+    for _, after in reversed(_stages):
+        if after is not None:
+            after(optimizer)

@@ -54,6 +54,11 @@ def _audit(self: Audit, state: State) -> State:
     return state | {"coverage": crossed.count("feedback") / max(len(crossed), 1)}
 
 
+def upgrade_callback(self: Any, state: State) -> State:
+    """Lightning's callback did not always measure gradients."""
+    return {"gradient_alignment": False, "_batch": None} | state
+
+
 PATHS: dict[str, object] = {
     "torchsal.metrics.Alignment": "torchsal.metrics.Alignment",
     "torchsal.metrics.GradientAlignment": "torchsal.metrics.GradientAlignment",

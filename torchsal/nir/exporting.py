@@ -16,6 +16,7 @@ from torchsal.nir.graph import import_nir
 from torchsal.nir.loading import load
 from torchsal.nir.modules import DEFAULT_DT, PSPS, EachStep, LeakyIntegrator, Scale
 from torchsal.nn import GLM, LIF, Neuron, Readout, ReciprocalLayer, SpikeEncoder
+from torchsal.nn.conversion.snapshot import undisturbed
 from torchsal.nn.spiking.layers import SpikingLayer
 
 _STEPWISE = EachStep, Scale, LeakyIntegrator
@@ -250,8 +251,7 @@ def _chain_of(model: nn.Module, example: Tensor) -> tuple[list[_Link], tuple[int
     """List the layers in the order in which an example passes them, and give the output's shape.
 
     Hooks note each call. A layer's input must be the very memory that the last layer returned, with
-    no write since, so that nothing but flattening can have happened in between. The model's
-    training modes and torch's CPU generator stay as they were.
+    no write since, so that nothing but flattening can have happened in between.
     """
     if not isinstance(example, Tensor) or example.ndim < 3:
         raise ValueError(
@@ -281,21 +281,12 @@ def _chain_of(model: nn.Module, example: Tensor) -> tuple[list[_Link], tuple[int
         latest, version = output, version_of(output)
         others.clear()
 
-    modes = {module: module.training for module in model.modules()}
-    hooks = [
-        # Ahead of a user's hooks, so that one which changes the output is noticed.
-        module.register_forward_hook(partial(note, name), prepend=True)
-        for name, module in _parts("", model)
-    ]
-    try:
-        with torch.no_grad(), torch.random.fork_rng(devices=[]), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "A spiking layer")  # An example may be any numbers.
-            check("the output", output := model.eval()(example))
-    finally:
-        for hook in hooks:
-            hook.remove()
-        for module, mode in modes.items():
-            module.training = mode
+    with undisturbed(model), torch.no_grad(), warnings.catch_warnings():
+        for name, module in _parts("", model):
+            # Ahead of a user's hooks, so that one which changes the output is noticed.
+            module.register_forward_hook(partial(note, name), prepend=True)
+        warnings.filterwarnings("ignore", "A spiking layer")  # An example may be any numbers.
+        check("the output", output := model.eval()(example))
     return links, tuple(output.shape[2:])
 
 

@@ -26,18 +26,13 @@ Shape = tuple[int, ...]
 
 
 class Stage(NamedTuple):
-    """One node of a chain.
-
-    Attributes:
-        name: Its name in the graph.
-        node: The NIR node.
-        loop: For neurons, the node that leads from them back to them, or None.
-        shape: The shape of its input for one step of one sample, if that is known.
-    """
+    """One node of a chain, with its name in the graph."""
 
     name: str
     node: Any
+    #: For neurons, the node that leads from them back to them.
     loop: Any = None
+    #: The shape of its input for one step of one sample, if that is known.
     shape: Shape | None = None
 
     @property
@@ -103,20 +98,9 @@ def read_graph(path: str | os.PathLike[str]) -> Any:
 
 
 def stages_of(graph: Any) -> list[Stage]:
-    """Order a graph's nodes from its input to its output.
+    """Order the nodes between a graph's input and its output, which must form one chain.
 
     A matrix whose only edges lead from some neurons and back to them becomes their ``loop``.
-
-    Args:
-        graph: A ``nir.NIRGraph``, which may have subgraphs.
-
-    Returns:
-        The stages in order, without the input and the output.
-
-    Raises:
-        NotImplementedError: If what remains is not one chain, or a node has no counterpart here.
-        ValueError: If an edge names a node that the graph lacks, or a node cannot take what the
-            node before it gives.
     """
     nodes, edges = _flattened(graph, "")
     stages = {name: Stage(name, node) for name, node in nodes.items()}

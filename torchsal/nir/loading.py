@@ -4,7 +4,7 @@ import math
 import os
 import warnings
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -33,14 +33,6 @@ _SYNAPSES = (*MATRICES, "Conv2d")
 _MOST_STEPS_TO_FIRE = 100
 # A membrane time constant below this many steps shows that a graph was written for about this step.
 _PLAUSIBLE_TIME = 1000
-
-
-class _Stepping(NamedTuple):
-    """What a graph leaves open about its neurons. :func:`load` describes each."""
-
-    dt: float
-    reset: str
-    decay_reset: bool
 
 
 def load(
@@ -85,29 +77,27 @@ def load(
         graph = read_graph(graph)
     if not isinstance(graph, nir.NIRGraph):
         raise TypeError(f"Expected a nir.NIRGraph or its file, but got a {type(graph).__name__}.")
-    stepping = _Stepping(
-        positive("dt", graph.metadata.get("dt", DEFAULT_DT) if dt is None else dt),
-        one_of("reset", reset, RESETS),
-        flag("decay_reset", decay_reset),
-    )
-    model = nn.Sequential(*_modules(stages_of(graph), stepping))
+    step = positive("dt", graph.metadata.get("dt", DEFAULT_DT) if dt is None else dt)
+    reset, decay_reset = one_of("reset", reset, RESETS), flag("decay_reset", decay_reset)
+    model = nn.Sequential(*_modules(stages_of(graph), step, reset=reset, decay_reset=decay_reset))
     if "dt" not in graph.metadata:
-        _point_to_dt(model, stepping.dt, is_default=dt is None)
+        _point_to_dt(model, step, is_default=dt is None)
     return model
 
 
-def _modules(stages: list[Stage], stepping: _Stepping) -> Iterator[nn.Module]:
+def _modules(stages: list[Stage], dt: float, **options: Any) -> Iterator[nn.Module]:
     """Yield the modules for a chain. Synapses and the neurons after them become one layer."""
     while stages:
         stage = stages.pop(0)
         if stage.kind in _SYNAPSES and stages and stages[0].kind in NEURONS:
-            yield _layer(stage, stages.pop(0), stepping)
+            neurons = stages.pop(0)
+            yield _layer(stage, neurons, *_lif_of(neurons, dt, options))
         elif stage.kind in NEURONS:
-            yield from _bare_neurons(stage, stepping)
+            yield from _bare_neurons(stage, *_lif_of(stage, dt, options))
         elif stage.kind in _SYNAPSES:
             yield _synapses(stage)
         elif stage.kind in INTEGRATORS:
-            yield from _integrators_of(stage, stepping.dt)
+            yield from _integrators_of(stage, dt)
         elif stage.kind == "Scale":
             yield Scale(_narrowed(stage.per_neuron("scale")))
         elif stage.kind == "Flatten":
@@ -118,11 +108,8 @@ def _modules(stages: list[Stage], stepping: _Stepping) -> Iterator[nn.Module]:
             yield EachStep(nn.AvgPool2d(*pooling_of(stage.node), divisor_override=divisor))
 
 
-def _layer(
-    synapses: Stage | None, neurons: Stage, stepping: _Stepping
-) -> SpikingLinear | SpikingConv2d:
+def _layer(synapses: Stage | None, neurons: Stage, lif: LIF, factor: Tensor) -> SpikingLayer:
     """Build a spiking layer, with the factor on the neurons' input folded into W and the bias."""
-    lif, factor = _lif_of(neurons, stepping)
     loop = None if neurons.loop is None else _weights(Stage(neurons.name, neurons.loop))
     if synapses is None:
         size = len(loop[0]) if loop else factor.numel()
@@ -137,7 +124,7 @@ def _layer(
     has_bias = (
         bool(bias.any()) or lif.has_rest or (synapses is not None and synapses.kind == "Affine")
     )
-    layer: SpikingLinear | SpikingConv2d
+    layer: SpikingLayer
     if synapses is not None and synapses.kind == "Conv2d":
         layer = SpikingConv2d(*convolution_of(synapses.node), has_bias, neuron=lif)
     else:
@@ -150,16 +137,15 @@ def _layer(
     return layer
 
 
-def _bare_neurons(stage: Stage, stepping: _Stepping) -> Iterator[nn.Module]:
+def _bare_neurons(stage: Stage, lif: LIF, factor: Tensor) -> Iterator[nn.Module]:
     """Yield neurons that follow no synapses.
 
     They get fixed identity weights if they have a loop, or need the bias for ``v_rest`` that
     :func:`_layer` explains.
     """
-    lif, factor = _lif_of(stage, stepping)
     is_flat = factor.ndim == 1 and factor.shape == stage.shape
     if stage.loop is not None or (lif.has_rest and is_flat):
-        layer = _layer(None, stage, stepping)
+        layer = _layer(None, stage, lif, factor)
         layer.weight.requires_grad_(False)
         layer.feedback.copy_(layer.weight)
         yield layer
@@ -212,17 +198,14 @@ def _by_channel(stage: Stage, values: Tensor, channels: int) -> Tensor:
     return values[:, 0].expand(channels)
 
 
-def _constants(stage: Stage, *names: str) -> list[Tensor]:
-    """Return parameters of which each neuron may have its own, in one shape."""
-    return list(torch.broadcast_tensors(*map(stage.per_neuron, names)))
-
-
-def _lif_of(stage: Stage, stepping: _Stepping) -> tuple[LIF, Tensor]:
+def _lif_of(stage: Stage, dt: float, options: dict[str, Any]) -> tuple[LIF, Tensor]:
     """Return a LIF whose v is measured from the reset, and the factor that its input needs."""
-    r, threshold, reset = _constants(stage, "r", "v_threshold", "v_reset")
+    r, threshold, reset = torch.broadcast_tensors(
+        *map(stage.per_neuron, ("r", "v_threshold", "v_reset"))
+    )
     if (threshold <= reset).any():
         stage.refuse("its threshold is not above its reset")
-    dt, tau_mem, tau_syn, rest = stepping.dt, torch.tensor(torch.inf), None, 0 * r
+    tau_mem, tau_syn, rest = torch.tensor(torch.inf), None, 0 * r
     if stage.kind == "IF":
         factor = r * dt
     else:
@@ -233,24 +216,17 @@ def _lif_of(stage: Stage, stepping: _Stepping) -> tuple[LIF, Tensor]:
         decay = _decay(stage, "tau_syn", dt)
         factor = factor * stage.per_neuron("w_in") * (1 - decay)
         tau_syn = _shared(_time_of(decay))
-    lif = LIF(
-        _shared(tau_mem),
-        _shared(threshold - reset),
-        tau_syn=tau_syn,
-        reset=stepping.reset,
-        decay_reset=stepping.decay_reset,
-        v_rest=_shared(rest),
-    )
-    return lif, factor
+    options = options | {"tau_syn": tau_syn, "v_rest": _shared(rest)}
+    return LIF(_shared(tau_mem), _shared(threshold - reset), **options), factor
 
 
 def _integrators_of(stage: Stage, dt: float) -> Iterator[nn.Module]:
     """Yield the modules for an I, LI or CubaLI node."""
+    r = stage.per_neuron("r")
     if stage.kind == "I":
-        r = stage.per_neuron("r")
         yield _integrator(torch.ones_like(r), r * dt, 0 * r)
         return
-    r, leak = _constants(stage, "r", "v_leak")
+    r, leak = torch.broadcast_tensors(r, stage.per_neuron("v_leak"))
     if stage.kind == "CubaLI":
         decay = _decay(stage, "tau_syn", dt)
         yield _integrator(decay, stage.per_neuron("w_in") * (1 - decay), 0 * leak)

@@ -39,11 +39,7 @@ class EachStep(nn.Module):
 
 
 class Scale(nn.Module):
-    """Multiply a sequence by fixed factors.
-
-    Args:
-        factor: The factors, which broadcast against one step.
-    """
+    """Multiply a sequence by fixed factors, which broadcast against one step."""
 
     factor: Tensor
 
@@ -52,24 +48,13 @@ class Scale(nn.Module):
         self.register_buffer("factor", factor)
 
     def forward(self, sequence: Tensor) -> Tensor:
-        """Scale every step.
-
-        Args:
-            sequence: ``(time, batch, *)``.
-
-        Returns:
-            The scaled sequence.
-        """
         return sequence * self.factor
 
 
 class LeakyIntegrator(nn.Module):
     """A membrane that never fires: v(t) = decay · v(t − 1) + gain · x(t) + (1 − decay) · rest.
 
-    Args:
-        decay: The share of v that is left after a step. All three broadcast against one step.
-        gain: The factor on the input x.
-        rest: The potential that v approaches without input.
+    It starts from v = rest. The three constants broadcast against one step.
     """
 
     decay: Tensor
@@ -82,14 +67,6 @@ class LeakyIntegrator(nn.Module):
             self.register_buffer(name, values)
 
     def forward(self, sequence: Tensor) -> Tensor:
-        """Integrate a sequence, starting from v = rest.
-
-        Args:
-            sequence: ``(time, batch, *)``.
-
-        Returns:
-            v on each step, in the same shape.
-        """
         v, course = self.rest, []
         for x in (self.gain * sequence + (1 - self.decay) * self.rest).unbind():
             course.append(v := self.decay * v + x)

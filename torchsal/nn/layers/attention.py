@@ -7,24 +7,19 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchsal.compat import own_modules, own_parameters
+from torchsal.compat import own_modules
 from torchsal.nn.layers.base import ReciprocalLayer
-from torchsal.nn.layers.linear import Reciprocal, linear_through
+from torchsal.nn.layers.linear import Reciprocal, product
 from torchsal.nn.layers.loading import before_load
 from torchsal.nn.layers.owners import WeightOwner
-from torchsal.nn.routing.untraced import plain
 
 _SEPARATE = ("q_proj", "k_proj", "v_proj")
 
 
 class InputProjection(ReciprocalLayer):
-    """The B of one of an attention's input weights, such as ``in_proj_weight``.
+    """The B of an attention's ``in_proj``, ``q_proj``, ``k_proj`` or ``v_proj``.
 
     W and the bias stay on the attention, under their usual keys, and are read from there.
-
-    Args:
-        attention: The module that has the weight.
-        name: ``"in_proj"``, ``"q_proj"``, ``"k_proj"`` or ``"v_proj"``.
     """
 
     attention: nn.MultiheadAttention
@@ -61,18 +56,8 @@ class InputProjection(ReciprocalLayer):
         return math.sqrt(6 / (self.in_features + self.out_features))
 
     def forward(self, input: Tensor, rows: slice | None = None) -> Tensor:
-        """Project the input, so that its error returns through B.
-
-        Args:
-            input: A tensor of shape ``(*, in)``.
-            rows: The rows of W to use. By default, all of them.
-
-        Returns:
-            A tensor of shape ``(*, out)``, or ``(*, rows)``.
-        """
-        stored = own_parameters(self.attention).get(self.name + "_weight")
-        weight = plain(self.weight if stored is None else stored)
-        return linear_through(self, input, weight, self.bias, rows)
+        """Project the input by all of W or by some of its rows."""
+        return product(self, input, rows)
 
     def extra_repr(self) -> str:
         """Return the sizes, for the module's ``repr``."""
@@ -154,17 +139,8 @@ class ReciprocalMultiheadAttention(WeightOwner, nn.MultiheadAttention):
             TypeError: If a mask is neither boolean nor floating point.
             NotImplementedError: For nested tensors on a substrate.
         """
-        return _attention(
-            self,
-            query,
-            key,
-            value,
-            key_padding_mask,
-            need_weights,
-            attn_mask,
-            average_attn_weights,
-            is_causal,
-        )
+        options = key_padding_mask, need_weights, attn_mask, average_attn_weights, is_causal
+        return _attention(self, query, key, value, *options)
 
 
 def add_projections(attention: nn.MultiheadAttention) -> None:

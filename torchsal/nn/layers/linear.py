@@ -149,84 +149,67 @@ class ReciprocalConv3d(_ReciprocalConv, nn.Conv3d):
     """
 
 
-def weight_and_bias(layer: ReciprocalLayer) -> tuple[Tensor, Tensor | None]:
-    """Return a layer's W and bias as plain tensors, for code that routes by itself."""
-    own: Any = own_parameters(layer)
-    weight, bias = (own[key] if key in own else getattr(layer, key) for key in ("weight", "bias"))
-    return plain(weight), plain(bias)
+# These two are wrapped, so that torch.fx keeps a layer whole and does not trace into its branches.
+@torch.fx.wrap
+def _linear(layer: ReciprocalLayer, input: Tensor) -> Tensor:
+    return trace_output(layer, input, _ordinary_linear(layer, input), is_linear=True)
 
 
-def linear_through(
-    layer: ReciprocalLayer,
-    input: Tensor,
-    weight: Tensor,
-    bias: Any,
-    rows: slice | None = None,
-    share: Tensor | None = None,
+@torch.fx.wrap
+def _convolution(layer: ReciprocalLayer, input: Tensor) -> Tensor:
+    return trace_output(layer, input, product(layer, input), is_linear=False)
+
+
+def product(
+    layer: Any, input: Tensor, rows: slice | None = None, share: Tensor | None = None
 ) -> Tensor:
-    """Compute a linear layer's product, so that the input's error returns through B.
+    """Compute a linear or convolutional layer's output, so that the error returns through B.
 
-    Args:
-        layer: The layer.
-        input: A tensor of shape ``(*, in)``.
-        weight: The stored W, as a plain tensor.
-        bias: The bias, or ``None``.
-        rows: The rows of W to use. By default, all of them.
-        share: A factor for each entry of W and B.
-
-    Returns:
-        A tensor of shape ``(*, out)``, or ``(*, rows)``.
+    Attention asks for some ``rows`` of W only. Delays ask for a ``share`` of each entry of W and B,
+    and then add the bias themselves.
     """
     input, acting = plain(input), layer.acting_layer()
-    routed = routed_input(acting, input)
-    weight, feedback = acting_weights(layer, weight, routed is not None, share)
+    routed, (weight, bias) = routed_input(acting, input), weight_and_bias(layer)
+    signal = input if routed is None else routed
+    weight, feedback = acting_weights(layer, weight, routed is not None)
+    if share is not None:
+        weight, bias = weight * share, None
+        feedback = None if feedback is None else feedback * share.detach()
     if rows is not None:
         weight = weight[rows]
         bias, feedback = (each if each is None else each[rows] for each in (bias, feedback))
-    if routed is None or feedback is None:
-        return F.linear(input, weight, bias)
-    return announce(acting, functional.linear(routed, weight, bias, feedback))
+    if not isinstance(layer, _ReciprocalConv):
+        if feedback is None:
+            return F.linear(signal, weight, bias)
+        return announce(acting, functional.linear(signal, weight, bias, feedback))
+    signal, padding = _padded(layer, signal)
+    geometry = (layer.stride, padding, layer.dilation, layer.groups, None)
+    if feedback is None:
+        return functional.stock_convolution(signal, weight, bias, geometry)
+    return announce(acting, functional.convolution(signal, weight, bias, feedback, geometry))
 
 
-def shared_product(layer: ReciprocalLayer, input: Tensor, share: Tensor) -> Tensor:
-    """Return the layer's product without its bias, with W and B scaled by ``share``."""
-    if isinstance(layer, _ReciprocalConv):
-        return _convolution_product(layer, input, share)
-    return linear_through(layer, input, weight_and_bias(layer)[0], None, share=share)
+def weight_and_bias(layer: ReciprocalLayer) -> tuple[Tensor, Tensor | None]:
+    """Return a layer's stored W and its bias as plain tensors, for code that routes by itself."""
+    owner, name = layer.home
+    weight, bias = own_parameters(owner).get(name), own_parameters(layer).get("bias")
+    weight = getattr(owner, name) if weight is None else weight
+    return plain(weight), plain(layer.bias if bias is None else bias)
 
 
 def acting_weights(
-    layer: ReciprocalLayer, weight: Tensor, is_routed: bool, share: Tensor | None = None
+    layer: ReciprocalLayer, weight: Tensor, is_routed: bool
 ) -> tuple[Tensor, Tensor | None]:
-    """Compute the W and the B that a layer's product uses.
-
-    Args:
-        layer: The layer.
-        weight: Its stored W, as a plain tensor.
-        is_routed: Whether an error is due through B.
-        share: A factor for each entry of W and B.
-
-    Returns:
-        The effective W, and the effective B or ``None`` if no error is due.
-    """
+    """Return the effective W for a stored one, and the effective B if an error is due."""
     feedback = layer.feedback_in_use(weight) if is_routed else None
-    weight = layer.effective_weight(weight)
-    if share is None:
-        return weight, feedback
-    return weight * share, None if feedback is None else feedback * share.detach()
+    return layer.effective_weight(weight), feedback
 
 
-# Wrapped, so that torch.fx keeps the layer whole where it would trace into its branches.
-@torch.fx.wrap
-def _linear(layer: ReciprocalLayer, input: Tensor) -> Tensor:
-    return trace_output(layer, input, _linear_product(layer, input), is_linear=True)
-
-
-def _linear_product(layer: ReciprocalLayer, input: Tensor) -> Tensor:
+def _ordinary_linear(layer: ReciprocalLayer, input: Tensor) -> Tensor:
+    """Compute :func:`product` with fewer calls, which in a small layer are what a step costs."""
     own: Any = own_parameters(layer)
     if layer.leader or layer.placement or "weight" not in own or "bias" not in own:
-        return linear_through(layer, input, *weight_and_bias(layer))
-    # The same for an ordinary layer, with fewer calls: in a small one they are what a step costs.
+        return product(layer, input)
     input, weight, feedback = plain(input), plain(own["weight"]), own_buffers(layer)["feedback"]
     routed, bias = routed_input(layer, input), plain(own["bias"])
     if routed is None:
@@ -234,23 +217,6 @@ def _linear_product(layer: ReciprocalLayer, input: Tensor) -> Tensor:
     if type(feedback) is not Tensor or feedback.is_meta:
         feedback = layer.feedback_in_use()
     return announce(layer, functional.linear(routed, weight, bias, feedback))
-
-
-@torch.fx.wrap
-def _convolution(layer: Any, input: Tensor) -> Tensor:
-    return trace_output(layer, input, _convolution_product(layer, input), is_linear=False)
-
-
-def _convolution_product(layer: Any, input: Tensor, share: Tensor | None = None) -> Tensor:
-    input, (weight, bias), acting = plain(input), weight_and_bias(layer), layer.acting_layer()
-    routed = routed_input(acting, input)
-    weight, feedback = acting_weights(layer, weight, routed is not None, share)
-    bias = bias if share is None else None
-    signal, padding = _padded(layer, input if routed is None else routed)
-    geometry = (layer.stride, padding, layer.dilation, layer.groups, None)
-    if feedback is None:
-        return functional.stock_convolution(signal, weight, bias, geometry)
-    return announce(acting, functional.convolution(signal, weight, bias, feedback, geometry))
 
 
 def _padded(layer: Any, input: Tensor) -> tuple[Tensor, tuple[int, ...]]:

@@ -51,12 +51,8 @@ def before_load(
 ) -> None:
     """Make a checkpoint and a layer fit each other, so that torch can copy B from one to the other.
 
-    Args:
-        layer: The layer that is being loaded.
-        state_dict: The checkpoint, which is changed in place.
-        keys: The keys that W and B have in it, or would have.
-        metadata: What ``load_state_dict`` passes on, including whether it assigns tensors.
-        missing_keys: The list that all layers of one load share.
+    ``keys`` are those that W and B have in it, or would have. The other arguments are those of
+    ``_load_from_state_dict``, and the ``state_dict`` is changed in place.
     """
     weight_key, key = keys
     load_placement(layer, state_dict, key, missing_keys)

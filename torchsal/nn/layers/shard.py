@@ -16,10 +16,6 @@ class Shard(ReciprocalLayer):
 
     Its ``weight`` and ``feedback`` are plain tensors in the memory of the layer's own. They may be
     empty, if a layer has fewer rows than there are ranks.
-
-    Args:
-        whole: The layer.
-        weight: Its sharded parameter W.
     """
 
     whole: ReciprocalLayer
@@ -67,11 +63,7 @@ class Shard(ReciprocalLayer):
         return self.weight
 
     def feedback_in_use(self, weight: Tensor | None = None) -> Tensor:
-        """Return this rank's part of B.
-
-        Args:
-            weight: Not needed, since a sharded W is never computed.
-        """
+        """Return this rank's part of B."""
         return self.feedback
 
 

@@ -95,13 +95,7 @@ def sharded_like(values: Any, model: Any) -> Tensor:
 
 
 def reduced(values: Tensor, over: Any, largest: bool = False) -> Tensor:
-    """Combine each rank's numbers about its own part of a tensor into those about the whole.
-
-    Args:
-        values: This rank's numbers.
-        over: The tensor that they describe. If it is not sharded, they are returned as they are.
-        largest: Whether to take the maximum, in place of the sum.
-    """
+    """Sum each rank's numbers about its own part of the tensor ``over``, or take the largest."""
     for mesh_dim in _split_dims(over):
         total = values.to(over.device_mesh.device_type, copy=True)
         operation = dist.ReduceOp.MAX if largest else dist.ReduceOp.SUM
@@ -113,18 +107,10 @@ def reduced(values: Tensor, over: Any, largest: bool = False) -> Tensor:
 def parameter_replaced(
     module: nn.Module, name: str, before: Tensor | None, layers: Iterable[Any]
 ) -> None:
-    """Let B follow, if FSDP or tensor parallelism has just replaced a parameter of a module.
-
-    Args:
-        module: The module.
-        name: The parameter's name there.
-        before: The parameter that had this name until now.
-        layers: The layers that it may be the W of. Other modules among them are ignored.
-    """
-    if is_sharded(before) or is_sharded(own_parameters(module)[name]):
-        for layer in dict.fromkeys(layers):
-            if getattr(layer, "home", None) == (module, name):
-                _follow_weight(layer, before)
+    """Let B follow, if the parameter that has replaced ``before`` is one of these layers' W."""
+    for layer in dict.fromkeys(layers):
+        if getattr(layer, "home", None) == (module, name):
+            _follow_weight(layer, before)
 
 
 @torch.no_grad()
@@ -174,12 +160,6 @@ def sharded_weight(layer: Any) -> Tensor | None:
 def gathered_weight(layer: Any) -> Tensor | None:
     """Return the parameter that FSDP's passes use in the place of a layer's sharded W, if any."""
     return layer.feedback.gathered.gathered_weight if hasattr(layer.feedback, "gathered") else None
-
-
-def is_tensor_parallel(layer: Any) -> bool:
-    """Tell whether a layer that has run computes with a sharded W, and not with a gathered one."""
-    feedback = layer.feedback
-    return is_sharded(feedback.gathered.values if hasattr(feedback, "gathered") else feedback)
 
 
 def gather_again(feedback: Any) -> None:

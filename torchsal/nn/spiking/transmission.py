@@ -12,7 +12,7 @@ from torchsal.hardware.network import stretched
 from torchsal.hardware.placement import Placement
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.computed import hooked_weights
-from torchsal.nn.layers.linear import shared_product, weight_and_bias
+from torchsal.nn.layers.linear import product, weight_and_bias
 from torchsal.nn.routing.usage import announce, routed_input
 from torchsal.nn.spiking.filter import PSPFilter
 from torchsal.nn.spiking.ranges import Range
@@ -133,9 +133,9 @@ class Path(NamedTuple):
             delays = delays + placement.delays("forward").to(synapses.feedback)
         assert isinstance(delays, Tensor)
         _refresh(synapses)
-        product = shared_product if isinstance(synapses, ReciprocalLayer) else _reverted_product
+        multiply = product if isinstance(synapses, ReciprocalLayer) else _reverted_product
         pairs = zip(signals, _shares_of(delays, self.longest_delay), strict=False)
-        first, *others = (product(synapses, x.flatten(0, 1), share) for x, share in pairs)
+        first, *others = (multiply(synapses, x.flatten(0, 1), share=share) for x, share in pairs)
         total = sum(others, first)
         if synapses.bias is not None:
             total = total + _along_neurons(synapses.bias, total, synapses)
@@ -184,7 +184,7 @@ def _along_neurons(values: Tensor, like: Tensor, synapses: nn.Module) -> Tensor:
 
 
 def _reverted_product(synapses: Any, input: Tensor, share: Tensor) -> Tensor:
-    """Do what ``shared_product`` does, for the ``torch.nn`` layer that ``revert`` leaves."""
+    """Do what ``product`` does, for the ``torch.nn`` layer that ``revert`` leaves."""
     # Only linear layers learn delays, and a reverted layer is on no substrate.
     return nn.functional.linear(input, synapses.weight * share)
 
