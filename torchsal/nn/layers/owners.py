@@ -12,6 +12,7 @@ from torchsal.compat import forward_hooks, own_buffers, own_parameters, remove_f
 from torchsal.nn.layers import sharding
 from torchsal.nn.layers.computed import parametrisations_of, sources_of
 from torchsal.nn.layers.sharding import is_sharded
+from torchsal.nn.routing.bypass import await_product
 from torchsal.nn.routing.optimizers import watch_optimizers
 from torchsal.nn.routing.tensors import hand_out, trace_weight, untrace_weight
 from torchsal.nn.routing.untraced import Traced, numbers_of, plain
@@ -231,6 +232,12 @@ def _handed_out(value: Any, holder: Holder) -> Any:
         )
     is_needed = torch.is_grad_enabled() or holder.placement
     if isinstance(value, Tensor) and is_needed and not is_exported:
+        if (
+            not (isinstance(value, Traced) or is_compiling())
+            and holder.is_synapse
+            and is_sharded(value)
+        ):
+            await_product(value, holder)
         return hand_out(value, holder)
     return value
 

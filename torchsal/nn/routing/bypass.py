@@ -40,6 +40,7 @@ class Cause(Enum):
         "the backward of an autograd.Function uses it in {}",
         "Multiply by the weight outside that function",
     )
+    SHARDED = "tensor parallelism has sharded it, and its layer was not called", "Call the layer"
     UNSEEN = (
         "it got a gradient from code that cannot be traced, such as TorchScript, a vmap over the "
         "weight or another package's kernel",
@@ -148,8 +149,20 @@ def await_use(weight: Tensor, lineage: Lineage) -> None:
 
     if weight.requires_grad:
         lineage.tripwire = weight.register_hook(trip)
-        holder.checks.awaited += 1
-        holder.checks.is_waiting = True
+        holder.checks.count_awaited(1)
+
+
+def await_product(weight: Tensor, holder: Holder) -> None:
+    """Do the same for a ``DTensor``, of whose uses only its layer's own product can be seen."""
+
+    def trip(_: Tensor) -> None:
+        if getattr(holder, "sends_errors", True) is None and not holder.checks.is_blind:
+            report(holder, Cause.SHARDED)
+
+    if weight.requires_grad and holder.sends_errors is None and not holder.awaits_product:
+        weight.register_hook(trip)
+        holder.awaits_product = True
+        holder.checks.count_awaited(1)
 
 
 def check_mapped_factors(result: Any, call: Call, factors: list[Tensor]) -> None:

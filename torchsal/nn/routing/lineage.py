@@ -18,9 +18,8 @@ import torch
 from torch import Tensor
 from torch.utils.hooks import RemovableHandle
 
-from torchsal.compat import constant_when_compiled
 from torchsal.nn.routing.untraced import Traced, map_arguments, plain
-from torchsal.nn.routing.usage import Checks, Holder
+from torchsal.nn.routing.usage import Holder
 
 #: A lineage keeps its operands alive and is followed by recursion, so it cannot grow without end.
 #: A tensor whose chain of operations is longer has no feedback, and counts as a mixture.
@@ -109,17 +108,13 @@ class Lineage:
         self.is_seen = True
         if self.tripwire is not None:
             self.tripwire.remove()
-            checks = self.holders[0].checks
-            checks.awaited -= 1
-            checks.is_waiting = checks.awaited > 0
+            self.holders[0].checks.count_awaited(-1)
         for each in self.unseen_sources:
             each.note_use()
 
     def note_compiled_use(self) -> None:
         """Do the same while the compiler traces, for all later runs of its graph."""
-        checks = self.holders[0].checks
-        if checks.is_waiting:  # The compiler guards on this, so it traces again if that changes.
-            _stop_waiting(checks)
+        self.holders[0].checks.note_compiled_use()
 
     def feedback(self) -> Tensor:
         """Compute what takes the tensor's place in the backward pass."""
@@ -213,8 +208,3 @@ class Lineage:
             return target
         result = self.func(*args, **kwargs)
         return result if self.index is None else result[self.index]
-
-
-@constant_when_compiled
-def _stop_waiting(checks: Checks) -> None:
-    checks.is_blind, checks.is_waiting, checks.awaited = True, False, 0

@@ -14,7 +14,7 @@ from torchsal.nn.routing import functional
 from torchsal.nn.routing.untraced import Traced
 
 #: What a pass leaves on a layer. A copy starts without.
-TRANSIENT = ("sends_errors", "auditor", "latest_outputs")
+TRANSIENT = ("sends_errors", "auditor", "latest_outputs", "awaits_product")
 
 
 class Checks:
@@ -32,8 +32,23 @@ class Checks:
         #: Whether such a weight has gone into a compiled graph, which uses it unseen.
         self.is_blind = False
 
+    def count_awaited(self, change: int) -> None:
+        """Count weights that have been handed out, or with a negative number, seen in use."""
+        self.awaited += change
+        self.is_waiting = self.awaited > 0
+
+    def note_compiled_use(self) -> None:
+        """Stop waiting, since the compiler is tracing a use. Its graph will run unseen."""
+        if self.is_waiting:  # The compiler guards on this, so it traces again if that changes.
+            _stop_waiting(self)
+
     def __reduce__(self) -> tuple[Any, ...]:
         return Checks, (), {"warned": self.warned}
+
+
+@constant_when_compiled
+def _stop_waiting(checks: Checks) -> None:
+    checks.is_blind, checks.is_waiting, checks.awaited = True, False, 0
 
 
 class Holder:
@@ -55,6 +70,8 @@ class Holder:
     changes = 0
     #: The size of the latest routed product's result, by which SAL judges what training costs.
     latest_outputs = 0
+    #: Whether W cannot be traced, and ``bypass.await_product`` has put its hook on it.
+    awaits_product = False
     #: The claim of the layer's rule, and the audit that is under way, if there is one.
     watcher: Any = None
     auditor: Any = None
@@ -105,8 +122,7 @@ def share_warnings(layers: Iterable[Holder]) -> None:
     """Let these layers give each warning once among them, from now on."""
     layers, checks = list(layers), Checks()
     checks.is_blind = any(layer.checks.is_blind for layer in layers)
-    checks.awaited = sum(each.awaited for each in {layer.checks for layer in layers})
-    checks.is_waiting = checks.awaited > 0
+    checks.count_awaited(sum(each.awaited for each in {layer.checks for layer in layers}))
     for layer in layers:
         layer.checks = checks
 
@@ -175,6 +191,8 @@ def routed_input(layer: Holder, input: Tensor) -> Tensor | None:
     if not torch.is_grad_enabled():
         return None
     if is_compiling():
+        if layer.awaits_product and is_dynamo_compiling():
+            layer.checks.note_compiled_use()
         # A checkpointed graph may not set attributes, so only a wrong False is put right.
         is_wrong = layer.sends_errors is False or layer.is_synapse is False
         if is_wrong and is_dynamo_compiling() and input.requires_grad:
