@@ -46,6 +46,13 @@ def test_state_dict_hooks_are_removed_by_their_ids():
     assert not module.state_dict()
 
 
+def test_an_optimizers_own_pre_hooks_are_noticed():
+    optimizer = torch.optim.SGD(nn.Linear(1, 1).parameters())
+    with optimizer.register_step_pre_hook(print):
+        assert compat.has_pre_step_hooks(optimizer)
+    assert not compat.has_pre_step_hooks(optimizer)
+
+
 def test_a_pruning_hook_names_its_tensor():
     layer = prune.identity(nn.Linear(2, 2), "bias")
     assert list(map(compat.pruned_name, compat.forward_hooks(layer)[0].values())) == ["bias"]

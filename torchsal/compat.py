@@ -98,6 +98,18 @@ def remove_state_dict_hooks(module: nn.Module, keys: set[int]) -> None:
         del module._state_dict_hooks[key]
 
 
+def has_pre_step_hooks(optimizer: Any) -> bool:
+    """Tell whether an optimizer has hooks of its own before its step, which torch cannot list.
+
+    Args:
+        optimizer: An optimizer.
+
+    Returns:
+        Whether it has any.
+    """
+    return bool(optimizer._optimizer_step_pre_hooks)
+
+
 def pruned_name(hook: Any) -> str:
     """Return the name of the tensor that a pruning hook computes, which it keeps to itself.
 

@@ -152,7 +152,7 @@ class BareWeight(ReciprocalLayer):
             self.settings = lineage.settings, self.settings[0]
         is_sole = lineage is not None and len(self.uses) == 1
         if (is_sole or self.formula) and not (lineage and lineage.is_fleeting):
-            self.formula = lineage if is_sole else None
+            object.__setattr__(self, "formula", lineage if is_sole else None)  # It is faster.
             if is_new and self.watcher:
                 self.watcher.changed(self)
         return is_sole

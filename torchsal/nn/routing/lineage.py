@@ -199,8 +199,11 @@ class Lineage:
 
     def _again(self, value_of: Callable[["Lineage"], Tensor]) -> Tensor:
         """Run the operation again, with ``value_of`` in the place of each traced argument."""
-        args, kwargs = map_arguments(Traced, plain, self.args, self.kwargs)
-        args, kwargs = map_arguments(Lineage, value_of, args, kwargs)
+
+        def value(each: Any) -> Tensor:  # A vector that is a parameter has been kept as it is.
+            return value_of(each) if isinstance(each, Lineage) else plain(each)
+
+        args, kwargs = map_arguments((Lineage, Traced), value, self.args, self.kwargs)
         assert self.func is not None
         if self.in_place:
             target = args[0].clone()

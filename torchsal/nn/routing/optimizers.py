@@ -15,6 +15,7 @@ from torch.compiler import is_dynamo_compiling
 from torch.nn import Parameter
 from torch.optim import Optimizer
 
+from torchsal.compat import has_pre_step_hooks
 from torchsal.nn.routing.tensors import RoutedParameter
 from torchsal.nn.routing.usage import Holder
 from torchsal.step_hooks import Stage, on_steps, uncompiled
@@ -41,7 +42,7 @@ def _before_step(optimizer: Optimizer, args: Any, kwargs: dict[str, Any]) -> Any
 
 
 def _after_step(optimizer: Optimizer) -> None:
-    if _HANDLE in vars(optimizer):
+    if _SUSPENDED in vars(optimizer):
         _end_step(optimizer)
 
 
@@ -49,7 +50,7 @@ def _after_step(optimizer: Optimizer) -> None:
 def _begin_step(optimizer: Optimizer, args: Any, kwargs: dict[str, Any]) -> tuple[Any, Any]:
     def with_tracing(closure: Any) -> Any:
         def run(*args: Any, **kwargs: Any) -> Any:
-            _resume(optimizer)
+            uncompiled(_resume)(optimizer)
             loss = closure(*args, **kwargs)
             _suspend(optimizer)
             return loss
@@ -58,17 +59,22 @@ def _begin_step(optimizer: Optimizer, args: Any, kwargs: dict[str, Any]) -> tupl
 
     _suspend(optimizer)
     # Again after the optimizer's own hooks, which may read a weight and so have it traced.
-    if _HANDLE in vars(optimizer):
-        vars(optimizer)[_HANDLE].remove()
-    vars(optimizer)[_HANDLE] = optimizer.register_step_pre_hook(_suspend)
+    _remove_hook(optimizer)
+    if has_pre_step_hooks(optimizer):
+        vars(optimizer)[_HANDLE] = optimizer.register_step_pre_hook(_suspend)
     if "closure" in kwargs:
         return args, kwargs | {"closure": with_tracing(kwargs["closure"])}
     return (args[0], *map(with_tracing, args[1:2]), *args[2:]), kwargs
 
 
+def _remove_hook(optimizer: Optimizer) -> None:
+    if _HANDLE in vars(optimizer):
+        vars(optimizer).pop(_HANDLE).remove()
+
+
 @uncompiled
 def _end_step(optimizer: Optimizer) -> None:
-    vars(optimizer).pop(_HANDLE).remove()
+    _remove_hook(optimizer)
     _note_unused(optimizer)
     _resume(optimizer)
 
@@ -84,7 +90,6 @@ def _suspend(optimizer: Optimizer, *_: Any) -> None:
                 each.__class__ = Parameter  # type: ignore[assignment]
 
 
-@uncompiled
 def _resume(optimizer: Optimizer) -> None:
     for parameter, lineage in vars(optimizer).pop(_SUSPENDED, ()):
         holder = lineage.holders[0]
