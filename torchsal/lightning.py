@@ -20,8 +20,8 @@ from torchsal.migrations.upgrading import upgrades
 from torchsal.nn.conversion.survey import select
 from torchsal.nn.layers.finding import Target, every_layer, named_layers, require_layers
 from torchsal.rules import DFA, Rule
-from torchsal.rules.core.attachment import ModelWatch
-from torchsal.rules.core.listener import NotBuiltYet
+from torchsal.rules.core.claims import ModelWatch
+from torchsal.rules.core.optimizers import NotBuiltYet
 
 __all__ = ["ExactResume", "FeedbackLearning"]
 
@@ -171,7 +171,7 @@ class FeedbackLearning(ExactResume):
                 "returns the loss."
             )
         if self.include is not None or self.exclude:  # A rule checks a whole model by itself.
-            ModelWatch(pl_module, self.rule.warn_once).check()
+            ModelWatch(pl_module, self.rule.warn_once)
         optimizers = None if self.every_n_epochs else trainer.optimizers
         self.rule.attach(self._target(pl_module), optimizers)
 

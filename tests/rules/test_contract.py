@@ -10,6 +10,7 @@ import pytest
 import torch
 import torch.distributed.checkpoint as dcp
 from rule_cases import cheap, feedbacks, layer_with, loss_of, sgd, small_model, train
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.nn.utils import parameters_to_vector
 
 import torchsal
@@ -117,6 +118,25 @@ def test_a_distributed_checkpoint_resumes_an_unsharded_model(name, load_first, t
     train(model, optimizer, range(2, 5))
     train(resumed, other, range(2, 5))
     torch.testing.assert_close(resumed.state_dict(), model.state_dict(), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("steps", [0, 2])
+def test_saving_and_loading_by_torchs_helpers_is_no_step(name, steps):
+    def training(model):
+        optimizer = sgd(model)
+        return model, optimizer, cheap(name, every=3, seed=0).attach(model, optimizer)
+
+    straight, saving, resumed = map(training, (small_model(), small_model(), small_model(seed=9)))
+    train(*saving[:2], steps)
+    saving[1].zero_grad()  # The helpers step an optimizer that has neither state nor gradients.
+    of_model, of_optimizer = copy.deepcopy(get_state_dict(*saving[:2]))
+    resumed[2].load_state_dict(saving[2].state_dict())
+    set_state_dict(*resumed[:2], model_state_dict=of_model, optim_state_dict=of_optimizer)
+    train(*straight[:2], 4)
+    for model, optimizer, rule in saving, resumed:
+        train(model, optimizer, range(steps, 4))
+        assert rule.optimizer_steps == 4
+        torch.testing.assert_close(model.state_dict(), straight[0].state_dict(), rtol=0, atol=0)
 
 
 def test_foreign_state_is_refused(name):

@@ -26,6 +26,7 @@ from sharded_models import (
     whole_state,
 )
 from torch import nn
+from torch.distributed.checkpoint.state_dict import get_state_dict
 from torch.distributed.fsdp import fully_shard
 from torch.profiler import profile
 from torch.testing import assert_close
@@ -248,6 +249,20 @@ def the_checkpoint_of_two_ranks_resumes_on_these(folder):
             else:
                 assert_close(whole_state(model), saved["later"])
         assert_one_b(results[-1])
+
+
+def only_a_step_with_a_gradient_on_some_rank_counts_at_a_rate_of_zero(_):
+    for shard in ways():
+        model = shard(converted())
+        optimizer = torch.optim.SGD(model.parameters(), lr=0)
+        rule = torchsal.KP().attach(model, optimizer)
+        get_state_dict(model, optimizer)
+        assert rule.phases == 0
+        for parameter in model.parameters():
+            parameter.grad = torch.zeros_like(parameter)
+        model[2].weight.grad.to_local().fill_(dist.get_rank())
+        optimizer.step()
+        assert rule.phases == 1
 
 
 class Summing(torchsal.Rule):

@@ -14,7 +14,7 @@ from torchsal.huggingface import adapters
 from torchsal.metrics import alignment, gradient_alignment
 from torchsal.nn.layers.finding import every_layer
 from torchsal.rules import Rule
-from torchsal.rules.core.listener import unwrapped
+from torchsal.rules.core.optimizers import unwrapped
 
 if TYPE_CHECKING:
     from transformers import trainer_callback

@@ -12,10 +12,9 @@ from typing import Any
 from torchsal.migrations.upgrading import State, upgrades
 from torchsal.rules import KP, SCFA, Record, Rule
 from torchsal.rules.baselines.direct_feedback import DirectPath, OutputTap, _Pass
-from torchsal.rules.core.attachment import Attachment, Claim
-from torchsal.rules.core.listener import StepListener, Trainer
+from torchsal.rules.core.claims import Claim
+from torchsal.rules.core.listener import Listener
 from torchsal.rules.core.ranks import Shards, States
-from torchsal.rules.core.records import Roster
 from torchsal.rules.stimulation import StimulationRule
 
 #: For a class of rule, what moves the entries of an old ``state`` into its records, in place.
@@ -24,7 +23,7 @@ _SAVED = {"format", "rule", "seed", "optimizer_steps", "phases", "shapes"}
 _WITHDRAWN = (
     *("optimizer_steps", "phases", "_shapes", "_step_lags", "_phase_lags", "_may_grow"),
     *("_holdings", "_copies", "_pieces", "_data", "_next_phase", "_listeners"),
-    *("layers", "_made_on"),
+    "_attachment",
 )
 
 
@@ -136,35 +135,36 @@ def _pickled_rule(rule: Rule, old: State) -> State:
             "will not learn. Call rule.attach(model, optimizer) again; its progress is kept.",
             stacklevel=2,
         )
-    spare = ties["spare"] if ties else {}
     kept = {key: value for key, value in old.items() if key not in _WITHDRAWN}
-    return {"spikes": 0, "_reverted": None, **kept} | {
+    return {"spikes": 0, **kept} | {
+        "records": records,
         "state": state,
         "due": {},
-        "_roster": Roster(old["layers"], spare, records, set(spare) - set(old["layers"])),
+        "_made_on": None,
         "_shards": Shards(old.get("_holdings", ()), {}, loaded),
-        "_attachment": _attachment(rule, old, ties) if ties else None,
+        "_listener": _listener(rule, old, ties) if ties else None,
     }
 
 
-def _attachment(rule: Rule, old: State, ties: State) -> Attachment:
+def _listener(rule: Rule, old: State, ties: State) -> Listener:
     """Build what a present pickle would hold. The layers may not have their states yet."""
-    listener, pace = None, ties.get("pace")
-    if not ties["by_hand"]:
-        trainers = [Trainer({name}, []) for name in ties["trained"]]
-        if pace and pace._parameters:
-            held = enumerate(pace._parameters)
-            trainers += [Trainer(set(), parameters, at in pace._heard) for at, parameters in held]
-        hears_all = pace is not None and pace._parameters is None
-        listener = StepListener.__new__(StepListener)
-        listener.__setstate__({"_rule": rule, "_hears_all": hears_all, "trainers": trainers})
-    copies = rule.copies_weight * (2 if listener and old["every"] == 1 else 1)
-    layers = ties["spare"] | old["layers"]
-    claims = [Claim(name, layer, rule, copies) for name, layer in layers.items()]
-    is_watched = rule.needs_phases and copies < 2 and (listener or not old["phases"])
-    attachment = Attachment.__new__(Attachment)
-    attachment.__setstate__((rule, listener, claims, ties["weights"] if is_watched else []))
-    return attachment
+    known, is_by_hand, pace = old["layers"] | ties["spare"], ties["by_hand"], ties.get("pace")
+    pacers = pace._parameters if pace else []
+    copies = rule.copies_weight * (2 if old["every"] == 1 and not is_by_hand else 1)
+    state = {
+        "rule": rule,
+        "known": known,
+        "is_by_hand": is_by_hand,
+        "doubts": {name: name not in old["layers"] for name in known},
+        "trained": [] if is_by_hand else [{name} for name in ties["trained"]],
+        "pacers": None if pacers is None else {x for each in pacers for x in each},
+        "_round": {x for at in pace._heard for x in pacers[at]} if pacers else set(),
+        "_claims": [Claim(name, layer, rule, copies) for name, layer in known.items()],
+    }
+    is_watched = rule.needs_phases and copies < 2 and not (is_by_hand and old["phases"])
+    listener = Listener.__new__(Listener)
+    listener.__setstate__((state, ties["weights"] if is_watched else []))
+    return listener
 
 
 @upgrades(OutputTap)

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torchsal.checks import as_sequence, whole_number
 from torchsal.hardware.simulated import MutedChip
 from torchsal.rules import DFA
-from torchsal.rules.core.attachment import rule_of
+from torchsal.rules.core.claims import rule_of
 from torchsal.rules.sal.sensors import calibrated
 
 # A few values may touch the limit by chance.

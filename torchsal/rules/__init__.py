@@ -10,8 +10,8 @@ from torchsal.rules.baselines.dfa import DFA
 from torchsal.rules.baselines.kp import KP
 from torchsal.rules.baselines.signs import BRSF, SCFA, USF
 from torchsal.rules.baselines.weight_mirror import WeightMirror
-from torchsal.rules.core.attachment import remove_rules
 from torchsal.rules.core.base import Rule
+from torchsal.rules.core.claims import remove_rules
 from torchsal.rules.core.records import Record
 from torchsal.rules.sal.local.device import align_device
 from torchsal.rules.sal.online import OnlineSAL

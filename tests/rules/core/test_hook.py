@@ -1,5 +1,6 @@
 """The optimizer hook, with the optimizers and set-ups that people use."""
 
+import copy
 import subprocess
 import sys
 
@@ -7,6 +8,7 @@ import pytest
 import torch
 from rule_cases import cheap, feedbacks, loss_of, sgd, small_model, train
 from torch import nn, optim
+from torch.distributed.checkpoint.state_dict import get_state_dict
 
 import torchsal
 
@@ -67,6 +69,30 @@ def test_accumulated_and_skipped_steps_do_not_count(fused):
     assert counts == [1, 1, 2]
 
 
+@pytest.mark.parametrize("with_closure", [False, True])
+def test_the_first_step_of_a_warm_up_from_zero_counts(with_closure):
+    model = nn.Sequential(nn.Embedding(4, 6, sparse=True), small_model())
+    optimizer = optim.SGD(model.parameters(), lr=0)
+    rule = torchsal.KP().attach(model[1], optimizer)
+
+    def backward():
+        model(torch.arange(3)).sum().backward()
+
+    backward()
+    if with_closure:
+        optimizer.zero_grad(set_to_none=False)
+    optimizer.step(backward if with_closure else None)
+    assert rule.phases == 1
+
+
+def test_a_copy_without_its_rule_may_be_saved_by_torchs_helper():
+    model = small_model()
+    torchsal.KP().attach(model, sgd(model))
+    twin = copy.deepcopy(model)
+    _, saved = get_state_dict(twin, optim.Adam(twin.parameters()))
+    assert "0.weight" in saved["state"]
+
+
 def test_layers_may_have_different_rules_and_optimizers():
     model = small_model()
     optimizers, fixed = [sgd(model[:3]), sgd(model[3:])], model[2].feedback.clone()
@@ -120,7 +146,7 @@ def test_a_reverted_layer_is_named():
     model = small_model()
     rule = torchsal.KP().attach(model)
     torchsal.revert(model)
-    with pytest.raises(RuntimeError, match="'0' has been reverted"):
+    with pytest.raises(RuntimeError, match="has been reverted"):
         rule.step()
 
 

@@ -8,7 +8,7 @@ import torch
 from rule_cases import angles, loss_of, sgd, small_model, train
 
 import torchsal
-from torchsal.rules.core.listener import NotBuiltYet
+from torchsal.rules.core.optimizers import NotBuiltYet
 
 
 def frozen_top(rule):

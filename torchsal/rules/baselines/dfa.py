@@ -14,7 +14,7 @@ from torchsal.nn.layers.finding import Target, every_layer
 from torchsal.nn.spiking.layers import SpikingLayer
 from torchsal.rules.baselines.direct_feedback import DirectPath, OutputTap
 from torchsal.rules.core.base import Layers, Rule
-from torchsal.rules.core.listener import Optimizers
+from torchsal.rules.core.optimizers import Optimizers
 
 
 class DFA(Rule):

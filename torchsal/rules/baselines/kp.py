@@ -4,6 +4,7 @@ from torch import Tensor
 
 from torchsal.checks import in_range
 from torchsal.nn.layers.base import ReciprocalLayer
+from torchsal.nn.routing.untraced import numbers_of
 from torchsal.rules.core.base import Layers, Rule
 from torchsal.rules.core.weights import as_taken, varied, widened
 from torchsal.seeds import draw_seed
@@ -92,7 +93,7 @@ class KP(Rule):
         sources = {id(each): each for layer in due.values() for each in layer.sources()}
         for parameter in sources.values():  # Tied weights shrink once.
             if parameter.requires_grad:
-                parameter.mul_(1 - self.decay)
+                numbers_of(parameter).mul_(1 - self.decay)
         for name, layer in due.items():
             self._remember(name, layer)
         for name, norm in norms.items():

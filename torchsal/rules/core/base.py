@@ -1,27 +1,24 @@
 """The base class of all rules."""
 
 import copy
-import time
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
 from typing import Any, ClassVar, Self
 
-import torch
 from torch import Tensor, nn
 
 from torchsal.checks import whole_number
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import Layers as Layers  # Rules import it from here.
-from torchsal.nn.layers.finding import Target, every_layer, remove_rule_hooks, require_layers
-from torchsal.nn.layers.shard import refuse_fsdp1, require_shardable, shard_of
-from torchsal.nn.routing import functional
-from torchsal.rules.core import weights
-from torchsal.rules.core.attachment import Attachment, ModelWatch, require_free, rule_of
-from torchsal.rules.core.listener import Optimizers, StepListener, checked_optimizers
-from torchsal.rules.core.ranks import Ranks, Shards, States, check_sharding, share_feedback
-from torchsal.rules.core.records import FORMAT, Record, Roster, check_saved, matched
+from torchsal.nn.layers.finding import Target, require_layers
+from torchsal.nn.layers.shard import refuse_fsdp1, shard_of
+from torchsal.rules.core import phases, records
+from torchsal.rules.core.claims import ModelWatch, free_layers
+from torchsal.rules.core.listener import Listener
+from torchsal.rules.core.optimizers import Optimizers, checked_optimizers
+from torchsal.rules.core.ranks import Ranks, Shards, check_sharding
+from torchsal.rules.core.records import Record
 from torchsal.seeds import derive_seed, draw_seed
 
 
@@ -50,6 +47,9 @@ class Rule(ABC):
             process trains a model of its own.
 
     Attributes:
+        layers: The attached layers, by name. A layer's *position* is its index here. Layers keep
+            their positions, and new ones join at the end.
+        records: The record of each layer, by name. They stay when the rule is removed.
         due: Its keys name the ``layers`` that the present step or phase is for. Its values are
             what :meth:`scheduled` has planned for them, or ``None``.
         state: What the rule has learned besides B, as tensors, numbers, lists and dicts. Replace
@@ -91,14 +91,16 @@ class Rule(ABC):
         if seed is None:
             seed = draw_seed() if self.draws_noise else 0
         self.seed, self.distributed = whole_number("seed", seed, minimum=0), distributed
+        self.layers: dict[str, ReciprocalLayer] = {}
+        self.records: dict[str, Record] = {}
         self.state: dict[str, Any] = {}
         self.due: dict[str, Any] = {}
         self.seconds, self.spikes = 0.0, 0
         self._warned: set[str] = set()
-        self._roster, self._shards = Roster(), Shards()
-        self._attachment: Attachment | None = None
-        #: The name of the layer whose ``revert`` removed the rule, if that is how it was removed.
-        self._reverted: str | None = None
+        self._shards = Shards()
+        self._listener: Listener | None = None
+        #: Weak references to the layer of each record, unless the records were loaded or copied.
+        self._made_on: list[Any] | None = None
 
     # What a subclass overrides
 
@@ -169,8 +171,8 @@ class Rule(ABC):
             The names of the layers that are due, which must be the same on all ranks. If they are
             the keys of a dict, :meth:`feedback` finds its values in ``self.due``.
         """
-        records = {name: self.records[name] for name in stepped}
-        return [name for name, x in records.items() if x.steps % self.every == 0 or not x.phases]
+        own = {name: self.records[name] for name in stepped}
+        return [name for name, x in own.items() if x.steps % self.every == 0 or not x.phases]
 
     def before_optimizer_step(self) -> None:  # noqa: B027
         """Prepare for an optimizer's step on the layers in ``self.due``."""
@@ -212,26 +214,14 @@ class Rule(ABC):
             target = list(target)
         layers, model = self.select(target), target if isinstance(target, nn.Module) else None
         refuse_fsdp1(layers.values() if model is None else model.modules())
-        require_free(layers, self)
-        spare = {
-            name: layer
-            for name, layer in every_layer(target).items()
-            if name not in layers and (not layer.is_synapse or layer.leader)
-            if rule_of(layer) in (None, self)
-        }
-        optimizers = checked_optimizers(optimizer, layers, spare)
+        known = free_layers(self, target, layers)
+        optimizers = checked_optimizers(optimizer, layers, known)
         model_watch = None if model is None else ModelWatch(model, self.warn_once)
-        if model_watch:
-            model_watch.check()
-        with self._undone_on_failure():
-            self._start_together(self._move_to(layers, spare))
-        if self._attachment:
-            self._attachment.remove()
-        listener = None if optimizer is None else StepListener(self, optimizers)
-        self._attachment = Attachment(self, self._roster.known, listener, model_watch)
-        # On a copy of a model, the hooks of the original's rule would override this one.
-        remove_rule_hooks(layer.home[0] for layer in self._roster.known.values())
-        remove_rule_hooks([] if model is None else [model])
+        with records.undone_on_failure(self):
+            phases.start_together(self, records.move_to(self, layers, known))
+        if self._listener:
+            self._listener.remove()
+        self._listener = Listener(self, known, optimizers, model_watch)
         return self
 
     def step(self) -> None:
@@ -242,15 +232,13 @@ class Rule(ABC):
             ValueError: If a W holds a NaN or an infinity, or the rule computes no valid B.
         """
         if not self.layers:
-            cause = f", since layer {self._reverted!r} has been reverted" if self._reverted else ""
             raise RuntimeError(
-                f"{type(self).__name__} is not attached{cause}. Call rule.attach(model) first."
+                f"{type(self).__name__} is not attached, or one of its layers has been reverted. "
+                "Call rule.attach(model) first."
             )
-        if self._attachment:
-            self._attachment.phase_by_hand()
-        with self._timed():
-            self._catch_up()
-            self._run_phase(dict.fromkeys(self.layers))
+        with phases.timed(self):
+            names = self._listener.layers_by_hand() if self._listener else self.layers
+            phases.run_phase(self, dict.fromkeys(names))
 
     def run_once(self, target: Target) -> None:
         """Run one phase without attaching. Any rule that the layers have stays attached.
@@ -258,37 +246,14 @@ class Rule(ABC):
         Args:
             target: A model, a layer, or a list or dict of layers.
         """
-        layers = self.select(target)
-        own = [name for name, layer in self.layers.items() if layer in layers.values()]
-        with self._timed():
-            if len(own) == len(layers):
-                self._run_phase(dict.fromkeys(own))
-                return
-            # An attached rule keeps the progress that it has made on its own layers.
-            with self._undone_on_failure(always=bool(self.layers)):
-                self._move_to(layers, {})
-                self._run_phase(dict.fromkeys(layers))
-                self._roster.layers = {}
+        with phases.timed(self):
+            phases.run_once(self, self.select(target))
 
     def remove(self) -> None:
         """Stop learning, and remove all of the rule's hooks. B and the rule's progress stay."""
-        if self._attachment:
-            self._attachment.remove()
-        self._roster.layers, self._roster.spare = {}, {}
-        self._attachment = self._reverted = None
-
-    @property
-    def layers(self) -> dict[str, ReciprocalLayer]:
-        """The attached layers, by name. A layer's *position* is its index here.
-
-        Layers keep their positions, and new ones join at the end.
-        """
-        return self._roster.layers
-
-    @property
-    def records(self) -> dict[str, Record]:
-        """The record of each layer, by name."""
-        return self._roster.records
+        if self._listener:
+            self._listener.remove()
+        self.layers, self._listener = {}, None
 
     @property
     def optimizer_steps(self) -> int:
@@ -306,17 +271,7 @@ class Rule(ABC):
         It holds neither the rule's options nor B, which is in the model's own ``state_dict``. If
         layers are sharded, every rank must call this, and each gets the state of all shards.
         """
-        counts = {name: (x.shape, x.steps, x.phases) for name, x in self.records.items()}
-        return {
-            "format": FORMAT,
-            "rule": type(self).__name__,
-            "seed": self.seed,
-            "optimizer_steps": self.optimizer_steps,
-            "phases": self.phases,
-            # All that grows with use is in one tuple. torch.distributed.checkpoint loads that as
-            # a whole, whereas of a dict it loads only the keys that a fresh rule has too.
-            "shards": copy.deepcopy((counts, self._shards.pieces(self.ranks, self._states()))),
-        }
+        return records.to_state_dict(self)
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         """Restore the rule's progress, before or after :meth:`attach`. Its options do not change.
@@ -327,20 +282,26 @@ class Rule(ABC):
         Raises:
             ValueError: If the state is that of another rule, of other layers or of a newer format.
         """
-        check_saved(state_dict, type(self).__name__)
-        counts, pieces = copy.deepcopy(state_dict["shards"])
-        records = {name: Record(at, *each) for at, (name, each) in enumerate(counts.items())}
-        holding, states = pieces[0]
-        with self._undone_on_failure():
-            self.seed, self._roster.records = state_dict["seed"], records
-            self._shards = Shards(loaded=pieces if holding else ())
-            self._set_states([] if holding else states)
+        with records.undone_on_failure(self):
+            records.restore(self, state_dict)
             if self.layers:
-                self._roster.records = matched(records, self.layers, self._roster.spare)
-                new = self._roster.enrol()
-                self._follow_sharding()
-                self._start_together(new)
-            self._roster.made_on = None  # Until the next step, it fits any model of this shape.
+                known = self._listener.known if self._listener else self.layers
+                self.records = records.matched(self.records, self.layers, known)
+                phases.start_together(self, records.enrol(self, known, self.layers))
+            self._made_on = None  # Until the next step, the records fit any model of this shape.
+
+    def admit(self, layer: ReciprocalLayer) -> None:
+        """Start to learn the B of a weight whose use has only become known in a forward pass.
+
+        The layers call this themselves. An embedding table, for example, is left out at first, and
+        joins the rule once a product uses it. It is also called when the forward pass turns out to
+        multiply by a function of W, for which B then stands.
+
+        Args:
+            layer: The layer that holds the weight's B.
+        """
+        if self._listener:
+            self._listener.admit(layer.watcher.name)
 
     # What a subclass may use
 
@@ -431,201 +392,11 @@ class Rule(ABC):
     def __repr__(self) -> str:
         return f"{type(self).__name__}(every={self.every}, layers={list(self.layers)})"
 
-    # An optimizer's step, and a phase
-
-    @torch.no_grad()
-    def _before_step(self, names: Collection[str]) -> None:
-        with self._timed():
-            self._follow_sharding()
-            self.due = dict.fromkeys(self._roster.in_use(names))
-            self.before_optimizer_step()
-
-    @torch.no_grad()
-    def _after_step(self, names: Collection[str]) -> None:
-        assert self._attachment
-        self._attachment.stepped()
-        with self._timed():
-            names = {*names, *self._catch_up()}
-            stepped = {name: self.records[name].position for name in self._roster.in_use(names)}
-            self.due = dict.fromkeys(stepped)
-            with self._shards.together():
-                self.after_optimizer_step()
-            due = self.scheduled(stepped)
-            plan = due if isinstance(due, Mapping) else dict.fromkeys(due)
-            weights.check_names(plan, self.layers, f"{type(self).__name__}.scheduled")
-            self._run_phase(plan)
-        for name in names:
-            self.records[name].steps += 1
-
-    @torch.no_grad()
-    def _run_phase(self, plan: Mapping[str, Any]) -> None:
-        """Check the planned layers, compute their new Bs, and write all of them or none."""
-        layers = weights.with_values(self.layers) if plan else {}
-        whole = {name: layers[name] for name in self._roster.in_use(plan) if name in layers}
-        if not whole:
-            return
-        self.check(whole)
-        self._follow_sharding()
-        shards, self.due = self._shards.own_parts(layers), {name: plan[name] for name in whole}
-        due = {name: shards[name] for name in whole}
-        with self._shards.together():  # before any rank waits for the others inside the phase
-            weights.check_weights(due)
-        new = self._new_feedback(shards, due)
-        weights.write_feedback(due, new)
-        self._shards.publish(whole)
-        self.after_phase()
-        for name, layer in whole.items():
-            self.records[name].phases += 1
-            if layer.placement:
-                layer.placement.count_phase()
-
-    def _new_feedback(self, layers: Layers, due: Layers) -> dict[str, Tensor]:
-        """Return the checked result of :meth:`feedback`, or put the states back on all ranks."""
-        device, states = next(iter(due.values())).feedback.device, self._states()
-        for name, layer in due.items():
-            if self.takes_small_steps and layer.feedback.element_size() < 4:
-                self.warn_once(
-                    "rounding",
-                    f"Layer {name!r} stores B as {layer.feedback.dtype}, which rounds away small "
-                    "updates. Keep the model in float32 and use torch.autocast.",
-                )
-        self._set_states([dict(each) for each in states])
-        try:
-            with (
-                torch.autocast(device.type, enabled=False),
-                weights.settled(due),
-                self._shards.together(),
-            ):
-                result, source = self.feedback(layers), f"{type(self).__name__}.feedback"
-                new = weights.checked_result(result, layers, due, source)
-        except BaseException:
-            self._set_states(states)
-            raise
-        if self.takes_small_steps:
-            return {name: weights.as_stored(due[name], each) for name, each in new.items()}
-        return new
-
-    @contextmanager
-    def _timed(self) -> Iterator[None]:
-        started = time.perf_counter()
-        yield
-        self.seconds += time.perf_counter() - started
-
-    # Which layers the rule has
-
-    def admit(self, layer: ReciprocalLayer) -> None:
-        """Start to learn the B of a weight whose use has only become known in a forward pass.
-
-        The layers call this themselves. An embedding table, for example, is left out at first, and
-        joins the rule once a product uses it. It is also called when the forward pass turns out to
-        multiply by a function of W, for which B then stands.
-
-        Args:
-            layer: The layer that holds the weight's B.
-        """
-        name = next(name for name, each in self._roster.known.items() if each is layer)
-        if self.ranks.count > 1 and name in self._roster.unused:
-            return  # This may be the only rank that has used it. All take it up at the next step.
-        self._roster.enrol([name])
-        self._follow_sharding()
-        require_shardable(name, layer)
-        if not self.records[name].phases and not functional.is_transforming():
-            self._start([name])
-        # In the middle of a step, the weight that B stands for has been redefined. Rules that
-        # follow W's steps must note it again, or they would take that change for a step.
-        if self._attachment and self._attachment.joins_step(name):
-            self.due = {name: None}
-            with torch.no_grad():
-                self.before_optimizer_step()
-
-    def _catch_up(self) -> list[str]:
-        """Take up the layers that any rank has come to use, and return their names."""
-        names = self._roster.review_use(self.ranks)
-        if names or self._roster.made_on is None:
-            self._roster.enrol(names)
-            self._follow_sharding()
-            self._start_together([name for name in names if not self.records[name].phases])
-        return names
-
-    def _give_up(self, reverted: Collection[nn.Module]) -> None:
-        """Let go of layers that are about to be reverted. If they were learning, stop entirely."""
-        self._roster.spare = {k: x for k, x in self._roster.spare.items() if x not in reverted}
-        if lost := [name for name, layer in self.layers.items() if layer in reverted]:
-            if len(lost) < len(self.layers):
-                warnings.warn(
-                    f"Reverting layer {lost[0]!r} removes {type(self).__name__} from all of its "
-                    "layers. Attach the rule again, so that the others go on learning B.",
-                    stacklevel=4,
-                )
-            self.remove()
-            self._reverted = lost[0]
-
-    def _move_to(self, layers: Layers, spare: Layers) -> list[str]:
-        """Take these layers, and return the names of those that start afresh. All ranks call."""
-        self.check(layers)
-        self._roster, ranks = self._roster.moved_to(layers, spare), self.ranks
-        if not self.records:
-            self.state, self._shards = {}, Shards()
-        new = self._roster.enrol()
-        self._roster.review_use(ranks)
-        self._follow_sharding()
-        if ranks.count > 1:
-            self.seed = ranks.first_value(self.seed)
-            share_feedback(weights.with_values(self._roster.known), ranks)
-        return new
-
-    def _start_together(self, names: Collection[str]) -> None:
-        """Run ``_start`` where all ranks do, which they need not inside a forward pass."""
-        with self._shards.together():
-            self._start(names)
-        self._shards.publish(self.layers)
-
-    @torch.no_grad()
-    def _start(self, names: Collection[str]) -> None:
-        """Give the named layers their first B. A rule that has had phases keeps its own state."""
-        shards = self._shards.own_parts(weights.with_values(self.layers))
-        if new := {name: shards[name] for name in names if name in shards}:
-            weights.check_weights(new)
-            self.due, state, self.state = dict.fromkeys(new), self.state, dict(self.state)
-            with weights.settled(shards):
-                result, source = self.start(shards), f"{type(self).__name__}.start"
-                weights.write_feedback(new, weights.checked_result(result, shards, new, source))
-            if self.phases:
-                self.state = state
-
-    @contextmanager
-    def _undone_on_failure(self, always: bool = False) -> Iterator[None]:
-        """Put the rule's layers and progress back if the block fails."""
-        before, undo = (self.seed, self.state, self._roster, self._shards), True
-        self.state, self._roster = dict(self.state), self._roster.copy()
-        try:
-            yield
-            undo = always
-        finally:
-            if undo:
-                self.seed, self.state, self._roster, self._shards = before
-
-    def _states(self) -> States:
-        return [self.state, *(record.state for record in self.records.values())]
-
-    def _set_states(self, states: States) -> None:
-        """Take the rule's state and those of its records. Any that are missing are empty."""
-        remaining = iter(states)
-        self.state = next(remaining, {})
-        for record in self.records.values():
-            record.state = next(remaining, {})
-
-    def _follow_sharding(self) -> None:
-        """Fit the states to the blocks that this rank holds, if those have changed."""
-        layers, ranks = self.layers, self.ranks
-        if self._shards.are_outdated(layers, ranks):
-            check_sharding(layers, self)
-            fitted = self._shards.fitted(layers, ranks, self._states(), self.synapse_state)
-            self._shards, states = fitted
-            self._set_states(states)
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_made_on": None}
 
     def __copy__(self) -> Self:
         # A shallow copy shares its layers, and the original goes on learning their B.
         twin = object.__new__(type(self))
-        twin.__dict__.update(self.__dict__, _attachment=None, _roster=self._roster.copy())
+        twin.__dict__.update(self.__dict__, _listener=None, records=copy.deepcopy(self.records))
         return twin

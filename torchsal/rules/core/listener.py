@@ -1,201 +1,260 @@
-"""Hear the real steps of all optimizers, and tell a rule which of its layers each one is for."""
+"""Hear the real steps of all optimizers, and run a rule's hooks and phases around them."""
 
+import warnings
 import weakref
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from collections.abc import Collection, Mapping
+from functools import partial
+from typing import Any
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from torchsal.nn.layers.finding import Layers
+from torchsal.nn.layers.finding import Layers, remove_rule_hooks
+from torchsal.nn.layers.shard import require_shardable
+from torchsal.nn.routing.functional import is_transforming
+from torchsal.nn.routing.usage import share_warnings
+from torchsal.rules.core import phases
+from torchsal.rules.core.claims import Claim, ModelWatch, StepWatch
+from torchsal.rules.core.optimizers import is_dry_run, is_inside, parameters_of, trained_by
+from torchsal.rules.core.records import enrol, follow_sharding
 from torchsal.step_hooks import Stage, on_steps, uncompiled
 
+_NO_OPTIMIZER = (
+    "{rule} was attached without an optimizer, and the model is being trained while no phase has "
+    "run, so B has learned nothing. Call rule.attach(model, optimizer), or call rule.step()."
+)
+_NO_STEPS = (
+    "The model is being trained, but {rule} hears of no optimizer step, so B is not learning. "
+    "Change W through the step() of a torch optimizer that holds it, or call rule.step() yourself."
+)
 
-class NotBuiltYet:
-    """In place of an optimizer: follow whichever comes to train the layers."""
-
-
-Optimizers: TypeAlias = Optimizer | Iterable[Optimizer] | NotBuiltYet | None
 
 # An ordered set, since all ranks must run their rules in the same order.
-_listeners: "weakref.WeakKeyDictionary[StepListener, None]" = weakref.WeakKeyDictionary()
+_listeners: "weakref.WeakKeyDictionary[Listener, None]" = weakref.WeakKeyDictionary()
 
 
-def checked_optimizers(given: Optimizers, layers: Layers, spare: Layers) -> list[Optimizer]:
-    """Return the optimizers that really step and train a layer, or all if the layers are frozen."""
-    if given is None or isinstance(given, NotBuiltYet):
-        return []
-    found = dict.fromkeys(map(unwrapped, given if isinstance(given, list | tuple) else [given]))
-    training = [optimizer for optimizer in found if trained_by(optimizer, {**layers, **spare})]
-    if not training and not (found and all(layer.is_frozen for layer in layers.values())):
-        raise ValueError(
-            f"The optimizer holds none of the weights of {', '.join(layers)}. Pass the optimizer "
-            "that was built from this model's parameters, freeze the layers that are not to be "
-            "trained, or pass no optimizer and call rule.step()."
-        )
-    return training or list(found)
-
-
-def unwrapped(optimizer: Any) -> Optimizer:
-    """Return the torch optimizer inside the wrappers that Lightning and Accelerate hand out."""
-    while isinstance(getattr(optimizer, "optimizer", None), Optimizer):
-        optimizer = optimizer.optimizer
-    if not isinstance(optimizer, Optimizer):
-        raise TypeError(
-            f"Expected a torch optimizer, but got {type(optimizer).__name__}. "
-            "Call rule.attach(model, optimizer)."
-        )
-    return optimizer
-
-
-def parameters_of(optimizer: Optimizer) -> list[Tensor]:
-    """Return the parameters that an optimizer holds now."""
-    return [each for group in optimizer.param_groups for each in group["params"]]
-
-
-def trained_by(optimizer: Optimizer, layers: Layers) -> set[str]:
-    """Return the names of the layers whose W this optimizer holds."""
-    held = set(map(id, parameters_of(optimizer)))
-    return {name for name, layer in layers.items() if not held.isdisjoint(map(id, layer.sources()))}
-
-
-@dataclass(eq=False)
-class Trainer:
-    """An optimizer, known by what it holds, so that one that is rebuilt or copied is recognised.
-
-    Attributes:
-        layers: The names of the rule's layers that it holds.
-        parameters: Its parameters, if it holds no such layer.
-        has_stepped: Whether it has stepped in the present round of all trainers.
-    """
-
-    layers: set[str]
-    parameters: list[Tensor]
-    has_stepped: bool = False
-
-    def witnesses(self) -> list[Tensor]:
-        """Return the smallest of ``parameters`` that is trained, if there are any."""
-        return sorted(self.parameters, key=lambda x: (not x.requires_grad, x.numel()))[:1]
-
-
-class StepListener:
-    """Calls a rule ahead of each optimizer step that concerns it, and after each that took place.
+class Listener:
+    """A rule's ties to its model, from ``attach`` to ``remove``.
 
     A step is for the layers that its optimizer holds, whether or not the rule was given that
     optimizer. The layers that no optimizer holds, such as frozen ones, keep pace with the optimizer
-    that steps most often.
+    that steps most often. Optimizers are known only by what they hold, so one that is rebuilt or
+    copied is recognised. A copy of the listener ties the copied rule to the copied layers.
 
-    Args:
-        rule: The rule, whose layers are set.
-        optimizers: Those that are known to train the model. If there are none and all layers are
-            frozen, any optimizer sets the pace.
+    Only a forward pass shows whether a bare parameter or an embedding table is a weight. One that
+    seemed to be data at ``attach`` joins the rule's layers once a product uses it. One that is
+    among the layers and turns out to be data stays there, but gets no phases.
+
+    Attributes:
+        known: The rule's layers, and the weights that may come to join them.
+        doubts: For each of those that no rank has multiplied by, whether it seems to be data.
+        is_by_hand: Whether there is no optimizer, so that only ``rule.step()`` runs phases.
+        trained: For each optimizer that holds some of the layers, their names.
+        pacers: If there was no such optimizer, the parameters of those that the rule was given.
+            With ``None``, any optimizer sets the pace.
     """
 
-    def __init__(self, rule: Any, optimizers: list[Optimizer]) -> None:
-        self._rule = rule
-        self._hears_all = not optimizers and all(x.is_frozen for x in rule.layers.values())
-        self._seen = weakref.WeakKeyDictionary({x: self._describe(x) for x in optimizers})
-        self.trainers = list(self._seen.values())
-        self._stepping: Optimizer | None = None
-        self._names: set[str] = set()
-
-    def listen(self) -> None:
-        """Start to hear steps."""
-        on_steps(Stage.RULES, before=_before_step, after=_after_step)
-        _listeners[self] = None
+    def __init__(
+        self,
+        rule: Any,
+        known: Layers,
+        optimizers: list[Optimizer] | None,
+        model_watch: ModelWatch | None,
+    ) -> None:
+        self.rule, self.known, self.is_by_hand = rule, dict(known), optimizers is None
+        self.doubts = {name: name not in rule.layers for name in known}
+        self.trained = [own for each in optimizers or () if (own := trained_by(each, known))]
+        given = {x for each in optimizers or () if not self.trained for x in parameters_of(each)}
+        hears_all = optimizers == [] and all(x.is_frozen for x in rule.layers.values())
+        self.pacers: set[Tensor] | None = None if hears_all else given
+        #: The parameters that have been stepped since an optimizer last came round again.
+        self._round: set[Tensor] = set()
+        # A copy after every step stands for W at all times, also if W moves within a step.
+        copies = rule.copies_weight * (2 if rule.every == 1 and not self.is_by_hand else 1)
+        self._claims = [Claim(name, layer, rule, copies) for name, layer in known.items()]
+        share_warnings(known.values())
+        # On a copy of a model, the hooks of the original's rule would override this one.
+        remove_rule_hooks(layer.home[0] for layer in known.values())
+        remove_rule_hooks([model_watch.model] if model_watch else [])
+        is_watched = rule.needs_phases and copies < 2 and not (self.is_by_hand and rule.phases)
+        self._connect(self._watched() if is_watched else [], model_watch)
 
     def remove(self) -> None:
         _listeners.pop(self, None)
+        self._step_watch.remove()
+        for claim in self._claims:
+            claim.release()
 
-    def joins_step(self, name: str) -> bool:
-        """Add a layer to the step that is under way, if there is one and it holds that layer."""
-        if self._stepping and trained_by(self._stepping, {name: self._rule.layers[name]}):
-            self._names.add(name)
-        return self._stepping is not None and name in self._names
+    # An optimizer's step
 
     def enter(self, optimizer: Optimizer) -> None:
-        if self._stepping is not None and _is_inside(optimizer, self._stepping):
+        """Prepare the rule for a step, if that concerns it."""
+        if self._stepping is not None and is_inside(optimizer, self._stepping):
             return
-        if (trainer := self._recognise(optimizer)) is not None:
-            self._stepping, self._names = optimizer, self._stepped_by(trainer)
-            self._rule._before_step(self._names)
+        if (names := self._counting(optimizer)) is not None:
+            self._stepping, self._names = optimizer, names
+            with phases.timed(self.rule):
+                follow_sharding(self.rule)
+                self._prepare(names)
 
     def leave(self, optimizer: Optimizer) -> None:
-        # A subclass that calls super().step() runs the hooks twice.
-        if optimizer is not self._stepping:
+        """Count a step that took place, and run any phase that is due."""
+        if optimizer is not self._stepping:  # A subclass that calls super().step() comes twice.
             return
-        self._stepping = None
+        rule, self._stepping = self.rule, None
         # GradScaler calls a fused optimizer even on overflow, and tells it through found_inf.
-        if not getattr(optimizer, "found_inf", False):
-            self._end_turn(self._seen[optimizer])
-            self._rule._after_step(self._names)
+        if getattr(optimizer, "found_inf", False):
+            return
+        self._step_watch.stepped()
+        with phases.timed(rule), torch.no_grad():
+            names = self._names.union(self._catch_up())
+            rule.due = due = dict.fromkeys(self._in_use(names))
+            with rule._shards.together():
+                rule.after_optimizer_step()
+            plan = rule.scheduled({name: rule.records[name].position for name in due})
+            if plan := plan if isinstance(plan, Mapping) else dict.fromkeys(plan):
+                phases.check_names(plan, rule.layers, f"{type(rule).__name__}.scheduled")
+                phases.run_phase(rule, plan)
+        for name in names:
+            rule.records[name].steps += 1
 
-    def __getstate__(self) -> dict[str, Any]:
-        # One parameter identifies a copied optimizer, so a pickled rule does not hold the model.
-        trainers = [replace(each, parameters=each.witnesses()) for each in self.trainers]
-        return {"_rule": self._rule, "_hears_all": self._hears_all, "trainers": trainers}
+    def layers_by_hand(self) -> list[str]:
+        """Name the layers for ``rule.step()``. Who calls that needs no reminder that none runs."""
+        self._step_watch.remove()
+        self._catch_up()
+        return self._in_use(self.rule.layers)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
-        self._seen, self._stepping, self._names = weakref.WeakKeyDictionary(), None, set()
-
-    def _describe(self, optimizer: Optimizer) -> Trainer:
-        layers = trained_by(optimizer, self._rule._roster.known)
-        return Trainer(layers, [] if layers else parameters_of(optimizer))
-
-    def _recognise(self, optimizer: Optimizer) -> Trainer | None:
-        """Bring the optimizer's trainer up to date, or return None if it trains something else."""
-        now, trainer = self._describe(optimizer), self._seen.get(optimizer)
-        if trainer is None:
-            # A new optimizer takes the place of the one that held the same weights.
-            held = set(map(id, parameters_of(optimizer)))
-            alike = [
-                each
-                for each in self.trainers
-                if each.layers & now.layers or not held.isdisjoint(map(id, each.parameters))
-            ]
-            if not (alike or now.layers or self._hears_all):
-                return None
-            trainer = min(alike, key=lambda each: len(each.layers ^ now.layers), default=now)
-            self._seen[optimizer] = trainer
-            if not alike:
-                self.trainers.append(trainer)
-        trainer.layers, trainer.parameters = now.layers, now.parameters
-        return trainer
-
-    def _stepped_by(self, trainer: Trainer) -> set[str]:
-        """Return the names of the layers that count this step."""
-        records = self._rule.records
-        unheld = set(records).difference(*(each.layers for each in self.trainers))
+    def _counting(self, optimizer: Optimizer) -> set[str] | None:
+        """Name the layers that count this optimizer's step. It is None if that is not ours."""
+        records, held = self.rule.records, trained_by(optimizer, self.known)
+        if held and held not in self.trained:
+            # A new optimizer takes the place of the one that is most like it.
+            if alike := [each for each in self.trained if each & held]:
+                self.trained.remove(min(alike, key=lambda each: len(each ^ held)))
+            self.trained.append(held)
+        if (
+            not held
+            and self.pacers is not None
+            and self.pacers.isdisjoint(parameters_of(optimizer))
+        ):
+            return None
+        unheld = set(records).difference(*self.trained)
         if len(unheld) == len(records):
-            return unheld if self._starts_round(trainer) else set()
-        held = trainer.layers & records.keys()
-        pace = max((records[name].steps for name in held), default=-1)
+            return unheld if self._starts_round(set(parameters_of(optimizer))) else set()
+        held = held & records.keys()
+        pace = max((records[name].steps for name in held), default=-1) if unheld else -1
         return held | {name for name in unheld if records[name].steps <= pace}
 
-    def _starts_round(self, trainer: Trainer) -> bool:
+    def _starts_round(self, parameters: set[Tensor]) -> bool:
         """Optimizers that take turns make one step together, which ends when one steps again."""
-        return trainer.has_stepped or not any(each.has_stepped for each in self.trainers)
+        starts = not self._round or not self._round.isdisjoint(parameters)
+        self._round = parameters if starts else self._round | parameters
+        return starts
 
-    def _end_turn(self, trainer: Trainer) -> None:
-        for each in self.trainers if trainer.has_stepped else ():
-            each.has_stepped = False
-        trainer.has_stepped = True
+    @torch.no_grad()
+    def _prepare(self, names: Collection[str]) -> None:
+        self.rule.due = dict.fromkeys(self._in_use(names))
+        self.rule.before_optimizer_step()
 
+    # Which layers the rule has
 
-def _is_inside(inner: Optimizer, outer: Optimizer) -> bool:
-    """Return whether ``outer`` holds ``inner``. If not, an exception has ended outer's step."""
-    for held in outer.__dict__.values():
-        if held is inner or (isinstance(held, list | tuple) and any(x is inner for x in held)):
-            return True
-    return False
+    def admit(self, name: str) -> None:
+        """Take up a weight that a forward pass has just multiplied by, or has redefined."""
+        rule, layer = self.rule, self.known[name]
+        if self.doubts.get(name):
+            if rule.ranks.count > 1:
+                return  # This may be the only rank that has used it. All catch up at the next step.
+            del self.doubts[name]
+        enrol(rule, self.known, [name])
+        require_shardable(name, layer)
+        if not rule.records[name].phases and not is_transforming():
+            phases.start(rule, [name])
+        # In the middle of a step, the weight that B stands for has been redefined. Rules that
+        # follow W's steps must note it again, or they would take that change for a step.
+        if self._stepping and trained_by(self._stepping, {name: layer}):
+            self._names.add(name)
+            self._prepare([name])
+
+    def give_up(self, name: str, reverted: Collection[nn.Module]) -> None:
+        """Let go of a layer that is about to be reverted. If it was learning, remove the rule."""
+        del self.known[name]
+        self.doubts.pop(name, None)
+        if name in self.rule.layers:
+            if any(layer not in reverted for layer in self.rule.layers.values()):
+                warnings.warn(
+                    f"Reverting layer {name!r} removes {type(self.rule).__name__} from all of its "
+                    "layers. Attach the rule again, so that the others go on learning B.",
+                    stacklevel=4,
+                )
+            self.rule.remove()
+
+    def _catch_up(self) -> list[str]:
+        """Check the model, take up the weights that have come into use, and return their names.
+
+        Each rank has seen only the products of its own batches, but all must run the same phases.
+        """
+        rule, before = self.rule, self.doubts
+        if self._model_watch:
+            self._model_watch.check()
+        if before:
+            uses = rule.ranks.gathered({name: self._use_of(name) for name in before})
+            unused = [name for name in before if not any(each[name] for each in uses)]
+            self.doubts = {name: all(each[name] is False for each in uses) for name in unused}
+        names = [name for name in before if before[name] and not self.doubts.get(name)]
+        if names or rule._made_on is None:
+            enrol(rule, self.known, names)
+            phases.start_together(rule, [name for name in names if not rule.records[name].phases])
+        return names
+
+    def _use_of(self, name: str) -> bool | None:
+        """Tell whether a weight needs a B of its own. It is None while that is open."""
+        layer = self.known[name]
+        return (name in self.rule.layers or layer.acting_layer() is layer) and layer.is_synapse
+
+    def _in_use(self, names: Collection[str]) -> list[str]:
+        """Put names in order, without those of data unless all layers are data."""
+        used = [name for name in self.rule.layers if not self.doubts.get(name)]
+        return [name for name in used or self.rule.layers if name in names]
+
+    # Connecting, also in a copy
+
+    def _watched(self) -> list[Tensor]:
+        """Return one parameter of each layer, and the smallest trained one of the pacers."""
+        own = [each for layer in self.rule.layers.values() for each in layer.sources()[:1]]
+        return own + sorted(self.pacers or (), key=lambda x: (not x.requires_grad, x.numel()))[:1]
+
+    def _connect(self, watched: list[Tensor], model_watch: ModelWatch | None) -> None:
+        rule, message = self.rule, _NO_OPTIMIZER if self.is_by_hand else _NO_STEPS
+        alarm = partial(rule.warn_once, "no steps", message.format(rule=type(rule).__name__))
+        self._step_watch, self._model_watch = StepWatch(watched, alarm), model_watch
+        self._stepping: Optimizer | None = None
+        self._names: set[str] = set()
+        if not self.is_by_hand:
+            on_steps(Stage.RULES, before=_before_step, after=_after_step)
+            _listeners[self] = None
+
+    def __getstate__(self) -> tuple[dict[str, Any], list[Tensor]]:
+        # The layers may be only half built when this is restored, so their weights are read now.
+        kept = {"_claims": [claim for claim in self._claims if claim.rule]}
+        left_behind = dict.fromkeys(("_step_watch", "_model_watch", "_stepping"))
+        return (
+            self.__dict__ | kept | left_behind,
+            self._watched() if self._step_watch.handles else [],
+        )
+
+    def __setstate__(self, state: tuple[dict[str, Any], list[Tensor]]) -> None:
+        self.__dict__.update(state[0])
+        for claim in self._claims:
+            claim.belong_to(self.rule)
+        self._connect(state[1], None)
 
 
 @uncompiled
-def _before_step(optimizer: Optimizer, *_: Any) -> None:
-    for listener in list(_listeners):
-        listener.enter(optimizer)
+def _before_step(optimizer: Optimizer, args: Any, kwargs: Any) -> None:
+    if _listeners and not is_dry_run(optimizer, args, kwargs):
+        for listener in list(_listeners):
+            listener.enter(optimizer)
 
 
 @uncompiled

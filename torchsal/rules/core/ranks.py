@@ -48,9 +48,7 @@ class Ranks:
     @classmethod
     def current(cls) -> Self:
         """Return this process's place in the default process group, if there is one."""
-        if has_process_group():
-            return cls(dist.get_rank(), dist.get_world_size())
-        return cls()
+        return cls(dist.get_rank(), dist.get_world_size()) if has_process_group() else cls()
 
     def with_same(self, keys: Sequence[Hashable]) -> "Ranks":
         """Return the ranks whose key equals this one's. All of the default group must call.
@@ -109,9 +107,8 @@ class Ranks:
         try:
             yield
         except Exception as error:
-            self.gathered(
-                (ValueError if isinstance(error, ValueError) else RuntimeError, f"{error}")
-            )
+            kind = ValueError if isinstance(error, ValueError) else RuntimeError
+            self.gathered((kind, str(error)))
             raise
         failures: list[Any] = self.gathered(None)
         for rank, failure in enumerate(failures):
@@ -217,9 +214,10 @@ def check_sharding(layers: Layers, rule: Any) -> None:
 def share_feedback(layers: Layers, ranks: Ranks) -> None:
     """Give each block of B the values that the first of its copies has. All ranks call."""
     for layer, block in zip(layers.values(), _holding(layers), strict=True):
-        copies = ranks.with_same(ranks.gathered(block)) if block else ranks
-        feedback = shard_of(layer).feedback
-        feedback.copy_(copies.first_tensor(feedback))
+        if not layer.ensure_feedback().is_meta:
+            copies = ranks.with_same(ranks.gathered(block)) if block else ranks
+            feedback = shard_of(layer).feedback
+            feedback.copy_(copies.first_tensor(feedback))
 
 
 def _holding(layers: Layers) -> Holding:

@@ -1,18 +1,18 @@
-"""Which layers a rule has, its record of each, and how saved records find their layers again."""
+"""A rule's progress: its record of each layer, and how that is moved, saved and put back."""
 
+import copy
 import weakref
-from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
 
 from torchsal.checks import require_known_format
-from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import Layers
-from torchsal.rules.core.ranks import Ranks
+from torchsal.rules.core.ranks import Shards, States, check_sharding, share_feedback
 
 #: The version of what ``Rule.state_dict`` returns.
 FORMAT = 2
-_KEYS = {"format", "rule", "seed", "shards"}
 
 
 @dataclass
@@ -35,124 +35,128 @@ class Record:
     state: dict[str, Any] = field(default_factory=dict)
 
 
-@dataclass
-class Roster:
-    """A rule's layers and their records.
+def move_to(rule: Any, layers: Layers, known: Layers) -> list[str]:
+    """Give a rule these layers, and name those that start afresh. All ranks call.
 
-    Only a forward pass shows whether a bare parameter or an embedding table is a weight. One that
-    seemed to be data at ``attach`` is *spare*, and joins the layers once a product uses it. One
-    that is among the layers and turns out to be data stays there, but gets no phases.
-
-    Attributes:
-        layers: The layers, in the order of their records. It is empty if the rule is not attached.
-        spare: The weights that may come to join them.
-        records: The record of each layer. They stay when the rule is removed.
-        unused: The names among ``layers`` and ``spare`` whose B no rank has a use for.
-        is_use_open: Whether a forward pass on some rank may still change that.
-        made_on: The layer of each record. It is ``None`` for records that were loaded or copied.
+    Its records go along if they belong to some of the ``known`` layers. Records that were loaded
+    are recognised by name and shape, and any others by the identity of their layers.
     """
-
-    layers: dict[str, ReciprocalLayer] = field(default_factory=dict)
-    spare: dict[str, ReciprocalLayer] = field(default_factory=dict)
-    records: dict[str, Record] = field(default_factory=dict)
-    unused: set[str] = field(default_factory=set)
-    is_use_open: bool = True
-    made_on: list["weakref.ref[ReciprocalLayer]"] | None = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"made_on": None}
-
-    @property
-    def known(self) -> dict[str, ReciprocalLayer]:
-        """The layers and the spare weights."""
-        return self.layers | self.spare
-
-    def copy(self) -> Self:
-        """Return a roster of the same layers, whose records can be changed."""
-        records = {name: replace(x, state=dict(x.state)) for name, x in self.records.items()}
-        return replace(self, records=records)
-
-    def moved_to(self, layers: Layers, spare: Layers) -> "Roster":
-        """Return a roster for these layers, with the records that belong to them.
-
-        Records that were loaded are matched by name and shape, and any others by identity.
-        """
-        records: dict[str, Record] = {}
-        if any(record.steps or record.phases for record in self.records.values()):
-            names = {id(layer): name for name, layer in {**layers, **spare}.items()}
-            if self.made_on is None:
-                records = matched(self.records, layers, spare)
-            elif all(id(each()) in names for each in self.made_on):
-                own = (names[id(each())] for each in self.made_on)
-                records = dict(zip(own, self.records.values(), strict=True))
-        return Roster(dict(layers), dict(spare), records)
-
-    def enrol(self, joining: Collection[str] = ()) -> list[str]:
-        """Give each layer a record, after these spare weights have joined. Name the new ones."""
-        known, steps = self.known, max((x.steps for x in self.records.values()), default=0)
-        self.layers = {name: known[name] for name in (*self.records, *self.layers, *joining)}
-        self.made_on = [weakref.ref(layer) for layer in self.layers.values()]
-        self.unused = self.unused.difference(joining)
-        new = {
-            name: Record(position, list(layer.feedback.shape), steps)
-            for position, (name, layer) in enumerate(self.layers.items())
-            if name not in self.records or self.records[name].shape != list(layer.feedback.shape)
-        }
-        self.records = self.records | new
-        return list(new)
-
-    def review_use(self, ranks: Ranks) -> list[str]:
-        """Bring ``unused`` up to date, and return the names that have left it. All ranks call.
-
-        Each rank has seen only the products of its own batches, but all must run the same phases.
-        """
-        if not self.is_use_open:
-            return []
-        uses = {name: layer.is_synapse for name, layer in self.known.items()}
-        uses |= {name: False for name, x in self.spare.items() if x.acting_layer() is not x}
-        doubts = ranks.gathered({name: use for name, use in uses.items() if not use})
-        self.is_use_open = any(all(name in each for each in doubts) for name in uses)
-        before = self.unused
-        self.unused = {name for name in uses if all(each.get(name) is False for each in doubts)}
-        return [name for name in uses if name in before and name not in self.unused]
-
-    def in_use(self, names: Collection[str]) -> list[str]:
-        """Put names in order, without those of unused layers unless all layers are unused."""
-        used = [name for name in self.layers if name not in self.unused] or self.layers
-        return [name for name in used if name in names]
+    rule.check(layers)
+    records, rule.records = rule.records, {}
+    if any(record.steps or record.phases for record in records.values()):
+        names = {id(layer): name for name, layer in known.items()}
+        if rule._made_on is None:
+            rule.records = matched(records, layers, known)
+        elif all(id(each()) in names for each in rule._made_on):
+            own = (names[id(each())] for each in rule._made_on)
+            rule.records = dict(zip(own, records.values(), strict=True))
+    if not rule.records:
+        rule.state, rule._shards = {}, Shards()
+    new = enrol(rule, known, layers)
+    if rule.ranks.count > 1:
+        rule.seed = rule.ranks.first_value(rule.seed)
+        share_feedback(known, rule.ranks)
+    return new
 
 
-def check_saved(saved: object, rule: str) -> None:
-    """Raise a ValueError unless ``saved`` is a state that the class named ``rule`` can continue."""
-    version = saved.get("format") if isinstance(saved, Mapping) else None
+def enrol(rule: Any, known: Layers, joining: Iterable[str]) -> list[str]:
+    """Let layers join those that have a record, and name the ones that get a new record."""
+    rule.layers = {name: known[name] for name in (*rule.records, *joining)}
+    rule._made_on = [weakref.ref(layer) for layer in rule.layers.values()]
+    new, steps = {}, rule.optimizer_steps
+    for position, (name, layer) in enumerate(rule.layers.items()):
+        shape = list(layer.feedback.shape)
+        if name not in rule.records or rule.records[name].shape != shape:
+            new[name] = Record(position, shape, steps)
+    rule.records = rule.records | new
+    follow_sharding(rule)
+    return list(new)
+
+
+def follow_sharding(rule: Any) -> None:
+    """Fit a rule's states to the blocks that this rank holds, if those have changed."""
+    layers, ranks = rule.layers, rule.ranks
+    if rule._shards.are_outdated(layers, ranks):
+        check_sharding(layers, rule)
+        rule._shards, states = rule._shards.fitted(layers, ranks, _states(rule), rule.synapse_state)
+        _set_states(rule, states)
+
+
+@contextmanager
+def undone_on_failure(rule: Any, always: bool = False) -> Iterator[None]:
+    """Put a rule's layers, records and states back if the block fails."""
+    before = rule.seed, rule.layers, rule.records, rule._made_on, rule._shards
+    states, is_undone = _states(rule), True
+    _set_states(rule, [dict(each) for each in states])
+    try:
+        yield
+        is_undone = always
+    finally:
+        if is_undone:
+            rule.seed, rule.layers, rule.records, rule._made_on, rule._shards = before
+            _set_states(rule, states)
+
+
+def _states(rule: Any) -> States:
+    return [rule.state, *(record.state for record in rule.records.values())]
+
+
+def _set_states(rule: Any, states: States) -> None:
+    for owner, state in zip((rule, *rule.records.values()), states, strict=False):
+        owner.state = state
+
+
+def to_state_dict(rule: Any) -> dict[str, Any]:
+    """Return a rule's ``state_dict``."""
+    counts = {name: (x.shape, x.steps, x.phases) for name, x in rule.records.items()}
+    return {
+        "format": FORMAT,
+        "rule": type(rule).__name__,
+        "seed": rule.seed,
+        "optimizer_steps": rule.optimizer_steps,
+        "phases": rule.phases,
+        # All that grows with use is in one tuple. torch.distributed.checkpoint loads that as a
+        # whole, whereas of a dict it loads only the keys that a fresh rule has too.
+        "shards": copy.deepcopy((counts, rule._shards.pieces(rule.ranks, _states(rule)))),
+    }
+
+
+def restore(rule: Any, state_dict: Any) -> None:
+    """Take the progress from a ``state_dict``. The records keep the names that they had there."""
+    version = state_dict.get("format") if isinstance(state_dict, Mapping) else None
     if isinstance(version, int):
         require_known_format("This rule state", version, FORMAT)
-    if not isinstance(saved, Mapping) or version != FORMAT or not saved.keys() >= _KEYS:
+    if version != FORMAT or not state_dict.keys() >= {"rule", "seed", "shards"}:
         raise ValueError(
             "This is not a whole rule state. Pass what rule.state_dict() returned; the model's "
             "state goes to model.load_state_dict()."
         )
-    if saved["rule"] != rule:
+    if (theirs := state_dict["rule"]) != (ours := type(rule).__name__):
         raise ValueError(
-            f"This state was saved by {saved['rule']}, and {rule} cannot continue it. Load it into "
-            f"{saved['rule']}, or start {rule} afresh from the model's weights."
+            f"This state was saved by {theirs}, and {ours} cannot continue it. Load it into "
+            f"{theirs}, or start {ours} afresh from the model's weights."
         )
+    counts, pieces = copy.deepcopy(state_dict["shards"])
+    holding, states = pieces[0]
+    rule.seed, rule._shards = state_dict["seed"], Shards(loaded=pieces if holding else ())
+    rule.records = {name: Record(at, *each) for at, (name, each) in enumerate(counts.items())}
+    _set_states(rule, [{}] if holding else states)
 
 
-def matched(records: Mapping[str, Record], layers: Layers, spare: Layers) -> dict[str, Record]:
+def matched(records: Mapping[str, Record], layers: Layers, known: Layers) -> dict[str, Record]:
     """Return saved records under the present names of their layers, of which there may be more.
 
     Layers are matched by name, whatever prefix a wrapper has added, or else by order and shape.
     """
     if not records:
         return {}
-    shapes = {name: list(layer.feedback.shape) for name, layer in {**layers, **spare}.items()}
-    saved = {name: record.shape for name, record in records.items()}
-    for names in (*_renamings(list(saved), list(shapes)), list(layers)):
-        if [shapes[name] for name in names] == list(saved.values()):
+    shapes = {name: list(layer.feedback.shape) for name, layer in known.items()}
+    wanted = {name: record.shape for name, record in records.items()}
+    for names in (*_renamings(list(wanted), list(shapes)), list(layers)):
+        if [shapes[name] for name in names] == list(wanted.values()):
             return dict(zip(names, records.values(), strict=True))
     raise ValueError(
-        f"The rule's state belongs to layers of the shapes {saved}, but the target has "
+        f"The rule's state belongs to layers of the shapes {wanted}, but the target has "
         f"{ {name: shapes[name] for name in layers} }. Attach it to the same layers, or make a new "
         "rule."
     )

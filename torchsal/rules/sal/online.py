@@ -9,7 +9,7 @@ from torchsal.hardware.simulated import MutedChip, SimulationSettings
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import Target
 from torchsal.rules.core.base import Layers, Rule
-from torchsal.rules.core.listener import Optimizers
+from torchsal.rules.core.optimizers import Optimizers
 from torchsal.rules.core.weights import as_taken, widened
 from torchsal.rules.sal.estimator import fixed_rate_step
 from torchsal.rules.sal.following import Follower

@@ -15,7 +15,7 @@ from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import Target
 from torchsal.nn.spiking import Neuron
 from torchsal.rules.core.base import Layers, Rule
-from torchsal.rules.core.listener import Optimizers
+from torchsal.rules.core.optimizers import Optimizers
 from torchsal.rules.core.weights import varied
 from torchsal.rules.sal import own_neuron
 from torchsal.rules.sal.constants import CONSTANTS

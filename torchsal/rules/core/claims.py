@@ -1,7 +1,7 @@
-"""A rule's ties to a model, and what is said if the model is trained while the rule is idle."""
+"""A rule's claim on each of its layers, and watches for training that passes the rule by."""
 
 import weakref
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable
 from functools import partial
 from typing import Any
 
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from torchsal.compat import own_modules
 from torchsal.nn.conversion.survey import added_since_convert, few_of, listing
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import (
@@ -20,97 +21,14 @@ from torchsal.nn.layers.finding import (
     without_data,
 )
 from torchsal.nn.layers.shard import shard_of
-from torchsal.nn.routing.usage import share_warnings
-from torchsal.rules.core.listener import StepListener, parameters_of
-from torchsal.rules.core.weights import widened, write_feedback
+from torchsal.rules.core.optimizers import is_dry_run, parameters_of
+from torchsal.rules.core.phases import write_feedback
+from torchsal.rules.core.weights import widened
 from torchsal.step_hooks import Stage, on_steps, uncompiled
 
-#: Takes a topic and a message, and says each topic once.
-Warn = Callable[[str, str], None]
-
-_NO_OPTIMIZER = (
-    "{rule} was attached without an optimizer, and the model is being trained while no phase has "
-    "run, so B has learned nothing. Call rule.attach(model, optimizer), or call rule.step()."
-)
-_NO_STEPS = (
-    "The model is being trained, but {rule} hears of no optimizer step, so B is not learning. "
-    "Change W through the step() of a torch optimizer that holds it, or call rule.step() yourself."
-)
 # So many backward passes may be accumulated before it is worth reading W.
 _PATIENCE = 50
-#: The claims on copied layers whose rule was left behind, as an ordered set.
-_orphans: "weakref.WeakKeyDictionary[Claim, None]" = weakref.WeakKeyDictionary()
-
-
-class Attachment:
-    """Everything that ``Rule.attach`` installs, and ``Rule.remove`` takes away again.
-
-    A copy ties the copied rule to the copied layers. It holds neither the model nor an optimizer.
-    Without a listener, phases run only by hand.
-    """
-
-    def __init__(
-        self,
-        rule: Any,
-        layers: Layers,
-        listener: StepListener | None,
-        model_watch: "ModelWatch | None",
-    ) -> None:
-        self._rule, self._listener, self._model_watch = rule, listener, model_watch
-        # A copy after every step stands for W at all times, also if W moves within a step.
-        copies = rule.copies_weight * (2 if listener and rule.every == 1 else 1)
-        self._claims = [Claim(name, layer, rule, copies) for name, layer in layers.items()]
-        share_warnings(layers.values())
-        is_watched = rule.needs_phases and copies < 2 and (listener or not rule.phases)
-        self._connect(self._weights() if is_watched else [])
-
-    def stepped(self) -> None:
-        """Note that the rule has heard of an optimizer's step."""
-        self._step_watch.stepped()
-        if self._model_watch:
-            self._model_watch.check()
-
-    def phase_by_hand(self) -> None:
-        """Note that the user runs phases, and so needs no reminder that none run."""
-        self._step_watch.remove()
-        if self._model_watch:
-            self._model_watch.check()
-
-    def joins_step(self, name: str) -> bool:
-        """Add a layer to the step that is under way, if there is one and it holds that layer."""
-        return self._listener is not None and self._listener.joins_step(name)
-
-    def remove(self) -> None:
-        self._step_watch.remove()
-        if self._listener:
-            self._listener.remove()
-        for claim in self._claims:
-            claim.release()
-
-    def _weights(self) -> list[Tensor]:
-        """Return one parameter of each layer, and of each optimizer that holds none of them."""
-        trainers = self._listener.trainers if self._listener else []
-        own = [each for layer in self._rule.layers.values() for each in layer.sources()[:1]]
-        return own + [each for trainer in trainers for each in trainer.witnesses()]
-
-    def _connect(self, watched: list[Tensor]) -> None:
-        rule, message = self._rule, _NO_STEPS if self._listener else _NO_OPTIMIZER
-        alarm = partial(rule.warn_once, "no steps", message.format(rule=type(rule).__name__))
-        self._step_watch = StepWatch(watched, alarm)
-        if self._listener:
-            self._listener.listen()
-
-    def __getstate__(self) -> tuple[Any, ...]:
-        # The layers may be only half built when this is restored, so they are read now.
-        watched = self._weights() if self._step_watch.handles else []
-        return self._rule, self._listener, [x for x in self._claims if x.rule], watched
-
-    def __setstate__(self, state: tuple[Any, ...]) -> None:
-        self._rule, self._listener, self._claims, watched = state
-        self._model_watch = None
-        for claim in self._claims:
-            claim.belong_to(self._rule)
-        self._connect(watched)
+_orphans: "weakref.WeakSet[Claim]" = weakref.WeakSet()
 
 
 class Claim:
@@ -130,8 +48,7 @@ class Claim:
         self.name, self.layer, self.rule = name, weakref.ref(layer), rule
         #: The name of the rule that a copy would miss, if a fixed B is not what the rule means.
         self.missed = type(rule).__name__ if rule.needs_phases else ""
-        self.goes_on = copies_weight == 2
-        self._watch: StepWatch | None = None
+        self._watch = StepWatch([], self.refuse_training)
         layer.watcher, layer.copies_weight = self, copies_weight
 
     @property
@@ -147,37 +64,20 @@ class Claim:
     def revert(self, layers: Collection[nn.Module]) -> None:
         """Called by ``torchsal.revert``, before these layers lose their B."""
         if self.rule:
-            self.rule._give_up(layers)
+            self.rule._listener.give_up(self.name, layers)
         self.release()
 
     def belong_to(self, rule: Any) -> None:
         """Stop being an orphan."""
         self.rule = rule
-        _orphans.pop(self, None)
-        if self._watch:
-            self._watch.remove()
-        self._watch = None
+        self._watch.remove()
+        _orphans.discard(self)
 
     def release(self) -> None:
         """Leave nothing of the rule on the layer."""
         self.belong_to(None)
         if (layer := self.layer()) is not None and layer.watcher is self:
             layer.watcher, layer.copies_weight = None, 0
-
-    def __getstate__(self) -> dict[str, Any]:
-        layer = self.layer()
-        weights = layer.sources()[:1] if layer and self.missed and not self.goes_on else []
-        fields = {"name": self.name, "missed": self.missed, "goes_on": self.goes_on}
-        return fields | {"layer": layer, "weights": weights}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # The layer may be only half built, so it is not read. A copied rule calls belong_to later.
-        self.name, self.missed, self.goes_on = state["name"], state["missed"], state["goes_on"]
-        self.layer, self.rule, self._watch = weakref.ref(state["layer"]), None, None
-        if self.missed:
-            on_steps(Stage.COPIES, before=_refuse_orphans, after=_copy_weights_of_orphans)
-            _orphans[self] = None
-            self._watch = StepWatch(state["weights"], self.refuse_training)
 
     def refuse_training(self) -> None:
         """Raise the error for an orphan that is being trained."""
@@ -188,36 +88,48 @@ class Claim:
             "torchsal.remove_rules(model) first."
         )
 
+    def __getstate__(self) -> tuple[Any, ...]:
+        # The layer may be only half built when this is restored, so its weight is read now.
+        layer = self.layer()
+        watched = layer.sources()[:1] if layer and self.missed and layer.copies_weight < 2 else []
+        return self.name, self.missed, layer, watched
 
-def _orphans_in(optimizer: Optimizer) -> list[tuple[Claim, ReciprocalLayer]]:
-    """Return the orphans whose W this optimizer trains, without tables that no product uses."""
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        self.name, self.missed, layer, watched = state
+        self.layer, self.rule = weakref.ref(layer), None  # A copied rule calls belong_to later.
+        self._watch = StepWatch(watched, self.refuse_training)
+        if self.missed:
+            on_steps(Stage.COPIES, before=_refuse_orphans, after=_copy_weights_of_orphans)
+            _orphans.add(self)
+
+
+def _orphans_in(optimizer: Optimizer) -> list[ReciprocalLayer]:
+    """Return the orphaned layers that an optimizer trains, without tables that no product uses."""
     if not _orphans:
         return []
     trained = {id(each) for each in parameters_of(optimizer) if each.requires_grad}
     return [
-        (claim, layer)
+        layer
         for claim in list(_orphans)
         if (layer := claim.layer()) is not None and layer.watcher is claim
-        if not trained.isdisjoint(map(id, layer.sources()))
+        if layer.is_synapse is not False and not trained.isdisjoint(map(id, layer.sources()))
     ]
 
 
 @uncompiled
-def _refuse_orphans(optimizer: Optimizer, *_: Any) -> None:
-    for claim, layer in _orphans_in(optimizer):
-        if not claim.goes_on and layer.is_synapse is not False:
-            claim.refuse_training()
+def _refuse_orphans(optimizer: Optimizer, args: Any, kwargs: Any) -> None:
+    for layer in _orphans_in(optimizer):
+        if layer.copies_weight < 2 and not is_dry_run(optimizer, args, kwargs):
+            layer.watcher.refuse_training()
 
 
 @uncompiled
-@torch.no_grad()
 def _copy_weights_of_orphans(optimizer: Optimizer) -> None:
-    own = {
-        str(number): shard_of(layer)
-        for number, (claim, layer) in enumerate(_orphans_in(optimizer))
-        if claim.goes_on and layer.is_synapse is not False
-    }
-    write_feedback(own, {name: layer.present_weight() for name, layer in own.items()})
+    for layer in _orphans_in(optimizer):
+        if layer.copies_weight == 2:
+            with torch.no_grad():
+                shard = shard_of(layer)
+                write_feedback({"own": shard}, {"own": shard.present_weight()})
 
 
 def rule_of(layer: nn.Module) -> Any:
@@ -226,8 +138,12 @@ def rule_of(layer: nn.Module) -> Any:
     return claim.rule if claim else None
 
 
-def require_free(layers: Mapping[str, nn.Module], rule: object) -> None:
-    """Raise a ValueError if one of the layers belongs to another rule than this one."""
+def free_layers(rule: Any, target: Target, layers: Layers) -> dict[str, ReciprocalLayer]:
+    """Return a rule's chosen layers, followed by the tables and tied weights that may join them.
+
+    Raises:
+        ValueError: If one of ``layers`` belongs to another rule.
+    """
     for name, layer in layers.items():
         if (other := rule_of(layer)) not in (None, rule):
             raise ValueError(
@@ -235,6 +151,11 @@ def require_free(layers: Mapping[str, nn.Module], rule: object) -> None:
                 "one rule. Call that rule's remove() or torchsal.remove_rules(model) first, "
                 "or attach each rule to its own layers."
             )
+    return dict(layers) | {
+        name: layer
+        for name, layer in every_layer(target).items()
+        if (not layer.is_synapse or layer.leader) and rule_of(layer) in (None, rule)
+    }
 
 
 def remove_rules(target: Target) -> None:
@@ -292,9 +213,8 @@ class StepWatch:
                 self._alarm()
 
     def remove(self) -> None:
-        for handle in self.handles:
-            handle.remove()
-        self.handles = []
+        while self.handles:
+            self.handles.pop().remove()
 
 
 def _passed(watch: "weakref.ref[StepWatch]", weight: Tensor) -> None:
@@ -303,19 +223,23 @@ def _passed(watch: "weakref.ref[StepWatch]", weight: Tensor) -> None:
 
 
 class ModelWatch:
-    """Names the layers that were put into a model after ``convert``, or after ``attach``."""
+    """Names the layers that were put into a model after ``convert``, at once and on each check.
 
-    def __init__(self, model: nn.Module, warn: Warn) -> None:
-        self._model, self._warn = weakref.ref(model), warn
-        self._known = weakref.WeakSet(every_layer(model).values())
-        self._modules: list[weakref.ref[nn.Module]] = []
+    ``warn`` takes a topic and a message, and says each topic once.
+    """
+
+    def __init__(self, model: nn.Module, warn: Callable[[str, str], None]) -> None:
+        self.model, self._warn, self._known = model, warn, set(every_layer(model).values())
+        self._survey()
 
     def check(self) -> None:
-        model = self._model()
-        if model is None or self._modules == (now := list(map(weakref.ref, model.modules()))):
-            return
-        layers = without_data(every_layer(model))
-        if stock := added_since_convert(model):
+        """Survey the model again if it has changed, which takes one comparison to tell."""
+        if self._children != self._surveyed:
+            self._survey()
+
+    def _survey(self) -> None:
+        layers = without_data(every_layer(self.model))
+        if stock := added_since_convert(self.model):
             message = (
                 f"These modules were added after convert, and stay on backpropagation:"
                 f"{listing(stock)}\nCall torchsal.convert(model) again and then attach the rule "
@@ -324,7 +248,8 @@ class ModelWatch:
             if any(layer.is_strict for layer in layers.values()):
                 raise ValueError(message)
             self._warn(f"added {[site.path for site in stock]}", message)
-        self._modules = now
+        self._children = [own_modules(module) for module in self.model.modules()]
+        self._surveyed = [dict(table) for table in self._children]
         if new := [name for name, x in layers.items() if x not in self._known and not x.watcher]:
             self._warn(
                 f"no rule {new}",
