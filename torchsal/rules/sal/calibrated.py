@@ -34,7 +34,7 @@ class ProbingCalibrator:
         goals: Each layer's goal.
         gain: The wanted strength of each tile's simulated W.
         back_off: The factor that earlier lock-ups have left on each layer's gain.
-        largest_share: As in ``Estimator``. The smaller it is, the shorter the updates are.
+        largest_share: As in ``Damping``. The smaller it is, the shorter the updates are.
         is_ideal: Whether the neurons are alike, so that uneven rates show a lock-up early.
         ranks: The processes that share each measurement.
 

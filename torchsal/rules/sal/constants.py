@@ -85,7 +85,7 @@ class Constants:
     #: A synapse that closes more than twice its gap in an update swings ever wider.
     overshoot: float = 1.8
     #: However uneven synapses are, updates are cut no finer than this. Damping does the rest.
-    smallest_growth: float = 1 / 16
+    smallest_growth: float = 1 / 32
 
     # The local rule.
 

@@ -118,6 +118,57 @@ class Gap(NamedTuple):
     error: float = 0.0
 
 
+class _Update(NamedTuple):
+    """What an update has left, as mean squares in the ``unit`` of its measurement.
+
+    Attributes:
+        prior: The gap that each tile's next measurement expects.
+        left: Each layer's gap.
+        variance: The variance of that.
+    """
+
+    unit: Tensor
+    prior: Tensor
+    left: Tensor
+    variance: Tensor
+    weight_square: float
+
+
+class Damping:
+    """Slows down the synapses that overshoot, where synapses differ in how fast they learn.
+
+    A synapse has overshot if its gap has clearly changed its sign. A B that has grown far too large
+    is measured too roughly for that, but shows it by changing its own sign and growing further.
+    Either way, it has moved by the old and the new value together, where the old was enough.
+
+    Attributes:
+        rates: A factor on each synapse's changes, which recovers a little in each phase.
+        largest_share: The most of its gap that an update may close, for the fastest likely synapse.
+        meant: What B would be after the latest change, if all synapses took it alike.
+    """
+
+    def __init__(self, tiles: Tiles, rates: Tensor, largest_share: float = 1.0) -> None:
+        self._tiles, self.largest_share = tiles, largest_share
+        self.rates = (CONSTANTS.recovery * rates).clamp_(max=1)
+        # The latest update's clear gaps and large Bs. All others are 0.
+        self.meant = self._clear = self._large = torch.zeros_like(rates)
+
+    def applied(self, change: Tensor, measured: Measurement, feedback: Tensor) -> Tensor:
+        """Lower the rates by what the last change has done, and return this one at those rates."""
+        gap = measured.g * measured.to_gap / measured.unit[:, None, None]
+        errors = self._in_rms(measured.g, measured.difference)
+        by_gap = _slowing(self._clear, gap * (errors > CONSTANTS.significance), least_swing=0)
+        by_size = _slowing(self._large, feedback, least_swing=1)
+        self.rates = self.rates * torch.minimum(by_gap, by_size)
+        self._clear = gap.mul_(errors > CONSTANTS.significance / 2)
+        self._large = feedback * (self._in_rms(feedback, feedback) > CONSTANTS.large_feedback)
+        self.meant = feedback + change.mul_(self.rates)
+        return change
+
+    def _in_rms(self, values: Tensor, usual: Tensor) -> Tensor:
+        return values.abs().div_(self._tiles.mean_square(usual).sqrt_()[:, None, None])
+
+
 class Estimator:
     """Follows each tile's gap through a phase, and chooses the changes of B.
 
@@ -125,11 +176,7 @@ class Estimator:
         tiles: Those of the chip.
         expected: Each layer's |W − B| / |B|, or infinity if nothing is known.
         allowed: Each layer's ``Goal.allowed_gap``.
-        rates: If synapses differ in how fast they learn, a factor on each one's changes.
-        largest_share: The most of its gap that an update may close, lest a fast synapse overshoot.
-
-    Attributes:
-        rates: Those factors, which are lowered for the synapses that overshoot.
+        damping: For synapses that differ in how fast they learn.
     """
 
     def __init__(
@@ -137,19 +184,17 @@ class Estimator:
         tiles: Tiles,
         expected: Sequence[float],
         allowed: Sequence[float],
-        rates: Tensor | None,
-        largest_share: float = 1.0,
+        damping: Damping | None,
     ) -> None:
-        self._tiles, self._largest_share = tiles, largest_share
-        self.rates = None if rates is None else (CONSTANTS.recovery * rates).clamp_(max=1)
+        self._tiles, self._damping = tiles, damping
         self._allowed = tiles.by_tile([x**2 for x in allowed]) if any(allowed) else None
         self._has_prior = torch.tensor([x < math.inf for x in expected], device=tiles.layer.device)
-        self._expected = tiles.by_tile([x**2 if math.isfinite(x) else 0 for x in expected])
-        self._last: Measurement | None = None
+        self._expected = tiles.by_tile([x**2 if x < math.inf else 0 for x in expected])
+        self._last: _Update | None = None
 
     def change(self, measured: Measurement, feedback: Tensor) -> Tensor:
         """Return the change of B that is likely to leave the smallest gap."""
-        tiles, unit = self._tiles, measured.unit
+        tiles, unit, damping = self._tiles, measured.unit, self._damping
         # One tensor serves for all of these in turn, since fresh memory costs more than a product.
         scratch = measured.difference * measured.to_gap
         noise = tiles.mean_square(scratch)
@@ -157,54 +202,56 @@ class Estimator:
         synapses = _effective_count(torch.square(measured.to_gap, out=scratch))
         gap = torch.mul(measured.g, measured.to_gap, out=scratch)
 
+        # How large is the gap, by this measurement and by what was known before?
         if self._last is None:
             prior = self._expected * tiles.layer_mean(size)[tiles.layer]
         else:
-            prior = self._prior * (unit / self._last.unit).square_()
-        estimate, variance = self._with_prior(
-            GapEstimate.from_halves(tiles.mean_square(gap), noise), prior, synapses
-        )
+            prior = self._last.prior * (unit / self._last.unit).square_()
+        halves = GapEstimate.from_halves(tiles.mean_square(gap), noise)
+        estimate, variance = self._with_prior(halves, prior, synapses)
+
+        # Which share of it should B close?
         share = measured.trust * estimate.best_share
         if self._allowed is not None:
             share = share.clamp(estimate.boldest_share(self._allowed * size), measured.trust)
-        share.clamp_(max=self._largest_share)
-        self._left = self._prior = estimate.left_after(share, CONSTANTS.nonlinearity)
-        if self.rates is not None:
-            # Uneven synapses fall short of that. Only the next measurement can tell by how much.
-            self._left = torch.maximum(self._left, estimate.signal)
-            self._prior = (self._prior + self._left) / 2
-        # What is left of the old gap is as uncertain as its measurement. The noise that the step
-        # brings is known only on average, which matters where few synapses hold most of it.
-        self._variance = variance * tiles.layer_mean((1 - share).square_()).square_()
-        self._variance += tiles.layer_mean(2 * self._left.square() * tiles.shares / synapses)
+        share.clamp_(max=damping.largest_share if damping else 1)
+
+        # What will be left? The rest of the old gap is as uncertain as its measurement. The noise
+        # that the step brings is known only on average, which matters where few synapses hold it.
+        left = prior = estimate.left_after(share, CONSTANTS.nonlinearity)
+        if damping:  # Uneven synapses fall short, by as much as only the next measurement can tell.
+            left = torch.maximum(left, estimate.signal)
+            prior = (prior + left) / 2
+        variance *= tiles.layer_mean((1 - share).square_()).square_()
+        variance += tiles.layer_mean(2 * left.square() * tiles.shares / synapses)
+        left = tiles.layer_mean(left) + measured.hidden_square
+        self._last = _Update(unit, prior, left, variance, measured.weight_square)
         self._has_prior = tiles.layer_max(measured.trust == 0) == 0
 
         change = gap.mul_((share / unit)[:, None, None])
-        if self.rates is not None:
-            if self._last is not None:
-                self.rates = self.rates * self._damping(self._last, measured, feedback)
-            self._before, self._change = feedback, change.mul_(self.rates)
-        self._last = measured
-        return change
+        return damping.applied(change, measured, feedback) if damping else change
 
     def gaps(self, feedback: Tensor) -> list[Gap]:
         """Return each layer's gap after the latest change, with one read from the device."""
-        last = self._last
-        assert last is not None
-        tiles, unit = self._tiles, last.unit[:, None, None]
-        left = tiles.layer_mean(self._left) + last.hidden_square
-        if last.weight_square:  # The best B is smaller than W by what it misses.
-            size = last.weight_square - left
+        assert self._last is not None
+        tiles, (unit, _, left, variance, weight_square) = self._tiles, self._last
+
+        def size_of(values: Tensor) -> Tensor:
+            return tiles.layer_mean(tiles.mean_square(values * unit[:, None, None]))
+
+        if weight_square:  # The best B is smaller than W by what it misses.
+            size = weight_square - left
+        elif self._damping:  # If B has grown by more than was meant, it has overshot.
+            size = size_of(self._damping.meant)
+            left = left + (size_of(feedback) - size).clamp_(min=0)
         else:
-            size = tiles.layer_mean(tiles.mean_square(feedback * unit))
-            if self.rates is not None:  # If B has grown by more than was meant, it has overshot.
-                meant = tiles.layer_mean(tiles.mean_square((self._before + self._change) * unit))
-                left, size = left + (size - meant).clamp_(min=0), meant
+            size = size_of(feedback)
         size = size.clamp(min=TINY)
-        gaps = (left / size).sqrt_().where(self._has_prior, math.inf)
-        return [
-            Gap(*each) for each in torch.stack([gaps, self._variance.sqrt() / size], 1).tolist()
-        ]
+        gaps, errors = (
+            (left / size).sqrt_().where(self._has_prior, math.inf),
+            variance.sqrt() / size,
+        )
+        return [Gap(*each) for each in torch.stack([gaps, errors], dim=1).tolist()]
 
     def _with_prior(
         self, measured: GapEstimate, prior: Tensor, synapses: Tensor
@@ -230,32 +277,11 @@ class Estimator:
         of_tile = combined(signal, GapEstimate(prior, noise).variance(synapses), prior)
         return GapEstimate(shared_out(of_tile), noise), variance
 
-    def _damping(self, last: Measurement, measured: Measurement, feedback: Tensor) -> Tensor:
-        """Return a factor that slows each synapse which the last update has made overshoot.
 
-        Its gap has then clearly changed its sign. A B that has grown far too large is measured too
-        roughly for that, but shows it by changing its own sign and growing further. Either way, the
-        synapse has moved by the old and the new value together, where the old was enough.
-        """
-
-        def beyond(values: Tensor, usual: Tensor, factor: float) -> Tensor:
-            return values.abs().gt_(factor * self._tiles.mean_square(usual).sqrt_()[:, None, None])
-
-        def clear_gap(each: Measurement, significance: float) -> Tensor:
-            gap = each.g * each.to_gap * (measured.unit / each.unit)[:, None, None]
-            return gap.mul_(beyond(each.g, each.difference, significance))
-
-        def slowed(old: Tensor, new: Tensor, least_swing: float) -> Tensor:
-            swing = (new / old).nan_to_num_(0, 0, 0).neg_()
-            return (1 + swing.clamp(min=1).mul_(swing > least_swing)).reciprocal_()
-
-        gaps = (
-            clear_gap(last, CONSTANTS.significance / 2),
-            clear_gap(measured, CONSTANTS.significance),
-        )
-        before = self._before
-        large = before * beyond(before, before, CONSTANTS.large_feedback)
-        return torch.minimum(slowed(*gaps, least_swing=0), slowed(large, feedback, least_swing=1))
+def _slowing(old: Tensor, new: Tensor, least_swing: float) -> Tensor:
+    """Return at most ½ where a value has swung to the other side by this much, and otherwise 1."""
+    swing = (new / old).nan_to_num_(0, 0, 0).neg_()
+    return (1 + swing.clamp(min=1).mul_(swing > least_swing)).reciprocal_()
 
 
 def _effective_count(weights: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ from torchsal.rules.core.ranks import Ranks
 from torchsal.rules.core.weights import are_finite, check_feedback, fastest_factor
 from torchsal.rules.sal.calibrated import ProbingCalibrator
 from torchsal.rules.sal.constants import CONSTANTS
-from torchsal.rules.sal.estimator import TINY, Estimator
+from torchsal.rules.sal.estimator import TINY, Damping, Estimator
 from torchsal.rules.sal.following import learns_factors
 from torchsal.rules.sal.local.calibrator import LocalCalibrator, fields_of
 from torchsal.rules.sal.local.factors import FactorEstimator, Spreads
@@ -129,7 +129,7 @@ def run_phase(jobs: Mapping[str, Job], options: Options, ranks: Ranks) -> dict[s
     parts: dict[str, list[tuple[_Block, Result]]] = {name: [] for name in jobs}
     synapses = sum(job.layer.feedback.numel() for job in jobs.values())
     with progress.bar("a phase of SAL", synapses) as bar:
-        bar.disable |= ranks.index > 0
+        bar.disable = bar.disable or ranks.index > 0
 
         def run(phase: Phase) -> None:
             start, size = bar.n, sum(x.synapses for x in phase.courses)
@@ -183,15 +183,17 @@ def _calibrated_phase(
     goals = [
         x.goal if has else Goal(expected_gap=0) for x, has in zip(jobs, has_weights, strict=True)
     ]
-    rates = tiling.cut([_rates_of(x) for x in batch]) if largest_share < 1 else None
+    damping = None
+    if largest_share < 1:
+        damping = Damping(chip.tiles, tiling.cut([_rates_of(x) for x in batch]), largest_share)
     expected, allowed = [x.expected_gap for x in goals], [x.allowed_gap for x in goals]
-    estimator = Estimator(chip.tiles, expected, allowed, rates, largest_share)
+    estimator = Estimator(chip.tiles, expected, allowed, damping)
     run(phase := Phase(calibrator, estimator, goals, feedback, settings.tau_ref, ranks))
 
     by_tile = torch.stack([calibrator.back_off, calibrator.has_learned, chip.spikes])
     back_offs, has_learned, spikes = ranks.first_value(by_tile.tolist())
     feedbacks, results = tiling.join(ranks.first_tensor(phase.feedback)), []
-    new_rates = [] if estimator.rates is None else tiling.join(estimator.rates)
+    new_rates = tiling.join(damping.rates) if damping else []
     for at, (start, end) in enumerate(pairwise(accumulate(tiling.counts, initial=0))):
         steps, warning = calibrator.spent[at], ""
         if steps and not all(has_learned[start:end]):
@@ -208,10 +210,10 @@ def _calibrated_phase(
 
 
 def _rates_of(block: _Block) -> Tensor:
+    """Return the factors that earlier phases of the calibrated rule have left on the updates."""
     feedback, memory = block.job.layer.feedback, block.job.memory
-    rates = memory.get("rates") if "back_off" in memory else None
-    is_known = rates is not None and rates.numel() == feedback.numel()
-    return block.of(rates if is_known else torch.ones_like(feedback))
+    is_known = memory.keys() == {"back_off", "rates"} and len(memory["rates"]) == feedback.numel()
+    return block.of(memory["rates"] if is_known else torch.ones_like(feedback))
 
 
 def _local_phase(
@@ -241,19 +243,10 @@ def _local_phase(
     # A chip that could not reach the tolerance last time would hold up the training in vain.
     is_short = job.goal.tolerance is not None and memory.get("has_missed", False)
     goal = Goal(CONSTANTS.later_phase * settings.tau_ref) if is_short else job.goal
-    goal, learns = goal._replace(expected_gap=math.inf), options.follow and learns_factors(layer)
-    calibrator = LocalCalibrator(
-        chip,
-        settings,
-        goal,
-        memory,
-        coupling=neuron.tuning.coupling if neuron else 1,
-        growth=CONSTANTS.filter_growth if learns else CONSTANTS.local_growth,
-    )
-    feedback, expected = tiling.cut([layer.feedback]) * present, 0 if memory else math.inf
-    plain = Estimator(chip.tiles, [math.inf], [0], memory.get("rates", torch.ones_like(present)))
-    learning = None
-    if learns:
+    goal, feedback = goal._replace(expected_gap=math.inf), tiling.cut([layer.feedback]) * present
+    damping = Damping(chip.tiles, memory.get("rates", torch.ones_like(present)))
+    learning, expected = None, 0 if memory else math.inf
+    if options.follow and learns_factors(layer):
         spreads = Spreads.of(substrate, options.variation)
         learning = FactorEstimator(present, spreads, substrate.bits, layer.layout.rows_are_inputs)
         if job.followed and "filter" in memory:
@@ -261,16 +254,16 @@ def _local_phase(
             expected = learning.resume(memory["filter"], feedback, steps, steps * factors)
     if options.follow and goal.tolerance:
         goal = goal._replace(patience=_patience(expected, goal.tolerance) * settings.tau_ref)
-    run(phase := Phase(calibrator, learning or plain, [goal], feedback, settings.tau_ref))
+    coupling = neuron.tuning.coupling if neuron else 1
+    calibrator = LocalCalibrator(chip, settings, goal, memory, coupling=coupling, factors=learning)
+    estimator = learning or Estimator(chip.tiles, [math.inf], [0], damping)
+    run(phase := Phase(calibrator, estimator, [goal], feedback, settings.tau_ref))
 
     (spent,), gap = calibrator.spent, phase.courses[0].gap.size
     required = max(job.goal.tolerance or 90, CONSTANTS.near_enough_to_follow * options.follow)
     has_missed = bool(calibrator.known.k) and math.degrees(math.atan(gap)) > required
-    memory = calibrator.memory() | {
-        "chip": identity,
-        "rates": plain.rates,
-        "has_missed": has_missed,
-    }
+    memory = calibrator.memory()
+    memory.update(chip=identity, rates=damping.rates, has_missed=has_missed)
     step_factors = None
     if learning:
         memory |= {"filter": fields_of(learning.known)} if learning.known else {}

@@ -14,6 +14,7 @@ from torchsal.rules.sal.constants import CONSTANTS
 from torchsal.rules.sal.estimator import TINY, GapEstimate, Measurement, combined, total
 from torchsal.rules.sal.local.bench import Bench, Homeostasis
 from torchsal.rules.sal.local.calibration import WIDEST, Calibration, GainSearch, calibrate
+from torchsal.rules.sal.local.factors import FactorEstimator
 from torchsal.rules.sal.phase import Goal, Pace, PhaseOver
 from torchsal.rules.sal.response import strength
 from torchsal.rules.sal.sensors import Sensors, Signal
@@ -42,7 +43,7 @@ class LocalCalibrator:
         goal: Without a tolerance, the chip runs for no more than the goal's steps.
         memory: What :meth:`memory` has returned in the last phase on this chip, or nothing.
         coupling: The share of the usual gain that the chip's neurons bear.
-        growth: As in ``Pace``.
+        factors: The estimator, if it learns how each synapse's number acts.
 
     Attributes:
         known: The calibration.
@@ -57,7 +58,7 @@ class LocalCalibrator:
         memory: Mapping[str, Any],
         *,
         coupling: float = 1.0,
-        growth: float = CONSTANTS.local_growth,
+        factors: FactorEstimator | None = None,
     ) -> None:
         self.chip, tau_ref = chip, settings.tau_ref
         self.known = Calibration(**memory.get("calibration", {}))
@@ -71,7 +72,10 @@ class LocalCalibrator:
             bench.neurons = Homeostasis(**memory["neurons"])
             bench.sensors = Sensors(**memory["sensors"])
         shortest = max(min(CONSTANTS.usual_update * tau_ref, planned // 3), 2)
-        self.paces = [Pace(shortest, growth)]
+        self.paces = [
+            Pace(shortest, CONSTANTS.filter_growth if factors else CONSTANTS.local_growth)
+        ]
+        self._factors = factors
         self.has_calibrated = self._has_started = False
 
     @property
@@ -107,7 +111,7 @@ class LocalCalibrator:
             raise PhaseOver
         old, size = known.gain, self._rms(feedback)
         if self._search.outcome != "unmoved":
-            known.gain = min(self._safe_gain(feedback, size), CONSTANTS.gain_rise * old, WIDEST)
+            known.gain = min(self._safe_gain(feedback), CONSTANTS.gain_rise * old, WIDEST)
         if outlasts_plan := (length > bench.left and not bench.is_capped):
             bench.planned = 2 * max(bench.planned, bench.spent)
         if outlasts_plan or not self._has_started:
@@ -211,16 +215,16 @@ class LocalCalibrator:
         gain = self.known.gain or 1.0  # In this unit no square overflows.
         return math.sqrt(total((feedback * gain).square_()) / total(self.chip.tiles.present)) / gain
 
-    def _safe_gain(self, feedback: Tensor, feedback_rms: float) -> float:
+    def _safe_gain(self, feedback: Tensor) -> float:
         """Return the highest gain that suits W's size, and its strength as far as B shows it."""
         bench, known = self._bench, self.known
-        # Within the error of W's measured size, the size of B is the better guide.
+        weight = self._factors.weight(feedback) if self._factors else feedback.clone()
+        # Within the error of W's measured size, the size of that estimate is the better guide.
         least, most = known.size / CONSTANTS.size_error, known.size * CONSTANTS.size_error
-        size = min(max(feedback_rms, least), most) or feedback_rms
+        size = min(max(shown := self._rms(weight), least), most) or shown
+        strongest = float(strength(weight, bench.tiles).max()) * min(size / (shown + TINY), 1.0)
         # Steeper neurons than ideal ones need less.
         rms = min(bench.rms * min(bench.nominal_k / known.k, 1.0), known.highest_rms)
-        strongest = float(strength(feedback.clone(), bench.tiles).max())
-        strongest *= min(size / (feedback_rms + TINY), 1.0)
         return known.back_off * min(rms / (size + TINY), CONSTANTS.usual_gain / (strongest + TINY))
 
     def _is_locked(self, signal: Signal, steps: int) -> bool:

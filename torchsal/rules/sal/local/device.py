@@ -11,7 +11,7 @@ from torchsal.checks import MOST_STEPS, whole_number
 from torchsal.hardware.device import Device, DeviceChip, checked_tensor
 from torchsal.hardware.simulated import SimulationSettings
 from torchsal.neuron import PSP, RectPSP, TriangularWindow, Window
-from torchsal.rules.sal.estimator import Estimator
+from torchsal.rules.sal.estimator import Damping, Estimator
 from torchsal.rules.sal.local.calibrator import LocalCalibrator
 from torchsal.rules.sal.phase import Goal, Phase
 
@@ -52,7 +52,7 @@ def align_device(
     if feedback is not None:
         start = checked_tensor("feedback", feedback, tuple(ones.shape[1:]), "align_device")[None]
     calibrator = LocalCalibrator(chip, settings, goal, memory={})
-    estimator = Estimator(chip.tiles, [math.inf], [0], rates=ones)
+    estimator = Estimator(chip.tiles, [math.inf], [0], Damping(chip.tiles, ones))
     phase = Phase(calibrator, estimator, [goal], start, settings.tau_ref)
     try:
         with progress.bar("aligning the device", total=1) as bar:

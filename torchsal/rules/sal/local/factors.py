@@ -228,7 +228,7 @@ class FactorEstimator:
         self._levels = None if bits is None else 2 ** (bits - 1) - 1
         self._present = self._valid = present
         self._feedback: Tensor | None = None
-        self._hidden_square = 0.0
+        self._hidden_square, self._least, self._is_resumed = 0.0, 0.0, False
 
     def resume(
         self, saved: Mapping[str, Any], feedback: Tensor, steps: Tensor, changes: Tensor
@@ -239,6 +239,7 @@ class FactorEstimator:
             The gap that those are expected to have left.
         """
         known = self.known = FactorFilter(**saved)
+        self._is_resumed = True
         known.move(steps * known.unit, changes * known.unit)
         self._factors = known.factors(self._spreads)
         if self._spreads.drift:
@@ -253,7 +254,9 @@ class FactorEstimator:
         known, self._valid = self.known, measured.to_gap.sign()
         to_gap = measured.to_gap * (known.unit / unit)
         noise = total((measured.difference * to_gap).square_()) / max(total(self._valid), 1)
-        known.observe(measured.g * to_gap, self._valid, noise, self._spreads)
+        known.observe(gaps := measured.g * to_gap, self._valid, noise, self._spreads)
+        if not self._is_resumed:  # A new filter is too sure of itself, until W's steps test it.
+            self._least = total((gaps.square() - noise) * self._valid)
         self._hidden_square = measured.hidden_square * (known.unit / unit) ** 2
         self._factors = known.factors(self._spreads)
         change = self._factors.best_change(known.offset, known.moves) * self._valid
@@ -268,8 +271,15 @@ class FactorEstimator:
         assert known is not None
         self._feedback = feedback
         squares = known.uncertainty(self._factors) + known.gap(self._factors) ** 2
-        left = total((squares + self._hidden_square) * self._valid)
+        left = max(total(squares * self._valid), self._least)
+        left += self._hidden_square * total(self._valid)
         return [Gap(math.sqrt(left / max(total(self._weight(known, feedback) ** 2), _TINY)))]
+
+    def weight(self, feedback: Tensor) -> Tensor:
+        """Estimate the effective W. Where no factors are known, B itself stands in for it."""
+        if self.known is None or feedback is not self._feedback:
+            return feedback.clone()
+        return self._weight(self.known, feedback) / self.known.unit
 
     def step_factors(self) -> Tensor:
         """Return the factor by which each synapse should multiply W's steps from now on."""
