@@ -121,12 +121,14 @@ class Course:
             steps = max(growth * max(known, goal.steps / CONSTANTS.finest_cut), shortest)
             # A round number of steps divides evenly among runs and ranks.
             return left if left < 2 * steps + 16 else 16 * math.ceil(steps / 16)
-        if goal.tolerance is None or self._gives_up(spent):
+        room = self._most_steps() - spent
+        if goal.tolerance is None or self._has_stalled or room <= 0:
             return 0
         if not self._learned:
             return shortest
         lacking = max(square / self._aim, most / self._tolerated) - 1
-        return max(int(self._learned * min(lacking, growth)), shortest) if lacking > 0 else 0
+        steps = min(self._learned * min(lacking, growth), room)
+        return max(int(steps), shortest) if lacking > 0 else 0
 
     def note(self, steps: int, gap: Gap) -> None:
         """Take in an update. Each time that the steps have doubled, check that they still help."""
@@ -136,10 +138,10 @@ class Course:
             self._has_stalled = gap.size**2 - doubt > CONSTANTS.stalled * self._checked
             self._next_check, self._checked = 2 * self._learned, gap.size**2 + doubt
 
-    def _gives_up(self, spent: int) -> bool:
+    def _most_steps(self) -> float:
         is_good = self.gap.size**2 < _squared_gap(CONSTANTS.near_enough_to_follow)
         patience = self._goal.patience if is_good else math.inf
-        return self._has_stalled or spent >= min(patience, CONSTANTS.longest_phase * self._tau_ref)
+        return min(patience, CONSTANTS.longest_phase * self._tau_ref)
 
     def _steps_for(self, square: float) -> float:
         """Return the steps in which ordinary weights reach a gap with this square."""
