@@ -140,6 +140,8 @@ class Constants:
     baseline_work: int = 2**31
     #: Among fewer synapses, a spread cannot be told from noise.
     fewest_to_pool: int = 64
+    #: This many readings tell the size of the noise to 6%. Older ones are forgotten.
+    noise_samples: int = 512
     #: With fewer pairs to expect, a working sensor may report none.
     fewest_pairs: int = 25
 

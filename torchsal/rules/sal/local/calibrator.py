@@ -77,6 +77,7 @@ class LocalCalibrator:
         ]
         self._factors = factors
         self.has_calibrated = self._has_started = False
+        self._noise = self._noise_samples = 0.0
 
     @property
     def spent(self) -> list[int]:
@@ -137,7 +138,7 @@ class LocalCalibrator:
         ones = bench.tiles.synapses.sign()
         return Measurement(
             signal.g,
-            signal.difference,
+            signal.difference * self._noise_correction(signal, length),
             to_gap=signal.valid / known.k,
             unit=known.gain * ones,
             trust=ones,
@@ -226,6 +227,16 @@ class LocalCalibrator:
         # Steeper neurons than ideal ones need less.
         rms = min(bench.rms * min(bench.nominal_k / known.k, 1.0), known.highest_rms)
         return known.back_off * min(rms / (size + TINY), CONSTANTS.usual_gain / (strongest + TINY))
+
+    def _noise_correction(self, signal: Signal, steps: int) -> float:
+        """Return a factor that brings the measured noise to its mean over the recent measurements.
+
+        Few synapses measure it poorly, and an update that took its noise for signal would spoil B.
+        """
+        noise, earlier = signal.noise * steps, min(self._noise_samples, CONSTANTS.noise_samples)
+        self._noise_samples = earlier + signal.synapses
+        self._noise += (noise - self._noise) * signal.synapses / self._noise_samples
+        return math.sqrt(self._noise / (noise + TINY))
 
     def _is_locked(self, signal: Signal, steps: int) -> bool:
         """Tell whether the gain is so high that the neurons hold each other on or off."""
