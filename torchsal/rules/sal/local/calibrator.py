@@ -111,7 +111,7 @@ class LocalCalibrator:
         if not known.k or "timing" in bench.faults:
             raise PhaseOver
         old, size = known.gain, self._rms(feedback)
-        if self._search.outcome != "unmoved":
+        if size and self._search.outcome != "unmoved":  # With no B, the calibration knows best.
             known.gain = min(self._safe_gain(feedback), CONSTANTS.gain_rise * old, WIDEST)
         if outlasts_plan := (length > bench.left and not bench.is_capped):
             bench.planned = 2 * max(bench.planned, bench.spent)
