@@ -21,7 +21,7 @@ def jobs(device: torch.device, backend: str) -> tuple[dict[str, Job], list[torch
         return nn.Sequential(*(nn.Linear(1024, 1024) for _ in range(3)))
 
     chain = [layer.to(device) for layer in fresh_chain()]
-    rule = torchsal.SAL(tolerance=0, backend=backend).attach(chain)
+    rule = torchsal.SAL(tolerance=89, backend=backend).attach(chain)  # one update a phase
     lif = torchsal.LIF(backend=backend)
     recurrent = torchsal.SpikingLinear(256, 256, neuron=lif, recurrent=True)
     return {

@@ -86,22 +86,27 @@ def test_a_state_that_is_loaded_before_attaching_goes_on(name):
 
 @pytest.mark.parametrize("name", stored_cases.RULES)
 def test_a_state_of_sal_on_a_chip_or_with_following_goes_on(name):
+    def resumed(offset):
+        model, optimizer, rule = stored_cases.with_rule(name, seed=9)
+        rule.skip_unused = True  # as it was then
+        model.load_state_dict(stored["model"])
+        rule.load_state_dict(stored["rule"])
+        rule.seed += offset
+        train(model, optimizer, range(2, 4))
+        assert (rule.optimizer_steps, rule.phases) == (4, 4 if name == "local" else 1)
+        return model
+
+    def summed_angles(model):
+        return sum(each.angle for each in list(torchsal.alignment(model).values())[1:])
+
     stored = load("d4c1824/rules.pt", weights_only=True)[name]
-    model, optimizer, rule = stored_cases.with_rule(name, seed=9)
-    rule.skip_unused = True  # as it was then
-    model.load_state_dict(stored["model"])
-    rule.load_state_dict(stored["rule"])
-    train(model, optimizer, range(2, 4))
-    assert (rule.optimizer_steps, rule.phases) == (4, 4 if name == "local" else 1)
     if name != "local":
-        return assert_same_course(model, stored["later"], spikes=False)
-    # Two such short phases leave too much noise in B to compare it with that release's B.
-    angles = [each.angle for each in torchsal.alignment(model).values()]
-    weights = {key: x.clone() for key, x in model.named_parameters()}
-    model.load_state_dict(stored["later"])
-    assert_close(weights, dict(model.named_parameters()), atol=0.01, rtol=0)
-    then = [each.angle for each in torchsal.alignment(model).values()]
-    assert sum(angles[1:]) < 1.1 * sum(then[1:])
+        return assert_same_course(resumed(0), stored["later"], spikes=False)
+    # Two such short phases leave much noise in B, so the angles of several seeds are compared.
+    then, *models = (resumed(offset) for offset in range(7))
+    then.load_state_dict(stored["later"])
+    assert_close(*(dict(x.named_parameters()) for x in (models[0], then)), atol=0.01, rtol=0)
+    assert sum(map(summed_angles, models)) / len(models) < 1.1 * summed_angles(then)
 
 
 @pytest.mark.parametrize("load_first", [True, False])

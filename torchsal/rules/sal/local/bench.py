@@ -129,8 +129,8 @@ class Bench:
         return max(self.planned - self.spent, 0)
 
     def steps_to_resolve(self) -> int:
-        """Return how long a measurement must be to tell a third of the wanted signal from noise."""
-        wanted, synapses = (self.nominal_k * self.rms / 3) ** 2, float(self.tiles.synapses.sum())
+        """Return how long a measurement must be to tell 30% of the wanted signal from noise."""
+        wanted, synapses = (0.3 * self.nominal_k * self.rms) ** 2, float(self.tiles.synapses.sum())
         steps = math.ceil(2 * CONSTANTS.significance * self._nominal_noise / wanted / synapses**0.5)
         return max(steps, CONSTANTS.shortest_probe * self.tau_ref)
 
