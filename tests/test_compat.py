@@ -33,8 +33,7 @@ def test_forward_hooks_are_listed_and_removed():
     first = module.register_forward_pre_hook(hook, with_kwargs=True)
     last = module.register_forward_hook(hook)
     assert compat.forward_hooks(module) == ({first.id: hook}, {last.id: hook})
-    for handle in first, last:
-        compat.remove_forward_hook(module, handle.id)
+    compat.remove_forward_hooks(module, lambda each: each is hook)
     module(1)
     assert vars(module) == vars(nn.Identity())
 

@@ -25,146 +25,72 @@ Convolution = nn.modules.conv._ConvNd
 
 
 def own_parameters(module: nn.Module) -> dict[str, Any]:
-    """Return the table of a module's own parameters.
+    """Return the table of a module's own parameters, with those that were registered as ``None``.
 
     ``getattr`` would compute a parametrised weight, and ``named_parameters`` is too slow for a
     forward pass and cannot be written to.
-
-    Args:
-        module: Any module.
-
-    Returns:
-        The table itself, by name. A parameter that was registered as ``None`` is in it too.
     """
     return module._parameters
 
 
 def own_buffers(module: nn.Module) -> dict[str, Any]:
-    """Return the table of a module's own buffers, for the reasons of :func:`own_parameters`.
-
-    Args:
-        module: Any module.
-
-    Returns:
-        The table itself, by name.
-    """
+    """Return the table of a module's own buffers, for the reasons of :func:`own_parameters`."""
     return module._buffers
 
 
 def own_modules(module: nn.Module) -> dict[str, Any]:
-    """Return the table of a module's children, for the reasons of :func:`own_parameters`.
-
-    Args:
-        module: Any module.
-
-    Returns:
-        The table itself, by name.
-    """
+    """Return the table of a module's children, for the reasons of :func:`own_parameters`."""
     return module._modules
 
 
 def forward_hooks(module: nn.Module) -> tuple[dict[int, Any], dict[int, Any]]:
-    """Return a module's forward hooks, which torch can register but not list.
-
-    Args:
-        module: Any module.
-
-    Returns:
-        The tables of the hooks that run before and after ``forward``, by their handles' ids.
-    """
+    """Return the hooks before and after ``forward``, by id, which torch cannot list."""
     return module._forward_pre_hooks, module._forward_hooks
 
 
-def remove_forward_hook(module: nn.Module, key: int) -> None:
-    """Remove a forward hook without its handle, which a copy of a module does not have.
-
-    Args:
-        module: The module that has the hook.
-        key: The hook's key in one of the tables of :func:`forward_hooks`.
-    """
+def remove_forward_hooks(module: nn.Module, is_unwanted: Callable[[Any], bool]) -> None:
+    """Remove some forward hooks without their handles, which a copy of a module does not have."""
     options = module._forward_pre_hooks_with_kwargs, module._forward_hooks_always_called
-    for table in *forward_hooks(module), *options:
-        table.pop(key, None)
+    for hooks in forward_hooks(module):
+        for key in [key for key, hook in hooks.items() if is_unwanted(hook)]:
+            for table in hooks, *options:
+                table.pop(key, None)
 
 
 def remove_state_dict_hooks(module: nn.Module, keys: set[int]) -> None:
-    """Remove hooks on ``state_dict`` without their handles, which a copy of a module does not have.
-
-    Args:
-        module: A module that may have some of the hooks.
-        keys: The ids of their handles.
-    """
+    """Remove hooks on ``state_dict`` by their ids, since a copy of a module has no handles."""
     for key in keys & module._state_dict_hooks.keys():
         del module._state_dict_hooks[key]
 
 
 def has_pre_step_hooks(optimizer: Any) -> bool:
-    """Tell whether an optimizer has hooks of its own before its step, which torch cannot list.
-
-    Args:
-        optimizer: An optimizer.
-
-    Returns:
-        Whether it has any.
-    """
+    """Tell whether an optimizer has hooks of its own before its step, which torch cannot list."""
     return bool(optimizer._optimizer_step_pre_hooks)
 
 
 def pruned_name(hook: Any) -> str:
-    """Return the name of the tensor that a pruning hook computes, which it keeps to itself.
-
-    Args:
-        hook: A hook of ``torch.nn.utils.prune``.
-
-    Returns:
-        The name, such as ``"weight"``.
-    """
+    """Return the name of the tensor that a pruning hook computes, which it keeps to itself."""
     return hook._tensor_name
 
 
 def has_packed_recurrent_weights(module: nn.Module) -> bool:
-    """Tell whether a module is a quantised recurrent layer, which lists no parameter.
-
-    Args:
-        module: Any module.
-
-    Returns:
-        Whether it holds packed weights.
-    """
+    """Tell whether a module is a quantised recurrent layer, which lists no parameter."""
     return hasattr(module, "_all_weight_values")
 
 
 def base_of(tensor: Tensor) -> Tensor:
-    """Return the tensor that a view was taken from, which autograd tells in no public way.
-
-    Args:
-        tensor: Any tensor.
-
-    Returns:
-        Its base, or the tensor itself if it is no view.
-    """
+    """Return the tensor that a view was taken from, which autograd tells in no public way."""
     base = tensor._base
     return tensor if base is None else base
 
 
 def version_of(tensor: Tensor) -> int:
-    """Return autograd's count of a tensor's changes, which can be raised publicly but not read.
-
-    Args:
-        tensor: Any tensor.
-
-    Returns:
-        A number that grows with each change in place.
-    """
+    """Return autograd's count of a tensor's changes, which can be raised publicly but not read."""
     return tensor._version
 
 
 def running_node() -> Any:
-    """Return the autograd node whose backward step is running, which torch tells in no public way.
-
-    Returns:
-        The node, or ``None`` outside a backward pass.
-    """
+    """Return the autograd node that is running, or ``None``, which torch tells in no public way."""
     return torch._C._current_autograd_node()
 
 
@@ -173,12 +99,6 @@ def constant_when_compiled(function: _Function) -> _Function:
 
     ``torch.compiler.assume_constant_result`` does the same, but imports the compiler, which would
     add seconds to ``import torchsal``.
-
-    Args:
-        function: The function to mark.
-
-    Returns:
-        The same function.
     """
     vars(function)["_dynamo_marked_constant"] = True
     return function
@@ -190,12 +110,6 @@ def never_compiled_alone(function: _Function) -> _Function:
     After a graph break, the compiler takes up each function that is called. It would keep one graph
     of a ``__torch_function__`` for the getters of different properties, which it cannot tell apart.
     ``torch.compiler.disable`` would prevent that, but also break every graph that calls it.
-
-    Args:
-        function: The function to mark. What it calls is not taken up either.
-
-    Returns:
-        The same function.
     """
     skip = eval_frame._FrameAction.SKIP
     eval_frame.set_code_exec_strategy(function.__code__, eval_frame._FrameExecStrategy(skip, skip))

@@ -5,7 +5,7 @@ from typing import Any
 from torch import nn
 from torch.compiler import is_compiling
 
-from torchsal.compat import remove_forward_hook
+from torchsal.compat import remove_forward_hooks
 from torchsal.migrations.upgrading import State, upgrades
 from torchsal.nn.conversion.auditing import Audit
 from torchsal.nn.layers.attention import InputProjection, ReciprocalMultiheadAttention
@@ -18,7 +18,7 @@ def _leave_first_step(module: nn.Module, *_: Any) -> None:
     """Stand in for the hooks that watched a model's first step, and remove them."""
     if not is_compiling():
         vars(module).pop("_first_step", None)
-        remove_forward_hook(module, -1)
+        remove_forward_hooks(module, lambda hook: hook is _leave_first_step)
 
 
 def _no_first_step(*_: Any) -> None:
@@ -77,6 +77,7 @@ PATHS: dict[str, object] = {
         "torchsal.ReciprocalMultiheadAttention"
     ),
     "torchsal.nn.layers.bare.BareWeight": "torchsal.nn.layers.bare.BareWeight",
+    "torchsal.nn.layers.drawing._Undrawn": "torchsal.nn.layers.loading._Undrawn",
     "torchsal.nn.layers.stock.Reciprocal": "torchsal.Reciprocal",
     "torchsal.nn.layers.stock.ReciprocalConv1d": "torchsal.ReciprocalConv1d",
     "torchsal.nn.layers.stock.ReciprocalConv2d": "torchsal.ReciprocalConv2d",

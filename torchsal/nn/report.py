@@ -8,11 +8,7 @@ Entry = TypeVar("Entry")
 
 
 class LayerReport(Mapping[str, Entry]):
-    """A read-only mapping from layer name to entry, which prints as a table.
-
-    Args:
-        entries: The entry for each layer's name.
-    """
+    """A read-only mapping from layer name to entry, which prints as a table."""
 
     #: The headings after "layer", and how their cells are aligned.
     columns: ClassVar[tuple[str, ...]]
@@ -26,14 +22,7 @@ class LayerReport(Mapping[str, Entry]):
         self._entries = dict(entries)
 
     def cells(self, entry: Entry) -> tuple[str, ...]:
-        """Format one row of the table.
-
-        Args:
-            entry: A layer's entry.
-
-        Returns:
-            A text for each of ``columns``.
-        """
+        """Format a layer's entry as a text for each of ``columns``."""
         raise NotImplementedError
 
     def __getitem__(self, name: str) -> Entry:

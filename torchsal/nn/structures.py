@@ -49,14 +49,7 @@ def _has_fields(value: object) -> bool:
 
 
 def tensors_within(value: object) -> list[Tensor]:
-    """Find the tensors in a model's inputs or outputs, through containers and attributes.
-
-    Args:
-        value: Anything. Modules, classes and functions inside it are not searched.
-
-    Returns:
-        Each tensor once.
-    """
+    """Return each tensor in any object once. Modules, classes and functions are not searched."""
     found: list[Tensor] = []
     pending, seen = [value], {}
     while pending:

@@ -11,7 +11,12 @@ from torch import Tensor, nn
 from torch.compiler import is_compiling
 from torch.nn.modules.linear import NonDynamicallyQuantizableLinear
 
-from torchsal.compat import forward_hooks, never_compiled_alone, own_parameters, remove_forward_hook
+from torchsal.compat import (
+    forward_hooks,
+    never_compiled_alone,
+    own_parameters,
+    remove_forward_hooks,
+)
 from torchsal.nn.conversion import classes, survey
 from torchsal.nn.conversion.survey import Patterns, Site, excluded, select
 from torchsal.nn.layers import owners
@@ -303,9 +308,7 @@ def _release_outputs_of(model: nn.Module) -> None:
 
 def _keep_outputs_traced(model: nn.Module) -> None:
     for module in model.modules():
-        for key, hook in list(forward_hooks(module)[1].items()):
-            if hook is release_outputs:
-                remove_forward_hook(module, key)
+        remove_forward_hooks(module, lambda hook: hook is release_outputs)
 
 
 @never_compiled_alone

@@ -1,17 +1,15 @@
 """B for a weight whose module is no reciprocal layer: a recurrent one, say, or a user's own."""
 
 import math
-from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.compiler import is_compiling
 
 from torchsal.compat import Convolution, own_buffers
-from torchsal.nn.layers import loading
 from torchsal.nn.layers.base import ReciprocalLayer
-from torchsal.nn.layers.drawing import drawn_like
+from torchsal.nn.layers.loading import drawn_like
 from torchsal.nn.layers.owners import WeightOwner, watch_for_tensor_parallelism
 from torchsal.nn.layers.sharding import is_sharded
 from torchsal.nn.routing.lineage import Lineage
@@ -28,10 +26,6 @@ class BareWeight(ReciprocalLayer):
 
     It is never called, and is no submodule. W and B both stay on their module, where B is the
     buffer ``<name>_feedback``, or ``feedback`` for a W named ``weight``.
-
-    Args:
-        owner: The module that has the weight.
-        name: The weight's name there.
     """
 
     owner: nn.Module
@@ -101,11 +95,7 @@ class BareWeight(ReciprocalLayer):
         self.store_feedback(drawn)
 
     def store_feedback(self, feedback: Tensor) -> None:
-        """Put another tensor in the place of B, on the module that has W.
-
-        Args:
-            feedback: The new B.
-        """
+        """Put another tensor in the place of B, on the module that has W."""
         self.owner.register_buffer(self.key, feedback)
         if is_sharded(feedback) and not self.looks_like_data:
             watch_for_tensor_parallelism(self.owner)
@@ -127,15 +117,6 @@ class BareWeight(ReciprocalLayer):
         """Record a use of W, and tell whether B stands for the weight that it makes.
 
         One B can stand for one function of W. With several in use, it stands for W itself.
-
-        Args:
-            lineage: The function of W that a product uses, or ``None`` for W itself.
-
-        Returns:
-            Whether this is the only function that has been used.
-
-        Raises:
-            NotImplementedError: For a function of W inside a compiled graph.
         """
         use = lineage.history if lineage else ()
         if is_compiling():
@@ -166,33 +147,12 @@ class BareWeight(ReciprocalLayer):
 
 
 class BareWeightOwner(WeightOwner):
-    """Mixed into the class of a module with such weights, to move, save and load their Bs."""
+    """Mixed into the class of a module with such weights, which stores their Bs."""
 
     def bare_weights(self) -> list[BareWeight]:
         """Return the holders of the Bs that this module stores."""
         routed = self._routed.values()
         return [each for each in routed if isinstance(each, BareWeight) and each.owner is self]
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
-        were_meta = [each for each in self.bare_weights() if each.feedback.is_meta]
-        super()._apply(fn, *args, **kwargs)
-        for each in self.bare_weights():
-            if each.formula:
-                each.formula.move(fn)
-            if each in were_meta:
-                each.reset_feedback()
-        return self
-
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        for each in self.bare_weights():
-            each.ensure_feedback()
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        for each in self.bare_weights():
-            loading.after_save(each, destination, prefix + each.key, keep_vars)
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        for each in self.bare_weights():
-            each.ensure_feedback()
-            keys = prefix + each.name, prefix + each.key
-            loading.before_load(each, state_dict, keys, *args[:3:2])
-        super()._load_from_state_dict(state_dict, prefix, *args)
+    def _stored_layers(self) -> list[Any]:
+        return [*super()._stored_layers(), *self.bare_weights()]

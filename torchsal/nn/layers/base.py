@@ -1,8 +1,7 @@
 """What every reciprocal layer has."""
 
 import math
-from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -11,7 +10,6 @@ from torch.compiler import is_compiling
 from torchsal.compat import Convolution, own_buffers, own_parameters
 from torchsal.hardware.placement import Layout, Placed, Placement
 from torchsal.nn.layers import computed, loading, sharding
-from torchsal.nn.layers.drawing import drawn_like
 from torchsal.nn.layers.owners import WeightOwner, route
 from torchsal.nn.layers.sharding import is_sharded
 from torchsal.nn.routing import usage
@@ -36,6 +34,8 @@ class ReciprocalLayer(Placed, usage.Holder, WeightOwner):
     feedback: Tensor
     bias: Tensor | None
 
+    #: B's name in the module that stores it.
+    key = "feedback"
     #: How the forward pass computes the weight that B stands for, if it does.
     formula: Any = None
     #: The layer whose B this one shares, since it shares that layer's W.
@@ -172,7 +172,7 @@ class ReciprocalLayer(Placed, usage.Holder, WeightOwner):
 
     def reset_feedback(self) -> None:
         """Draw a new B from the law of the first W of torch's layer, independently of W."""
-        feedback = drawn_like(self.stored_weight(), self.initial_bound)
+        feedback = loading.drawn_like(self.stored_weight(), self.initial_bound)
         old = own_buffers(self).get("feedback")
         fits = old is not None and not old.is_meta and old.shape == feedback.shape
         if fits and is_sharded(old) == is_sharded(feedback):
@@ -233,20 +233,8 @@ class ReciprocalLayer(Placed, usage.Holder, WeightOwner):
         """
         return False
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        was_meta = self.feedback.is_meta
-        super()._apply(fn, recurse)
-        loading.after_move(self, was_meta)
-        return self
-
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        self.ensure_feedback()
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        loading.after_save(self, destination, prefix + "feedback", keep_vars)
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        loading.before_load(self, state_dict, (prefix + "weight", prefix + "feedback"), *args[:3:2])
-        super()._load_from_state_dict(state_dict, prefix, *args)
+    def _stored_layers(self) -> list[Any]:
+        return [self]
 
     def _effective(self, stored: Tensor, direction: str) -> Tensor:
         placement = self.acting_layer().placement

@@ -58,10 +58,6 @@ def settled(module: nn.Module, name: str) -> Iterator[None]:
 
     A hook's weight is otherwise that of the last forward pass, and in training mode a spectral
     norm iterates on every reading.
-
-    Args:
-        module: The module that has the weight.
-        name: The weight's name there.
     """
     steps, compute = parametrisations_of(module).get(name), hooked_weights(module).get(name)
     modes = {part: part.training for part in steps.modules()} if steps is not None else {}

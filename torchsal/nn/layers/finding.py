@@ -5,10 +5,10 @@ from typing import TypeAlias
 
 from torch import Tensor, nn
 
-from torchsal.compat import forward_hooks, remove_forward_hook
+from torchsal.compat import remove_forward_hooks
 from torchsal.nn.layers.bare import BareWeightOwner
 from torchsal.nn.layers.base import ReciprocalLayer
-from torchsal.nn.layers.owners import Unrouted, WeightOwner
+from torchsal.nn.layers.owners import Unrouted, routed_names
 
 Layers: TypeAlias = Mapping[str, ReciprocalLayer]
 Target: TypeAlias = nn.Module | Iterable[nn.Module] | Mapping[str, nn.Module]
@@ -24,12 +24,8 @@ def weight_name(module_name: str, name: str) -> str:
 def every_layer(target: Target) -> dict[str, ReciprocalLayer]:
     """Find everything that has a B, also if it is shared or has not been needed so far.
 
-    Args:
-        target: A model, a layer, or a list or mapping of these.
-
-    Returns:
-        Each layer once, under its name in ``named_modules``. The items of a list are named by their
-        positions, and a single layer is named "layer".
+    Each comes once, under its name in ``named_modules``. The items of a list are named by their
+    positions, and a single layer is named "layer".
     """
     names: dict[ReciprocalLayer, str] = {}
     for prefix, root in roots_of(target):
@@ -47,7 +43,7 @@ def unrouted_parameters(model: nn.Module) -> dict[str, Unrouted]:
     return {
         weight_name(path, name): holder
         for path, module in model.named_modules()
-        for name, holder in (module._routed if isinstance(module, WeightOwner) else {}).items()
+        for name, holder in routed_names(module).items()
         if isinstance(holder, Unrouted)
     }
 
@@ -106,10 +102,13 @@ class RuleHook:
     """
 
 
+def rule_hook_behind(hook: object) -> RuleHook | None:
+    """Return the ``RuleHook`` that a forward hook is, or is a method of."""
+    owner = getattr(hook, "__self__", hook)
+    return owner if isinstance(owner, RuleHook) else None
+
+
 def remove_rule_hooks(modules: Iterable[nn.Module]) -> None:
     """Remove the rules' forward hooks from these modules, and leave all other hooks in place."""
     for module in modules:
-        for hooks in forward_hooks(module):
-            for key, hook in list(hooks.items()):
-                if isinstance(getattr(hook, "__self__", hook), RuleHook):
-                    remove_forward_hook(module, key)
+        remove_forward_hooks(module, lambda hook: rule_hook_behind(hook) is not None)

@@ -1,11 +1,11 @@
-"""Move, save and load what a layer has beside its W: its B, and its substrate.
+"""Draw, move, save and load what a layer has beside its W: its B, and its substrate.
 
 The module that stores a B calls these functions from its ``_apply``, ``_save_to_state_dict`` and
 ``_load_from_state_dict``. That is the layer itself, or the module that has a bare weight.
 """
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torchsal.compat import own_parameters
 from torchsal.hardware.placement import Placement
-from torchsal.nn.layers.drawing import drawn_like, refuse_complex
 from torchsal.nn.layers.sharding import is_sharded, sharded_like
+from torchsal.nn.routing.untraced import numbers_of, untraced
 
 #: Follows the key of B, in the key of its substrate.
 SUBSTRATE = "_substrate"
@@ -23,12 +23,64 @@ SUBSTRATE = "_substrate"
 _warned_loads: dict[str, list[str]] = {}
 
 
-def after_move(layer: Any, was_meta: bool) -> None:
+def _refuse_complex(tensor: Tensor) -> None:
+    """Raise a ``TypeError`` if a weight is complex, since B is drawn and learned as real."""
+    if tensor.is_complex():
+        raise TypeError(f"A reciprocal layer needs real weights, but these are {tensor.dtype}.")
+
+
+def drawn_like(weight: Tensor, bound: float) -> Tensor:
+    """Return values from U(−bound, bound), in the shape, dtype and device of ``weight``.
+
+    For a sharded weight they are the first rank's, so one seed gives one B however it is sharded.
+    """
+    _refuse_complex(weight)
+    drawn = torch.empty_like(numbers_of(weight))
+    if drawn.is_meta:
+        return drawn if is_sharded(drawn) else _undrawn(drawn, bound)
+    # A stream of its own: torch's would repeat W if it was seeded alike before W and before B.
+    seed = int(torch.randint(2**62, (), device="cpu"))
+    generator = torch.Generator().manual_seed(seed)
+    values = torch.empty(drawn.shape, dtype=torch.float32, device="cpu")
+    values.uniform_(-bound, bound, generator=generator)
+    return drawn.copy_(sharded_like(values, drawn) if is_sharded(drawn) else values)
+
+
+class _Undrawn(Tensor):
+    """A B on the meta device. A loader that allocates memory in its likeness gets a drawn one."""
+
+    bound: float
+
+    @classmethod
+    def __torch_function__(
+        cls, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        result = untraced(func, args, kwargs or {})
+        if args and isinstance(args[0], cls) and result is not args[0]:
+            if func in (torch.empty_like, torch.zeros_like):
+                return drawn_like(result, args[0].bound)
+            if func is Tensor.to and result.is_meta:
+                return _undrawn(result, args[0].bound)
+        return result
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Tensor:
+        return torch.empty_like(self)
+
+
+def _undrawn(empty: Tensor, bound: float) -> Tensor:
+    undrawn = empty.as_subclass(_Undrawn)
+    undrawn.bound = bound
+    return undrawn
+
+
+def after_move(layer: Any, move: Callable[[Tensor], Tensor], was_meta: bool) -> None:
     """Keep B usable once ``to``, ``to_empty`` or the like has replaced it."""
-    refuse_complex(layer.feedback)
+    _refuse_complex(layer.feedback)
     # After to_empty, a checkpoint without B or a custom initialiser would fill W alone.
     if was_meta and not layer.feedback.is_meta:
         layer.feedback.copy_(drawn_like(layer.feedback, layer.initial_bound))
+    if layer.formula:
+        layer.formula.move(move)
     leader, weight = layer.leader, own_parameters(layer).get("weight")
     if leader and weight is not None and weight is own_parameters(leader).get("weight"):
         leader.feedback = layer.feedback = leader.feedback.to(layer.feedback)

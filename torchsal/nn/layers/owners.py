@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.compiler import is_compiling, is_dynamo_compiling
 
-from torchsal.compat import forward_hooks, own_buffers, own_parameters, remove_forward_hook
-from torchsal.nn.layers import sharding
+from torchsal.compat import forward_hooks, own_buffers, own_parameters, remove_forward_hooks
+from torchsal.nn.layers import loading, sharding
 from torchsal.nn.layers.computed import parametrisations_of, sources_of
 from torchsal.nn.layers.sharding import is_sharded
 from torchsal.nn.routing.bypass import await_product
@@ -68,10 +68,34 @@ class WeightOwner(nn.Module):
             trace_parameters(self)
         return self
 
+    def _stored_layers(self) -> list[Any]:
+        """Return the layers whose B is a buffer of this module."""
+        return []
+
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
+        was_meta = {layer: layer.feedback.is_meta for layer in self._stored_layers()}
         super()._apply(fn, *args, **kwargs)
         trace_parameters(self)  # Some moves replace them.
+        for layer in was_meta:
+            loading.after_move(layer, fn, was_meta[layer])
         return self
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        for layer in self._stored_layers():
+            layer.ensure_feedback()
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        for name in () if keep_vars else (*own_parameters(self), *own_buffers(self)):
+            if isinstance(destination.get(prefix + name), Traced):
+                destination[prefix + name] = numbers_of(destination[prefix + name])
+        for layer in self._stored_layers():
+            loading.after_save(layer, destination, prefix + layer.key, keep_vars)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        for layer in self._stored_layers():
+            layer.ensure_feedback()
+            keys = prefix + layer.home[1], prefix + layer.key
+            loading.before_load(layer, state_dict, keys, *args[:3:2])
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
         """Set a parameter. If FSDP or tensor parallelism is replacing a W, its B follows.
@@ -109,9 +133,9 @@ class WeightOwner(nn.Module):
             holder.checks.is_blind = True
         home = getattr(self, "home", None)
         if home == (self, "weight"):  # a linear or convolutional layer
-            replica = super()._replicate_for_data_parallel()
-            routed = dict.fromkeys(self._routed, replica)
-            vars(replica).update(_routed=routed, _replicated_parameters=set(own_parameters(self)))
+            replica: Any = super()._replicate_for_data_parallel()
+            replica._routed = dict.fromkeys(self._routed, replica)
+            replica._replicated_parameters = set(own_parameters(self))
             return replica
         is_table = isinstance(self, nn.Embedding | nn.EmbeddingBag)  # It may be tied to a layer.
         if home or not (is_table or all(x.is_synapse is False for x in self._routed.values())):
@@ -127,20 +151,9 @@ class WeightOwner(nn.Module):
         watch_optimizers()
         trace_parameters(self)
 
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        for name in () if keep_vars else (*own_parameters(self), *own_buffers(self)):
-            if isinstance(destination.get(prefix + name), Traced):
-                destination[prefix + name] = numbers_of(destination[prefix + name])
-
 
 class Unrouted(Holder):
-    """The record of a parameter that has no B, and is traced in case it is used as a weight.
-
-    Args:
-        owner: The module that has the parameter.
-        name: Its name there.
-    """
+    """The record of a parameter that has no B, and is traced in case it is used as a weight."""
 
     has_feedback = is_synapse = False
     placement = None
@@ -150,6 +163,11 @@ class Unrouted(Holder):
         self.looks_like_data = isinstance(owner, nn.Embedding | nn.EmbeddingBag)
 
 
+def routed_names(module: nn.Module) -> Mapping[str, Holder]:
+    """Return the holder of each of a module's traced parameters, by the parameter's name."""
+    return module._routed if isinstance(module, WeightOwner) else {}
+
+
 def route(owner: WeightOwner, name: str, holder: Holder) -> None:
     """Route a module's weight through a layer's B."""
     watch_optimizers()
@@ -157,28 +175,25 @@ def route(owner: WeightOwner, name: str, holder: Holder) -> None:
     holder.checks = holder.checks  # The compiler could not make it.
     trace_parameters(owner)
     _trace_parametrisations(owner)
-    if isinstance(vars(owner).get(name), Tensor):
-        setattr(owner, name, vars(owner)[name])
+    if isinstance(hooked := vars(owner).get(name), Tensor):  # as pruning's hook has left it
+        setattr(owner, name, hooked)
 
 
 def unroute(owner: WeightOwner, name: str) -> None:
     """Undo :func:`route`."""
-    steps = parametrisations_of(owner).get(name)
-    if steps is not None and (hook := vars(steps).pop("_routing_hook", None)):
-        remove_forward_hook(steps, hook[0])
+    if (steps := parametrisations_of(owner).get(name)) is not None:
+        remove_forward_hooks(steps, lambda hook: isinstance(hook, _RoutedResult))
     untrace_weight(own_parameters(owner).get(name))
     owner._routed = {key: each for key, each in owner._routed.items() if key != name}
-    if isinstance(vars(owner).get(name), Traced):
-        setattr(owner, name, plain(vars(owner)[name]))
+    if isinstance(hooked := vars(owner).get(name), Traced):
+        setattr(owner, name, plain(hooked))
 
 
 def disown(owner: WeightOwner) -> None:
     """Leave nothing of routing on a module, which is about to get its own class back."""
     for name in owner._routed:
         unroute(owner, name)
-    for key, hook in list(forward_hooks(owner)[0].items()):
-        if hook is _refuse_tensor_parallelism:
-            remove_forward_hook(owner, key)
+    remove_forward_hooks(owner, lambda hook: hook is _refuse_tensor_parallelism)
     for name in ("_routed", "_has_a_fused_path"):
         vars(owner).pop(name, None)
 
@@ -231,15 +246,12 @@ def _handed_out(value: Any, holder: Holder) -> Any:
             "torchsal.Substrate().apply(model)."
         )
     is_needed = torch.is_grad_enabled() or holder.placement
-    if isinstance(value, Tensor) and is_needed and not is_exported:
-        if (
-            not (isinstance(value, Traced) or is_compiling())
-            and holder.is_synapse
-            and is_sharded(value)
-        ):
-            await_product(value, holder)
-        return hand_out(value, holder)
-    return value
+    if is_exported or not is_needed or not isinstance(value, Tensor):
+        return value
+    is_untraced = not isinstance(value, Traced) and not is_compiling()
+    if is_untraced and holder.is_synapse and is_sharded(value):
+        await_product(value, holder)
+    return hand_out(value, holder)
 
 
 class _RoutedResult:
@@ -254,8 +266,8 @@ class _RoutedResult:
 
 def _trace_parametrisations(owner: WeightOwner) -> None:
     for name, steps in parametrisations_of(owner).items():
-        if name in owner._routed and not hasattr(steps, "_routing_hook"):
-            handle = steps.register_forward_hook(_RoutedResult(owner._routed[name]))
-            vars(steps)["_routing_hook"] = (handle.id,)
+        is_hooked = any(isinstance(x, _RoutedResult) for x in forward_hooks(steps)[1].values())
+        if name in owner._routed and not is_hooked:
+            steps.register_forward_hook(_RoutedResult(owner._routed[name]))
             for original in steps.parameters(recurse=False):
                 untrace_weight(original)
