@@ -54,5 +54,4 @@ def test_resnet18_is_aligned_after_its_first_step():
     torchsal.SAL().attach(model, optimizer)
     model(torch.randn(2, 3, 64, 64)).logsumexp(1).mean().backward()
     optimizer.step()
-    first, *used = angles(model)
-    assert max(used) < 15 < first
+    assert max(angles(model)) < 15
