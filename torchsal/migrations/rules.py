@@ -94,6 +94,18 @@ def _by_position(entry: Any) -> Any:
     return entry
 
 
+def _shapes_in_order(rule: Rule, old: State) -> State:
+    """Undo that ``dcp_to_torch_save`` lists the layers as the ranks have shared their writing.
+
+    The rest of the state is by position, and only the attached layers tell what those were.
+    """
+    lags = old.get("lags", ())
+    if len(lags) == 2 and all(each is not None and each == _by_position(each) for each in lags):
+        return old["shapes"]  # It has not been through that function.
+    places = {name: at for at, name in enumerate(rule.layers)}
+    return dict(sorted(old["shapes"].items(), key=lambda item: places.get(item[0], len(places))))
+
+
 def _states(rule: Rule, state: State, records: Mapping[str, Record]) -> States:
     state, own = copy.deepcopy(state), copy.deepcopy(list(records.values()))
     for kind, move in INTO_RECORDS.items():
@@ -109,10 +121,15 @@ def _saved_state(rule: Rule, saved: Any) -> Any:
         return saved
     details, pieces = saved.get("shards") or ({}, [((), saved.get("state", {}))])
     old = {**saved, **details}
+    if saved.get("shards") and "shapes" not in details:  # A lenient dcp.load has left our own.
+        raise ValueError(
+            "torch.distributed.checkpoint can load only a part of this old state of a rule. "
+            "Convert the folder with dcp_to_torch_save, attach the rule, and load the file's entry."
+        )
     if not old.keys() >= _SAVED:
         return saved
     lags: list[Any] = [*(_by_position(each or {}) for each in old.get("lags", ())), {}, {}]
-    records = _records(old["shapes"], old["optimizer_steps"], old["phases"], lags)
+    records = _records(_shapes_in_order(rule, old), old["optimizer_steps"], old["phases"], lags)
     counts = {name: (x.shape, x.steps, x.phases) for name, x in records.items()}
     pieces = [(held, _states(rule, state, records)) for held, state in pieces]
     return old | {"format": 2, "shards": (counts, pieces)}

@@ -193,12 +193,14 @@ class ReciprocalLayer(Placed, usage.Holder, WeightOwner):
 
     def ensure_feedback(self) -> Tensor:
         """Return B, drawn now if a loader has filled W and left B on the meta device."""
-        if self.feedback.is_meta and not self.stored_weight().is_meta:
+        feedback = self.feedback
+        if feedback.is_meta and not self.stored_weight().is_meta:
             with torch.inference_mode(False):
                 self.reset_feedback()
-        if isinstance(self.feedback, Traced):  # as after layer.feedback = layer.weight.data.clone()
-            untrace(self.feedback)
-        return self.feedback
+            feedback = self.feedback
+        if isinstance(feedback, Traced):  # as after layer.feedback = layer.weight.data.clone()
+            untrace(feedback)
+        return feedback
 
     def acting_layer(self) -> "ReciprocalLayer":
         """Return the layer that holds this one's B: its leader while they share W, or itself."""

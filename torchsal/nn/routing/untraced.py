@@ -73,8 +73,8 @@ def plain(value: Any) -> Any:
 
 def numbers_of(tensor: Tensor) -> Tensor:
     """Return a tensor's stored numbers, in the same memory, untraced and without history."""
-    if not torch.is_grad_enabled():  # Rules come here for each layer on each step.
-        return plain(tensor).detach()
+    if not torch.is_grad_enabled() and isinstance(tensor, Traced) and not is_dynamo_compiling():
+        return untraced(Tensor.detach, (tensor,), {})  # Rules ask for each W on each step.
     with torch.no_grad():
         return plain(tensor).detach()
 

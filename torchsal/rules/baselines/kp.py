@@ -78,7 +78,7 @@ class KP(Rule):
                 weight = widened(layer.present_weight())
                 step = weight - self.records[name].state.get("weight", weight).to(weight)
                 step = varied(step, self.variation, self.seed_of(position), position)
-                feedbacks[name] = as_taken(layer, step).add_(layer.feedback).mul_(1 - self.decay)
+                feedbacks[name] = self._shrink(as_taken(layer, step).add_(layer.feedback))
         return feedbacks
 
     def after_phase(self) -> None:
@@ -93,7 +93,7 @@ class KP(Rule):
         sources = {id(each): each for layer in due.values() for each in layer.sources()}
         for parameter in sources.values():  # Tied weights shrink once.
             if parameter.requires_grad:
-                numbers_of(parameter).mul_(1 - self.decay)
+                self._shrink(numbers_of(parameter))
         for name, layer in due.items():
             self._remember(name, layer)
         for name, norm in norms.items():
@@ -104,9 +104,12 @@ class KP(Rule):
                     "That B follows W's recent steps, and will not converge to W. SAL() does.",
                 )
 
+    def _shrink(self, values: Tensor) -> Tensor:
+        return values.sub_(values, alpha=self.decay)  # mul_ would make a tensor of its factor.
+
     def _remember(self, name: str, layer: ReciprocalLayer) -> None:
-        if not layer.feedback.is_meta:
-            self.records[name].state["weight"] = layer.present_weight().clone()
+        if not (weight := layer.present_weight()).is_meta:
+            self.records[name].state["weight"] = weight.clone()
 
 
 def _norm(layer: ReciprocalLayer) -> Tensor:

@@ -33,7 +33,6 @@ def run_phase(rule: Any, plan: Mapping[str, Any]) -> None:
     with undone_on_failure(rule), rule._shards.together():
         new = _ask(rule, "feedback", shards, due)
     if rule.takes_small_steps:
-        _warn_of_rounding(rule, due)
         new = {name: as_stored(due[name], each) for name, each in new.items()}
     write_feedback(due, new)
     rule._shards.publish(whole)
@@ -129,6 +128,12 @@ def _ask(rule: Any, method: str, layers: Layers, due: Layers) -> dict[str, Tenso
     for name in filter(result.__contains__, due):
         old = due[name].feedback
         each = new[name] = _in_shape(result[name], old.shape, name, due[name], source)
+        if rule.takes_small_steps and old.element_size() < 4:
+            rule.warn_once(
+                "rounding",
+                f"Layer {name!r} stores B as {old.dtype}, which rounds away small updates. Keep "
+                "the model in float32 and use torch.autocast.",
+            )
         # A value that is finite in float32 may not be in B's own dtype.
         stored[name] = each if each.dtype == old.dtype else each.to(old.dtype)
     if broken := first_not_finite(stored):
@@ -156,13 +161,3 @@ def _in_shape(
         f"{source} returned {found} for layer {name!r}. Return a tensor of the shape "
         f"{tuple(shape)}: B is stored like W, and not transposed."
     )
-
-
-def _warn_of_rounding(rule: Any, layers: Layers) -> None:
-    for name, layer in layers.items():
-        if layer.feedback.element_size() < 4:
-            rule.warn_once(
-                "rounding",
-                f"Layer {name!r} stores B as {layer.feedback.dtype}, which rounds away small "
-                "updates. Keep the model in float32 and use torch.autocast.",
-            )
