@@ -171,7 +171,7 @@ class FeedbackLearning(ExactResume):
                 "returns the loss."
             )
         if self.include is not None or self.exclude:  # A rule checks a whole model by itself.
-            ModelWatch(pl_module, self.rule.warn_once)
+            ModelWatch(pl_module, self.rule.warn_once).check()
         optimizers = None if self.every_n_epochs else trainer.optimizers
         self.rule.attach(self._target(pl_module), optimizers)
 

@@ -217,6 +217,8 @@ class Rule(ABC):
         known = free_layers(self, target, layers)
         optimizers = checked_optimizers(optimizer, layers, known)
         model_watch = None if model is None else ModelWatch(model, self.warn_once)
+        if model_watch:
+            model_watch.check()
         with records.undone_on_failure(self):
             phases.start_together(self, records.move_to(self, layers, known))
         if self._listener:

@@ -223,21 +223,18 @@ def _passed(watch: "weakref.ref[StepWatch]", weight: Tensor) -> None:
 
 
 class ModelWatch:
-    """Names the layers that were put into a model after ``convert``, at once and on each check.
+    """Names the layers that were put into a model after ``convert``, or after ``attach``."""
 
-    ``warn`` takes a topic and a message, and says each topic once.
-    """
-
-    def __init__(self, model: nn.Module, warn: Callable[[str, str], None]) -> None:
-        self.model, self._warn, self._known = model, warn, set(every_layer(model).values())
-        self._survey()
+    def __init__(self, model: nn.Module, warn_once: Callable[[str, str], None]) -> None:
+        self.model, self._warn, self._known = model, warn_once, set(every_layer(model).values())
+        # Each module's own table of children, and copies of those from the latest check.
+        self._children: list[dict[str, Any]] = []
+        self._checked: list[dict[str, Any]] | None = None
 
     def check(self) -> None:
-        """Survey the model again if it has changed, which takes one comparison to tell."""
-        if self._children != self._surveyed:
-            self._survey()
-
-    def _survey(self) -> None:
+        """Raise or warn. If the model has not changed, this takes one comparison."""
+        if self._children == self._checked:
+            return
         layers = without_data(every_layer(self.model))
         if stock := added_since_convert(self.model):
             message = (
@@ -249,7 +246,7 @@ class ModelWatch:
                 raise ValueError(message)
             self._warn(f"added {[site.path for site in stock]}", message)
         self._children = [own_modules(module) for module in self.model.modules()]
-        self._surveyed = [dict(table) for table in self._children]
+        self._checked = [dict(table) for table in self._children]
         if new := [name for name, x in layers.items() if x not in self._known and not x.watcher]:
             self._warn(
                 f"no rule {new}",

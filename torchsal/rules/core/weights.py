@@ -15,7 +15,8 @@ from torchsal.seeds import log_normal, seeded_generator
 
 def widened(tensor: Tensor) -> Tensor:
     """Convert to at least float32, in which rules compute."""
-    return tensor if tensor.element_size() >= 4 else tensor.float()
+    dtype = torch.promote_types(tensor.dtype, torch.float32)
+    return tensor if tensor.dtype == dtype else tensor.to(dtype)
 
 
 def varied(update: Tensor, variation: float, seed: int, position: int) -> Tensor:
