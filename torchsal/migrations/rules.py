@@ -166,7 +166,7 @@ def _pickled_rule(rule: Rule, old: State) -> State:
 def _listener(rule: Rule, old: State, ties: State) -> Listener:
     """Build what a present pickle would hold. The layers may not have their states yet."""
     known, is_by_hand, pace = old["layers"] | ties["spare"], ties["by_hand"], ties.get("pace")
-    pacers = pace._parameters if pace else []
+    pacers, heard = (pace._parameters, pace._heard) if pace else ([], ())
     copies = rule.copies_weight * (2 if old["every"] == 1 and not is_by_hand else 1)
     state = {
         "rule": rule,
@@ -175,7 +175,7 @@ def _listener(rule: Rule, old: State, ties: State) -> Listener:
         "doubts": {name: name not in old["layers"] for name in known},
         "trained": [] if is_by_hand else [{name} for name in ties["trained"]],
         "pacers": None if pacers is None else {x for each in pacers for x in each},
-        "_round": {x for at in pace._heard for x in pacers[at]} if pacers else set(),
+        "_round": {x for at in heard for x in pacers[at]},
         "_claims": [Claim(name, layer, rule, copies) for name, layer in known.items()],
     }
     is_watched = rule.needs_phases and copies < 2 and not (is_by_hand and old["phases"])

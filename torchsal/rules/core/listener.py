@@ -28,8 +28,6 @@ _NO_STEPS = (
     "The model is being trained, but {rule} hears of no optimizer step, so B is not learning. "
     "Change W through the step() of a torch optimizer that holds it, or call rule.step() yourself."
 )
-
-
 # An ordered set, since all ranks must run their rules in the same order.
 _listeners: "weakref.WeakKeyDictionary[Listener, None]" = weakref.WeakKeyDictionary()
 
@@ -54,6 +52,10 @@ class Listener:
         pacers: If there was no such optimizer, the parameters of those that the rule was given.
             With ``None``, any optimizer sets the pace.
     """
+
+    #: The optimizer whose step is under way, and the layers that count that step.
+    _stepping: Optimizer | None
+    _names: set[str]
 
     def __init__(
         self,
@@ -102,7 +104,8 @@ class Listener:
         """Count a step that took place, and run any phase that is due."""
         if optimizer is not self._stepping:  # A subclass that calls super().step() comes twice.
             return
-        rule, self._stepping = self.rule, None
+        rule = self.rule
+        self._stepping = None
         # GradScaler calls a fused optimizer even on overflow, and tells it through found_inf.
         if getattr(optimizer, "found_inf", False):
             return
@@ -113,14 +116,15 @@ class Listener:
             with rule._shards.together():
                 rule.after_optimizer_step()
             plan = rule.scheduled({name: rule.records[name].position for name in due})
-            if plan := plan if isinstance(plan, Mapping) else dict.fromkeys(plan):
+            plan = plan if isinstance(plan, Mapping) else dict.fromkeys(plan)
+            if plan:
                 phases.check_names(plan, rule.layers, f"{type(rule).__name__}.scheduled")
                 phases.run_phase(rule, plan)
         for name in names:
             rule.records[name].steps += 1
 
     def layers_by_hand(self) -> list[str]:
-        """Name the layers for ``rule.step()``. Who calls that needs no reminder that none runs."""
+        """Name the layers for ``rule.step()``. Its caller needs no warning that no phase runs."""
         self._step_watch.remove()
         self._catch_up()
         return self._in_use(self.rule.layers)
@@ -133,17 +137,13 @@ class Listener:
             if alike := [each for each in self.trained if each & held]:
                 self.trained.remove(min(alike, key=lambda each: len(each ^ held)))
             self.trained.append(held)
-        if (
-            not held
-            and self.pacers is not None
-            and self.pacers.isdisjoint(parameters_of(optimizer))
-        ):
+        if not (held or self.pacers is None or self.pacers.intersection(parameters_of(optimizer))):
             return None
         unheld = set(records).difference(*self.trained)
         if len(unheld) == len(records):
             return unheld if self._starts_round(set(parameters_of(optimizer))) else set()
         held = held & records.keys()
-        pace = max((records[name].steps for name in held), default=-1) if unheld else -1
+        pace = max([records[name].steps for name in held], default=-1)
         return held | {name for name in unheld if records[name].steps <= pace}
 
     def _starts_round(self, parameters: set[Tensor]) -> bool:
@@ -228,20 +228,16 @@ class Listener:
         rule, message = self.rule, _NO_OPTIMIZER if self.is_by_hand else _NO_STEPS
         alarm = partial(rule.warn_once, "no steps", message.format(rule=type(rule).__name__))
         self._step_watch, self._model_watch = StepWatch(watched, alarm), model_watch
-        self._stepping: Optimizer | None = None
-        self._names: set[str] = set()
+        self._stepping, self._names = None, set()
         if not self.is_by_hand:
             on_steps(Stage.RULES, before=_before_step, after=_after_step)
             _listeners[self] = None
 
     def __getstate__(self) -> tuple[dict[str, Any], list[Tensor]]:
         # The layers may be only half built when this is restored, so their weights are read now.
-        kept = {"_claims": [claim for claim in self._claims if claim.rule]}
-        left_behind = dict.fromkeys(("_step_watch", "_model_watch", "_stepping"))
-        return (
-            self.__dict__ | kept | left_behind,
-            self._watched() if self._step_watch.handles else [],
-        )
+        watched = self._watched() if self._step_watch.handles else []
+        state = self.__dict__ | dict.fromkeys(("_step_watch", "_model_watch", "_stepping"))
+        return state | {"_claims": [claim for claim in self._claims if claim.rule]}, watched
 
     def __setstate__(self, state: tuple[dict[str, Any], list[Tensor]]) -> None:
         self.__dict__.update(state[0])
