@@ -170,8 +170,8 @@ def _synapse_scales(tiles: Tiles, feedback: Tensor) -> Tensor:
     factors = (squares + CONSTANTS.smallest_square).rsqrt_()
     squares.mul_(factors)
     most = CONSTANTS.largest_square * squares.sum((1, 2), keepdim=True) / synapses + TINY
-    factors.div_(squares.div(most).clamp_(min=1))
-    squares.clamp_(max=most)
+    excess = squares.div(most).clamp_(min=1)
+    factors.div_(excess), squares.div_(excess)
     for dim, neurons in enumerate(tiles.sides(tiles.neurons), start=1):
         own = squares.sum(dim, keepdim=True)
         usual = own.sum((1, 2), keepdim=True) / neurons.sum(1)[:, None, None]

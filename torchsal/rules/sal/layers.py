@@ -100,17 +100,17 @@ class _Block(NamedTuple):
     name: str
     job: Job
     where: tuple[slice, ...]
-
-    @property
-    def shape(self) -> Shape:
-        groups, n_out, n_in = (each.stop - each.start for each in self.where)
-        return groups, n_out, n_in
+    shape: Shape
+    whole: Shape
 
     def of(self, values: Tensor) -> Tensor:
         """Return this part of a tensor that has an entry for each of the layer's weights."""
-        if (whole := self.job.layer.matrix_shape) == self.shape:
-            return values
-        return values.reshape(whole)[self.where]
+        return values if self.shape == self.whole else values.reshape(self.whole)[self.where]
+
+    def cut(self, dim: int, start: int, stop: int) -> "_Block":
+        where = (*self.where[:dim], slice(start, stop), *self.where[dim + 1 :])
+        groups, n_out, n_in = (each.stop - each.start for each in where)
+        return self._replace(where=where, shape=(groups, n_out, n_in))
 
 
 _Run = Callable[[Phase], None]
@@ -141,7 +141,7 @@ def run_phase(jobs: Mapping[str, Job], options: Options, ranks: Ranks) -> dict[s
             align = _local_phase if batch[0].job.local else _calibrated_phase
             for block, result in zip(batch, align(batch, options, ranks, run), strict=True):
                 parts[block.name].append((block, result))
-                if tuple(each.stop for each in block.where) == block.job.layer.matrix_shape:
+                if tuple(each.stop for each in block.where) == block.whole:
                     results[block.name] = _joined(parts.pop(block.name))
     return results
 
@@ -220,7 +220,7 @@ def _local_phase(
     batch: Sequence[_Block], options: Options, ranks: Ranks, run: _Run
 ) -> list[Result]:
     """Each run builds on the last, so ranks cannot share the steps. All take the first one's B."""
-    ((name, job, _),), settings, neuron = batch, options.settings, options.neuron
+    ((name, job, *_),), settings, neuron = batch, options.settings, options.neuron
     layer, substrate = job.layer, job.layer.substrate
     tiling = Tiling([layer.matrix_shape], layer.feedback.device, is_alone=True)
     chip = SimulatedChip(
@@ -300,7 +300,8 @@ def _batches(jobs: Mapping[str, Job]) -> Iterator[list[_Block]]:
     batch: list[_Block] = []
     room, device = 0, None
     for name, job in jobs.items():
-        whole = _Block(name, job, tuple(slice(0, size) for size in job.layer.matrix_shape))
+        shape = job.layer.matrix_shape
+        whole = _Block(name, job, tuple(slice(0, size) for size in shape), shape, shape)
         if job.is_alone:
             yield [whole]
             continue
@@ -324,9 +325,8 @@ def _halved(block: _Block) -> list[_Block]:
     # A cut at a multiple of a tile's side leaves no more empty slots than the whole had.
     dim, unit = (0, 1) if groups > 1 else (1 if n_out > n_in else 2, LONG)
     middle = where[dim].start + -(-block.shape[dim] // (2 * unit)) * unit
-    halves = slice(where[dim].start, middle), slice(middle, where[dim].stop)
-    blocks = (block._replace(where=(*where[:dim], half, *where[dim + 1 :])) for half in halves)
-    return [part for each in blocks for part in _halved(each)]
+    halves = block.cut(dim, where[dim].start, middle), block.cut(dim, middle, where[dim].stop)
+    return [part for half in halves for part in _halved(half)]
 
 
 def _joined(parts: Sequence[tuple[_Block, Result]]) -> Result:
@@ -358,7 +358,7 @@ def _joined(parts: Sequence[tuple[_Block, Result]]) -> Result:
 
 def _require_room(batch: Sequence[_Block], settings: SimulationSettings) -> None:
     """Refuse a chip whose simulation would not fit in memory."""
-    name, job, _ = max(batch, key=lambda block: block.job.layer.feedback.numel())
+    name, job, *_ = max(batch, key=lambda block: math.prod(block.whole))
     tiles = sum(count_tiles(block.shape) for block in batch)
     size = tiles * SHORT * LONG * (_BYTES_PER_SLOT_ALONE if job.is_alone else _BYTES_PER_SLOT)
     size += job.layer.feedback.nbytes  # The new B is held until all layers have theirs.
