@@ -7,7 +7,7 @@ import torch
 from own_shapes import CutShort, OwnPSP
 
 from torchsal import AlphaPSP, ExpPSP, RectPSP
-from torchsal.engine import Network, simulate
+from torchsal.engine import Network, Timing, simulate
 
 pytestmark = pytest.mark.parametrize("backend", ["numba", "torch"])
 
@@ -112,3 +112,15 @@ def test_draws_are_independent_across_neurons_steps_and_replicas(backend):
         scores = products / math.sqrt(steps)
         assert scores.std() == pytest.approx(1, abs=0.025)
         assert scores.abs().max() < 5.5
+
+
+@pytest.mark.parametrize("longest", [0, 4, 25])
+def test_each_synapse_delivers_after_its_own_delay(backend, longest):
+    delays = torch.linspace(0, longest, 20).round().byte().view(1, 20, 1)
+    timing = Timing(torch.full((1, 21), 2.0), torch.ones(1, 1, 21), {(1, 0): delays}, False)
+    biases = [torch.full((1, n), -50.0) for n in (1, 20)]
+    network = Network(biases, {(1, 0): torch.full((1, 20, 1), 100.0)}, 2, timing=timing)
+    state = torch.zeros_like(simulate(network, 1, backend=backend).state)
+    state[:, :, -1, 0] = True
+    spikes = simulate(network, 60, state=state, record=True, backend=backend).spikes[:, 0, 0, 1:]
+    assert spikes.T.nonzero().tolist() == [[i, d] for i, d in enumerate(delays.flatten().tolist())]

@@ -130,7 +130,8 @@ def test_pairs_are_counted_as_a_slow_loop_counts_them(backend):
         ("numba", UNEVEN | {"bits": 4}),
         ("numba", {"neuron": "lif", "tau_ref": 0.3}),
         ("torch", {"neuron": "lif", "tau_ref": 0.3}),
-        (None, {"psp": 0.4, "delay": 3}),
+        ("numba", {"psp": 0.4, "delay": 3}),
+        ("torch", {"psp": 0.4, "delay": 3}),
     ],
     ids=str,
 )

@@ -8,8 +8,8 @@ from own_shapes import CutShort, OwnPSP
 
 from torchsal import AlphaPSP, ExpPSP, ExpWindow, PSPFilter, RectPSP, TriangularWindow, theory
 from torchsal.engine import Network, simulate
-from torchsal.engine.populations.cpu import even
 from torchsal.engine.populations.cpu.pairs import prepare_pairing
+from torchsal.engine.populations.cpu.wiring import pack
 from torchsal.rules.sal.response import linear_response
 
 
@@ -25,13 +25,10 @@ def test_a_filter_uses_the_values_of_its_psp_or_of_its_subclass():
 
 @pytest.mark.parametrize("tau_syn", [0.3, 2.0, 40.0])
 def test_the_built_in_shapes_keep_their_fast_paths(tau_syn):
-    kinds = {
-        RectPSP(): even.RECTANGLE,
-        ExpPSP(tau_syn): even.EXPONENTIAL,
-        AlphaPSP(tau_syn): even.ALPHA,
-        CutShort(tau_syn): even.SPREAD,
-    }
-    assert {psp: even.pack(Network([torch.zeros(1, 1)], {}, 5, psp)).psp for psp in kinds} == kinds
+    def terms(psp):
+        return len(pack(Network([torch.zeros(1, 1)], {}, 5, psp), may_use_8_bits=False).filter.lags)
+
+    assert [terms(psp) for psp in (RectPSP(), ExpPSP(tau_syn), AlphaPSP(tau_syn))] == [2, 1, 1]
     assert prepare_pairing(ExpWindow(tau_syn), 5, 0, 0).decay == pytest.approx(
         math.exp(-1 / tau_syn)
     )

@@ -1,6 +1,7 @@
 """A spiking Boltzmann machine in layers, which learns from its own spikes."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from itertools import pairwise
 from typing import Any
 
@@ -47,7 +48,7 @@ class BoltzmannMachine(nn.Module):
             The default is 2 τ.
         sleep_steps: The length of the sleep phase. The default is 4 τ.
         backend: "numba" or "torch". By default it is numba on a CPU and on Apple's MPS, and torch
-            elsewhere. A substrate's ``delay`` and ``psp`` always run on torch.
+            elsewhere. A τ above 181 always runs on torch.
         substrate: The hardware, as with ``substrate.apply(machine)``.
 
     Attributes:
@@ -325,11 +326,10 @@ class BoltzmannMachine(nn.Module):
 
 def _mask(known: Tensor, shape: torch.Size) -> Tensor:
     known = torch.as_tensor(known)
-    sizes = zip(reversed(known.shape), reversed(shape), strict=False)
-    fits = known.ndim <= len(shape) and all(a in (1, b) for a, b in sizes)
-    if known.dtype != torch.bool or not fits:
-        raise ValueError(
-            f"known must be a boolean mask that broadcasts to {tuple(shape)}, but is "
-            f"{known.dtype} of shape {tuple(known.shape)}."
-        )
-    return known.expand(shape)
+    if known.dtype == torch.bool:
+        with suppress(RuntimeError):
+            return known.expand(shape)
+    raise ValueError(
+        f"known must be a boolean mask that broadcasts to {tuple(shape)}, but is "
+        f"{known.dtype} of shape {tuple(known.shape)}."
+    )

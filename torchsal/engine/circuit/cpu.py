@@ -24,7 +24,7 @@ from torchsal.engine.circuit import (
     Circuit,
 )
 from torchsal.engine.kernels import firing, inlined, kernel
-from torchsal.engine.kernels.firing import balance, exponent_of, faded, odds_of, rested, spikes_of
+from torchsal.engine.kernels.firing import TINY, balance, exponent_of, odds_of, rested, spikes_of
 from torchsal.engine.kernels.noise import hash_counter, neuron_keys, uniform
 from torchsal.engine.kernels.rows import aligned_zeros, append_bits, padded
 from torchsal.engine.kernels.simd import bits, convert, load, pointer, store
@@ -321,6 +321,6 @@ def _advance(
             for i in range(0, interneurons, LANES):
                 fresh = convert(load(resting, i, LANES) > tau - 2, np.float64)
                 trace = load(cells, _TRACE * width + i, LANES)
-                store(cells, _TRACE * width + i, faded(trace, fresh, decay))
+                store(cells, _TRACE * width + i, (trace + fresh) * decay + TINY)
         for k in range(spikes):
             _send(circuit, cells, width, level_of, fired[k], 1.0)

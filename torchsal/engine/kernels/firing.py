@@ -5,19 +5,17 @@ P = σ(u − ln τ) = 1 / (1 + odds), where the odds against a spike are 2 to th
 """
 
 import math
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import numpy as np
 
 from torchsal.engine.kernels import inlined
-from torchsal.engine.kernels.noise import hash_counter, normal, normal_table, uniform
 from torchsal.engine.kernels.simd import convert, reciprocal, reinterpret, where
-from torchsal.neuron.firing import Membrane, membrane_of
 
 #: Neurons that are updated together.
 LANES = 16
-#: The exponent of a neuron that is only padding.
-NEVER_FIRES = 60.0
+#: Added to what decays, which would otherwise end among the slow subnormal numbers.
+TINY = 1e-20
 
 _BITS_PER_NAT = 1 / math.log(2)
 # Adding this float rounds to a whole number, and leaves that number in the low bits.
@@ -72,49 +70,7 @@ def rested(rest: Any, spike: Any, tau_ref: int) -> Any:
     return where(spike, tau_ref - 1, where(rest > 0, rest - 1, 0))
 
 
-class UnevenLaw(NamedTuple):
-    """``neuron.firing.UnevenLaw``, for the next three functions."""
-
-    midpoint: float
-    is_lif: bool
-    membrane: Membrane
-    quantiles: np.ndarray  # of the membrane's noise
-
-    @classmethod
-    def of(cls, tau_ref: int, is_lif: bool) -> Self:
-        return cls(math.log(tau_ref), is_lif, membrane_of(tau_ref), normal_table())
-
-
-@inlined
-def integrate(law: UnevenLaw, u: Any, v: Any) -> Any:
-    return v * law.membrane.decay + u * (1 - law.membrane.decay) if law.is_lif else u
-
-
-@inlined
-def draw(law: UnevenLaw, v: Any, rest: Any, keys: Any, key: Any, scratch: Any) -> tuple[Any, Any]:
-    """Return who fires, and v with its noise. ``scratch`` has room for a vector of floats."""
-    if law.is_lif:
-        v = v + normal(keys, hash_counter(key, 0), law.quantiles, scratch) * law.membrane.noise
-        chance = convert(v > law.membrane.threshold, np.float32)
-    else:
-        chance = probability(odds_of(exponent_of(v, law.midpoint)))
-    readiness = where(rest < 1.0, rest * -1.0 + 1.0, 0.0)
-    return uniform(keys, key) < chance * readiness, v
-
-
-@inlined
-def rested_unevenly(rest: Any, spike: Any, refractory: Any) -> Any:
-    """Count down refractory times that differ between neurons and need not be whole."""
-    return where(spike, refractory - 1.0, where(rest > 1.0, rest - 1.0, 0.0))
-
-
 @inlined
 def balance(post_first: Any, pre_first: Any) -> Any:
     """Post-then-pre strengthens a synapse, and pre-then-post weakens it."""
     return post_first - pre_first
-
-
-@inlined
-def faded(trace: Any, spike: Any, decay: float) -> Any:
-    """The next step's trace under an exponential window, kept clear of slow subnormal numbers."""
-    return trace * decay + (spike * decay + 1e-20)

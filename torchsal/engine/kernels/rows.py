@@ -14,9 +14,8 @@ from torchsal.engine.kernels.simd import convert, count_bits, full, load, lowest
 ALIGNMENT = 64
 #: Rows are padded to a multiple of this many columns.
 PADDING = 64
-#: Sums are kept in 16 bits, so each type's largest entry limits how many rows one sum may take.
-LEVELS: dict[type, int] = {np.int16: 1023, np.int8: 127}
-_LARGEST_SUM = 2**15 - 1
+#: Rows of integers are summed in 16 bits, a few at a time.
+LARGEST_SUM = 2**15 - 1
 
 # For each byte, the positions of its set bits.
 _SET_BITS = np.array(
@@ -52,15 +51,10 @@ def padded(columns: int, multiple: int = PADDING) -> int:
     return -(-columns // multiple) * multiple
 
 
-def places_of(sizes: list[int]) -> tuple[np.ndarray, np.ndarray]:
-    """Lay padded populations side by side. Return their starts and end, and each neuron's place."""
-    starts = np.cumsum([0, *map(padded, sizes)], dtype=np.int64)
-    places = [start + np.arange(size) for start, size in zip(starts, sizes, strict=False)]
-    return starts, np.concatenate(places)
-
-
-def rows_per_sum(dtype: type) -> int:
-    return _LARGEST_SUM // LEVELS[dtype]
+@inlined
+def clear(floats: Any, count: int) -> None:
+    for i in range(0, count, PADDING):
+        store(floats, i, full(0, np.float32, PADDING))
 
 
 @inlined
@@ -79,7 +73,30 @@ def append_byte(indices: Any, count: int, byte: int, first: int) -> int:
     return count + count_bits(byte)
 
 
-def strip_adder(lanes: int, accumulator: type) -> Any:
+@inlined
+def list_times(times: np.ndarray, spikes: Any, stride: int, rows: int, neurons: int) -> None:
+    """List the rows of bytes in which each neuron has fired.
+
+    Each neuron gets a row of ``times``, with the count and then the list. That needs ``rows`` + 9
+    columns. Eight steps are gathered in a byte, and appended together.
+    """
+    groups = (rows + 7) >> 3
+    octets = np.empty((groups, PADDING), np.uint8)
+    for first in range(0, neurons, PADDING):
+        for group in range(groups):
+            octet = full(0, np.uint8, PADDING)
+            for t in range(min(8 * group + 8, rows) - 1, 8 * group - 1, -1):
+                octet = octet + octet + load(spikes, t * stride + first, PADDING)
+            store(pointer(octets, 0), group * PADDING, octet)
+        for lane in range(min(PADDING, neurons - first)):
+            own, count = pointer(times, (first + lane) * times.shape[1]), 0
+            for group in range(groups):
+                byte = np.int64(pointer(octets, lane)[group * PADDING])
+                count = append_byte(pointer(own, 1), count, byte, 8 * group)
+            own[0] = count
+
+
+def _strip_adder(lanes: int, accumulator: type) -> Any:
     """Build a loop that keeps the sums of ``lanes`` columns in registers."""
 
     @inlined
@@ -92,7 +109,19 @@ def strip_adder(lanes: int, accumulator: type) -> Any:
     return add_strip
 
 
-_add_256, _add_128, _add_64 = (strip_adder(lanes, np.int16) for lanes in (256, 128, 64))
+_add_256, _add_128, _add_64 = (_strip_adder(lanes, np.int16) for lanes in (256, 128, 64))
+_add_128_floats, _add_64_floats = (_strip_adder(lanes, np.float32) for lanes in (128, 64))
+
+
+@inlined
+def add_float_rows(out: Any, width: int, rows: Any, stride: int, indices: Any, count: int) -> None:
+    """Add the first ``width`` columns of the rows ``indices[:count]`` to ``out``."""
+    column = 0
+    while column + 128 <= width:
+        _add_128_floats(pointer(out, column), pointer(rows, column), stride, indices, 0, count)
+        column += 128
+    if column < width:
+        _add_64_floats(pointer(out, column), pointer(rows, column), stride, indices, 0, count)
 
 
 @inlined

@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torchsal.engine.backend import backend_name, load_backend
+from torchsal.engine.backend import load_backend
 from torchsal.engine.memory import block_length, require_memory, torch_scratch
 from torchsal.engine.populations.network import Network
 from torchsal.seeds import derive_seed, seeded_generator
@@ -69,15 +69,11 @@ class Copies(NamedTuple):
 
 
 class LayeredSimulator:
-    """Simulates a realised ``Network.chain`` with the rectangular PSP and a batch of one.
-
-    The kernel needs each spike to act at once, and for τ − 1 steps. A network with delays or
-    with PSPs of uneven length therefore runs on the torch backend, whichever is asked for.
-    """
+    """Simulates a realised ``Network.chain`` with the rectangular PSP and a batch of one."""
 
     def __init__(self, network: Network, backend: str | None) -> None:
         self.network = network
-        if backend_name(backend, network.device) == "numba" and not _suits_the_kernel(network):
+        if network.tau_ref > _LONGEST_FAST_TAU:
             backend = "torch"
         module = load_backend("layered", backend, network.device)
         self.neurons: LayeredNeurons = module.Layered(network)
@@ -141,11 +137,3 @@ class LayeredSimulator:
             if times.stop > settle:
                 skipped = max(settle - first, 0)
                 yield block._replace(spikes=spikes[:, skipped:])
-
-
-def _suits_the_kernel(network: Network) -> bool:
-    tau, timing = network.tau_ref, network.timing
-    if timing is None or tau > _LONGEST_FAST_TAU:
-        return tau <= _LONGEST_FAST_TAU
-    is_rectangular = (timing.psps[: tau - 1] == 1).all() and not timing.psps[tau - 1 :].any()
-    return bool(is_rectangular) and not timing.longest_delay

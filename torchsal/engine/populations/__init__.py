@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsal.checks import MOST_STEPS, whole_number
-from torchsal.engine.backend import backend_name, check_backend, load_backend
+from torchsal.engine.backend import backend_name, load_backend
 from torchsal.engine.memory import require_memory, torch_scratch
 from torchsal.engine.populations.network import Activity, Network, Pair, Plan
 from torchsal.neuron import ExpWindow, Window, check_tau_ref, check_window, values_of
@@ -72,7 +72,6 @@ def simulate(
         >>> round(10 * rate.item(), 1)  # P(z = 1) = σ(0)
         0.5
     """
-    check_backend(backend)
     check_window(window)
     replicas = whole_number("replicas", replicas, minimum=1)
     if replicas % whole_number("splits", splits, minimum=1):

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchsal.engine.kernels import inlined, kernel
-from torchsal.engine.kernels.firing import NEVER_FIRES, balance, exponent_of, fires, odds_of
+from torchsal.engine.kernels.firing import balance, exponent_of, fires, odds_of
 from torchsal.engine.kernels.noise import hash_counter, neuron_keys, uniform
 from torchsal.engine.kernels.rows import append_bits, padded
 from torchsal.engine.kernels.simd import bits, load, lowest_bit, pointer, store, where
@@ -104,7 +104,7 @@ def _record(recording: np.ndarray, neuron: int, start: int, end: int) -> None:
 @inlined
 def _barred(odds: Any, resting: Any) -> Any:
     """Replace the odds of refractory neurons by odds at which no draw makes them fire."""
-    return where(resting, 2.0**NEVER_FIRES, odds)
+    return where(resting, 2.0**60, odds)
 
 
 @inlined

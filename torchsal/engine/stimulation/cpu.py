@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from torchsal.engine.kernels import inlined, kernel
+from torchsal.engine.kernels.firing import LANES, TINY
 from torchsal.engine.kernels.noise import hash_counter, uniform
 from torchsal.engine.kernels.rows import aligned_zeros
 from torchsal.engine.kernels.simd import (
@@ -27,11 +28,8 @@ from torchsal.engine.kernels.simd import (
 from torchsal.engine.kernels.threads import run_long
 from torchsal.engine.stimulation import RDD_REFRACTORY, Drive, driven_count
 
-LANES = 16
 #: Vectors have no "≥", so v ≥ 1 is v > BELOW_THRESHOLD.
 BELOW_THRESHOLD = float(np.nextafter(1.0, 0.0))
-#: Added to what decays, which would otherwise end among the slow denormal numbers.
-TINY = 1e-100
 #: The ``edges`` and ``neurons`` of :func:`by_step`.
 Events = tuple[np.ndarray, np.ndarray]
 # Steps times neurons of one stretch. It bounds the memory, and the wait after Ctrl-C.
@@ -334,56 +332,40 @@ def infer_weights(
     totals = np.zeros(n_out, np.int64)
     for counts in stimulus:
         below, above = (new_masks(len(states), counts.shape[1]) for states in (lower, upper))
-        run_strips(_stdwi_lower, len(lower), lower, counts, below)
+        run_strips(_stdwi_fire, len(lower), lower, counts, None, below)
         arriving = by_step(below)
         if tally is not None:
             tally += len(arriving[1])
-        run_strips(_stdwi_upper, len(upper), upper, weights, arriving, above)
+        run_strips(_stdwi_fire, len(upper), upper, weights, arriving, above)
         edges, fired = by_step(above)
         run_strips(_stdwi_learn, len(lower), traces, estimates, below, edges, fired, lr, decay)
         totals += np.bincount(fired, minlength=n_out)
     return from_strips(estimates, n_in).T, totals
 
 
-@inlined
-def _stdwi_step(v: Any, slow: Any, fast: Any, arriving: Any) -> tuple[Any, Any, Any, Any]:
-    """One step of a neuron and of its input's two exponentials. The voltage sees the old input."""
-    v = v * 0.975 + (slow - fast) * (0.0125 / 7)
-    spiked = v > BELOW_THRESHOLD
-    arriving = arriving + TINY
-    return where(spiked, -1.0, v), slow * _PSP_SLOW + arriving, fast * _PSP_FAST + arriving, spiked
+@kernel
+def _stdwi_fire(
+    strip: int, states: np.ndarray, inputs: np.ndarray, below: Events | None, spikes: np.ndarray
+) -> None:
+    """Run either population. ``inputs`` is the stimulus, or the weights of the spikes ``below``.
 
-
-@inlined
-def _keep(state: Any, v: Any, slow: Any, fast: Any) -> None:
+    A neuron's state is its voltage and its input's two exponentials, which act a step later.
+    """
+    state, given = pointer(states[strip], 0), pointer(inputs[strip], 0)
+    v, slow, fast = get(state, 0), get(state, 1), get(state, 2)
+    for step in range(spikes.shape[1]):
+        if below is None:
+            arriving = convert(get(given, step), np.float64) * 10.0
+        else:
+            edges, senders = below
+            arriving = summed_weights(given, pointer(senders, 0), edges[step], edges[step + 1])
+        v = v * 0.975 + (slow - fast) * (0.0125 / 7)
+        spikes[strip, step] = bits(v > BELOW_THRESHOLD)
+        v = where(v > BELOW_THRESHOLD, -1.0, v)
+        slow, fast = slow * _PSP_SLOW + (arriving + TINY), fast * _PSP_FAST + (arriving + TINY)
     put(state, 0, v)
     put(state, 1, slow)
     put(state, 2, fast)
-
-
-@kernel
-def _stdwi_lower(strip: int, states: np.ndarray, counts: np.ndarray, spikes: np.ndarray) -> None:
-    state, drive = pointer(states[strip], 0), pointer(counts[strip], 0)
-    v, slow, fast = get(state, 0), get(state, 1), get(state, 2)
-    for step in range(spikes.shape[1]):
-        arriving = convert(get(drive, step), np.float64) * 10.0
-        v, slow, fast, spiked = _stdwi_step(v, slow, fast, arriving)
-        spikes[strip, step] = bits(spiked)
-    _keep(state, v, slow, fast)
-
-
-@kernel
-def _stdwi_upper(
-    strip: int, states: np.ndarray, weights: np.ndarray, below: Events, spikes: np.ndarray
-) -> None:
-    edges, senders = below
-    state, weight = pointer(states[strip], 0), pointer(weights[strip], 0)
-    v, slow, fast = get(state, 0), get(state, 1), get(state, 2)
-    for step in range(spikes.shape[1]):
-        arriving = summed_weights(weight, pointer(senders, 0), edges[step], edges[step + 1])
-        v, slow, fast, spiked = _stdwi_step(v, slow, fast, arriving)
-        spikes[strip, step] = bits(spiked)
-    _keep(state, v, slow, fast)
 
 
 @kernel

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from torchsal.engine.kernels import inlined, kernel
-from torchsal.engine.kernels.firing import balance, faded
-from torchsal.engine.kernels.rows import aligned_zeros, append_byte, padded, strip_adder
+from torchsal.engine.kernels.firing import TINY, balance
+from torchsal.engine.kernels.rows import PADDING, add_float_rows, aligned_zeros, list_times, padded
 from torchsal.engine.kernels.simd import convert, full, load, pointer, store
 from torchsal.neuron import Window, values_of
 
@@ -21,10 +21,6 @@ LONGEST_BLOCK = 1024
 #: The terms of G that a pass adds up, as bits. Alone, the second keeps its minus sign.
 POST_FIRST, PRE_FIRST, BOTH = 1, 2, 3
 
-_LANES = 64
-_BYTES_PER_SUM = 127
-_add_floats = strip_adder(_LANES, np.float32)
-_add_bytes, _add_wide_bytes = strip_adder(_LANES, np.int8), strip_adder(2 * _LANES, np.int8)
 # As a share of a shape's area. The built-in exponential window ends with 4.5e-5 of it left.
 _NEGLIGIBLE_TAIL = 5e-5
 
@@ -48,86 +44,50 @@ def decay_of(values: np.ndarray, power: int) -> float:
 class Pairing(NamedTuple):
     """A window, and the scratch space of one thread."""
 
-    unit: float  # turns the sums into T · G
+    taps: np.ndarray  # the window's values
     decay: float  # of an exponential window, which is run as a recursion; else 0
-    taps: np.ndarray
-    differences: np.ndarray  # (rows, lanes) y − x
-    signs: np.ndarray  # (rows, 2 · lanes) y − x in bytes, for a window of one step
-    times: np.ndarray  # (neurons, capacity) the rows in which each neuron fired
-    time_counts: np.ndarray
-    octets: np.ndarray  # (rows / 8, lanes) eight steps in a byte
+    differences: np.ndarray  # (rows, PADDING) y − x
+    times: np.ndarray  # for each postsynaptic neuron, as ``list_times`` writes them
 
 
 def prepare_pairing(window: Window, tau_ref: int, rows: int, n_post: int) -> Pairing:
-    taps = values_of(window, tau_ref).numpy()
-    decay = decay_of(taps, power=0)
-    return Pairing(
-        unit=float(taps[0] / decay if decay else taps[0] if len(taps) == 1 else 1),
-        decay=decay,
-        taps=taps.astype(np.float32),
-        differences=aligned_zeros((rows, _LANES), np.float32),
-        signs=aligned_zeros((rows, 2 * _LANES), np.int8),
-        times=aligned_zeros((padded(n_post), rows + 8), np.int32),
-        time_counts=aligned_zeros(padded(n_post), np.int64),
-        octets=aligned_zeros((rows // 8 + 1, _LANES), np.uint8),
-    )
+    values = values_of(window, tau_ref).numpy()
+    differences = aligned_zeros((rows, PADDING), np.float32)
+    times = np.empty((n_post, rows + 9), np.int32)
+    return Pairing(values.astype(np.float32), decay_of(values, power=0), differences, times)
 
 
 @inlined
-def _list_times(pairing: Pairing, spikes: Any, stride: int, rows: int, neurons: int) -> None:
-    """List the rows in which each neuron fired, by way of bytes that hold eight steps."""
-    octets, groups = pointer(pairing.octets, 0), (rows + 7) >> 3
-    for first in range(0, neurons, _LANES):
-        for group in range(groups):
-            octet = full(0, np.uint8, _LANES)
-            for t in range(min(8 * group + 8, rows) - 1, 8 * group - 1, -1):
-                octet = octet + octet + load(spikes, t * stride + first, _LANES)
-            store(octets, group * _LANES, octet)
-        for neuron in range(first, min(first + _LANES, neurons)):
-            times, count = pointer(pairing.times, neuron * pairing.times.shape[1]), 0
-            for group in range(groups):
-                byte = np.int64(octets[group * _LANES + neuron - first])
-                count = append_byte(times, count, byte, 8 * group)
-            pointer(pairing.time_counts, 0)[neuron] = count
-
-
-@inlined
-def _at_lag(spikes: Any, stride: int, t: int, lag: int, past: int, rows: int, terms: int) -> Any:
-    """S(t + lag) − S(t − lag), as far as those pairs belong to this block."""
-    later = earlier = full(0, np.uint8, _LANES)
-    if terms & POST_FIRST and past <= t + lag < rows:
-        later = load(spikes, (t + lag) * stride, _LANES)
-    if terms & PRE_FIRST and t >= past:
-        earlier = load(spikes, (t - lag) * stride, _LANES)
-    return convert(balance(later, earlier), np.int8)
-
-
-@inlined
-def _differences(
-    pairing: Pairing, spikes: Any, stride: int, past: int, rows: int, terms: int
-) -> None:
-    out, decay = pointer(pairing.differences, 0), pairing.decay
-    zero = full(0, np.float32, _LANES)
-    if decay == 0:
-        taps = pointer(pairing.taps, 0)
-        for t in range(rows):
-            total = zero
-            for lag in range(1, len(pairing.taps) + 1):
-                signed = _at_lag(spikes, stride, t, lag, past, rows, terms)
-                total = total + convert(signed, np.float32) * taps[lag - 1]
-            store(out, t * _LANES, total)
-        return
-    trace = zero
+def _by_taps(pairing: Pairing, spikes: Any, stride: int, past: int, rows: int, terms: int) -> None:
+    """Write y − x for a strip of presynaptic neurons, as far as the pairs belong to this block."""
+    out, taps = pointer(pairing.differences, 0), pointer(pairing.taps, 0)
     for t in range(rows):
-        store(out, t * _LANES, trace if terms & PRE_FIRST and t >= past else zero)
-        spike = convert(load(spikes, t * stride, _LANES), np.float32)
-        trace = faded(trace, spike, decay)
-    trace = zero
+        total = full(0, np.float32, PADDING)
+        for lag in range(1, len(pairing.taps) + 1):
+            later = earlier = full(0, np.uint8, PADDING)
+            if terms & POST_FIRST and past <= t + lag < rows:
+                later = load(spikes, (t + lag) * stride, PADDING)
+            if terms & PRE_FIRST and t >= past:
+                earlier = load(spikes, (t - lag) * stride, PADDING)
+            signed = convert(balance(later, earlier), np.int8)
+            total = total + convert(signed, np.float32) * taps[lag - 1]
+        store(out, t * PADDING, total)
+
+
+@inlined
+def _by_decay(pairing: Pairing, spikes: Any, stride: int, past: int, rows: int, terms: int) -> None:
+    """Do :func:`_by_taps` for an exponential window."""
+    out, decay, height = pointer(pairing.differences, 0), pairing.decay, pairing.taps[0]
+    x = y = zero = full(0, np.float32, PADDING)
+    for t in range(rows):
+        store(out, t * PADDING, x if terms & PRE_FIRST and t >= past else zero)
+        spike = convert(load(spikes, t * stride, PADDING), np.float32)
+        x = x * decay + (spike * height + TINY)
     for t in range(rows - 1, -1, -1):
-        later = trace if terms & POST_FIRST else zero
-        store(out, t * _LANES, balance(later, load(out, t * _LANES, _LANES)))
-        spike = convert(load(spikes, t * stride, _LANES), np.float32)
-        trace = faded(trace, spike if t >= past else zero, decay)
+        later = y if terms & POST_FIRST else zero
+        store(out, t * PADDING, balance(later, load(out, t * PADDING, PADDING)))
+        spike = convert(load(spikes, t * stride, PADDING), np.float32)
+        y = y * decay + ((spike if t >= past else zero) * height + TINY)
 
 
 @inlined
@@ -143,40 +103,23 @@ def add_pairs(
     rows: int,
     terms: int,
 ) -> None:
-    """Add T · G / ``unit`` of one block to ``sums``, ``(n_post, columns)``.
+    """Add T · G of one block to ``sums``, ``(n_post, columns)``.
 
     ``post`` and ``pre`` point at the two populations in a block with ``stride`` bytes a row.
     A pass for ``PRE_FIRST`` must follow that for ``POST_FIRST``, whose list of spikes it reuses.
     """
     if terms != PRE_FIRST:
-        _list_times(pairing, post, stride, rows, n_post)
-    counts, capacity = pointer(pairing.time_counts, 0), pairing.times.shape[1]
-    if len(pairing.taps) > 1:
-        differences = pointer(pairing.differences, 0)
-        for column in range(0, columns, _LANES):
-            _differences(pairing, pointer(pre, column), stride, past, rows, terms)
-            for neuron in range(n_post):
-                row = pointer(sums, neuron * columns + column)
-                times = pointer(pairing.times, neuron * capacity)
-                _add_floats(row, differences, _LANES, times, 0, counts[neuron])
-        return
-
-    signs = pointer(pairing.signs, 0)
-    for strip in range(0, columns, 2 * _LANES):
-        width = min(2 * _LANES, columns - strip)
-        for column in range(0, width, _LANES):
-            for t in range(rows):
-                signed = _at_lag(pointer(pre, strip + column), stride, t, 1, past, rows, terms)
-                store(signs, t * 2 * _LANES + column, signed)
+        list_times(pairing.times, post, stride, rows, n_post)
+    differences = pointer(pairing.differences, 0)
+    for column in range(0, columns, PADDING):
+        if pairing.decay:
+            _by_decay(pairing, pointer(pre, column), stride, past, rows, terms)
+        else:
+            _by_taps(pairing, pointer(pre, column), stride, past, rows, terms)
         for neuron in range(n_post):
-            row = pointer(sums, neuron * columns + strip)
-            times = pointer(pairing.times, neuron * capacity)
-            for first in range(0, counts[neuron], _BYTES_PER_SUM):
-                end = min(first + _BYTES_PER_SUM, counts[neuron])
-                if width > _LANES:
-                    _add_wide_bytes(row, signs, 2 * _LANES, times, first, end)
-                else:
-                    _add_bytes(row, signs, 2 * _LANES, times, first, end)
+            row = pointer(sums, neuron * columns + column)
+            times = pointer(pairing.times, neuron * pairing.times.shape[1])
+            add_float_rows(row, PADDING, differences, PADDING, pointer(times, 1), times[0])
 
 
 @kernel
@@ -197,4 +140,4 @@ def correlate(post: Tensor, pre: Tensor, tau_ref: int, window: Window) -> Tensor
     sums = aligned_zeros((n_post, padded(n_pre)), np.float32)
     for start in range(0, steps, LONGEST_BLOCK):
         _add_block(pairing, sums, spikes[start : start + past + LONGEST_BLOCK], past)
-    return torch.from_numpy(sums[:, :n_pre] * np.float32(pairing.unit / steps)).to(post.device)
+    return torch.from_numpy(sums[:, :n_pre] / np.float32(steps)).to(post.device)

@@ -4,12 +4,14 @@ A kernel pads its populations, so it has room for more neurons than the plan has
 plan's neurons to their places in that room.
 """
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 
+from torchsal.engine.kernels import inlined
 from torchsal.engine.kernels.rows import aligned_zeros
+from torchsal.engine.kernels.simd import pointer
 from torchsal.engine.populations.network import Activity, Pair, Plan
 
 
@@ -62,3 +64,11 @@ class Runs(NamedTuple):
             state=state.unflatten(0, (batch, replicas)).to(device),
             spikes=spikes.to(device) if plan.record else None,
         )
+
+
+@inlined
+def record(runs: Runs, run: int, t: int, spikes: Any) -> None:
+    """Copy a step's spikes to the recording, if there is one."""
+    steps, count, neurons = runs.recording.shape
+    for i in range(neurons if steps else 0):
+        pointer(runs.recording, (t * count + run) * neurons)[i] = spikes[pointer(runs.real, 0)[i]]

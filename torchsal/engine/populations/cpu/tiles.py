@@ -34,7 +34,7 @@ from torchsal.engine.kernels.simd import (
     where,
 )
 from torchsal.engine.kernels.threads import run_briefly, run_long
-from torchsal.engine.populations.cpu.runs import Runs
+from torchsal.engine.populations.cpu.runs import Runs, record
 from torchsal.engine.populations.network import Activity, Plan
 from torchsal.neuron import values_of
 
@@ -44,8 +44,8 @@ _SYNAPSES = SHORT * LONG
 _BLOCK = 252
 # A potential in 16 bits counts in these parts of 1, and stays this near to ln τ.
 _FIXED_ONE, _FIXED_RANGE = 512, 63.0
-# Smaller networks gain little, since the kernel pays for a whole tile.
-_FEWEST_SYNAPSES = 2048
+# Each run takes the memory of a whole tile, which a large batch of tiny networks could not afford.
+_FEWEST_SYNAPSES = 512
 # If every neuron's absolute weights add up to less than this, rounding would lose too much.
 _WEAKEST_INPUT = 0.5
 # Up to this many steps take about half a second, for which Ctrl-C can wait.
@@ -76,7 +76,7 @@ def tiles_of(plan: Plan) -> Tiles | None:
 
     - There are two populations, connected only to each other, with no timing mismatch.
     - τ is 2, and the PSP and the window last one step.
-    - The populations fit in a tile, and are large enough to repay its fixed cost.
+    - The populations fit in a tile, and are not tiny.
     - No potential can leave the range of the 16-bit numbers, even if all inputs fire at once.
     - The weights are not so weak that rounding them to those numbers would matter.
     """
@@ -295,10 +295,7 @@ def _run(scratch: Scratch, keys: Any, runs: Runs, run: int, unit: float, stop: n
             _add_pairs(ended, _spike_mask(last, LONG), earlier)
         if t < steps:
             store(counts, 0, load(counts, 0, ALL) + load(now, 0, ALL))
-            if len(runs.recording):
-                out = pointer(runs.recording, (t * len(runs.counts) + run) * len(runs.real))
-                for neuron in range(len(runs.real)):
-                    out[neuron] = now[pointer(runs.real, 0)[neuron]]
+            record(runs, run, t, now)
         if t in (flush_at, steps):
             _flush(scratch, runs, run, unit)
             flush_at += _BLOCK

@@ -16,11 +16,12 @@ from torchsal.engine.kernels import inlined, kernel, simd
 from torchsal.engine.kernels.firing import LANES
 from torchsal.engine.kernels.rows import (
     PADDING,
+    add_float_rows,
     aligned_zeros,
     append_byte,
+    clear,
     floats,
     padded,
-    strip_adder,
 )
 from torchsal.engine.kernels.simd import (
     bits,
@@ -42,7 +43,6 @@ _WIDEST, _NARROWEST, _HISTORY = 1024, 256, 2**17
 _TINY = np.float32(1e-25)
 # Four sums of this many columns must stay in registers.
 _PANEL = 64 if simd.HAS_WIDE_REGISTERS else 16
-_add_128, _add_64 = (strip_adder(lanes, np.float32) for lanes in (128, PADDING))
 # The errors of this many steps and samples stay in cache while all senders use them.
 _BLOCK = 128
 
@@ -154,22 +154,10 @@ def note_spikes(fired: Any, count: int, mask: int, i: int, end: int) -> int:
 
 
 @inlined
-def _add_spikes(out: Any, room: int, rows: Any, stride: int, fired: Any, count: int) -> None:
-    """Add the first ``room`` columns of the rows ``fired[:count]`` to ``out``."""
-    column = 0
-    while column + 128 <= room:
-        _add_128(pointer(out, column), pointer(rows, column), stride, fired, 0, count)
-        column += 128
-    if column < room:
-        _add_64(pointer(out, column), pointer(rows, column), stride, fired, 0, count)
-
-
-@inlined
 def send_spikes(out: Any, rows: np.ndarray, fired: Any, count: int) -> None:
     """Set ``out`` to the sum of the senders' rows."""
-    for i in range(0, rows.shape[1], PADDING):
-        store(out, i, full(0, np.float32, PADDING))
-    _add_spikes(out, rows.shape[1], pointer(rows, 0), rows.shape[1], fired, count)
+    clear(out, rows.shape[1])
+    add_float_rows(out, rows.shape[1], pointer(rows, 0), rows.shape[1], fired, count)
 
 
 @inlined
@@ -240,6 +228,6 @@ def _gather(
             for lane in range(min(LANES, inputs - first)):
                 own = pointer(lists, lane * (_BLOCK + 1))
                 total = pointer(sums, (first + lane) * sums.shape[1])
-                _add_spikes(
+                add_float_rows(
                     total, sums.shape[1], pointer(block, 0), stride, pointer(own, 1), own[0]
                 )
