@@ -63,3 +63,13 @@ def test_a_time_constant_is_not_learned_by_a_formula_that_the_psp_has_left():
 
     with pytest.raises(ValueError, match="Override both"):
         PSPFilter(Doubled(2.0), learn_tau=True)
+
+
+@pytest.mark.parametrize("base", [RectPSP, ExpPSP, ExpWindow, PSPFilter])
+def test_values_under_their_withdrawn_name_are_refused_and_not_ignored(base):
+    own = {"kernel": lambda self, *_: torch.ones(2)}
+    for bases, body in ((base,), own), ((type("Mixin", (), own), base), {}):
+        with pytest.raises(TypeError, match=r"Rename Own\.kernel to values"):
+            type("Own", bases, body)
+    as_helper = type("Own", (base,), own | {"values": lambda self, *x: self.kernel(*x)})
+    type("Further", (as_helper,), own)

@@ -8,8 +8,9 @@ import torch
 from torchsal.migrations.upgrading import State, upgrades
 from torchsal.networks import Microcircuit, SamplingNetwork, WakeSleep
 from torchsal.networks.common import LocalPlasticity, SensorCalibration
-from torchsal.nn.spiking import LIF, Neuron, neuron
-from torchsal.nn.spiking.layers import LayerState, RecurrentState, SpikingLayer
+from torchsal.neuron.shapes import Shape
+from torchsal.nn.spiking import LIF, Neuron, PSPFilter, neuron
+from torchsal.nn.spiking.base import SpikingLayer
 
 PATHS: dict[str, object] = {
     "torchsal.engine.jobs.populations.Activity": "torchsal.engine.Activity",
@@ -33,8 +34,6 @@ PATHS: dict[str, object] = {
     "torchsal.neuron.psps.RectPSP": "torchsal.RectPSP",
     "torchsal.neuron.windows.ExpWindow": "torchsal.ExpWindow",
     "torchsal.neuron.windows.TriangularWindow": "torchsal.TriangularWindow",
-    "torchsal.nn.spiking.base.LayerState": LayerState,
-    "torchsal.nn.spiking.base.RecurrentState": RecurrentState,
     "torchsal.nn.spiking.delays.Delays": "torchsal.nn.spiking.transmission.Delays",
 }
 
@@ -94,3 +93,13 @@ def _check_threshold(stored: torch.Tensor | None) -> None:
             "spikes differ from those at the time. Train it on.",
             stacklevel=1,
         )
+
+
+def _refuse_kernel(cls: Any) -> None:
+    """Refuse a subclass that gives its values under their old name, where nothing reads them."""
+    if callable(getattr(cls, "kernel", None)) and cls.values.__module__.startswith("torchsal."):
+        raise TypeError(f"Rename {cls.__name__}.kernel to values, or it would be ignored.")
+
+
+for _base in Shape, PSPFilter:
+    _base.__init_subclass__ = classmethod(_refuse_kernel)  # type: ignore[assignment]

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -216,11 +216,12 @@ class Microcircuit(nn.Module):
         if aligning or wanted is not None:
             check_layers(self.layers, "A Microcircuit")
         learning = LEARN_AND_COPY if self.rule == "bp" else LEARN
-        weights, feedbacks, biases = self._arrays()
+        weights = [layer.weight for layer in self.layers]
+        feedbacks = weights if self.rule == "bp" else map(stored_feedback, self.layers)
         circuit = Circuit(
-            weights=weights,
-            feedbacks=feedbacks,
-            biases=biases,
+            weights=self._arrays("weight", weights),
+            feedbacks=self._arrays("feedback", feedbacks),
+            biases=self._arrays("bias", (layer.bias for layer in self.layers)),
             lrs=self._present_rates(),
             sal_lr=self.sal_lr,
             apical=1.0 if aligning else self.apical,
@@ -316,18 +317,8 @@ class Microcircuit(nn.Module):
             raise ValueError(f"targets need the shape {shape}, but have {wanted.shape}.")
         return voltages, wanted
 
-    def _arrays(self) -> tuple[list[np.ndarray], ...]:
-        """Copy each layer's W, the B that acts, and b."""
-        weights = [layer.weight for layer in self.layers]
-        tensors = {
-            "weight": weights,
-            "feedback": weights if self.rule == "bp" else map(stored_feedback, self.layers),
-            "bias": [layer.bias for layer in self.layers],
-        }
-        return tuple(
-            [finite_array(f"layers.{number}.{name}", each) for number, each in enumerate(own)]
-            for name, own in tensors.items()
-        )
+    def _arrays(self, name: str, tensors: Iterable[Tensor]) -> list[np.ndarray]:
+        return [finite_array(f"layers.{k}.{name}", each) for k, each in enumerate(tensors)]
 
 
 def _rates(name: str, given: float | Sequence[float], widths: Sequence[int]) -> list[float]:
@@ -376,13 +367,13 @@ def _present_on_chip(
         readouts[own] = present(acting, voltages[own] + input_offsets, target, seeds[own], backend)
         for stored, before, after in zip(circuit.biases, potentials, acting.biases, strict=True):
             stored += after - before
-        if circuit.mode == ALIGN:
-            _store(placements[1:], circuit.feedbacks[1:], acting.feedbacks[1:], "backward", seed)
-        elif circuit.mode != REST:
-            _store(placements, circuit.weights, acting.weights, "forward", seed)
-        if circuit.mode == LEARN_AND_COPY:
-            for feedback, weight in zip(circuit.feedbacks, circuit.weights, strict=True):
-                feedback[:] = weight
+        for k, placement in enumerate(placements):
+            if circuit.mode == ALIGN and k:
+                circuit.feedbacks[k][:] = _stored(placement, acting.feedbacks[k], "backward", seed)
+            elif circuit.mode in (LEARN, LEARN_AND_COPY):
+                circuit.weights[k][:] = _stored(placement, acting.weights[k], "forward", seed)
+            if circuit.mode == LEARN_AND_COPY:
+                circuit.feedbacks[k][:] = circuit.weights[k]
         circuit.clip()
     return readouts
 
@@ -398,13 +389,6 @@ def _step_factors(
     return torch.stack([placement.factors("forward"), backward, causal, acausal]).double().numpy()
 
 
-def _store(
-    placements: Sequence[Placement],
-    stored: Sequence[np.ndarray],
-    effective: Sequence[np.ndarray],
-    direction: str,
-    seed: int,
-) -> None:
-    for placement, numbers, values in zip(placements, stored, effective, strict=True):
-        exact = torch.from_numpy(values) / placement.factors(direction)
-        numbers[:] = placement.stored(exact, seed).numpy()
+def _stored(placement: Placement, effective: np.ndarray, direction: str, seed: int) -> np.ndarray:
+    exact = torch.from_numpy(effective) / placement.factors(direction)
+    return placement.stored(exact, seed).numpy()

@@ -14,7 +14,7 @@ from torchsal.neuron import PSP, RectPSP
 from torchsal.nn.layers.linear import Reciprocal
 from torchsal.nn.spiking.filter import optional_filter
 from torchsal.nn.spiking.glm import GLM
-from torchsal.nn.spiking.stepping import check_sequence
+from torchsal.nn.spiking.stepping import check_sequence, within
 from torchsal.nn.spiking.transmission import Path, offsets_of
 
 # The whole train is kept, so even a single value takes 1.2 GB at this length.
@@ -165,9 +165,7 @@ class Readout(nn.Module):
             )
         path, real = Path(self.psp, self.synapses), None
         if lengths is not None:
-            real = torch.arange(len(spikes), device=spikes.device)[:, None]
-            real = real < _checked_lengths(lengths, spikes, self.skip)
-            real = real.view(*real.shape, *[1] * (spikes.ndim - 2))
+            real = within(spikes, _checked_lengths(lengths, spikes, self.skip))
             spikes = spikes.masked_fill(~real, 0)
         if path.longest_delay:
             u = self._mean(path.transmit(spikes), real)
@@ -212,4 +210,4 @@ def _checked_lengths(lengths: Any, spikes: Tensor, skip: int) -> Tensor:
                 f"Each length must be above skip={skip} and at most the {steps} steps, but they "
                 f"are from {shortest} to {longest}."
             )
-    return lengths.to(spikes.device)
+    return lengths

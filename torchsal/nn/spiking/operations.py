@@ -13,9 +13,10 @@ from torch.nn.utils.rnn import PackedSequence, pad_packed_sequence
 from torchsal.nn.conversion.snapshot import undisturbed
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.report import LayerReport
+from torchsal.nn.spiking.base import SpikingLayer
 from torchsal.nn.spiking.coding import Readout, SpikeEncoder
-from torchsal.nn.spiking.layers import SpikingLayer
 from torchsal.nn.spiking.neuron import Neuron
+from torchsal.nn.spiking.stepping import within
 
 _COUNTED = (SpikingLayer, Readout, SpikeEncoder, Neuron)
 
@@ -212,8 +213,4 @@ def _padded(sequences: Any, lengths: Any) -> tuple[Any, Tensor | None]:
 
 def _first_steps(sequences: Tensor, lengths: Tensor | None) -> Tensor:
     """Set each sample to zero from its length on."""
-    if lengths is None:
-        return sequences
-    steps = torch.arange(len(sequences), device=sequences.device)[:, None]
-    is_past = steps >= lengths.to(sequences.device)
-    return sequences.masked_fill(is_past.view(*is_past.shape, *[1] * (sequences.ndim - 2)), 0)
+    return sequences if lengths is None else sequences.masked_fill(~within(sequences, lengths), 0)

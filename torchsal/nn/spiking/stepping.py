@@ -90,6 +90,13 @@ def as_float(spikes: Tensor) -> Tensor:
     return spikes if spikes.is_floating_point() else spikes.to(torch.get_default_dtype())
 
 
+def within(sequences: Tensor, lengths: Tensor) -> Tensor:
+    """Return whether each step of each sample lies within its length, shaped to broadcast."""
+    steps = torch.arange(len(sequences), device=sequences.device)[:, None]
+    is_real = steps < lengths.to(sequences.device)
+    return is_real.view(*is_real.shape, *[1] * (sequences.ndim - 2))
+
+
 def check_sequence(module: nn.Module, sequence: Tensor, shape: str, least_dims: int = 2) -> None:
     """Raise a ValueError that names ``shape``, unless there are steps and enough dimensions."""
     if sequence.ndim < least_dims or not sequence.shape[0]:
