@@ -3,7 +3,7 @@
 Several parts of the library act around the step of any optimizer. They are nested like ``with``
 blocks, in the order of :class:`Stage`, whichever of them came into use first::
 
-    copies.before, rules.before, tracing.before, the optimizer's own pre-hooks,
+    additions.before, copies.before, rules.before, tracing.before, the optimizer's own pre-hooks,
     step,
     the optimizer's own post-hooks, tracing.after, ranges.after, rules.after, copies.after
 
@@ -34,11 +34,13 @@ After: TypeAlias = Callable[[Optimizer], None]
 class Stage(IntEnum):
     """Who acts around a step, from the outermost to the innermost."""
 
+    #: Models that have gained layers since ``convert``, which may refuse the step.
+    ADDITIONS = 0
     #: Copies of a model that have lost their rule, which may refuse the step.
-    COPIES = 0
-    RULES = 1
-    RANGES = 2
-    TRACING = 3
+    COPIES = 1
+    RULES = 2
+    RANGES = 3
+    TRACING = 4
 
 
 _stages: list[tuple[Before | None, After | None]] = [(None, None) for _ in Stage]

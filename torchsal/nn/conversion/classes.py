@@ -1,4 +1,4 @@
-"""Which class a converted module gets, and which it had."""
+"""Change the class of one module in place: to a reciprocal one, to an owner of Bs, and back."""
 
 import functools
 from typing import Any
@@ -6,7 +6,11 @@ from typing import Any
 from torch import nn
 from torch.nn.modules.linear import NonDynamicallyQuantizableLinear
 
-from torchsal.nn.layers.attention import ReciprocalMultiheadAttention
+from torchsal.nn.layers.attention import (
+    InputProjection,
+    ReciprocalMultiheadAttention,
+    add_projections,
+)
 from torchsal.nn.layers.bare import BareWeightOwner
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.computed import parametrisations_of
@@ -16,6 +20,8 @@ from torchsal.nn.layers.linear import (
     ReciprocalConv2d,
     ReciprocalConv3d,
 )
+from torchsal.nn.layers.owners import WeightOwner, disown
+from torchsal.nn.routing.usage import Holder
 
 _RECIPROCAL: dict[type, type] = {
     nn.Linear: Reciprocal,
@@ -27,55 +33,115 @@ _RECIPROCAL: dict[type, type] = {
 _STOCK = {reciprocal: stock for stock, reciprocal in _RECIPROCAL.items()}
 
 
-def is_converted(module: nn.Module) -> bool:
-    """Return whether a module is a reciprocal layer or a reciprocal attention."""
+def is_reciprocal(module: nn.Module) -> bool:
+    """Tell whether a module is a reciprocal layer or a reciprocal attention."""
     return isinstance(module, ReciprocalLayer | ReciprocalMultiheadAttention)
 
 
+def was_converted(module: nn.Module) -> bool:
+    """Tell whether ``convert`` has given a module its class, and not the user."""
+    if is_reciprocal(module):
+        return module._was_converted  # type: ignore[return-value]
+    return isinstance(module, BareWeightOwner)
+
+
 def is_stock_layer(module: nn.Module) -> bool:
-    """Return whether one of the reciprocal classes computes just what this module does."""
+    """Tell whether one of the reciprocal classes computes just what this module does."""
+    # An attention never calls its out_proj, which is therefore converted only along with it.
+    return type(module) is not NonDynamicallyQuantizableLinear and _computes_as_stock(module)
+
+
+def _computes_as_stock(module: nn.Module) -> bool:
     stock = next((stock for stock in _RECIPROCAL if isinstance(module, stock)), None)
-    if stock is None or is_converted(module) or isinstance(module, BareWeightOwner):
+    if stock is None or isinstance(module, WeightOwner):
         return False
     for method in ("forward", "_conv_forward"):
         inherited = getattr(type(module), method, None) is getattr(stock, method, None)
         if method in vars(module) or not inherited:
             return False
     if isinstance(module, nn.MultiheadAttention):
-        return is_converted(module.out_proj) or is_stock_layer(module.out_proj)
+        return is_reciprocal(module.out_proj) or _computes_as_stock(module.out_proj)
     return not hasattr(module, "feedback")
 
 
-def own_class(module: nn.Module) -> type:
+def make_reciprocal(module: Any) -> None:
+    """Turn a stock layer into its reciprocal counterpart, with a random B."""
+    _set_class(module, _reciprocal_class(_own_class(module)))
+    module._was_converted = True
+    if isinstance(module, ReciprocalLayer):
+        module.reset_feedback()
+    else:
+        add_projections(module)
+        if not is_reciprocal(module.out_proj):
+            make_reciprocal(module.out_proj)
+
+
+def make_owner(module: Any) -> BareWeightOwner:
+    """Give any module a subclass of the same name, which can store Bs and route weights."""
+    _set_class(module, _owner_class(_own_class(module)))
+    return module
+
+
+def layers_lost_by(module: nn.Module) -> list[ReciprocalLayer]:
+    """Return the layers whose B goes if this module gets its stock class back."""
+    own = module._stored_layers() if isinstance(module, WeightOwner) else []
+    return [*own, *(each for each in module.children() if isinstance(each, InputProjection))]
+
+
+def make_stock(module: Any) -> None:
+    """Give a module its original class back, and leave nothing of torchsal on it."""
+    stock, layers = stock_class(module), layers_lost_by(module)
+    disown(module)
+    for layer in layers:
+        delattr(module, layer.name if isinstance(layer, InputProjection) else layer.key)
+        if layer is not module:  # A rule that still holds it must see that it is no layer.
+            layer.__class__ = nn.Module  # type: ignore[assignment]
+    if isinstance(module, ReciprocalLayer):
+        for name in *vars(Holder), "leader", "placement":  # what a layer may have gathered
+            vars(module).pop(name, None)
+    if isinstance(module, ReciprocalMultiheadAttention) and type(module.out_proj) is Reciprocal:
+        make_stock(module.out_proj)
+        module.out_proj.__class__ = NonDynamicallyQuantizableLinear
+    _set_class(module, stock)
+
+
+def stock_class(module: nn.Module) -> Any:
+    """Return the class that a module has without torchsal, or ``None`` if there is none."""
+    kind: Any = nn.Module if isinstance(module, InputProjection) else _own_class(module)
+    while kind is not None and issubclass(kind, WeightOwner):
+        kind = _STOCK.get(kind) or _derived_from(kind)
+    return kind
+
+
+def written_class(module: nn.Module) -> type:
+    """Return the class that a module's code is written in, without those made at run time."""
+    return _derived_from(_own_class(module)) or _own_class(module)
+
+
+def _derived_from(kind: type) -> type | None:
+    return vars(kind).get("_derived_from")  # not inherited
+
+
+def _own_class(module: nn.Module) -> type:
     """Return a module's class, without the one that a parametrisation puts on top."""
     return type(module).__bases__[0] if parametrisations_of(module) else type(module)
 
 
-def set_class(module: nn.Module, new: type) -> None:
+def _set_class(module: nn.Module, new: type) -> None:
     """Change a module's class, and keep its parametrisations on top."""
     if parametrisations_of(module):
         new = type(f"Parametrized{new.__name__}", (new,), dict(vars(type(module))))
     module.__class__ = new
 
 
-def reciprocal_class(stock: Any) -> type:
-    """Return the reciprocal class for one of torch's layers, or for a subclass of one."""
-    if stock is NonDynamicallyQuantizableLinear:
-        return Reciprocal
-    if stock in _RECIPROCAL:
-        return _RECIPROCAL[stock]
+def _reciprocal_class(stock: Any) -> type:
+    stock = nn.Linear if stock is NonDynamicallyQuantizableLinear else stock
     base: Any = next(_RECIPROCAL[each] for each in _RECIPROCAL if issubclass(stock, each))
-    return _derived_class(base, stock)
+    return base if stock in _RECIPROCAL else _derived_class(base, stock)
 
 
-def owner_class(stock: Any) -> type:
-    """Return a subclass of the same name, whose weights can be routed by operation."""
+def _owner_class(stock: Any) -> type:
     return stock if BareWeightOwner in stock.__mro__ else _derived_class(BareWeightOwner, stock)
-
-
-def stock_class(converted: type) -> type | None:
-    """Return the class that a converted one was made from, or ``None`` if there is none."""
-    return _STOCK.get(converted) or vars(converted).get("_derived_from")
 
 
 @functools.cache
@@ -96,8 +162,8 @@ def _derived_class(base: Any, subclass: Any) -> type:
 
 
 def _new_derived(subclass: type) -> Any:
-    return object.__new__(reciprocal_class(subclass))
+    return object.__new__(_reciprocal_class(subclass))
 
 
 def _new_owner(subclass: type) -> Any:
-    return object.__new__(owner_class(subclass))
+    return object.__new__(_owner_class(subclass))

@@ -9,13 +9,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
-from torchsal.compat import has_packed_recurrent_weights, own_parameters
+from torchsal.compat import forward_hooks, has_packed_recurrent_weights, own_parameters
+from torchsal.nn.conversion.classes import written_class
 from torchsal.nn.layers import computed
 from torchsal.nn.layers.attention import InputProjection
 from torchsal.nn.layers.bare import LAYERS, TABLES
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import weight_name
-from torchsal.nn.layers.owners import WeightOwner
+from torchsal.nn.layers.owners import routed_names
 from torchsal.nn.layers.sharding import is_sharded, local_part
 from torchsal.nn.routing.tensors import RoutedParameter
 
@@ -24,9 +25,6 @@ Patterns: TypeAlias = Pattern | Iterable[Pattern] | None
 
 _NORMS = (nn.LayerNorm, nn.RMSNorm)
 _NAMES_SHOWN, _GROUPS_SHOWN = 3, 12
-#: On each module that ``convert`` has seen: the names of the weights that it left as they were,
-#: and of all other parameters if the module was excluded.
-LEFT = "_left_by_convert"
 
 
 class Site(NamedTuple):
@@ -56,9 +54,7 @@ class Site(NamedTuple):
         for child in self.module.children():
             if isinstance(child, InputProjection) and child.home[1] == self.name:
                 return child
-        holder = (
-            self.module._routed.get(self.name) if isinstance(self.module, WeightOwner) else None
-        )
+        holder = routed_names(self.module).get(self.name)
         return holder if isinstance(holder, ReciprocalLayer) else None
 
     @property
@@ -68,8 +64,7 @@ class Site(NamedTuple):
             return "TorchScript; convert the original module"
         if any(map(is_lazy, self.sources)):
             return "lazy; run one batch, then convert again"
-        stock = all(map(_holds_plain_numbers, self.sources))
-        if not self.sources or not stock or not all(map(torch.is_floating_point, self.sources)):
+        if not self.sources or not all(map(_holds_real_numbers, self.sources)):
             return "quantised or complex"
         if any(each.layout != torch.strided for each in self.sources):
             return "sparse; use a dense weight with a mask"
@@ -123,10 +118,23 @@ def _matches(model: nn.Module, argument: str, patterns: Patterns) -> set[nn.Modu
     return matches
 
 
-def sites_of(model: nn.Module, prefix: str = "") -> Iterator[Site]:
-    """Every weight of each module, once for each module that has it."""
+def has_own_code(model: nn.Module) -> bool:
+    """Tell whether any code runs in a model besides that of torch.nn and torchsal."""
+    return any(_is_custom(module) or any(forward_hooks(module)) for module in model.modules())
+
+
+def _is_custom(module: nn.Module) -> bool:
+    """Tell whether the user or another package has written the code that uses a module's parts."""
+    kind = written_class(module)
+    is_container = kind is nn.Module or isinstance(module, nn.ParameterList | nn.ParameterDict)
+    is_stock = kind.__module__.startswith(("torch.nn.", "torchsal."))
+    return is_container or not is_stock or "forward" in vars(module)
+
+
+def sites_of(model: nn.Module) -> Iterator[Site]:
+    """Yield every weight of each module, once for each module that has it."""
     inside: set[nn.Module] = set()
-    for path, module in model.named_modules(prefix=prefix):
+    for path, module in model.named_modules():
         has_none = isinstance(module, _NORMS) or getattr(module, "holds_no_weights", False)
         if module in inside or has_none:
             continue
@@ -137,35 +145,44 @@ def sites_of(model: nn.Module, prefix: str = "") -> Iterator[Site]:
             continue
         steps = computed.parametrisations_of(module)
         inside.update(part for each in steps.values() for part in each.modules())
-        made = {name: computed.sources_of(module, name) for name in _computed_names(module)}
-        used = {id(each) for sources in made.values() for each in sources}
-        own = {name: [p] for name, p in own_parameters(module).items() if p is not None}
-        for name, sources in (own | made).items():
-            if name in own and id(sources[0]) in used:
-                continue
+        for name, sources in _sources_by_name(module).items():
             if any(_may_be_a_weight(module, name, each) for each in sources):
                 yield Site(path, module, name, sources)
 
 
-def vectors_of(module: nn.Module, sites: Iterable[Site]) -> Iterator[str]:
-    """Yield the names of a module's own parameters that get no B because of their shape."""
-    taken = {id(each) for site in sites for each in site.sources}
-    for name, each in own_parameters(module).items():
-        is_plain = each is not None and not is_lazy(each) and _holds_plain_numbers(each)
-        if is_plain and id(each) not in taken and each.numel() > 1 and each.is_floating_point():
-            yield name
+def _sources_by_name(module: nn.Module) -> dict[str, list[nn.Parameter]]:
+    """Return a module's own tensors, with computed ones in place of the parameters behind them."""
+    own = own_parameters(module)
+    names = *computed.parametrisations_of(module), *computed.hooked_weights(module)
+    made = {
+        x: computed.sources_of(module, x) for x in (*names, *routed_names(module)) if x not in own
+    }
+    used = {each for sources in made.values() for each in sources}
+    return {name: [x] for name, x in own.items() if x is not None and x not in used} | made
 
 
-def _holds_plain_numbers(parameter: Tensor) -> bool:
+def parameters_of(sites: Iterable[Site]) -> set[Tensor]:
+    """Return the parameters that these weights are, or are computed from."""
+    return {each for site in sites for each in site.sources}
+
+
+def vectors_in(modules: Iterable[nn.Module], sites: Iterable[Site]) -> list[tuple[nn.Module, str]]:
+    """Return where custom modules have parameters that get no B because of their shape."""
+    weights = parameters_of(sites)
+    return [
+        (module, name)
+        for module in modules
+        if _is_custom(module) and not isinstance(module, torch.jit.ScriptModule)
+        for name, each in own_parameters(module).items()
+        if each is not None and each not in weights
+        if _holds_real_numbers(each) and each.numel() > 1
+    ]
+
+
+def _holds_real_numbers(parameter: Tensor) -> bool:
     if is_sharded(parameter):
-        return type(local_part(parameter)) is Tensor
-    return type(parameter) in (nn.Parameter, RoutedParameter)
-
-
-def _computed_names(module: nn.Module) -> list[str]:
-    routed = module._routed if isinstance(module, WeightOwner) else {}
-    names = *computed.parametrisations_of(module), *computed.hooked_weights(module), *routed
-    return [name for name in names if name not in own_parameters(module)]
+        return type(local_part(parameter)) is Tensor and parameter.is_floating_point()
+    return type(parameter) in (nn.Parameter, RoutedParameter) and parameter.is_floating_point()
 
 
 def _is_quantised(module: nn.Module) -> bool:
@@ -176,26 +193,12 @@ def _is_quantised(module: nn.Module) -> bool:
 def _may_be_a_weight(module: nn.Module, name: str, parameter: Tensor) -> bool:
     if isinstance(module, LAYERS) and "weight" in name:  # torch's own names
         return is_lazy(parameter) or parameter.ndim > 1
-    if is_lazy(parameter) or parameter.ndim < 2:
+    if is_lazy(parameter):  # Only in torch's own modules is it known to become a vector.
+        return _is_custom(module)
+    if parameter.ndim < 2:
         return False
     # A matrix with one row or column may be a read-out. In more dimensions it is a scale.
     return parameter.ndim == 2 or sum(size > 1 for size in parameter.shape) > 1
-
-
-def added_since_convert(model: nn.Module) -> list[Site]:
-    """The weights without a B that ``convert`` has not seen, if it has seen any of the model."""
-    if not any(LEFT in vars(module) for module in model.modules()):
-        return []
-    sites = list(sites_of(model))
-    routed = {id(each) for site in sites if site.layer for each in site.sources}
-    return [
-        site
-        for site in sites
-        if not site.layer
-        and not site.is_table
-        and site.name not in vars(site.module).get(LEFT, ())
-        and not any(isinstance(p, RoutedParameter) and id(p) in routed for p in site.sources)
-    ]
 
 
 def listing(sites: Iterable[Site]) -> str:

@@ -82,7 +82,8 @@ def after_move(layer: Any, move: Callable[[Tensor], Tensor], was_meta: bool) -> 
     if layer.formula:
         layer.formula.move(move)
     leader, weight = layer.leader, own_parameters(layer).get("weight")
-    if leader and weight is not None and weight is own_parameters(leader).get("weight"):
+    is_led = hasattr(leader, "feedback")  # It may have been reverted.
+    if is_led and weight is not None and weight is own_parameters(leader).get("weight"):
         leader.feedback = layer.feedback = leader.feedback.to(layer.feedback)
 
 

@@ -31,8 +31,11 @@ class WeightOwner(nn.Module):
     #: Whether the module is part of one of torch's transformer layers. Those read its weights only
     #: for a fused inference kernel, which they give up if a weight is traced.
     _has_a_fused_path = False
-    #: The weights that ``convert`` has left as they were. It notes this on every module.
+    #: Whether ``convert`` has made it a reciprocal layer, and not the user.
+    _was_converted = False
+    #: What ``conversion/additions.py`` notes on a module of any class.
     _left_by_convert: Collection[str] = ()
+    _additions_watch: Any = None
     #: In a replica that ``nn.DataParallel`` has made, the parameters that are mere attributes now.
     _replicated_parameters: Collection[str] = ()
 
@@ -194,7 +197,7 @@ def disown(owner: WeightOwner) -> None:
     for name in owner._routed:
         unroute(owner, name)
     remove_forward_hooks(owner, lambda hook: hook is _refuse_tensor_parallelism)
-    for name in ("_routed", "_has_a_fused_path"):
+    for name in ("_routed", "_has_a_fused_path", "_was_converted"):
         vars(owner).pop(name, None)
 
 

@@ -10,7 +10,8 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from torchsal.compat import own_modules
-from torchsal.nn.conversion.survey import added_since_convert, few_of, listing
+from torchsal.nn.conversion.additions import refuse_additions
+from torchsal.nn.conversion.survey import few_of
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import (
     Layers,
@@ -235,16 +236,8 @@ class ModelWatch:
         """Raise or warn. If the model has not changed, this takes one comparison."""
         if self._children == self._checked:
             return
+        refuse_additions(self.model)
         layers = without_data(every_layer(self.model))
-        if stock := added_since_convert(self.model):
-            message = (
-                f"These modules were added after convert, and stay on backpropagation:"
-                f"{listing(stock)}\nCall torchsal.convert(model) again and then attach the rule "
-                "again, or pass them to convert as exclude= to accept that."
-            )
-            if any(layer.is_strict for layer in layers.values()):
-                raise ValueError(message)
-            self._warn(f"added {[site.path for site in stock]}", message)
         self._children = [own_modules(module) for module in self.model.modules()]
         self._checked = [dict(table) for table in self._children]
         if new := [name for name, x in layers.items() if x not in self._known and not x.watcher]:
