@@ -56,7 +56,8 @@ def train(name: str, rule_name: str) -> None:
     model, loss = MODELS[name]()
     torchsal.convert(model).train()
     optimizer = torch.optim.AdamW([x for x in model.parameters() if x.requires_grad], lr=1e-5)
-    rule = getattr(torchsal, rule_name)().attach(model, optimizer)
+    options = {"skip_unused": True} if rule_name == "SAL" else {}
+    rule = getattr(torchsal, rule_name)(**options).attach(model, optimizer)
 
     def step() -> None:
         optimizer.zero_grad()

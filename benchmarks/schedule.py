@@ -17,12 +17,12 @@ OPTIMIZERS = {
 }
 
 
-def measure(batches: Batches, width: int, name: str, follow: bool, steps: int) -> str:
+def measure(batches: Batches, width: int, name: str, follow: bool, steps: int, skip: bool) -> str:
     torch.manual_seed(0)
     layers = nn.Linear(784, width), nn.ReLU(), nn.Linear(width, width), nn.ReLU()
     model = torchsal.convert(nn.Sequential(nn.Flatten(), *layers, nn.Linear(width, 10)))
     optimizer = OPTIMIZERS[name](model.parameters())
-    rule = torchsal.SAL(follow=follow).attach(model, optimizer)
+    rule = torchsal.SAL(follow=follow, skip_unused=skip).attach(model, optimizer)
     batches.epoch = itertools.count().__next__
 
     def train() -> None:
@@ -41,13 +41,14 @@ def main() -> None:
     parser.add_argument("--widths", type=int, nargs="+", default=[256, 1024, 2048])
     parser.add_argument("--steps", type=int, default=2000)
     parser.add_argument("--dataset", default="fashion-mnist", choices=["fashion-mnist", "sample"])
+    parser.add_argument("--skip-unused", action="store_true", help="leave out the first layer")
     options = parser.parse_args()
     train, _ = DATASETS[options.dataset].load()
     batches = Batches(train, 128, channel_statistics(train.images), training=True)
     torchsal.align(torchsal.Reciprocal(2, 2), 1)  # compiles
-    print(f"{options.steps} steps of 128 images (targets: 10%, or 5% with follow, and 15°)")
+    print(f"{options.steps} steps of 128 images")
     for width, name, follow in itertools.product(options.widths, OPTIMIZERS, (False, True)):
-        result = measure(batches, width, name, follow, options.steps)
+        result = measure(batches, width, name, follow, options.steps, options.skip_unused)
         print(
             f"{width:>5} {name:<5} {'SAL(follow=True)' if follow else 'SAL()':<17} {result}",
             flush=True,

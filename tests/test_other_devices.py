@@ -78,7 +78,7 @@ def test_the_default_schedule_reads_little_between_phases(follow, device):
     device.reset()
     train(model, optimizer, 60)
     assert rule.phases == 1
-    assert device.reads <= (60 if follow else 6)
+    assert device.reads <= 60 // 3 + 60 * follow  # one for each check of the gaps
     assert max(angles(model)[1:]) < 30
 
 

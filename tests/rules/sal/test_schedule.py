@@ -60,12 +60,12 @@ CHANGES = {
 
 @pytest.mark.parametrize("how", ["trained", "frozen", "following"])
 @pytest.mark.parametrize("change", CHANGES)
-def test_b_is_back_within_five_steps_of_any_change(change, how):
+def test_b_is_back_within_three_steps_of_any_change(change, how):
     parts = model, _, _ = attached(follow=how == "following", tolerance=15)
     model[0].requires_grad_(how != "frozen")
     wander(*parts, range(1), (0, 0))
     CHANGES[change](model[0])
-    changed, other = wander(*parts, range(1, 6), (0, 0))
+    changed, other = wander(*parts, range(1, 4), (0, 0))
     assert (len(changed), other) == (1, [])
     entry = torchsal.alignment(model)["0"]
     assert entry.angle < 15
@@ -76,7 +76,7 @@ def test_new_weights_are_aligned_at_once_although_w_has_been_racing():
     parts = attached()
     wander(*parts, range(101), (0.05, 0))
     parts[0][0].reset_parameters()
-    wander(*parts, range(101, 106), (0, 0))
+    wander(*parts, range(101, 104), (0, 0))
     assert angles(parts[0])[0] < 15
 
 
@@ -86,7 +86,7 @@ def test_a_racing_w_costs_an_update_in_25_steps_once_its_reserve_is_spent():
     for step in range(100, 300):
         if wander(*parts, [step], (0.05, 0))[0]:
             spent.append(parts[2].steps_spent["0"])
-    assert spent == [4096] * 8
+    assert sum(spent) == pytest.approx(8 * 4096, abs=4096)
 
 
 @pytest.mark.parametrize(

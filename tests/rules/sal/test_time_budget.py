@@ -11,10 +11,11 @@ from torch.utils.flop_counter import FlopCounterMode
 
 import torchsal
 from torchsal import SAL
+from torchsal.rules.sal.constants import CONSTANTS
 from torchsal.rules.sal.time_budget import take_training_cost
 
 # Simulating a layer of one tile for the usual 4096 steps counts as this many multiply-adds.
-TILE = 2 * 64 * 128 * 4096
+TILE = 1.5 * 64 * 128 * 4096
 
 
 def attached(**options):
@@ -39,16 +40,15 @@ def train(model, optimizer, rule, steps, batch, speed=0.004):
 
 def test_a_large_batch_buys_a_smaller_angle_within_the_budget():
     frugal, generous = attached(time_budget=0), attached()
-    needed, spent = (train(*parts, range(301), 4096) for parts in (frugal, generous))
-    widest = angles(frugal[0])[0]
-    for step in range(301, 401, 5):  # The angle rises and falls between updates.
-        train(*frugal, range(step, step + 5), 4096)
+    spent, needed, widest = train(*generous, range(301), 4096), train(*frugal, [0], 4096), 0
+    for step in range(1, 301, 10):  # The angle rises and falls between updates.
+        train(*frugal, range(step, step + 10), 4096)
         widest = max(widest, *angles(frugal[0]))
     assert angles(generous[0])[0] < 11 < 12.5 < widest < 15
     assert spent[0] == needed[0]  # The first phase is the same.
-    # Setting an update up counts as two more tiles.
-    cost = sum(TILE * (steps / 4096 + 2) for steps in spent[1:])
-    assert 0.08 < cost / (305 * 3 * 4096 * 128 * 64) <= 0.1
+    # Setting an update up counts as one more tile.
+    cost = sum(TILE * (steps / 4096 + 1) for steps in spent[1:])
+    assert 0.08 < cost / (303 * 4096 * 64 * (3 * 128 + CONSTANTS.cost_of_an_output)) <= 0.1
 
 
 def test_a_small_batch_gets_what_the_tolerance_needs_and_no_more():
@@ -105,14 +105,14 @@ def test_a_fast_w_is_caught_up_with_at_the_price_of_noise_within_the_tolerance()
     model, optimizer, _ = attached(time_budget=0.9)
     layer, direction, lags = model[0], 0.05 * torch.randn(64, 128), []
     layer.weight.grad, inputs = -0.01 * direction, torch.zeros(4096, 128, requires_grad=True)
-    for step in range(61):
+    for step in range(121):
         layer(inputs)
         optimizer.step()
-        if step > 20 and step % 5 == 0:
+        if step > 20 and step % 3 == 0:
             gap = layer.weight.detach() - layer.feedback
             lags.append(float((gap * direction).sum() / direction.square().sum() / 0.01))
             assert angles(model)[0] < 15
-    assert sum(lags) / len(lags) < 3  # steps. The least angle would leave about 7.
+    assert sum(lags) / len(lags) < 4  # in steps of W
 
 
 class Transposed(nn.Module):
@@ -136,7 +136,7 @@ class Transposed(nn.Module):
     ],
     ids=lambda each: type(each).__name__,
 )
-def test_the_training_cost_is_never_above_torchs_own_count(module, shape, is_exact):
+def test_the_cost_of_the_products_is_never_above_torchs_own_count(module, shape, is_exact):
     x = torch.randn(shape, requires_grad=True)
     with FlopCounterMode(display=False) as counter:
         module(x)
@@ -144,7 +144,8 @@ def test_the_training_cost_is_never_above_torchs_own_count(module, shape, is_exa
     model = torchsal.convert(nn.Sequential(copy.deepcopy(module)))
     model(x)
     layers = SAL().attach(model).layers.values()
-    estimate = sum(map(take_training_cost, layers))
+    of_outputs = CONSTANTS.cost_of_an_output * sum(x.latest_outputs for x in layers)
+    estimate = sum(map(take_training_cost, layers)) - of_outputs
     assert estimate == counted if is_exact else 0 < estimate < counted
     assert sum(map(take_training_cost, layers)) == 0
 

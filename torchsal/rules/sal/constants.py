@@ -177,9 +177,9 @@ class Constants:
 
     # The schedule. A gap is |W − B| / |B|.
 
-    #: The optimizer steps between two checks of a layer's gap. A check on every step would add a
-    #: tenth to the training of a small perceptron, and make the host wait for a GPU each time.
-    check_every: int = 5
+    #: The optimizer steps between two checks of a layer's gap. More leave a residual network with
+    #: more lag, and fewer gain nothing. Each check also makes the host wait for a GPU.
+    check_every: int = 3
     #: The default of ``every``, without and with following.
     usual_every: tuple[int, int] = (50, 200)
     #: The default tolerance likewise. A B that follows keeps its gap, so it pays to close it well.
@@ -209,16 +209,22 @@ class Constants:
     # The time budget.
 
     #: Simulating a synapse for one step takes the CPU kernels as long as this many multiply-adds of
-    #: a large matrix product. We measured 1.5, and leave room for products that run faster.
-    cost_of_a_step: int = 2
+    #: a large matrix product.
+    cost_of_a_step: float = 1.5
     #: Setting up a layer's update takes as long as simulating one tile for this long.
-    setup_steps: int = 4096
+    setup_steps: int = 2048
+    #: Training also takes each output of a layer through memory several times, and through an
+    #: activation or a norm, forward and back. That lasts at least this many multiply-adds.
+    cost_of_an_output: int = 200
     #: A lag harms a residual network's training as much as noise of this many times its size.
     lag_weight: float = 5.0
     #: To catch up with W, an update may leave as much noise as W moves in so many optimizer steps.
-    noise_for_speed: float = 25.0
+    noise_for_speed: float = 40.0
     #: That noise stays under this share of the tolerance, which leaves room for W's next steps.
-    noisiest_share: float = 0.8
+    noisiest_share: float = 0.88
+    #: Such updates close at most this much of what a single one may. A tile's strongest direction
+    #: answers more than the others, and a long series of full updates makes it swing ever wider.
+    lasting_share: float = 0.7
     #: Below this share of the tolerance, a smaller angle does not change how a model learns.
     harmless_share: float = 1 / 3
     #: The budget makes an update at most this many times as long as usual.

@@ -213,7 +213,8 @@ class Estimator:
         # Which share of it should B close?
         share = measured.trust * estimate.best_share
         if self._allowed is not None:
-            share = share.clamp(estimate.boldest_share(self._allowed * size), measured.trust)
+            boldest = estimate.boldest_share(self._allowed * size)
+            share = share.clamp(boldest, CONSTANTS.lasting_share * measured.trust)
         share.clamp_(max=damping.largest_share if damping else 1)
 
         # What will be left? The rest of the old gap is as uncertain as its measurement. The noise

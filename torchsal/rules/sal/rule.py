@@ -26,7 +26,7 @@ from torchsal.rules.sal.phase import Goal
 from torchsal.rules.sal.schedule import Schedule
 from torchsal.seeds import derive_seed
 
-_TAU_REF, _GAIN = 2, 5.0
+_TAU_REF = 2
 _MOST_NAMED = 5
 
 
@@ -51,10 +51,10 @@ class SAL(Rule):
         local: True runs the local rule, and False the calibrated one. By default the local rule
             runs for layers on a substrate that is not ideal, and the calibrated one for all others.
         every: The optimizer steps from one phase to the next. Without it and ``steps``, a layer
-            gets a phase within five steps of its gap passing ``tolerance``, whatever has moved W or
-            B. With ``steps``, on a substrate and under the local rule, the default is 50, or 200
-            with ``follow``. Without it, a frozen layer has phases only until it is aligned, unless
-            its substrate drifts.
+            gets a phase as soon as its gap passes ``tolerance``, whatever has moved W or B. With
+            ``steps``, on a substrate and under the local rule, the default is 50, or 200 with
+            ``follow``. Without it, a frozen layer has phases only until it is aligned, unless its
+            substrate drifts.
         steps: The simulated steps of each phase, for each layer. By default a phase is as long as
             it takes to bring the layer within ``tolerance``.
         tolerance: The angle in degrees that a layer's spikes should show it to be within. The
@@ -123,7 +123,7 @@ class SAL(Rule):
         tau_ref: int | None = None,
         psp: PSP = RectPSP(),
         window: Window = TriangularWindow(),
-        gain: float = _GAIN,
+        gain: float = CONSTANTS.usual_gain,
         skip_unused: bool = False,
         variation: float = 0.0,
         seed: int | None = None,
@@ -200,9 +200,10 @@ class SAL(Rule):
         # This rank's shard of a layer may be empty.
         filled = {name: layers[name] for name in goals if layers[name].feedback.numel()}
         results: dict[str, Result] = {}
-        for alike in self.by_copies(filled) if options else ():
+        for alike in self.by_copies(filled):
             jobs = {k: self._job(k, x, goals[k], schedule.is_local(k)) for k, x in alike.items()}
-            results |= run_phase(jobs, options, self.copies_of(next(iter(jobs))))
+            if options:
+                results |= run_phase(jobs, options, self.copies_of(next(iter(jobs))))
         self._warn_of_missed(goals, results, schedule)
         self.steps_spent = dict.fromkeys(layers, 0)
         for name, goal in goals.items():
@@ -264,7 +265,7 @@ class SAL(Rule):
             skip_unused=self.skip_unused,
             time_budget=self.time_budget,
             backend=self.backend,
-            opening=self._opening * self.tau_ref,
+            opening=self._opening * (_TAU_REF if self.neuron is None else self.tau_ref),
         )
 
     def _options(self) -> Options | None:
@@ -291,7 +292,7 @@ class SAL(Rule):
         return neuron
 
     def _job(self, name: str, layer: ReciprocalLayer, goal: Goal, is_local: bool) -> Job:
-        if is_local and self.gain != _GAIN:
+        if is_local and self.gain != CONSTANTS.usual_gain:
             raise ValueError(
                 f"SAL cannot honour gain={self.gain:g} for layer {name!r}: the local rule finds "
                 "the gain from spikes. Leave gain out, or pass local=False."
@@ -335,7 +336,8 @@ class SAL(Rule):
             angle, required = math.degrees(math.atan(result.gap)), self.tolerance
             if self.follow and schedule.is_local(name):
                 required = max(required, CONSTANTS.near_enough_to_follow)
-            if goals[name].expected_gap == math.inf and angle > required:
+            is_first = goals[name].expected_gap == math.inf
+            if is_first and angle > required and not (self.steps and self.records[name].phases):
                 missed.append((angle, name))
         if missed:
             worst = sorted(missed, reverse=True)[:_MOST_NAMED]

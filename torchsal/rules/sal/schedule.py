@@ -20,10 +20,11 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import TypedDict
 
+import torch
 from torch import Tensor
 
 from torchsal.hardware.tiling import count_rounds
-from torchsal.rules.core.base import Rule
+from torchsal.rules.core.base import Layers, Rule
 from torchsal.rules.sal.constants import CONSTANTS
 from torchsal.rules.sal.following import chip_of, learns_factors
 from torchsal.rules.sal.phase import Goal, gap_limit
@@ -77,7 +78,10 @@ class Schedule:
 
     def after_step(self, names: Collection[str]) -> dict[str, Goal]:
         """Return the goal of each layer that has a phase after this step of the optimizer."""
-        costs = {name: take_training_cost(self.rule.layers[name]) for name in names}
+        # Taking the cost on the step before a check too keeps older products out of it, which a
+        # resumed run would not know of.
+        near = [k for k in names if (self.rule.records[k].steps + 1) % CONSTANTS.check_every < 2]
+        costs = {name: take_training_cost(self.rule.layers[name]) for name in near}
         outlooks = self._outlooks([name for name in names if self._is_checked(name)], costs)
         goals = {
             name: self._goal(name, outlook.gap, self._reserve(name))
@@ -114,7 +118,7 @@ class Schedule:
     def note_weights(self, names: Collection[str]) -> None:
         """Complete the marks of these layers, once B is stored as each layer rounds it."""
         shards = {name: self.rule.shard(name) for name in names if self._mark(name)}
-        zeros = self.rule.ranks.common([k for k, x in shards.items() if not x.feedback.any()])
+        zeros = self.rule.ranks.common(_without_feedback(shards))
         for name, shard in shards.items():
             sample = WeightProbe.sample(shard) if self._is_watched(name) else None
             state = self.rule.records[name].state
@@ -149,7 +153,7 @@ class Schedule:
 
     def _gaps(self, names: Collection[str]) -> dict[str, Outlook]:
         """Return the expected gap of this rank's part of each layer. An unknown one is infinite."""
-        expected, watched = dict.fromkeys(names, Outlook(math.inf)), {}
+        expected, watched, samples = dict.fromkeys(names, Outlook(math.inf)), {}, []
         for name in names:
             mark = self._mark(name)
             if mark is None or mark["chip"] != chip_of(self.rule.layers[name]):
@@ -158,7 +162,7 @@ class Schedule:
                 expected[name] = Outlook(math.inf if mark["is_zero"] else mark["gap"])
             elif mark["sample"] is not None:
                 watched[name] = mark
-        samples = [(self.rule.shard(name), mark["sample"]) for name, mark in watched.items()]
+                samples.append((self.rule.shard(name), mark["sample"]))
         movements = WeightProbe.movement(samples) if samples else []
         for (name, mark), (moved, shrinkage) in zip(watched.items(), movements, strict=True):
             left = mark["gap"] * shrinkage
@@ -169,6 +173,9 @@ class Schedule:
         return expected
 
     def _limit(self, name: str) -> float:
+        """Return the gap to stay under. Phases of a fixed length cannot afford a margin."""
+        if self.steps:
+            return math.tan(math.radians(self.tolerance))
         return gap_limit(self.tolerance, max(self.rule.layers[name].feedback.numel(), 1))
 
     # When a layer has a phase
@@ -226,7 +233,8 @@ class Schedule:
         """Return the goal of a layer's phase. An update takes up to ``most`` steps."""
         rounds = count_rounds(self.rule.layers[name].whole_matrix_shape)
         if self.steps:
-            return Goal(max(self.steps // rounds, 1))
+            known = gap if self._is_watched(name) and not self._is_lost(name, gap) else math.inf
+            return Goal(max(self.steps // rounds, 1), None, known)
         if self._is_lost(name, gap):
             return Goal(self.opening // rounds, self.tolerance)
         if self.is_local(name):
@@ -266,3 +274,10 @@ class Schedule:
 
     def _steps_since(self, name: str, mark: Mark) -> int:
         return self.rule.records[name].steps - mark["step"]
+
+
+def _without_feedback(layers: Layers) -> list[str]:
+    """Name the layers whose B is all zeros, with one read from the device."""
+    flags = [layer.feedback.any() for layer in layers.values()]
+    has_any = torch.stack([x.to(flags[0].device) for x in flags]).tolist() if flags else []
+    return [name for name, has in zip(layers, has_any, strict=True) if not has]

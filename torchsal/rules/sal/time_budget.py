@@ -54,7 +54,7 @@ def take_training_cost(layer: ReciprocalLayer) -> int:
     _, n_out, n_in = layer.whole_matrix_shape
     # A bare weight may be multiplied from either side. Its shorter side gives the lower estimate.
     fan_in = min(n_out, n_in) if isinstance(layer, BareWeight) else n_in
-    return _PRODUCTS_PER_STEP * fan_in * outputs
+    return (_PRODUCTS_PER_STEP * fan_in + CONSTANTS.cost_of_an_output) * outputs
 
 
 def is_known(layer: ReciprocalLayer, backend: str | None) -> bool:
@@ -114,7 +114,7 @@ class TimeBudget:
 
     def _offers(
         self, name: str, outlook: Outlook, steps: int
-    ) -> Iterator[tuple[float, int, str, int]]:
+    ) -> Iterator[tuple[float, float, str, int]]:
         """Yield ever longer updates of a layer: the gain for the cost, the cost, and the steps."""
         usual = CONSTANTS.usual_update * self.tau_ref
         harm = outlook.gap**2 + (CONSTANTS.lag_weight * outlook.moved) ** 2
@@ -133,7 +133,7 @@ class TimeBudget:
         speed = outlook.moved / max(outlook.waited, 1)
         return min(CONSTANTS.noise_for_speed * speed, self._gap_at(CONSTANTS.noisiest_share))
 
-    def _cost(self, name: str, steps: int) -> int:
+    def _cost(self, name: str, steps: int) -> float:
         """Estimate the multiply-adds of a layer's update."""
         tiles = count_tiles(self.layers[name].whole_matrix_shape)
         setup = CONSTANTS.setup_steps * self.tau_ref if steps else 0
