@@ -2,19 +2,31 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torchsal.nn.conversion.snapshot import weight_gradients
+from torchsal.nn.conversion.observer import is_own_formula
+from torchsal.nn.conversion.snapshot import gradients_of, nodes_before, undisturbed
 from torchsal.nn.conversion.survey import few_of
 from torchsal.nn.layers.base import ReciprocalLayer
-from torchsal.nn.layers.finding import Layers, Target, every_layer, require_layers, roots_of
+from torchsal.nn.layers.finding import (
+    Layers,
+    Target,
+    every_layer,
+    remove_rule_hooks,
+    require_layers,
+    roots_of,
+    unrouted_parameters,
+)
 from torchsal.nn.layers.shard import require_shardable, shard_of
-from torchsal.nn.layers.sharding import reduced
+from torchsal.nn.layers.sharding import gathered_weight, is_sharded, reduced, whole_of
 from torchsal.nn.report import LayerReport
+from torchsal.nn.routing.functional import is_routed_node
+from torchsal.nn.routing.untraced import plain
 from torchsal.nn.routing.usage import refuse_quantised
 
 
@@ -84,7 +96,8 @@ def alignment(target: Target) -> Alignment:
         to 1, and its ``norm_ratio`` ‖B‖ / ‖W‖. It prints as a table.
 
     Raises:
-        ValueError: If ``target`` has no reciprocal layer, or has one on the meta device.
+        ValueError: If ``target`` has no reciprocal layer, or one that is on the meta device or
+            was resized since ``convert``.
         NotImplementedError: If a sharded layer lies on a substrate, or its W is computed.
 
     Example:
@@ -155,16 +168,28 @@ def gradient_alignment(model: Target, loss: Callable[[], Tensor]) -> GradientAli
     for name, layer in layers.items():
         require_shardable(name, layer)
     whole = model if isinstance(model, nn.Module) else nn.ModuleList(model.values())
-    value, own, _ = weight_gradients(whole, loss, backpropagate=False)
-    again, exact, is_crossed = weight_gradients(whole, loss, backpropagate=True)
-    measured = {name: x for name, x in every_layer(model).items() if x in own and x in exact}
+    with undisturbed(whole):
+        own = _run(whole, loss)
+    with undisturbed(whole):
+        _backpropagate(whole, own.unrouted)
+        exact = _run(whole, loss)
+    both = own.gradients.keys() & exact.gradients.keys()
+    measured = {name: layer for name, layer in every_layer(model).items() if layer in both}
     if not measured:
         raise ValueError(
             "No reciprocal layer got a weight gradient. loss() must call the model itself, and not "
             "use an output that was computed before, and some of the layers must be trainable."
         )
-    _warn_if_different(value, again)
-    compared = {name: _compare(_joined(exact[x]), _joined(own[x])) for name, x in measured.items()}
+    if not _agree(own.loss, exact.loss):
+        warnings.warn(
+            f"loss() gave {float(own.loss):.6g} and then {float(exact.loss):.6g}, so the angles "
+            "compare the gradients of two different losses. Let it use the same batch on each "
+            "call, and draw noise from torch's global generator or from one that a module holds.",
+            stacklevel=2,
+        )
+    pairs = {name: (exact.gradients[x], own.gradients[x]) for name, x in measured.items()}
+    compared = {name: _compare(*pair) for name, pair in pairs.items()}
+    is_crossed = own.is_crossed or not all(_agree(*pair) for pair in pairs.values())
     if not is_crossed:  # The two passes were the same, so their agreement would mean nothing.
         compared = dict.fromkeys(compared, LayerAlignment(math.nan, math.nan, math.nan))
     report = GradientAlignment(
@@ -178,20 +203,72 @@ def gradient_alignment(model: Target, loss: Callable[[], Tensor]) -> GradientAli
     return report
 
 
-def _joined(gradients: Sequence[Tensor]) -> Tensor:
-    return torch.cat([each.to_dense().flatten() for each in gradients])
+class _Pass(NamedTuple):
+    """What one forward and one backward pass have shown."""
+
+    loss: Tensor
+    #: For each trainable layer in use, the joined gradients of the parameters that make up W.
+    gradients: dict[ReciprocalLayer, Tensor]
+    #: Whether an error has crossed a routed product.
+    is_crossed: bool
+    #: If the model has backward formulas of its own, the layers that only those can have served.
+    unrouted: set[ReciprocalLayer]
 
 
-def _warn_if_different(first: Tensor, second: Tensor) -> None:
+def _run(model: nn.Module, loss: Callable[[], Tensor]) -> _Pass:
+    layers, parameters = every_layer(model).values(), list(model.parameters())
+    for layer in layers:
+        layer.sends_errors = None
+    value = _checked(loss())
+    sources = {layer: [x for x in layer.sources() if x.requires_grad] for layer in layers}
+    nodes, found = nodes_before([value]), gradients_of([value], parameters)
+    has_formulas = any(map(is_own_formula, nodes))
+    unrouted = {x for x in layers if x.acting_layer().sends_errors is None}
+    unrouted = {x for x in unrouted if has_formulas and x.is_synapse is not False}
+    gradients = {}
+    for layer, own in sources.items():
+        # Under FSDP, the gradient reaches a gathered W and not the shard.
+        if (gathered := gathered_weight(layer)) is not None and gathered in found:
+            found[own[0]] = found[gathered]
+        if (layer.sends_errors is not None or layer in unrouted) and any(x in found for x in own):
+            parts = (whole_of(found[x]) if x in found else torch.zeros_like(plain(x)) for x in own)
+            flat = [each.to_dense().flatten() for each in parts]
+            gradients[layer] = torch.cat(flat) if len(flat) > 1 else flat[0]
+    # A product whose result is dropped leaves no node. Neither does one whose B is a copy of W.
+    has_a_path = has_formulas or any(map(is_routed_node, nodes))
+    is_crossed = any(x.sends_errors and (has_a_path or x.copies_weight) for x in layers)
+    return _Pass(value.detach(), gradients, is_crossed, unrouted)
+
+
+def _backpropagate(model: nn.Module, unrouted: set[ReciprocalLayer]) -> None:
+    """Let errors return through the effective W, in place of B and of a rule's direct paths."""
+    for holder in *every_layer(model).values(), *unrouted_parameters(model).values():
+        holder.backpropagates = True
+    remove_rule_hooks(model.modules())
+    for layer in unrouted:  # A formula reads B itself.
+        if not is_sharded(layer.feedback):
+            layer.store_feedback(layer.effective_weight())
+
+
+def _checked(value: object) -> Tensor:
+    if not isinstance(value, Tensor):
+        raise TypeError(f"loss() must return a scalar tensor, but gave {type(value).__name__}.")
+    if value.numel() != 1:
+        raise ValueError(
+            f"loss() must return a scalar, but gave the shape {tuple(value.shape)}. Take its mean."
+        )
+    if not value.requires_grad:
+        raise ValueError(
+            "The result of loss() needs no gradient. Unfreeze the model, and do not detach the "
+            "loss or compute it under torch.no_grad()."
+        )
+    return whole_of(plain(value))
+
+
+def _agree(first: Tensor, second: Tensor) -> bool:
     # Half of the digits may differ, since an accelerator sums in no fixed order.
     tolerance = torch.finfo(first.dtype).eps ** 0.5
-    if not torch.allclose(first, second, rtol=tolerance, equal_nan=True):
-        warnings.warn(
-            f"loss() gave {float(first):.6g} and then {float(second):.6g}, so the angles compare "
-            "the gradients of two different losses. Let it use the same batch on each call, and "
-            "draw noise from torch's global generator or from one that a module holds.",
-            stacklevel=3,
-        )
+    return not (first - second).norm() > tolerance * second.norm()
 
 
 def _aliases(target: Target, layers: Layers) -> dict[str, str]:
@@ -213,6 +290,11 @@ def layer_alignment(name: str, layer: ReciprocalLayer) -> LayerAlignment:
         )
     for source in layer.sources():
         refuse_quantised(layer, source, name)
+    if layer.feedback.shape != layer.stored_weight().shape:
+        raise ValueError(
+            f"Layer {name!r} was resized, and its B no longer fits. Call torchsal.convert(model) "
+            "again, and attach any rule again."
+        )
     require_shardable(name, layer)
     own = shard_of(layer)
     return _compare(own.effective_weight(), own.feedback_in_use(), layer.feedback)

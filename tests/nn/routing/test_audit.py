@@ -315,10 +315,68 @@ def test_a_layer_with_a_backward_pass_of_its_own_is_not_idle(send_back, status):
     assert audit(model, torch.ones(2, 3, requires_grad=True)) == {"fc": status}
 
 
-def test_there_is_no_score_if_no_error_crosses_a_weight():
+class InNumPy(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x, weight):
+        ctx.weight = weight.detach().numpy()
+        return torch.from_numpy(x.detach().numpy() @ ctx.weight.T)
+
+    @staticmethod
+    def backward(ctx, error):
+        return torch.from_numpy(error.numpy() @ ctx.weight), None
+
+
+def test_a_backward_pass_outside_torch_is_not_called_clean():
+    layers = {"fc": nn.Linear(3, 3), "head": nn.Linear(3, 3)}
+    model = Calls(lambda m, x: m.head(InNumPy.apply(x, m.fc.weight)), **layers)
+    x = torch.ones(2, 3, requires_grad=True)
+    convert(model, exclude="fc")  # so that the tracer gives no hint
+    assert (audit(model, x).coverage, audit(model, x.detach()).coverage) == (0.5, 1)
+    assert audit(convert(model), x)["fc"] == "bypassed"
+
+
+class ThroughFeedback(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x, weight, feedback):
+        ctx.save_for_backward(x, feedback)
+        return x @ weight.T
+
+    @staticmethod
+    def backward(ctx, error):
+        x, feedback = ctx.saved_tensors
+        return error @ feedback, error.T @ x, None
+
+
+def test_gradients_are_compared_across_a_backward_pass_of_ones_own():
+    def forward(m, x):
+        return ThroughFeedback.apply(m.fc(x), m.head.weight, m.head.feedback)
+
+    model = convert(Calls(forward, fc=nn.Linear(3, 3), head=nn.Linear(3, 3)))
+    feedback = model.head.feedback.copy_(-2 * model.head.weight.detach()).clone()
+    report = gradient_alignment(model, lambda: model(torch.eye(3)).square().sum())
+    measured = {name: (each.angle, each.norm_ratio) for name, each in report.items()}
+    assert_close(measured, {"fc": (180.0, 2.0), "head": (0.0, 1.0)}, atol=1e-3, rtol=0)
+    assert torch.equal(model.head.feedback, feedback)
+
+
+def test_an_audit_undoes_what_the_model_writes_to_its_weights_and_inputs():
+    def forward(m, x):
+        m.w.data.mul_(2)
+        return x.relu_() @ m.w
+
+    model, x = convert(Calls(forward, w=(3, 3))), -torch.ones(3)
+    before = model.w.detach().clone()
+    audit(model, x)
+    assert_close((model.w, x), (before, -torch.ones(3)), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("predicts", [False, True])
+def test_there_is_no_score_if_no_error_crosses_a_weight(predicts):
     model, x = convert(nn.Sequential(nn.Linear(3, 3), nn.Linear(3, 3))), torch.ones(3)
 
     def local_losses():
+        if predicts:  # An error is due there, but none comes.
+            model[1](model[0](x))
         return model[0](x).sum() + model[1](model[0](x).detach()).sum()
 
     report, angles = audit(model, local_losses), gradient_alignment(model, local_losses)

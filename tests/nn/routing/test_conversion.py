@@ -277,6 +277,8 @@ def test_converting_again_gives_a_resized_layer_a_new_b():
     layer.weight = nn.Parameter(torch.ones(5, 3))
     with pytest.raises(ValueError, match=r"convert\(model\) again"):
         layer(torch.ones(3, requires_grad=True))
+    with pytest.raises(ValueError, match=r"resized.*convert\(model\) again"):
+        alignment(layer)
     assert convert(layer).feedback.shape == (5, 3)
 
 

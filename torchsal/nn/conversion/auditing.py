@@ -1,29 +1,20 @@
 """Run an example through a model, and report on the path that its errors take."""
 
+import functools
 import inspect
 import math
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
-from functools import partial
 from typing import Any, Literal
 
-import torch
 from torch import Tensor, nn
-from torch.autograd.graph import get_gradient_edge
 
-from torchsal.compat import base_of, own_parameters, running_node
 from torchsal.nn.conversion.converting import require_module
-from torchsal.nn.conversion.observer import Names, Observer, Origin, Weights
-from torchsal.nn.conversion.snapshot import gradient_set_aside, leaves_of, undisturbed
-from torchsal.nn.conversion.survey import Site
+from torchsal.nn.conversion.observer import Observer
+from torchsal.nn.conversion.snapshot import gradients_of, nodes_before, same_values, undisturbed
+from torchsal.nn.conversion.survey import Site, Weights
 from torchsal.nn.layers.bare import LAYERS
-from torchsal.nn.layers.sharding import is_sharded
 from torchsal.nn.report import LayerReport
-from torchsal.nn.routing import operations
-from torchsal.nn.routing.bypass import is_hand_written
-from torchsal.nn.routing.functional import is_routed_node
-from torchsal.nn.routing.tensors import RoutedParameter, trace_weight
-from torchsal.nn.routing.untraced import numbers_of, plain
+from torchsal.nn.routing.untraced import is_parameter, numbers_of, plain
 from torchsal.nn.routing.usage import refuse_quantised
 from torchsal.nn.structures import tensors_in, tensors_within, with_tensors
 
@@ -58,14 +49,6 @@ class Audit(LayerReport[Status]):
             self.footer += ", since autograd sent no error across any weight"
 
     def cells(self, entry: Status) -> tuple[str, ...]:
-        """Format one row of the table.
-
-        Args:
-            entry: A layer's status.
-
-        Returns:
-            The status and its meaning.
-        """
         return entry, _MEANINGS[entry]
 
 
@@ -109,12 +92,11 @@ def audit(
         coverage: 60.0%
     """
     model, function, example_args = _model_and_function(model, example_args, example_kwargs)
-    with undisturbed(model), _on_stand_ins(model) as stand_in:
-        weights = Weights(model)
-        args, kwargs = with_tensors(stand_in, (example_args, example_kwargs))
-        observer = _BothWays(weights, tensors_within((args, kwargs)))
-        for original, copied in stand_in.made.items():  # A model may hold on to the original.
-            observer.origins[original] = observer.origin_of(copied)
+    with undisturbed(model), same_values(model.parameters()):
+        # A tensor that is passed twice stays one, as attention's queries and keys may have to.
+        args, kwargs = with_tensors(functools.cache(_copied), (example_args, example_kwargs))
+        weights, parameters = Weights(model), list(model.parameters())  # before FSDP swaps them
+        observer = Observer(weights, tensors_within((args, kwargs)))
         for layer, name in weights.names.items():
             for source in layer.sources() if layer.has_feedback else ():
                 refuse_quantised(layer, source, name)
@@ -122,15 +104,21 @@ def audit(
         with observer:
             output = function(*args, **kwargs)
             output = list(output) if isinstance(output, Iterator) else output
-        trained = observer.send_errors(tensors_within(output))
-        for name, source in weights.sources():
-            # Trained, but in no operation that can be seen, as inside a TorchScript module.
-            if source in trained and name not in weights.data and name not in observer.touched:
-                observer.transported.add(name)
-        # A backward formula has read it, and neither the layer nor a visible product explains that.
-        explained = observer.multiplied | observer.fed_back | weights.data
-        observer.transported |= observer.read_backward - explained
+        if not (outputs := [plain(each) for each in tensors_within(output) if each.requires_grad]):
+            raise ValueError(
+                "No output of the model requires a gradient, so there is no error to follow. "
+                "Unfreeze the model, or give an example with requires_grad=True."
+            )
+        observer.inspect_graph(outputs, nodes_before(outputs))
+        observer.conclude(trained=gradients_of(outputs, parameters, observer))
         return _report(weights, observer)
+
+
+def _copied(example: Tensor) -> Tensor:
+    """Return an input that the model may change, and that has no graph behind it."""
+    if is_parameter(example):
+        return example
+    return numbers_of(example).clone().requires_grad_(example.requires_grad)
 
 
 def _model_and_function(
@@ -139,13 +127,13 @@ def _model_and_function(
     """Return the model, what is to be called, and the positional arguments for that."""
     if inspect.ismethod(model) and isinstance(model.__self__, nn.Module):
         return model.__self__, model, args
-    if inspect.isfunction(model) or isinstance(model, partial):
+    if inspect.isfunction(model) or isinstance(model, functools.partial):
         raise TypeError(
             "audit cannot tell which model a function runs. Pass both, as in "
             "audit(model, function, *arguments)."
         )
     require_module("audit", model)
-    if args and (inspect.isroutine(args[0]) or isinstance(args[0], partial)):
+    if args and (inspect.isroutine(args[0]) or isinstance(args[0], functools.partial)):
         # A solver's forward(f, x) takes a function too, and names each of its arguments.
         is_for_forward = len(args) > 1 and _names_all(model.forward, args, kwargs)
         is_own = getattr(args[0], "__self__", None) in set(model.modules())
@@ -161,87 +149,7 @@ def _names_all(forward: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[
     return sum(x.default is x.empty and x.name not in kwargs for x in positional) == len(args)
 
 
-class _BothWays(Observer):
-    """An observer that also follows the backward pass, into formulas that the model has written."""
-
-    def __init__(self, weights: Weights, inputs: list[Tensor]) -> None:
-        #: The weights that such a formula has read.
-        self.read_backward: set[str] = set()
-        #: The forward pass's products without gradients, which a checkpoint may repeat.
-        self._ungraded: set[tuple[Any, ...]] = set()
-        layers = {name: layer for name in weights.sites if (layer := weights.layer(name))}
-        self._feedbacks = {id(layer.feedback): name for name, layer in layers.items()}
-        super().__init__(weights, inputs)
-
-    def send_errors(self, outputs: list[Tensor]) -> set[Tensor]:
-        """Run the backward pass from these tensors, and return the leaves that it reaches."""
-        if not (outputs := [plain(each) for each in outputs if each.requires_grad]):
-            raise ValueError(
-                "No output of the model requires a gradient, so there is no error to follow. "
-                "Unfreeze the model, or give an example with requires_grad=True."
-            )
-        for each in outputs:
-            self.origin_of(each)  # It may come straight from TorchScript.
-        errors, leaves = list(map(torch.ones_like, outputs)), leaves_of(outputs)
-        reached: set[Tensor] = set()
-
-        def note(leaf: Tensor) -> None:
-            reached.add(leaf)
-            leaf.grad = None  # FSDP would add it to the gradients that it is accumulating.
-
-        with ExitStack() as stack:
-            for leaf in leaves:
-                stack.enter_context(gradient_set_aside(leaf))
-                stack.enter_context(leaf.register_post_accumulate_grad_hook(note))
-            with self:
-                self._backward(outputs, errors, retain_graph=True)
-            return reached | {leaf for leaf in leaves if leaf.grad is not None}
-
-    def _backward(self, outputs: Any, *args: Any, **kwargs: Any) -> None:
-        # Given tensors, backward would count as one call and run with this mode switched off.
-        torch.autograd.backward(list(map(get_gradient_edge, outputs)), *args, **kwargs)
-
-    def __torch_function__(
-        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        if func is torch.autograd.backward:  # within a reentrant checkpoint
-            with self:
-                return self._backward(*args, **kwargs or {})
-        return super().__torch_function__(func, types, args, kwargs)
-
-    def after(
-        self, name: str, args: Any, kwargs: Any, operands: dict[Any, Origin], outputs: list[Tensor]
-    ) -> Origin:
-        if _is_in_a_formula():
-            self.read_backward.update(*(each.weights for each in operands.values()))
-            if operations.kind_of(name) in operations.PRODUCTS:  # It may multiply by B itself.
-                found = (self._feedbacks.get(id(base_of(each))) for each in operands)
-                self.fed_back.update(filter(None, found))
-        return super().after(name, args, kwargs, operands, outputs)
-
-    def crossing(
-        self, name: str, crossed: Names, weights: list[Tensor], signals: Any, outputs: list[Tensor]
-    ) -> None:
-        if torch.is_grad_enabled():
-            return super().crossing(name, crossed, weights, signals, outputs)
-        use = name, crossed, *(each.stride() for each in weights if each.layout == torch.strided)
-        if running_node() is None:
-            self._ungraded.add(use)
-        elif use in self._ungraded:
-            self.multiplied |= crossed
-        elif _is_in_a_formula() and not any(each.requires_grad for each in signals):
-            is_product = operations.kind_of(name) in operations.PRODUCTS
-            self.transported |= crossed if is_product or name in operations.ADJOINTS else Names()
-        return None
-
-
-def _is_in_a_formula() -> bool:
-    """Tell whether the backward formula of an ``autograd.Function`` is running, other than ours."""
-    node = running_node()
-    return is_hand_written(node) and not is_routed_node(node) and not torch.is_grad_enabled()
-
-
-def _report(weights: Weights, observer: _BothWays) -> Audit:
+def _report(weights: Weights, observer: Observer) -> Audit:
     statuses: dict[str, Status] = {}
     clean = crossed = 0
     for name, sites in weights.sites.items():
@@ -271,38 +179,3 @@ def _synapses(site: Site) -> int:
     packed: Any = site.module
     weights = packed.get_weight() if hasattr(packed, "get_weight") else packed.weight()
     return sum(each.numel() for each in tensors_in(weights))
-
-
-class _StandIns:
-    """Copies of tensors, each made once."""
-
-    def __init__(self) -> None:
-        self.made: dict[Tensor, Tensor] = {}
-
-    def __call__(self, tensor: Tensor) -> Tensor:
-        if is_sharded(tensor):  # FSDP keeps track of its parameters, and would adopt a copy.
-            self.made[tensor] = tensor
-        elif tensor not in self.made:
-            copied = numbers_of(tensor).clone().requires_grad_(tensor.requires_grad)
-            if isinstance(tensor, nn.Parameter):
-                copied = nn.Parameter(copied, tensor.requires_grad)
-            if isinstance(tensor, RoutedParameter):
-                copied = trace_weight(copied, tensor.lineage.holders[0])
-            self.made[tensor] = copied
-        return self.made[tensor]
-
-
-@contextmanager
-def _on_stand_ins(model: nn.Module) -> Iterator[_StandIns]:
-    """Copies of the parameters take the gradients and any other change, until the block ends."""
-    stand_in = _StandIns()
-    tables = [own_parameters(module) for module in model.modules()]
-    places = [(table, *item) for table in tables for item in table.items() if item[1] is not None]
-    with ExitStack() as stack:
-        for table, name, parameter in places:
-            table[name] = stand_in(parameter)
-            stack.callback(table.__setitem__, name, parameter)
-        for parameter in stand_in.made:
-            if parameter.requires_grad and parameter.is_leaf:
-                stack.enter_context(gradient_set_aside(parameter))
-        yield stand_in

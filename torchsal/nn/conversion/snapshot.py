@@ -2,23 +2,22 @@
 
 import copy
 import random
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from itertools import chain
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.autograd.graph import get_gradient_edge
+from torch.autograd.graph import GradientEdge, get_gradient_edge
 from torch.nn.parallel import DistributedDataParallel
 from torch.nn.parameter import is_lazy
 
 from torchsal.compat import forward_hooks, own_buffers
-from torchsal.nn.layers.base import ReciprocalLayer
-from torchsal.nn.layers.finding import RuleHook, every_layer, remove_rule_hooks, unrouted_parameters
-from torchsal.nn.layers.sharding import gathered_weight, is_sharded, reshard, whole_of
-from torchsal.nn.routing.untraced import numbers_of, plain
+from torchsal.nn.layers.finding import every_layer, rule_hook_behind, unrouted_parameters
+from torchsal.nn.layers.sharding import reshard
+from torchsal.nn.routing.untraced import numbers_of
 
 
 @contextmanager
@@ -29,36 +28,36 @@ def undisturbed(model: nn.Module) -> Iterator[None]:
     are changes to the modules' attributes, buffers and hooks, to the parameters that are no
     matrices, and to the random generators: those of torch, Python and NumPy, and any that a module
     holds. So two such blocks in a row see the same model and the same noise. Neither W nor B is
-    copied.
-
-    Args:
-        model: The model.
-
-    Raises:
-        ValueError: If it has lazy layers.
+    copied. A model with lazy layers is refused with a ``ValueError``.
     """
     if any(map(is_lazy, chain(model.parameters(), model.buffers()))):
         raise ValueError("This would initialise the model's lazy layers. Run one batch first.")
     reshard(model)  # FSDP swaps the modules' parameters, so the block must end as it starts.
     modules, layers = list(model.modules()), list(every_layer(model).values())
     hooks = [each for m in modules for table in forward_hooks(m) for each in table.values()]
-    hooks = [x for each in hooks if isinstance(x := getattr(each, "__self__", each), RuleHook)]
-    records = [*layers, *unrouted_parameters(model).values()]
+    records = (
+        *layers,
+        *unrouted_parameters(model).values(),
+        *filter(None, map(rule_hook_behind, hooks)),
+    )
     with (
         torch.inference_mode(False),
         torch.enable_grad(),
         torch.compiler.set_stance("force_eager"),
         _same_noise(model),
-        _same_attributes([*modules, *records, *hooks]),
+        _same_attributes([*modules, *records]),
         _on_copied_state(modules, spared=[layer.ensure_feedback() for layer in layers]),
-        _same_small_parameters(model),
+        # Quantisers and flows set gains and scales from the data of some passes.
+        same_values(each for each in model.parameters() if each.ndim < 2),
+        ExitStack() as stack,
     ):
+        stack.callback(reshard, model)
+        for module in modules:
+            if isinstance(module, DistributedDataParallel):
+                stack.enter_context(module.no_sync())
         for layer in layers:
             layer.watcher = None
-        try:
-            yield
-        finally:
-            reshard(model)
+        yield
 
 
 @contextmanager
@@ -104,7 +103,7 @@ def _on_copied_state(modules: Sequence[nn.Module], spared: Sequence[Tensor]) -> 
 
     Writing the old values back afterwards would spoil a backward pass that has saved them.
     """
-    copies = {id(each): each for each in spared}
+    copies = {each: each for each in spared}
     places = [
         (table, name, each)
         for module in modules
@@ -114,9 +113,9 @@ def _on_copied_state(modules: Sequence[nn.Module], spared: Sequence[Tensor]) -> 
     ]
     try:
         for table, name, each in places:
-            if id(each) not in copies:
-                copies[id(each)] = each.clone()
-            table[name] = copies[id(each)]
+            if each not in copies:
+                copies[each] = each.clone()
+            table[name] = copies[each]
         yield
     finally:
         for table, name, each in places:
@@ -124,110 +123,62 @@ def _on_copied_state(modules: Sequence[nn.Module], spared: Sequence[Tensor]) -> 
 
 
 @contextmanager
-def _same_small_parameters(model: nn.Module) -> Iterator[None]:
-    """Restore gains and scales, which quantisers and flows set from the data of some passes."""
-    small = [
-        each
-        for each in model.parameters()
-        if each.ndim < 2 and not each.is_meta and not is_sharded(each)
-    ]
-    values = [numbers_of(each).clone() for each in small]
+def same_values(parameters: Iterable[Tensor]) -> Iterator[None]:
+    """Restore the values of these parameters, unless they are sharded, packed or sparse."""
+    numbers = [x for x in map(numbers_of, parameters) if type(x) is Tensor and not x.is_meta]
+    copies = {each: each.clone() for each in numbers if each.layout == torch.strided}
     try:
         yield
     finally:
-        for parameter, value in zip(small, values, strict=True):
-            if not torch.equal(parameter, value):
-                parameter.data.copy_(value)
+        for each, before in copies.items():
+            if not torch.equal(each, before):
+                each.data.copy_(before)
 
 
-def weight_gradients(
-    model: nn.Module, loss: Callable[[], Tensor], *, backpropagate: bool
-) -> tuple[Tensor, dict[ReciprocalLayer, list[Tensor]], bool]:
-    """Run one forward and one backward pass, and leave the model as it was.
+def gradients_of(
+    outputs: Sequence[Tensor],
+    parameters: Iterable[Tensor],
+    observer: AbstractContextManager[Any] | None = None,
+) -> dict[Tensor, Tensor]:
+    """Send back an error of ones, and return the gradient of each leaf. No ``.grad`` changes.
 
-    Args:
-        model: The model.
-        loss: Runs the model, and returns a scalar.
-        backpropagate: Whether errors return through the effective W, in place of B and of any
-            direct path that a rule has added.
-
-    Returns:
-        The loss; for each trainable layer that ``loss`` has multiplied by, the gradient of each
-        parameter that its W is made of; and whether an error was due through any B.
-
-    Raises:
-        TypeError: If ``loss`` returns no tensor.
-        ValueError: If it returns no scalar, or one that needs no gradient.
-    """
-    layers = every_layer(model).values()
-    with undisturbed(model), ExitStack() as stack:
-        for layer in layers:
-            layer.sends_errors, layer.backpropagates = None, backpropagate
-        if backpropagate:
-            for record in unrouted_parameters(model).values():
-                record.backpropagates = True
-            remove_rule_hooks(model.modules())
-        for module in model.modules():
-            if isinstance(module, DistributedDataParallel):
-                stack.enter_context(module.no_sync())
-        parameters = list(model.parameters())
-        value = _checked(loss())
-        sources = {layer: [x for x in layer.sources() if x.requires_grad] for layer in layers}
-        found = _gradients(value, parameters)
-        for layer in layers:  # Under FSDP, the gradient reaches a gathered W and not the shard.
-            if (gathered := gathered_weight(layer)) is not None and gathered in found:
-                found[sources[layer][0]] = found[gathered]
-        gradients = {
-            layer: [whole_of(found[x]) if x in found else torch.zeros_like(plain(x)) for x in own]
-            for layer, own in sources.items()
-            if layer.sends_errors is not None and any(x in found for x in own)
-        }
-        return value.detach(), gradients, any(layer.sends_errors for layer in layers)
-
-
-def _checked(value: object) -> Tensor:
-    if not isinstance(value, Tensor):
-        raise TypeError(f"loss() must return a scalar tensor, but gave {type(value).__name__}.")
-    if value.numel() != 1:
-        raise ValueError(
-            f"loss() must return a scalar, but gave the shape {tuple(value.shape)}. Take its mean."
-        )
-    if not value.requires_grad:
-        raise ValueError(
-            "The result of loss() needs no gradient. Unfreeze the model, and do not detach the "
-            "loss or compute it under torch.no_grad()."
-        )
-    return whole_of(plain(value))
-
-
-def _gradients(value: Tensor, parameters: Iterable[Tensor]) -> dict[Tensor, Tensor]:
-    """Run the backward pass, and return the gradient of each leaf that it reaches.
-
-    ``torch.autograd.grad`` is preferred, since it wakes no hook of DistributedDataParallel. It
+    ``torch.autograd.grad`` is preferred, since it wakes no hook that follows accumulation. It
     cannot see into a reentrant checkpoint, whose ``parameters`` are not in the graph yet. The graph
     is retained, since a part of it may be older than this pass and still be needed by its owner.
     """
-    in_graph = leaves_of([value])
-    leaves = list(dict.fromkeys([*in_graph, *(x for x in parameters if x.requires_grad)]))
+    nodes: Any = nodes_before(outputs)
+    # Given tensors in place of edges, the pass would be one call, which no observer can see into.
+    starts, errors = list(map(get_gradient_edge, outputs)), list(map(torch.ones_like, outputs))
+    ends = {node.variable: GradientEdge(node, 0) for node in nodes if hasattr(node, "variable")}
+    leaves = {*ends, *(each for each in parameters if each.requires_grad)}
+    found: dict[Tensor, Tensor] = {}
+
+    def take(leaf: Tensor) -> None:
+        """Take ``.grad`` away, before FSDP can add it to the gradients that it is accumulating."""
+        if leaf.grad is not None:
+            found[leaf] = leaf.grad + found[leaf] if leaf in found else leaf.grad
+            leaf.grad = None
+
     with ExitStack() as stack:
         for leaf in leaves:
-            stack.enter_context(gradient_set_aside(leaf))
-        found: dict[Tensor, Tensor] = {}
-        if any(node.name() == "CheckpointFunctionBackward" for node in _nodes_before([value])):
-            value.backward(retain_graph=True)
-        else:
-            returned = torch.autograd.grad(value, in_graph, retain_graph=True, allow_unused=True)
-            found = {
-                x: each for x, each in zip(in_graph, returned, strict=True) if each is not None
-            }
-        for leaf in leaves:
-            if leaf.grad is not None:  # A reversible layer's backward writes to .grad itself too.
-                found[leaf] = leaf.grad + found[leaf] if leaf in found else leaf.grad
-        return found
+            stack.enter_context(_gradient_set_aside(leaf))
+            stack.enter_context(leaf.register_post_accumulate_grad_hook(take))
+        with observer or nullcontext():
+            if any(node.name() == "CheckpointFunctionBackward" for node in nodes):
+                torch.autograd.backward(starts, errors, retain_graph=True)
+            else:
+                edges = list(ends.values())
+                returned = torch.autograd.grad(starts, edges, errors, True, allow_unused=True)
+                for leaf, gradient in zip(ends, returned, strict=True):
+                    if gradient is not None:
+                        found[leaf] = gradient + found[leaf] if leaf in found else gradient
+        for leaf in leaves:  # FSDP and reversible layers write to .grad themselves.
+            take(leaf)
+    return found
 
 
 @contextmanager
-def gradient_set_aside(leaf: Tensor) -> Iterator[None]:
+def _gradient_set_aside(leaf: Tensor) -> Iterator[None]:
     """Take away ``.grad`` and the hooks that follow its accumulation, which may be optimizers."""
     with leaf.register_post_accumulate_grad_hook(id) as handle:
         table = handle.hooks_dict_ref()
@@ -241,16 +192,11 @@ def gradient_set_aside(leaf: Tensor) -> Iterator[None]:
         table.update(hooks)
 
 
-def leaves_of(tensors: Iterable[Tensor]) -> list[Tensor]:
-    """Return the leaves of these tensors' autograd graph."""
-    return [node.variable for node in _nodes_before(tensors) if hasattr(node, "variable")]
-
-
-def _nodes_before(tensors: Iterable[Tensor]) -> Iterator[Any]:
-    pending: list[Any] = [get_gradient_edge(each).node for each in tensors]
-    seen = {None}
+def nodes_before(tensors: Iterable[Tensor]) -> list[Any]:
+    """Return the nodes of these tensors' autograd graph."""
+    pending, seen = [get_gradient_edge(each).node for each in tensors], {}
     while pending:
-        if (node := pending.pop()) not in seen:
-            seen.add(node)
-            yield node
-            pending += [source for source, _ in node.next_functions]
+        if (node := pending.pop()) is not None and node not in seen:
+            seen[node] = None
+            pending += [source for source, _ in node.next_functions]  # type: ignore[misc]
+    return list(seen)

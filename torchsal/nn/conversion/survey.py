@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from fnmatch import fnmatchcase
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor, nn
@@ -15,7 +15,7 @@ from torchsal.nn.layers import computed
 from torchsal.nn.layers.attention import InputProjection
 from torchsal.nn.layers.bare import LAYERS, TABLES
 from torchsal.nn.layers.base import ReciprocalLayer
-from torchsal.nn.layers.finding import weight_name
+from torchsal.nn.layers.finding import every_layer, unrouted_parameters, weight_name
 from torchsal.nn.layers.owners import routed_names
 from torchsal.nn.layers.sharding import is_sharded, local_part
 from torchsal.nn.routing.tensors import RoutedParameter
@@ -199,6 +199,57 @@ def _may_be_a_weight(module: nn.Module, name: str, parameter: Tensor) -> bool:
         return False
     # A matrix with one row or column may be a read-out. In more dimensions it is a scale.
     return parameter.ndim == 2 or sum(size > 1 for size in parameter.shape) > 1
+
+
+class Weights:
+    """All of a model's parameters that a product might multiply by.
+
+    Attributes:
+        names: The name of each layer, and of each other parameter that is traced.
+        sites: The places of each W, under the name of the layer that holds its B, or else its own.
+        vectors: The names of the parameters that have no B because of their shape.
+        data: Those names, and the names of the tables.
+    """
+
+    def __init__(self, model: nn.Module) -> None:
+        self.names: dict[Any, str] = {x: name for name, x in every_layer(model).items()}
+        self.sites: dict[str, list[Site]] = {}
+        sites = list(sites_of(model))
+        routed = [site for site in reversed(sites) if site.layer and site.sources]
+        held = {site.sources[0]: self.names.get(site.layer) for site in routed}
+        for site in sites:
+            name = self.names.get(site.layer.acting_layer()) if site.layer else None
+            if name is None and site.sources:
+                name = held.setdefault(site.sources[0], site.layer_name)
+            self.sites.setdefault(name or site.layer_name, []).append(site)
+        data = [name for name, own in self.sites.items() if all(x.is_table for x in own)]
+
+        known = {source for _, source in self.sources()}
+        vectors = {
+            weight_name(at, name): [Site(at, module, name, [parameter])]
+            for at, module in model.named_modules()
+            for name, parameter in module.named_parameters(recurse=False)
+            if parameter not in known and weight_name(at, name) not in self.sites
+        }
+        self.vectors = frozenset(vectors)
+        self.sites |= vectors
+        self.data = self.vectors.union(data)
+        self.names |= {each: name for name, each in unrouted_parameters(model).items()}
+
+    def sources(self) -> Iterator[tuple[str, Tensor]]:
+        """Yield each parameter, with the name of the weight that it is or goes into."""
+        for name, sites in self.sites.items():
+            yield from ((name, source) for source in parameters_of(sites))
+
+    def names_of(self, parameter: Tensor) -> Iterator[str]:
+        """Yield the names of the weights that a parameter goes into now. FSDP swaps them."""
+        for name, sites in self.sites.items():
+            if parameter in {x for at in sites for x in computed.sources_of(at.module, at.name)}:
+                yield name
+
+    def layer(self, name: str) -> Any:
+        """Return the layer that holds the B of the weight with this name, or ``None``."""
+        return next((site.layer.acting_layer() for site in self.sites[name] if site.layer), None)
 
 
 def listing(sites: Iterable[Site]) -> str:
