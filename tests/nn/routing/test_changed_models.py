@@ -5,7 +5,7 @@ import pickle
 
 import pytest
 import torch
-from nn.references import error_without_w
+from nn.references import Calls, error_without_w
 from torch import nn
 from torch.nn.modules.lazy import LazyModuleMixin
 
@@ -88,6 +88,16 @@ def test_a_reverted_part_and_a_layer_without_weights_are_no_additions():
     revert(model.block), revert(model.head)
     model.head = nn.Sequential(nn.LayerNorm(4), model.head)
     train(model)
+
+
+def test_a_table_goes_on_when_the_head_that_is_tied_to_it_is_reverted():
+    words, head = nn.Embedding(5, 4), nn.Linear(4, 5)
+    head.weight = words.weight
+    model = Calls(lambda m, x: m.head(m.fc(x + m.words(torch.arange(3)))), fc=nn.Linear(4, 4))
+    model.words, model.head = words, head
+    revert(convert(model).head)
+    train(model)
+    assert sorted(audit(model, X).values()) == ["feedback", "stock"]
 
 
 class OwnLazy(LazyModuleMixin, nn.Module):

@@ -40,8 +40,13 @@ def unwatch(model: nn.Module) -> None:
     for module in model.modules():
         vars(module).pop(_LEFT, None)
         vars(module).pop(_WATCH, None)
-    if any(model in each.model.modules() for each in _watches if each.model is not model):
+    if models_around(model):
         _accept(sites_of(model))
+
+
+def models_around(part: nn.Module) -> list[nn.Module]:
+    """Return the converted models that a module is a part of."""
+    return [x.model for x in list(_watches) if x.model is not part and part in x.model.modules()]
 
 
 def _additions_to(model: nn.Module) -> list[Site]:

@@ -1,7 +1,7 @@
 """Make every weight product of a model send its errors through B, and undo that."""
 
 import warnings
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, ExitStack
 from typing import Any, TypeVar
 
@@ -84,7 +84,7 @@ def convert(
     with ExitStack() as stack:
         for around in AROUND_CONVERT:
             stack.enter_context(around(model))
-        _revert_modules([x for x in model.modules() if x in excluded and classes.was_converted(x)])
+        _revert_modules(model, set(filter(classes.was_converted, excluded)))
         for site in wanted:
             if classes.is_stock_layer(site.module):
                 classes.make_reciprocal(site.module)
@@ -96,8 +96,8 @@ def convert(
         _route_bare_weights(model, sites, wanted, left)
         _trace_parameters_without_feedback(sites, chosen, left)
         for site in sites:
-            if site.name in owners.routed_names(site.module) and not left.isdisjoint(site.sources):
-                owners.unroute(site.module, site.name)  # type: ignore[arg-type]
+            if not left.isdisjoint(site.sources):
+                owners.unroute(site.module, site.name)
         _open_fused_paths(model)
         if has_own_code:
             _return_plain_outputs(model)
@@ -164,7 +164,7 @@ def _route_bare_weights(
                 # A B that may never be used leaves the seed's other draws as they are.
                 with torch.random.fork_rng([], enabled=site.is_table):
                     holders[weight] = BareWeight(owner, site.name)
-            owners.route(owner, site.name, holders[weight])  # type: ignore[arg-type]
+            owners.route(owner, site.name, holders[weight])
 
 
 def _trace_parameters_without_feedback(
@@ -175,13 +175,9 @@ def _trace_parameters_without_feedback(
     tables = [x for x in sites if x.is_table and x.module in chosen and not x.obstacle]
     places = [(x.module, x.name) for x in tables] + survey.vectors_in(chosen, sites)
     for module, name in places:
-        if (
-            name not in owners.routed_names(module)
-            and own_parameters(module).get(name) not in taken
-        ):
-            owner: Any = module
-            if not isinstance(module, owners.WeightOwner):
-                owner = classes.make_owner(module)
+        is_traced = name in owners.routed_names(module)
+        if not is_traced and own_parameters(module).get(name) not in taken:
+            owner = module if isinstance(module, owners.WeightOwner) else classes.make_owner(module)
             owners.route(owner, name, owners.Unrouted(owner, name))
 
 
@@ -256,27 +252,33 @@ def revert(model: Model) -> Model:
     require_module("revert", model)
     if isinstance(model, InputProjection | BareWeight):
         raise TypeError(f"{model.label} is part of its module. Revert the module.")
-    for name, module in model.named_modules():
-        if classes.stock_class(module) is None:
-            raise TypeError(
-                f"Layer {name or 'layer'!r} is a {type(module).__name__}, which has no stock "
-                "class, so nothing was reverted. Revert the other parts of the model one by one."
-            )
-    _revert_modules(list(model.modules()))
+    _revert_modules(model, set(model.modules()))
     additions.unwatch(model)
     for after in AFTER_REVERT:
         after(model)
     return model
 
 
-def _revert_modules(modules: Collection[nn.Module]) -> None:
-    """Revert each of these modules, but not their children."""
-    layers = {layer for module in modules for layer in classes.layers_lost_by(module)}
+def _revert_modules(model: nn.Module, reverted: set[nn.Module]) -> None:
+    """Revert some of a model's modules, but not their children."""
+    modules = {name: each for name, each in model.named_modules() if each in reverted}
+    for name, module in modules.items():
+        if classes.stock_class(module) is None:
+            raise TypeError(
+                f"Layer {name or 'layer'!r} is a {type(module).__name__}, which has no stock "
+                "class, so nothing was reverted. Revert the other parts of the model one by one."
+            )
+    layers = {layer for module in reverted for layer in classes.layers_lost_by(module)}
     for layer in layers:
         if layer.watcher:
             layer.watcher.revert(layers)
-    remove_rule_hooks(modules)
-    for module in modules:
+    remove_rule_hooks(reverted)
+    for whole in additions.models_around(model) if layers else ():  # It may share their weights.
+        for module in whole.modules():
+            for name, holder in owners.routed_names(module).items():
+                if holder in layers:
+                    owners.unroute(module, name)
+    for module in modules.values():
         remove_forward_hooks(module, lambda hook: hook is release_outputs)
         if isinstance(module, owners.WeightOwner):
             classes.make_stock(module)

@@ -194,9 +194,10 @@ def _gradient_set_aside(leaf: Tensor) -> Iterator[None]:
 
 def nodes_before(tensors: Iterable[Tensor]) -> list[Any]:
     """Return the nodes of these tensors' autograd graph."""
-    pending, seen = [get_gradient_edge(each).node for each in tensors], {}
+    pending: list[Any] = [get_gradient_edge(each).node for each in tensors]
+    seen: dict[Any, None] = {}
     while pending:
         if (node := pending.pop()) is not None and node not in seen:
             seen[node] = None
-            pending += [source for source, _ in node.next_functions]  # type: ignore[misc]
+            pending += [source for source, _ in node.next_functions]
     return list(seen)

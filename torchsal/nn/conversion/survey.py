@@ -257,7 +257,7 @@ def listing(sites: Iterable[Site]) -> str:
     groups: dict[str, dict[str, None]] = defaultdict(dict)
     for site in sites:
         reason = f" ({site.obstacle})" if site.obstacle else ""
-        groups[type(site.module).__name__ + reason][site.path or "layer"] = None
+        groups[type(site.module).__name__ + reason][site.path or site.layer_name] = None
     lines = [f"\n  {kind}: {few_of(list(paths))}" for kind, paths in groups.items()]
     rest = len(lines) - _GROUPS_SHOWN
     return "".join(lines[:_GROUPS_SHOWN]) + (f"\n  and {rest} more classes" if rest > 0 else "")

@@ -182,8 +182,10 @@ def route(owner: WeightOwner, name: str, holder: Holder) -> None:
         setattr(owner, name, hooked)
 
 
-def unroute(owner: WeightOwner, name: str) -> None:
-    """Undo :func:`route`."""
+def unroute(owner: Any, name: str) -> None:
+    """Undo :func:`route`, if that was done."""
+    if name not in routed_names(owner):
+        return
     if (steps := parametrisations_of(owner).get(name)) is not None:
         remove_forward_hooks(steps, lambda hook: isinstance(hook, _RoutedResult))
     untrace_weight(own_parameters(owner).get(name))
