@@ -74,16 +74,16 @@ def test_b_is_back_within_three_steps_of_any_change(change, how):
 
 def test_new_weights_are_aligned_at_once_although_w_has_been_racing():
     parts = attached()
-    wander(*parts, range(101), (0.05, 0))
+    wander(*parts, range(251), (0.05, 0))
     parts[0][0].reset_parameters()
-    wander(*parts, range(101, 104), (0, 0))
+    wander(*parts, range(251, 254), (0, 0))
     assert angles(parts[0])[0] < 15
 
 
 def test_a_racing_w_costs_an_update_in_25_steps_once_its_reserve_is_spent():
     parts, spent = attached(), []
-    wander(*parts, range(100), (0.05, 0))
-    for step in range(100, 300):
+    wander(*parts, range(250), (0.05, 0))
+    for step in range(250, 450):
         if wander(*parts, [step], (0.05, 0))[0]:
             spent.append(parts[2].steps_spent["0"])
     assert sum(spent) == pytest.approx(8 * 4096, abs=4096)
@@ -103,6 +103,18 @@ def test_a_zero_head_under_a_warm_up_cuts_off_no_gradient_for_long(options, most
         train(model, optimizer, [step])
         without_gradient += has_weights and not model[2].weight.grad.any()
     assert without_gradient <= most
+
+
+def test_a_small_head_stays_aligned_while_adam_grows_it_from_zero():
+    model = small_model()
+    nn.init.zeros_(model[4].weight)
+    SAL().attach(model, optimizer := torch.optim.Adam(model.parameters(), lr=0.01))
+    inputs, targets = torch.randn(16, 6), torch.randn(16, 3)
+    for step in range(46):
+        optimizer.zero_grad()
+        (model(inputs) - targets).square().mean().backward()
+        optimizer.step()
+        assert step % 15 or max(angles(model)) < 15
 
 
 def test_a_layer_that_no_error_has_crossed_is_aligned_unless_that_is_skipped():

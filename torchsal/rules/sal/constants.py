@@ -203,6 +203,9 @@ class Constants:
     lost_gap: float = 0.7
     #: A layer saves up at most this many usual updates, however low the tolerance.
     most_saved: int = 64
+    #: A small layer saves up at least so many usual updates of one tile. They cost little, and see
+    #: it through a warm-up from zero, in which W changes by much of its size on each step.
+    least_saved: int = 32
     #: The optimizer steps after which a trained layer gets an update in any case.
     longest_wait: int = 1000
 

@@ -23,7 +23,7 @@ from typing import TypedDict
 import torch
 from torch import Tensor
 
-from torchsal.hardware.tiling import count_rounds
+from torchsal.hardware.tiling import count_rounds, count_tiles
 from torchsal.rules.core.base import Layers, Rule
 from torchsal.rules.sal.constants import CONSTANTS
 from torchsal.rules.sal.following import chip_of, learns_factors
@@ -259,7 +259,9 @@ class Schedule:
         One jump of W is then made good at once, while a lasting race has a bounded cost.
         """
         usual, mark = self._usual_steps, self._mark(name)
-        full = usual + min(self._steps_to_limit(name, math.inf), CONSTANTS.most_saved * usual)
+        tiles = max(count_tiles(self.rule.layers[name].whole_matrix_shape), 1)
+        first_phase = min(self._steps_to_limit(name, math.inf), CONSTANTS.most_saved * usual)
+        full = usual + max(first_phase, CONSTANTS.least_saved * usual // tiles)
         if mark is None:
             return full
         earned = 2 * usual * self._steps_since(name, mark) // self.rule.every
