@@ -108,10 +108,16 @@ class ReadsItsChild(nn.Sequential):
         return F.linear(x, weight).full_tensor()
 
 
+class CallsAndReadsItsChild(ReadsItsChild):
+    def forward(self, x):
+        return super().forward(x) + nn.Sequential.forward(self, x)
+
+
 def errors_that_cross_a_sharded_w_are_named(_):
     cases = [
         (fsdp(converted(Bypass)), "second"),
         (tensor_parallel(converted(lambda: ReadsItsChild(*mlp()))), "2"),
+        (tensor_parallel(converted(lambda: CallsAndReadsItsChild(*mlp()))), "2"),
     ]
     for model, name in cases:
         assert torchsal.audit(model, EXAMPLE)[name] == "bypassed"

@@ -88,4 +88,4 @@ def test_a_running_average_of_a_weight_keeps_no_history():
     for _ in range(30):
         model(torch.randn(6, requires_grad=True)).sum().backward()
         optimizer.step()
-    assert model.mean.lineage.depth < 4
+    assert model.mean.lineage.formula.depth < 4

@@ -78,6 +78,7 @@ LINEAR = {
     "multiplied in place": lambda: Calls(lambda m, x: x.clone().mul_(m.w).sum(-1), w=(5, 6)),
     "transposed and summed": lambda: Calls(lambda m, x: (x * m.w).mT.sum(1), w=(1, 6)),
     "dropped and summed": lambda: Calls(lambda m, x: F.dropout(x * m.w, 0.0).sum(-1), w=(5, 6)),
+    "one head": lambda: Calls(lambda m, x: (x.view(10, 1, 6) * m.w).sum(-1), w=(1, 1, 6)),
     "one score": lambda: Calls(lambda m, x: torch.mean(m.w * x, dim=2), w=(1, 6)),
     "scaled and regrouped": lambda: Calls(
         lambda m, x: ((x * m.w) / 2).flatten(1).sum(1, keepdim=True), w=(1, 5, 6)
@@ -301,6 +302,7 @@ DATA = {
     "in place": lambda m, x: m.fc(added_in_place(x.clone(), m.pos_embed[:5])),
     "whole table": lambda m, x: m.fc(added_in_place(x.repeat(1, 2, 1)[:, :9], m.pos_embed)),
     "tokens": lambda m, x: m.fc(torch.cat([m.pos_embed[:2].expand(2, -1, -1), x], 1)),
+    "a class token": lambda m, x: m.fc(torch.cat([m.token.expand(2, -1, -1), x * m.token], 1)),
     "look-up": lambda m, x: m.fc(x * m.words(torch.arange(5))),
     "indexing": lambda m, x: m.fc(m.words.weight[torch.ones(2, 5).long()] @ x.mT @ x),
     "learned input": lambda m, x: x + m.fc(m.pos_embed[:5]) + m.pos_embed[:5] @ m.fc.weight,
@@ -311,7 +313,7 @@ DATA = {
 
 @pytest.mark.parametrize("name", DATA)
 def test_data_in_a_matrix_is_no_weight(name):
-    parts = {"pos_embed": (9, 6), "other": (5, 6), "words": nn.Embedding(9, 6)}
+    parts = {"pos_embed": (9, 6), "other": (5, 6), "token": (1, 1, 6), "words": nn.Embedding(9, 6)}
     stock, x = Calls(DATA[name], fc=nn.Linear(6, 6), **parts), torch.randn(2, 5, 6)
     model = convert(copy.deepcopy(stock))
     model.fc.feedback.copy_(model.fc.weight.detach())

@@ -17,6 +17,8 @@ from torchsal.nn.layers.attention import InputProjection
 from torchsal.nn.layers.bare import BareWeight
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import every_layer, remove_rule_hooks, unrouted_parameters
+from torchsal.nn.routing.bypass import check_graph
+from torchsal.nn.routing.constants import forget_constants, note_constants
 from torchsal.nn.routing.tensors import release
 from torchsal.nn.routing.usage import Holder, share_warnings
 from torchsal.nn.structures import tensors_in
@@ -100,7 +102,9 @@ def convert(
                 owners.unroute(site.module, site.name)
         _open_fused_paths(model)
         if has_own_code:
-            _return_plain_outputs(model)
+            _watch_outputs(model)
+        for module in filter(survey.is_custom, model.modules()):
+            note_constants(module)
         _set_checks(model, chosen, excluded, strict, has_own_code)
         additions.watch(model, sites)
     return model
@@ -188,14 +192,15 @@ def _open_fused_paths(model: nn.Module) -> None:
             owners.trace_parameters(part)  # type: ignore[arg-type]
 
 
-def _return_plain_outputs(model: nn.Module) -> None:
+def _watch_outputs(model: nn.Module) -> None:
     """Layers' outputs are traced inside a model with code of its own, and no further."""
     if all(each.traces_output for each in _holders(model).values()):
         return  # It is converted already, perhaps as a part of a larger model.
     for module in model.modules():
-        remove_forward_hooks(module, lambda hook: hook is release_outputs)
+        remove_forward_hooks(module, _OUTPUT_HOOKS.__contains__)
     if not isinstance(model, torch.jit.ScriptModule):
-        model.register_forward_hook(release_outputs)
+        for hook in _OUTPUT_HOOKS:
+            model.register_forward_hook(hook)
 
 
 @never_compiled_alone
@@ -206,6 +211,21 @@ def release_outputs(_model: nn.Module, _inputs: Any, output: Any) -> Tensor | No
     for each in () if is_compiling() else tensors_in(output):
         release(each)
     return None
+
+
+@never_compiled_alone
+def check_first_pass(model: nn.Module, _inputs: Any, output: Any) -> None:
+    """Look for products that routing could not see. This hook leaves once a pass has none."""
+    if is_compiling() or not (outputs := [x for x in tensors_in(output) if x.requires_grad]):
+        return
+    layers = every_layer(model).values()
+    if not any(layer.auditor for layer in layers):
+        holders = {each: layer for layer in layers for each in layer.sources()}
+        if not check_graph(outputs, holders):
+            remove_forward_hooks(model, lambda hook: hook is check_first_pass)
+
+
+_OUTPUT_HOOKS = release_outputs, check_first_pass
 
 
 def _set_checks(
@@ -279,6 +299,7 @@ def _revert_modules(model: nn.Module, reverted: set[nn.Module]) -> None:
                 if holder in layers:
                     owners.unroute(module, name)
     for module in modules.values():
-        remove_forward_hooks(module, lambda hook: hook is release_outputs)
+        remove_forward_hooks(module, _OUTPUT_HOOKS.__contains__)
+        forget_constants(module)
         if isinstance(module, owners.WeightOwner):
             classes.make_stock(module)

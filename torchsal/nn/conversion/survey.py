@@ -16,6 +16,7 @@ from torchsal.nn.layers.attention import InputProjection
 from torchsal.nn.layers.bare import LAYERS, TABLES
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import every_layer, unrouted_parameters, weight_name
+from torchsal.nn.layers.loading import is_one_head
 from torchsal.nn.layers.owners import routed_names
 from torchsal.nn.layers.sharding import is_sharded, local_part
 from torchsal.nn.routing.tensors import RoutedParameter
@@ -120,10 +121,10 @@ def _matches(model: nn.Module, argument: str, patterns: Patterns) -> set[nn.Modu
 
 def has_own_code(model: nn.Module) -> bool:
     """Tell whether any code runs in a model besides that of torch.nn and torchsal."""
-    return any(_is_custom(module) or any(forward_hooks(module)) for module in model.modules())
+    return any(is_custom(module) or any(forward_hooks(module)) for module in model.modules())
 
 
-def _is_custom(module: nn.Module) -> bool:
+def is_custom(module: nn.Module) -> bool:
     """Tell whether the user or another package has written the code that uses a module's parts."""
     kind = written_class(module)
     is_container = kind is nn.Module or isinstance(module, nn.ParameterList | nn.ParameterDict)
@@ -172,7 +173,7 @@ def vectors_in(modules: Iterable[nn.Module], sites: Iterable[Site]) -> list[tupl
     return [
         (module, name)
         for module in modules
-        if _is_custom(module) and not isinstance(module, torch.jit.ScriptModule)
+        if is_custom(module) and not isinstance(module, torch.jit.ScriptModule)
         for name, each in own_parameters(module).items()
         if each is not None and each not in weights
         if _holds_real_numbers(each) and each.numel() > 1
@@ -194,11 +195,12 @@ def _may_be_a_weight(module: nn.Module, name: str, parameter: Tensor) -> bool:
     if isinstance(module, LAYERS) and "weight" in name:  # torch's own names
         return is_lazy(parameter) or parameter.ndim > 1
     if is_lazy(parameter):  # Only in torch's own modules is it known to become a vector.
-        return _is_custom(module)
+        return is_custom(module)
     if parameter.ndim < 2:
         return False
     # A matrix with one row or column may be a read-out. In more dimensions it is a scale.
-    return parameter.ndim == 2 or sum(size > 1 for size in parameter.shape) > 1
+    is_matrix = parameter.ndim == 2 or sum(size > 1 for size in parameter.shape) > 1
+    return is_matrix or is_one_head(parameter)
 
 
 class Weights:

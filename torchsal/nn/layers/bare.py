@@ -12,7 +12,8 @@ from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.loading import drawn_like
 from torchsal.nn.layers.owners import WeightOwner, watch_for_tensor_parallelism
 from torchsal.nn.layers.sharding import is_sharded
-from torchsal.nn.routing.lineage import Lineage
+from torchsal.nn.routing.formula import Formula
+from torchsal.nn.routing.functional import is_transforming
 from torchsal.nn.routing.untraced import numbers_of
 
 #: Each matrix of these is a layer from the start. Any other becomes one once a product uses it.
@@ -113,27 +114,27 @@ class BareWeight(ReciprocalLayer):
             self.ensure_feedback()
             super().note_product()
 
-    def stands_for(self, lineage: Lineage | None) -> bool:
+    def stands_for(self, formula: Formula | None) -> bool:
         """Record a use of W, and tell whether B stands for the weight that it makes.
 
         One B can stand for one function of W. With several in use, it stands for W itself.
         """
-        use = lineage.history if lineage else ()
+        use = formula.history if formula else ()
         if is_compiling():
-            if lineage is not None:
-                raise lineage.refusal_to_compile("the weight that the forward pass makes of it")
+            if formula is not None:
+                raise formula.refusal_to_compile("the weight that the forward pass makes of it")
             return False
         is_new = use not in self.uses
         if is_new:
             self.uses |= {use}
         # Numbers that change for good are a schedule. Those that take turns are two uses.
-        if lineage and lineage.settings != self.settings[0]:
-            if lineage.settings == self.settings[1]:
+        if formula and formula.settings != self.settings[0]:
+            if formula.settings == self.settings[1]:
                 self.uses |= {(*use, "again")}
-            self.settings = lineage.settings, self.settings[0]
-        is_sole = lineage is not None and len(self.uses) == 1
-        if (is_sole or self.formula) and not (lineage and lineage.is_fleeting):
-            object.__setattr__(self, "formula", lineage if is_sole else None)  # It is faster.
+            self.settings = formula.settings, self.settings[0]
+        is_sole = formula is not None and len(self.uses) == 1
+        if (is_sole or self.formula) and not is_transforming():  # Its constants would outlive it.
+            object.__setattr__(self, "formula", formula if is_sole else None)  # It is faster.
             if is_new and self.watcher:
                 self.watcher.changed(self)
         return is_sole

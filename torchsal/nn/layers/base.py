@@ -224,11 +224,11 @@ class ReciprocalLayer(Placed, usage.Holder, WeightOwner):
             return False
         return torch.equal(sharding.for_products(self.feedback), numbers_of(self.stored_weight()))
 
-    def stands_for(self, lineage: Any) -> bool:
+    def stands_for(self, formula: Any) -> bool:
         """Tell whether B stands for a function of W, and not for W itself.
 
         Args:
-            lineage: The function of W that a product uses, or ``None`` for W itself.
+            formula: The function of W that a product uses, or ``None`` for W itself.
 
         Returns:
             ``False``, since a layer's own product uses W as it is.

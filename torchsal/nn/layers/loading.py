@@ -95,6 +95,11 @@ def after_save(layer: Any, state_dict: dict[str, Any], key: str, keep_vars: bool
         state_dict[key] = layer.feedback.clone()
 
 
+def is_one_head(weight: Tensor) -> bool:
+    """Tell whether a weight has the shape ``(1, 1, n)``, as that of one attention head has."""
+    return weight.ndim == 3 and weight.numel() == weight.shape[2] > 1
+
+
 def before_load(
     layer: Any,
     state_dict: dict[str, Any],
@@ -114,6 +119,8 @@ def before_load(
         if metadata.get("assign_to_params_buffers") and weight.shape == own.shape:
             own = drawn_like(weight, layer.initial_bound) if own.is_meta else own.to(weight)
         state_dict[key] = own
+        if is_one_head(own) and not layer.is_synapse:  # Nearly always, it is a token or a gain.
+            return
         _warn_once(
             "feedback",
             f"The checkpoint has no feedback weights for some layers (first missing: '{key}'), so "

@@ -10,9 +10,9 @@ parameter's class is changed, so that torch hands each operation on it to ``hand
 holds in any method, on any step, and while the compiler traces. Take ``x @ (w.T * mask)``:
 
 1. ``tensors.py`` receives ``w.T``. The table in ``operations.py`` says that this moves a weight.
-2. ``deriving.py`` finds that the result is still a weight, and records the move in a ``Lineage``.
-   The same happens for the mask.
-3. The table says that ``@`` is a product. ``products.py`` asks the lineage for the feedback, which
+2. ``deriving.py`` finds that the result is still a weight. It is traced in turn, with a ``Lineage``
+   that holds its role and its ``Formula``. The same happens for the mask.
+3. The table says that ``@`` is a product. ``products.py`` asks the formula for the feedback, which
    is ``B.T * mask``, and computes the product so that the error of ``x`` returns through that.
 
 Whatever cannot be routed ends in ``bypass.py``, which raises once an error crosses the weight:

@@ -1,8 +1,9 @@
 """Stop training when an error crosses a weight itself, and not its B."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from enum import Enum
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,10 +11,13 @@ from torch import Tensor
 from torch.autograd.function import FunctionCtx
 from torch.compiler import is_compiling
 from torch.func import debug_unwrap
+from torch.utils.hooks import RemovableHandle
 
 from torchsal.compat import base_of, running_node
-from torchsal.nn.routing.call import Call
-from torchsal.nn.routing.lineage import Lineage
+from torchsal.nn.routing import operations
+from torchsal.nn.routing.call import Call, is_signal_node
+from torchsal.nn.routing.functional import is_routed_node
+from torchsal.nn.routing.lineage import Lineage, is_weight
 from torchsal.nn.routing.untraced import Traced, plain, tensors_among
 from torchsal.nn.routing.usage import Holder
 
@@ -40,7 +44,10 @@ class Cause(Enum):
         "the backward of an autograd.Function uses it in {}",
         "Multiply by the weight outside that function",
     )
-    SHARDED = "tensor parallelism has sharded it, and its layer was not called", "Call the layer"
+    SHARDED = (
+        "tensor parallelism has sharded it, and it is used outside its layer",
+        "Call the layer",
+    )
     UNSEEN = (
         "it got a gradient from code that cannot be traced, such as TorchScript, a vmap over the "
         "weight or another package's kernel",
@@ -50,11 +57,6 @@ class Cause(Enum):
 
 def report(holder: Holder, cause: Cause, operation: str = "") -> None:
     """Raise or warn, since an error crosses a weight now. An audit is told instead.
-
-    Args:
-        holder: The weight's record.
-        cause: Why the use is not routed.
-        operation: The name of the operation that uses it.
 
     Raises:
         ValueError: Unless the weight was converted with ``strict=False``. Then the layers of one
@@ -79,21 +81,27 @@ def report(holder: Holder, cause: Cause, operation: str = "") -> None:
         warnings.warn(message, stacklevel=1)
 
 
-def report_on_error(result: Any, holder: Holder, cause: Cause, operation: str) -> None:
-    """Call :func:`report` once an error arrives at an operation's result, and only then.
+def refused(result: Any, lineage: Lineage, operation: str, cause: Cause | None = None) -> Any:
+    """Return an operation's result, set to :func:`report` once an error arrives at it.
+
+    Without a ``cause``, the operation has used a mixture as its weight.
 
     Raises:
         NotImplementedError: Inside a compiled graph. Without ``fullgraph=True``, the compiler then
             runs the code uncompiled, and so comes here again.
     """
+    holder = lineage.holders[0]
     if not is_compiling():
+        of_holder = Cause.TABLE if holder.looks_like_data else Cause.VECTOR
+        reason = cause or (Cause.MIXTURE if holder.has_feedback else of_holder)
         for each in tensors_among([result]):
-            on_error(each, lambda: report(holder, cause, operation))
+            on_error(each, lambda: report(holder, reason, operation))
     elif not _accepts_backpropagation(holder):
         raise NotImplementedError(
             f"Errors would pass through {holder.label} in {operation} by backpropagation. Run the "
             "model without fullgraph=True to see the cause and the remedy."
         )
+    return result
 
 
 def on_error(output: Tensor, action: Callable[[], object]) -> None:
@@ -115,9 +123,11 @@ def check_product_without_gradients(call: Call, weight: Traced, signals: list[Te
 
     A checkpoint computes products in the backward pass too, but only those of the forward pass.
     """
+    if is_compiling():
+        return
     holder = weight.lineage.holders[0]
     is_first = len(call.args) > 0 and weight is call.args[0]
-    use = id(holder), call.name, weight.lineage.history, is_first
+    use = id(holder), call.name, weight.lineage.formula.history, is_first
     if (node := running_node()) is None:
         holder.checks.ungraded.add(use)
         return
@@ -131,25 +141,35 @@ def is_hand_written(node: Any) -> bool:
     return isinstance(node, FunctionCtx) and node.name() != "CompiledFunctionBackward"  # type: ignore[attr-defined]
 
 
-def await_use(weight: Tensor, lineage: Lineage) -> None:
-    """Report any gradient that reaches a weight before an operation on it has been seen.
+class Tripwire:
+    """Reports any gradient that reaches a weight before an operation on it has been seen.
 
     TorchScript, ``vmap`` and compiled extensions take a tensor without telling its subclass. All
-    that shows of them is a gradient that no known use accounts for. ``Lineage.note_use`` takes the
-    hook off again.
+    that shows of them is a gradient that no known use accounts for.
     """
-    holder = lineage.holders[0]
-    is_data = lineage.looks_like_data or lineage.is_modulated
-    if lineage.is_seen or lineage.tripwire or is_data or holder.checks.is_blind:
-        return
 
-    def trip(_: Tensor) -> None:
-        if not holder.checks.is_blind:
-            report(holder, Cause.UNSEEN)
+    def __init__(self, holder: Holder, history: tuple[str, ...] = ()) -> None:
+        self.holder, self.use, self.is_spent = holder, (id(holder), history), False
+        self.hook: RemovableHandle | None = None
 
-    if weight.requires_grad:
-        lineage.tripwire = weight.register_hook(trip)
-        holder.checks.count_awaited(1)
+    def set(self, weight: Tensor) -> None:
+        """Put the hook on the weight, once that takes a gradient."""
+        checks = self.holder.checks
+        if not (self.is_spent or self.hook or checks.is_blind) and weight.requires_grad:
+            self.hook = weight.register_hook(self._trip)
+            checks.count_awaited(1)
+
+    def take_off(self) -> None:
+        """Remove the hook for good."""
+        if self.hook and not self.is_spent:
+            self.hook.remove()
+            self.holder.checks.count_awaited(-1)
+        self.holder.checks.seen.add(self.use)
+        self.is_spent = True
+
+    def _trip(self, _: Tensor) -> None:
+        if not self.holder.checks.is_blind:
+            report(self.holder, Cause.UNSEEN)
 
 
 def await_product(weight: Tensor, holder: Holder) -> None:
@@ -167,12 +187,55 @@ def await_product(weight: Tensor, holder: Holder) -> None:
 
 def check_mapped_factors(result: Any, call: Call, factors: list[Tensor]) -> None:
     """Report a weight that ``vmap`` has wrapped, in a product that another factor brought here."""
-    for each in () if is_compiling() else factors:
+    for each in factors if torch.is_grad_enabled() and not is_compiling() else ():
         inner = each if isinstance(each, Traced) else debug_unwrap(each)
-        if inner is not each and isinstance(inner, Traced) and isinstance(inner.lineage, Lineage):
-            is_due = any(debug_unwrap(plain(x)).requires_grad for x in factors if x is not each)
-            if is_due and torch.is_grad_enabled() and inner.lineage.func is None:
-                report_on_error(result, inner.lineage.holders[0], Cause.UNSEEN, call.name)
+        is_mapped = inner is not each and is_weight(inner) and inner.lineage.formula.func is None
+        if is_mapped and any(
+            debug_unwrap(plain(x)).requires_grad for x in factors if x is not each
+        ):
+            refused(result, inner.lineage, call.name, Cause.UNSEEN)  # type: ignore[attr-defined]
+
+
+def check_graph(outputs: Iterable[Tensor], holders: Mapping[Tensor, Holder]) -> bool:
+    """Report each product of a parameter and a signal that torch has computed unseen.
+
+    A tripwire misses that if the weight has other uses too. This reads the autograd graph of a
+    whole pass, which takes too long to do on every step. ``holders`` are by their parameters.
+    Returns whether it has found any.
+    """
+    pending: list[Any] = [each.grad_fn for each in outputs if each.grad_fn is not None]
+    seen, is_found = {None, *pending}, False
+    while pending:
+        node = pending.pop()
+        sources = {each for each, _ in node.next_functions}
+        pending += sources - seen
+        seen |= sources
+        for weight in _multiplied_parameters(node):
+            if weight in holders and not _accepts_backpropagation(holders[weight]):
+                cause = Cause.UNSEEN if isinstance(weight, Traced) else Cause.SHARDED
+                node.register_prehook(partial(_report_error, holders[weight], cause))
+                is_found = True
+    return is_found
+
+
+def _multiplied_parameters(node: Any) -> Iterator[Tensor]:
+    """Yield the parameters that one of torch's own products multiplies by a signal."""
+    if is_hand_written(node) or is_routed_node(node) or not operations.is_product_node(node.name()):
+        return
+    has_addend = operations.name_of_node(node.name()) in operations.WITH_ADDEND
+    factors = [each for each, _ in node.next_functions[has_addend:] if each is not None]
+    for factor in factors:
+        source = factor
+        while len(source.next_functions) == 1 and operations.is_move_node(source.name()):
+            source = source.next_functions[0][0]
+        if hasattr(source, "variable") and any(
+            x is not factor and is_signal_node(x) for x in factors
+        ):
+            yield source.variable
+
+
+def _report_error(holder: Holder, cause: Cause, _errors: Any) -> None:
+    report(holder, cause)
 
 
 def _accepts_backpropagation(holder: Holder) -> bool:

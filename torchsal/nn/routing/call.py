@@ -1,40 +1,37 @@
 """One operation on traced tensors, with its arguments sorted into weights and other tensors."""
 
 from collections.abc import Callable
-from typing import Any, TypeGuard
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.compiler import is_compiling, is_dynamo_compiling
 
 from torchsal.nn.routing import operations
+from torchsal.nn.routing.formula import Formula
 from torchsal.nn.routing.functional import is_routed_node
 from torchsal.nn.routing.lineage import Lineage
 from torchsal.nn.routing.operations import Kind
 from torchsal.nn.routing.untraced import (
     Traced,
     is_parameter,
-    plain,
+    is_transformed,
+    numbers_of,
     plain_arguments,
     run_plainly,
     tensors_among,
     untrace,
 )
-from torchsal.nn.routing.usage import Holder, is_transformed
+from torchsal.nn.routing.usage import Holder
 
-# Under this key, an autograd node's metadata tells whether its result is known to be a signal.
-_IS_SIGNAL = "torchsal: is a signal"
+#: Under this key, an autograd node's metadata tells whether its result is known to be a signal.
+IS_SIGNAL = "torchsal: is a signal"
 
 
 class Call:
     """An operation with at least one traced argument.
 
-    Args:
-        func: The function that torch was asked to run.
-        operation: Its name, its kind, and whether it works in place.
-        args: Its positional arguments.
-        kwargs: Its keyword arguments.
-        traced: Turns a plain result and its ``Lineage`` or ``Mixture`` into a traced tensor.
+    ``trace`` turns a plain result and its lineage into a traced tensor.
     """
 
     def __init__(
@@ -43,9 +40,9 @@ class Call:
         operation: operations.Operation,
         args: Any,
         kwargs: dict[str, Any],
-        traced: Callable[[Tensor, Any], Traced],
+        trace: Callable[[Tensor, Lineage], Traced],
     ) -> None:
-        self.func, self.args, self.kwargs, self.traced = func, args, kwargs, traced
+        self.func, self.args, self.kwargs, self.trace = func, args, kwargs, trace
         self.name, self.kind, self.is_in_place = operation
         #: The tensors that give values to the result: the weights, and all others.
         self.weights: list[Traced] = []
@@ -56,27 +53,28 @@ class Call:
         for each in tensors_among(givers):
             if not isinstance(each, Traced):
                 self.others.append(each)
-            elif not isinstance(each.lineage, Lineage):
+            elif each.lineage.formula is None:
                 self.others.append(each)
                 self.mixtures.append(each)
-            # nn.Parameter(tensor) insists that detach() keeps the tensor's class.
-            elif self.kind != Kind.DETACH and _has_expired(each):
+            # Without autograd history, an outdated weight is a snapshot or a running average, and
+            # a constant from here on. But nn.Parameter(tensor) insists that detach keeps its class.
+            elif self.kind != Kind.DETACH and is_outdated(each) and each.is_leaf:
                 untrace(each)
                 self.others.append(each)
             else:
                 self.weights.append(each)
 
     @property
-    def first(self) -> Lineage:
-        """The lineage of the first weight."""
-        return self.weights[0].lineage
+    def first(self) -> Formula:
+        """The formula of the first weight."""
+        return self.weights[0].lineage.formula
 
     @property
-    def holders(self) -> list[Holder]:
+    def holders(self) -> tuple[Holder, ...]:
         """The layers that hold the Bs of all of the weights, each once."""
-        found: list[Holder] = []
+        found: tuple[Holder, ...] = ()
         for each in self.weights:
-            found += [new for new in each.lineage.holders if not any(new is old for old in found)]
+            found += tuple([x for x in each.lineage.holders if not any(x is old for old in found)])
         return found
 
     @property
@@ -94,39 +92,26 @@ class Call:
 
     def replacing(self, args: Any, kwargs: dict[str, Any]) -> "Call":
         """Return the same operation on other arguments."""
-        return Call(self.func, (self.name, self.kind, self.is_in_place), args, kwargs, self.traced)
+        return Call(self.func, (self.name, self.kind, self.is_in_place), args, kwargs, self.trace)
 
 
-def is_weight(value: Any) -> TypeGuard[Traced]:
-    """Tell whether something is a traced tensor that has a feedback."""
-    return isinstance(value, Traced) and isinstance(value.lineage, Lineage)
-
-
-def is_parameter_memory(tensor: Traced) -> bool:
+def is_parameter_memory(weight: Traced) -> bool:
     """Tell whether a change of this weight is a change of its parameter, as for ``W.data``."""
-    if is_parameter(tensor) or is_compiling():
-        return is_parameter(tensor)
-    with torch.no_grad():
-        values = plain(tensor)
-        return not is_transformed(values) and any(
-            not is_transformed(each) and each.untyped_storage() is values.untyped_storage()
-            for each in map(plain, tensor.lineage.holders[0].sources())
-        )
+    if is_parameter(weight) or is_compiling():
+        return is_parameter(weight)
+    values = numbers_of(weight)
+    return not is_transformed(values) and any(
+        not is_transformed(each) and each.untyped_storage() is values.untyped_storage()
+        for each in map(numbers_of, weight.lineage.holders[0].sources())
+    )
 
 
-def _has_expired(tensor: Traced) -> bool:
-    """Tell whether a tensor has turned from a weight into a constant.
-
-    A copy of W, or a function of it, is outdated once W has changed. If it has no autograd history,
-    it is then a snapshot or a running average, and a constant from here on. If it has one, it still
-    trains W, and so keeps its B. A view of W changes with W, and is never outdated.
-    """
-    lineage = tensor.lineage
+def is_outdated(weight: Traced) -> bool:
+    """Tell whether W has changed since this copy or function of it was made. A view never is."""
+    lineage = weight.lineage
     if lineage.made_at is None or is_dynamo_compiling():
         return False
-    if lineage.made_at != lineage.changes and not is_parameter_memory(tensor):
-        lineage.is_outdated = True
-    return lineage.is_outdated and tensor.is_leaf
+    return lineage.made_at != lineage.changes and not is_parameter_memory(weight)
 
 
 def carries_errors(tensor: Tensor) -> bool:
@@ -140,28 +125,19 @@ def carries_errors(tensor: Tensor) -> bool:
         return False
     if is_dynamo_compiling() or not tensor.requires_grad:
         return tensor.requires_grad
-    node: Any = tensor.grad_fn
-    if node is not None and _IS_SIGNAL not in node.metadata:
-        node.metadata[_IS_SIGNAL] = _has_a_signal_before(node)
-    return node is None or node.metadata[_IS_SIGNAL]
+    return tensor.grad_fn is None or is_signal_node(tensor.grad_fn)
 
 
-def note_constant(scalar: Tensor, call: Call) -> None:
-    """Record on a scalar's autograd node if it was computed from weights alone."""
-    node: Any = None if is_dynamo_compiling() else scalar.grad_fn
-    is_modulated = any(each.lineage.is_modulated for each in call.weights)
-    if node is not None and not is_modulated and not any(map(carries_errors, call.others)):
-        node.metadata[_IS_SIGNAL] = False
-
-
-def _has_a_signal_before(start: Any) -> bool:
+def is_signal_node(start: Any) -> bool:
+    """Tell the same of an autograd node's result."""
     pending, seen = [start], {start}
     while pending:
         node = pending.pop()
-        if (verdict := node.metadata.get(_IS_SIGNAL)) is False:
+        if (verdict := node.metadata.get(IS_SIGNAL)) is False:
             continue
         is_input = hasattr(node, "variable") and not is_parameter(node.variable)
         if verdict or is_input or is_routed_node(node) or _makes_a_signal(node.name()):
+            start.metadata[IS_SIGNAL] = True
             return True
         sources = [each for each, _ in node.next_functions if each is not None and each not in seen]
         seen.update(sources)

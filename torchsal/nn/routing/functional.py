@@ -2,7 +2,7 @@
 
 For y = x·Wᵀ + b and the error δ at y: ∂x = δ·B, while ∂W = δᵀ·x and ∂b = Σδ as usual.
 
-Each map has two autograd functions with one backward formula. The plain one is the cheaper to
+There are two autograd functions with one backward formula. The plain one is the cheaper to
 call, and holds B outside autograd's version check: DistributedDataParallel rewrites buffers in
 place before every forward pass, also while an earlier pass still awaits its backward. The other has
 the form that ``torch.func`` needs.
@@ -32,19 +32,9 @@ _ROUTED = "torchsal: second derivative"
 
 
 def linear(input: Tensor, weight: Tensor, bias: Tensor | None, feedback: Tensor) -> Tensor:
-    """Compute ``F.linear``, so that the input's error returns through B.
-
-    Args:
-        input: A tensor of shape ``(*, in)``.
-        weight: W, of shape ``(out, in)``.
-        bias: The bias, or ``None``.
-        feedback: B, in W's shape.
-
-    Returns:
-        A tensor of shape ``(*, out)``.
-    """
+    """Compute ``F.linear``, so that the input's error returns through B, which has W's shape."""
     if input.ndim == 2 and not input.is_nested:
-        return _apply(_Linear, input, weight, bias, feedback)
+        return _apply(input, weight, bias, feedback, None)
     if input.is_nested:
         return _nested_linear(input, weight, bias, feedback)
     if input.ndim == 0:
@@ -57,21 +47,10 @@ def linear(input: Tensor, weight: Tensor, bias: Tensor | None, feedback: Tensor)
 def convolution(
     input: Tensor, weight: Tensor, bias: Tensor | None, feedback: Tensor, geometry: Geometry
 ) -> Tensor:
-    """Convolve in 1 to 3 dimensions, so that the input's error returns through B.
-
-    Args:
-        input: A tensor of shape ``(batch, in, *size)`` or ``(in, *size)``.
-        weight: The kernel W.
-        bias: The bias, or ``None``.
-        feedback: B, in W's shape.
-        geometry: Stride, padding, dilation, groups, and the output padding or ``None``.
-
-    Returns:
-        What torch's convolution returns.
-    """
+    """Convolve in 1 to 3 dimensions, so that the input's error returns through B."""
     if input.ndim == weight.ndim - 1:
         return convolution(input.unsqueeze(0), weight, bias, feedback, geometry).squeeze(0)
-    return _apply(_Convolution, input, weight, bias, feedback, geometry)
+    return _apply(input, weight, bias, feedback, geometry)
 
 
 def mark_as_routed(output: Tensor, warned: set[str]) -> None:
@@ -86,13 +65,13 @@ def is_routed_node(node: Any) -> bool:
     return _ROUTED in node.metadata
 
 
-def _apply(plain: type[Function], *args: Any) -> Tensor:
+def _apply(*args: Any) -> Tensor:
     if args[1].shape != args[3].shape:
         raise misfit("A weight", args[1], args[3])
     if is_dynamo_compiling():
-        return _apply_transformable(*args) if _compiling_a_transform() else plain.apply(*args)
+        return _apply_transformable(*args) if _compiling_a_transform() else _Plain.apply(*args)
     try:
-        return plain.apply(*args)
+        return _Plain.apply(*args)
     except RuntimeError:
         # torch.func refuses the plain form before any work, and has no public way to ask whether
         # it is active. Any other error comes up again below.
@@ -108,9 +87,8 @@ def misfit(label: str, weight: Tensor, feedback: Tensor) -> ValueError:
     )
 
 
-def _apply_transformable(input: Tensor, weight: Tensor, *rest: Any) -> Tensor:
-    function = _TransformableLinear if weight.ndim == 2 else _TransformableConvolution
-    return function.apply(input, weight, *rest)
+def _apply_transformable(*args: Any) -> Tensor:
+    return _Transformable.apply(*args)
 
 
 @constant_when_compiled
@@ -150,12 +128,6 @@ def refuse_second_derivative(remedy: str) -> None:
     """Refuse ``create_graph=True``, in a backward formula that builds no graph.
 
     ``once_differentiable`` would let ``torch.autograd.grad`` drop the second derivative silently.
-
-    Args:
-        remedy: A sentence that says what to do.
-
-    Raises:
-        RuntimeError: If the backward pass is asked for a graph.
     """
     if torch.is_grad_enabled():
         raise RuntimeError(f"This step has no second derivative for create_graph=True. {remedy}")
@@ -166,7 +138,9 @@ def unversioned(feedback: Tensor) -> Tensor:
     return feedback if is_compiling() else feedback.data
 
 
-def _linear_gradients(ctx: Any, error: Tensor, input: Tensor, feedback: Tensor) -> Gradients:
+def _gradients(ctx: Any, error: Tensor, input: Tensor, feedback: Tensor) -> Gradients:
+    if ctx.geometry is not None:
+        return _convolution_gradients(ctx, error, input, feedback)
     for_input, for_weight, for_bias = ctx.needs_input_grad[:3]
     to_input = to_weight = None
     dtype = error.dtype  # under autocast, not that of the saved tensors
@@ -177,7 +151,7 @@ def _linear_gradients(ctx: Any, error: Tensor, input: Tensor, feedback: Tensor) 
         # In the layout of a W that is stored transposed, which autograd would otherwise copy to.
         is_transposed = feedback.stride(1) > 1
         to_weight = input.t().mm(error).t() if is_transposed else error.t().mm(input)
-    return to_input, to_weight, error.sum(0) if for_bias else None, None
+    return to_input, to_weight, error.sum(0) if for_bias else None, None, None
 
 
 def _convolution_gradients(ctx: Any, error: Tensor, input: Tensor, feedback: Tensor) -> Gradients:
@@ -200,15 +174,6 @@ def _convolution_gradients(ctx: Any, error: Tensor, input: Tensor, feedback: Ten
     return *(gradients[i] if wanted[i] else None for i in range(3)), None, None
 
 
-def watched(ctx: Any, gradients: Gradients) -> Gradients:
-    """Return a product's gradients, set to warn if the one through B is differentiated again."""
-    error = gradients[0]
-    is_graded = torch.is_grad_enabled() and ctx.needs_input_grad[1] and not is_compiling()
-    if is_graded and error is not None and error.requires_grad:
-        error.register_hook(partial(_warn_of_second_derivative, ctx.metadata.get(_ROUTED, set())))
-    return gradients
-
-
 def _warn_of_second_derivative(warned: set[str], _: Tensor) -> None:
     if _ROUTED not in warned:
         warned.add(_ROUTED)
@@ -220,34 +185,30 @@ def _warn_of_second_derivative(warned: set[str], _: Tensor) -> None:
         )
 
 
-class _Linear(Function):
-    @staticmethod
-    def forward(ctx: Any, input: Tensor, weight: Tensor, bias: Any, feedback: Tensor) -> Tensor:
-        ctx.save_for_backward(input if weight.requires_grad else None)
-        ctx.feedback = unversioned(feedback)
-        return F.linear(input, weight, bias)
-
-    @staticmethod
-    def backward(ctx: Any, error: Tensor) -> Gradients:
-        return watched(ctx, _linear_gradients(ctx, error, ctx.saved_tensors[0], ctx.feedback))
-
-
-class _Convolution(Function):
+class _Plain(Function):
     @staticmethod
     def forward(
-        ctx: Any, input: Tensor, weight: Tensor, bias: Any, feedback: Tensor, geometry: Geometry
+        ctx: Any, input: Tensor, weight: Tensor, bias: Any, feedback: Tensor, geometry: Any
     ) -> Tensor:
-        ctx.save_for_backward(input)
+        ctx.save_for_backward(input if weight.requires_grad or geometry is not None else None)
         ctx.feedback, ctx.geometry = unversioned(feedback), geometry
-        return _convolve(input, weight, bias, geometry)
+        output = _stock(input, weight, bias, geometry)
+        # A 1-D convolution is a view of a 2-D one, which could not be changed in place.
+        return output.detach() if weight.ndim == 3 else output
 
     @staticmethod
     def backward(ctx: Any, error: Tensor) -> Gradients:
-        return watched(ctx, _convolution_gradients(ctx, error, ctx.saved_tensors[0], ctx.feedback))
+        gradients = _gradients(ctx, error, ctx.saved_tensors[0], ctx.feedback)
+        to_input = gradients[0]
+        is_graded = torch.is_grad_enabled() and ctx.needs_input_grad[1] and not is_compiling()
+        if is_graded and to_input is not None and to_input.requires_grad:
+            warned = ctx.metadata.get(_ROUTED, set())
+            to_input.register_hook(partial(_warn_of_second_derivative, warned))
+        return gradients
 
 
 def stock_convolution(input: Tensor, weight: Tensor, bias: Any, geometry: Geometry) -> Tensor:
-    """Return torch's own convolution, for the arguments that :func:`convolution` describes."""
+    """Return torch's own convolution, for a ``Geometry``."""
     stride, padding, dilation, groups, output_padding = geometry
     if output_padding is None:
         return _CONVOLUTIONS[weight.ndim](input, weight, bias, stride, padding, dilation, groups)
@@ -255,52 +216,38 @@ def stock_convolution(input: Tensor, weight: Tensor, bias: Any, geometry: Geomet
     return convolve(input, weight, bias, stride, padding, output_padding, groups, dilation)
 
 
-def _convolve(input: Tensor, weight: Tensor, bias: Tensor | None, geometry: Geometry) -> Tensor:
-    output = stock_convolution(input, weight, bias, geometry)
-    # A 1-D convolution is a view of a 2-D one, which could not be changed in place.
-    return output.detach() if weight.ndim == 3 else output
+def _stock(input: Tensor, weight: Tensor, bias: Any, geometry: Geometry | None) -> Tensor:
+    if geometry is None:
+        return F.linear(input, weight, bias)
+    return stock_convolution(input, weight, bias, geometry)
 
 
 class _Transformable(Function):
+    """The same product, in the form that ``torch.func`` needs."""
+
     generate_vmap_rule = True
 
     @staticmethod
+    def forward(
+        input: Tensor, weight: Tensor, bias: Any, feedback: Tensor, geometry: Any
+    ) -> Tensor:
+        return _stock(input, weight, bias, geometry).detach()
+
+    @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        input, weight, _, feedback = inputs[:4]
+        input, weight, _, feedback, ctx.geometry = inputs
         ctx.save_for_backward(input, weight, feedback)
         ctx.save_for_forward(input, weight, feedback)
-        ctx.geometry = inputs[4] if len(inputs) > 4 else None
+
+    @staticmethod
+    def backward(ctx: Any, error: Tensor) -> Gradients:
+        input, _, feedback = ctx.saved_tensors
+        return _gradients(ctx, error, input, feedback)
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> Tensor:
         """Forward-mode derivatives travel with the signal, through W."""
         input, weight, _ = ctx.saved_tensors
         of_input, of_weight, of_bias = tangents[:3]
-        if ctx.geometry is None:
-            return F.linear(of_input, weight, of_bias) + F.linear(input, of_weight)
-        through_weight = stock_convolution(of_input, weight, of_bias, ctx.geometry)
-        return through_weight + stock_convolution(input, of_weight, None, ctx.geometry)
-
-
-class _TransformableLinear(_Transformable):
-    @staticmethod
-    def forward(input: Tensor, weight: Tensor, bias: Any, feedback: Tensor) -> Tensor:
-        return F.linear(input, weight, bias).detach()
-
-    @staticmethod
-    def backward(ctx: Any, error: Tensor) -> Gradients:
-        input, _, feedback = ctx.saved_tensors
-        return _linear_gradients(ctx, error, input, feedback)
-
-
-class _TransformableConvolution(_Transformable):
-    @staticmethod
-    def forward(
-        input: Tensor, weight: Tensor, bias: Any, feedback: Tensor, geometry: Geometry
-    ) -> Tensor:
-        return _convolve(input, weight, bias, geometry).detach()
-
-    @staticmethod
-    def backward(ctx: Any, error: Tensor) -> Gradients:
-        input, _, feedback = ctx.saved_tensors
-        return _convolution_gradients(ctx, error, input, feedback)
+        through_weight = _stock(of_input, weight, of_bias, ctx.geometry)
+        return through_weight + _stock(input, of_weight, None, ctx.geometry)

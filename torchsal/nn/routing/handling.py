@@ -2,14 +2,15 @@
 
 The table in ``operations.py`` gives the operation's kind, and the first case that fits holds:
 
-1. A product of a weight and a signal computes with the effective W, and returns errors through B.
+1. An operation that hides a multiplication is spelled out, and its parts come here one by one.
+2. A product of a weight and a signal computes with the effective W, and returns errors through B.
    So do a recurrent layer, a multiplication that fans out, and the sum in ``(x * w).sum(-1)``.
-2. A composite function is run step by step, and dropout and its kin as multiplications.
 3. An operation that is not in the table, and joins a weight to a signal, cannot be routed.
 4. Anything else computes with the stored numbers. Its result is a weight (``deriving.py``), a
    mixture (``mixtures.py``) or a plain tensor.
 """
 
+from itertools import zip_longest
 from typing import Any
 
 import torch
@@ -18,73 +19,50 @@ from torch.compiler import is_compiling, is_dynamo_compiling
 
 from torchsal.nn.routing import bypass, deriving, mixtures, operations, products, scaling
 from torchsal.nn.routing.bypass import Cause
-from torchsal.nn.routing.call import (
-    Call,
-    carries_errors,
-    is_parameter_memory,
-    is_weight,
-    note_constant,
-)
-from torchsal.nn.routing.mixtures import Mixture
+from torchsal.nn.routing.call import IS_SIGNAL, Call, carries_errors, is_parameter_memory
+from torchsal.nn.routing.formula import Formula
+from torchsal.nn.routing.lineage import Lineage, Role, is_weight
 from torchsal.nn.routing.operations import Kind
-from torchsal.nn.routing.untraced import (
-    Traced,
-    is_parameter,
-    plain,
-    tensors_among,
-    untrace,
-    untraced,
-)
+from torchsal.nn.routing.spellings import SPELLINGS, retrace, written_to_out
+from torchsal.nn.routing.untraced import Traced, is_parameter, plain, tensors_among, untraced
 from torchsal.nn.routing.usage import needs_error, note_data
 
 
 def handle(call: Call) -> Any:
     """Run an operation by the cases that this module lists."""
-    kind = call.kind
-    if len(call.weights) > 0:
+    kind, has_weights = call.kind, len(call.weights) > 0
+    if has_weights:
         _note_use(call)
-    elif len(call.mixtures) == 0:
-        return call.run()
-    out = call.kwargs.get("out")
-    if is_weight(out) and not is_parameter_memory(out):
-        return _written_to(out, call)
+    elif len(call.mixtures) == 0 or mixtures.is_on_activities(call):
+        return mixtures.passed_on(call, call.run())
 
+    spelling = written_to_out if "out" in call.kwargs else SPELLINGS.get(call.name)
+    if spelling is not None and (result := spelling(call)) is not None:
+        return result
     if kind in operations.PRODUCTS or kind in operations.RECURRENCES:
         return _product(call)
     if kind == Kind.SUM and (record := scaling.completed_by(call)) is not None:
         return _summed_product(call, record)
-    if kind == Kind.COMPOSITE and (len(call.weights) > 0 or not is_compiling()):
-        return products.composite(call)
-    if call.name in operations.MULTIPLICATIONS and (pair := _fanning_pair(call)) is not None:
-        return _broadcast_product(call, *pair)
-    if (result := _as_a_multiplication(call)) is not None:
-        return result
-    if call.name in operations.ADJOINTS and len(call.weights) > 0 and not is_compiling():
-        bypass.check_product_without_gradients(call, call.weights[0], call.others[:1])
-    if kind == Kind.UNKNOWN and (weight := _crossed_weight(call)) is not None:
-        result = call.run()
-        bypass.report_on_error(result, weight.lineage.holders[0], Cause.UNKNOWN, call.name)
-        return result
+    if has_weights and _fans_out(call):
+        return _broadcast_product(call, call.weights[0], call.others[0])
+    if has_weights and kind == Kind.UNKNOWN and (weight := _crossed_weight(call)) is not None:
+        return bypass.refused(call.run(), weight.lineage, call.name, Cause.UNKNOWN)
     return _derive(deriving.without_constants(call) if len(call.weights) == 2 else call)
 
 
 def note_change(tensors: list[Any]) -> None:
-    """Count a change of W, which outdates the copies that were made of it.
-
-    Args:
-        tensors: Tensors that are being written to. Only those in a parameter's memory count.
-    """
+    """Count a write to any of these that is W's memory, which outdates the copies of W."""
     for each in tensors:
         if is_weight(each) and is_parameter_memory(each):
             each.lineage.holders[0].changes += 1
 
 
 def _note_use(call: Call) -> None:
-    """Record the uses that account for a weight's gradient. See ``bypass.await_use``."""
+    """Record the uses that account for a weight's gradient. See ``bypass.Tripwire``."""
     for each in call.weights:
         if is_dynamo_compiling():
-            each.lineage.note_compiled_use()
-        elif each.lineage.is_seen or call.kind == Kind.DETACH:
+            each.lineage.note_use()
+        elif len(each.lineage.tripwires) == 0 or call.kind == Kind.DETACH:
             continue
         elif torch.is_grad_enabled():
             if each.requires_grad:
@@ -101,114 +79,56 @@ def _product(call: Call) -> Any:
     weights, signals = products.weights_and_signals(call, factors)
     if len(signals) == 0:  # A product of weights is a weight.
         return _derive(call)
-    if call.is_in_place:
-        target, rest = call.args[0], call.args[1:]
-        return target.copy_(getattr(torch, call.name)(target.clone(), *rest, **call.kwargs))
-
-    for each in call.weights if len(call.weights) > len(weights) else ():
-        note_data(each.lineage.holders if any(each is signal for signal in signals) else ())
-    if len(weights) > 0 and not torch.is_grad_enabled() and not is_compiling():
-        bypass.check_product_without_gradients(call, weights[0], signals)
-    if len(weights) == 0 or not call.needs_routing:
+    for each in filter(is_weight, signals):
+        note_data(each.lineage.holders)
+    if len(weights) == 0:
         result = call.run()
         bypass.check_mapped_factors(result, call, factors)
-    elif call.kind in operations.RECURRENCES:
-        result = products.recurrence(call)
     else:
-        result = products.product(call, weights, signals)
-
+        result = _routed(call, weights, signals)
     if torch.is_grad_enabled() and (lost := mixtures.serving_as_weight(call, factors)) is not None:
-        bypass.report_on_error(result, lost.holders[0], lost.cause, call.name)
-        return result
+        return bypass.refused(result, lost, call.name)
     return _as_mixture(call, result, weights, signals)
 
 
-def _as_mixture(call: Call, result: Any, weights: list[Any], signals: list[Tensor]) -> Any:
-    """Trace the result of a product. Without a weight, a fixed mixture may have gone into it."""
+def _routed(call: Call, weights: list[Traced], signals: list[Tensor]) -> Any:
+    if not torch.is_grad_enabled():
+        bypass.check_product_without_gradients(call, weights[0], signals)
+        if not call.needs_routing:
+            return call.run()
+    if call.kind in operations.RECURRENCES:
+        return products.recurrence(call)
+    return products.product(call, weights, signals)
+
+
+def _as_mixture(call: Call, result: Any, weights: list[Traced], signals: list[Tensor]) -> Any:
     if type(result) is not Tensor or call.kind in operations.RECURRENCES or "out" in call.kwargs:
         return result
-    sources = weights or [x for x in signals if isinstance(x, Traced) and mixtures.is_fixed(x)]
-    if len(sources) == 0 or result.is_nested or result.numel() < 2:
+    if result.is_nested or result.numel() < 2:
         return result
-    mixture = mixtures.after_a_product(call, sources[0].lineage.holders[0], signals)
-    if mixture is None or not (mixture.is_fixed or len(weights) > 0):
-        return result
-    return call.traced(result, mixture) if mixtures.is_followed(mixture, call.name) else result
+    lineage = untraced(mixtures.after_a_product, (call, weights, signals), {})
+    return result if lineage is None else call.trace(result, lineage)
 
 
-def _as_a_multiplication(call: Call) -> Tensor | None:
-    """Spell dropout and the other ways to scale by a weight as ``*``, and run that."""
-    args, kwargs = call.args, call.kwargs
-    first = args[0] if len(args) > 0 else None
-    if call.kind == Kind.DROPOUT and (is_weight(first) or scaling.is_pending(first)):
-        return first * call.func(torch.ones_like(plain(first)), *args[1:], **kwargs)
-    if call.kind not in (Kind.SCALE, Kind.POINTWISE):
-        return None
-    if len(call.weights) != 1 or not torch.is_grad_enabled() or "out" in kwargs:
-        return None
-    weight, signals = call.weights[0], [each for each in call.others if mixtures.varies(each)]
-    if len(signals) == 0 or weight is first:
-        return None
-    if call.name == "addcmul" and len(args) == 3 and not call.is_in_place:
-        return torch.add(args[0], args[1] * args[2], alpha=kwargs.get("value", 1))
-    if call.kind != Kind.SCALE or len(args) != 2:
-        return None
-    if call.name == "mul" and call.is_in_place and not is_compiling() and not args[0].is_leaf:
-        scaled = args[0].clone() * weight
-        untraced(Tensor.copy_, (args[0], scaled), {})
-        _retrace(call, args[0], scaled.lineage if isinstance(scaled, Traced) else None)
-        if scaling.is_pending(scaled):
-            args[0].scaling = scaled.scaling.moved_to(args[0])
-        return args[0]
-    is_division = call.name not in operations.MULTIPLICATIONS and not call.is_in_place
-    if is_division and len(kwargs) == 0 and operations.fans_out(args[0], weight):
-        return args[0] * weight.reciprocal()
-    return None
-
-
-def _fanning_pair(call: Call) -> tuple[Traced, Tensor] | None:
-    """Find the weight and the other factor of a multiplication like ``x[..., None, :] * w``."""
-    if len(call.args) != 2 or len(call.weights) > 1 or call.is_in_place:
-        return None
-    for weight, other in call.args, call.args[::-1]:
-        if not isinstance(weight, Traced) or not isinstance(other, Tensor) or is_weight(other):
-            continue
-        if is_weight(weight):
-            is_matrix = not weight.lineage.is_modulated
-        else:  # A vector that has been folded into a matrix, and not just repeated.
-            is_matrix = weight.lineage.is_gain and weight.lineage.holds_matrices
-        if is_matrix and operations.fans_out(other, weight):
-            return weight, other
-    return None
+def _fans_out(call: Call) -> bool:
+    """Tell whether a multiplication joins neurons, as ``x[..., None, :] * w`` does."""
+    if call.name not in operations.MULTIPLICATIONS or call.is_in_place or len(call.others) != 1:
+        return False
+    weight = call.weights[0]
+    return weight.lineage.role >= Role.DATA and operations.fans_out(call.others[0], weight)
 
 
 def _broadcast_product(call: Call, weight: Traced, other: Tensor) -> Tensor:
     """Multiply a weight by an operand that is either a signal or a gain for each column."""
-    # Dimensions of its own mark a signal, also where the graph is hidden or holds only gains.
-    has_samples = other.ndim > weight.ndim
-    is_signal = (has_samples and other.requires_grad and not is_parameter(other)) or (
-        carries_errors(other)
-    )
-    if not is_weight(weight):
-        result = call.run()
-        if mixtures.varies(other):
-            bypass.report_on_error(result, weight.lineage.holders[0], weight.lineage.cause, "mul")
-        return result
-    if not torch.is_grad_enabled():
-        if has_samples and not is_compiling():
-            bypass.check_product_without_gradients(call, weight, [other])
-    elif is_signal:
-        if is_dynamo_compiling() and not has_samples:
-            raise weight.lineage.refusal_to_compile("the result of mul on it")
+    sizes = zip_longest(weight.shape[::-1], other.shape[::-1], fillvalue=1)
+    if any(own < theirs for own, theirs in sizes):  # It has a dimension for the samples.
+        return _as_mixture(call, _routed(call, [weight], [other]), [weight], [other])
+    if torch.is_grad_enabled() and carries_errors(other):
         result = products.product(call, [weight], [other])
-        modulated = deriving.lineage_after(call, result, None, None)  # as in StyleGAN
-        if modulated is not None and type(result) is Tensor:
-            return call.traced(result, modulated)
-        return _as_mixture(call, result, [weight], [other])
-    if not weight.lineage.is_placed:
-        return _derive(call)
-    # An input that needs no error must meet the effective W too. If it is a gain, the substrate
-    # still acts only once, since a later product takes its values from the result's lineage.
+        lineage = deriving.after(call, result, None) or Lineage(call.holders[:1], Role.MATRICES)
+        return call.trace(result, lineage)
+    # One sample that needs no error must meet the effective W too. If it is a gain, the substrate
+    # still acts only once, since a later product takes its values from the result's formula.
     return _traced(call, products.effective_values(weight) * plain(other), None)
 
 
@@ -216,18 +136,17 @@ def _summed_product(call: Call, record: scaling.Scaling) -> Tensor:
     """Compute ``(signal * weight).sum(dim)`` anew, as a routed product."""
     weight, signal = record.weight, record.signal
     if not is_weight(weight):
-        result = call.run()
-        bypass.report_on_error(result, weight.lineage.holders[0], weight.lineage.cause, "a sum")
-        return result
-    multiplication = Call(torch.mul, ("mul", Kind.SCALE, False), (signal, weight), {}, call.traced)
+        return bypass.refused(call.run(), weight.lineage, "a sum")
+    multiplication = Call(torch.mul, ("mul", Kind.SCALE, False), (signal, weight), {}, call.trace)
     terms = record.replay(products.product(multiplication, [weight], [signal]))
-    result = call.func(terms, *call.args[1:], **call.kwargs)
-    return _as_mixture(multiplication, result, [weight], [signal])
+    return _as_mixture(call, call.func(terms, *call.args[1:], **call.kwargs), [weight], [signal])
 
 
 def _crossed_weight(call: Call) -> Traced | None:
     """Find a weight that an operation joins to a signal whose error would have to cross it."""
-    if len(call.weights) == 0 or not torch.is_grad_enabled():
+    if not torch.is_grad_enabled():
+        if call.name in operations.ADJOINTS:
+            bypass.check_product_without_gradients(call, call.weights[0], call.others[:1])
         return None
     factors = operations.factors_of(call.name, call.args, call.kwargs)
     weights, signals = products.weights_and_signals(call, factors)
@@ -236,27 +155,17 @@ def _crossed_weight(call: Call) -> Traced | None:
     return weights[0] if is_due and len(weights) > 0 else None
 
 
-def _written_to(out: Any, call: Call) -> Tensor:
-    """Run an operation whose ``out=`` is a computed weight, which then becomes the result."""
-    result = handle(call.replacing(call.args, {k: x for k, x in call.kwargs.items() if k != "out"}))
-    plain(out).detach().copy_(plain(result).detach())
-    if isinstance(result, Traced):
-        return call.traced(out, result.lineage)
-    untrace(out)
-    return out
-
-
 def _derive(call: Call) -> Any:
     if call.is_in_place:
         return _derive_in_place(call)
     result = call.run()
+    if not isinstance(result, (tuple, list)):
+        return _traced(call, result, None)
     if type(result) in (tuple, list):
         return type(result)([_traced(call, each, at) for at, each in enumerate(result)])
-    if isinstance(result, tuple) and not is_dynamo_compiling():  # It has named fields.
-        for at, each in enumerate(result):
-            _traced(call, each, at)
-        return result
-    return _traced(call, result, None)
+    for at, each in () if is_dynamo_compiling() else enumerate(result):  # It has named fields.
+        _traced(call, each, at)
+    return result
 
 
 def _traced(call: Call, result: Any, index: int | None) -> Any:
@@ -264,93 +173,88 @@ def _traced(call: Call, result: Any, index: int | None) -> Any:
     if type(result) is not Tensor or any(result is each for each in call.others):
         return result
     # With subclasses switched off, since each shape that they read would be a call of the handler.
-    record, pending = untraced(_records_after, (call, result, index), {})
-    if record is None and pending is not None:
-        record = Mixture(pending.weight.lineage.holders[0], mixtures.SCALED)
-    if record is None:
-        return result
-    result = call.traced(result, record)
-    if pending is not None:
-        result.scaling = pending
-    return result
+    lineage = untraced(_lineage_after, (call, result, index), {})
+    return result if lineage is None else call.trace(result, lineage)
 
 
-def _records_after(call: Call, result: Tensor, index: int | None) -> tuple[Any, Any]:
-    return _record_after(call, result, index, None), scaling.after(call, result)
+def _lineage_after(call: Call, result: Tensor, index: int | None) -> Lineage | None:
+    if len(call.weights) > 0:
+        lineage = _lineage_of_weights(call, result, index)
+    else:
+        lineage = None if call.kind == Kind.LOOK_UP else mixtures.after(call, result)
+    if index is None and (record := scaling.after(call, result)) is not None:
+        lineage = lineage or Lineage(record.weight.lineage.holders[:1], Role.SCALED)
+        lineage.scaling, record.versions = record, record.versions_with(result)
+    if call.name == "detach" and lineage is not None and is_parameter(call.args[0]):
+        lineage.original = call.args[0].lineage
+    return lineage
 
 
-def _record_after(call: Call, result: Tensor, index: int | None, target: Any) -> Any:
-    """Return the ``Lineage`` or the ``Mixture`` of a result, or ``None``."""
-    if len(call.weights) == 0:
-        return None if call.kind == Kind.LOOK_UP else mixtures.after(call, result)
-    if deriving.looks_up_rows(call):
+def _lineage_of_weights(call: Call, result: Tensor, index: int | None) -> Lineage | None:
+    lineage = deriving.after(call, result, index)
+    if lineage is not None and lineage.role != Role.MODULATED:
+        return lineage
+    if result.ndim == 0 and call.kind != Kind.LOOK_UP:
+        _note_constant(call, result)
+    elif len(call.others) > 0 and (result.is_floating_point() or result.is_complex()):
         note_data(call.holders)
-        rows = Mixture(call.holders[0], mixtures.OUTPUT, is_folded=True)
-        return rows if mixtures.is_followed(rows, call.name) else None
-    lineage = deriving.lineage_after(call, result, index, target)
-    if result.ndim == 0:
-        note_constant(result, call)
-    elif (lineage is None or lineage.is_modulated) and len(call.others) > 0:
-        note_data(call.holders if result.is_floating_point() or result.is_complex() else ())
-    return mixtures.after(call, result) if lineage is None else lineage
+    if not deriving.looks_up_rows(call):
+        return lineage or mixtures.after(call, result)
+    return Lineage(call.holders[:1], Role.FOLDED) if mixtures.is_followed(Role.FOLDED) else None
+
+
+def _note_constant(call: Call, scalar: Tensor) -> None:
+    """Tell ``carries_errors`` if a scalar was computed from weights alone."""
+    node: Any = None if is_dynamo_compiling() else scalar.grad_fn
+    is_modulated = any(each.lineage.role == Role.MODULATED for each in call.weights)
+    if node is not None and not is_modulated and not any(map(carries_errors, call.others)):
+        node.metadata[IS_SIGNAL] = False
 
 
 def _derive_in_place(call: Call) -> Any:
     """Run an operation that changes its first argument, and update what that argument is.
 
-    - A parameter, or a view of one such as ``W.data``, stays what it is. W has changed.
+    - A computed weight becomes the operation's result, and so does a plain tensor that is being
+      filled with weights, as a block matrix is.
     - A copy of W that is trained in its own right is no longer W.
-    - Any other weight or mixture becomes the operation's result.
-    - A plain tensor becomes a weight if weights are written into it, as into a block matrix.
+    - A parameter, or a view of one such as ``W.data``, stays what it is. W has changed.
+    - Anything else may become a mixture.
     """
-    target: Any = call.args[0] if call.args else None
-    is_filled = type(target) is Tensor and _fills_with_a_weight(call, target)
-    if not is_filled and not (is_weight(target) and not is_parameter_memory(target)):
-        return _changed_in_place(call, target)
-    if is_compiling():
-        raise call.first.refusal_to_compile(f"it through {call.name} in place")
-    values, record = plain(target).detach(), None
-    if not (target.is_leaf and target.requires_grad):
-        record = _record_after(call, values, None, values.clone() if is_filled else values)
-    result = call.run()
-    _retrace(call, target, record)
-    return result
+    target: Any = call.args[0] if len(call.args) > 0 else None
+    if not is_parameter_memory(target) if is_weight(target) else _is_being_filled(call, target):
+        if is_compiling():
+            raise call.first.refusal_to_compile(f"it through {call.name} in place")
+        is_trained = target.is_leaf and target.requires_grad
+        values = plain(target).detach()
+        lineage = None if is_trained else _lineage_of_weights(call, values, Formula.IN_PLACE)
+        result = call.run()
+        retrace(call, target, lineage)
+        return result
 
-
-def _changed_in_place(call: Call, target: Any) -> Any:
-    """Run an operation in place on a parameter, a mixture or a signal."""
     if not is_compiling() and len(call.weights) > 0:
         # The functions of nn.init pass their tensor by name.
         note_change(tensors_among(call.args[:1] or call.kwargs.values()))
     result = call.run()
-    is_mixture = isinstance(target, Traced) and not is_weight(target)
-    if (type(target) is not Tensor and not is_mixture) or is_parameter(target):
-        return result
-    note_data(call.holders)
-    if is_dynamo_compiling():  # It cannot change a tensor's class.
-        if is_mixture and target.scaling is not None:
-            target.scaling = None
-    elif is_mixture or (len(call.mixtures) > 0 and target.grad_fn is not None):
-        _retrace(call, target, mixtures.after(call, target))
+    is_mixture = isinstance(target, Traced) and not is_weight(target) and not is_parameter(target)
+    if type(target) is Tensor or is_mixture:
+        note_data(call.holders)
+        if is_dynamo_compiling():  # It cannot change a tensor's class.
+            if is_mixture and target.lineage.scaling is not None:
+                target.lineage.scaling = None
+        elif is_mixture or (len(call.mixtures) > 0 and target.grad_fn is not None):
+            retrace(call, target, untraced(mixtures.after, (call, target), {}))
     return result
 
 
-def _retrace(call: Call, target: Tensor, record: Any) -> None:
-    untrace(target)
-    if record is not None:
-        call.traced(target, record)
-
-
-def _fills_with_a_weight(call: Call, target: Tensor) -> bool:
-    """Tell whether a plain tensor is being made into a weight."""
-    if len(call.weights) == 0 or call.first.looks_like_data:
+def _is_being_filled(call: Call, target: Any) -> bool:
+    if type(target) is not Tensor or len(call.weights) == 0:
         return False
     source = call.weights[0]
     is_sum = call.name == "add" and target.shape == source.shape and not carries_errors(target)
-    if not (is_sum or call.kind in (Kind.WRITE, Kind.SCATTER) or call.name == "masked_fill"):
+    if not (is_sum or call.kind in (Kind.WRITE, Kind.SCATTER, Kind.MASK)):
         return False
-    if any(target is holder.feedback for holder in call.first.holders):
+    if source.lineage.role != Role.WEIGHT or any(target is x.feedback for x in call.holders):
         return False
     # A quantiser may write its levels through masks, as in signs[W > 0] = 1.
     is_trained = source.requires_grad and torch.is_grad_enabled()
-    return is_trained or source.dtype == torch.bool or call.first.is_placed
+    return is_trained or source.dtype == torch.bool or source.lineage.is_placed

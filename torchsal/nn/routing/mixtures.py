@@ -8,254 +8,242 @@ stays traced until then, as a *mixture*. It counts as that product's weight, and
 - it holds a whole matrix for each sample, which is applied to that sample.
 
 A linear layer's output and a table's rows are nearly always activities. They count only in the
-first case, and only if they are fixed or have been folded into a matrix, as by a hypernetwork.
+first case, and are let go at the next function that is more than a move, a gain or a shift.
 
 A parameter without a B, such as a vector of gains, is a fixed mixture from the start.
 """
+
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.compiler import is_dynamo_compiling
 
-from torchsal.compat import base_of, own_buffers
+from torchsal.compat import own_buffers
 from torchsal.nn.routing import operations
-from torchsal.nn.routing.bypass import Cause
-from torchsal.nn.routing.call import Call, is_weight
+from torchsal.nn.routing.call import Call
+from torchsal.nn.routing.constants import is_held
+from torchsal.nn.routing.lineage import Lineage, Role, is_fixed, is_weight, varies
 from torchsal.nn.routing.operations import Kind
-from torchsal.nn.routing.untraced import Traced, is_parameter
-from torchsal.nn.routing.usage import Holder, is_transformed
-
-#: How much of a weight a mixture holds: only a gain, a layer's output, or anything more.
-SCALED, OUTPUT, MIXED = range(3)
+from torchsal.nn.routing.untraced import Traced
+from torchsal.nn.routing.usage import Holder
 
 
-class Mixture:
-    """The record on a traced tensor that has no feedback. It is never changed.
-
-    Args:
-        holder: The record of the weight that went into it. Of several, this is one.
-        role: ``SCALED``, ``OUTPUT`` or ``MIXED``.
-        is_fixed: Whether it is the same for any input.
-        is_folded: Whether an output's features have been reshaped, or it holds a table's rows.
-        holds_matrices: Whether its last two dimensions both stem from the weight. Attention's keys
-            differ from that in having a row for each token.
-        is_root: Whether it is a parameter itself.
-    """
-
-    # What the tracer asks of a ``Lineage`` too.
-    is_seen, is_placed = True, False
-
-    def __init__(
-        self,
-        holder: Holder,
-        role: int,
-        is_fixed: bool = False,
-        is_folded: bool = False,
-        holds_matrices: bool = False,
-        is_root: bool = False,
-    ) -> None:
-        self.holders, self.role, self.is_fixed = (holder,), role, is_fixed
-        self.is_folded, self.holds_matrices, self.is_root = is_folded, holds_matrices, is_root
-
-    @property
-    def is_gain(self) -> bool:
-        """Whether it was made of parameters without a B alone."""
-        return self.is_fixed and not self.holders[0].has_feedback
-
-    @property
-    def cause(self) -> Cause:
-        """Why it cannot be routed as a weight."""
-        if self.holders[0].has_feedback:
-            return Cause.MIXTURE
-        return Cause.TABLE if self.holders[0].looks_like_data else Cause.VECTOR
-
-    def note_compiled_use(self) -> None:
-        """Do nothing, since no gradient of a mixture is awaited."""
+def serving_as_weight(call: Call, factors: list[Any]) -> Lineage | None:
+    """Find the mixture that a product uses as its weight, if an error may have to cross it."""
+    named = operations.named_weights(call.name, call.args, call.kwargs)
+    for factor in factors if named is None else named:
+        role = factor.lineage.role if isinstance(factor, Traced) else Role.WEIGHT
+        if role > Role.FIXED or role < (Role.MATRICES if named is None else Role.FIRST_OUTPUT):
+            continue
+        others = [each for each in factors if each is not factor]
+        if named is not None:  # With a row for each sample, it is the other side of a contrast.
+            is_contrast = len(others) > 0 and others[0].shape[-2:-1] == factor.shape[:1]
+            counts = role > Role.FIRST_OUTPUT or not is_contrast
+        elif factor.lineage.is_gain:
+            is_a_gain = operations.only_scales(call.name, call.args, factors, factor)
+            counts = not is_a_gain and not any(is_weight(each) for each in others)
+        elif role == Role.MATRICES:
+            counts = _is_applied_to_samples(call, factors, factor)
+        else:
+            counts = role == Role.FIXED
+        is_state = call.kind == Kind.RECURRENT  # which takes an error from the second step on
+        if counts and (is_state or any(varies(each) for each in others)):
+            return factor.lineage
+    return None
 
 
-def is_followed(mixture: Mixture, name: str) -> bool:
+def role_of_output(input: Tensor) -> int:
+    """Return the role of a layer's output for this input."""
+    if is_fixed(input):
+        return Role.GENERATED
+    if input.requires_grad:
+        return Role.OUTPUT
+    return Role.GENERATED if is_held(input) else Role.FIRST_OUTPUT
+
+
+def after_a_product(call: Call, weights: list[Any], signals: list[Any]) -> Lineage | None:
+    """Describe a product's result. Without a weight, a fixed mixture may have gone into it."""
+    sources = weights or [x for x in signals if isinstance(x, Traced) and is_fixed(x)]
+    if len(sources) == 0:
+        return None
+    if call.kind == Kind.LAYER:
+        role = min([role_of_output(each) for each in signals])
+    elif all(
+        is_fixed(each) or _is_a_basis(each, sources[0].lineage.holders[0]) for each in signals
+    ):
+        role = Role.FIXED
+    else:
+        role = Role.MATRICES if _makes_matrices(call, signals) else Role.MIXED
+    # A convolution generates no weights from an input.
+    is_activity = len(weights) == 0 or (call.kind == Kind.LAYER and call.name != "linear")
+    if role < Role.GENERATED and (is_activity or not is_followed(role, call.name)):
+        return None
+    return Lineage(sources[0].lineage.holders[:1], role)
+
+
+def is_followed(role: int, name: str = "") -> bool:
     """Tell whether a new mixture, the result of the operation of this name, is traced.
 
     Without gradients no error can follow, unless a fixed mixture is kept for later. In a compiled
     graph, layers' outputs are let go: they are most of any model's activities, and the compiler
     supports a tensor subclass only in part.
     """
-    is_an_output = mixture.role == OUTPUT or name in operations.WITH_ADDEND
-    is_wanted = torch.is_grad_enabled() and not (is_an_output and is_dynamo_compiling())
-    return mixture.is_fixed or is_wanted
+    if role >= Role.GENERATED or not torch.is_grad_enabled():
+        return role >= Role.GENERATED
+    return not (is_dynamo_compiling() and (role < Role.MIXED or name in operations.WITH_ADDEND))
 
 
-def is_fixed(tensor: Tensor) -> bool:
-    """Tell whether a tensor is known to be the same for any input."""
-    if not isinstance(tensor, Traced):
-        return is_parameter(tensor)
-    lineage = tensor.lineage
-    if isinstance(lineage, Mixture):
-        return lineage.is_fixed
-    return not lineage.is_modulated and (lineage.func is None or not lineage.looks_like_data)
+def is_on_activities(call: Call) -> bool:
+    """Tell whether an operation without weights is a plain sum or nonlinearity of activities.
 
-
-def varies(tensor: Tensor) -> bool:
-    """Tell whether a tensor may depend on the input, and an error may be sent back to it."""
-    if is_fixed(tensor):
+    Most are, and in a small model they are most of what tracing costs. They need no shapes.
+    """
+    if call.kind not in (Kind.SHIFT, Kind.UNKNOWN) or call.is_in_place:
         return False
-    return tensor.requires_grad or (not is_dynamo_compiling() and is_transformed(tensor))
+    if call.name in operations.DIAGONALS or "out" in call.kwargs:
+        return False
+    roles = [each.lineage.role for each in call.mixtures if not each.lineage.is_gain]
+    return len(roles) > 0 and max(roles) <= Role.MIXED
 
 
-def serving_as_weight(call: Call, factors: list[Tensor]) -> Mixture | None:
-    """Find the mixture that a product uses as its weight, if an error may have to cross it."""
-    named = operations.named_weights(call.name, call.args, call.kwargs)
-    for factor in factors if named is None else named:
-        mixture = _mixture_in(factor)
-        if mixture is None or mixture.role == SCALED:
-            continue
-        if named is None and not (mixture.is_fixed or mixture.holds_matrices):
-            continue
-        others = [each for each in factors if each is not factor]
-        if named is not None:
-            counts = mixture.role == MIXED or mixture.is_fixed or mixture.is_folded
-        elif mixture.is_gain:
-            is_a_gain = operations.only_scales(call.name, call.args, factors, factor)
-            counts = not is_a_gain and not any(is_weight(each) for each in others)
-        else:
-            is_applied = mixture.holds_matrices and _is_applied_to_samples(call, factors, factor)
-            counts = mixture.role == MIXED and (mixture.is_fixed or is_applied)
-        is_state = call.kind == Kind.RECURRENT  # which takes an error from the second step on
-        if counts and (is_state or any(varies(each) for each in others)):
-            return mixture
-    return None
-
-
-def after_a_product(call: Call, holder: Holder, signals: list[Tensor]) -> Mixture | None:
-    """Describe the result of a product of a weight, or a vector, with these signals."""
-    if call.kind == Kind.LAYER:
-        fixed = all(is_fixed(each) for each in signals)
-        return Mixture(holder, OUTPUT, fixed) if fixed or call.name == "linear" else None
-    fixed = all(is_fixed(each) or _is_a_basis(each, holder) for each in signals)
-    holds_matrices = False
-    if call.kind == Kind.SCALE:
-        holds_matrices = all(dim < -2 for dim in operations.varying_dims(signals[0]))
-    elif call.name == "einsum":
-        factors = operations.factors_of(call.name, call.args, call.kwargs)
-        *terms, result = operations.einsum_terms(call.name, call.args, factors)
-        pairs = zip(terms, factors, strict=False)
-        taken = "".join([term for term, x in pairs if any(x is each for each in signals)])
-        holds_matrices = len(result) > 1 and not any(letter in taken for letter in result[-2:])
-    return Mixture(holder, MIXED, fixed, False, holds_matrices)
-
-
-def after(call: Call, result: Tensor) -> Mixture | None:
-    """Describe the result of any other operation, unless nothing of a weight is left in it."""
-    if call.kind == Kind.DETACH and call.mixtures:
-        return call.mixtures[0].lineage
-    is_wanted = len(call.weights) > 0 and torch.is_grad_enabled()
-    is_wanted = is_wanted or any(is_fixed(each) for each in call.weights)
+def passed_on(call: Call, result: Any) -> Any:
+    """Trace the result of such an operation, as :func:`after` would."""
+    source, least = None, Role.OUTPUT if call.kind == Kind.SHIFT else Role.MIXED
     for each in call.mixtures:
-        is_wanted = is_wanted or (each.lineage.role != SCALED and is_followed(each.lineage, ""))
-    if not is_wanted:
-        return None
-    return _after(call, result)
+        if least <= each.lineage.role <= Role.MIXED:
+            source, least = each, each.lineage.role
+    if source is None or type(result) is not Tensor or not result.is_floating_point():
+        return result
+    if result.is_nested or result.ndim == 0 or any(result is each for each in call.others):
+        return result
+    return call.trace(result, _like(source, least)) if is_followed(least) else result
 
 
-def inside(call: Call, result: Tensor) -> Mixture | None:
-    """Find a mixture that went into a weight as a whole, as in ``v + basis @ w``."""
-    for each in call.weights + call.mixtures:
-        mixture = _mixture_in(each)
-        if mixture is None or mixture.role == SCALED or not mixture.holders[0].has_feedback:
-            continue
-        if is_weight(each) or call.kind == Kind.JOIN or each.numel() == result.numel():
-            return mixture
-    return None
+def after(call: Call, result: Tensor) -> Lineage | None:
+    """Describe the result of any other operation, unless nothing of a weight is left in it.
 
-
-def _after(call: Call, result: Tensor) -> Mixture | None:
-    """An operand that is broadcast against the others is only a gain or a shift, and is dropped."""
+    An operand that is broadcast against a larger one is only a gain or a shift, and is dropped. Of
+    the rest, the result takes the highest role.
+    """
+    traced = call.weights + call.mixtures
+    if call.kind == Kind.DETACH:
+        return None if len(call.weights) > 0 else _like(traced[0], traced[0].lineage.role)
     is_real = result.is_floating_point() or result.is_complex()
-    if result.is_nested or not is_real or (size := result.numel()) < 2:
+    if not is_real or result.is_nested or result.numel() < 2 or call.name in operations.DIAGONALS:
         return None
-    if call.name in operations.DIAGONALS:
-        return None
-    is_move, traced = call.kind in operations.MOVES, call.weights + call.mixtures
-    whole = [each for each in traced if each.numel() >= size]
-    fixed = all(map(is_fixed, traced))
-    for each in call.others if fixed else ():
-        is_small = each.numel() < size and len(whole) > 0 and call.kind != Kind.JOIN
-        is_constant = is_fixed(each) or each.numel() == 1 or not each.is_floating_point()
-        fixed = fixed and (is_constant or (is_small and not each.requires_grad))
+    fixed = all(map(is_fixed, traced)) and _others_are_constant(call, result)
+    if call.kind not in operations.MOVES and len(call.weights) + len(call.others) > 1:
+        size = min(result.numel(), max([each.numel() for each in call.weights + call.others]))
+        traced = [each for each in traced if each.numel() >= size] or (traced if fixed else [])
 
-    best, source = None, result
-    for each in traced if is_move or (fixed and len(whole) == 0) else whole:
-        mixture = each.lineage
-        if not isinstance(mixture, Mixture):
-            mixture = _mixture_of_a_weight(each, call)
-        if mixture is None or not _survives(mixture, call, fixed):
+    source, role = None, Role.SCALED
+    for each in traced:
+        if (own := _role_after(call, each, result, fixed)) is not None:
+            role = max(role, own)
+            source = each if source is None or _blame(each) > _blame(source) else source
+    if source is None or not (len(call.weights) > 0 or is_followed(role)):
+        return None
+    return _like(source, role)
+
+
+def _like(source: Any, role: int) -> Lineage:
+    return Lineage(source.lineage.holders[:1], role)
+
+
+def _blame(source: Any) -> int:
+    """Rank the operands by how well their parameter serves as the one that a refusal names."""
+    return 2 * source.lineage.holders[0].has_feedback + (not is_weight(source))
+
+
+def _role_after(call: Call, source: Any, result: Tensor, fixed: bool) -> int | None:
+    """Return the role that one operand passes on, if it passes on any."""
+    lineage = source.lineage
+    role = lineage.role
+    if role >= Role.MODULATED and (lineage.holders[0].looks_like_data or _is_picked(call, source)):
+        return None
+    if fixed:
+        return min(role, Role.FIXED)
+    if role <= Role.FOLDED or role == Role.GENERATED:
+        if role == Role.SCALED or call.kind not in (*operations.MOVES, *operations.MODULATIONS):
+            return None
+        is_folded = call.kind == Kind.RESHAPE and result.shape[-1:] != source.shape[-1:]
+        return Role.FOLDED if is_folded else min(role, Role.FOLDED)
+    if call.kind == Kind.JOIN and (lineage.is_gain or role == Role.DATA):
+        return None  # A token is put before a sequence.
+    return Role.MATRICES if _keeps_matrices(call, source, result) else Role.MIXED
+
+
+def _is_picked(call: Call, source: Tensor) -> bool:
+    return call.kind == Kind.SELECT and source is call.args[0]
+
+
+def _others_are_constant(call: Call, result: Tensor) -> bool:
+    """Tell whether no input is among the operands, which may take no gradient either."""
+    size = result.numel()
+    has_a_body = call.kind != Kind.JOIN and any(
+        each.numel() >= size for each in call.weights + call.mixtures
+    )
+    for each in call.others:
+        if is_fixed(each) or each.numel() == 1 or not each.is_floating_point():
             continue
-        if best is None or _rank(mixture) > _rank(best):
-            best, source = mixture, each
-    if best is None:
-        return None
-    is_reshaped = call.kind == Kind.RESHAPE and result.shape[-1:] != source.shape[-1:]
-    state = fixed, best.is_folded or is_reshaped, _keeps_matrices(call, source, best, result)
-    if state == (best.is_fixed, best.is_folded, best.holds_matrices) and not best.is_root:
-        return best
-    return Mixture(best.holders[0], best.role, *state)
-
-
-def _mixture_of_a_weight(weight: Traced, call: Call) -> Mixture | None:
-    holder, is_data = weight.lineage.holders[0], weight.lineage.looks_like_data
-    if holder.looks_like_data or (call.kind == Kind.SELECT and weight is call.args[0]):
-        return None
-    return Mixture(holder, MIXED, holds_matrices=call.kind == Kind.SUM or not is_data)
-
-
-def _survives(mixture: Mixture, call: Call, fixed: bool) -> bool:
-    if fixed or mixture.role == SCALED:
-        return mixture.role != SCALED
-    if mixture.is_gain and call.kind in operations.MOVES:  # A token is put before a sequence.
-        return False
-    return mixture.role == MIXED or call.kind in (*operations.MOVES, *operations.MODULATIONS)
-
-
-def _rank(mixture: Mixture) -> int:
-    return 4 * mixture.holders[0].has_feedback + 2 * (mixture.role == MIXED) + mixture.is_folded
-
-
-def _keeps_matrices(call: Call, source: Tensor, mixture: Mixture, result: Tensor) -> bool:
-    if mixture.role != MIXED or not (mixture.holds_matrices or call.kind == Kind.RESHAPE):
-        return False
-    if result.ndim < 2 or result.layout != torch.strided:
-        return False
-    rows, columns = result.shape[-2:]
-    if rows == 1 or columns == 1 or source.ndim == 0:
-        return False
-    if call.kind == Kind.TRANSPOSE:
-        return mixture.holds_matrices and source.stride()[:-2] == result.stride()[:-2]
-    if call.kind == Kind.RESHAPE and source.shape[-1] == rows * columns:
-        return True
-    return mixture.holds_matrices and source.shape[-2:] == result.shape[-2:]
-
-
-def _mixture_in(tensor: Tensor) -> Mixture | None:
-    if not isinstance(tensor, Traced):
-        return None
-    return tensor.lineage if isinstance(tensor.lineage, Mixture) else tensor.lineage.mixture
+        if each.requires_grad or not ((has_a_body and each.numel() < size) or is_held(each)):
+            return False
+    return True
 
 
 def _is_a_basis(tensor: Tensor, holder: Holder) -> bool:
     """Tell a constant that mixes a weight from an input, though neither takes a gradient.
 
-    It is square, so that the result has the weight's shape, or the weight's module holds it.
+    It is square, so that the result has the weight's shape, or a converted model holds it.
     """
     if isinstance(tensor, Traced) or tensor.requires_grad or tensor.is_nested:
         return False
     if tensor.ndim == 2 and tensor.shape[0] == tensor.shape[1] > 1:
         return True
-    owner = holder.home[0] if holder.has_feedback else holder.owner
-    if is_dynamo_compiling():
+    if is_dynamo_compiling():  # It knows only the tensors that the traced code has read.
+        owner = holder.home[0] if holder.has_feedback else holder.owner
         return any(tensor is each for each in own_buffers(owner).values())
-    base = base_of(tensor)
-    held = *own_buffers(owner).values(), *vars(owner).values()
-    return any(each is tensor or each is base for each in held)
+    return is_held(tensor)
+
+
+def _makes_matrices(call: Call, signals: list[Tensor]) -> bool:
+    """Tell whether the last two dimensions of a product's result are both the weight's.
+
+    Attention's keys differ from that in having a row for each token.
+    """
+    if call.name != "einsum":
+        return call.kind == Kind.SCALE and call.weights[0].ndim > 1
+    factors = operations.factors_of(call.name, call.args, call.kwargs)
+    *terms, result = operations.einsum_terms(call.name, call.args, factors)
+    pairs = zip(terms, factors, strict=False)
+    taken = "".join([term for term, x in pairs if any(x is each for each in signals)])
+    return len(result) > 1 and not any(letter in taken for letter in result[-2:])
+
+
+def _keeps_matrices(call: Call, source: Any, result: Tensor) -> bool:
+    """Tell the same of any other operation's result."""
+    role = source.lineage.role
+    if role == Role.MODULATED:  # x + positions is no matrix.
+        has_matrices = operations.kind_of(source.lineage.formula.history[-1]) != Kind.SHIFT
+    else:
+        has_matrices = role in (Role.MATRICES, Role.WEIGHT)
+    if not (has_matrices or call.kind == Kind.RESHAPE) or result.layout != torch.strided:
+        return False
+    if result.ndim < 2 or source.ndim == 0 or 1 in result.shape[-2:]:
+        return False
+    if call.kind == Kind.RESHAPE and source.shape[-1] == result.shape[-2] * result.shape[-1]:
+        return True
+    if call.kind == Kind.TRANSPOSE:
+        return source.stride()[:-2] == result.stride()[:-2]
+    if call.kind == Kind.SUM and max([-3, *operations.summed_dims(call.args, call.kwargs)]) > -3:
+        return False
+    # Positions are added to a sequence, and a state-space model decays a whole state.
+    is_position = call.kind == Kind.SHIFT and role == Role.WEIGHT and result.ndim > 2
+    is_decay = call.kind == Kind.SCALE and any(
+        each is not source and each.numel() == result.numel() for each in call.others
+    )
+    return has_matrices and source.shape[-2:] == result.shape[-2:] and not (is_position or is_decay)
 
 
 def _is_applied_to_samples(call: Call, factors: list[Tensor], matrices: Tensor) -> bool:

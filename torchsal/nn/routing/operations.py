@@ -106,6 +106,9 @@ LIKE_ANOTHER = "to", "type_as", "view_as", "reshape_as", "expand_as"
 #: A backward pass may run parts of the model again, whose weights must then be traced too.
 PASSES = torch.autograd.grad, torch.autograd.backward, torch.Tensor.backward
 
+# Moves that only autograd's graph has these names for.
+_MOVING_NODES = "alias", "tocopy", "unsafeview", "reshapealias", "redistribute", "_totorchtensor"
+
 # These only ask about a tensor. ``aten.alias`` is how a captured graph takes a weight's stored
 # numbers, to which it then applies a substrate's factors itself.
 _QUERIES = frozenset(
@@ -145,10 +148,21 @@ def describe(func: Callable[..., Any]) -> Operation | None:
     return None if name is None else (name, kind_of(name), _is_in_place(func))
 
 
+def name_of_node(node_name: str) -> str:
+    """Return the operation of an autograd node, such as ``addmm`` for ``AddmmBackward0``."""
+    return node_name.partition("Backward")[0].lower()
+
+
 def is_product_node(node_name: str) -> bool:
-    """Return whether an autograd node of this name, such as ``AddmmBackward0``, is a product's."""
-    name = node_name.partition("Backward")[0].lower()
+    """Return whether an autograd node of this name is a product's."""
+    name = name_of_node(node_name)
     return TABLE.get(name) in PRODUCTS or name.startswith(("conv", "trilinear")) or "rnn" in name
+
+
+def is_move_node(node_name: str) -> bool:
+    """Return whether an autograd node of this name only moves, casts or gathers values."""
+    name = name_of_node(node_name)
+    return TABLE.get(name) in MOVES or name in _MOVING_NODES
 
 
 def factors_of(name: str, args: Any, kwargs: dict[str, Any]) -> list[Tensor]:

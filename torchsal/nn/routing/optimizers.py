@@ -75,7 +75,7 @@ def _remove_hook(optimizer: Optimizer) -> None:
 @uncompiled
 def _end_step(optimizer: Optimizer) -> None:
     _remove_hook(optimizer)
-    _note_unused(optimizer)
+    _note_unused(vars(optimizer)[_SUSPENDED])
     _resume(optimizer)
 
 
@@ -98,12 +98,10 @@ def _resume(optimizer: Optimizer) -> None:
             parameter.__class__, parameter.lineage = RoutedParameter, lineage
 
 
-def _note_unused(optimizer: Optimizer) -> None:
+def _note_unused(suspended: list[Any]) -> None:
     """A bare matrix that training has not reached is no layer, until a product uses it."""
-    for parameter, lineage in vars(optimizer).get(_SUSPENDED, ()):
+    for parameter, lineage in suspended:
         holder = lineage.holders[0]
         is_open = getattr(holder, "is_synapse", True) is None and parameter.requires_grad
-        if is_open and parameter.grad is None:
-            groups = optimizer.param_groups
-            if any(each.grad is not None for group in groups for each in group["params"]):
-                holder.is_synapse = False
+        if is_open and parameter.grad is None and any(x.grad is not None for x, _ in suspended):
+            holder.is_synapse = False

@@ -79,16 +79,9 @@ def run_cell(
 ) -> tuple[Tensor, State]:
     """Run one direction of one recurrent layer, step by step.
 
-    Args:
-        kind: A key of ``CELLS``.
-        rows: The packed input, ``(total steps of all samples, in)``.
-        batch_sizes: How many rows each time step has.
-        state: The parts of the first state, each ``(batch, size)``.
-        synapses: Those from the input, those from the state and, if there is one, a projection.
-        reverse: Whether to run from the last step to the first.
-
-    Returns:
-        The packed outputs, and the parts of the last state.
+    ``rows`` is the packed input, of which each time step has ``batch_sizes`` rows. ``synapses`` are
+    those from the input, those from the state and, if there is one, a projection. Returns the
+    packed outputs, and the parts of the last state.
     """
     steps, outputs = synapses[0](rows).split(batch_sizes), []
     for from_input in steps[::-1] if reverse else steps:
@@ -108,19 +101,7 @@ def run_cell(
 def routed_cell(
     name: str, route: Router, warned: set[str], input: Tensor, hx: Any, *parameters: Any
 ) -> Any:
-    """Run one step of a recurrent cell, with both of its products routed.
-
-    Args:
-        name: The cell's function, such as ``"lstm_cell"``.
-        route: Gives the W and the B of each parameter.
-        warned: The topics that the model has warned of.
-        input: The input, ``(batch, in)``.
-        hx: The state, or its two parts for an LSTM.
-        *parameters: The weights from the input and from the state, and then their biases.
-
-    Returns:
-        The next state.
-    """
+    """Run one step of a recurrent cell, with the arguments of ``torch.lstm_cell`` or its kin."""
     state: Sequence[Tensor] = hx if isinstance(hx, list | tuple) else [hx]
     from_input, from_state, *biases = (*parameters, None, None)
     products = []
@@ -134,18 +115,7 @@ def routed_cell(
 def routed_layers(
     func: Callable[..., Any], name: str, route: Router, warned: set[str], *args: Any
 ) -> Any:
-    """Run a stack of recurrent layers, with all of their products routed.
-
-    Args:
-        func: ``torch.lstm`` or one of its kin.
-        name: Its name.
-        route: Gives the W and the B of each parameter.
-        warned: The topics that the model has warned of.
-        *args: The arguments of ``func``, for padded or for packed input.
-
-    Returns:
-        The output, followed by the parts of the last state.
-    """
+    """Run a stack of layers, with the arguments of ``func``: ``torch.lstm`` or its kin."""
     is_packed = takes_packed(args)
     signal, batch_sizes = args[0], args[1] if is_packed else None
     hx, parameters, has_biases, count, dropout, train, both_ways = args[1 + is_packed :][:7]

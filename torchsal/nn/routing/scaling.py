@@ -12,37 +12,24 @@ from torch import Tensor
 from torch.compiler import is_dynamo_compiling
 
 from torchsal.compat import base_of, version_of
-from torchsal.nn.routing import mixtures, operations
-from torchsal.nn.routing.call import Call, carries_errors, is_weight
+from torchsal.nn.routing import operations
+from torchsal.nn.routing.call import Call, carries_errors
+from torchsal.nn.routing.lineage import Role, is_fixed, is_weight, varies
 from torchsal.nn.routing.operations import Kind
 from torchsal.nn.routing.untraced import Traced, is_parameter, plain
 
 
 class Scaling:
-    """How a tensor was made of ``signal * weight``.
+    """How a tensor was made of ``signal * weight``, where the weight may be a vector without a B.
 
-    Args:
-        weight: The weight, or a parameter that has no B.
-        signal: The other factor.
-        dims: The tensor's dimensions along which the weight varies, counted from the end.
-        steps: The reshapes, transpositions and constant factors since then: each function, its
-            other arguments, and the position of the tensor among them.
-        result: The tensor.
+    ``dims`` are the tensor's dimensions along which the weight varies, counted from the end.
+    ``steps`` are the reshapes, transpositions and constant factors since then: each function, its
+    other arguments, and the position of the tensor among them.
     """
 
-    def __init__(
-        self, weight: Traced, signal: Tensor, dims: list[int], steps: list[Any], result: Tensor
-    ) -> None:
+    def __init__(self, weight: Traced, signal: Tensor, dims: list[int], steps: list[Any]) -> None:
         self.weight, self.signal, self.dims, self.steps = weight, signal, dims, steps
-        self.versions = _versions(signal, result)
-
-    def is_intact(self, result: Tensor) -> bool:
-        """Tell whether neither the signal nor the result has been changed in place since."""
-        return is_dynamo_compiling() or self.versions in ([], _versions(self.signal, result))
-
-    def moved_to(self, result: Tensor) -> "Scaling":
-        """Return the record for a tensor that the result has been copied into."""
-        return Scaling(self.weight, self.signal, self.dims, self.steps, result)
+        self.versions: list[int] = []
 
     def replay(self, product: Tensor) -> Tensor:
         """Apply the steps to another result of the multiplication."""
@@ -50,77 +37,72 @@ class Scaling:
             product = func(*args[:position], product, *args[position:], **kwargs)
         return product
 
+    def versions_with(self, result: Tensor) -> list[int]:
+        """Count the changes in place of the signal and the result. Either spoils a replay."""
+        tensors = [] if is_dynamo_compiling() else [self.signal, result]
+        return [0 if each.is_inference() else version_of(each) for each in tensors]
+
+
+def pending(value: Any) -> Scaling | None:
+    """Return the record of a tensor that a sum could still make a product."""
+    scaling = value.lineage.scaling if isinstance(value, Traced) else None
+    if scaling is None or is_dynamo_compiling() or len(scaling.versions) == 0:
+        return scaling
+    return scaling if scaling.versions == scaling.versions_with(value) else None
+
 
 def after(call: Call, result: Tensor) -> Scaling | None:
-    """Return the record for an operation's result, if a sum could still make it a product."""
-    if call.kind not in (Kind.SCALE, Kind.RESHAPE, Kind.TRANSPOSE) or len(call.args) == 0:
+    """Return the record for the result of a multiplication, or of a step after one."""
+    if call.kind not in (Kind.SCALE, Kind.RESHAPE, Kind.TRANSPOSE):
         return None
     if call.name in operations.MULTIPLICATIONS and len(call.args) == 2 and call.needs_routing:
         for weight, signal in call.args, call.args[::-1]:
             if _may_be_factors(weight, signal):
-                return Scaling(weight, signal, operations.varying_dims(weight), [], result)
+                return Scaling(weight, signal, operations.varying_dims(weight), [])
     for position, source in enumerate(call.args[: 2 if call.name == "mul" else 1]):
-        if _record_of(source) is not None:
-            return _continued(call, position, result)
+        if (scaling := pending(source)) is not None:
+            return _continued(scaling, call, position, result)
     return None
 
 
 def completed_by(call: Call) -> Scaling | None:
     """Return the record of what a call of ``sum`` or ``mean`` sums, if that makes a product."""
-    source: Any = call.args[0] if len(call.args) > 0 else None
-    if (scaling := _record_of(source)) is None:
+    if len(call.args) == 0 or (scaling := pending(call.args[0])) is None:
         return None
     dims = [dim for dim in operations.summed_dims(call.args, call.kwargs) if dim in scaling.dims]
-    weight, signal = scaling.weight, scaling.signal
-    if len(dims) == 0 or not scaling.is_intact(source):
+    if len(dims) == 0:
         return None
     # Without a dimension for the samples, the other factor may be a mask or a gain.
+    weight, signal = scaling.weight, scaling.signal
     has_samples = signal.ndim > weight.ndim or signal.numel() > weight.numel()
     is_signal = has_samples or carries_errors(signal)
-    if not is_weight(weight):  # Along another dimension than the last, it weighs whole signals.
-        return scaling if -1 in dims and is_signal and mixtures.varies(signal) else None
-    is_one_sample = not signal.requires_grad and operations.fans_out(signal, weight)
-    return scaling if is_signal or is_one_sample else None
-
-
-def is_pending(value: Any) -> bool:
-    """Tell whether a sum could make this the product with a weight that has a B."""
-    scaling = _record_of(value)
-    return scaling is not None and is_weight(scaling.weight)
-
-
-def _record_of(value: Any) -> Scaling | None:
-    return value.scaling if isinstance(value, Traced) and not is_parameter(value) else None
+    if is_weight(weight):
+        is_one_sample = not signal.requires_grad and operations.fans_out(signal, weight)
+        return scaling if is_signal or is_one_sample else None
+    # Along another dimension than the last, a vector weighs whole signals.
+    joins_neurons = -1 in dims or operations.fans_out(signal, weight)
+    return scaling if joins_neurons and is_signal and varies(signal) else None
 
 
 def _may_be_factors(weight: Any, signal: Any) -> bool:
     if not isinstance(weight, Traced) or not isinstance(signal, Tensor) or is_weight(signal):
         return False
-    if is_weight(weight):
-        is_pure = not weight.lineage.is_modulated
-    else:  # A function of a vector, such as a precision or a softmax, only weighs the terms.
-        is_view = not is_dynamo_compiling() and is_parameter(base_of(weight))
-        is_pure = weight.lineage.is_gain and (is_view or is_parameter(weight))
+    if weight.lineage.is_gain:  # A function of a vector, such as a softmax, only weighs the terms.
+        is_pure = is_parameter(weight if is_dynamo_compiling() else base_of(weight))
+    else:
+        is_pure = weight.lineage.role >= Role.DATA
     is_dense = signal.layout == weight.layout == torch.strided and not signal.is_nested
-    return is_pure and is_dense and signal.numel() > 1 and not mixtures.is_fixed(signal)
+    return is_pure and is_dense and signal.numel() > 1 and not is_fixed(signal)
 
 
-def _continued(call: Call, position: int, result: Tensor) -> Scaling | None:
-    source = call.args[position]
-    scaling, rest = source.scaling, [*call.args[:position], *call.args[position + 1 :]]
-    is_learned = any(isinstance(x, Traced) or getattr(x, "requires_grad", False) for x in rest)
-    if (is_learned and call.kind == Kind.SCALE) or not scaling.is_intact(source):
-        return None
+def _continued(scaling: Scaling, call: Call, position: int, result: Tensor) -> Scaling | None:
+    source, rest = call.args[position], [*call.args[:position], *call.args[position + 1 :]]
     dims = scaling.dims
     if call.kind == Kind.RESHAPE:
         dims = operations.regrouped_dims(dims, source.shape, result.shape)
     elif call.kind == Kind.TRANSPOSE:
         dims = operations.transposed_dims(dims, source, result)
+    elif any(isinstance(x, Traced) or getattr(x, "requires_grad", False) for x in rest):
+        return None
     step = call.func, [plain(each) for each in rest], call.kwargs, position
-    return Scaling(scaling.weight, scaling.signal, dims, [*scaling.steps, step], result)
-
-
-def _versions(*tensors: Tensor) -> list[int]:
-    if is_dynamo_compiling():
-        return []
-    return [0 if each.is_inference() else version_of(each) for each in tensors]
+    return Scaling(scaling.weight, scaling.signal, dims, [*scaling.steps, step])

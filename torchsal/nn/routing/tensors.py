@@ -16,10 +16,12 @@ from torch import Tensor, nn
 from torch.compiler import is_compiling, is_dynamo_compiling
 
 from torchsal.compat import BecomesStockParameter, never_compiled_alone
-from torchsal.nn.routing import bypass, handling, mixtures, operations, products
-from torchsal.nn.routing.call import Call, is_weight
-from torchsal.nn.routing.lineage import Lineage
-from torchsal.nn.routing.mixtures import Mixture
+from torchsal.nn.routing import handling, mixtures, operations
+from torchsal.nn.routing.bypass import Tripwire
+from torchsal.nn.routing.call import Call
+from torchsal.nn.routing.formula import Formula
+from torchsal.nn.routing.lineage import Lineage, Role, is_fixed, is_weight
+from torchsal.nn.routing.spellings import without_dispatch
 from torchsal.nn.routing.untraced import (
     Traced,
     numbers_of,
@@ -41,11 +43,8 @@ class _ComparableWithParameters(type(nn.Parameter)):  # type: ignore[misc]
     """
 
     def __instancecheck__(cls, instance: Any) -> bool:
-        is_comparable = type(instance) in (nn.Parameter, RoutedParameter) and cls in (
-            Derived,
-            Mixed,
-        )
-        return is_comparable or super().__instancecheck__(instance)
+        is_a_parameter = type(instance) in (nn.Parameter, RoutedParameter)
+        return (is_a_parameter and cls in (Derived, Mixed)) or super().__instancecheck__(instance)
 
 
 def _handed_over(method: Callable[..., Any]) -> Any:
@@ -79,7 +78,7 @@ class Derived(BecomesStockParameter, Traced, metaclass=_ComparableWithParameters
         elif func in operations.PASSES:
             for each in filter(is_weight, tensors_among(args[:1])):
                 each.lineage.note_use()
-            return products.without_dispatch(func)(*args, **kwargs)
+            return without_dispatch(func)(*args, **kwargs)
         elif func == _SET_DATA:
             handling.note_change(args[:1])
         if len(types) > 1 and not _OWN_TYPES.issuperset(types):  # They stay in effect.
@@ -93,12 +92,8 @@ class Derived(BecomesStockParameter, Traced, metaclass=_ComparableWithParameters
         ``nn.Parameter(W)`` calls ``W.detach().requires_grad_()``, and insists on getting W's class.
         """
         untraced(Tensor.requires_grad_, (self, requires_grad), {})
-        lineage = self.lineage
-        if isinstance(lineage, Mixture):
-            if lineage.is_root:
-                self.__class__ = RoutedParameter
-        elif lineage.history == ("detach",) and lineage.args[0].values is None:
-            self.__class__, self.lineage = RoutedParameter, lineage.args[0]
+        if self.lineage.original is not None:
+            self.__class__, self.lineage = RoutedParameter, self.lineage.original
         return self
 
     # The compiler cannot look up a method that Tensor defines in Python, unless it is overridden.
@@ -120,10 +115,10 @@ class Derived(BecomesStockParameter, Traced, metaclass=_ComparableWithParameters
 
 
 class Mixed(Derived):  # type: ignore[metaclass]
-    """A tensor whose ``lineage`` is a ``Mixture``."""
+    """A traced tensor that is no weight, but a mixture."""
 
     # When the compiler unpacks a tensor, the parts get its class and none of its attributes.
-    lineage, scaling = Mixture(Holder(), mixtures.SCALED), None
+    lineage = Lineage((Holder(),), Role.SCALED)
 
 
 class RoutedParameter(Derived, nn.Parameter):  # type: ignore[metaclass]
@@ -154,12 +149,11 @@ class RoutedParameter(Derived, nn.Parameter):  # type: ignore[metaclass]
 
     def _stock(self) -> Tensor:
         stock = nn.Parameter(numbers_of(self), self.requires_grad)
-        vars(stock).update({key: each for key, each in vars(self).items() if key not in _OWN})
+        vars(stock).update({key: each for key, each in vars(self).items() if key != "lineage"})
         return stock
 
 
 _GET_GRAD, _SET_GRAD = Tensor.grad.__get__, Tensor.grad.__set__  # type: ignore[union-attr]
-_OWN = "lineage", "scaling"
 _OWN_TYPES = frozenset((Tensor, nn.Parameter, Derived, Mixed, RoutedParameter))
 _stock_handler: Any = nn.Parameter.__torch_function__
 _SET_DATA = Tensor.data.__set__  # type: ignore[attr-defined]
@@ -183,28 +177,23 @@ def _is_ideal_inference(kind: str, args: Any, kwargs: dict[str, Any]) -> bool:
 def trace_weight(weight: Tensor, holder: Holder) -> Tensor:
     """Route a weight's products through a layer's B, or watch a parameter that has none.
 
-    Args:
-        weight: A parameter, or the tensor that a module has in the place of one.
-        holder: The weight's record.
-
-    Returns:
-        The parameter itself, whose class has changed, or a traced view of any other tensor.
+    A parameter is returned itself, with another class. Of any other tensor that a module has in
+    the place of one, this returns a traced view.
     """
     if type(weight) is RoutedParameter and weight.lineage.holders[0] is holder:
         return weight
     is_view = is_dynamo_compiling() or not isinstance(weight, nn.Parameter)
-    record: Any = Mixture(holder, mixtures.MIXED, is_fixed=True, is_root=not is_view)
+    weight = plain(weight) if is_view else weight
+    lineage = Lineage((holder,), Role.FIXED)
     if holder.has_feedback:
-        record = Lineage((holder,), holder.looks_like_data)
+        lineage.role = Role.DATA if holder.looks_like_data else Role.WEIGHT
+        lineage.formula = Formula(holder, weight.detach() if is_view else None)
     if is_view:
-        weight = plain(weight)
-        if holder.has_feedback:
-            record.values = weight.detach()
-        return _derived(weight.view_as(weight), record)
+        return _derived(weight.view_as(weight), lineage)
     if type(weight) in (nn.Parameter, RoutedParameter):
         untrace_weight(weight)
-        weight.__class__ = RoutedParameter
-        weight.lineage = record  # type: ignore[attr-defined]
+        lineage.tripwires = [Tripwire(holder)] if lineage.role == Role.WEIGHT else ()
+        weight.__class__, weight.lineage = RoutedParameter, lineage  # type: ignore[attr-defined]
     return weight
 
 
@@ -217,49 +206,40 @@ def hand_out(weight: Tensor, holder: Holder) -> Tensor:
     traced = trace_weight(weight, holder)
     if is_compiling() or not torch.is_grad_enabled():
         return traced
-    if type(traced) is not RoutedParameter or not traced.lineage.is_seen:
-        if holder.is_synapse is not False and isinstance(weight, nn.Parameter):
-            refuse_quantised(holder, weight)
-        if type(traced) is RoutedParameter:
-            bypass.await_use(traced, traced.lineage)
+    if type(traced) is RoutedParameter:
+        for each in traced.lineage.tripwires:
+            refuse_quantised(holder, traced)
+            each.set(traced)
+    elif holder.is_synapse is not False and isinstance(weight, nn.Parameter):
+        refuse_quantised(holder, weight)
     return traced
 
 
 def untrace_weight(weight: Tensor | None) -> None:
     """Make a routed parameter a stock one again, in place."""
     if type(weight) is RoutedParameter:
-        if not weight.lineage.is_seen:
-            weight.lineage.note_use()
+        weight.lineage.note_use()
         del weight.lineage
         weight.__class__ = nn.Parameter  # type: ignore[assignment]
 
 
 def trace_output(layer: Holder, input: Tensor, output: Tensor, is_linear: bool) -> Tensor:
-    """Trace a reciprocal layer's output, if the model's own code might use it as a weight.
-
-    Args:
-        layer: The layer.
-        input: The layer's input, as it was given.
-        output: The product.
-        is_linear: Whether the layer is linear. A convolution generates no weights from an input.
-
-    Returns:
-        ``output``.
-    """
-    is_fixed = isinstance(input, Traced) and mixtures.is_fixed(input)
-    if isinstance(input, Traced) and is_weight(input):
+    """Trace a reciprocal layer's output, if the model's own code might use it as a weight."""
+    if is_weight(input):
         note_data(input.lineage.holders)
-    is_traced = layer.traces_output and (is_linear or is_fixed) and torch.is_grad_enabled()
-    if not is_traced or type(output) is not Tensor or output.is_nested:
+    if not (layer.traces_output and torch.is_grad_enabled()) or type(output) is not Tensor:
         return output
-    if is_compiling() and not (is_fixed and is_dynamo_compiling()):
-        return output  # See ``mixtures.is_followed``.
-    return _derived(output, Mixture(layer, mixtures.OUTPUT, is_fixed))
+    if output.is_nested or (is_compiling() and not is_dynamo_compiling()):
+        return output
+    role = mixtures.role_of_output(input)
+    # A convolution generates no weights from an input.
+    is_traced = (is_linear or role == Role.GENERATED) and mixtures.is_followed(role)
+    return _derived(output, Lineage((layer,), role)) if is_traced else output
 
 
 def release(output: Tensor) -> Tensor:
     """Stop tracing a model's output, if it is an activity."""
-    if not isinstance(output, Traced) or is_weight(output) or output.lineage.is_fixed:
+    if not isinstance(output, Traced) or is_weight(output) or is_fixed(output):
         return output
     if is_dynamo_compiling():
         return plain(output)
@@ -267,15 +247,18 @@ def release(output: Tensor) -> Tensor:
     return output
 
 
-def _derived(tensor: Any, lineage: Any) -> Any:
-    kind = Mixed if isinstance(lineage, Mixture) else Derived
+def _derived(tensor: Any, lineage: Lineage) -> Any:
+    kind = Mixed if lineage.formula is None else Derived
     if is_dynamo_compiling():
         tensor = tensor.as_subclass(kind)
     elif type(tensor) in (Tensor, Derived, Mixed):
-        if kind is Derived and torch.is_grad_enabled() and not is_compiling():
-            bypass.await_use(tensor, lineage)
+        if lineage.role == Role.WEIGHT and torch.is_grad_enabled() and not is_compiling():
+            tripwire = Tripwire(lineage.holders[0], lineage.formula.history)
+            if tripwire.use not in tripwire.holder.checks.seen:
+                tripwire.set(tensor)
+                lineage.tripwires = [*lineage.tripwires, tripwire]
         tensor.__class__ = kind
     else:
         return tensor
-    tensor.lineage, tensor.scaling = lineage, None
+    tensor.lineage = lineage
     return tensor

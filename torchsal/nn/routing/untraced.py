@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.compiler import is_dynamo_compiling
+from torch.func import debug_unwrap
 
 from torchsal.compat import constant_when_compiled
 
@@ -16,11 +17,7 @@ _SEQUENCES = (list, tuple)
 class Traced(Tensor):
     """A tensor whose operations torch hands to us: a weight, or a mixture of one."""
 
-    #: A ``Lineage`` for a weight, and otherwise a ``Mixture``.
     lineage: Any
-    #: For the result of ``x * w``, the ``Scaling`` that a sum would turn into a product, or else
-    #: ``None``. A parameter has no such attribute.
-    scaling: Any
 
 
 class _Unobserved(nn.Parameter):
@@ -51,19 +48,17 @@ def plain(value: Any) -> Any:
     """Return the stored numbers and the autograd history of a traced tensor, as a plain one.
 
     This is how code opts out of tracing: a product with the result knows neither B nor a substrate.
-
-    Args:
-        value: A traced tensor. Anything else is returned as it is.
+    Anything that is not traced is returned as it is.
     """
     if type(value) is Tensor or not isinstance(value, Traced):
         return value
     if is_dynamo_compiling():
-        value.lineage.note_compiled_use()
+        value.lineage.note_use()
         # Once the compiler has followed one call into the subclass, it runs the whole graph with
         # subclasses switched off. Otherwise the graph's products would be traced a second time.
         value.dim()
         return untraced(torch.ops.aten.alias.default, (value,), {})
-    if not value.lineage.is_seen and torch.is_grad_enabled():
+    if value.lineage.tripwires and torch.is_grad_enabled():
         value.lineage.note_use()
     try:
         return value.as_subclass(Tensor)
@@ -86,10 +81,14 @@ def is_parameter(tensor: Tensor) -> bool:
     return isinstance(tensor, nn.Parameter)
 
 
+def is_transformed(tensor: Tensor) -> bool:
+    """Tell whether ``torch.func`` has wrapped a tensor, which hides its ``requires_grad``."""
+    return debug_unwrap(tensor, recurse=False) is not tensor
+
+
 def untrace(tensor: Tensor) -> None:
     """Make a tensor that was computed from weights a plain one, in place."""
-    for name in "lineage", "scaling":
-        vars(tensor).pop(name, None)
+    vars(tensor).pop("lineage", None)
     tensor.__class__ = Tensor
 
 

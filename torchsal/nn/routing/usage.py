@@ -11,7 +11,7 @@ from torch.compiler import is_compiling, is_dynamo_compiling
 
 from torchsal.compat import constant_when_compiled, own_parameters
 from torchsal.nn.routing import functional
-from torchsal.nn.routing.untraced import Traced
+from torchsal.nn.routing.untraced import Traced, is_transformed
 
 #: What a pass leaves on a layer. A copy starts without.
 TRANSIENT = ("sends_errors", "auditor", "latest_outputs", "awaits_product")
@@ -25,6 +25,8 @@ class Checks:
         self.warned: set[str] = set()
         #: The products that were computed without gradients, outside a backward pass.
         self.ungraded: set[tuple[Any, ...]] = set()
+        #: The computed weights that have been seen in use, and so get no more tripwires.
+        self.seen: set[tuple[Any, ...]] = set()
         #: How many weights have been handed out, and not yet been seen in use.
         self.awaited = 0
         #: Whether there is one. The compiler would make a graph for each value of the count.
@@ -146,16 +148,7 @@ def is_quantised(weight: Tensor) -> bool:
 
 
 def refuse_quantised(layer: Holder, weight: Tensor | None, name: str = "") -> None:
-    """Refuse a weight that has been quantised since it was given a B.
-
-    Args:
-        layer: The layer that holds B.
-        weight: Its parameter, if it has one.
-        name: The layer's name. By default, the one that it had when it was converted.
-
-    Raises:
-        ValueError: If the weight is quantised.
-    """
+    """Refuse a weight that has been quantised since it was given a B."""
     if weight is not None and is_quantised(weight):
         raise ValueError(
             f"The weight of layer {name or layer.converted_as or layer.label!r} was quantised "
@@ -165,28 +158,15 @@ def refuse_quantised(layer: Holder, weight: Tensor | None, name: str = "") -> No
 
 
 def valued(weight: Tensor, values: Tensor) -> Tensor:
-    """Give a weight other values, and leave its gradient as it is.
-
-    Args:
-        weight: The tensor that gets the gradient.
-        values: The values, in its shape and without autograd history.
-
-    Returns:
-        Exactly ``values``.
-    """
+    """Give a weight other values, and leave its gradient as it is."""
     return values + (weight - weight.detach()) if torch.is_grad_enabled() else values
 
 
 def routed_input(layer: Holder, input: Tensor) -> Tensor | None:
     """Decide whether a product needs B, and record that on the layer.
 
-    Args:
-        layer: The layer that holds B.
-        input: The signal that W is about to multiply.
-
-    Returns:
-        The signal to multiply if its error must pass through B, or ``None`` if torch's own product
-        will do.
+    Returns the signal to multiply if its error must pass through B, or ``None`` if torch's own
+    product will do.
     """
     if not torch.is_grad_enabled():
         return None
@@ -215,15 +195,7 @@ def routed_input(layer: Holder, input: Tensor) -> Tensor | None:
 
 
 def announce(layer: Holder, output: Tensor) -> Tensor:
-    """Record that the error at a product's result returns through a layer's B.
-
-    Args:
-        layer: The layer that holds B. It tells the audit, if one is under way.
-        output: The product's result.
-
-    Returns:
-        ``output``.
-    """
+    """Record that the error at a product's result returns through a layer's B, and return it."""
     if not is_compiling():
         functional.mark_as_routed(output, layer.warned)
         object.__setattr__(layer, "latest_outputs", output.numel())  # Module's own is slower.
@@ -234,18 +206,7 @@ def announce(layer: Holder, output: Tensor) -> Tensor:
 
 def needs_error(input: Tensor) -> bool:
     """Return whether an error may be sent back to this signal."""
-    return input.requires_grad or is_transformed(input)
-
-
-def is_transformed(input: Tensor) -> bool:
-    """Return whether ``torch.func`` has wrapped a tensor, which hides its ``requires_grad``."""
-    if input.layout != torch.strided:
-        return False
-    try:
-        input.untyped_storage()
-    except RuntimeError:
-        return True
-    return False
+    return input.requires_grad or (not is_dynamo_compiling() and is_transformed(input))
 
 
 # An operator takes only tensors and numbers, so a compiled graph finds its layer by id.

@@ -1,0 +1,112 @@
+"""Operations that hide a multiplication, spelled out in those that the tracer knows.
+
+Each function here returns ``None`` for a call that needs no other spelling.
+"""
+
+import functools
+from collections.abc import Callable
+from types import FunctionType
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.compiler import is_compiling
+
+from torchsal.nn.routing import operations, scaling
+from torchsal.nn.routing.call import Call, is_parameter_memory
+from torchsal.nn.routing.lineage import Lineage, is_weight, varies
+from torchsal.nn.routing.operations import Kind
+from torchsal.nn.routing.untraced import Traced, plain, untrace, untraced
+
+
+def retrace(call: Call, target: Tensor, lineage: Lineage | None) -> None:
+    """Give a tensor that has been changed in place its new lineage, or none."""
+    untrace(target)
+    if lineage is not None:
+        call.trace(target, lineage)
+
+
+@functools.cache
+def without_dispatch(func: Any) -> Callable[..., Any]:
+    """Copy one of torch's Python functions, so that it runs its body also for tensor subclasses."""
+    checks = {f"has_torch_function{kind}": lambda *_: False for kind in ("", "_unary", "_variadic")}
+    body = FunctionType(func.__code__, func.__globals__ | checks, func.__name__, func.__defaults__)
+    body.__kwdefaults__ = func.__kwdefaults__
+    return body
+
+
+def written_to_out(call: Call) -> Tensor | None:
+    """Spell an operation whose ``out=`` is a computed weight without that argument."""
+    kwargs = dict(call.kwargs)
+    if not is_weight(out := kwargs.pop("out")) or is_parameter_memory(out):
+        return None
+    return _overwritten(call, out, call.func(*call.args, **kwargs))
+
+
+def _overwritten(call: Call, target: Tensor, result: Any) -> Tensor:
+    untraced(Tensor.copy_, (target, result), {})
+    retrace(call, target, result.lineage if isinstance(result, Traced) else None)
+    if (record := scaling.pending(result)) is not None:
+        record.versions = record.versions_with(target)
+    return target
+
+
+def _composite(call: Call) -> Any:
+    if not is_compiling():
+        return without_dispatch(call.func)(*call.args, **call.kwargs)
+    if len(call.weights) > 0:
+        raise call.first.refusal_to_compile(f"it through {call.name}")
+    return None
+
+
+def _dropout(call: Call) -> Tensor | None:
+    first = call.args[0] if len(call.args) > 0 else None
+    record = scaling.pending(first)
+    if not is_weight(first) and (record is None or not is_weight(record.weight)):
+        return None
+    return first * call.func(torch.ones_like(plain(first)), *call.args[1:], **call.kwargs)
+
+
+def _product_in_place(call: Call) -> Tensor | None:
+    if not call.is_in_place or all(map(is_weight, call.args[1:3])):  # as when adapters are merged
+        return None
+    target, *rest = call.args
+    return target.copy_(getattr(torch, call.name)(target.clone(), *rest, **call.kwargs))
+
+
+def _scales_a_signal(call: Call, count: int) -> bool:
+    """Tell whether the last of ``count`` arguments may be a signal's gains, or its weight."""
+    if len(call.weights) != 1 or len(call.args) != count or call.weights[0] is call.args[0]:
+        return False
+    return torch.is_grad_enabled() and any(varies(each) for each in call.others)
+
+
+def _multiplication_in_place(call: Call) -> Tensor | None:
+    if not call.is_in_place or not _scales_a_signal(call, 2) or is_compiling():
+        return None
+    signal, weight = call.args
+    return None if signal.is_leaf else _overwritten(call, signal, signal.clone() * weight)
+
+
+def _addcmul(call: Call) -> Tensor | None:
+    if call.is_in_place or not _scales_a_signal(call, 3):
+        return None
+    return torch.add(call.args[0], call.args[1] * call.args[2], alpha=call.kwargs.get("value", 1))
+
+
+def _division(call: Call) -> Tensor | None:
+    if call.is_in_place or len(call.kwargs) > 0 or not _scales_a_signal(call, 2):
+        return None
+    signal, weight = call.args
+    return signal * weight.reciprocal() if operations.fans_out(signal, weight) else None
+
+
+#: By the operation's name.
+SPELLINGS: dict[str, Callable[[Call], Any]] = {
+    **{name: _composite for name, kind in operations.TABLE.items() if kind == Kind.COMPOSITE},
+    **{name: _dropout for name, kind in operations.TABLE.items() if kind == Kind.DROPOUT},
+    **dict.fromkeys(operations.WITH_ADDEND, _product_in_place),
+    **dict.fromkeys(("div", "truediv", "true_divide", "divide"), _division),
+    "mul": _multiplication_in_place,
+    "addcmul": _addcmul,
+}
