@@ -25,7 +25,7 @@ plugins:
             show_root_heading: true
             show_source: false
 nav:
-  - Start here: [index.md, tutorial.md, choosing.md, glossary.md]
+  - Start here: [index.md, tutorial.md, choosing.md, glossary.md, CHANGELOG.md]
   - Your model: [layers.md, rules.md, lightning.md, huggingface.md, pretrained.md, distributed.md, spiking.md, nir.md, hardware.md]
   - The methods: [sal.md, rdd-stdwi.md, sampling.md, microcircuits.md, theory.md]
   - Experiments: [recipes.md, data.md, language.md, sequences.md, sweeps.md, wandb.md, paper.md, results.md]

@@ -8,7 +8,11 @@ from griffe import Extension
 from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).parent.parent
-_PAGES_AT_THE_ROOT = {"README.md": "index.md", "CONTRIBUTING.md": "CONTRIBUTING.md"}
+_PAGES_AT_THE_ROOT = {
+    "README.md": "index.md",
+    "CONTRIBUTING.md": "CONTRIBUTING.md",
+    "CHANGELOG.md": "CHANGELOG.md",
+}
 _LINKED = ("LICENSE", "CITATION.cff", "examples/brian2_device.py", "recipes/data/sample")
 
 
