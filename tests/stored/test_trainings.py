@@ -18,7 +18,7 @@ FIRST_RULES = load("dc4af2b/rules.pt", weights_only=True)
 STATES = [case for case in cases("states") if case != ("dc4af2b", "states: sal parametrised")]
 
 
-def assert_same_course(model, later, spikes):
+def assert_same_course(model, before, later, spikes):
     """Compare a model with what the release went on to. Seeded spikes may differ from its own."""
     now, later = dict(model.state_dict()), dict(later)
     if not spikes:
@@ -30,7 +30,12 @@ def assert_same_course(model, later, spikes):
         b, then, weight = now.pop(key), later.pop(key), key.removesuffix("feedback") + "weight"
         near = [then, *([now[weight]] if weight in now else [])]
         assert any(torch.dist(b, each) < 0.4 * each.norm() for each in near), key
-    return assert_close(now, later, atol=0.01, rtol=0)
+    # A B that differs by its noise turns the optimizer's steps by a fraction of their length.
+    keys = [name for name, _ in model.named_parameters()]
+    ours, theirs, start = (torch.cat([x[k].flatten() for k in keys]) for x in (now, later, before))
+    assert torch.dist(ours, theirs) < 0.2 * torch.dist(start, theirs)
+    rest = later.keys() - keys
+    return assert_close({k: now[k] for k in rest}, {k: later[k] for k in rest}, atol=0.01, rtol=0)
 
 
 def assert_goes_on(name, entry, model, optimizer, rule):
@@ -39,7 +44,7 @@ def assert_goes_on(name, entry, model, optimizer, rule):
     catalogue.train(model, optimizer, entry["x"], 2)
     assert rule.optimizer_steps == 5
     if name != "online sal":  # Its machine draws from torch's generator, which was not stored.
-        assert_same_course(model, entry["later"], spikes=isinstance(rule, torchsal.SAL))
+        assert_same_course(model, entry["now"], entry["later"], isinstance(rule, torchsal.SAL))
     before = feedbacks(model).clone()
     if isinstance(rule, torchsal.SAL) and name != "sal partly frozen":
         rule.step()
@@ -81,7 +86,9 @@ def test_a_state_that_is_loaded_before_attaching_goes_on(name):
     rule.attach(model, optimizer)
     train(model, optimizer, range(2, 4))
     assert rule.phases == 4
-    assert_same_course(model, stored["later"], spikes=name == "sal")
+    assert_same_course(model, stored["model"], stored["later"], spikes=name == "sal")
+    weights = dict(model.named_parameters())
+    assert_close(weights, {key: stored["later"][key] for key in weights}, atol=0.01, rtol=0)
 
 
 @pytest.mark.parametrize("name", stored_cases.RULES)
@@ -101,7 +108,7 @@ def test_a_state_of_sal_on_a_chip_or_with_following_goes_on(name):
 
     stored = load("d4c1824/rules.pt", weights_only=True)[name]
     if name != "local":
-        return assert_same_course(resumed(0), stored["later"], spikes=False)
+        return assert_same_course(resumed(0), stored["model"], stored["later"], spikes=False)
     # Two such short phases leave much noise in B, so the angles of several seeds are compared.
     then, *models = (resumed(offset) for offset in range(7))
     then.load_state_dict(stored["later"])
