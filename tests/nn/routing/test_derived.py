@@ -23,6 +23,21 @@ def test_a_weight_that_a_signal_modulates_is_routed():
     assert_close(input_gradient(model, x)[0], input_gradient(lambda x: F.conv1d(x, feedback), x[0]))
 
 
+def test_a_plastic_weight_is_routed():
+    def plastic(m, x):
+        return x[0] @ (m.w + m.rates * torch.outer(x[1], x[2]))
+
+    model, x = convert(Calls(plastic, w=(6, 6), rates=(6, 6))), torch.randn(3, 6)
+    feedback = model.w_feedback + model.rates_feedback * torch.outer(x[1], x[2])
+    assert_close(input_gradient(model, x)[0], feedback.sum(1))
+
+
+def test_a_checkpoint_needs_no_b_for_a_class_token(recwarn):
+    stock = Calls(lambda m, x: x + m.token, token=(1, 1, 6))
+    convert(copy.deepcopy(stock)).load_state_dict(stock.state_dict())
+    assert not recwarn
+
+
 def ternary(w):
     signs = torch.zeros_like(w)
     signs[w > 0.3], signs[w < -0.3] = 1, -1

@@ -220,6 +220,18 @@ def test_a_compiled_graph_that_another_model_has_made_raises_no_false_alarm():
         assert_close(x.grad, (model.w_feedback + model.v_feedback).sum(1))
 
 
+@pytest.mark.parametrize("case", ["mixed by another module's buffer", "generated from a buffer"])
+def test_a_constant_is_known_after_a_move(case):
+    model = convert(model_of(case)).double()
+    with refusal():
+        step(lambda x: model(x.double()))
+
+
+def test_a_copy_of_a_layer_takes_no_constants_of_its_model_along():
+    model = convert(model_of("mixed by a buffer"))
+    assert b"basis" not in pickle.dumps(model[0])
+
+
 def test_a_table_of_a_plain_container_is_refused_as_a_weight():
     model = convert(nn.Sequential(nn.Embedding(5, 3), nn.Linear(3, 3)))
     with pytest.raises(ValueError, match="Convert the module that holds this code"):
@@ -294,9 +306,10 @@ class Mixing(nn.Module):
     def __init__(self):
         super().__init__()
         self.w, self.gain = nn.Parameter(torch.randn(4, 6)), nn.Parameter(torch.randn(6))
+        self.basis = torch.randn(3, 4)
 
     def forward(self, x, by_gain):
-        return SimpleNamespace(y=x @ self.gain if by_gain else F.linear(x, BASIS @ self.w))
+        return SimpleNamespace(y=x @ self.gain if by_gain else x @ (self.basis @ self.w).T)
 
 
 @pytest.mark.parametrize("by_gain", [False, True])

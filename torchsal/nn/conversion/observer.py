@@ -87,6 +87,8 @@ class Observer(TorchFunctionMode):
         self.transported: set[str] = set()
         #: The weights that a hand-written backward formula has read, or was given with a signal.
         self._in_formulas: set[str] = set()
+        #: The nodes of such formulas that only transform weights, as a quantiser's do.
+        self._on_weights: set[Any] = set()
         #: The weights whose product is the present operation, and has been routed.
         self._routed: set[str] = set()
         #: The forward pass's products without gradients, which a checkpoint may repeat.
@@ -119,6 +121,8 @@ class Observer(TorchFunctionMode):
             given = [self._known_origin(each) or _INPUT for each in _sources_of(node)]
             if any(each.is_signal for each in given):
                 self._in_formulas.update(*(x.weights for x in given if not x.is_signal))
+            else:
+                self._on_weights.add(node)
 
     def conclude(self, trained: Container[Tensor]) -> None:
         """Count a weight as transported if it took part in the backward pass in an unknown way."""
@@ -148,7 +152,7 @@ class Observer(TorchFunctionMode):
             self._record(outputs, _INPUT)
         elif outputs:
             call = _Call(name, operations.kind_of(name), args, kwargs, operands, outputs)
-            if _is_in_a_formula():
+            if _is_in_a_formula() and running_node() not in self._on_weights:
                 self._in_formulas.update(*(each.weights for each in operands.values()))
                 if call.kind in operations.PRODUCTS:  # It may multiply by B itself.
                     found = map(self._feedbacks.get, map(base_of, operands))

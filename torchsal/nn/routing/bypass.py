@@ -156,7 +156,7 @@ class Tripwire:
         """Put the hook on the weight, once that takes a gradient."""
         checks = self.holder.checks
         if not (self.is_spent or self.hook or checks.is_blind) and weight.requires_grad:
-            self.hook = weight.register_hook(self._trip)
+            self.hook = weight.register_hook(partial(self._trip, _cause_if_unseen(weight)))
             checks.count_awaited(1)
 
     def take_off(self) -> None:
@@ -167,22 +167,16 @@ class Tripwire:
         self.holder.checks.seen.add(self.use)
         self.is_spent = True
 
-    def _trip(self, _: Tensor) -> None:
+    def _trip(self, cause: Cause, _: Tensor) -> None:
         if not self.holder.checks.is_blind:
-            report(self.holder, Cause.UNSEEN)
+            report(self.holder, cause)
 
 
 def await_product(weight: Tensor, holder: Holder) -> None:
-    """Do the same for a ``DTensor``, of whose uses only its layer's own product can be seen."""
-
-    def trip(_: Tensor) -> None:
-        if getattr(holder, "sends_errors", True) is None and not holder.checks.is_blind:
-            report(holder, Cause.SHARDED)
-
-    if weight.requires_grad and holder.sends_errors is None and not holder.awaits_product:
-        weight.register_hook(trip)
-        holder.awaits_product = True
-        holder.checks.count_awaited(1)
+    """Set a tripwire on a ``DTensor``, of whose uses only its layer's own product can be seen."""
+    if holder.sends_errors is None:
+        holder.tripwire = holder.tripwire or Tripwire(holder)
+        holder.tripwire.set(weight)
 
 
 def check_mapped_factors(result: Any, call: Call, factors: list[Tensor]) -> None:
@@ -196,7 +190,7 @@ def check_mapped_factors(result: Any, call: Call, factors: list[Tensor]) -> None
             refused(result, inner.lineage, call.name, Cause.UNSEEN)  # type: ignore[attr-defined]
 
 
-def check_graph(outputs: Iterable[Tensor], holders: Mapping[Tensor, Holder]) -> bool:
+def check_graph(outputs: Iterable[Tensor], holders: Mapping[Any, Holder]) -> bool:
     """Report each product of a parameter and a signal that torch has computed unseen.
 
     A tripwire misses that if the weight has other uses too. This reads the autograd graph of a
@@ -212,7 +206,7 @@ def check_graph(outputs: Iterable[Tensor], holders: Mapping[Tensor, Holder]) -> 
         seen |= sources
         for weight in _multiplied_parameters(node):
             if weight in holders and not _accepts_backpropagation(holders[weight]):
-                cause = Cause.UNSEEN if isinstance(weight, Traced) else Cause.SHARDED
+                cause = _cause_if_unseen(weight)
                 node.register_prehook(partial(_report_error, holders[weight], cause))
                 is_found = True
     return is_found
@@ -232,6 +226,10 @@ def _multiplied_parameters(node: Any) -> Iterator[Tensor]:
             x is not factor and is_signal_node(x) for x in factors
         ):
             yield source.variable
+
+
+def _cause_if_unseen(weight: Tensor) -> Cause:
+    return Cause.UNSEEN if type(weight) is Tensor or isinstance(weight, Traced) else Cause.SHARDED
 
 
 def _report_error(holder: Holder, cause: Cause, _errors: Any) -> None:

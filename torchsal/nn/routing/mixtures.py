@@ -31,7 +31,7 @@ from torchsal.nn.routing.usage import Holder
 
 def serving_as_weight(call: Call, factors: list[Any]) -> Lineage | None:
     """Find the mixture that a product uses as its weight, if an error may have to cross it."""
-    named = operations.named_weights(call.name, call.args, call.kwargs)
+    named: Any = operations.named_weights(call.name, call.args, call.kwargs)
     for factor in factors if named is None else named:
         role = factor.lineage.role if isinstance(factor, Traced) else Role.WEIGHT
         if role > Role.FIXED or role < (Role.MATRICES if named is None else Role.FIRST_OUTPUT):

@@ -1,15 +1,17 @@
 """Compute a product with the effective W, so that the signal's error returns through B.
 
-Linear, convolutional and recurrent products have a backward formula. Any other is computed twice,
-once for its value and once with B for its graph. That needs no knowledge of the product beyond
-that it is linear in W.
+Linear, grouped, convolutional and recurrent products have a backward formula. Any other is computed
+twice, once for its value and once with B for its graph. That needs no knowledge of the product
+beyond that it is linear in W.
 """
 
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
+from torch.autograd import Function
 from torch.compiler import is_compiling
 
 from torchsal.nn.routing import functional, operations, recurrent, usage
@@ -195,6 +197,33 @@ def _addmm(w: Tensor, feedback: Tensor, *args: Any, **kwargs: Any) -> Tensor | N
     return functional.linear(args[1], w.t(), args[0], feedback.t())
 
 
+class _Grouped(Function):
+    """A stack of experts, each with its own rows. Computed twice, Mixtral is a quarter slower."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, stack: Tensor, feedback: Tensor, ends: Tensor) -> Tensor:
+        ctx.save_for_backward(x, functional.unversioned(feedback), ends)
+        return F.grouped_mm(x, stack, offs=ends)
+
+    @staticmethod
+    def backward(ctx: Any, error: Tensor) -> functional.Gradients:
+        (x, feedback, ends), error = ctx.saved_tensors, error.contiguous()
+        to_x = to_stack = None
+        if ctx.needs_input_grad[0]:
+            to_x = F.grouped_mm(error, feedback.to(error.dtype).mT, offs=ends)
+        if ctx.needs_input_grad[1]:  # in the layout of a stack that is stored transposed
+            to_stack = F.grouped_mm(error.t(), x.to(error.dtype), offs=ends).mT
+        return to_x, to_stack, None, None
+
+
+def _grouped_mm(w: Tensor, feedback: Tensor, x: Tensor, *args: Any, **kwargs: Any) -> Any:
+    given = {name for name, each in kwargs.items() if each is not None}
+    is_plain = len(args) == 1 and given == {"offs"} and (x.ndim, w.ndim) == (2, 3)
+    if not is_plain or is_compiling() or functional.is_transforming():
+        return None
+    return _Grouped.apply(x, w, feedback, kwargs["offs"])
+
+
 def _convolution(
     w: Tensor,
     feedback: Tensor,
@@ -239,6 +268,7 @@ def _each_side(size: Any, dimensions: int) -> tuple[int, ...]:
 _FORMULAS: dict[str, Callable[..., Tensor | None]] = {
     "linear": _linear,
     "addmm": _addmm,
+    "grouped_mm": _grouped_mm,
     **dict.fromkeys(("matmul", "linalg_matmul", "mm"), _matmul),
     **{f"conv{n}d": _convolution for n in (1, 2, 3)},
     **{f"conv_transpose{n}d": _transposed_convolution for n in (1, 2, 3)},

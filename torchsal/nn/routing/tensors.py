@@ -193,7 +193,7 @@ def trace_weight(weight: Tensor, holder: Holder) -> Tensor:
     if type(weight) in (nn.Parameter, RoutedParameter):
         untrace_weight(weight)
         lineage.tripwires = [Tripwire(holder)] if lineage.role == Role.WEIGHT else ()
-        weight.__class__, weight.lineage = RoutedParameter, lineage  # type: ignore[attr-defined]
+        weight.__class__, weight.lineage = RoutedParameter, lineage  # type: ignore[union-attr]
     return weight
 
 

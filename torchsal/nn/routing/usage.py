@@ -14,7 +14,7 @@ from torchsal.nn.routing import functional
 from torchsal.nn.routing.untraced import Traced, is_transformed
 
 #: What a pass leaves on a layer. A copy starts without.
-TRANSIENT = ("sends_errors", "auditor", "latest_outputs", "awaits_product")
+TRANSIENT = ("sends_errors", "auditor", "latest_outputs", "tripwire")
 
 
 class Checks:
@@ -72,8 +72,8 @@ class Holder:
     changes = 0
     #: The size of the latest routed product's result, by which SAL judges what training costs.
     latest_outputs = 0
-    #: Whether W cannot be traced, and ``bypass.await_product`` has put its hook on it.
-    awaits_product = False
+    #: The ``bypass.Tripwire`` on a W that cannot be traced. The layer's product takes it off.
+    tripwire: Any = None
     #: The claim of the layer's rule, and the audit that is under way, if there is one.
     watcher: Any = None
     auditor: Any = None
@@ -171,7 +171,7 @@ def routed_input(layer: Holder, input: Tensor) -> Tensor | None:
     if not torch.is_grad_enabled():
         return None
     if is_compiling():
-        if layer.awaits_product and is_dynamo_compiling():
+        if layer.tripwire and is_dynamo_compiling():
             layer.checks.note_compiled_use()
         # A checkpointed graph may not set attributes, so only a wrong False is put right.
         is_wrong = layer.sends_errors is False or layer.is_synapse is False
@@ -182,6 +182,8 @@ def routed_input(layer: Holder, input: Tensor) -> Tensor | None:
     weight = own_parameters(layer).get("weight")  # type: ignore[arg-type]
     if weight is not None and type(weight) is not nn.Parameter and not isinstance(weight, Traced):
         refuse_quantised(layer, weight)
+    if layer.tripwire:
+        layer.tripwire.take_off()
     if not layer.is_synapse:
         layer.note_product()
     if needs_error(input):
