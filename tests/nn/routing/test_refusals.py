@@ -283,6 +283,7 @@ HARMLESS = {
     "statistics": lambda m, x: x + (x[0] / (m.w - m.v).detach())[BASIS[0, 0] < m.v].std().item(),
     "a learned state": lambda m, x: (m.gain @ m.w + x @ m.v).tanh() @ m.w,
     "positions of one sequence": lambda m, x: (h := x.repeat(3, 1)[None] + m.w) @ h.mT @ h,
+    "pooled words": lambda m, x: x @ (m.words(torch.arange(6)) + m.w),
     "penalties": lambda m, x: x + (m.w @ m.w.T - torch.eye(6)).norm() + m.gain @ m.gain,
     "logging": lambda m, x: x + 0 * torch.cdist(x, m.w).mean().item() * m.v.detach().numpy().sum(),
     "a repeat without gradients": lambda m, x: checkpoint(with_a_target, m, x, use_reentrant=True),
@@ -293,6 +294,7 @@ HARMLESS = {
 @pytest.mark.parametrize("case", HARMLESS)
 def test_no_false_alarm(case):
     inner = Calls(HARMLESS[case], w=(6, 6), v=(6, 6), gain=(6,), fc=nn.Linear(6, 6))
+    inner.words = nn.Embedding(6, 6)
     model = convert(nn.Sequential(nn.Linear(6, 6), inner))
     optimizer = torch.optim.Adam(model.parameters())
     average = torch.optim.swa_utils.AveragedModel(model)

@@ -239,7 +239,8 @@ def _keeps_matrices(call: Call, source: Any, result: Tensor) -> bool:
     if call.kind == Kind.SUM and max([-3, *operations.summed_dims(call.args, call.kwargs)]) > -3:
         return False
     # Positions are added to a sequence, and a state-space model decays a whole state.
-    is_position = call.kind == Kind.SHIFT and role == Role.WEIGHT and result.ndim > 2
+    has_words = any(each.lineage.holders[0].looks_like_data for each in call.mixtures)
+    is_position = call.kind == Kind.SHIFT and role == Role.WEIGHT and (result.ndim > 2 or has_words)
     is_decay = call.kind == Kind.SCALE and any(
         each is not source and each.numel() == result.numel() for each in call.others
     )
