@@ -290,12 +290,12 @@ def layer_alignment(name: str, layer: ReciprocalLayer) -> LayerAlignment:
         )
     for source in layer.sources():
         refuse_quantised(layer, source, name)
+    require_shardable(name, layer)  # First, since FSDP1 changes W's shape too.
     if layer.feedback.shape != layer.stored_weight().shape:
         raise ValueError(
             f"Layer {name!r} was resized, and its B no longer fits. Call torchsal.convert(model) "
             "again, and attach any rule again."
         )
-    require_shardable(name, layer)
     own = shard_of(layer)
     return _compare(own.effective_weight(), own.feedback_in_use(), layer.feedback)
 

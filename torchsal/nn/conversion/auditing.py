@@ -82,6 +82,7 @@ def audit(
             none of its outputs needs a gradient.
 
     Example:
+        >>> import torch
         >>> from torchsal.nn import Reciprocal
         >>> model = nn.Sequential(Reciprocal(4, 3), Reciprocal(3, 3), nn.Linear(3, 2))
         >>> audit(model, torch.ones(1, 4))
