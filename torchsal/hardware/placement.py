@@ -23,60 +23,6 @@ _STORED_BYTES = 640
 _IDEAL = Substrate()
 
 
-class Site(NamedTuple):
-    """One set of neurons or synapses on a substrate. Sites with other keys are independent."""
-
-    substrate: Substrate
-    keys: tuple[int | str, ...] = ()
-
-    def at(self, *keys: int | str) -> "Site":
-        """Return the part of this site that these further keys name."""
-        return Site(self.substrate, (*self.keys, *keys))
-
-    def factors(self, field: str, shape: Sequence[int]) -> Tensor:
-        """Draw the factors for the substrate's field of this name.
-
-        Ideal ones take no memory, and must not be written to.
-        """
-        if spread := getattr(self.substrate, field):
-            return log_normal(self._normal(shape, field), spread)
-        return torch.ones((), dtype=torch.float32, device="cpu").expand(tuple(shape))
-
-    def offsets(self, shape: Sequence[int]) -> Tensor:
-        """Draw what each neuron adds to its potential."""
-        return self.substrate.offset * self._normal(shape, "offset")
-
-    def delays(self, shape: Sequence[int]) -> Tensor:
-        """Draw each synapse's delay, in steps."""
-        if not self.substrate.delay:
-            return torch.zeros((), dtype=torch.uint8, device="cpu").expand(tuple(shape))
-        end, generator = self.substrate.delay + 1, self.generator("delay")
-        return torch.randint(end, tuple(shape), generator=generator, device="cpu").byte()
-
-    def synapses(self, shape: Sequence[int], age: int) -> Tensor:
-        """Draw the factors on the weights, after ``age`` phases of drift."""
-        fixed, drift = self.factors("synapse", shape), self.substrate.drift
-        if not drift or not age:
-            return fixed
-        # Drift follows a smooth path through independent draws, one for every drift_phases. Any age
-        # can then be drawn without the ones before it, and the spread stays the same on the way.
-        leg, along = divmod(age, self.substrate.drift_phases)
-        turn = math.pi / 2 * along / self.substrate.drift_phases
-        ahead = self._normal(shape, "drift", leg + 1)
-        if not leg:
-            return fixed * log_normal(ahead, drift * math.sin(turn))
-        normal = self._normal(shape, "drift", leg) * math.cos(turn) + ahead * math.sin(turn)
-        return fixed * log_normal(normal, drift)
-
-    def generator(self, *keys: int | str) -> torch.Generator:
-        """Return a new generator, whose draws depend on the seed and all keys alone."""
-        return seeded_generator("cpu", self.substrate.seed, "substrate", *self.keys, *keys)
-
-    def _normal(self, shape: Sequence[int], *keys: int | str) -> Tensor:
-        generator = self.generator(*keys)
-        return torch.randn(tuple(shape), generator=generator, dtype=torch.float32, device="cpu")
-
-
 def on_grid(weights: Tensor, bits: int | None, generator: torch.Generator | None = None) -> Tensor:
     """Round to 2^bits − 1 levels between ± the largest weight.
 
@@ -140,13 +86,8 @@ class Placement:
         self._factors: dict[str, Tensor] = {}
         self._moved: dict[str, Tensor] = {}
         if substrate.update:
-            self._factors["update"] = self.site.factors("update", layout.shape)
+            self._factors["update"] = self._spread("update", layout.shape)
         self._draw_weights()
-
-    @property
-    def site(self) -> Site:
-        """The part of the substrate that this weight's draws come from."""
-        return Site(self.substrate, ("layer", self.number))
 
     def effective(self, stored: Tensor, direction: str) -> Tensor:
         """Return W or B as it acts: on its grid, times its factors, and detached from autograd."""
@@ -157,7 +98,7 @@ class Placement:
 
     def sensors(self) -> Tensor:
         """Draw the factors of the causal and of the acausal sensors, along a first dimension."""
-        return self.site.factors("sensor", (2, *self.layout.shape))
+        return self._spread("sensor", (2, *self.layout.shape))
 
     def factors(self, direction: str) -> Tensor:
         """Return each synapse's own factor times its receiver's gain, in the weight's shape."""
@@ -171,7 +112,7 @@ class Placement:
 
     def stored(self, feedback: Tensor, *keys: int) -> Tensor:
         """Round an updated B to its grid, at random. ``keys`` tell one update from another."""
-        generator = self.site.generator("rounding", self.age, *keys)
+        generator = self._generator("rounding", self.age, *keys)
         return on_grid(feedback, self.substrate.bits, generator)
 
     def count_phase(self) -> None:
@@ -184,8 +125,9 @@ class Placement:
         """Draw a value for each neuron of the "rows" or the "columns", group by group."""
         groups, rows, columns = self.layout.matrix
         count = groups * (rows if side == "rows" else columns // self.layout.kernel)
-        site = self.site.at(side)
-        return site.offsets([count]) if field == "offset" else site.factors(field, [count])
+        if field == "offset":
+            return self.substrate.offset * self._normal([count], side, field)
+        return self._spread(field, [count], side)
 
     def by_synapse(self, field: str, side: str) -> Tensor:
         """Give each synapse the value of its neuron on that side, in the weight's shape."""
@@ -199,7 +141,10 @@ class Placement:
 
     def delays(self, direction: str) -> Tensor:
         """Draw each synapse's delay in steps, in the weight's shape."""
-        return self.site.at(direction).delays(self.layout.shape)
+        if not self.substrate.delay:
+            return torch.zeros((), dtype=torch.uint8, device="cpu").expand(self.layout.shape)
+        end, generator = self.substrate.delay + 1, self._generator(direction, "delay")
+        return torch.randint(end, self.layout.shape, generator=generator, device="cpu").byte()
 
     def to_tensor(self) -> Tensor:
         """Encode the placement as JSON in bytes, since some checkpoints hold only tensors."""
@@ -225,11 +170,6 @@ class Placement:
             f"to {FORMAT}. Upgrade torchsal."
         )
 
-    def __copy__(self) -> "Placement":
-        twin = object.__new__(Placement)
-        vars(twin).update(vars(self), _factors=dict(self._factors), _moved=dict(self._moved))
-        return twin
-
     def __getstate__(self) -> dict[str, Any]:
         return {key: getattr(self, key) for key in ("substrate", "number", "layout", "age")}
 
@@ -241,9 +181,40 @@ class Placement:
             return
         receivers = ("columns", "rows") if self.layout.rows_are_inputs else ("rows", "columns")
         for direction, side in zip(("forward", "backward"), receivers, strict=True):
-            own = self.site.at(direction).synapses(self.layout.shape, self.age)
+            own = self._spread("synapse", self.layout.shape, direction) * self._drift(direction)
             self._factors[direction] = own * self.by_synapse("gain", side)
             self._moved.pop(direction, None)
+
+    def _drift(self, direction: str) -> Tensor | float:
+        """Draw the factors by which the synapses have wandered at this age.
+
+        They follow a smooth path through independent draws, one for every ``drift_phases``. Any age
+        can then be drawn without the ones before it, and the spread stays the same on the way.
+        """
+        drift, shape = self.substrate.drift, self.layout.shape
+        if not drift or not self.age:
+            return 1.0
+        leg, along = divmod(self.age, self.substrate.drift_phases)
+        turn = math.pi / 2 * along / self.substrate.drift_phases
+        ahead = self._normal(shape, direction, "drift", leg + 1)
+        if not leg:
+            return log_normal(ahead, drift * math.sin(turn))
+        behind = self._normal(shape, direction, "drift", leg)
+        return log_normal(behind * math.cos(turn) + ahead * math.sin(turn), drift)
+
+    def _spread(self, field: str, shape: Sequence[int], *keys: str) -> Tensor:
+        """Draw the factors for a field. Ideal ones take no memory, and must not be written to."""
+        if spread := getattr(self.substrate, field):
+            return log_normal(self._normal(shape, *keys, field), spread)
+        return torch.ones((), dtype=torch.float32, device="cpu").expand(tuple(shape))
+
+    def _normal(self, shape: Sequence[int], *keys: int | str) -> Tensor:
+        generator = self._generator(*keys)
+        return torch.randn(tuple(shape), generator=generator, dtype=torch.float32, device="cpu")
+
+    def _generator(self, *keys: int | str) -> torch.Generator:
+        seed = self.substrate.seed
+        return seeded_generator("cpu", seed, "substrate", "layer", self.number, *keys)
 
     def _like(self, name: str, values: Tensor) -> Tensor:
         """Return these factors on the device and in the dtype of ``values``, moving them once."""
