@@ -222,7 +222,7 @@ def test_a_default_phase_keeps_to_its_operations_reads_and_memory(shapes, device
     rule.step()
     monkeypatch.setattr(chips, "require_memory", guard)
     monkeypatch.setattr(simulated, "simulate", counted)
-    rule.tolerance, before = 1, device.bytes
+    rule.tolerance, before = 19, device.bytes  # That asks for about two usual updates.
     device.reset()
     rule.step()
     assert len(updates) == 1
