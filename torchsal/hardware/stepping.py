@@ -1,13 +1,12 @@
 """Step a user's neuron in the place of the engine's, on the CPU."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any, Protocol
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchsal.engine import Network
+from torchsal.hardware.tuning import SteppedNeuron, Tuning, own_generator
 from torchsal.neuron import Window, values_of
 
 # A step in Python has a fixed cost, so replicas of each run go side by side, up to these limits.
@@ -18,22 +17,6 @@ _START_REFRACTORY_TIMES, _WARMUP_REFRACTORY_TIMES = 48, 6
 _BLOCK_VALUES = 2**19
 
 
-class SteppedNeuron(Protocol):
-    """What a simulated chip needs of a ``Neuron``. It is on the CPU, and takes any shape."""
-
-    def step(self, input: Tensor, state: Any = None) -> tuple[Tensor, Any]: ...
-
-    def current_for(self, potential: Tensor) -> Tensor: ...
-
-
-@contextmanager
-def own_generator(seed: int) -> Iterator[None]:
-    """Seed torch's CPU generator, from which a neuron may draw, and restore it afterwards."""
-    with torch.random.fork_rng(devices=[]), torch.autocast("cpu", enabled=False), torch.no_grad():
-        torch.default_generator.manual_seed(seed)
-        yield
-
-
 class Stepper:
     """Runs the tiles of one chip with a user's neuron, whose parameters all neurons share.
 
@@ -41,23 +24,20 @@ class Stepper:
 
         centre + unit · max(u, floor) + noise · ξ
 
-    ``tuning.py`` finds those four numbers. In each run, each replica's biases are shifted at random
+    Those four numbers are its ``Tuning``. In each run, each replica's biases are shifted at random
     by up to half a unit. Neurons that fire regularly at one rate would otherwise keep their order
     for a long time. As on a real chip, the neurons keep their state from one run to the next.
     """
 
-    def __init__(
-        self, neuron: SteppedNeuron, centre: float, unit: float, floor: float, noise: float
-    ) -> None:
-        self._neuron = neuron
-        self._centre, self._unit, self._floor, self._noise = centre, unit, floor, noise
+    def __init__(self, neuron: SteppedNeuron, tuning: Tuning) -> None:
+        self._neuron, self._tuning = neuron, tuning
         self._state: Any = None
         #: The latest spikes, as ``(steps, tiles, replicas, neurons)``. Empty before a start.
         self._history = torch.empty(0, device="cpu")
 
     def in_ideal_units(self, offsets: Tensor) -> Tensor:
         """Convert potentials as the neuron does in a layer."""
-        return self._neuron.current_for(offsets.cpu()) / self._unit
+        return self._neuron.current_for(offsets.cpu()) / self._tuning.unit
 
     def run(
         self, network: Network, exists: Tensor, window: Window, steps: int, seed: int
@@ -100,13 +80,13 @@ class Stepper:
 
     def _advance(self, synapses: "_Synapses", bias: Tensor, exists: Tensor, steps: int) -> Tensor:
         """Run for some steps, and return the remembered spikes followed by the new ones."""
-        past = len(self._history)
+        past, tuning = len(self._history), self._tuning
         train = torch.cat([self._history, bias.new_empty(steps, *bias.shape)])
         for step in range(past, past + steps):
             given = bias.clone()
             synapses.add_input(given, train[:step])
-            given.clamp_(min=self._floor).mul_(self._unit).add_(self._centre)
-            given.add_(torch.randn_like(given), alpha=self._noise)
+            given.clamp_(min=tuning.floor).mul_(tuning.unit).add_(tuning.centre)
+            given.add_(torch.randn_like(given), alpha=tuning.noise)
             spikes, self._state = self._neuron.step(given.flatten(0, 1), self._state)
             train[step] = (spikes > 0).reshape(given.shape) & exists
         self._history = train[steps:].clone()

@@ -8,6 +8,7 @@ cache. A neuron takes part in one tile at a time, so a layer's tiles take turns,
 import math
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import product
 from typing import NamedTuple
 
 import torch
@@ -72,6 +73,44 @@ def count_tiles(shape: Shape) -> int:
     if short <= SHORT and long <= LONG:
         return -(-groups // min(SHORT // short, LONG // long))
     return groups * -(-short // SHORT) * -(-long // LONG)
+
+
+class Block(NamedTuple):
+    """The part ``where`` of a layer whose shape is ``whole``."""
+
+    whole: Shape
+    where: tuple[slice, ...]
+
+    @property
+    def shape(self) -> Shape:
+        groups, n_out, n_in = (side.stop - side.start for side in self.where)
+        return groups, n_out, n_in
+
+    @property
+    def is_last(self) -> bool:
+        return tuple(side.stop for side in self.where) == self.whole
+
+    def of(self, values: Tensor) -> Tensor:
+        """Return this part of a tensor that has an entry for each of the layer's weights."""
+        return values if self.shape == self.whole else values.reshape(self.whole)[self.where]
+
+
+def blocks_of(shape: Shape, most_tiles: float) -> list[Block]:
+    """Halve a layer's groups, or else its longer side, until no block has more than these tiles."""
+    groups, n_out, n_in = shape
+    while count_tiles((groups, n_out, n_in)) > most_tiles:
+        # A cut at a multiple of a tile's side leaves no more empty slots than the whole had.
+        if groups > 1:
+            groups = -(-groups // 2)
+        elif n_out > n_in:
+            n_out = -(-n_out // (2 * LONG)) * LONG
+        else:
+            n_in = -(-n_in // (2 * LONG)) * LONG
+    sides = (
+        [slice(start, min(start + step, size)) for start in range(0, size, step)]
+        for size, step in zip(shape, (groups, n_out, n_in), strict=True)
+    )
+    return [Block(shape, where) for where in product(*sides)]
 
 
 class _Indices(NamedTuple):

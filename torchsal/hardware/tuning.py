@@ -10,15 +10,15 @@ be coupled before they oscillate together. No weight takes part in any of this.
 import hashlib
 import math
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from torchsal.hardware.stepping import SteppedNeuron, own_generator
 from torchsal.neuron import PSP, Window, values_of
 
 # The first steady inputs reach from below picoamperes in SI units to a million, in both signs.
@@ -41,6 +41,22 @@ _AMPLE_NOISE, _PROBING_NOISE = 0.25, 0.1
 # The relative rise of the pairs in the window for a weight of 1: what is good, and what is useless.
 _AMPLE_EFFECT, _LEAST_EFFECT = 0.3, 0.05
 _LONGEST_TAU_REF, _COST_OF_INSTABILITY = 64, 256
+
+
+class SteppedNeuron(Protocol):
+    """What a simulated chip needs of a ``Neuron``. It is on the CPU, and takes any shape."""
+
+    def step(self, input: Tensor, state: Any = None) -> tuple[Tensor, Any]: ...
+
+    def current_for(self, potential: Tensor) -> Tensor: ...
+
+
+@contextmanager
+def own_generator(seed: int) -> Iterator[None]:
+    """Seed torch's CPU generator, from which a neuron may draw, and restore it afterwards."""
+    with torch.random.fork_rng(devices=[]), torch.autocast("cpu", enabled=False), torch.no_grad():
+        torch.default_generator.manual_seed(seed)
+        yield
 
 
 class Tuning(NamedTuple):

@@ -7,7 +7,6 @@ import torch
 from torch import nn
 
 from torchsal import SAL, Reciprocal, Substrate, align, alignment
-from torchsal.hardware.chip import Tiles
 from torchsal.hardware.simulated import SimulatedChip
 from torchsal.rules.sal.estimator import GapEstimate, sum_and_difference
 from torchsal.rules.sal.response import strength
@@ -142,7 +141,7 @@ def test_the_estimator_finds_the_share_that_leaves_the_least_error():
 def test_the_power_iteration_finds_the_largest_singular_value():
     tiles = torch.randn(5, 20, 30) + torch.randn(5, 20, 1) * torch.randn(5, 1, 30)
     exact = torch.linalg.matrix_norm(tiles, ord=2)
-    found = strength(tiles.clone(), Tiles(torch.ones_like(tiles), [tiles.numel()], [5], [False]))
+    found = strength(tiles.clone())
     # The result is rounded to the nearest step of 4.4%.
     torch.testing.assert_close(found, exact, rtol=0.01 + 0.022, atol=0)
 

@@ -14,9 +14,9 @@ from torchsal.hardware.chip import Tiles
 from torchsal.hardware.simulated import SimulatedChip, SimulationSettings
 from torchsal.neuron import values_of
 from torchsal.rules.core.ranks import Ranks
-from torchsal.rules.sal.constants import CONSTANTS
-from torchsal.rules.sal.estimator import TINY, Measurement, sum_and_difference
-from torchsal.rules.sal.phase import Goal, Pace
+from torchsal.rules.sal.constants import CONSTANTS, TINY
+from torchsal.rules.sal.estimator import sum_and_difference
+from torchsal.rules.sal.phase import Goal, Measurement, Pace
 from torchsal.rules.sal.response import largest, linear_response, strength
 from torchsal.rules.sal.weight_probe import WeightProbe
 from torchsal.seeds import seeded_generator
@@ -60,16 +60,16 @@ class ProbingCalibrator:
         self._gain, self._tau_ref = gain, tau_ref
         self.back_off, self.has_learned = tiles.by_tile(back_off), torch.zeros_like(tiles.layer) > 0
         self.spent = [0] * len(goals)
-        growth = 1 if largest_share >= 1 else max(largest_share / 2, CONSTANTS.smallest_growth)
+        growth = 1 if largest_share >= 1 else largest_share / 2
         self.paces = [
             Pace(math.ceil(growth * _shortest_update(goal, count, tau_ref)), growth)
             for goal, count in zip(goals, tiles.counts, strict=True)
         ]
-        self._slope = linear_response(tau_ref, psp, window, CONSTANTS.logit).slope
+        self._slope, self._noise = linear_response(tau_ref, psp, window, CONSTANTS.logit)
         self._mean_psp = float(values_of(psp, tau_ref).sum()) * CONSTANTS.on_share / tau_ref
         self._locked_below = CONSTANTS.locked if is_ideal else CONSTANTS.locked_on_a_chip
-        must_show_gap = any(goal.tolerance is not None for goal in goals)
-        self._peak = CONSTANTS.linear_peak if must_show_gap else CONSTANTS.largest_peak
+        is_exacting = any(x.tolerance or x.steps > CONSTANTS.first_phase * tau_ref for x in goals)
+        self._peak = CONSTANTS.linear_peak if is_exacting else CONSTANTS.largest_peak
         self._tuned_for: Tensor | None = None
 
     def start(self, feedback: Tensor) -> tuple[Tensor, list[bool]]:
@@ -79,23 +79,24 @@ class ProbingCalibrator:
             B, and for each layer whether its W has any weight. The B of any other is now zero.
         """
         tiles = self.chip.tiles
-        strengths = self._strengths(feedback)
-        wanted, found = tiles.layer_max(strengths[0]), tiles.layer_max(strengths[1])
+        found = tiles.layer_max(self._choose_scales(feedback))
+        wanted = tiles.layer_max(self._by_weight)
         factors = (wanted / found).where(found > CONSTANTS.strongest_feedback * wanted, 1.0)
-        strengths[1:] *= factors[tiles.layer]
+        self._by_feedback *= factors[tiles.layer]
         self._tuned_for = feedback * factors[tiles.layer, None, None]
-        self._set_strength(strengths)
         self._unit = 1 / (wanted[tiles.layer] + TINY)
         return self._tuned_for, (wanted > TINY).tolist()
 
     def tune(self, feedback: Tensor) -> Tensor:
-        if feedback is not self._tuned_for:
-            self._set_strength(self._strengths(feedback))
+        if feedback is not self._tuned_for:  # For the first update, start() has done this.
+            self._choose_scales(feedback)
         return feedback
 
     def measure(self, feedback: Tensor, steps: Sequence[int]) -> Measurement:
         tiles, ranks, tau_ref = self.chip.tiles, self._ranks, self._tau_ref
-        gain = self._gain * self.back_off / self._strength
+        strongest = torch.maximum(self._by_weight, self._by_feedback)
+        has_weights = strongest > TINY
+        gain = self._gain * self.back_off / strongest.where(has_weights, 1.0)
         gains = self._scales * gain[:, None, None]
         simulated = feedback * gains
         # Each neuron's bias cancels its mean input.
@@ -113,34 +114,41 @@ class ProbingCalibrator:
         is_usable = (lengths > 0) & ~is_locked
         self.has_learned |= is_usable
 
+        # G = slope · flattening · gain · scale · (W − B) in each run, which is solved for the gap.
         inverse = tiles.present / self._scales
         flattening = _flattening(simulated, inverse)
         # A tile in which W and B are both zero is known to have no gap.
-        to_gap = self._unit / (2 * self._slope * flattening * gain) * ~self._is_empty
+        to_gap = self._unit / (2 * self._slope * flattening * gain) * has_weights
         # The strongest directions are flattened less, and would overshoot.
         trust = (flattening / CONSTANTS.least_flattening).clamp_(max=1)
         both, difference = sum_and_difference(*g.unbind(1))
         inverse *= to_gap[:, None, None]
+        difference *= self._noise_correction(difference, lengths * ranks.count)[:, None, None]
         return Measurement(both, difference, inverse, self._unit, trust * is_usable)
 
-    def _strengths(self, feedback: Tensor) -> Tensor:
-        """Choose the scales. Return each tile's strength by W, by B, and by B's largest entries."""
+    def _noise_correction(self, difference: Tensor, steps: Tensor) -> Tensor:
+        """Return a factor that pools each tile's noise with theory. It matters for tiny tiles."""
         tiles = self.chip.tiles
-        self._scales = _synapse_scales(tiles, feedback)
+        ratio = 4 * self._noise**2 / (steps.clamp(min=1) * tiles.mean_square(difference) + TINY)
+        weight = CONSTANTS.fewest_to_pool / (CONSTANTS.fewest_to_pool + tiles.synapses)
+        return (1 + weight * (ratio - 1)).sqrt_()
+
+    def _choose_scales(self, feedback: Tensor) -> Tensor:
+        """Choose the scales, and note how strong each tile then is by its W and by its B.
+
+        The stronger of the two sets the gain. This returns the largest singular value of B.
+        """
+        self._scales = _synapse_scales(self.chip.tiles, feedback)
+        self._by_weight = self._probe.strength(self._scales)
         scaled = feedback * self._scales
-        peak, of_feedback = largest(scaled), strength(scaled, tiles)
+        peak, singular = largest(scaled), strength(scaled)  # That divides them by their peak.
         # Neither one synapse nor all those of one neuron may leave the linear range.
         squares = scaled.square_()
         neuron = torch.maximum(squares.sum(1).amax(1), squares.sum(2).amax(1)).sqrt_()
         saturating = (neuron / CONSTANTS.largest_neuron).clamp_(min=1 / self._peak)
         saturating *= CONSTANTS.usual_gain * peak
-        return torch.stack([self._probe.strength(self._scales), of_feedback, saturating])
-
-    def _set_strength(self, strengths: Tensor) -> None:
-        strengths[1] /= CONSTANTS.strongest_feedback
-        strongest = strengths.amax(0)
-        self._is_empty = strongest <= TINY
-        self._strength = strongest.masked_fill_(self._is_empty, 1)
+        self._by_feedback = torch.maximum(singular / CONSTANTS.strongest_feedback, saturating)
+        return singular
 
 
 def _shortest_update(goal: Goal, tiles: int, tau_ref: int) -> int:

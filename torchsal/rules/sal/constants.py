@@ -3,6 +3,9 @@
 import math
 from dataclasses import dataclass
 
+#: Stands in for 0 in a denominator.
+TINY = 1e-30
+
 
 @dataclass(frozen=True)
 class Constants:
@@ -15,8 +18,6 @@ class Constants:
     on_share: float = 0.43
     #: The largest singular value of gain · W. At 6, the neurons lock up with some weights.
     usual_gain: float = 5.0
-    #: Past this rms of gain · W, single synapses saturate their targets. It limits small tiles.
-    largest_rms: float = 0.3
     #: The power iterations for a singular value. The gain was tuned with this many.
     iterations: int = 5
     #: The factor on the gain after each lock-up, and that by which it recovers in each phase.
@@ -33,8 +34,6 @@ class Constants:
     usual_update: int = 2048
     #: Below this, packing the weights and settling would cost more than the spikes.
     shortest_update: int = 256
-    #: A long phase needs no shorter updates than its length divided by this.
-    finest_cut: int = 64
     #: No phase goes on for longer to reach its tolerance.
     longest_phase: int = 2**20
     #: The standard errors by which a phase makes sure that a gap is within its tolerance.
@@ -47,16 +46,10 @@ class Constants:
 
     #: The standard errors by which a finding must stand out from noise.
     significance: float = 4.0
-    #: The relative standard error of an expected signal, and the standard errors by which a
-    #: measured one must exceed it to overrule it.
+    #: The relative standard error of an expected signal.
     prior_error: float = 0.4
-    surprise: float = 3.0
-    #: If nothing is expected, a signal counts as at least this many standard errors.
-    unmeasurable: float = 1.5
     #: The share of a signal that is left if it is closed at once, since G is not quite linear.
     nonlinearity: float = 0.1
-    #: Noise often flips the sign of a small B, but not that of one of this many times the rms.
-    large_feedback: float = 3.0
 
     # The calibrated rule.
 
@@ -66,8 +59,8 @@ class Constants:
     locked_on_a_chip: float = 0.8
     #: A B that is this much stronger than W would lock the neurons up.
     strongest_feedback: float = 1.5
-    #: The largest entry of gain · B. A phase that must show its gap may not understate it through
-    #: saturation. Any other takes more, since a tiny layer needs that signal to keep up with W.
+    #: The largest entry of gain · B. At 1.5 a synapse shows only half of its gap, so a phase that
+    #: is long or must show its gap stays at 1. A tiny layer needs more to keep up with W.
     linear_peak: float = 1.0
     largest_peak: float = 1.5
     #: The largest norm of one neuron's gain · B, at which it still answers linearly.
@@ -84,8 +77,6 @@ class Constants:
     least_flattening: float = 0.9
     #: A synapse that closes more than twice its gap in an update swings ever wider.
     overshoot: float = 1.8
-    #: However uneven synapses are, updates are cut no finer than this. Damping does the rest.
-    smallest_growth: float = 1 / 32
 
     # The local rule.
 
@@ -94,16 +85,12 @@ class Constants:
     later_phase: int = 2**13
     #: Weak synapses close little of their gap in each update, so they need many.
     local_growth: float = 0.15
+    #: Past this rms of gain · W, single synapses saturate their targets. It limits small tiles.
+    largest_rms: float = 0.3
     #: The largest norm of one neuron's gain · W.
     largest_input: float = 2.4
-    #: The gain rises by at most this factor in an update, so that the biases can keep up.
-    gain_rise: float = 1.5
     #: The size of W is known to about this factor.
     size_error: float = 1.25
-    #: If lock-ups have left this factor on the gain, W is not the one that it was found for.
-    lowest_back_off: float = 0.05
-    #: Collective flips show as this many times the usual noise, before the rates give them away.
-    locked_noise: float = 2.5
     #: B may be this much larger than W, since its own factors are unknown. If it is larger, and far
     #: from W, for more than ``oversized_updates``, it is running away.
     oversize: float = 3.0

@@ -15,12 +15,10 @@ import torch
 from torch import Tensor
 
 from torchsal.hardware.chip import Tiles
-from torchsal.rules.sal.constants import CONSTANTS
+from torchsal.rules.sal.constants import CONSTANTS, TINY
+from torchsal.rules.sal.phase import Gap, Goal, Measurement
 
 Values = TypeVar("Values")
-
-#: Stands in for 0 in a denominator.
-TINY = 1e-30
 
 
 def fixed_rate_step(g: Values, lr: float, tau_ref: int) -> Values:
@@ -87,51 +85,97 @@ class GapEstimate(NamedTuple):
         return 4 * self.noise * (self.noise + self.signal) / synapses + TINY
 
 
-class Measurement(NamedTuple):
-    """What two runs have shown, and what the calibrator knows of its meaning.
-
-    Attributes:
-        g: For each synapse, the sum of the two runs' G.
-        difference: Their difference.
-        to_gap: For each synapse, the factor that turns ``g`` into unit · (W − B). It is 0 for a
-            synapse that has not been measured.
-        unit: For each tile, a factor that its layer shares and that keeps all squares in range.
-        trust: For each tile, the share of the measured gap that an update may rely on. It is 0 if
-            the tile has not run, or if its neurons have locked up.
-        weight_square: The mean of (unit · W)², if the calibrator has measured that.
-        hidden_square: The mean square of a gap that G cannot show, likewise in the unit.
-    """
-
-    g: Tensor
-    difference: Tensor
-    to_gap: Tensor
-    unit: Tensor
-    trust: Tensor
-    weight_square: float = 0.0
-    hidden_square: float = 0.0
-
-
-class Gap(NamedTuple):
-    """A layer's |W − B| / |B| as far as the spikes tell, and the standard error of its square."""
-
-    size: float = math.inf
-    error: float = 0.0
-
-
-class _Update(NamedTuple):
-    """What an update has left, as mean squares in the ``unit`` of its measurement.
+class _Left(NamedTuple):
+    """What an update has left of the gap, as mean squares in the unit of its measurement.
 
     Attributes:
         prior: The gap that each tile's next measurement expects.
-        left: Each layer's gap.
+        gap: Each layer's gap.
         variance: The variance of that.
     """
 
     unit: Tensor
     prior: Tensor
-    left: Tensor
+    gap: Tensor
     variance: Tensor
     weight_square: float
+
+
+class Estimator:
+    """Follows each tile's gap through a phase, and chooses the changes of B.
+
+    Args:
+        tiles: Those of the chip.
+        goals: Each layer's goal, for the gap that it expects and the one that it allows.
+        damping: For synapses that differ in how fast they learn.
+    """
+
+    def __init__(self, tiles: Tiles, goals: Sequence[Goal], damping: "Damping | None") -> None:
+        expected, allowed = [x.expected_gap for x in goals], [x.allowed_gap for x in goals]
+        self._tiles, self._damping = tiles, damping
+        self._allowed = tiles.by_tile([x**2 for x in allowed]) if any(allowed) else None
+        self._expected = tiles.by_tile([x**2 if x < math.inf else 0 for x in expected])
+        self._has_prior = tiles.by_tile(expected).isfinite()
+        self._left: _Left | None = None
+
+    def change(self, measured: Measurement, feedback: Tensor) -> Tensor:
+        """Return the change of B that is likely to leave the smallest gap."""
+        tiles, unit, damping = self._tiles, measured.unit, self._damping
+        # One tensor serves for all of these in turn, since fresh memory costs more than a product.
+        scratch = measured.difference * measured.to_gap
+        noise = tiles.mean_square(scratch)
+        size = tiles.mean_square(torch.mul(feedback, unit[:, None, None], out=scratch))
+        synapses = _effective_count(torch.square(measured.to_gap, out=scratch))
+        gap = torch.mul(measured.g, measured.to_gap, out=scratch)
+
+        # How large is each tile's gap, by this measurement and by what was known before?
+        if self._left is None:
+            prior = self._expected * tiles.layer_mean(size)[tiles.layer]
+        else:
+            prior = self._left.prior * (unit / self._left.unit).square_()
+        signal = GapEstimate.from_halves(tiles.mean_square(gap), noise).signal
+        variance = GapEstimate(prior, noise).variance(synapses)
+        estimate = GapEstimate(combined(signal, variance, prior, self._has_prior), noise)
+
+        # Which share of it should B close?
+        share = measured.trust * estimate.best_share
+        if self._allowed is not None:
+            boldest = estimate.boldest_share(self._allowed * size)
+            share = share.clamp(boldest, CONSTANTS.lasting_share * measured.trust)
+        share.clamp_(max=damping.largest_share if damping else 1)
+
+        # What will be left? The rest of the old gap is as uncertain as its measurement. The noise
+        # that the step brings is known only on average, which matters where few synapses hold it.
+        left = prior = estimate.left_after(share, CONSTANTS.nonlinearity)
+        if damping:  # Uneven synapses fall short, by as much as only the next measurement can tell.
+            left = torch.maximum(left, estimate.signal)
+        variance = variance * (1 - share) ** 4 + 2 * left.square() / synapses
+        left, variance = tiles.layer_mean(left), tiles.layer_mean(variance * tiles.shares)
+        left += measured.hidden_square
+        self._left = _Left(unit, prior, left, variance, measured.weight_square)
+        self._has_prior = measured.trust > 0
+
+        change = gap.mul_((share / unit)[:, None, None])
+        return damping.applied(change, measured, feedback) if damping else change
+
+    def gaps(self, feedback: Tensor) -> list[Gap]:
+        """Return each layer's gap after the latest change, with one read from the device."""
+        assert self._left is not None
+        tiles, (unit, _, left, variance, weight_square) = self._tiles, self._left
+
+        def size_of(values: Tensor) -> Tensor:
+            return tiles.layer_mean(tiles.mean_square(values * unit[:, None, None]))
+
+        if weight_square:  # The best B is smaller than W by what it misses.
+            size = weight_square - left
+        elif self._damping:  # If B has grown by more than was meant, it has overshot.
+            size = size_of(self._damping.meant)
+            left = left + (size_of(feedback) - size).clamp_(min=0)
+        else:
+            size = size_of(feedback)
+        size = size.clamp(min=TINY)
+        gaps = (left / size).sqrt_().masked_fill_(tiles.layer_max(~self._has_prior), math.inf)
+        return [Gap(*each) for each in torch.stack([gaps, variance.sqrt() / size], dim=1).tolist()]
 
 
 class Damping:
@@ -156,127 +200,17 @@ class Damping:
     def applied(self, change: Tensor, measured: Measurement, feedback: Tensor) -> Tensor:
         """Lower the rates by what the last change has done, and return this one at those rates."""
         gap = measured.g * measured.to_gap / measured.unit[:, None, None]
-        errors = self._in_rms(measured.g, measured.difference)
-        by_gap = _slowing(self._clear, gap * (errors > CONSTANTS.significance), least_swing=0)
+        errors, clearly = self._in_rms(measured.g, measured.difference), CONSTANTS.significance
+        by_gap = _slowing(self._clear, gap * (errors > clearly), least_swing=0)
         by_size = _slowing(self._large, feedback, least_swing=1)
         self.rates = self.rates * torch.minimum(by_gap, by_size)
-        self._clear = gap.mul_(errors > CONSTANTS.significance / 2)
-        self._large = feedback * (self._in_rms(feedback, feedback) > CONSTANTS.large_feedback)
+        self._clear = gap.mul_(errors > clearly / 2)
+        self._large = feedback * (self._in_rms(feedback, feedback) > clearly)
         self.meant = feedback + change.mul_(self.rates)
         return change
 
     def _in_rms(self, values: Tensor, usual: Tensor) -> Tensor:
         return values.abs().div_(self._tiles.mean_square(usual).sqrt_()[:, None, None])
-
-
-class Estimator:
-    """Follows each tile's gap through a phase, and chooses the changes of B.
-
-    Args:
-        tiles: Those of the chip.
-        expected: Each layer's |W − B| / |B|, or infinity if nothing is known.
-        allowed: Each layer's ``Goal.allowed_gap``.
-        damping: For synapses that differ in how fast they learn.
-    """
-
-    def __init__(
-        self,
-        tiles: Tiles,
-        expected: Sequence[float],
-        allowed: Sequence[float],
-        damping: Damping | None,
-    ) -> None:
-        self._tiles, self._damping = tiles, damping
-        self._allowed = tiles.by_tile([x**2 for x in allowed]) if any(allowed) else None
-        self._has_prior = torch.tensor([x < math.inf for x in expected], device=tiles.layer.device)
-        self._expected = tiles.by_tile([x**2 if x < math.inf else 0 for x in expected])
-        self._last: _Update | None = None
-
-    def change(self, measured: Measurement, feedback: Tensor) -> Tensor:
-        """Return the change of B that is likely to leave the smallest gap."""
-        tiles, unit, damping = self._tiles, measured.unit, self._damping
-        # One tensor serves for all of these in turn, since fresh memory costs more than a product.
-        scratch = measured.difference * measured.to_gap
-        noise = tiles.mean_square(scratch)
-        size = tiles.mean_square(torch.mul(feedback, unit[:, None, None], out=scratch))
-        synapses = _effective_count(torch.square(measured.to_gap, out=scratch))
-        gap = torch.mul(measured.g, measured.to_gap, out=scratch)
-
-        # How large is the gap, by this measurement and by what was known before?
-        if self._last is None:
-            prior = self._expected * tiles.layer_mean(size)[tiles.layer]
-        else:
-            prior = self._last.prior * (unit / self._last.unit).square_()
-        halves = GapEstimate.from_halves(tiles.mean_square(gap), noise)
-        estimate, variance = self._with_prior(halves, prior, synapses)
-
-        # Which share of it should B close?
-        share = measured.trust * estimate.best_share
-        if self._allowed is not None:
-            boldest = estimate.boldest_share(self._allowed * size)
-            share = share.clamp(boldest, CONSTANTS.lasting_share * measured.trust)
-        share.clamp_(max=damping.largest_share if damping else 1)
-
-        # What will be left? The rest of the old gap is as uncertain as its measurement. The noise
-        # that the step brings is known only on average, which matters where few synapses hold it.
-        left = prior = estimate.left_after(share, CONSTANTS.nonlinearity)
-        if damping:  # Uneven synapses fall short, by as much as only the next measurement can tell.
-            left = torch.maximum(left, estimate.signal)
-            prior = (prior + left) / 2
-        variance *= tiles.layer_mean((1 - share).square_()).square_()
-        variance += tiles.layer_mean(2 * left.square() * tiles.shares / synapses)
-        left = tiles.layer_mean(left) + measured.hidden_square
-        self._last = _Update(unit, prior, left, variance, measured.weight_square)
-        self._has_prior = tiles.layer_max(measured.trust == 0) == 0
-
-        change = gap.mul_((share / unit)[:, None, None])
-        return damping.applied(change, measured, feedback) if damping else change
-
-    def gaps(self, feedback: Tensor) -> list[Gap]:
-        """Return each layer's gap after the latest change, with one read from the device."""
-        assert self._last is not None
-        tiles, (unit, _, left, variance, weight_square) = self._tiles, self._last
-
-        def size_of(values: Tensor) -> Tensor:
-            return tiles.layer_mean(tiles.mean_square(values * unit[:, None, None]))
-
-        if weight_square:  # The best B is smaller than W by what it misses.
-            size = weight_square - left
-        elif self._damping:  # If B has grown by more than was meant, it has overshot.
-            size = size_of(self._damping.meant)
-            left = left + (size_of(feedback) - size).clamp_(min=0)
-        else:
-            size = size_of(feedback)
-        size = size.clamp(min=TINY)
-        gaps, errors = (
-            (left / size).sqrt_().where(self._has_prior, math.inf),
-            variance.sqrt() / size,
-        )
-        return [Gap(*each) for each in torch.stack([gaps, errors], dim=1).tolist()]
-
-    def _with_prior(
-        self, measured: GapEstimate, prior: Tensor, synapses: Tensor
-    ) -> tuple[GapEstimate, Tensor]:
-        """Combine each tile's measured signal with the expected one.
-
-        One update measures a small gap well only on many synapses. So each layer's mean signal is
-        found first. Its tiles are expected to share that as they did before, and each departs from
-        its share as far as its own measurement is precise. This also returns the variance with
-        which each layer's mean was measured.
-        """
-        tiles, (signal, noise) = self._tiles, measured
-        variance = tiles.layer_mean(GapEstimate(prior, noise).variance(synapses) * tiles.shares)
-        of_layer = combined(
-            tiles.layer_mean(signal), variance, tiles.layer_mean(prior), self._has_prior
-        )
-
-        def shared_out(pattern: Tensor) -> Tensor:
-            pattern = pattern + TINY
-            return pattern / tiles.layer_mean(pattern)[tiles.layer] * of_layer[tiles.layer]
-
-        prior = shared_out(prior)
-        of_tile = combined(signal, GapEstimate(prior, noise).variance(synapses), prior)
-        return GapEstimate(shared_out(of_tile), noise), variance
 
 
 def _slowing(old: Tensor, new: Tensor, least_swing: float) -> Tensor:
@@ -301,6 +235,6 @@ def combined(
     """
     prior_variance, surprise = (CONSTANTS.prior_error * prior).square_(), measured - prior
     both = variance + prior_variance
-    is_plausible = (surprise < CONSTANTS.surprise * both.sqrt()) & has_prior
-    alone = torch.maximum(measured, CONSTANTS.unmeasurable * variance.sqrt())
+    is_plausible = (surprise < CONSTANTS.significance * both.sqrt()) & has_prior
+    alone = torch.maximum(measured, variance.sqrt())
     return (prior + surprise * (prior_variance / both)).where(is_plausible, alone).clamp_(min=0)

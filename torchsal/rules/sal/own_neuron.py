@@ -9,8 +9,7 @@ from torch import Tensor
 
 from torchsal.checks import in_range
 from torchsal.hardware import Substrate
-from torchsal.hardware.stepping import Stepper, own_generator
-from torchsal.hardware.tuning import Tuner, Tuning, signature
+from torchsal.hardware.tuning import Tuner, Tuning, own_generator, signature
 from torchsal.hardware.tuning import UnsuitableNeuron as UnsuitableNeuron
 from torchsal.neuron import PSP, Window
 from torchsal.nn.spiking import LIF, Neuron
@@ -33,11 +32,6 @@ class TunedNeuron(NamedTuple):
 
     def state_dict(self) -> dict[str, Any]:
         return {"tuning": self.tuning._asdict(), "key": self.key}
-
-    def stepper(self) -> Stepper:
-        """Return what runs this neuron on one chip."""
-        tuning = self.tuning
-        return Stepper(self.neuron, tuning.centre, tuning.unit, tuning.floor, tuning.noise)
 
     def warning(self) -> str:
         """Say what will keep B from W, if the measurements have shown anything."""

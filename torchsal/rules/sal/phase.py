@@ -14,8 +14,7 @@ from torch import Tensor
 
 from torchsal.hardware.chip import Chip
 from torchsal.rules.core.ranks import Ranks
-from torchsal.rules.sal.constants import CONSTANTS
-from torchsal.rules.sal.estimator import TINY, Gap, Measurement
+from torchsal.rules.sal.constants import CONSTANTS, TINY
 
 
 class Goal(NamedTuple):
@@ -48,6 +47,37 @@ class Pace(NamedTuple):
 
     shortest: int
     growth: float
+
+
+class Measurement(NamedTuple):
+    """What two runs have shown, and what the calibrator knows of its meaning.
+
+    Attributes:
+        g: For each synapse, the sum of the two runs' G.
+        difference: Their difference.
+        to_gap: For each synapse, the factor that turns ``g`` into unit · (W − B). It is 0 for a
+            synapse that has not been measured.
+        unit: For each tile, a factor that its layer shares and that keeps all squares in range.
+        trust: For each tile, the share of the measured gap that an update may rely on. It is 0 if
+            the tile has not run, or if its neurons have locked up.
+        weight_square: The mean of (unit · W)², if the calibrator has measured that.
+        hidden_square: The mean square of a gap that G cannot show, likewise in the unit.
+    """
+
+    g: Tensor
+    difference: Tensor
+    to_gap: Tensor
+    unit: Tensor
+    trust: Tensor
+    weight_square: float = 0.0
+    hidden_square: float = 0.0
+
+
+class Gap(NamedTuple):
+    """A layer's |W − B| / |B| as far as the spikes tell, and the standard error of its square."""
+
+    size: float = math.inf
+    error: float = 0.0
 
 
 class PhaseOver(Exception):
@@ -114,21 +144,11 @@ class Course:
 
     def next_steps(self, spent: int) -> int:
         """Return the length of the next update, or 0 if the layer is done."""
-        goal, (shortest, growth), square = self._goal, self._pace, self.gap.size**2
-        most = square + CONSTANTS.confidence * self.gap.error
-        if (left := goal.steps - spent) > 0:
-            known = max(self._learned, self._steps_for(most))
-            steps = max(growth * max(known, goal.steps / CONSTANTS.finest_cut), shortest)
-            # A round number of steps divides evenly among runs and ranks.
-            return left if left < 2 * steps + 16 else 16 * math.ceil(steps / 16)
-        room = self._most_steps() - spent
-        if goal.tolerance is None or self._has_stalled or room <= 0:
+        if spent < self._goal.steps:
+            return self._part_of(self._goal.steps - spent)
+        if self._goal.tolerance is None or self._has_stalled:
             return 0
-        if not self._learned:
-            return shortest
-        lacking = max(square / self._aim, most / self._tolerated) - 1
-        steps = min(self._learned * min(lacking, growth), room)
-        return max(int(steps), shortest) if lacking > 0 else 0
+        return self._toward_tolerance(self._most_steps() - spent)
 
     def note(self, steps: int, gap: Gap) -> None:
         """Take in an update. Each time that the steps have doubled, check that they still help."""
@@ -138,7 +158,28 @@ class Course:
             self._has_stalled = gap.size**2 - doubt > CONSTANTS.stalled * self._checked
             self._next_check, self._checked = 2 * self._learned, gap.size**2 + doubt
 
+    def _part_of(self, left: int) -> int:
+        """Cut the next update off the steps that the layer gets in any case."""
+        # A small gap from earlier phases counts as the steps that it would have taken.
+        learned = max(self._learned, self._steps_for(self._square_at_most))
+        steps = max(self._pace.growth * learned, self._pace.shortest)
+        # A round number of steps divides evenly among runs and ranks.
+        return left if left < 2 * steps + 16 else 16 * math.ceil(steps / 16)
+
+    def _toward_tolerance(self, room: float) -> int:
+        """Go on until the gap is likely within its limit, and surely within the tolerance."""
+        excess = max(self.gap.size**2 / self._aim, self._square_at_most / self._tolerated) - 1
+        steps = min(self._learned * min(self._pace.growth, excess), room)
+        goes_on = room > 0 and (excess > 0 or not self._learned)
+        return max(int(steps), self._pace.shortest) if goes_on else 0
+
+    @property
+    def _square_at_most(self) -> float:
+        """The square of the gap, plus the doubt about it."""
+        return self.gap.size**2 + CONSTANTS.confidence * self.gap.error
+
     def _most_steps(self) -> float:
+        """Return the steps at which to give up, which is sooner if the gap is already good."""
         is_good = self.gap.size**2 < _squared_gap(CONSTANTS.near_enough_to_follow)
         patience = self._goal.patience if is_good else math.inf
         return min(patience, CONSTANTS.longest_phase * self._tau_ref)

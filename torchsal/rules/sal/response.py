@@ -12,7 +12,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchsal.hardware.chip import Tiles
 from torchsal.neuron import PSP, Window, values_of
 from torchsal.neuron.firing import probability
 from torchsal.rules.sal.constants import CONSTANTS
@@ -78,8 +77,8 @@ def _convolved(first: Tensor, second: Tensor) -> Tensor:
     return torch.fft.irfft(torch.fft.rfft(first, length) * torch.fft.rfft(second, length), length)
 
 
-def strength(values: Tensor, tiles: Tiles) -> Tensor:
-    """Return each tile's largest singular value, or for a tiny tile what its rms weight amounts to.
+def strength(values: Tensor) -> Tensor:
+    """Return each tile's largest singular value.
 
     The result is rounded coarsely, so that the last bits of a threaded product cannot change B.
     ``values`` are left divided by each tile's :func:`largest` entry.
@@ -89,9 +88,7 @@ def strength(values: Tensor, tiles: Tiles) -> Tensor:
     vector = _start_vector(unit.shape[2]).to(unit.device).expand(len(unit), 1, -1)
     for _ in range(CONSTANTS.iterations):
         vector = F.normalize(vector, dim=2).bmm(unit.mT).bmm(unit)
-    singular = torch.linalg.vector_norm(vector, dim=(1, 2)).sqrt_()
-    rms = torch.linalg.vector_norm(unit, dim=(1, 2)) / tiles.synapses.sqrt()
-    sizes = torch.maximum(singular, rms / CONSTANTS.largest_rms) * peak
+    sizes = torch.linalg.vector_norm(vector, dim=(1, 2)).sqrt_().mul_(peak)
     return sizes.log2_().mul_(_STEPS_PER_OCTAVE).round_().div_(_STEPS_PER_OCTAVE).exp2_()
 
 

@@ -17,8 +17,8 @@ from torch import Tensor
 from torchsal import progress
 from torchsal.hardware.chip import PairCounts
 from torchsal.hardware.simulated import MutedChip
-from torchsal.rules.sal.constants import CONSTANTS
-from torchsal.rules.sal.estimator import TINY, GapEstimate, sum_and_difference, total
+from torchsal.rules.sal.constants import CONSTANTS, TINY
+from torchsal.rules.sal.estimator import GapEstimate, sum_and_difference, total
 
 
 class Signal(NamedTuple):

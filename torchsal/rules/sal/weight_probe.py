@@ -46,7 +46,7 @@ class WeightProbe:
 
     def strength(self, scales: Tensor) -> Tensor:
         """Return the strength of each tile's W times the synapses' ``scales``."""
-        return strength(self._weight * scales, self._tiles)
+        return strength(self._weight * scales)
 
     def summed_input(self, gains: Tensor) -> Tensor:
         """Return the sum of gains · W over the synapses of each output neuron of each tile."""

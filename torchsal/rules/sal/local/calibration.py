@@ -12,8 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsal.rules.sal.constants import CONSTANTS
-from torchsal.rules.sal.estimator import TINY, total
+from torchsal.rules.sal.constants import CONSTANTS, TINY
+from torchsal.rules.sal.estimator import total
 from torchsal.rules.sal.local.bench import Bench, Homeostasis, logit_errors
 from torchsal.rules.sal.sensors import Signal
 from torchsal.seeds import seeded_generator
@@ -112,11 +112,12 @@ def calibrate(bench: Bench, known: Calibration, search: GainSearch, feedback: Te
     there is nothing to learn, because B has no effect or W is zero.
     """
     budget, steps = bench.left, bench.steps_to_resolve()
+    # A measurement gets a small share of the phase, but no less than a quarter of what it needs.
     steps = max(min(steps, budget // 25), min(steps // 4, budget // 2), 2)
     if not known.checked:
         _measure_muted(bench, steps)
         known.checked = True
-        if not bench.sensors.unmutable:
+        if not bench.sensors.unmutable:  # At high rates, the baseline may be less noisy.
             counts = bench.count_pairs(bench.zeros, 0.0, budget // 16, CONSTANTS.high_rate_shift)
             bench.sensors.try_high_rates(counts, budget // 16)
     if bench.sensors.unmutable:
@@ -242,9 +243,10 @@ def _measure_weight(bench: Bench, search: GainSearch, steps: int) -> tuple[Signa
     # For each gain, the largest input that each neuron has shown so far, in the unit of the first.
     shown = torch.stack([4**at * look.inputs for at, look in enumerate(looks)]).cummax(0).values
     outlying = shown[-1] > CONSTANTS.outlying_input * inputs
-    for look in looks[halvings:]:
+    for look in looks[halvings:]:  # One outlier among many weights adds less than that.
         outlying |= look.has_single
     powers = [first.power + total((each - inputs) * outlying) / first.synapses for each in shown]
+    # Gains below the last halving only tell how much of W would stay hidden.
     workable = powers[: halvings + 1]
     if workable[-1] < CONSTANTS.least_visible * powers[-1]:
         bench.faults["outliers"] = (

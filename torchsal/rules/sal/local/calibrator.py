@@ -10,12 +10,12 @@ from torch import Tensor
 
 from torchsal.hardware.chip import Chip
 from torchsal.hardware.simulated import SimulationSettings
-from torchsal.rules.sal.constants import CONSTANTS
-from torchsal.rules.sal.estimator import TINY, GapEstimate, Measurement, combined, total
+from torchsal.rules.sal.constants import CONSTANTS, TINY
+from torchsal.rules.sal.estimator import GapEstimate, combined, total
 from torchsal.rules.sal.local.bench import Bench, Homeostasis
 from torchsal.rules.sal.local.calibration import WIDEST, Calibration, GainSearch, calibrate
 from torchsal.rules.sal.local.factors import FactorEstimator
-from torchsal.rules.sal.phase import Goal, Pace, PhaseOver
+from torchsal.rules.sal.phase import Goal, Measurement, Pace, PhaseOver
 from torchsal.rules.sal.response import strength
 from torchsal.rules.sal.sensors import Sensors, Signal
 
@@ -75,7 +75,7 @@ class LocalCalibrator:
         self.paces = [
             Pace(shortest, CONSTANTS.filter_growth if factors else CONSTANTS.local_growth)
         ]
-        self._factors = factors
+        self._factors, self._synapses = factors, total(chip.tiles.present)
         self.has_calibrated = self._has_started = False
         self._noise = self._noise_samples = 0.0
 
@@ -110,31 +110,30 @@ class LocalCalibrator:
         bench, known, (length,) = self._bench, self.known, steps
         if not known.k or "timing" in bench.faults:
             raise PhaseOver
-        old, size = known.gain, self._rms(feedback)
+        size, has_started = self._rms(feedback), self._has_started
+        old_gain, self._has_started = known.gain, True
         if size and self._search.outcome != "unmoved":  # With no B, the calibration knows best.
-            known.gain = min(self._safe_gain(feedback), CONSTANTS.gain_rise * old, WIDEST)
+            known.gain = min(self._safe_gain(feedback), WIDEST)
+        # A phase that takes longer than planned needs a more precise baseline too.
         if outlasts_plan := (length > bench.left and not bench.is_capped):
             bench.planned = 2 * max(bench.planned, bench.spent)
-        if outlasts_plan or not self._has_started:
+        if outlasts_plan or not has_started:
             self._extend_baseline()
-        if not (self._has_started and 0.8 < known.gain / old < 1.25):
+        if not (has_started and 0.8 < known.gain / old_gain < 1.25):
             bench.settle(feedback, known.gain, runs=3)
-        self._has_started, length = True, min(length, bench.left) if bench.is_capped else length
 
+        length = min(length, bench.left) if bench.is_capped else length
         signal = bench.measure(feedback, known.gain, length)
-        if self._is_locked(signal, length):
+        if self._search.outcome != "unmoved" and not bench.neurons.fire_freely():  # a lock-up
             known.back_off *= CONSTANTS.back_off
             known.gain *= CONSTANTS.back_off
-            if known.back_off < CONSTANTS.lowest_back_off:
-                self._forget_weight()
-            else:
-                bench.settle(feedback, known.gain)
+            bench.settle(feedback, known.gain)
             return None
         bench.report_dead_neurons(bench.neurons.dead())
         # Weak synapses need a B that is far larger than W too, but then the gap is small.
         is_far = signal.power > (known.k * known.gain * known.size) ** 2
-        known.oversized += 1
-        known.oversized *= is_far and size > CONSTANTS.oversize * known.size > 0
+        is_oversized = is_far and size > CONSTANTS.oversize * known.size > 0
+        known.oversized = known.oversized + 1 if is_oversized else 0
         ones = bench.tiles.synapses.sign()
         return Measurement(
             signal.g,
@@ -214,7 +213,7 @@ class LocalCalibrator:
 
     def _rms(self, feedback: Tensor) -> float:
         gain = self.known.gain or 1.0  # In this unit no square overflows.
-        return math.sqrt(total((feedback * gain).square_()) / total(self.chip.tiles.present)) / gain
+        return math.sqrt(total((feedback * gain).square_()) / self._synapses) / gain
 
     def _safe_gain(self, feedback: Tensor) -> float:
         """Return the highest gain that suits W's size, and its strength as far as B shows it."""
@@ -223,9 +222,8 @@ class LocalCalibrator:
         # Within the error of W's measured size, the size of that estimate is the better guide.
         least, most = known.size / CONSTANTS.size_error, known.size * CONSTANTS.size_error
         size = min(max(shown := self._rms(weight), least), most) or shown
-        strongest = float(strength(weight, bench.tiles).max()) * min(size / (shown + TINY), 1.0)
-        # Steeper neurons than ideal ones need less.
-        rms = min(bench.rms * min(bench.nominal_k / known.k, 1.0), known.highest_rms)
+        strongest = float(strength(weight).max()) * min(size / (shown + TINY), 1.0)
+        rms = min(bench.rms, known.highest_rms)
         return known.back_off * min(rms / (size + TINY), CONSTANTS.usual_gain / (strongest + TINY))
 
     def _noise_correction(self, signal: Signal, steps: int) -> float:
@@ -238,14 +236,8 @@ class LocalCalibrator:
         self._noise += (noise - self._noise) * signal.synapses / self._noise_samples
         return math.sqrt(self._noise / (noise + TINY))
 
-    def _is_locked(self, signal: Signal, steps: int) -> bool:
-        """Tell whether the gain is so high that the neurons hold each other on or off."""
-        bench = self._bench
-        is_noisy = signal.noise * steps > CONSTANTS.locked_noise * bench.sensors.usual_noise
-        is_noisy = is_noisy and signal.synapses >= CONSTANTS.fewest_to_pool
-        return self._search.outcome != "unmoved" and (is_noisy or not bench.neurons.fire_freely())
-
     def _stop_growth(self, feedback: Tensor) -> Tensor:
+        """Cut a runaway B back to W's size. The fault ends the phase."""
         known = self.known
         self._bench.faults["timing"] = "B does not settle, but grows far beyond W"
         known.gain, known.oversized = self._search.gain, 0

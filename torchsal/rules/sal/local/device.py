@@ -1,6 +1,5 @@
 """The local rule on hardware, or a simulator, of the user's own."""
 
-import math
 import warnings
 
 import torch
@@ -52,7 +51,7 @@ def align_device(
     if feedback is not None:
         start = checked_tensor("feedback", feedback, tuple(ones.shape[1:]), "align_device")[None]
     calibrator = LocalCalibrator(chip, settings, goal, memory={})
-    estimator = Estimator(chip.tiles, [math.inf], [0], Damping(chip.tiles, ones))
+    estimator = Estimator(chip.tiles, [goal], Damping(chip.tiles, ones))
     phase = Phase(calibrator, estimator, [goal], start, settings.tau_ref)
     try:
         with progress.bar("aligning the device", total=1) as bar:

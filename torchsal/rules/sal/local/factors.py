@@ -25,7 +25,8 @@ from torch import Tensor
 
 from torchsal.hardware import Substrate
 from torchsal.rules.sal.constants import CONSTANTS
-from torchsal.rules.sal.estimator import Gap, Measurement, total
+from torchsal.rules.sal.estimator import total
+from torchsal.rules.sal.phase import Gap, Measurement
 
 _FORWARD, _BACKWARD = 0, 1
 # The least variance of a measurement, in the filter's unit.
