@@ -10,7 +10,7 @@ from torch.testing import assert_close
 from torchsal import Microcircuit, SamplingNetwork, Substrate, WakeSleep, alignment, kl_divergence
 from torchsal.hardware.simulated import MutedChip, SimulationSettings
 from torchsal.neuron import ExpWindow, RectPSP
-from torchsal.rules.sal.sensors import calibrated
+from torchsal.rules.sal.sensors import sensor_factors
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -33,7 +33,7 @@ def test_a_baseline_finds_each_sensors_factor(is_recurrent, backend, neuron):
     chip = MutedChip(
         placement, SimulationSettings(3, RectPSP(), ExpWindow(), backend), is_recurrent
     )
-    (found,) = calibrated([chip], {}).values()
+    (found,) = sensor_factors([chip], {}).values()
     others = ~torch.eye(9, dtype=torch.bool)  # A neuron's spikes are not independent of its own.
     assert_close(found[:, others], placement.sensors().flip(0)[:, others], atol=0, rtol=0.01)
 

@@ -12,7 +12,7 @@ from torchsal.checks import as_sequence, whole_number
 from torchsal.hardware.simulated import MutedChip
 from torchsal.rules import DFA
 from torchsal.rules.core.claims import rule_of
-from torchsal.rules.sal.sensors import calibrated
+from torchsal.rules.sal.sensors import sensor_factors
 
 # A few values may touch the limit by chance.
 _SHARE_AT_LIMIT = 0.05
@@ -40,7 +40,7 @@ class SensorCalibration(nn.Module):
 
     def factors_of(self, chips: Sequence[MutedChip]) -> list[Tensor]:
         """Return the factors of each chip's acausal and causal sensors, as ``(2, out, in)``."""
-        self._factors = calibrated(chips, self._factors)
+        self._factors = sensor_factors(chips, self._factors)
         return [self._factors[chip.identity] for chip in chips]
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:

@@ -13,7 +13,7 @@ from torchsal.rules.core.optimizers import Optimizers
 from torchsal.rules.core.weights import as_taken, widened
 from torchsal.rules.sal.estimator import fixed_rate_step
 from torchsal.rules.sal.following import Follower
-from torchsal.rules.sal.sensors import calibrated
+from torchsal.rules.sal.sensors import sensor_factors
 
 
 class SleepRecord:
@@ -125,5 +125,7 @@ class OnlineSAL(Rule):
             for name, layer in layers.items()
             if self.calibrate and layer.placement and layer.substrate.sensor
         }
-        known = self.state["sensors"] = calibrated([*chips.values()], self.state.get("sensors", {}))
+        known = self.state["sensors"] = sensor_factors(
+            [*chips.values()], self.state.get("sensors", {})
+        )
         return {name: known[chip.identity] for name, chip in chips.items()}

@@ -5,6 +5,8 @@ all that the two rules differ in. An *estimator* turns the measurement into a ch
 :class:`Course` decides for each layer how long its next update is, and when it is done.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -35,6 +37,86 @@ class Goal(NamedTuple):
     expected_gap: float = math.inf
     allowed_gap: float = 0.0
     patience: float = math.inf
+
+
+class Phase:
+    """A phase on one chip.
+
+    Args:
+        calibrator: Knows the chip.
+        estimator: Chooses the changes of B.
+        goals: One for each layer on the chip.
+        feedback: B at the start, as tiles. It is not changed.
+        tau_ref: The refractory time, to which all lengths are proportional.
+        ranks: The processes that share each measurement, if several do.
+
+    Attributes:
+        feedback: B after the latest finished update, whatever interrupts the phase.
+        updates: How many updates have been finished.
+        courses: Each layer's course, with the gap that is left.
+    """
+
+    def __init__(
+        self,
+        calibrator: Calibrator,
+        estimator: Estimating,
+        goals: Sequence[Goal],
+        feedback: Tensor,
+        tau_ref: int,
+        ranks: Ranks | None = None,
+    ) -> None:
+        self._calibrator, self._estimator, self._ranks = calibrator, estimator, ranks or Ranks()
+        self.feedback, self.updates = feedback, 0
+        layers = zip(goals, calibrator.paces, calibrator.chip.tiles.sizes, strict=True)
+        self.courses = [Course(*each, tau_ref) for each in layers]
+
+    def run(self) -> Iterator[float]:
+        """Update B until each layer is done. Yield the share of the work after each update."""
+        calibrator, estimator = self._calibrator, self._estimator
+        with suppress(PhaseOver):
+            while any(self._next_steps()):
+                self.feedback = calibrator.tune(self.feedback)
+                steps = self._next_steps()  # Tuning may have used some up.
+                if (measured := calibrator.measure(self.feedback, steps)) is None:
+                    continue
+                change = estimator.change(measured, self.feedback)
+                self.feedback = calibrator.chip.updated(self.feedback, change)
+                self.updates += 1
+                # Ranks on unlike CPUs may round differently, and must still decide alike.
+                gaps = self._ranks.first_value(estimator.gaps(self.feedback))
+                for course, length, gap in zip(self.courses, steps, gaps, strict=True):
+                    if length:
+                        course.note(length, gap)
+                yield min(max(calibrator.spent) / max(x.likely_steps for x in self.courses), 1)
+
+    def _next_steps(self) -> list[int]:
+        spent = self._calibrator.spent
+        return [course.next_steps(own) for course, own in zip(self.courses, spent, strict=True)]
+
+
+class Calibrator(Protocol):
+    """Finds the gain, the biases and the sensors' factors for a chip, and measures under them.
+
+    Attributes:
+        chip: The chip.
+        paces: One for each of its layers.
+        spent: The steps that each layer's synapses have had, including those for calibration.
+    """
+
+    @property
+    def chip(self) -> Chip: ...
+
+    @property
+    def paces(self) -> Sequence[Pace]: ...
+
+    @property
+    def spent(self) -> Sequence[int]: ...
+
+    def tune(self, feedback: Tensor) -> Tensor:
+        """Prepare for a measurement. Return B, which is rescaled or dropped if W is far from it."""
+
+    def measure(self, feedback: Tensor, steps: Sequence[int]) -> Measurement | None:
+        """Run each layer for its steps. Return None if nothing can be learned from that."""
 
 
 class Pace(NamedTuple):
@@ -73,48 +155,25 @@ class Measurement(NamedTuple):
     hidden_square: float = 0.0
 
 
-class Gap(NamedTuple):
-    """A layer's |W − B| / |B| as far as the spikes tell, and the standard error of its square."""
-
-    size: float = math.inf
-    error: float = 0.0
-
-
 class PhaseOver(Exception):
     """A calibrator can measure no more: its steps have run out, or the chip cannot learn."""
-
-
-class Calibrator(Protocol):
-    """Finds the gain, the biases and the sensors' factors for a chip, and measures under them.
-
-    Attributes:
-        chip: The chip.
-        paces: One for each of its layers.
-        spent: The steps that each layer's synapses have had, including those for calibration.
-    """
-
-    @property
-    def chip(self) -> Chip: ...
-
-    @property
-    def paces(self) -> Sequence[Pace]: ...
-
-    @property
-    def spent(self) -> Sequence[int]: ...
-
-    def tune(self, feedback: Tensor) -> Tensor:
-        """Prepare for a measurement. Return B, which is rescaled or dropped if W is far from it."""
-
-    def measure(self, feedback: Tensor, steps: Sequence[int]) -> Measurement | None:
-        """Run each layer for its steps. Return None if nothing can be learned from that."""
 
 
 class Estimating(Protocol):
     """An ``Estimator``, or the filter that takes its place when step factors are learned."""
 
-    def change(self, measured: Measurement, feedback: Tensor) -> Tensor: ...
+    def change(self, measured: Measurement, feedback: Tensor) -> Tensor:
+        """Return the change of B that this measurement calls for."""
 
-    def gaps(self, feedback: Tensor) -> list[Gap]: ...
+    def gaps(self, feedback: Tensor) -> list[Gap]:
+        """Return the gap that is left in each layer, now that B has taken that change."""
+
+
+class Gap(NamedTuple):
+    """A layer's |W − B| / |B| as far as the spikes tell, and the standard error of its square."""
+
+    size: float = math.inf
+    error: float = 0.0
 
 
 class Course:
@@ -188,61 +247,6 @@ class Course:
         """Return the steps in which ordinary weights reach a gap with this square."""
         steps = min(CONSTANTS.ordinary_cost / (square + TINY), CONSTANTS.longest_phase)
         return steps * self._tau_ref
-
-
-class Phase:
-    """A phase on one chip.
-
-    Args:
-        calibrator: Knows the chip.
-        estimator: Chooses the changes of B.
-        goals: One for each layer on the chip.
-        feedback: B at the start, as tiles. It is not changed.
-        tau_ref: The refractory time, to which all lengths are proportional.
-        ranks: The processes that share each measurement, if several do.
-
-    Attributes:
-        feedback: B after the latest finished update, whatever interrupts the phase.
-        updates: How many updates have been finished.
-        courses: Each layer's course, with the gap that is left.
-    """
-
-    def __init__(
-        self,
-        calibrator: Calibrator,
-        estimator: Estimating,
-        goals: Sequence[Goal],
-        feedback: Tensor,
-        tau_ref: int,
-        ranks: Ranks | None = None,
-    ) -> None:
-        self._calibrator, self._estimator, self._ranks = calibrator, estimator, ranks or Ranks()
-        self.feedback, self.updates = feedback, 0
-        layers = zip(goals, calibrator.paces, calibrator.chip.tiles.sizes, strict=True)
-        self.courses = [Course(*each, tau_ref) for each in layers]
-
-    def run(self) -> Iterator[float]:
-        """Update B until each layer is done. Yield the share of the work after each update."""
-        calibrator, estimator = self._calibrator, self._estimator
-        with suppress(PhaseOver):
-            while any(self._next_steps()):
-                self.feedback = calibrator.tune(self.feedback)
-                steps = self._next_steps()  # Tuning may have used some up.
-                if (measured := calibrator.measure(self.feedback, steps)) is None:
-                    continue
-                change = estimator.change(measured, self.feedback)
-                self.feedback = calibrator.chip.updated(self.feedback, change)
-                self.updates += 1
-                # Ranks on unlike CPUs may round differently, and must still decide alike.
-                gaps = self._ranks.first_value(estimator.gaps(self.feedback))
-                for course, length, gap in zip(self.courses, steps, gaps, strict=True):
-                    if length:
-                        course.note(length, gap)
-                yield min(max(calibrator.spent) / max(x.likely_steps for x in self.courses), 1)
-
-    def _next_steps(self) -> list[int]:
-        spent = self._calibrator.spent
-        return [course.next_steps(own) for course, own in zip(self.courses, spent, strict=True)]
 
 
 def gap_limit(tolerance: float, synapses: int) -> float:

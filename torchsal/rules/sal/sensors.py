@@ -181,7 +181,7 @@ class Sensors:
         self.error = kept * noise
 
 
-def calibrated(chips: Sequence[MutedChip], known: Mapping[int, Tensor]) -> dict[int, Tensor]:
+def sensor_factors(chips: Sequence[MutedChip], known: Mapping[int, Tensor]) -> dict[int, Tensor]:
     """Return each chip's a₀ and c₀ as ``(2, out, in)``, and measure those that are not known."""
     factors = {x.identity: known[x.identity] for x in chips if x.identity in known}
     if unknown := [chip for chip in chips if chip.identity not in known]:

@@ -153,7 +153,7 @@ class Bench:
         conditions = self._start_run(feedback, gain, shift, steps if steps > 1 else 0)
         return self.chip.count_pairs(feedback, *conditions, steps)
 
-    def look(self, feedback: Tensor, gain: float, steps: int) -> Signal:
+    def measure_only(self, feedback: Tensor, gain: float, steps: int) -> Signal:
         """Measure G, and leave the biases as they are."""
         counts = self.count_pairs(feedback, gain, steps, 0.0)
         return self.sensors.signal(counts, self._usable(counts))

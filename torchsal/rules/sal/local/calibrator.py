@@ -187,7 +187,7 @@ class LocalCalibrator:
         bench, known, before = self._bench, self.known, self.known.size
         for _ in range(CONSTANTS.halvings):
             steps = min(bench.steps_to_resolve() // 2, bench.left // 4)
-            signal, slope = bench.look(bench.zeros, known.gain, steps), known.k * known.gain
+            signal, slope = bench.measure_only(bench.zeros, known.gain, steps), known.k * known.gain
             variance = GapEstimate(signal.power, signal.noise).variance(signal.synapses)
             numbers = [signal.power - bench.sensors.error, variance, (slope * before) ** 2]
             known.size = math.sqrt(combined(*torch.tensor(numbers, device="cpu"))) / slope
