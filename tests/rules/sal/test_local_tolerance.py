@@ -93,3 +93,13 @@ def test_a_chip_that_cannot_reach_the_tolerance_does_not_try_in_every_phase():
     first = rule.steps_spent["layer"]
     rule.step()
     assert 0 < rule.steps_spent["layer"] < first / 4
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_phase_does_not_give_up_while_a_low_gain_hides_its_gap(seed):
+    torch.manual_seed(seed)
+    layer = Substrate(gain=0.3, synapse=0.3, sensor=0.3, offset=0.5).apply(Reciprocal(64, 32))
+    (rule := SAL().attach(layer)).step()
+    layer.weight.data += 2 * layer.weight.data.std()  # The neurons lock up, and the gain backs off.
+    rule.step()
+    assert angle(layer) < 15

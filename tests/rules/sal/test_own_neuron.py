@@ -40,6 +40,14 @@ def test_neurons_in_their_own_units_align(neuron, options):
 
 
 @pytest.mark.slow
+def test_neurons_that_answer_twice_as_steeply_as_ideal_ones_get_less_gain():
+    torch.manual_seed(1)
+    layer = Reciprocal(64, 32)
+    align(layer, 1_000_000, neuron=Izhikevich(1.0), noise=5.0, tau_ref=10, tolerance=20)
+    assert angle(layer) < 17  # At the usual gain, 49° are left.
+
+
+@pytest.mark.slow
 def test_the_effective_weights_align_on_a_substrate():
     uneven = Substrate(gain=0.3, synapse=0.3, sensor=0.3, offset=0.2, psp=0.1, neuron="lif")
     layer = uneven.apply(Reciprocal(20, 30))

@@ -91,6 +91,8 @@ class Constants:
     largest_input: float = 2.4
     #: The size of W is known to about this factor.
     size_error: float = 1.25
+    #: Neurons that oscillate together show this many times the usual noise, at their usual rates.
+    locked_noise: float = 2.5
     #: B may be this much larger than W, since its own factors are unknown. If it is larger, and far
     #: from W, for more than ``oversized_updates``, it is running away.
     oversize: float = 3.0

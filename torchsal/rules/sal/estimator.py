@@ -166,8 +166,10 @@ class Estimator:
         def size_of(values: Tensor) -> Tensor:
             return tiles.layer_mean(tiles.mean_square(values * unit[:, None, None]))
 
-        if weight_square:  # The best B is smaller than W by what it misses.
-            size = weight_square - left
+        error = variance.sqrt()
+        if weight_square:  # The best B is smaller than W by what it misses, with that same error.
+            size = (weight_square - left).clamp_(min=TINY)
+            error *= weight_square / size
         elif self._damping:  # If B has grown by more than was meant, it has overshot.
             size = size_of(self._damping.meant)
             left = left + (size_of(feedback) - size).clamp_(min=0)
@@ -175,7 +177,7 @@ class Estimator:
             size = size_of(feedback)
         size = size.clamp(min=TINY)
         gaps = (left / size).sqrt_().masked_fill_(tiles.layer_max(~self._has_prior), math.inf)
-        return [Gap(*each) for each in torch.stack([gaps, variance.sqrt() / size], dim=1).tolist()]
+        return [Gap(*each) for each in torch.stack([gaps, error / size], dim=1).tolist()]
 
 
 class Damping:

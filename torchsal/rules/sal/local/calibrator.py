@@ -124,7 +124,7 @@ class LocalCalibrator:
 
         length = min(length, bench.left) if bench.is_capped else length
         signal = bench.measure(feedback, known.gain, length)
-        if self._search.outcome != "unmoved" and not bench.neurons.fire_freely():  # a lock-up
+        if self._is_locked(signal, length):
             known.back_off *= CONSTANTS.back_off
             known.gain *= CONSTANTS.back_off
             bench.settle(feedback, known.gain)
@@ -223,7 +223,8 @@ class LocalCalibrator:
         least, most = known.size / CONSTANTS.size_error, known.size * CONSTANTS.size_error
         size = min(max(shown := self._rms(weight), least), most) or shown
         strongest = float(strength(weight).max()) * min(size / (shown + TINY), 1.0)
-        rms = min(bench.rms, known.highest_rms)
+        # Neurons that answer more steeply than ideal ones bear less, or B diverges.
+        rms = min(bench.rms * min(bench.nominal_k / known.k, 1.0), known.highest_rms)
         return known.back_off * min(rms / (size + TINY), CONSTANTS.usual_gain / (strongest + TINY))
 
     def _noise_correction(self, signal: Signal, steps: int) -> float:
@@ -235,6 +236,13 @@ class LocalCalibrator:
         self._noise_samples = earlier + signal.synapses
         self._noise += (noise - self._noise) * signal.synapses / self._noise_samples
         return math.sqrt(self._noise / (noise + TINY))
+
+    def _is_locked(self, signal: Signal, steps: int) -> bool:
+        """Tell whether the gain is so high that the neurons stick on or off, or oscillate."""
+        bench = self._bench
+        is_noisy = signal.noise * steps > CONSTANTS.locked_noise * bench.sensors.usual_noise
+        is_noisy = is_noisy and signal.synapses >= CONSTANTS.fewest_to_pool
+        return self._search.outcome != "unmoved" and (is_noisy or not bench.neurons.fire_freely())
 
     def _stop_growth(self, feedback: Tensor) -> Tensor:
         """Cut a runaway B back to W's size. The fault ends the phase."""
