@@ -8,6 +8,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 from torch import nn
+from torch.distributed.checkpoint.state_dict import get_model_state_dict, set_model_state_dict
 from torch.nn.utils import parametrizations, prune
 
 import torchsal
@@ -138,6 +139,16 @@ def test_the_substrate_is_saved_with_the_model(kind):
             assert torch.equal(other(x), model(x))
         assert torchsal.alignment(other) == torchsal.alignment(model)
     assert set(torchsal.revert(loaded).state_dict()) == set(MODELS[kind]().state_dict())
+
+
+@pytest.mark.parametrize("kind", ["linear", "lstm", "encoder", "bare"])
+def test_the_substrate_passes_through_the_state_dicts_of_distributed_checkpoints(kind):
+    x = torch.randn(2, 4, 8)
+    model, loaded = (CHIP.apply(torchsal.convert(nn.Sequential(MODELS[kind]()))) for _ in range(2))
+    Substrate(gain=0.2).apply(model)
+    with pytest.warns(UserWarning, match="replaces the model's"):
+        set_model_state_dict(loaded, get_model_state_dict(model))
+    assert torch.equal(loaded(x), model(x))
 
 
 def test_the_factors_are_never_stored():

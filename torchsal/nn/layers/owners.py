@@ -40,6 +40,11 @@ class WeightOwner(nn.Module):
     _replicated_parameters: Collection[str] = ()
 
     def __getattr__(self, name: str) -> Any:
+        if name.endswith(loading.SUBSTRATE):
+            # torch.distributed.checkpoint looks up each key of a state_dict as an attribute.
+            for layer in self._stored_layers():
+                if name == layer.key + loading.SUBSTRATE and layer.acting_layer().placement:
+                    return layer.acting_layer().placement.to_tensor()
         value = super().__getattr__(name)
         if name in self._routed:
             if _is_exporting() and self._has_a_fused_path:
