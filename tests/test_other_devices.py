@@ -27,7 +27,7 @@ UNEVEN = {"gain": 0.3, "synapse": 0.3, "sensor": 0.3, "offset": 0.5}
 def device():
     with stand_in() as device:
         yield device
-    weight_probe._watched_places.cache_clear()
+    weight_probe._sampled_places.cache_clear()
     tiling._indices.cache_clear()
 
 

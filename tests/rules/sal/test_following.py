@@ -35,6 +35,17 @@ def test_between_phases_b_takes_ws_steps_and_by_default_stands_still():
     assert_close((gap(following[2]), gap(following[4])), before)
 
 
+def test_weights_that_are_set_after_a_failed_step_do_not_reach_b():
+    model = small_model()
+    _, optimizer = attached(model, follow=True)
+    with pytest.raises(ZeroDivisionError):
+        optimizer.step(lambda: 1 / 0)
+    model[2].requires_grad_(False).reset_parameters()
+    before = model[2].feedback.clone()
+    train(model, optimizer, 1)
+    assert torch.equal(model[2].feedback, before)
+
+
 def test_without_spikes_following_closes_no_gap(monkeypatch):
     monkeypatch.setattr(SAL, "feedback", lambda self, layers: {})
     model = small_model()

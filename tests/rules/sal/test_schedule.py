@@ -105,6 +105,19 @@ def test_a_zero_head_under_a_warm_up_cuts_off_no_gradient_for_long(options, most
     assert without_gradient <= most
 
 
+def test_on_a_chip_b_keeps_up_with_a_w_that_grows_from_zero():
+    model = small_model()
+    nn.init.zeros_(model[4].weight)
+    torchsal.Substrate(gain=0.2, synapse=0.2).apply(model)
+    SAL().attach(model[4:], optimizer := sgd(model))
+    for step in range(40):
+        optimizer.param_groups[0]["lr"] = 1e-5 * step
+        train(model, optimizer, [step])
+    (entry,) = torchsal.alignment(model[4:]).values()
+    assert entry.angle < 20
+    assert entry.norm_ratio > 0.5
+
+
 def test_a_small_head_stays_aligned_while_adam_grows_it_from_zero():
     model = small_model()
     nn.init.zeros_(model[4].weight)
@@ -134,6 +147,25 @@ def test_a_skipped_layer_is_aligned_as_soon_as_an_error_crosses_it(options):
     model[0].requires_grad_(True)
     train(model, optimizer, 1)
     assert angles(model)[1] < 15
+
+
+@pytest.mark.parametrize("how", ["copied", "loaded"])
+def test_a_resumed_run_knows_which_layers_an_error_has_crossed(how):
+    def start():
+        model = small_model()
+        optimizer = sgd(model)
+        return model, optimizer, SAL(follow=True, skip_unused=True).attach(model, optimizer)
+
+    parts = model, optimizer, rule = start()
+    train(model, optimizer, 2)
+    twin = copy.deepcopy(parts) if how == "copied" else start()
+    if how == "loaded":
+        twin[0].load_state_dict(model.state_dict())
+        twin[2].load_state_dict(rule.state_dict())
+    for each, its_optimizer, _ in parts, twin:
+        each[0].requires_grad_(False)  # As in a GAN, only some steps send an error through layer 2.
+        train(each, its_optimizer, 2)
+    assert torch.equal(feedbacks(twin[0]), feedbacks(model))
 
 
 def test_a_table_that_no_product_uses_gets_no_spikes():

@@ -5,7 +5,7 @@ a gap between W and B, so that is left to the spikes. On a chip, the same step h
 on B than on W. Each synapse there multiplies it by a factor, which the local rule learns.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import TypedDict
 
 import torch
@@ -16,7 +16,7 @@ from torchsal.rules.core.base import Rule
 from torchsal.rules.core.records import Record
 from torchsal.rules.core.weights import are_finite, as_stored, as_taken, check_weights, varied
 
-#: The position, name and layer of each that an optimizer's step is for.
+#: The layers that an optimizer's step is for, each with its position and name.
 Due = Sequence[tuple[int, str, ReciprocalLayer]]
 
 
@@ -61,16 +61,20 @@ def learns_factors(layer: ReciprocalLayer) -> bool:
 
 
 class Follower:
-    """Keeps W only for the time of a step, so weights that are loaded or set never reach B."""
+    """Finds each step as the difference of W after and before it, and adds that to B.
+
+    It keeps W only for the time of a step, so weights that are loaded or set never reach B.
+    """
 
     def __init__(self) -> None:
         self._before: dict[str, Tensor] = {}
         self._factors: dict[tuple[float, int, int, torch.Size], Tensor] = {}
 
-    def remember(self, due: Due) -> None:
-        """Copy each trained W, ahead of the optimizer's step."""
+    def remember(self, due: Due, skipped: Collection[str] = ()) -> None:
+        """Copy each W that is neither frozen nor ``skipped``, ahead of the optimizer's step."""
         for _, name, layer in due:
-            if not layer.is_frozen:
+            self._before.pop(name, None)  # A step that failed or was skipped has left its copy.
+            if not (layer.is_frozen or name in skipped):
                 weight = layer.present_weight()
                 dtype = torch.promote_types(weight.dtype, torch.float32)
                 self._before[name] = weight.to(dtype, copy=True)
@@ -78,28 +82,28 @@ class Follower:
     def follow(self, rule: Rule, variation: float = 0.0) -> None:
         """Give each B the step that its W has taken. If any step is not finite, no B changes."""
         due, before, self._before = rule.due_layers(rule.layers), self._before, {}
+        # Each step is computed in the copy of W, to save memory. So it has the opposite sign.
         backwards = [
             (rule.records[name], layer, before[name].sub_(layer.present_weight()))
             for _, name, layer in due
             if name in before and not layer.feedback.is_meta
         ]
-        if not are_finite([step for _, _, step in backwards]):
+        if not are_finite([back for _, _, back in backwards]):
             check_weights({name: layer for _, name, layer in due})
-        for record, layer, step in backwards:
+        for record, layer, back in backwards:
             if followed := followed_in(record, layer):
-                followed["steps"] = followed["steps"] - step
-                step.mul_(followed["factors"])
+                followed["steps"] = followed["steps"] - back
+                back.mul_(followed["factors"])
             if variation:
-                step.mul_(
-                    self._factor(step, variation, rule.seed_of(record.position), record.position)
-                )
+                seed = rule.seed_of(record.position)
+                back.mul_(self._uneven_factors(back, variation, seed, record.position))
             if layer.placement:
-                moved = layer.feedback - as_taken(layer, step)
+                moved = layer.feedback - as_taken(layer, back)
                 layer.feedback.copy_(as_stored(layer, moved, record.steps))
             else:
-                layer.feedback.sub_(step)
+                layer.feedback.sub_(back)
 
-    def _factor(self, like: Tensor, variation: float, seed: int, position: int) -> Tensor:
+    def _uneven_factors(self, like: Tensor, variation: float, seed: int, position: int) -> Tensor:
         if (key := (variation, seed, position, like.shape)) not in self._factors:
             self._factors[key] = varied(torch.ones_like(like), variation, seed, position)
         return self._factors[key].to(like)

@@ -1,4 +1,12 @@
-"""The rule ``SAL``: its options, and the way from the schedule's plan to a phase and back."""
+"""The rule ``SAL``: its options, and the way from the schedule's plan to a phase and back.
+
+``Rule`` calls these methods on each step of an optimizer, in this order:
+
+1. ``before_optimizer_step`` and ``after_optimizer_step`` let B follow the step, if it is to.
+2. ``scheduled`` asks the schedule for the goal of each layer that is due. Often there is none.
+3. ``feedback`` simulates those layers, and returns their new Bs, which ``Rule`` writes.
+4. ``after_phase`` tells the schedule where W and B are now, to measure their movement from there.
+"""
 
 import math
 from collections.abc import Mapping
@@ -33,8 +41,9 @@ _MOST_NAMED = 5
 class SAL(Rule):
     """Learn B ≈ W from the spike times of noisy neurons, in any reciprocal layer.
 
-    In a *phase*, each layer's inputs and outputs become two populations of spiking neurons, which
-    reach each other through g·W and g·B. With S the spikes and x their traces under the window::
+    A *phase* is a pause in training. In it, a layer's inputs and outputs become two populations of
+    spiking neurons, which reach each other through g·W and g·B. With S the spikes and x their
+    traces under the ``window``, the signal G is proportional to W − B, plus noise::
 
         ΔB[o, i] ∝ G[o, i] = mean over t of [ S_o(t) · x_i(t) − S_i(t) · x_o(t) ]
 
@@ -44,17 +53,20 @@ class SAL(Rule):
     and trusts its spike-timing sensors. The *local* rule finds everything from rates and sensor
     readings, as on a chip, and needs more steps for that.
 
+    A layer has a phase on the optimizer's first step. By default it has another as soon as B is
+    expected to have left the ``tolerance``, whatever has moved W or B. The local rule may not know
+    how far a trained W has moved, so it has its phases at fixed intervals.
+
     Args:
         follow: Between phases, B also takes each step that the optimizer gives W. This is the one
             way in which W's entries reach B other than through spikes. On a substrate, each
             synapse multiplies the step by a factor that the local rule learns from its spikes.
         local: True runs the local rule, and False the calibrated one. By default the local rule
             runs for layers on a substrate that is not ideal, and the calibrated one for all others.
-        every: The optimizer steps from one phase to the next. Without it and ``steps``, a layer
-            gets a phase as soon as its gap passes ``tolerance``, whatever has moved W or B. With
-            ``steps``, on a substrate and under the local rule, the default is 50, or 200 with
-            ``follow``. Without it, a frozen layer has phases only until it is aligned, unless its
-            substrate drifts.
+        every: Give each layer a phase at this fixed interval of optimizer steps. Trained layers
+            also have fixed intervals with ``steps``, on a substrate, and under the local rule. The
+            default there is 50, or 200 with ``follow``. A frozen layer has them only if you pass
+            ``every``, or if its substrate drifts.
         steps: The simulated steps of each phase, for each layer. By default a phase is as long as
             it takes to bring the layer within ``tolerance``.
         tolerance: The angle in degrees that a layer's spikes should show it to be within. The
@@ -184,8 +196,8 @@ class SAL(Rule):
 
     def before_optimizer_step(self) -> None:
         if self.follow:
-            used = set(self._schedule().used(self.due))
-            self._follower.remember([x for x in self.due_layers(self.layers) if x[1] in used])
+            skipped = self.due.keys() - self._schedule().used(self.due)
+            self._follower.remember(self.due_layers(self.layers), skipped)
 
     def after_optimizer_step(self) -> None:
         if self.follow:
@@ -196,6 +208,7 @@ class SAL(Rule):
 
     def feedback(self, layers: Layers) -> dict[str, Tensor]:
         options, schedule = self._options(), self._schedule()
+        # A phase that the user asks for, as by step(), comes without goals.
         goals = self.due if all(self.due.values()) else schedule.on_request(self.due)
         # This rank's shard of a layer may be empty.
         filled = {name: layers[name] for name in goals if layers[name].feedback.numel()}
@@ -254,6 +267,7 @@ class SAL(Rule):
         return getattr(self, option) != self._chosen.get(option)
 
     def _schedule(self) -> Schedule:
+        """Return the schedule for the present options, which the user may change at any time."""
         return Schedule(
             self,
             tolerance=self.tolerance,

@@ -13,6 +13,12 @@ frozen layer does not grow, nor does that of a B which follows W's steps.
 
 Some layers have their phases at fixed intervals instead: if the user has asked for that, and where
 W's movement is not known, as under the local rule. Nothing here reads a clock.
+
+Start at ``Schedule.after_step``. It uses these words:
+
+- The *limit* is the tolerance as a gap, less a margin. A layer above ``lost_gap`` is *lost*.
+- A *usual update* is the shortest that the schedule gives. Longer ones draw on a *reserve*.
+- A layer is *sampled* if the schedule follows its movement, through ``WeightProbe``.
 """
 
 import math
@@ -28,7 +34,7 @@ from torchsal.rules.core.base import Layers, Rule
 from torchsal.rules.sal.constants import CONSTANTS
 from torchsal.rules.sal.following import chip_of, learns_factors
 from torchsal.rules.sal.phase import Goal, gap_limit
-from torchsal.rules.sal.time_budget import Outlook, TimeBudget, is_known, take_training_cost
+from torchsal.rules.sal.time_budget import Outlook, TimeBudget, has_known_cost, take_training_cost
 from torchsal.rules.sal.weight_probe import WeightProbe
 
 
@@ -41,7 +47,7 @@ class Mark(TypedDict):
         reserve: The simulated steps that the layer had left to draw on.
         chip: The hardware that the layer was on.
         is_zero: Whether B is all zeros, as it is for a W of zeros.
-        sample: Some entries of W and B, if the rule may watch how they move.
+        sample: Some entries of W and B, if the layer is sampled.
     """
 
     step: int
@@ -78,8 +84,8 @@ class Schedule:
 
     def after_step(self, names: Collection[str]) -> dict[str, Goal]:
         """Return the goal of each layer that has a phase after this step of the optimizer."""
-        # Taking the cost on the step before a check too keeps older products out of it, which a
-        # resumed run would not know of.
+        # A layer's cost is taken on each check, and thrown away on the step before. Otherwise it
+        # could stem from an older forward pass, which a resumed run would not know of.
         near = [k for k in names if (self.rule.records[k].steps + 1) % CONSTANTS.check_every < 2]
         costs = {name: take_training_cost(self.rule.layers[name]) for name in near}
         outlooks = self._outlooks([name for name in names if self._is_checked(name)], costs)
@@ -120,9 +126,11 @@ class Schedule:
         shards = {name: self.rule.shard(name) for name in names if self._mark(name)}
         zeros = self.rule.ranks.common(_without_feedback(shards))
         for name, shard in shards.items():
-            sample = WeightProbe.sample(shard) if self._is_watched(name) else None
+            sample = WeightProbe.sample(shard) if self._is_sampled(name) else None
             state = self.rule.records[name].state
             state["mark"] = state["mark"] | {"is_zero": name in zeros, "sample": sample}
+            if name in zeros:
+                state["was_zero"] = True
 
     def is_local(self, name: str) -> bool:
         """Tell whether a layer is under the local rule."""
@@ -133,11 +141,19 @@ class Schedule:
 
     def used(self, names: Collection[str]) -> list[str]:
         """With ``skip_unused``, leave out the layers that no error has crossed on any rank."""
-        if not (self.skip_unused and names):
+        if not self.skip_unused:
             return list(names)
         layers = self.rule.layers
-        unused = self.rule.ranks.common([k for k, x in layers.items() if x.sends_errors is False])
+        own = [name for name in layers if self._note_errors(name) is False]
+        unused = self.rule.ranks.common(own) if names else []
         return [name for name in names if name not in unused or len(unused) == len(layers)]
+
+    def _note_errors(self, name: str) -> bool | None:
+        """Return a layer's ``sends_errors``, and keep it: a loaded or copied layer forgets it."""
+        state = self.rule.records[name].state
+        seen = state.get("sends_errors"), self.rule.layers[name].sends_errors
+        state["sends_errors"] = max((each for each in seen if each is not None), default=None)
+        return state["sends_errors"]
 
     # The expected gap
 
@@ -153,18 +169,19 @@ class Schedule:
 
     def _gaps(self, names: Collection[str]) -> dict[str, Outlook]:
         """Return the expected gap of this rank's part of each layer. An unknown one is infinite."""
-        expected, watched, samples = dict.fromkeys(names, Outlook(math.inf)), {}, []
+        expected, sampled, samples = dict.fromkeys(names, Outlook(math.inf)), {}, []
         for name in names:
             mark = self._mark(name)
             if mark is None or mark["chip"] != chip_of(self.rule.layers[name]):
                 continue
-            if not self._is_watched(name):
+            if not self._is_sampled(name):
                 expected[name] = Outlook(math.inf if mark["is_zero"] else mark["gap"])
             elif mark["sample"] is not None:
-                watched[name] = mark
+                sampled[name] = mark
                 samples.append((self.rule.shard(name), mark["sample"]))
         movements = WeightProbe.movement(samples) if samples else []
-        for (name, mark), (moved, shrinkage) in zip(watched.items(), movements, strict=True):
+        for (name, mark), (moved, shrinkage) in zip(sampled.items(), movements, strict=True):
+            # The length of the sum of two vectors: what the phase left, and the movement since.
             left = mark["gap"] * shrinkage
             gap = math.sqrt(left * left + 2 * CONSTANTS.lag_cosine * left * moved + moved * moved)
             # A W that has turned NaN is due at once, so that the phase names it.
@@ -189,7 +206,8 @@ class Schedule:
             # No error passes through a B of zeros, so each step counts once its W has grown.
             return mark["is_zero"] or steps % (every if self.steps else CONSTANTS.check_every) == 0
         if steps < every and not (self.has_own_every or self.steps):
-            if mark["is_zero"]:  # Only spikes can tell whether W has grown: at doubling intervals.
+            if self.rule.records[name].state.get("was_zero"):
+                # A W that grows from zero changes by its own size each time that its age doubles.
                 return steps.bit_count() == 1
             if self.follow and self.is_local(name) and learns_factors(self.rule.layers[name]):
                 # Only W's steps show a synapse's forward factor, and B strays until they have.
@@ -197,6 +215,7 @@ class Schedule:
         return steps % every == 0
 
     def _is_due(self, name: str, gap: float) -> bool:
+        """Tell whether a layer that is checked on this step has a phase."""
         mark = self._mark(name)
         if mark is None or self._has_intervals(name) or self._is_lost(name, gap):
             return True
@@ -215,7 +234,7 @@ class Schedule:
             return not layer.is_frozen or bool(layer.substrate.drift)
         return False
 
-    def _is_watched(self, name: str) -> bool:
+    def _is_sampled(self, name: str) -> bool:
         """Tell whether the rule may know how far a layer's W has moved, and has a use for it."""
         return not (self.steps or self.is_local(name)) or not self._has_intervals(name)
 
@@ -225,7 +244,7 @@ class Schedule:
         if not self.time_budget or self.follow or self.steps or self.local or layer.placement:
             return False
         is_regular = self.rule.records[name].steps % CONSTANTS.check_every == 0
-        return is_regular and not self.has_own_every and is_known(layer, self.backend)
+        return is_regular and not self.has_own_every and has_known_cost(layer, self.backend)
 
     # How long the phase is
 
@@ -233,14 +252,14 @@ class Schedule:
         """Return the goal of a layer's phase. An update takes up to ``most`` steps."""
         rounds = count_rounds(self.rule.layers[name].whole_matrix_shape)
         if self.steps:
-            known = gap if self._is_watched(name) and not self._is_lost(name, gap) else math.inf
-            return Goal(max(self.steps // rounds, 1), None, known)
+            known = gap if self._is_sampled(name) and not self._is_lost(name, gap) else math.inf
+            return Goal(steps=max(self.steps // rounds, 1), expected_gap=known)
         if self._is_lost(name, gap):
-            return Goal(self.opening // rounds, self.tolerance)
+            return Goal(steps=self.opening // rounds, tolerance=self.tolerance)
         if self.is_local(name):
-            return Goal(0, self.tolerance, gap)
+            return Goal(tolerance=self.tolerance, expected_gap=gap)
         steps = min(self._steps_to_limit(name, gap), most)
-        return Goal(max(steps, self._usual_steps), None, gap)
+        return Goal(steps=max(steps, self._usual_steps), expected_gap=gap)
 
     def _is_lost(self, name: str, gap: float) -> bool:
         return gap > max(CONSTANTS.lost_gap, self._limit(name))

@@ -57,7 +57,7 @@ def take_training_cost(layer: ReciprocalLayer) -> int:
     return (_PRODUCTS_PER_STEP * fan_in + CONSTANTS.cost_of_an_output) * outputs
 
 
-def is_known(layer: ReciprocalLayer, backend: str | None) -> bool:
+def has_known_cost(layer: ReciprocalLayer, backend: str | None) -> bool:
     """Tell whether the cost of a layer's spikes is known, as it is for the kernels on a CPU."""
     return layer.feedback.is_cpu and backend_name(backend) == "numba"
 
@@ -117,6 +117,7 @@ class TimeBudget:
     ) -> Iterator[tuple[float, float, str, int]]:
         """Yield ever longer updates of a layer: the gain for the cost, the cost, and the steps."""
         usual = CONSTANTS.usual_update * self.tau_ref
+        # Harm is a squared gap in which lag counts extra. Each step adds the same to its inverse.
         harm = outlook.gap**2 + (CONSTANTS.lag_weight * outlook.moved) ** 2
 
         def harm_after(steps: int) -> float:
@@ -140,4 +141,5 @@ class TimeBudget:
         return CONSTANTS.cost_of_a_step * SHORT * LONG * (tiles * steps + setup)
 
     def _gap_at(self, share: float) -> float:
+        """Return the gap whose angle is this share of the tolerance."""
         return math.tan(math.radians(share * self.tolerance))

@@ -1,7 +1,7 @@
 """All that calibrated SAL learns from W other than through spikes.
 
-No other code of the rule reads W. A test plays back these answers and the spikes for a layer with
-another W, and gets the same B to the last bit.
+Apart from following, no other code of the rule reads W. A test plays back these answers and the
+spikes for a layer with another W, and gets the same B to the last bit.
 """
 
 import math
@@ -60,7 +60,7 @@ class WeightProbe:
             # A rank's shard may be empty. A W that has been resized is for the phase to refuse.
             value = math.nan if feedback.numel() else 0.0
             return feedback.new_full((2, CONSTANTS.sampled_weights), value, dtype=torch.float32)
-        places = _watched_places(feedback.numel(), feedback.device)
+        places = _sampled_places(feedback.numel(), feedback.device)
         return torch.stack([weight.take(places), feedback.take(places)]).float()
 
     @classmethod
@@ -78,7 +78,7 @@ class WeightProbe:
 
 
 @lru_cache(maxsize=256)
-def _watched_places(synapses: int, device: torch.device) -> Tensor:
+def _sampled_places(synapses: int, device: torch.device) -> Tensor:
     """Cut a layer's entries into equal stretches, and draw one from each."""
     count, generator = CONSTANTS.sampled_weights, torch.Generator().manual_seed(0)
     draws = torch.randint(synapses, (count,), generator=generator, device="cpu")
