@@ -49,13 +49,7 @@ class SynapseMismatch(NamedTuple):
 
 
 class NetworkMismatch(NamedTuple):
-    """All that a substrate does to a batch of networks.
-
-    Attributes:
-        substrate: The hardware that the draws are of.
-        neurons: The draws for each population.
-        synapses: The draws for each ``(post, pre)`` pair of populations.
-    """
+    """All that a substrate does to a batch of networks, by population and by pair of them."""
 
     substrate: Substrate
     neurons: Sequence[NeuronMismatch]
@@ -89,9 +83,7 @@ class NetworkMismatch(NamedTuple):
     def sense(self, pair: Pair, terms: Tensor) -> Tensor:
         """Turn the true counts of spike pairs into what the synapses' sensors report.
 
-        Args:
-            pair: The ``(post, pre)`` populations that the synapses join.
-            terms: The acausal and the causal counts, as ``(2, batch, runs, post, pre)``.
+        ``terms`` are the acausal and the causal counts, as ``(2, batch, runs, post, pre)``.
         """
         synapses = self.synapses[pair]
         factors = torch.stack([synapses.acausal, synapses.causal])

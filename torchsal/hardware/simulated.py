@@ -62,9 +62,7 @@ class SimulatedChip:
     """A ``Chip`` in the simulator: any number of ideal layers, or one layer on its substrate.
 
     Args:
-        tiling: How the layers are cut.
         weights: Each layer's effective W.
-        settings: How to simulate.
         seed: For the neurons' noise and the rounding of B.
         rank: Chips that differ only in this have independent noise, and round B alike.
         placement: The one layer's place on its substrate.
@@ -200,10 +198,7 @@ class _Layer(Protocol):
 class SimulatedChain:
     """Layers in a row, on one substrate or none. Each run goes on where the last one ended.
 
-    Args:
-        layers: Each one's outputs are the inputs of the next.
-        biases: Those of each population, from the lowest up. They set the simulation's dtype.
-        settings: How to simulate.
+    The ``biases`` are each population's, from the lowest up, and set the simulation's dtype.
     """
 
     def __init__(
@@ -249,14 +244,8 @@ class SimulatedChain:
 class MutedChip:
     """The neurons that a fully connected weight joins, none of which reaches another.
 
-    Args:
-        placement: The weight's place on its substrate.
-        settings: How to simulate.
-        is_recurrent: Whether the weight joins a population to itself. Its own sensors are then
-            read, where otherwise those of its B are.
-
-    Attributes:
-        identity: A number that is the same for the same sensors and neurons, and only for those.
+    A recurrent weight joins a population to itself. Its own sensors are then read, and otherwise
+    those of its B. ``identity`` is the same for the same sensors and neurons, and only for those.
     """
 
     def __init__(

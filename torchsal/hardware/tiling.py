@@ -24,11 +24,8 @@ Shape = tuple[int, int, int]
 class Tiling:
     """Turns values in the shapes of some layers into one batch of tiles, and back.
 
-    Args:
-        shapes: The layers' shapes.
-        device: Where the tiles lie.
-        is_alone: Whether there is one layer, whose tiles are ``(out, in)`` and no larger than they
-            must be. Otherwise all are ``(SHORT, LONG)``, so that any layers can share a batch.
+    Tiles are ``(SHORT, LONG)``, so that any layers can share a batch. Those of a layer that
+    ``is_alone`` are ``(out, in)``, and no larger than they must be.
 
     Attributes:
         counts: The number of tiles of each layer.

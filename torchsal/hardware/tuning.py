@@ -136,11 +136,7 @@ class Tuner:
     noise: float | None
 
     def tune(self, tau_ref: int | None) -> Tuning:
-        """Return the cheapest tuning for this time scale or, with None, for any.
-
-        Raises:
-            UnsuitableNeuron: If the neuron stays silent, or is too slow for ``tau_ref``.
-        """
+        """Return the cheapest tuning for this time scale or, with None, for any."""
         with own_generator(0):
             if not (top := self._wide_rates.max()):
                 raise UnsuitableNeuron(

@@ -29,14 +29,10 @@ class ProbingCalibrator:
     sets their gain. But they show that outlier in B. It is then scaled down, and the gain rises.
 
     Args:
-        chip: The layers' tiles.
-        settings: How they are simulated.
-        goals: Each layer's goal.
         gain: The wanted strength of each tile's simulated W.
         back_off: The factor that earlier lock-ups have left on each layer's gain.
         largest_share: As in ``Damping``. The smaller it is, the shorter the updates are.
         is_ideal: Whether the neurons are alike, so that uneven rates show a lock-up early.
-        ranks: The processes that share each measurement.
 
     Attributes:
         back_off: That factor for each tile, after the lock-ups of this phase.
@@ -75,8 +71,7 @@ class ProbingCalibrator:
     def start(self, feedback: Tensor) -> tuple[Tensor, list[bool]]:
         """Scale down each layer's B that is far stronger than its W, and would lock neurons up.
 
-        Returns:
-            B, and for each layer whether its W has any weight. The B of any other is now zero.
+        This also tells for each layer whether its W has any weight. If not, its B is now zero.
         """
         tiles = self.chip.tiles
         found = tiles.layer_max(self._choose_scales(feedback))

@@ -102,13 +102,7 @@ class _Left(NamedTuple):
 
 
 class Estimator:
-    """Follows each tile's gap through a phase, and chooses the changes of B.
-
-    Args:
-        tiles: Those of the chip.
-        goals: Each layer's goal, for the gap that it expects and the one that it allows.
-        damping: For synapses that differ in how fast they learn.
-    """
+    """Follows each tile's gap through a phase, and chooses the changes of B."""
 
     def __init__(self, tiles: Tiles, goals: Sequence[Goal], damping: "Damping | None") -> None:
         expected, allowed = [x.expected_gap for x in goals], [x.allowed_gap for x in goals]

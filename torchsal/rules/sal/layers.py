@@ -115,12 +115,7 @@ _Run = Callable[[Phase], None]
 
 
 def run_phase(jobs: Mapping[str, Job], options: Options, ranks: Ranks) -> dict[str, Result]:
-    """Run a phase for some layers, of which each of the ``ranks`` holds a copy.
-
-    Raises:
-        ValueError: If a B is not finite.
-        MemoryError: If the simulation would not fit.
-    """
+    """Run a phase for some layers, of which each of the ``ranks`` holds a copy."""
     if not are_finite([job.layer.feedback for job in jobs.values()]):
         check_feedback({name: job.layer for name, job in jobs.items()})
     results: dict[str, Result] = {}

@@ -99,9 +99,6 @@ def tuned(
     """Copy the neuron as it is now, and tune it unless a saved tuning is still its own.
 
     A neuron is known by its spikes, so it does not matter where it keeps its parameters.
-
-    Raises:
-        UnsuitableNeuron: If it stays silent, or is too slow for ``tau_ref``.
     """
     own = _private_copy(neuron)
 

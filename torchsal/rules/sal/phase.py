@@ -40,15 +40,7 @@ class Goal(NamedTuple):
 
 
 class Phase:
-    """A phase on one chip.
-
-    Args:
-        calibrator: Knows the chip.
-        estimator: Chooses the changes of B.
-        goals: One for each layer on the chip.
-        feedback: B at the start, as tiles. It is not changed.
-        tau_ref: The refractory time, to which all lengths are proportional.
-        ranks: The processes that share each measurement, if several do.
+    """A phase on one chip, with a goal for each of its layers. The given B is not changed.
 
     Attributes:
         feedback: B after the latest finished update, whatever interrupts the phase.
@@ -97,10 +89,7 @@ class Phase:
 class Calibrator(Protocol):
     """Finds the gain, the biases and the sensors' factors for a chip, and measures under them.
 
-    Attributes:
-        chip: The chip.
-        paces: One for each of its layers.
-        spent: The steps that each layer's synapses have had, including those for calibration.
+    ``paces`` and ``spent`` have an entry for each layer. The steps spent include the calibration's.
     """
 
     @property
@@ -182,9 +171,6 @@ class Course:
     The square of a gap falls in proportion to the steps that B has learned from. Short updates
     close most of a wide gap, where G is least linear. Longer and longer ones then add precision,
     and each profits from what the earlier ones have shown.
-
-    Attributes:
-        gap: The gap after the latest update.
     """
 
     def __init__(self, goal: Goal, pace: Pace, synapses: int, tau_ref: int) -> None:

@@ -87,19 +87,12 @@ def is_extreme(on_shares: Tensor) -> Tensor:
 class Bench:
     """Runs a chip in the units of an ideal one. A *muted* run has the gain 0.
 
-    Args:
-        chip: The chip.
-        settings: Its neurons and window, roughly.
-        steps: The steps that the phase plans to take, by which measurements are sized.
-        is_capped: Whether a run beyond those steps ends the phase.
+    Measurements are sized by the planned ``steps``. If it ``is_capped``, a run beyond those ends
+    the phase.
 
     Attributes:
-        neurons: The biases.
-        sensors: The sensors' factors.
-        spent: The steps that the chip has run for.
         rms: The wanted rms of gain · W. Large tiles get less, or they would saturate.
         nominal_k: The slope in G = k · gain · (W − B), for ideal neurons.
-        zeros: A B of zeros.
         faults: What has been found wrong with the chip, as a phrase for each kind of fault.
     """
 

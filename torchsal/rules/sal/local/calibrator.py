@@ -37,17 +37,9 @@ _ADVICE = {
 class LocalCalibrator:
     """Finds the conditions for one layer from its chip's rates and readings alone.
 
-    Args:
-        chip: The chip.
-        settings: Its neurons and window, roughly.
-        goal: Without a tolerance, the chip runs for no more than the goal's steps.
-        memory: What :meth:`memory` has returned in the last phase on this chip, or nothing.
-        coupling: The share of the usual gain that the chip's neurons bear.
-        factors: The estimator, if it learns how each synapse's number acts.
-
-    Attributes:
-        known: The calibration.
-        has_calibrated: Whether this phase has calibrated the chip, as a first one does.
+    Without a tolerance, the chip runs for no more than the goal's steps. ``memory`` is that of the
+    last phase on this chip, or empty, and ``coupling`` the share of the usual gain that its neurons
+    bear. If ``factors`` are being learned, they tell the effective W better than B does.
     """
 
     def __init__(
@@ -76,7 +68,7 @@ class LocalCalibrator:
             Pace(shortest, CONSTANTS.filter_growth if factors else CONSTANTS.local_growth)
         ]
         self._factors, self._synapses = factors, total(chip.tiles.present)
-        self.has_calibrated = self._has_started = False
+        self._has_calibrated = self._has_started = False
         self._noise = self._noise_samples = 0.0
 
     @property
@@ -96,11 +88,11 @@ class LocalCalibrator:
     def tune(self, feedback: Tensor) -> Tensor:
         """Calibrate the chip if it is new, or if its W is no longer the one that was measured."""
         known = self.known
-        if known.k and not (self._has_started or self.has_calibrated):
+        if known.k and not (self._has_started or self._has_calibrated):
             known.back_off = min(known.back_off * CONSTANTS.recovery, 1.0)
             self._measure_size()
         if known.oversized > CONSTANTS.oversized_updates:
-            if self.has_calibrated:
+            if self._has_calibrated:
                 return self._stop_growth(feedback)
             self._forget_weight()
         return feedback if known.k else self._calibrate(feedback)
@@ -167,7 +159,7 @@ class LocalCalibrator:
         if not bench.is_capped:
             bench.planned = max(bench.planned, CONSTANTS.first_phase * bench.tau_ref)
             bench.planned = max(bench.planned, 2 * bench.spent)
-        self.has_calibrated, self._has_started = True, False
+        self._has_calibrated, self._has_started = True, False
         feedback = calibrate(bench, self.known, self._search, feedback)
         if not self.known.k:  # There is nothing to learn yet, so the next phase searches again.
             self._search = GainSearch()

@@ -60,13 +60,7 @@ class Spreads(NamedTuple):
 
 
 class Factors(NamedTuple):
-    """An estimate of f and b.
-
-    Attributes:
-        means: The pair of expected values.
-        variances: The pair of their variances.
-        covariance: The covariance of f and b.
-    """
+    """The pair of the means of f and b, the pair of their variances, and their covariance."""
 
     means: Tensor
     variances: Tensor
@@ -212,14 +206,7 @@ class FactorFilter:
 
 
 class FactorEstimator:
-    """Takes the place of ``Estimator``, and changes B by what the filter makes of a measurement.
-
-    Args:
-        present: 1 where the chip has a synapse.
-        spreads: How uneven the chip's factors are.
-        bits: The resolution of its weights, or None if they are exact.
-        rows_are_inputs: Whether the layer's weight is stored transposed.
-    """
+    """Takes the place of ``Estimator``, and changes B by what the filter makes of a measurement."""
 
     def __init__(
         self, present: Tensor, spreads: Spreads, bits: int | None, rows_are_inputs: bool
@@ -236,8 +223,7 @@ class FactorEstimator:
     ) -> float:
         """Go on with the last phase's filter, after W's steps and the changes that followed them.
 
-        Returns:
-            The gap that those are expected to have left.
+        This returns the gap that those are expected to have left.
         """
         known = self.known = FactorFilter(**saved)
         self._is_resumed = True
