@@ -78,6 +78,9 @@ LINEAR = {
     "multiplied in place": lambda: Calls(lambda m, x: x.clone().mul_(m.w).sum(-1), w=(5, 6)),
     "transposed and summed": lambda: Calls(lambda m, x: (x * m.w).mT.sum(1), w=(1, 6)),
     "dropped and summed": lambda: Calls(lambda m, x: F.dropout(x * m.w, 0.0).sum(-1), w=(5, 6)),
+    "negated and summed": lambda: Calls(lambda m, x: (-(x * m.w)).sum(-1), w=(1, 6)),
+    "multiplied by name": lambda: Calls(lambda m, x: torch.mul(x, other=m.w).sum(-1), w=(1, 6)),
+    "summed whole": lambda: Calls(lambda m, x: (x[0] * m.w).sum(), w=(5, 6)),
     "one head": lambda: Calls(lambda m, x: (x.view(10, 1, 6) * m.w).sum(-1), w=(1, 1, 6)),
     "one score": lambda: Calls(lambda m, x: torch.mean(m.w * x, dim=2), w=(1, 6)),
     "scaled and regrouped": lambda: Calls(
@@ -145,6 +148,28 @@ def test_the_output_comes_from_w_and_the_error_from_b(name):
     assert_close(input_gradient(model, x, error), input_gradient(holding_b, x, error))
     assert audit(model, x.requires_grad_()).coverage == 1
     assert error_without_w(model, x).isfinite().all()
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_a_third_factor_may_come_after_the_weight(compiled):
+    stock, x = Calls(lambda m, x: (x[0] * m.w * x[1]).sum(-1), w=(1, 6)), torch.randn(2, 5, 6)
+    assert audit(stock, x.requires_grad_())["w"] == "stock"
+    model = convert(stock)
+    torch.compiler.reset()
+    call = torch.compile(model, backend="aot_eager") if compiled else model
+    assert_close(input_gradient(call, x), x.flip(0) * model.w_feedback)
+    last = Calls(lambda m, x: (x[0].detach() * m.w * x[1]).sum(-1), w=(1, 6))
+    assert_close(input_gradient(convert(last), x)[1], x[0] * last.w_feedback)
+
+
+def test_a_factor_that_changes_before_the_sum_leaves_the_value_right():
+    def reusing(m, x):
+        terms = x * m.w * (mask := torch.ones(6))
+        mask.zero_()
+        return terms.sum(-1)
+
+    stock, x = Calls(reusing, w=(1, 6)), torch.randn(5, 6)
+    assert_close(convert(copy.deepcopy(stock))(x), stock(x))
 
 
 @every_map

@@ -122,6 +122,15 @@ LOST = {
     "mapped over": (lambda m, x: vmap(lambda w: x @ w)(m.w), (2, 6, 4)),
     "an endless formula": (lambda m, x: F.linear(x, endless(m.w)), (4, 6)),
     "not linear": (lambda m, x: torch.cdist(x, m.w), (4, 6)),
+    "a distance by hand": (lambda m, x: (x[:, None] - m.w).square().sum(-1), (4, 6)),
+    "an expanded distance": (
+        lambda m, x: (m.w.expand(2, 4, 6) - x[:, None].expand(2, 4, 6)).norm(dim=2),
+        (4, 6),
+    ),
+    "a weighed bag": (
+        lambda m, x: m.w(torch.arange(6).expand(2, 6), per_sample_weights=x),
+        nn.EmbeddingBag(6, 4, mode="sum"),
+    ),
     "scripted": (lambda m, x: SCRIPTED.product(x, m.w), (6, 4)),
     "scripted, and routed as it is": (lambda m, x: SCRIPTED.product(x @ m.w, m.w), (6, 6)),
     "scripted, and routed": (lambda m, x: SCRIPTED.product(x @ m.w, m.w.T).tanh(), (6, 4)),
@@ -278,12 +287,21 @@ HARMLESS = {
     "mapped inputs": lambda m, x: vmap(m.fc)(x) + vmap(lambda row: row @ m.w)(x),
     "a gain as a matrix": lambda m, x: x @ torch.diag(m.gain) + torch.einsum("bi,i->bi", x, m.gain),
     "pooled gains": lambda m, x: (x * m.gain).mean(0) + (x * m.gain).sum(),
+    "pooled gains of one sample": lambda m, x: x + (x[0] * m.gain).sum(),
     "a mixture of layers": lambda m, x: (torch.stack([x] * 6) * m.gain[:, None, None]).sum(0),
     "precisions": lambda m, x: (x.square() * m.gain.exp()).sum(-1),
     "statistics": lambda m, x: x + (x[0] / (m.w - m.v).detach())[BASIS[0, 0] < m.v].std().item(),
     "a learned state": lambda m, x: (m.gain @ m.w + x @ m.v).tanh() @ m.w,
     "positions of one sequence": lambda m, x: (h := x.repeat(3, 1)[None] + m.w) @ h.mT @ h,
     "pooled words": lambda m, x: x @ (m.words(torch.arange(6)) + m.w),
+    "a nearest code": lambda m, x: x + m.w[(x[:, None] - m.w).square().sum(-1).argmin(1)],
+    "distances of an input": lambda m, x: x + (x.detach()[:, None] - m.w).norm(dim=-1),
+    "a bag with fixed shares": lambda m, x: (
+        x
+        + F.embedding_bag(
+            torch.arange(6).expand(2, 6), m.w, mode="sum", per_sample_weights=x.detach()
+        )
+    ),
     "penalties": lambda m, x: x + (m.w @ m.w.T - torch.eye(6)).norm() + m.gain @ m.gain,
     "logging": lambda m, x: x + 0 * torch.cdist(x, m.w).mean().item() * m.v.detach().numpy().sum(),
     "a repeat without gradients": lambda m, x: checkpoint(with_a_target, m, x, use_reentrant=True),

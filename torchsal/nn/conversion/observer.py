@@ -246,7 +246,10 @@ class Observer(TorchFunctionMode):
         gains = next(iter(call.operands.values()), Origin()).gains
         if not gains or call.kind != Kind.SUM:
             return None
-        if set(operations.summed_dims(call.args, call.kwargs)).isdisjoint(gains[1]):
+        summed = set(operations.summed_dims(call.args, call.kwargs))
+        if not (summed or gains[0] <= self.weights.vectors):  # the total of a matrix's terms
+            summed = set(gains[1])
+        if summed.isdisjoint(gains[1]):
             return None
         self._note_crossing(call, gains[0])
         return Origin(mixed=gains[0], is_signal=True, varies=call.varies)
@@ -254,7 +257,11 @@ class Observer(TorchFunctionMode):
     def _with_gains(self, call: _Call, origin: Origin) -> Origin:
         """Start the record of ``x * w``, or carry it towards a sum."""
         if call.name in operations.MULTIPLICATIONS and len(call.operands) == 2:
-            return origin._replace(gains=self._gains(call))
+            earlier = [each.gains for each in call.operands.values() if each.gains]
+            is_carried = len(earlier) == 1 and not earlier[0][0] <= self.weights.vectors
+            return origin._replace(gains=self._gains(call) or (earlier[0] if is_carried else None))
+        if call.name in operations.SUBTRACTIONS and len(call.operands) == 2:
+            self._gains(call)  # One that fans out is a distance, and so a crossing too.
         first, result = next(iter(call.operands), None), call.outputs[0]
         if first is None or not (gains := call.operands[first].gains):
             return origin
@@ -263,7 +270,7 @@ class Observer(TorchFunctionMode):
             dims = operations.regrouped_dims(dims, first.shape, result.shape)
         elif call.kind == Kind.TRANSPOSE:
             dims = operations.transposed_dims(dims, first, result)
-        elif call.kind != Kind.DROPOUT:
+        elif call.kind != Kind.DROPOUT and call.name != "neg":
             return origin
         return origin._replace(gains=(names, dims))
 

@@ -129,7 +129,7 @@ def carries_errors(tensor: Tensor) -> bool:
 
 
 def is_signal_node(start: Any) -> bool:
-    """Tell the same of an autograd node's result."""
+    """Answer :func:`carries_errors` for an autograd node's result."""
     pending, seen = [start], {start}
     while pending:
         node = pending.pop()

@@ -194,7 +194,7 @@ def _formula(call: Call, result: Tensor, index: int | None, role: int) -> Formul
 
 
 def _only_moves_values(call: Call, result: Tensor) -> bool:
-    """Even a cast or a copy rounds values that pass to or from integers."""
+    """Tell whether no value changes. A cast or a copy to or from integers rounds them."""
     is_listed = call.kind in operations.MOVES or call.kind == Kind.WRITE
     sources = call.weights if call.kind == Kind.WRITE else call.weights[:1]
     return is_listed and _holds_values(result) and all(map(_holds_values, sources))

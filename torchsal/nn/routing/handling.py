@@ -5,7 +5,8 @@ The table in ``operations.py`` gives the operation's kind, and the first case th
 1. An operation that hides a multiplication is spelled out, and its parts come here one by one.
 2. A product of a weight and a signal computes with the effective W, and returns errors through B.
    So do a recurrent layer, a multiplication that fans out, and the sum in ``(x * w).sum(-1)``.
-3. An operation that is not in the table, and joins a weight to a signal, cannot be routed.
+3. An operation that is not in the table, and joins a weight to a signal, cannot be routed. Nor can
+   a look-up that a signal weighs, or a subtraction that fans out, which is ``cdist`` by hand.
 4. Anything else computes with the stored numbers. Its result is a weight (``deriving.py``), a
    mixture (``mixtures.py``) or a plain tensor.
 """
@@ -43,9 +44,12 @@ def handle(call: Call) -> Any:
         return _product(call)
     if kind == Kind.SUM and (record := scaling.completed_by(call)) is not None:
         return _summed_product(call, record)
-    if has_weights and _fans_out(call):
+    if has_weights and call.name in operations.MULTIPLICATIONS and _fans_out(call):
         return _broadcast_product(call, call.weights[0], call.others[0])
-    if has_weights and kind == Kind.UNKNOWN and (weight := _crossed_weight(call)) is not None:
+    if has_weights and _takes_distances(call):
+        return bypass.refused(call.run(), call.weights[0].lineage, "a distance", Cause.UNKNOWN)
+    may_cross = has_weights and kind in (Kind.UNKNOWN, Kind.LOOK_UP)
+    if may_cross and (weight := _crossed_weight(call)) is not None:
         return bypass.refused(call.run(), weight.lineage, call.name, Cause.UNKNOWN)
     return _derive(deriving.without_constants(call) if len(call.weights) == 2 else call)
 
@@ -111,11 +115,17 @@ def _as_mixture(call: Call, result: Any, weights: list[Traced], signals: list[Te
 
 
 def _fans_out(call: Call) -> bool:
-    """Tell whether a multiplication joins neurons, as ``x[..., None, :] * w`` does."""
-    if call.name not in operations.MULTIPLICATIONS or call.is_in_place or len(call.others) != 1:
+    """Tell whether each value of a signal meets several of W, as in ``x[..., None, :] * w``."""
+    if call.is_in_place or len(call.others) != 1:
         return False
     weight = call.weights[0]
     return weight.lineage.role >= Role.DATA and operations.fans_out(call.others[0], weight)
+
+
+def _takes_distances(call: Call) -> bool:
+    """Tell whether a signal that takes an error is compared with each row of a weight."""
+    is_difference = call.name in operations.SUBTRACTIONS and torch.is_grad_enabled()
+    return is_difference and _fans_out(call) and carries_errors(call.others[0])
 
 
 def _broadcast_product(call: Call, weight: Traced, other: Tensor) -> Tensor:
@@ -137,8 +147,10 @@ def _summed_product(call: Call, record: scaling.Scaling) -> Tensor:
     weight, signal = record.weight, record.signal
     if not is_weight(weight):
         return bypass.refused(call.run(), weight.lineage, "a sum")
-    multiplication = Call(torch.mul, ("mul", Kind.SCALE, False), (signal, weight), {}, call.trace)
-    terms = record.replay(products.product(multiplication, [weight], [signal]))
+    # The later steps are part of the product, since a further factor's error crosses W too.
+    signals = [signal, *record.further_factors()]
+    replay = Call(record.replay, ("mul", Kind.SCALE, False), (signal, weight), {}, call.trace)
+    terms = products.product(replay, [weight], signals)
     return _as_mixture(call, call.func(terms, *call.args[1:], **call.kwargs), [weight], [signal])
 
 

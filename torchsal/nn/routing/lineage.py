@@ -13,6 +13,7 @@ from torchsal.nn.routing.usage import Holder
 class Role:
     """What a traced tensor is, from the least to the most like a weight.
 
+    The order matters: ``role >= Role.MODULATED`` asks whether a tensor is a weight.
     It is no ``Enum``, whose members are slow to read.
     """
 
@@ -21,13 +22,13 @@ class Role:
     SCALED = 0
     #: A linear layer's output.
     OUTPUT = 1
-    #: The same for an input that takes no gradient, which may be data or a constant.
+    #: A linear layer's output for an input without a gradient, which may be data or a constant.
     FIRST_OUTPUT = 2
     #: A layer's output whose features have been reshaped, or the rows of a table.
     FOLDED = 3
     #: ``x @ w``, or any function of it.
     MIXED = 4
-    #: The same with a whole matrix of W's numbers for each sample, as in CondConv.
+    #: Such a product that has a whole matrix of W's numbers for each sample, as in CondConv.
     MATRICES = 5
     #: A layer's output that is the same for any input.
     GENERATED = 6
@@ -35,10 +36,11 @@ class Role:
     FIXED = 7
 
     # A *weight* has a feedback.
-    #: A signal has scaled or shifted it, as in ``w + trace``. But so it has in ``x + positions``.
+    #: A signal has scaled or shifted it: a plastic ``w + trace``, or just ``x + positions``.
     MODULATED = 8
     #: It seems to be data, such as a learned token. To a true weight it is the signal.
     DATA = 9
+    #: A parameter with a B, or what is computed from such parameters and constants.
     WEIGHT = 10
 
 
@@ -78,7 +80,7 @@ class Lineage:
         return sum(holder.changes for holder in self.holders)
 
     def note_use(self) -> None:
-        """Record that an operation has been seen which accounts for the tensor's gradient."""
+        """Take off the tripwires, since a traced operation accounts for the tensor's gradient."""
         if not is_dynamo_compiling():
             for each in self.tripwires:
                 each.take_off()

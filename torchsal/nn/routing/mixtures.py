@@ -108,7 +108,7 @@ def is_on_activities(call: Call) -> bool:
 
 
 def passed_on(call: Call, result: Any) -> Any:
-    """Trace the result of such an operation, as :func:`after` would."""
+    """Trace the result of an operation on activities. This is a shortcut for :func:`after`."""
     source, least = None, Role.OUTPUT if call.kind == Kind.SHIFT else Role.MIXED
     for each in call.mixtures:
         if least <= each.lineage.role <= Role.MIXED:
@@ -222,7 +222,7 @@ def _makes_matrices(call: Call, signals: list[Tensor]) -> bool:
 
 
 def _keeps_matrices(call: Call, source: Any, result: Tensor) -> bool:
-    """Tell the same of any other operation's result."""
+    """Tell whether an operation that is no product leaves whole matrices of W's numbers."""
     role = source.lineage.role
     if role == Role.MODULATED:  # x + positions is no matrix.
         has_matrices = operations.kind_of(source.lineage.formula.history[-1]) != Kind.SHIFT

@@ -97,6 +97,7 @@ RECURRENCES = Kind.RECURRENT, Kind.CELL
 WITH_ADDEND = "addmm", "addmv", "addbmm", "baddbmm", "addr", "sparse_addmm"
 MATRIX_PRODUCTS = "matmul", "mm", "bmm"
 MULTIPLICATIONS = "mul", "rmul", "multiply"
+SUBTRACTIONS = "sub", "rsub", "subtract"
 #: By these, a hand-written backward formula multiplies an error by W.
 ADJOINTS = ("convolution_backward",)
 #: In the matrix that these make of a vector, each neuron still has only its own gain.
@@ -170,6 +171,8 @@ def factors_of(name: str, args: Any, kwargs: dict[str, Any]) -> list[Tensor]:
     kind = kind_of(name)
     if name == "scaled_dot_product_attention":  # whose mask is only added
         return tensors_among([*args[:3], *[kwargs.get(key) for key in ("query", "key", "value")]])
+    if kind == Kind.LOOK_UP:  # A bag may weigh its rows, which multiplies the table by a signal.
+        return [x for x in tensors_among([*args, *kwargs.values()]) if x.is_floating_point()]
     if kind == Kind.PRODUCT and len(kwargs) == 0:
         return tensors_among(args[1:] if name in WITH_ADDEND else args)
     if kind == Kind.LAYER:
@@ -222,7 +225,7 @@ def varying_dims(tensor: Tensor) -> list[int]:
 
 
 def regrouped_dims(dims: list[int], old: torch.Size, new: torch.Size) -> list[int]:
-    """Follow such dimensions through a reshape, unless it mixes them with earlier ones."""
+    """Follow ``varying_dims`` through a reshape, unless it mixes them with earlier ones."""
     if old == new or len(dims) == 0:
         return dims
     size = math.prod(old[min(dims) :])
@@ -231,7 +234,7 @@ def regrouped_dims(dims: list[int], old: torch.Size, new: torch.Size) -> list[in
 
 
 def transposed_dims(dims: list[int], old: Tensor, new: Tensor) -> list[int]:
-    """Follow such dimensions through a transposition, which keeps their strides."""
+    """Follow ``varying_dims`` through a transposition, which keeps their strides."""
     steps = [old.stride(at) for at in dims if old.shape[at] > 1]
     return [at for at in varying_dims(new) if new.stride(at) in steps]
 

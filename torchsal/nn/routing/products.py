@@ -171,6 +171,7 @@ def _swapped(swaps: list[tuple[Any, Tensor]], args: Any, kwargs: dict[str, Any])
 
 
 def _twice(func: Any, args: Any, kwargs: Any, feedbacks: list[tuple[Tensor, Tensor]]) -> Tensor:
+    """Take the value from a product with W, and the autograd graph from one with B."""
     stand_ins = [(w, feedback.to(w.dtype) + (w - w.detach())) for w, feedback in feedbacks]
     with_feedback = _swapped(stand_ins, args, kwargs)
     carrier = func(*with_feedback[0], **with_feedback[1])

@@ -16,14 +16,14 @@ from torchsal.nn.routing import operations
 from torchsal.nn.routing.call import Call, carries_errors
 from torchsal.nn.routing.lineage import Role, is_fixed, is_weight, varies
 from torchsal.nn.routing.operations import Kind
-from torchsal.nn.routing.untraced import Traced, is_parameter, plain
+from torchsal.nn.routing.untraced import Traced, is_parameter, plain, tensors_among
 
 
 class Scaling:
     """How a tensor was made of ``signal * weight``, where the weight may be a vector without a B.
 
     ``dims`` are the tensor's dimensions along which the weight varies, counted from the end.
-    ``steps`` are the reshapes, transpositions and constant factors since then: each function, its
+    ``steps`` are the reshapes, transpositions and further factors since then: each function, its
     other arguments, and the position of the tensor among them.
     """
 
@@ -31,15 +31,22 @@ class Scaling:
         self.weight, self.signal, self.dims, self.steps = weight, signal, dims, steps
         self.versions: list[int] = []
 
-    def replay(self, product: Tensor) -> Tensor:
-        """Apply the steps to another result of the multiplication."""
+    def further_factors(self) -> list[Tensor]:
+        """Return the tensors among the arguments of the steps."""
+        return tensors_among([step[1] for step in self.steps])
+
+    def replay(self, signal: Tensor, weight: Tensor) -> Tensor:
+        """Compute the tensor again, with W or with its feedback."""
+        product = signal * weight
         for func, args, kwargs, position in self.steps:
             product = func(*args[:position], product, *args[position:], **kwargs)
         return product
 
     def versions_with(self, result: Tensor) -> list[int]:
-        """Count the changes in place of the signal and the result. Either spoils a replay."""
-        tensors = [] if is_dynamo_compiling() else [self.signal, result]
+        """Count the changes in place of the operands and the result. Any spoils a replay."""
+        if is_dynamo_compiling():
+            return []
+        tensors = [self.signal, result, *self.further_factors()]
         return [0 if each.is_inference() else version_of(each) for each in tensors]
 
 
@@ -53,10 +60,11 @@ def pending(value: Any) -> Scaling | None:
 
 def after(call: Call, result: Tensor) -> Scaling | None:
     """Return the record for the result of a multiplication, or of a step after one."""
-    if call.kind not in (Kind.SCALE, Kind.RESHAPE, Kind.TRANSPOSE):
+    if call.kind not in (Kind.SCALE, Kind.RESHAPE, Kind.TRANSPOSE) and call.name != "neg":
         return None
-    if call.name in operations.MULTIPLICATIONS and len(call.args) == 2 and call.needs_routing:
-        for weight, signal in call.args, call.args[::-1]:
+    factors = [*call.args, *[call.kwargs[key] for key in ("input", "other") if key in call.kwargs]]
+    if call.name in operations.MULTIPLICATIONS and len(factors) == 2 and call.needs_routing:
+        for weight, signal in factors, factors[::-1]:
             if _may_be_factors(weight, signal):
                 return Scaling(weight, signal, operations.varying_dims(weight), [])
     for position, source in enumerate(call.args[: 2 if call.name == "mul" else 1]):
@@ -69,7 +77,10 @@ def completed_by(call: Call) -> Scaling | None:
     """Return the record of what a call of ``sum`` or ``mean`` sums, if that makes a product."""
     if len(call.args) == 0 or (scaling := pending(call.args[0])) is None:
         return None
-    dims = [dim for dim in operations.summed_dims(call.args, call.kwargs) if dim in scaling.dims]
+    summed = operations.summed_dims(call.args, call.kwargs)
+    if len(summed) == 0 and is_weight(scaling.weight):  # A vector's total only pools its gains.
+        summed = scaling.dims
+    dims = [dim for dim in summed if dim in scaling.dims]
     if len(dims) == 0:
         return None
     # Without a dimension for the samples, the other factor may be a mask or a gain.
@@ -102,7 +113,17 @@ def _continued(scaling: Scaling, call: Call, position: int, result: Tensor) -> S
         dims = operations.regrouped_dims(dims, source.shape, result.shape)
     elif call.kind == Kind.TRANSPOSE:
         dims = operations.transposed_dims(dims, source, result)
-    elif any(isinstance(x, Traced) or getattr(x, "requires_grad", False) for x in rest):
+    elif not all(_is_a_further_factor(scaling, each) for each in rest):
         return None
     step = call.func, [plain(each) for each in rest], call.kwargs, position
     return Scaling(scaling.weight, scaling.signal, dims, [*scaling.steps, step])
+
+
+def _is_a_further_factor(scaling: Scaling, factor: Any) -> bool:
+    """Tell whether ``x * w * factor`` is still a product's terms, as ``x * factor * w`` would be.
+
+    A vector is far more often a gain, so only a constant may follow it.
+    """
+    if is_weight(scaling.weight):
+        return not is_weight(factor) and pending(factor) is None
+    return not (isinstance(factor, Traced) or getattr(factor, "requires_grad", False))

@@ -48,6 +48,8 @@ class _ComparableWithParameters(type(nn.Parameter)):  # type: ignore[misc]
 
 
 def _handed_over(method: Callable[..., Any]) -> Any:
+    """Wrap a method of ``Tensor``, so that the compiler too hands it to the subclass."""
+
     def call(self: Any, *args: Any, **kwargs: Any) -> Any:
         if is_dynamo_compiling():
             return Derived.__torch_function__(method, (Derived,), (self, *args), kwargs)
@@ -71,10 +73,10 @@ class Derived(BecomesStockParameter, Traced, metaclass=_ComparableWithParameters
                 return untraced(func, args, kwargs)
             if not (torch.is_grad_enabled() or _is_placed(args, kwargs)):
                 return run_plainly(func, args, kwargs)
-            return handling.handle(Call(func, operation, args, kwargs, _derived))
+            return handling.handle(Call(func, operation, args, kwargs, _with_lineage))
         if (operation := _described(func)) is not None:
             if not is_compiling() and not _is_ideal_inference(operation[1], args, kwargs):
-                return handling.handle(Call(func, operation, args, kwargs, _derived))
+                return handling.handle(Call(func, operation, args, kwargs, _with_lineage))
         elif func in operations.PASSES:
             for each in filter(is_weight, tensors_among(args[:1])):
                 each.lineage.note_use()
@@ -189,7 +191,7 @@ def trace_weight(weight: Tensor, holder: Holder) -> Tensor:
         lineage.role = Role.DATA if holder.looks_like_data else Role.WEIGHT
         lineage.formula = Formula(holder, weight.detach() if is_view else None)
     if is_view:
-        return _derived(weight.view_as(weight), lineage)
+        return _with_lineage(weight.view_as(weight), lineage)
     if type(weight) in (nn.Parameter, RoutedParameter):
         untrace_weight(weight)
         lineage.tripwires = [Tripwire(holder)] if lineage.role == Role.WEIGHT else ()
@@ -234,7 +236,7 @@ def trace_output(layer: Holder, input: Tensor, output: Tensor, is_linear: bool) 
     role = mixtures.role_of_output(input)
     # A convolution generates no weights from an input.
     is_traced = (is_linear or role == Role.GENERATED) and mixtures.is_followed(role)
-    return _derived(output, Lineage((layer,), role)) if is_traced else output
+    return _with_lineage(output, Lineage((layer,), role)) if is_traced else output
 
 
 def release(output: Tensor) -> Tensor:
@@ -247,7 +249,8 @@ def release(output: Tensor) -> Tensor:
     return output
 
 
-def _derived(tensor: Any, lineage: Lineage) -> Any:
+def _with_lineage(tensor: Any, lineage: Lineage) -> Any:
+    """Make a result a traced tensor: in place, except under the compiler."""
     kind = Mixed if lineage.formula is None else Derived
     if is_dynamo_compiling():
         tensor = tensor.as_subclass(kind)
