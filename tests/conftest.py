@@ -5,9 +5,6 @@ import torch
 
 pytest_plugins = ["commands"]
 
-# PEFT asks the hub about a local folder's name, and no test needs the network.
-os.environ["HF_HUB_OFFLINE"] = "1"
-
 if "PYTEST_XDIST_WORKER" in os.environ:  # The workers fill the cores already.
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)

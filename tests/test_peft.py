@@ -22,6 +22,9 @@ pytestmark = pytest.mark.filterwarnings("error:.*(adapter keys|feedback weights|
 
 @pytest.fixture(autouse=True)
 def workplace(tmp_path, monkeypatch):
+    # PEFT would ask the hub about the name of a local folder.
+    monkeypatch.setenv("HF_HUB_OFFLINE", "1")
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
     (tmp_path / "work").mkdir()
     monkeypatch.chdir(tmp_path / "work")
     torchsal.convert(real.gpt2()).save_pretrained("base")

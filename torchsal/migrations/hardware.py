@@ -1,13 +1,9 @@
 """The old forms of substrates and their placements."""
 
 PATHS: dict[str, object] = {
-    "torchsal.hardware.device.Readings": "torchsal.Readings",
-    "torchsal.hardware.placement.Layout": "torchsal.hardware.placement.Layout",
-    "torchsal.hardware.placement.Placement": "torchsal.hardware.placement.Placement",
     "torchsal.hardware.simulated.common.SimulationSettings": (
         "torchsal.hardware.simulated.SimulationSettings"
     ),
-    "torchsal.hardware.substrate.Substrate": "torchsal.Substrate",
     "torchsal.neuron.substrate.Substrate": "torchsal.Substrate",
     "torchsal.nn.layers.placement.Layout": "torchsal.hardware.placement.Layout",
     "torchsal.nn.layers.placement.Placement": "torchsal.hardware.placement.Placement",

@@ -60,10 +60,6 @@ def upgrade_callback(self: Any, state: State) -> State:
 
 
 PATHS: dict[str, object] = {
-    "torchsal.metrics.Alignment": "torchsal.metrics.Alignment",
-    "torchsal.metrics.GradientAlignment": "torchsal.metrics.GradientAlignment",
-    "torchsal.metrics.LayerAlignment": "torchsal.metrics.LayerAlignment",
-    "torchsal.metrics.LayerGradientAlignment": "torchsal.metrics.LayerGradientAlignment",
     "torchsal.nn.attention.InputProjection": "torchsal.nn.layers.attention.InputProjection",
     "torchsal.nn.attention.ReciprocalMultiheadAttention": "torchsal.ReciprocalMultiheadAttention",
     "torchsal.nn.auditing.Audit": "torchsal.nn.conversion.auditing.Audit",
@@ -72,11 +68,6 @@ PATHS: dict[str, object] = {
     "torchsal.nn.layers.ReciprocalConv1d": "torchsal.ReciprocalConv1d",
     "torchsal.nn.layers.ReciprocalConv2d": "torchsal.ReciprocalConv2d",
     "torchsal.nn.layers.ReciprocalConv3d": "torchsal.ReciprocalConv3d",
-    "torchsal.nn.layers.attention.InputProjection": "torchsal.nn.layers.attention.InputProjection",
-    "torchsal.nn.layers.attention.ReciprocalMultiheadAttention": (
-        "torchsal.ReciprocalMultiheadAttention"
-    ),
-    "torchsal.nn.layers.bare.BareWeight": "torchsal.nn.layers.bare.BareWeight",
     "torchsal.nn.layers.drawing._Undrawn": "torchsal.nn.layers.loading._Undrawn",
     "torchsal.nn.layers.stock.Reciprocal": "torchsal.Reciprocal",
     "torchsal.nn.layers.stock.ReciprocalConv1d": "torchsal.ReciprocalConv1d",
