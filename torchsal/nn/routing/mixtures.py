@@ -21,7 +21,7 @@ from torch.compiler import is_dynamo_compiling
 
 from torchsal.compat import own_buffers
 from torchsal.nn.routing import operations
-from torchsal.nn.routing.call import Call
+from torchsal.nn.routing.call import Call, carries_errors
 from torchsal.nn.routing.constants import is_held
 from torchsal.nn.routing.lineage import Lineage, Role, is_fixed, is_weight, varies
 from torchsal.nn.routing.operations import Kind
@@ -193,14 +193,16 @@ def _others_are_constant(call: Call, result: Tensor) -> bool:
 
 
 def _is_a_basis(tensor: Tensor, holder: Holder) -> bool:
-    """Tell a constant that mixes a weight from an input, though neither takes a gradient.
+    """Tell a matrix that mixes a weight from an input, though neither takes an error.
 
     It is square, so that the result has the weight's shape, or a converted model holds it.
     """
-    if isinstance(tensor, Traced) or tensor.requires_grad or tensor.is_nested:
+    if isinstance(tensor, Traced) or tensor.is_nested:
         return False
     if tensor.ndim == 2 and tensor.shape[0] == tensor.shape[1] > 1:
-        return True
+        return not carries_errors(tensor)  # It may be learned, as in U @ diag(s) @ V.
+    if tensor.requires_grad:
+        return False
     if is_dynamo_compiling():  # It knows only the tensors that the traced code has read.
         owner = holder.home[0] if holder.has_feedback else holder.owner
         return any(tensor is each for each in own_buffers(owner).values())
@@ -208,17 +210,19 @@ def _is_a_basis(tensor: Tensor, holder: Holder) -> bool:
 
 
 def _makes_matrices(call: Call, signals: list[Tensor]) -> bool:
-    """Tell whether the last two dimensions of a product's result are both the weight's.
+    """Tell whether a product leaves the weight's matrices whole, as its last two dimensions.
 
-    Attention's keys differ from that in having a row for each token.
+    Attention's keys differ from that in having a row for each token, and the outputs of a stack of
+    experts in that a side of each matrix has been summed over.
     """
     if call.name != "einsum":
         return call.kind == Kind.SCALE and call.weights[0].ndim > 1
     factors = operations.factors_of(call.name, call.args, call.kwargs)
     *terms, result = operations.einsum_terms(call.name, call.args, factors)
-    pairs = zip(terms, factors, strict=False)
+    pairs = list(zip(terms, factors, strict=False))
     taken = "".join([term for term, x in pairs if any(x is each for each in signals)])
-    return len(result) > 1 and not any(letter in taken for letter in result[-2:])
+    sides = "".join([term[-2:] for term, x in pairs if is_weight(x)])
+    return len(result) > 1 and not any(letter in taken for letter in result[-2:] + sides)
 
 
 def _keeps_matrices(call: Call, source: Any, result: Tensor) -> bool:
