@@ -46,14 +46,6 @@ class Recurrent(nn.Module):
         return self.head(self.gru(x)[0])
 
 
-def recurrent_lif():
-    neuron = torchsal.LIF(5.0, 0.3, tau_syn=2.0, adaptation=0.1, learn_tau=True)
-    return nn.Sequential(
-        torchsal.SpikingLinear(4, 6, neuron=neuron, recurrent=True, delays=3),
-        torchsal.SpikingLinear(6, 5, neuron=torchsal.LIF(4.0, 0.2), delays=2),
-    )
-
-
 def with_rule(name, seed=0):
     """Return a model, its optimizer and an attached rule, as ``RULES`` describes them."""
     options, chip = RULES[name]
