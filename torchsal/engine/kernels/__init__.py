@@ -17,7 +17,8 @@ def _digest_of_sources() -> str:
     """Hash all source that a kernel can be built from: the packages ``engine`` and ``neuron``."""
     package, digest = Path(__file__).parents[2], hashlib.blake2b(digest_size=6)
     for file in sorted([*package.glob("engine/**/*.py"), *package.glob("neuron/**/*.py")]):
-        digest.update(file.read_bytes())
+        if "gpu" not in file.relative_to(package).with_suffix("").parts:  # Triton compiles those.
+            digest.update(file.read_bytes())
     return digest.hexdigest()
 
 
