@@ -1,14 +1,12 @@
-"""Fixtures for tests that run the command line."""
+"""Fixtures for tests that run the command line.
+
+Each imports the recipes itself, so that the library's tests run without them and start sooner.
+"""
 
 import os
 from pathlib import Path
 
 import pytest
-from torchvision import datasets
-
-from torchsal_recipes import cli
-from torchsal_recipes.runs.folder import Run
-from torchsal_recipes.training import fit
 
 HERE = Path(__file__).parent
 
@@ -21,7 +19,7 @@ def sandbox(tmp_path, monkeypatch):
         raise AssertionError("A test tried to download data.")
 
     for name in ("MNIST", "FashionMNIST", "CIFAR10", "SVHN"):
-        monkeypatch.setattr(datasets, name, refuse)
+        monkeypatch.setattr(f"torchvision.datasets.{name}", refuse)
     monkeypatch.chdir(tmp_path)
     environment = dict(os.environ)
     yield
@@ -32,6 +30,9 @@ def sandbox(tmp_path, monkeypatch):
 @pytest.fixture
 def no_figures(monkeypatch):
     """Drawing takes longer than these tiny trainings."""
+    from torchsal_recipes.runs.folder import Run
+    from torchsal_recipes.training import fit
+
     monkeypatch.setattr(Run, "save_figure", lambda *args: None)
     monkeypatch.setattr(fit, "learning_curves", lambda rows: None)
     monkeypatch.setattr(fit.plot, "scatter", lambda layers: None)
@@ -45,6 +46,7 @@ def tiny():
 @pytest.fixture
 def command(capsys):
     """Run a command, and return its exit status and its output."""
+    from torchsal_recipes import cli
 
     def run(*arguments):
         status = cli.main([str(argument) for argument in arguments])
@@ -56,6 +58,7 @@ def command(capsys):
 @pytest.fixture
 def succeed(command):
     """Run a command, and return the run whose folder it names."""
+    from torchsal_recipes.runs.folder import Run
 
     def run(*arguments):
         status, output = command(*arguments)

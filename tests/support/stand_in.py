@@ -35,6 +35,8 @@ def refuse_one_step(source, dtype):
 
 
 class StandIn:
+    device = DEVICE
+
     def __init__(self):
         self.operations = self.reads = self.bytes = self.peak = 0
         self.places, self.generators = {}, set()
