@@ -37,6 +37,7 @@ OWN_CLASSES = frozenset(
         "torchsal_recipes.models.ssn.PatternCompletion",
         "torchsal_recipes.models.ssn.TargetDistribution",
         "torchsal_recipes.models.symmnet.SymmNet",
+        "torchsal_recipes.models.vision.ImageClassifier",
     ]
 )
 

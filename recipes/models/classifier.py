@@ -61,11 +61,15 @@ class Classifier(LightningModule):
         if self.cosine_decay and self.trainer.max_epochs == self.trainer.max_steps == -1:
             raise ValueError("cosine_decay needs an end: set trainer.max_epochs or max_steps.")
 
+    def learning_rate(self, batch_idx: int) -> float:
+        """The rate for this batch of the present epoch."""
+        if not self.cosine_decay:
+            return self.lr
+        return self.lr * self.schedule(training_progress(self.trainer, batch_idx))
+
     def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
         # A scheduler would bring its old settings back from a checkpoint; this has no state.
-        lr = self.lr
-        if self.cosine_decay:
-            lr *= self.schedule(training_progress(self.trainer, batch_idx))
+        lr = self.learning_rate(batch_idx)
         for group in self.trainer.optimizers[0].param_groups:
             group["lr"] = lr
             if "momentum" in group:

@@ -1,0 +1,4 @@
+# Backpropagation.
+extends: vision/fa
+rule:
+  name: bp

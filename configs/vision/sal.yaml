@@ -1,0 +1,4 @@
+# SAL with its defaults.
+extends: vision/fa
+rule:
+  name: sal

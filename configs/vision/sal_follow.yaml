@@ -1,0 +1,5 @@
+# SAL with following: B also takes the optimizer's steps.
+extends: vision/sal
+rule:
+  options:
+    follow: true
