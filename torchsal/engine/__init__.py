@@ -1,6 +1,6 @@
 """Spike simulation on plain tensors.
 
-Each folder but ``kernels`` is one *job*, that is, one kind of simulation::
+Each folder but ``kernels`` and ``gpu`` is one *job*, that is, one kind of simulation::
 
     populations    populations that fire from their own noise: ``simulate``, and so SAL
     sequences      the spiking layers, forward and backward
@@ -10,7 +10,8 @@ Each folder but ``kernels`` is one *job*, that is, one kind of simulation::
     stimulation    the driven populations of RDD and STDWI
 
 A job's ``__init__`` says what it takes and returns. Beside that lie ``reference``, the readable
-definition in torch, and ``cpu``, the same job in numba kernels. ``backend.py`` chooses one.
+definition in torch, and ``cpu``, the same job in numba kernels. Some jobs also have ``gpu``, in
+Triton. ``backend.py`` chooses one.
 """
 
 from torchsal.engine.populations import correlate, simulate

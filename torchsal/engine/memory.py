@@ -1,10 +1,11 @@
-"""Refuse a request that cannot fit, before anything is allocated."""
+"""Refuse a request that cannot fit, before anything is allocated, and upload without waiting."""
 
 import os
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 _ALWAYS_FITS = 2**26
@@ -22,11 +23,20 @@ def torch_scratch(neurons: int, remembered: int) -> int:
     return 4 * neurons * (5 * block_length(neurons) + 3 * remembered)
 
 
+def upload(values: Tensor, device: torch.device) -> Tensor:
+    """Copy a tensor from the host to ``device``, without waiting for CUDA's queued work."""
+    if device.type == "cuda" and values.is_cpu:
+        return values.contiguous().pin_memory().to(device, non_blocking=True)
+    return values.to(device)
+
+
 def _capacity(device: torch.device) -> int | None:
     if device.type == "meta":
         return None
     if device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory
+        # The driver counts the blocks that torch keeps for reuse as taken. No call here waits.
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
     if device.type == "mps":
         return torch.mps.recommended_max_memory()
     try:
@@ -40,12 +50,16 @@ def _capacity(device: torch.device) -> int | None:
 
 
 def require_memory(size: int, device: torch.device, what: str, remedy: str) -> None:
-    """Raise ``MemoryError`` if ``size`` bytes exceed all the memory of ``device``."""
+    """Raise ``MemoryError`` if ``size`` bytes exceed the memory of ``device``.
+
+    On CUDA only what is free counts, since nothing there can be swapped out.
+    """
     capacity = _capacity(device) if size > _ALWAYS_FITS else None
     if capacity is not None and size > capacity:
+        memory = "free memory" if device.type == "cuda" else "memory"
         raise MemoryError(
             f"{what} needs {size / 2**30:,.1f} GiB, but the {device.type} has "
-            f"{capacity / 2**30:,.1f} GiB of memory. {remedy}"
+            f"{capacity / 2**30:,.1f} GiB of {memory}. {remedy}"
         )
 
 

@@ -62,5 +62,6 @@ class Sampling(NamedTuple):
 def sample(job: Sampling, backend: str | None) -> Tally:
     """Run a sampling network on the CPU in float64, and sum up its measured steps."""
     if job.timing:  # The kernel needs even timing, but the reference can run on any ``simulate``.
-        return load_backend("sampling", "torch").sample(job, backend)
+        on_cpu = "torch" if backend == "triton" else backend
+        return load_backend("sampling", "torch").sample(job, on_cpu)
     return load_backend("sampling", backend).sample(job)

@@ -19,7 +19,7 @@ from torchsal.seeds import derive_seed
 
 # Threads want a few long replicas, matrix products many. The count must not depend on the
 # number of threads, or B would.
-_MOST_REPLICAS = {"numba": 8, "torch": 256}
+_MOST_REPLICAS = {"numba": 8, "torch": 256, "triton": 256}
 _SHORTEST_RUN_REFRACTORY_TIMES = 20
 # The share of its time that a silent population is on, or a saturated one off.
 _EXTREME_ACTIVITY = 0.01
