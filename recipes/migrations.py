@@ -182,14 +182,11 @@ def _classes_in(folder: Path) -> dict[str, list[Path]]:
 
 def upgraded_symmnet(model: object, state: dict[str, Any]) -> dict[str, Any]:
     """Complete a pickled SymmNet, which lacked ``fused`` or kept it as an attribute of a layer."""
-    second = state["_modules"]["conv2"]
-    if vars(second).pop("by_winograd", False) and type(second).__name__ == "ReciprocalConv2d":
-        second.__class__ = pkgutil.resolve_name(f"{__package__}.models.winograd.WinogradConv2d")
-    return {"fused": False} | state
+    return {"fused": vars(state["_modules"]["conv2"]).pop("by_winograd", False)} | state
 
 
 def provide_former_modules() -> None:
-    """Let pickle find the models of the first release, which lay directly in this package."""
+    """Let pickle find the first release's models, and the convolution that a fused SymmNet had."""
     sys.meta_path.append(_FormerModels())
 
 
@@ -197,11 +194,14 @@ class _FormerModels(MetaPathFinder, Loader):
     def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
         package, _dot, module = name.partition(".")
         is_former = package == __package__ and module in _MODELS_OF_THE_FIRST_RELEASE
-        return ModuleSpec(name, self) if is_former else None
+        return ModuleSpec(name, self) if is_former or module == "models.winograd" else None
 
     def exec_module(self, module: ModuleType) -> None:
         name = module.__name__
-        sys.modules[name] = importlib.import_module(name.replace(".", ".models."))
+        if name.endswith(".winograd"):
+            vars(module)["WinogradConv2d"] = pkgutil.resolve_name("torchsal.ReciprocalConv2d")
+        else:
+            sys.modules[name] = importlib.import_module(name.replace(".", ".models."))
 
 
 def _section(config: Mapping[str, Any], key: str) -> dict[str, Any]:

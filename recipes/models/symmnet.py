@@ -11,7 +11,6 @@ from ..data.formats import CLASSES
 from ..migrations import upgraded_symmnet
 from .classifier import Classifier
 from .sizes import require_room_for_batch, require_room_for_weights
-from .winograd import WinogradConv2d
 
 
 class SymmNet(Classifier):
@@ -25,8 +24,8 @@ class SymmNet(Classifier):
         softmax_before_loss: give the loss probabilities in place of logits, as the authors of the
             paper do.
         classes: that there are. The command line takes this from the data too.
-        fused: compute the two blocks in fewer operations, to the same result but for rounding.
-            This saves time on a CPU, outside mixed precision.
+        fused: compute each block's ReLU, batch norm and pooling in one pass, to the same result
+            but for rounding. This saves time on a CPU, outside mixed precision.
     """
 
     changeable_on_resume = (*Classifier.changeable_on_resume, "softmax_before_loss", "fused")
@@ -54,7 +53,7 @@ class SymmNet(Classifier):
         require_room_for_weights(64 * height * width * 384, "data.size")
         self.conv1 = ReciprocalConv2d(channels, 64, 5, bias=False)
         self.norm1 = nn.BatchNorm2d(64)
-        self.conv2 = (WinogradConv2d if fused else ReciprocalConv2d)(64, 64, 5, bias=False)
+        self.conv2 = ReciprocalConv2d(64, 64, 5, bias=False)
         self.norm2 = nn.BatchNorm2d(64)
         self.fc1 = Reciprocal(64 * height * width, 384)
         self.norm3 = nn.BatchNorm1d(384)

@@ -17,6 +17,15 @@ def test_a_model_that_was_pickled_under_its_first_path_opens():
     torch.testing.assert_close(pickle.loads(pickled)(images), expected)
 
 
+def test_a_fused_model_that_was_pickled_with_its_own_convolution_opens():
+    model, images = SymmNet(fused=True).eval(), torch.randn(2, 1, 28, 28)
+    present = f"{type(model.conv2).__module__}\nReciprocalConv2d".encode()
+    former = b"torchsal_recipes.models.winograd\nWinogradConv2d"
+    pickled = pickle.dumps(model, protocol=2).replace(present, former)
+    assert former in pickled
+    torch.testing.assert_close(pickle.loads(pickled)(images), model(images))
+
+
 @pytest.mark.usefixtures("no_figures")
 def test_an_old_run_keeps_the_default_on_which_it_relied(succeed):
     old = unpack_runs("834cddb") / "language-lstm_sal-1"
