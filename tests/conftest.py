@@ -2,7 +2,6 @@ import os
 
 import pytest
 import torch
-from stand_in import stand_in
 
 pytest_plugins = ["commands"]
 
@@ -41,9 +40,11 @@ def pytest_collection_modifyitems(config, items):
 
 
 @pytest.fixture
-def device(request):
+def device(request, monkeypatch):
     """The device that `--device` names. A test moves its model and data there, as a user would."""
     if request.config.option.device == "stand-in":
+        for name in "compile", "export.export":
+            monkeypatch.setattr(f"torch.{name}", lambda *_, **__: pytest.skip("It cannot compile."))
         return request.getfixturevalue("card").device
     return torch.device("cuda:0" if request.config.option.device == "cuda" else "cpu")
 
@@ -51,6 +52,8 @@ def device(request):
 @pytest.fixture
 def card():
     """A stand-in for a GPU that counts what is asked of it, whatever `--device` says."""
+    from stand_in import stand_in  # It imports the compiler, which takes seconds.
+
     with stand_in() as card:
         yield card
 

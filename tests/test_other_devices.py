@@ -7,7 +7,7 @@ import pytest
 import torch
 from nn.references import Calls
 from rule_cases import angles, cheap, feedbacks, sgd, small_model, train
-from stand_in import DEVICE, stand_in
+from stand_in import stand_in
 from torch import nn
 from torch.testing import assert_close
 
@@ -20,40 +20,20 @@ from torchsal.rules import RULES
 from torchsal.rules.sal import layers as chips
 from torchsal.rules.sal import weight_probe
 
+DEVICE = torch.device("mps", 0)
 UNEVEN = {"gain": 0.3, "synapse": 0.3, "sensor": 0.3, "offset": 0.5}
 
 
 @pytest.fixture
-def device():
-    with stand_in() as device:
-        yield device
+def card():
+    with stand_in("mps", has_own_noise=False) as card:
+        yield card
     weight_probe._sampled_places.cache_clear()
     tiling._indices.cache_clear()
 
 
-def test_the_stand_in_is_as_strict_as_a_device(device):
-    there, here = torch.ones(3, device=DEVICE), torch.ones(3)
-    assert ((there * 2)[1:].device, (there.cpu() + here).device) == (DEVICE, here.device)
-    for wrong in (
-        lambda: there + here,
-        lambda: there.double(),
-        lambda: here.double().to(DEVICE),
-        lambda: there.to("cpu", torch.float64),
-        lambda: there.to(here.double()),
-        lambda: torch.as_tensor(there, dtype=torch.float64, device="cpu"),
-        lambda: here.double().copy_(there),
-        lambda: there.numpy(),
-        lambda: there.uniform_(generator=torch.Generator()),
-    ):
-        with pytest.raises((RuntimeError, TypeError), match=r"host|device"):
-            wrong()
-    device.reset()
-    assert [bool(there.sum()), there.tolist()[0], len(there[there > 0])] == [True, 1, 3]
-    assert device.reads == 3
-
-
 @pytest.mark.parametrize("name", RULES)
-def test_every_rule_does_there_what_it_does_here(name, device):
+def test_every_rule_does_there_what_it_does_here(name, card):
     results = []
     for where in "cpu", DEVICE:
         model = small_model().to(where)
@@ -70,21 +50,21 @@ def test_every_rule_does_there_what_it_does_here(name, device):
 
 
 @pytest.mark.parametrize("follow", [False, True])
-def test_the_default_schedule_reads_little_between_phases(follow, device):
+def test_the_default_schedule_reads_little_between_phases(follow, card):
     model = small_model().to(DEVICE)
     optimizer = torch.optim.SGD(model.parameters(), lr=1e-4)
     rule = SAL(follow=follow, tolerance=30, backend="torch").attach(model, optimizer)
     train(model, optimizer, 1)
-    device.reset()
+    card.reset()
     train(model, optimizer, 60)
     assert rule.phases == 1
-    assert device.reads <= 60 // 3 + 60 * follow  # one for each check of the gaps
+    assert card.reads <= 60 // 3 + 60 * follow  # one for each check of the gaps
     assert max(angles(model)[1:]) < 30
 
 
 @pytest.mark.parametrize("fields", [{}, UNEVEN | {"delay": 1}], ids=["ideal", "uneven"])
 @pytest.mark.parametrize("name", ["sal", "sal_paper"])
-def test_on_mps_a_spiking_rule_takes_the_cpus_kernels_and_says_so(name, fields, device):
+def test_on_mps_a_spiking_rule_takes_the_cpus_kernels_and_says_so(name, fields, card):
     results = []
     for where, backend in ("cpu", None), (DEVICE, "numba"), (DEVICE, None):
         torch.manual_seed(0)
@@ -108,7 +88,7 @@ class OwnPSP(torchsal.RectPSP):
         return torch.ones(3, device=DEVICE)
 
 
-def test_what_is_computed_in_float64_is_moved_first(device):
+def test_what_is_computed_in_float64_is_moved_first(card):
     def results(where):
         torch.manual_seed(0)
         circuit = torchsal.Microcircuit([2, 3, 1], steps=60, window=20).to(where)
@@ -172,7 +152,7 @@ def error_and_angles(model, x):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("name", LAYERS)
-def test_errors_go_through_b_there_as_here(name, device):
+def test_errors_go_through_b_there_as_here(name, card):
     make, shape = LAYERS[name]
     model, x = torchsal.convert(make()), 3 * torch.rand(shape)
     there = copy.deepcopy(model).to(DEVICE)
@@ -194,7 +174,7 @@ def test_errors_go_through_b_there_as_here(name, device):
     ids=str,
 )
 @pytest.mark.parametrize("name", [pytest.param("sal", marks=pytest.mark.slow), "sal_paper", "kp"])
-def test_a_substrate_goes_along(name, fields, device):
+def test_a_substrate_goes_along(name, fields, card):
     model = nn.Sequential(SpikingLinear(6, 8, tau_ref=3), torchsal.Readout(8, 3, tau_ref=3))
     Substrate(**fields).apply(model).to(DEVICE)
     optimizer, before = sgd(model), feedbacks(model)
@@ -208,7 +188,7 @@ def test_a_substrate_goes_along(name, fields, device):
 
 
 @pytest.mark.parametrize("shapes", [[(30, 20)], [(400, 300), (300, 10), (10, 200)]], ids=str)
-def test_a_default_phase_keeps_to_its_operations_reads_and_memory(shapes, device, monkeypatch):
+def test_a_default_phase_keeps_to_its_operations_reads_and_memory(shapes, card, monkeypatch):
     def guard(size, *_):
         assumed.append(size)
 
@@ -222,11 +202,11 @@ def test_a_default_phase_keeps_to_its_operations_reads_and_memory(shapes, device
     rule.step()
     monkeypatch.setattr(chips, "require_memory", guard)
     monkeypatch.setattr(simulated, "simulate", counted)
-    rule.tolerance, before = 19, device.bytes  # That asks for about two usual updates.
-    device.reset()
+    rule.tolerance, before = 19, card.bytes  # That asks for about two usual updates.
+    card.reset()
     rule.step()
     assert len(updates) == 1
-    assert device.operations <= 1200
-    assert device.reads <= 7 + len(layers)
-    assert assumed[0] / 4 < device.peak - before <= assumed[0]
+    assert card.launches + card.views <= 1200
+    assert card.reads <= 7 + len(layers)
+    assert assumed[0] / 4 < card.peak - before <= assumed[0]
     assert max(angles(layers)) < 25

@@ -7,7 +7,7 @@ import tracemalloc
 
 import pytest
 import torch
-from stand_in import DEVICE, stand_in
+from stand_in import stand_in
 from torch.nn.utils import prune
 from torch.testing import assert_close
 
@@ -289,13 +289,13 @@ def test_samples_go_on_from_the_sleep_phase_unless_they_start_from_rest():
 @pytest.mark.filterwarnings("ignore:.*CPU kernels")
 @pytest.mark.parametrize("backend", [None, "torch"])
 def test_it_runs_on_another_device(substrate, backend):
-    with stand_in():
-        built = BoltzmannMachine([6, 4, 3], backend=backend, substrate=substrate).to(DEVICE)
+    with stand_in("mps") as card:
+        built = BoltzmannMachine([6, 4, 3], backend=backend, substrate=substrate).to(card.device)
         optimizer = torch.optim.SGD(built.parameters(), lr=0.1)
         OnlineSAL().attach(built, optimizer)
-        train(built, optimizer, 1, PATTERNS.to(DEVICE))
-        filled = built.complete(PATTERNS.to(DEVICE), torch.arange(6) < 3, steps=2)
-        assert filled.device == built.generate(2, steps=2).device == DEVICE
+        train(built, optimizer, 1, PATTERNS.to(card.device))
+        filled = built.complete(PATTERNS.to(card.device), torch.arange(6) < 3, steps=2)
+        assert filled.device == built.generate(2, steps=2).device == card.device
         assert built.layers[0].weight.grad.cpu().any()
 
 
