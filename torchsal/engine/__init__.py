@@ -3,6 +3,7 @@
 Each folder but ``kernels`` and ``gpu`` is one *job*, that is, one kind of simulation::
 
     populations    populations that fire from their own noise: ``simulate``, and so SAL
+    synapses       the passes over SAL's tiles before and after their simulation
     sequences      the spiking layers, forward and backward
     layered        many copies of a layered network: Boltzmann machines
     sampling       one recurrent population, whose joint states are counted

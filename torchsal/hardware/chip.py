@@ -6,10 +6,12 @@ W and B. A value for each synapse has the shape ``(tiles, rows, columns)``, and 
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import torch
 from torch import Tensor
+
+from torchsal.engine.memory import upload
 
 
 class Tiles:
@@ -20,6 +22,7 @@ class Tiles:
         sizes: The number of weights of each layer.
         counts: The number of tiles of each layer.
         flipped: For each layer, whether the rows of its tiles are its inputs.
+        passes: A backend of ``engine.synapses`` for tiles of this shape.
 
     Attributes:
         neurons: True for each place that holds a neuron.
@@ -30,34 +33,51 @@ class Tiles:
     """
 
     def __init__(
-        self, present: Tensor, sizes: Sequence[int], counts: Sequence[int], flipped: Sequence[bool]
+        self,
+        present: Tensor,
+        sizes: Sequence[int],
+        counts: Sequence[int],
+        flipped: Sequence[bool],
+        passes: Any,
     ) -> None:
-        self.present, self.sizes, self.counts = present, sizes, counts
-        self.neurons = torch.cat([present.sum(1), present.sum(2)], dim=1) > 0
-        self.synapses = present.sum((1, 2)).clamp_(min=1)
-        layers = [layer for layer, count in enumerate(self.counts) for _ in range(count)]
-        self.layer = torch.tensor(layers, device=present.device)
-        self._members = self.layer == torch.arange(len(self.counts), device=present.device)[:, None]
+        self.present, self.sizes, self.counts, self.passes = present, sizes, counts, passes
+        by_column, by_row = present.sum(1), present.sum(2)
+        self.neurons = torch.cat([by_column, by_row], dim=1) > 0
+        self.synapses = by_row.sum(1).clamp_(min=1)
+        self._host_layer = torch.repeat_interleave(torch.tensor(counts, device="cpu"))
+        self.layer = upload(self._host_layer, present.device)
+        self._members = self.layer == torch.arange(len(counts), device=present.device)[:, None]
         self._weights = self._members * self.synapses
         self._weights /= self._weights.sum(1, keepdim=True)
         self.shares = self._weights.sum(0)
-        self.flips = self.by_tile(flipped)[:, None, None] if any(flipped) else None
+        self.flips = self.by_tile(flipped) if any(flipped) else None
+        is_column = torch.arange(self.neurons.shape[1], device=present.device) < present.shape[2]
+        self._is_input = is_column if self.flips is None else is_column != self.flips[:, None]
 
     def by_tile(self, numbers: Sequence[float]) -> Tensor:
         """Give each tile the number of its layer."""
-        return torch.tensor(numbers, dtype=torch.float32, device=self.present.device)[self.layer]
+        by_layer = torch.tensor(numbers, dtype=torch.float32, device="cpu")
+        return upload(by_layer[self._host_layer], self.present.device)
 
     def mean_square(self, values: Tensor) -> Tensor:
         """Return each tile's mean square of values that are 0 where there is no synapse."""
         return torch.linalg.vector_norm(values, dim=(1, 2)).square_().div_(self.synapses)
 
+    def layer_mean_square(self, values: Tensor, unit: Tensor) -> Tensor:
+        """Return each layer's mean square of such values, times the ``unit`` of their tiles."""
+        return self.layer_mean(self.passes.square_sums(values, unit) / self.synapses)
+
     def layer_mean(self, means: Tensor) -> Tensor:
         """Turn a finite mean over each tile's synapses into the mean over each layer's."""
         return (means * self._weights).sum(1)
 
+    def layer_sum(self, values: Tensor) -> Tensor:
+        """Return the sum of a finite value over each layer's tiles."""
+        return (values * self._members).sum(1)
+
     def layer_max(self, values: Tensor) -> Tensor:
-        """Return the largest value of each layer's tiles. None may be negative or infinite."""
-        return (values * self._members).amax(1)
+        """Return the largest value of each layer's tiles. None may be negative."""
+        return values.where(self._members, False).amax(1)
 
     def sides(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """Split a value for each neuron into those of the columns and those of the rows."""
@@ -66,9 +86,11 @@ class Tiles:
 
     def summed_input(self, values: Tensor, is_feedback: bool) -> Tensor:
         """Sum W, or B, over the synapses of each neuron that it reaches. The others get 0."""
-        flips = 0.0 if self.flips is None else self.flips[:, 0]
-        to_rows = flips if is_feedback else 1 - flips
-        return torch.cat([values.sum(1) * (1 - to_rows), values.sum(2) * to_rows], dim=1)
+        return self.received(torch.cat([values.sum(1), values.sum(2)], dim=1), is_feedback)
+
+    def received(self, sums: Tensor, is_feedback: bool) -> Tensor:
+        """Keep the sums of the neurons that W, or B, reaches. The others get 0."""
+        return sums * (self._is_input if is_feedback else ~self._is_input)
 
 
 class PairCounts(NamedTuple):

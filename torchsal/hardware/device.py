@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchsal.checks import whole_number
 from torchsal.engine.memory import require_synapses
+from torchsal.engine.synapses import reference
 from torchsal.hardware.chip import PairCounts, Tiles
 
 
@@ -67,7 +68,9 @@ class DeviceChip:
     def __init__(self, device: Device) -> None:
         self._device, self._shape = device, _shape_of(device)
         present = torch.ones(1, *self._shape, dtype=torch.float32, device="cpu")
-        self.tiles = Tiles(present, [present.numel()], counts=[1], flipped=[False])
+        self.tiles = Tiles(
+            present, [present.numel()], counts=[1], flipped=[False], passes=reference
+        )
 
     def count_spikes(self, feedback: Tensor, biases: Tensor, gain: float, steps: int) -> Tensor:
         return torch.cat(self._run(feedback, biases, gain, steps)[2:], dim=1)

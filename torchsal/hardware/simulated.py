@@ -13,6 +13,7 @@ from torch import Tensor
 from torchsal.checks import positive, whole_number
 from torchsal.engine import Activity, Network, simulate
 from torchsal.engine.backend import backend_name, check_backend
+from torchsal.engine.memory import upload
 from torchsal.hardware.chip import PairCounts, Tiles
 from torchsal.hardware.network import chain_mismatch, recurrent_mismatch, tile_mismatch
 from torchsal.hardware.placement import Placement, on_grid
@@ -89,7 +90,8 @@ class SimulatedChip:
         stepper: Stepper | None = None,
     ) -> None:
         present = tiling.present() if missing is None else tiling.cut([~missing])
-        self.tiles = Tiles(present, [x.numel() for x in weights], tiling.counts, tiling.flipped)
+        sizes = [x.numel() for x in weights]
+        self.tiles = Tiles(present, sizes, tiling.counts, tiling.flipped, tiling.passes)
         self.weight, self.spikes = tiling.cut(weights), present.new_zeros(len(present))
         self._settings, self._placement, self._stepper = settings, placement, stepper
         self._seed, self._rank, self._runs = seed, rank, 0
@@ -106,10 +108,10 @@ class SimulatedChip:
     def count_spikes(self, feedback: Tensor, biases: Tensor, gain: float, steps: int) -> Tensor:
         if self._stepper:
             return self.count_pairs(feedback, biases, gain, steps).rates
-        return self._simulate(self._network(feedback, biases, gain), [steps], pairs=[]).rates
+        return self._simulate(self._at_gain(feedback, biases, gain), [steps], pairs=[]).rates
 
     def count_pairs(self, feedback: Tensor, biases: Tensor, gain: float, steps: int) -> PairCounts:
-        network = self._network(feedback, biases, gain)
+        network = self._at_gain(feedback, biases, gain)
         if self._stepper:
             window, seed = self._settings.window, self._next_seed()
             pairs, rates = self._stepper.run(network, self.tiles.neurons, window, steps, seed)
@@ -121,41 +123,45 @@ class SimulatedChip:
         return PairCounts.of(pairs.flip(0), rates)  # A pair that is acausal for W is causal for B.
 
     def measure_g(
-        self, feedback: Tensor, biases: Tensor, gains: Tensor, steps: Sequence[int]
+        self, feedback: Tensor, biases: Tensor, scales: Tensor, gains: Tensor, steps: Sequence[int]
     ) -> tuple[Tensor, Tensor]:
-        """Do what only a simulator can: give each synapse its own gain, and each layer its steps.
+        """Do what only a simulator can: scale each synapse, and give each layer its own steps.
 
         Returns:
-            The acausal less the causal pairs as ``(tiles, runs, rows, columns)``, and the rates.
+            G of the synapses onto the rows, as ``(tiles, runs, rows, columns)``, and the rates.
+            B's synapses are those in a flipped tile. In any other, their G is the negative.
         """
-        network, tiles = self._network(feedback, biases, gains), self.tiles
+        tiles, acting = self.tiles, self._acting(feedback)
+        weights = tiles.passes.orient(self.weight, acting, scales, gains, tiles.flips)
+        network = self._network(biases, *weights)
         activity = self._simulate(network, steps, [_TO_ROWS], apart=bool(self._mismatch))
         g = activity.g[_TO_ROWS]
         g = torch.sub(*self._mismatch.sense(_TO_ROWS, g)) if self._mismatch else g
-        # That is G of the synapses onto the rows. B's are their opposites, unless they are flipped.
-        return g.mul_(-1 if tiles.flips is None else 2 * tiles.flips[:, None] - 1), activity.rates
+        return g, activity.rates
 
     def updated(self, feedback: Tensor, change: Tensor) -> Tensor:
         factors, placement = self._update_factors, self._placement
         moved = feedback + (change if factors is None else change * factors)
         return placement.stored(moved, self._seed, self._runs) if placement else moved
 
-    def _network(self, feedback: Tensor, biases: Tensor, gain: Tensor | float) -> Network:
-        """Return the network that runs. The gain acts on what synapses make of their numbers."""
-        tiles, weights = self.tiles, {}
+    def _acting(self, feedback: Tensor) -> Tensor:
+        """Return what the synapses make of B's numbers. A gain acts on that."""
         if mismatch := self._mismatch:
-            factors, biases = mismatch.synapses[_TO_COLUMNS].weight.mT, biases + self._offsets
-            feedback = on_grid(feedback, mismatch.substrate.bits) * factors
-        if isinstance(gain, Tensor) or gain:
-            to_rows, to_columns = self.weight * gain, feedback * gain
-            if (flips := tiles.flips) is not None:  # Torch's where() takes three times as long.
-                to_rows, to_columns = (
-                    to_rows.lerp(to_columns, flips),
-                    to_columns.lerp(to_rows, flips),
-                )
-            weights = {_TO_ROWS: to_rows, _TO_COLUMNS: to_columns.mT}
-        sides = tiles.sides(biases.where(tiles.neurons, _SILENT))
-        return Network(sides, weights, *self._settings[:2], timing=self._timing)
+            factors = mismatch.synapses[_TO_COLUMNS].weight.mT
+            return on_grid(feedback, mismatch.substrate.bits) * factors
+        return feedback
+
+    def _at_gain(self, feedback: Tensor, biases: Tensor, gain: float) -> Network:
+        """Return the network of one layer, which is never flipped."""
+        weights = (self.weight * gain, self._acting(feedback) * gain) if gain else ()
+        return self._network(biases, *weights)
+
+    def _network(self, biases: Tensor, *weights: Tensor) -> Network:
+        """The ``weights`` are those onto the rows and onto the columns, or none for a muted run."""
+        synapses = {_TO_ROWS: weights[0], _TO_COLUMNS: weights[1].mT} if weights else {}
+        biases = biases + self._offsets if self._mismatch else biases
+        sides = self.tiles.sides(biases.where(self.tiles.neurons, _SILENT))
+        return Network(sides, synapses, *self._settings[:2], timing=self._timing)
 
     def _simulate(
         self,
@@ -181,7 +187,7 @@ class SimulatedChip:
             backend=settings.backend,
             check_finite=False,
         )
-        self.spikes += activity.rates.sum(1) * (replicas * each).to(network.device)
+        self.spikes += activity.rates.sum(1) * upload(replicas * each, network.device)
         return activity
 
     def _next_seed(self) -> int:

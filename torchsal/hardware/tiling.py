@@ -3,19 +3,26 @@
 The gain is limited by the largest singular value of what is simulated together. A tile's is far
 below its layer's, above all when a few directions dominate, and a tile fits in a core's first
 cache. A neuron takes part in one tile at a time, so a layer's tiles take turns, in *rounds*.
+
+A tile joins up to SHORT neurons of a layer's smaller side with up to LONG of its larger side.
 """
 
 import math
 from collections.abc import Sequence
 from functools import lru_cache
-from itertools import product
+from itertools import accumulate, product
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-#: A tile joins up to SHORT neurons of a layer's smaller side with up to LONG of its larger side.
-SHORT, LONG = 64, 128
+from torchsal.engine.memory import upload
+from torchsal.engine.synapses import LONG as LONG
+from torchsal.engine.synapses import SHORT as SHORT
+from torchsal.engine.synapses import load_passes
+
+# Offsets count a neuron's group in this unit, which is beyond any index.
+_FAR = 2**40
 
 #: A layer as ``(groups, out, in)``.
 Shape = tuple[int, int, int]
@@ -30,32 +37,41 @@ class Tiling:
     Attributes:
         counts: The number of tiles of each layer.
         flipped: For each layer, whether the rows of its tiles are its inputs.
+        passes: The backend's passes over such tiles, as in ``engine.synapses``.
     """
 
-    def __init__(self, shapes: Sequence[Shape], device: torch.device, is_alone: bool) -> None:
-        self._indices = [_indices(shape, device, is_alone) for shape in shapes]
-        self.counts = [len(each.slots) for each in self._indices]
+    def __init__(
+        self,
+        shapes: Sequence[Shape],
+        device: torch.device,
+        is_alone: bool,
+        backend: str | None = None,
+    ) -> None:
+        rows, columns = zip(*(_indices(shape, device, is_alone) for shape in shapes), strict=True)
+        self.counts, self._sizes = [len(x) for x in rows], [math.prod(x) for x in shapes]
         self.flipped = [n_out > n_in and not is_alone for _, n_out, n_in in shapes]
+        starts = torch.tensor([0, *accumulate(self._sizes[:-1])], device="cpu")
+        starts = starts.repeat_interleave(torch.tensor(self.counts, device="cpu"))
+        self._rows = torch.cat(rows) + upload(starts, device)[:, None]
+        self._columns = torch.cat(columns)
+        self.passes = load_passes(backend, device, (rows[0].shape[1], columns[0].shape[1]))
+        self._places = self.passes.locate(self._rows, self._columns, sum(self._sizes))
 
     def present(self) -> Tensor:
         """Return tiles that are 1 where a slot holds a synapse, and otherwise 0."""
-        return torch.cat([each.present for each in self._indices]).float()
+        rows, columns = (self._rows // _FAR).float(), (self._columns // _FAR).float()
+        return (rows[:, :, None] + columns[:, None, :]).eq_(0)
 
     def cut(self, tensors: Sequence[Tensor]) -> Tensor:
         """Return the layers' values as float32 tiles, with 0 in the empty slots."""
-        first = self._indices[0].slots
-        tiles = first.new_empty(sum(self.counts), *first.shape[1:], dtype=torch.float32)
-        for values, own, index in zip(
-            tensors, tiles.split(self.counts), self._indices, strict=True
-        ):
-            padded = torch.cat([values.flatten().to(tiles), tiles.new_zeros(1)])
-            torch.index_select(padded, 0, index.slots.view(-1), out=own.view(-1))
-        return tiles
+        flat = [upload(values.flatten(), self._rows.device) for values in tensors]
+        entries = torch.cat([*flat, flat[0].new_zeros(1)]).float()
+        return self.passes.cut(entries, self._places)
 
     def join(self, tiles: Tensor) -> list[Tensor]:
-        """Undo :meth:`cut`, into one flat tensor for each layer."""
-        layers = zip(tiles.split(self.counts), self._indices, strict=True)
-        return [own.flatten().index_select(0, index.homes) for own, index in layers]
+        """Undo :meth:`cut`, into one flat tensor for each layer. They are views of one tensor."""
+        entries = self.passes.join(tiles, self._places, sum(self._sizes))
+        return list(entries.split(self._sizes))
 
 
 def count_rounds(shape: Shape) -> int:
@@ -83,13 +99,17 @@ class Block(NamedTuple):
         groups, n_out, n_in = (side.stop - side.start for side in self.where)
         return groups, n_out, n_in
 
-    @property
-    def is_last(self) -> bool:
-        return tuple(side.stop for side in self.where) == self.whole
-
     def of(self, values: Tensor) -> Tensor:
         """Return this part of a tensor that has an entry for each of the layer's weights."""
         return values if self.shape == self.whole else values.reshape(self.whole)[self.where]
+
+    def put(self, part: Tensor, values: Tensor | None) -> Tensor:
+        """Write this part into the layer's flat ``values``, which are made if there are none."""
+        if self.shape == self.whole:
+            return part
+        values = part.new_empty(math.prod(self.whole)) if values is None else values
+        values.view(self.whole)[self.where] = part.view(self.shape)
+        return values
 
 
 def blocks_of(shape: Shape, most_tiles: float) -> list[Block]:
@@ -110,51 +130,44 @@ def blocks_of(shape: Shape, most_tiles: float) -> list[Block]:
     return [Block(shape, where) for where in product(*sides)]
 
 
-class _Indices(NamedTuple):
-    """Each slot's entry of the flat layer, each entry's slot, and the slots that have an entry."""
+# An entry takes a twentieth of the memory of its layer's B.
+@lru_cache(maxsize=1024)
+def _indices(shape: Shape, device: torch.device, is_alone: bool) -> tuple[Tensor, Tensor]:
+    """Return an offset for each row and each column. Their sum is a slot's index in the flat layer.
 
-    slots: Tensor
-    homes: Tensor
-    present: Tensor
-
-
-# A model has few distinct shapes, and their indices cost as much as an update of B.
-@lru_cache(maxsize=32)
-def _indices(shape: Shape, device: torch.device, is_alone: bool) -> _Indices:
-    slots, size = _slots(shape), math.prod(shape)
-    if is_alone:
-        rows, columns = (int((slots >= 0).any(dim).sum(1).max()) for dim in (2, 1))
-        slots = slots[:, :rows, :columns]
-        slots = slots.mT if shape[1] > shape[2] else slots
-    present = slots >= 0
-    slots = slots.where(present, size).contiguous()  # An empty slot reads the 0 past the end.
-    homes = slots.new_empty(size + 1)
-    homes[slots.view(-1)] = torch.arange(slots.numel(), device="cpu")
-    narrow = torch.int32 if slots.numel() < 2**31 else torch.int64
-    return _Indices(
-        slots.to(device, narrow), homes[:-1].to(device, narrow), present.contiguous().to(device)
-    )
-
-
-def _slots(shape: Shape) -> Tensor:
-    """Return each slot's index into the flat layer, or −1."""
-    index = torch.arange(math.prod(shape), device="cpu").view(shape)
-    if shape[1] > shape[2]:
-        index = index.mT
-    groups, short, long = index.shape
+    A row adds a multiple of ``_FAR`` that tells its group from the others of its tile, and a column
+    subtracts that multiple. A place without a neuron adds more than any column subtracts. So the
+    sum is far out of range for every slot that holds no synapse.
+    """
+    groups, n_out, n_in = shape
+    sides = [(n_out, n_in), (n_in, 1)]  # the neurons of each side, and their stride
+    (short, row_stride), (long, column_stride) = sides[::-1] if n_out > n_in else sides
     if short <= SHORT and long <= LONG:
         # Small groups share a tile, each in its own block of the diagonal.
         share = min(SHORT // short, LONG // long)
-        group = torch.arange(groups, device="cpu")[:, None, None]
-        rows = group % share * short + torch.arange(short, device="cpu")[:, None]
-        columns = group % share * long + torch.arange(long, device="cpu")
-        tiles = index.new_full((-(-groups // share), SHORT, LONG), -1)
-        tiles[group // share, rows, columns] = index
-        return tiles
-    rows, columns = _deal(short, SHORT), _deal(long, LONG)
-    bordered = torch.nn.functional.pad(index, (0, 1, 0, 1), value=-1)
-    tiles = bordered[:, rows[:, None, :, None], columns[None, :, None, :]]
-    return tiles.reshape(-1, SHORT, LONG)
+        rows, columns = _in_turn(groups, short, share, SHORT), _in_turn(groups, long, share, LONG)
+    else:
+        group = torch.arange(groups, device="cpu")[:, None, None, None]
+        rows, columns = _deal(short, SHORT)[:, None], _deal(long, LONG)
+        tiles = groups, len(rows), len(columns), -1
+        rows = (group * short + rows).where(rows >= 0, -1).expand(tiles).flatten(0, 2)
+        columns = (group * long + columns).where(columns >= 0, -1).expand(tiles).flatten(0, 2)
+    if is_alone:
+        rows, columns = (x[:, : int((x >= 0).sum(1).max())] for x in (rows, columns))
+    first = rows // short * (n_out * n_in) + rows // short % SHORT * _FAR
+    rows = (first + rows % short * row_stride).where(rows >= 0, SHORT * _FAR)
+    first = -(columns // long % SHORT) * _FAR
+    columns = (first + columns % long * column_stride).where(columns >= 0, SHORT * _FAR)
+    if is_alone and n_out > n_in:
+        rows, columns = columns, rows
+    return upload(rows, device), upload(columns, device)
+
+
+def _in_turn(groups: int, neurons: int, share: int, capacity: int) -> Tensor:
+    """Number the neurons of all groups, and give each tile those of ``share`` groups, then −1."""
+    places = torch.arange(capacity, device="cpu")
+    numbers = torch.arange(0, groups, share, device="cpu")[:, None] * neurons + places
+    return numbers.where((places < share * neurons) & (numbers < groups * neurons), -1)
 
 
 def _deal(neurons: int, capacity: int) -> Tensor:

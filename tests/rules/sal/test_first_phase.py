@@ -44,11 +44,10 @@ def test_the_first_phase_reaches_the_tolerance(kind):
 
 
 def test_an_outlier_costs_few_more_steps_than_ordinary_weights():
-    layers = [layer_with(torch.randn(250, 250)), layer_with(WEIGHTS["one outlier"](250, 250))]
-    (rule := SAL().attach(layers)).step()
-    assert (
-        rule.steps_spent["1"] < 2 * rule.steps_spent["0"]
-    )  # At the gain that it allows, 80 times.
+    draws = [torch.randn, WEIGHTS["one outlier"]] * 3  # One pair's ratio is 1.45 ± 0.3.
+    (rule := SAL().attach([layer_with(draw(250, 250)) for draw in draws])).step()
+    steps = list(rule.steps_spent.values())
+    assert sum(steps[1::2]) < 2 * sum(steps[::2])  # At the gain that it allows, 80 times.
 
 
 @pytest.mark.parametrize("shape", [(8, 1536), (1536, 8), (1, 1536)], ids=str)

@@ -10,14 +10,14 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
+from torchsal.engine.memory import upload
 from torchsal.hardware.chip import Tiles
 from torchsal.hardware.simulated import SimulatedChip, SimulationSettings
 from torchsal.neuron import values_of
 from torchsal.rules.core.ranks import Ranks
 from torchsal.rules.sal.constants import CONSTANTS, TINY
-from torchsal.rules.sal.estimator import sum_and_difference
 from torchsal.rules.sal.phase import Goal, Measurement, Pace
-from torchsal.rules.sal.response import largest, linear_response, strength
+from torchsal.rules.sal.response import linear_response, summarise
 from torchsal.rules.sal.weight_probe import WeightProbe
 from torchsal.seeds import seeded_generator
 
@@ -37,6 +37,8 @@ class ProbingCalibrator:
     Attributes:
         back_off: That factor for each tile, after the lock-ups of this phase.
         has_learned: For each tile, whether it has had an update without locking up.
+        has_weights: For each layer, whether its W has any weight. If not, ``start`` zeroes its B.
+        unit: That of all its measurements.
     """
 
     def __init__(
@@ -54,7 +56,9 @@ class ProbingCalibrator:
         tiles, (tau_ref, psp, window, _) = chip.tiles, settings
         self.chip, self._probe, self._ranks = chip, WeightProbe(chip), ranks
         self._gain, self._tau_ref = gain, tau_ref
-        self.back_off, self.has_learned = tiles.by_tile(back_off), torch.zeros_like(tiles.layer) > 0
+        self.back_off = tiles.by_tile(back_off)
+        self.has_learned = torch.zeros_like(tiles.layer, dtype=torch.bool)
+        self._signs = upload(_signs(tiles.present.shape[1:]), tiles.present.device)
         self.spent = [0] * len(goals)
         growth = 1 if largest_share >= 1 else largest_share / 2
         self.paces = [
@@ -68,19 +72,18 @@ class ProbingCalibrator:
         self._peak = CONSTANTS.linear_peak if is_exacting else CONSTANTS.largest_peak
         self._tuned_for: Tensor | None = None
 
-    def start(self, feedback: Tensor) -> tuple[Tensor, list[bool]]:
-        """Scale down each layer's B that is far stronger than its W, and would lock neurons up.
-
-        This also tells for each layer whether its W has any weight. If not, its B is now zero.
-        """
+    def start(self, feedback: Tensor) -> Tensor:
+        """Scale down each layer's B that is far stronger than its W, and would lock neurons up."""
         tiles = self.chip.tiles
-        found = tiles.layer_max(self._choose_scales(feedback))
-        wanted = tiles.layer_max(self._by_weight)
+        self._choose_scales(feedback)
+        found, wanted = tiles.layer_max(self._scaled.strength), tiles.layer_max(self._by_weight)
         factors = (wanted / found).where(found > CONSTANTS.strongest_feedback * wanted, 1.0)
-        self._by_feedback *= factors[tiles.layer]
-        self._tuned_for = feedback * factors[tiles.layer, None, None]
-        self._unit = 1 / (wanted[tiles.layer] + TINY)
-        return self._tuned_for, (wanted > TINY).tolist()
+        factors = factors[tiles.layer]
+        self._by_feedback *= factors
+        self._scaled.peak.mul_(factors)
+        self._tuned_for = feedback * factors[:, None, None]
+        self.unit, self.has_weights = 1 / (wanted[tiles.layer] + TINY), wanted > TINY
+        return self._tuned_for
 
     def tune(self, feedback: Tensor) -> Tensor:
         if feedback is not self._tuned_for:  # For the first update, start() has done this.
@@ -92,13 +95,13 @@ class ProbingCalibrator:
         strongest = torch.maximum(self._by_weight, self._by_feedback)
         has_weights = strongest > TINY
         gain = self._gain * self.back_off / strongest.where(has_weights, 1.0)
-        gains = self._scales * gain[:, None, None]
-        simulated = feedback * gains
+        peak = gain * self._scaled.peak
         # Each neuron's bias cancels its mean input.
-        summed = self._probe.summed_input(gains) + tiles.summed_input(simulated, is_feedback=True)
-        biases = CONSTANTS.logit - self._mean_psp * summed
+        summed = tiles.received(self._scaled.sums * peak[:, None], is_feedback=True)
+        biases = CONSTANTS.logit - self._mean_psp * (summed + self._probe.summed_input(gain))
         own_steps = [-(-each // ranks.count) for each in steps]
-        g, rates = map(ranks.mean, self.chip.measure_g(feedback, biases, gains, own_steps))
+        readings = self.chip.measure_g(feedback, biases, self._scales, gain, own_steps)
+        g, rates = map(ranks.mean, readings)
         self.spent = [before + each for before, each in zip(self.spent, steps, strict=True)]
 
         # A tile that has locked up loses this update, and tries a lower gain.
@@ -110,40 +113,53 @@ class ProbingCalibrator:
         self.has_learned |= is_usable
 
         # G = slope · flattening · gain · scale · (W − B) in each run, which is solved for the gap.
-        inverse = tiles.present / self._scales
-        flattening = _flattening(simulated, inverse)
+        flattening = _flattening(self._scaled.squares * peak.square()[:, None], self._noisiness)
         # A tile in which W and B are both zero is known to have no gap.
-        to_gap = self._unit / (2 * self._slope * flattening * gain) * has_weights
+        factors = self.unit / (2 * self._slope * flattening * gain) * has_weights
+        factors *= -1 if tiles.flips is None else 2 * tiles.flips - 1
+        both, difference, squares = tiles.passes.halves(g, factors)
+        difference *= self._noise_correction(squares, lengths * ranks.count)[:, None, None]
         # The strongest directions are flattened less, and would overshoot.
         trust = (flattening / CONSTANTS.least_flattening).clamp_(max=1)
-        both, difference = sum_and_difference(*g.unbind(1))
-        inverse *= to_gap[:, None, None]
-        difference *= self._noise_correction(difference, lengths * ranks.count)[:, None, None]
-        return Measurement(both, difference, inverse, self._unit, trust * is_usable)
+        return Measurement(both, difference, self._inverses, self.unit, trust * is_usable)
 
-    def _noise_correction(self, difference: Tensor, steps: Tensor) -> Tensor:
+    def _noise_correction(self, squares: Tensor, steps: Tensor) -> Tensor:
         """Return a factor that pools each tile's noise with theory. It matters for tiny tiles."""
-        tiles = self.chip.tiles
-        ratio = 4 * self._noise**2 / (steps.clamp(min=1) * tiles.mean_square(difference) + TINY)
-        weight = CONSTANTS.fewest_to_pool / (CONSTANTS.fewest_to_pool + tiles.synapses)
+        synapses = self.chip.tiles.synapses
+        ratio = 4 * self._noise**2 / (steps.clamp(min=1) * squares / synapses + TINY)
+        weight = CONSTANTS.fewest_to_pool / (CONSTANTS.fewest_to_pool + synapses)
         return (1 + weight * (ratio - 1)).sqrt_()
 
-    def _choose_scales(self, feedback: Tensor) -> Tensor:
-        """Choose the scales, and note how strong each tile then is by its W and by its B.
+    def _choose_scales(self, feedback: Tensor) -> None:
+        """Give each synapse a factor that evens its tile out, and note how strong that then is.
 
-        The stronger of the two sets the gain. This returns the largest singular value of B.
+        A tile bears only so much weight before it locks up, and a synapse's error is inversely
+        proportional to its factor. For a given Σ (factor · W)², the sum of the squared errors is
+        smallest if each factor is proportional to 1/√|W|. B stands in for W there. Beyond that, no
+        synapse may saturate its target, and no neuron may be much stronger than the others. A fixed
+        random sign for each synapse breaks up the few strong directions that trained weights have.
+
+        W and B get the same factor, so B = W stays the fixed point. The stronger of the two sets
+        the gain.
         """
-        self._scales = _synapse_scales(self.chip.tiles, feedback)
+        tiles = self.chip.tiles
+        self._scales, self._inverses, self._noisiness = tiles.passes.even_out(
+            feedback,
+            tiles.present,
+            tiles.neurons,
+            tiles.synapses,
+            smallest=CONSTANTS.smallest_square,
+            largest=CONSTANTS.largest_square,
+            outlying=CONSTANTS.outlying_neuron,
+            signs=self._signs,
+        )
         self._by_weight = self._probe.strength(self._scales)
-        scaled = feedback * self._scales
-        peak, singular = largest(scaled), strength(scaled)  # That divides them by their peak.
+        scaled = self._scaled = summarise(tiles.passes, feedback, self._scales)
         # Neither one synapse nor all those of one neuron may leave the linear range.
-        squares = scaled.square_()
-        neuron = torch.maximum(squares.sum(1).amax(1), squares.sum(2).amax(1)).sqrt_()
+        neuron = scaled.squares.amax(1).sqrt_()
         saturating = (neuron / CONSTANTS.largest_neuron).clamp_(min=1 / self._peak)
-        saturating *= CONSTANTS.usual_gain * peak
-        self._by_feedback = torch.maximum(singular / CONSTANTS.strongest_feedback, saturating)
-        return singular
+        saturating *= CONSTANTS.usual_gain * scaled.peak
+        self._by_feedback = saturating.maximum(scaled.strength / CONSTANTS.strongest_feedback)
 
 
 def _shortest_update(goal: Goal, tiles: int, tau_ref: int) -> int:
@@ -153,33 +169,6 @@ def _shortest_update(goal: Goal, tiles: int, tau_ref: int) -> int:
         return CONSTANTS.shortest_update * tau_ref
     # The gap must be judged well, since it ends the phase. One tile has few synapses for that.
     return (CONSTANTS.usual_update if tiles == 1 else 2 * CONSTANTS.shortest_update) * tau_ref
-
-
-def _synapse_scales(tiles: Tiles, feedback: Tensor) -> Tensor:
-    """Return a factor for each synapse that evens the tiles out.
-
-    A tile bears only so much weight before it locks up, and a synapse's error is inversely
-    proportional to its factor. For a given Σ (factor · W)², the sum of the squared errors is
-    smallest if each factor is proportional to 1/√|W|. B stands in for W there. Beyond that, no
-    synapse may saturate its target, and no neuron may be much stronger than the others. A fixed
-    random sign for each synapse breaks up the few strong directions that trained weights have.
-
-    W and B get the same factor, so B = W stays the fixed point.
-    """
-    synapses = tiles.synapses[:, None, None]
-    squares = feedback.square()
-    squares.div_(squares.sum((1, 2), keepdim=True) / synapses).nan_to_num_(0, 0)
-    # From here on, these are the squares of the factors, and of the weights times the factors.
-    factors = (squares + CONSTANTS.smallest_square).rsqrt_()
-    squares.mul_(factors)
-    most = CONSTANTS.largest_square * squares.sum((1, 2), keepdim=True) / synapses + TINY
-    excess = squares.div(most).clamp_(min=1)
-    factors.div_(excess), squares.div_(excess)
-    for dim, neurons in enumerate(tiles.sides(tiles.neurons), start=1):
-        own = squares.sum(dim, keepdim=True)
-        usual = own.sum((1, 2), keepdim=True) / neurons.sum(1)[:, None, None]
-        factors.div_((own / (CONSTANTS.outlying_neuron * usual + TINY)).clamp_(min=1))
-    return factors.sqrt_().mul_(_signs(feedback.shape[1:]).to(feedback.device))
 
 
 @lru_cache(maxsize=8)
@@ -196,11 +185,11 @@ def _variability(tiles: Tiles, on_shares: Tensor) -> Tensor:
     return 4 * (on_shares * (1 - on_shares)).sum(1) / tiles.neurons.sum(1)
 
 
-def _flattening(simulated: Tensor, inverse_scales: Tensor) -> Tensor:
+def _flattening(squares: Tensor, noisiness: Tensor) -> Tensor:
     """Return the factor by which the input from other neurons flattens a tile's slope of G.
 
-    That input is the Σ B² of a synapse's two neurons. Each synapse counts by its share of noise.
+    That input is the Σ B² of a synapse's two neurons, their ``squares``. Each synapse counts by its
+    share of noise, which is 1 / scale². A neuron's ``noisiness`` is the sum of that.
     """
-    squares, weights = simulated.square_(), inverse_scales.square()
-    crowding = sum((squares.sum(dim) * weights.sum(dim)).sum(1) for dim in (1, 2))
-    return 1 / (1 + CONSTANTS.crowding * crowding / weights.sum((1, 2)))
+    crowding = 2 * (squares * noisiness).sum(1) / noisiness.sum(1)
+    return 1 / (1 + CONSTANTS.crowding * crowding)

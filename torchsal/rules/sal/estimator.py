@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchsal.hardware.chip import Tiles
 from torchsal.rules.sal.constants import CONSTANTS, TINY
-from torchsal.rules.sal.phase import Gap, Goal, Measurement
+from torchsal.rules.sal.phase import Goal, Measurement
 
 Values = TypeVar("Values")
 
@@ -115,19 +115,19 @@ class Estimator:
     def change(self, measured: Measurement, feedback: Tensor) -> Tensor:
         """Return the change of B that is likely to leave the smallest gap."""
         tiles, unit, damping = self._tiles, measured.unit, self._damping
-        # One tensor serves for all of these in turn, since fresh memory costs more than a product.
-        scratch = measured.difference * measured.to_gap
-        noise = tiles.mean_square(scratch)
-        size = tiles.mean_square(torch.mul(feedback, unit[:, None, None], out=scratch))
-        synapses = _effective_count(torch.square(measured.to_gap, out=scratch))
-        gap = torch.mul(measured.g, measured.to_gap, out=scratch)
+        gap, sums = tiles.passes.gap_sums(
+            measured.g, measured.difference, measured.to_gap, feedback, unit
+        )
+        square, noise, size = sums[:3] / tiles.synapses
+        # So many equally noisy synapses would be as precise as the tile's uneven ones.
+        synapses = (sums[3].square() / (sums[4] + TINY)).clamp_(min=1)
 
         # How large is each tile's gap, by this measurement and by what was known before?
         if self._left is None:
             prior = self._expected * tiles.layer_mean(size)[tiles.layer]
         else:
             prior = self._left.prior * (unit / self._left.unit).square_()
-        signal = GapEstimate.from_halves(tiles.mean_square(gap), noise).signal
+        signal = GapEstimate.from_halves(square, noise).signal
         variance = GapEstimate(prior, noise).variance(synapses)
         estimate = GapEstimate(combined(signal, variance, prior, self._has_prior), noise)
 
@@ -152,26 +152,22 @@ class Estimator:
         change = gap.mul_((share / unit)[:, None, None])
         return damping.applied(change, measured, feedback) if damping else change
 
-    def gaps(self, feedback: Tensor) -> list[Gap]:
-        """Return each layer's gap after the latest change, with one read from the device."""
+    def gaps(self, feedback: Tensor) -> Tensor:
+        """Return each layer's ``Gap`` after the latest change, as one row."""
         assert self._left is not None
         tiles, (unit, _, left, variance, weight_square) = self._tiles, self._left
-
-        def size_of(values: Tensor) -> Tensor:
-            return tiles.layer_mean(tiles.mean_square(values * unit[:, None, None]))
-
         error = variance.sqrt()
         if weight_square:  # The best B is smaller than W by what it misses, with that same error.
             size = (weight_square - left).clamp_(min=TINY)
             error *= weight_square / size
         elif self._damping:  # If B has grown by more than was meant, it has overshot.
-            size = size_of(self._damping.meant)
-            left = left + (size_of(feedback) - size).clamp_(min=0)
+            size = tiles.layer_mean_square(self._damping.meant, unit)
+            left = left + (tiles.layer_mean_square(feedback, unit) - size).clamp_(min=0)
         else:
-            size = size_of(feedback)
+            size = tiles.layer_mean_square(feedback, unit)
         size = size.clamp(min=TINY)
         gaps = (left / size).sqrt_().masked_fill_(tiles.layer_max(~self._has_prior), math.inf)
-        return [Gap(*each) for each in torch.stack([gaps, error / size], dim=1).tolist()]
+        return torch.stack([gaps, error / size], dim=1)
 
 
 class Damping:
@@ -213,12 +209,6 @@ def _slowing(old: Tensor, new: Tensor, least_swing: float) -> Tensor:
     """Return at most ½ where a value has swung to the other side by this much, and otherwise 1."""
     swing = (new / old).nan_to_num_(0, 0, 0).neg_()
     return (1 + swing.clamp(min=1).mul_(swing > least_swing)).reciprocal_()
-
-
-def _effective_count(weights: Tensor) -> Tensor:
-    """Return how many equally noisy synapses would be as precise as each tile's uneven ones."""
-    norms = torch.linalg.vector_norm(weights, dim=(1, 2))
-    return (weights.sum((1, 2)) / (norms + TINY)).square_().clamp_(min=1)
 
 
 def combined(

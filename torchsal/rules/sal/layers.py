@@ -6,7 +6,7 @@ other layer is a chip of its own. Nothing here changes a layer or a rule.
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from itertools import accumulate, chain, pairwise
+from itertools import chain
 from typing import Any, NamedTuple
 
 import torch
@@ -15,17 +15,10 @@ from torch import Tensor
 from torchsal import progress
 from torchsal.engine.backend import backend_name
 from torchsal.engine.memory import require_memory, torch_scratch
+from torchsal.engine.synapses import LONG, SHORT
 from torchsal.hardware.simulated import SimulatedChip, SimulationSettings
 from torchsal.hardware.stepping import Stepper
-from torchsal.hardware.tiling import (
-    LONG,
-    SHORT,
-    Block,
-    Tiling,
-    blocks_of,
-    count_rounds,
-    count_tiles,
-)
+from torchsal.hardware.tiling import Block, Tiling, blocks_of, count_rounds, count_tiles
 from torchsal.neuron import values_of
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.rules.core.ranks import Ranks
@@ -40,8 +33,9 @@ from torchsal.rules.sal.own_neuron import TunedNeuron
 from torchsal.rules.sal.phase import Goal, Phase
 from torchsal.seeds import derive_seed
 
-# Layers share a chip up to this many tiles, which bounds the scratch memory.
-_BATCH_TILES = 256
+# Layers share a chip up to this many tiles. A CPU works in its cache. A GPU pays for each launch,
+# so it takes as many as fit in about 2 GB. Free memory has no say, as B depends on the batches.
+_BATCH_TILES, _GPU_BATCH_TILES = 256, {"torch": 2048, "triton": 4096}
 _BYTES_PER_SLOT, _BYTES_PER_SLOT_ALONE = 96, 256
 
 
@@ -86,6 +80,7 @@ class Result(NamedTuple):
 
     Attributes:
         feedback: The new B, flat.
+        peak: Its largest absolute entry, which is not finite if any is not.
         gap: |W − B| / |B| as the spikes show it: 0 if W is zero, and infinite if they show nothing.
         steps: The simulated steps that each synapse has had.
         spikes: The spikes that one rank has simulated.
@@ -95,6 +90,7 @@ class Result(NamedTuple):
     """
 
     feedback: Tensor
+    peak: float
     gap: float
     steps: int
     spikes: int
@@ -111,6 +107,22 @@ class _Part(NamedTuple):
     block: Block
 
 
+class _Findings(NamedTuple):
+    """What the calibrated rule has found of a part: numbers, or a tensor with one for each part.
+
+    Attributes:
+        rms: That of the new B.
+        has_failed: Whether a tile has had no update without locking up.
+    """
+
+    gap: Any
+    peak: Any
+    rms: Any
+    spikes: Any
+    back_off: Any
+    has_failed: Any
+
+
 _Run = Callable[[Phase], None]
 
 
@@ -119,34 +131,32 @@ def run_phase(jobs: Mapping[str, Job], options: Options, ranks: Ranks) -> dict[s
     if not are_finite([job.layer.feedback for job in jobs.values()]):
         check_feedback({name: job.layer for name, job in jobs.items()})
     results: dict[str, Result] = {}
-    parts: dict[str, list[tuple[Block, Result]]] = {name: [] for name in jobs}
+    calibrated = _Collector()
     synapses = sum(job.layer.feedback.numel() for job in jobs.values())
     with progress.bar("a phase of SAL", synapses) as bar:
         bar.disable = bar.disable or ranks.index > 0
 
         def run(phase: Phase) -> None:
-            start, size = bar.n, sum(x.synapses for x in phase.courses)
+            start, size = bar.n, sum(math.prod(part.block.shape) for part in batch)
             for share in chain(phase.run(), [1]):
                 bar.update(max(start + int(share * size) - bar.n, 0))
 
-        for batch in _batches(jobs):
+        for batch in _batches(jobs, options.settings.backend):
             _require_room(batch, options.settings)
-            align = _local_phase if batch[0].job.local else _calibrated_phase
-            aligned = align(batch, options, ranks, run)
-            for (name, _, block), result in zip(batch, aligned, strict=True):
-                parts[name].append((block, result))
-                if block.is_last:
-                    results[name] = _joined(parts.pop(name))
-    return results
+            if batch[0].job.local:
+                results[batch[0].name] = _local_phase(batch[0], options, ranks, run)
+            else:
+                calibrated.add(batch, *_calibrated_phase(batch, options, ranks, run))
+    return results | calibrated.results(ranks)
 
 
 def _calibrated_phase(
     batch: Sequence[_Part], options: Options, ranks: Ranks, run: _Run
-) -> list[Result]:
-    """The ranks share each measurement's steps, and average G."""
-    names, jobs, blocks = zip(*batch, strict=True)
-    first, settings = jobs[0], options.settings
-    tiling = Tiling([x.shape for x in blocks], first.layer.feedback.device, first.is_alone)
+) -> tuple[_Findings, list[int], dict[str, list[Tensor]]]:
+    """Return the parts' findings, steps and synapses' values. The ranks share the steps."""
+    _, jobs, blocks = zip(*batch, strict=True)
+    first, settings, device = jobs[0], options.settings, jobs[0].layer.feedback.device
+    tiling = Tiling([x.shape for x in blocks], device, first.is_alone, settings.backend)
 
     def each(of_job: Callable[[Any], Tensor]) -> list[Tensor]:
         return [block.of(of_job(job)) for _, job, block in batch]
@@ -177,30 +187,61 @@ def _calibrated_phase(
         is_ideal=substrate.is_ideal,
         ranks=ranks,
     )
-    feedback, has_weights = calibrator.start(tiling.cut(each(lambda job: job.layer.feedback)))
-    goals = [
-        x.goal if has else Goal(expected_gap=0) for x, has in zip(jobs, has_weights, strict=True)
-    ]
-    estimator = Estimator(chip.tiles, goals, damping)
+    feedback = calibrator.start(tiling.cut(each(lambda job: job.layer.feedback)))
+    goals, tiles = [job.goal for job in jobs], chip.tiles
+    # A W of zeros needs no spikes. The host waits to find that out only if a gap suggests it.
+    if not all(0 < goal.expected_gap < CONSTANTS.lost_gap for goal in goals):
+        has_weights = zip(goals, calibrator.has_weights.tolist(), strict=True)
+        goals = [goal if has else Goal() for goal, has in has_weights]
+    estimator = Estimator(tiles, goals, damping)
     run(phase := Phase(calibrator, estimator, goals, feedback, settings.tau_ref, ranks))
 
-    by_tile = torch.stack([calibrator.back_off, calibrator.has_learned, chip.spikes])
-    back_offs, has_learned, spikes = ranks.first_value(by_tile.tolist())
-    feedbacks, results = tiling.join(ranks.first_tensor(phase.feedback)), []
-    rates = tiling.join(damping.rates) if damping else []
-    for at, (start, end) in enumerate(pairwise(accumulate(tiling.counts, initial=0))):
-        steps, warning = calibrator.spent[at], ""
-        if steps and not all(has_learned[start:end]):
-            warning = (
-                f"The neurons of layer {names[at]!r} were silent or saturated for a whole phase, "
-                "which was thrown away. SAL lowers the gain by itself; if the angle does not fall, "
-                "pass a smaller gain."
-            )
-        memory: dict[str, Any] = {"back_off": sum(back_offs[start:end]) / (end - start)}
-        memory |= {"rates": rates[at]} if rates else {}
-        gap, fired = phase.courses[at].gap.size, round(sum(spikes[start:end]))
-        results.append(Result(feedbacks[at], gap, steps, fired, memory, warning=warning))
-    return results
+    feedback, unit = ranks.first_tensor(phase.feedback), calibrator.unit
+    findings = _Findings(
+        gap=phase.gaps[:, 0].where(calibrator.has_weights, 0.0),
+        peak=tiles.layer_max(feedback.abs().amax((1, 2))),
+        rms=tiles.layer_mean_square(feedback, unit).sqrt_() / tiles.layer_max(unit),
+        spikes=tiles.layer_sum(chip.spikes),
+        back_off=tiles.layer_mean(calibrator.back_off),
+        has_failed=tiles.layer_max(~calibrator.has_learned).float(),
+    )
+    values = {"feedback": tiling.join(feedback)}
+    if damping:  # A view would keep the rates of the whole batch alive.
+        values["rates"] = [each.clone() for each in tiling.join(damping.rates)]
+    return findings, calibrator.spent, values
+
+
+class _Collector:
+    """Puts the parts of the calibrated rule together, with one read for all their batches."""
+
+    def __init__(self) -> None:
+        self._parts: list[tuple[_Part, int]] = []
+        self._tables: list[Tensor] = []
+        self._values: dict[str, dict[str, Tensor]] = {}
+
+    def add(
+        self,
+        batch: Sequence[_Part],
+        findings: _Findings,
+        steps: Sequence[int],
+        values: Mapping[str, Sequence[Tensor]],
+    ) -> None:
+        self._parts += zip(batch, steps, strict=True)
+        self._tables.append(torch.stack(findings, dim=1))
+        for kind, pieces in values.items():
+            for (name, _, block), piece in zip(batch, pieces, strict=True):
+                own = self._values.setdefault(name, {})
+                own[kind] = block.put(piece, own.get(kind))
+
+    def results(self, ranks: Ranks) -> dict[str, Result]:
+        if not self._parts:
+            return {}
+        table = torch.cat([each.to(self._tables[0].device) for each in self._tables])
+        layers: dict[str, list[tuple[int, int, _Findings]]] = {}
+        for (part, steps), row in zip(self._parts, ranks.first_tensor(table).tolist(), strict=True):
+            size = math.prod(part.block.shape)
+            layers.setdefault(part.name, []).append((size, steps, _Findings(*row)))
+        return {name: _joined(name, parts, self._values[name]) for name, parts in layers.items()}
 
 
 def _damped_rates(job: Job) -> Tensor:
@@ -210,11 +251,11 @@ def _damped_rates(job: Job) -> Tensor:
     return memory["rates"] if is_known else torch.ones_like(feedback)
 
 
-def _local_phase(batch: Sequence[_Part], options: Options, ranks: Ranks, run: _Run) -> list[Result]:
+def _local_phase(part: _Part, options: Options, ranks: Ranks, run: _Run) -> Result:
     """Each run builds on the last, so ranks cannot share the steps. All take the first one's B."""
-    ((name, job, _),), settings, neuron = batch, options.settings, options.neuron
+    (name, job, _), settings, neuron = part, options.settings, options.neuron
     layer, substrate = job.layer, job.layer.substrate
-    tiling = Tiling([layer.matrix_shape], layer.feedback.device, is_alone=True)
+    tiling = Tiling([layer.matrix_shape], layer.feedback.device, True, settings.backend)
     chip = SimulatedChip(
         tiling,
         [layer.effective_weight()],
@@ -248,7 +289,7 @@ def _local_phase(batch: Sequence[_Part], options: Options, ranks: Ranks, run: _R
     estimator = factors or Estimator(chip.tiles, [goal], damping)
     run(phase := Phase(calibrator, estimator, [goal], feedback, settings.tau_ref))
 
-    (spent,), gap = calibrator.spent, phase.courses[0].gap.size
+    (spent,), gap = calibrator.spent, float(phase.gaps[0, 0])
     required = max(job.goal.tolerance or 90, CONSTANTS.near_enough_to_follow * options.follow)
     has_missed = bool(calibrator.known.k) and math.degrees(math.atan(gap)) > required
     memory = calibrator.memory()
@@ -268,7 +309,8 @@ def _local_phase(batch: Sequence[_Part], options: Options, ranks: Ranks, run: _R
         warning = neuron.warning() or warning
     (feedback,) = tiling.join(ranks.first_tensor(phase.feedback))
     gap, spent, spikes = ranks.first_value((gap, spent, round(sum(chip.spikes.tolist()))))
-    return [Result(feedback, gap, spent, spikes, memory, step_factors, warning)]
+    peak = float(feedback.abs().max())
+    return Result(feedback, peak, gap, spent, spikes, memory, step_factors, warning)
 
 
 def _local_goal(asked: Goal, options: Options, has_missed: bool, expected_gap: float) -> Goal:
@@ -291,51 +333,52 @@ def _moved(memory: Mapping[str, Any], device: torch.device) -> dict[str, Any]:
     return {k: _moved(x, device) if isinstance(x, Mapping) else move(x) for k, x in memory.items()}
 
 
-def _batches(jobs: Mapping[str, Job]) -> Iterator[list[_Part]]:
+def _batches(jobs: Mapping[str, Job], backend: str | None) -> Iterator[list[_Part]]:
     """Group the layers, or their blocks, that share a chip."""
     batch: list[_Part] = []
-    room = _BATCH_TILES
+    taken = 0
     for name, job in jobs.items():
         shape, device = job.layer.matrix_shape, job.layer.feedback.device
         if job.is_alone:
             yield [_Part(name, job, block) for block in blocks_of(shape, most_tiles=math.inf)]
             continue
-        for block in blocks_of(shape, _BATCH_TILES):
+        most = _batch_tiles(backend_name(backend, device), device)
+        for block in blocks_of(shape, most):
             tiles = count_tiles(block.shape)
-            if batch and (tiles > room or device != batch[0].job.layer.feedback.device):
+            if batch and (taken + tiles > most or device != batch[0].job.layer.feedback.device):
                 yield batch
-                batch, room = [], _BATCH_TILES
+                batch, taken = [], 0
             batch.append(_Part(name, job, block))
-            room -= tiles
+            taken += tiles
     if batch:
         yield batch
 
 
-def _joined(parts: Sequence[tuple[Block, Result]]) -> Result:
-    """Put the results of a layer's blocks together."""
-    blocks, results = zip(*parts, strict=True)
-    if len(parts) == 1:
-        return parts[0][1]
+def _batch_tiles(backend: str, device: torch.device) -> int:
+    is_on_cpu = backend == "numba" or (backend == "torch" and device.type == "cpu")
+    return _BATCH_TILES if is_on_cpu else _GPU_BATCH_TILES[backend]
 
-    def whole(pieces: Sequence[Tensor]) -> Tensor:
-        values = pieces[0].new_empty(blocks[0].whole)
-        for block, piece in zip(blocks, pieces, strict=True):
-            values[block.where] = piece.view(block.shape)
-        return values.view(-1)
 
-    memory = {"back_off": sum(x.memory["back_off"] for x in results) / len(results)}
-    if all("rates" in x.memory for x in results):
-        memory["rates"] = whole([x.memory["rates"] for x in results])
-    norms = [math.hypot(*x.feedback.view(b.shape).norm(dim=2).flatten().tolist()) for b, x in parts]
-    gaps = [x.gap * norm if norm else x.gap for x, norm in zip(results, norms, strict=True)]
-    return Result(
-        whole([x.feedback for x in results]),
-        math.hypot(*gaps) / (math.hypot(*norms) + TINY),
-        max(x.steps for x in results),
-        sum(x.spikes for x in results),
-        memory,
-        warning=max(x.warning for x in results),
-    )
+def _joined(
+    name: str, parts: Sequence[tuple[int, int, _Findings]], values: Mapping[str, Tensor]
+) -> Result:
+    """Return a layer's result, from the synapses, the steps and the findings of its parts."""
+    sizes, steps, found = zip(*parts, strict=True)
+    norms = [x.rms * math.sqrt(size) for x, size in zip(found, sizes, strict=True)]
+    gaps = [x.gap * norm if norm else x.gap for x, norm in zip(found, norms, strict=True)]
+    gap = found[0].gap if len(parts) == 1 else math.hypot(*gaps) / (math.hypot(*norms) + TINY)
+    peak = math.nan if any(math.isnan(x.peak) for x in found) else max(x.peak for x in found)
+    memory: dict[str, Any] = {"back_off": sum(x.back_off for x in found) / len(found)}
+    memory |= {"rates": values["rates"]} if "rates" in values else {}
+    warning = ""
+    if any(spent and x.has_failed for spent, x in zip(steps, found, strict=True)):
+        warning = (
+            f"The neurons of layer {name!r} were silent or saturated for a whole phase, which was "
+            "thrown away. SAL lowers the gain by itself; if the angle does not fall, pass a "
+            "smaller gain."
+        )
+    spikes = round(sum(x.spikes for x in found))
+    return Result(values["feedback"], peak, gap, max(steps), spikes, memory, warning=warning)
 
 
 def _require_room(batch: Sequence[_Part], settings: SimulationSettings) -> None:

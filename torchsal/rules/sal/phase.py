@@ -12,8 +12,10 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
+from torchsal.engine.memory import upload
 from torchsal.hardware.chip import Chip
 from torchsal.rules.core.ranks import Ranks
 from torchsal.rules.sal.constants import CONSTANTS, TINY
@@ -45,7 +47,8 @@ class Phase:
     Attributes:
         feedback: B after the latest finished update, whatever interrupts the phase.
         updates: How many updates have been finished.
-        courses: Each layer's course, with the gap that is left.
+        gaps: The ``Gap`` that is left in each layer, as a row on the chip's device. The phase reads
+            them only if they decide how it goes on.
     """
 
     def __init__(
@@ -60,7 +63,9 @@ class Phase:
         self._calibrator, self._estimator, self._ranks = calibrator, estimator, ranks or Ranks()
         self.feedback, self.updates = feedback, 0
         layers = zip(goals, calibrator.paces, calibrator.chip.tiles.sizes, strict=True)
-        self.courses = [Course(*each, tau_ref) for each in layers]
+        self._courses = [Course(*each, tau_ref) for each in layers]
+        expected = torch.tensor([x.gap for x in self._courses], dtype=torch.float32, device="cpu")
+        self.gaps = upload(expected, feedback.device)
 
     def run(self) -> Iterator[float]:
         """Update B until each layer is done. Yield the share of the work after each update."""
@@ -74,16 +79,22 @@ class Phase:
                 change = estimator.change(measured, self.feedback)
                 self.feedback = calibrator.chip.updated(self.feedback, change)
                 self.updates += 1
-                # Ranks on unlike CPUs may round differently, and must still decide alike.
-                gaps = self._ranks.first_value(estimator.gaps(self.feedback))
-                for course, length, gap in zip(self.courses, steps, gaps, strict=True):
-                    if length:
-                        course.note(length, gap)
-                yield min(max(calibrator.spent) / max(x.likely_steps for x in self.courses), 1)
+                self._note(steps, estimator.gaps(self.feedback))
+                yield min(max(calibrator.spent) / max(x.likely_steps for x in self._courses), 1)
 
     def _next_steps(self) -> list[int]:
         spent = self._calibrator.spent
-        return [course.next_steps(own) for course, own in zip(self.courses, spent, strict=True)]
+        return [course.next_steps(own) for course, own in zip(self._courses, spent, strict=True)]
+
+    def _note(self, steps: Sequence[int], gaps: Tensor) -> None:
+        """Take in the gaps of the layers that have had this update."""
+        has_run = upload(torch.tensor(steps, device="cpu")[:, None] > 0, gaps.device)
+        # Ranks on unlike CPUs may round differently, and must still decide alike.
+        self.gaps = self._ranks.first_tensor(gaps).where(has_run, self.gaps)
+        if any(map(Course.may_go_on, self._courses, self._calibrator.spent)):
+            for course, length, gap in zip(self._courses, steps, self.gaps.tolist(), strict=True):
+                if length:
+                    course.note(length, Gap(*gap))
 
 
 class Calibrator(Protocol):
@@ -124,8 +135,8 @@ class Measurement(NamedTuple):
     """What two runs have shown, and what the calibrator knows of its meaning.
 
     Attributes:
-        g: For each synapse, the sum of the two runs' G.
-        difference: Their difference.
+        g: For each synapse, the sum of the two runs' G, times any factor for its tile.
+        difference: Their difference, times the same.
         to_gap: For each synapse, the factor that turns ``g`` into unit · (W − B). It is 0 for a
             synapse that has not been measured.
         unit: For each tile, a factor that its layer shares and that keeps all squares in range.
@@ -154,8 +165,8 @@ class Estimating(Protocol):
     def change(self, measured: Measurement, feedback: Tensor) -> Tensor:
         """Return the change of B that this measurement calls for."""
 
-    def gaps(self, feedback: Tensor) -> list[Gap]:
-        """Return the gap that is left in each layer, now that B has taken that change."""
+    def gaps(self, feedback: Tensor) -> Tensor:
+        """Return each layer's ``Gap`` as a row, now that B has taken that change."""
 
 
 class Gap(NamedTuple):
@@ -174,7 +185,7 @@ class Course:
     """
 
     def __init__(self, goal: Goal, pace: Pace, synapses: int, tau_ref: int) -> None:
-        self.gap, self.synapses = Gap(goal.expected_gap), synapses
+        self.gap = Gap(goal.expected_gap)
         self._goal, self._pace, self._tau_ref = goal, pace, tau_ref
         tolerance = goal.tolerance or 0.0
         self._tolerated = _squared_gap(tolerance)
@@ -186,6 +197,10 @@ class Course:
     def likely_steps(self) -> float:
         """The steps that the whole phase is likely to take."""
         return max(self._goal.steps, self._steps_for(self._aim) * bool(self._goal.tolerance), 1)
+
+    def may_go_on(self, spent: int) -> bool:
+        """Tell whether the layer could get another update, whatever its gap."""
+        return spent < self._goal.steps or self._goal.tolerance is not None
 
     def next_steps(self, spent: int) -> int:
         """Return the length of the next update, or 0 if the layer is done."""

@@ -6,12 +6,13 @@ or off for long stretches, and their spike times say little. The largest singula
 
 import math
 from functools import cache, lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
+from torchsal.engine.memory import upload
+from torchsal.engine.synapses import reference
 from torchsal.neuron import PSP, Window, values_of
 from torchsal.neuron.firing import probability
 from torchsal.rules.sal.constants import CONSTANTS
@@ -77,25 +78,34 @@ def _convolved(first: Tensor, second: Tensor) -> Tensor:
     return torch.fft.irfft(torch.fft.rfft(first, length) * torch.fft.rfft(second, length), length)
 
 
-def strength(values: Tensor) -> Tensor:
-    """Return each tile's largest singular value.
+class Summary(NamedTuple):
+    """What decides how tiles of weights act on their neurons.
 
-    The result is rounded coarsely, so that the last bits of a threaded product cannot change B.
-    ``values`` are left divided by each tile's :func:`largest` entry.
+    Attributes:
+        strength: Each tile's largest singular value. It is rounded coarsely, so that the last bits
+            of a threaded product cannot change B.
+        peak: Each tile's largest absolute weight. It is never quite 0.
+        sums: Each neuron's sum of the weights that it sends or receives, in units of that peak.
+        squares: Its sum of their squares, likewise.
     """
-    peak = largest(values)
-    unit = values.div_(peak[:, None, None])  # No square of these overflows or vanishes.
-    vector = _start_vector(unit.shape[2]).to(unit.device).expand(len(unit), 1, -1)
-    for _ in range(CONSTANTS.iterations):
-        vector = F.normalize(vector, dim=2).bmm(unit.mT).bmm(unit)
-    sizes = torch.linalg.vector_norm(vector, dim=(1, 2)).sqrt_().mul_(peak)
-    return sizes.log2_().mul_(_STEPS_PER_OCTAVE).round_().div_(_STEPS_PER_OCTAVE).exp2_()
+
+    strength: Tensor
+    peak: Tensor
+    sums: Tensor
+    squares: Tensor
 
 
-def largest(values: Tensor) -> Tensor:
-    """Return each tile's largest absolute entry. It is never quite 0."""
-    peak = torch.maximum(values.amax((1, 2)), -values.amin((1, 2)))
-    return peak.clamp_(min=torch.finfo(peak.dtype).tiny)
+def summarise(passes: Any, values: Tensor, scales: Tensor) -> Summary:
+    """Summarise the tiles values · scales, by a backend of ``engine.synapses``."""
+    start = upload(_start_vector(values.shape[2]), values.device)
+    peak, singular, sums, squares = passes.summarise(values, scales, start, CONSTANTS.iterations)
+    octaves = (singular * peak).log2_().mul_(_STEPS_PER_OCTAVE).round_().div_(_STEPS_PER_OCTAVE)
+    return Summary(octaves.exp2_(), peak, sums, squares)
+
+
+def strength(values: Tensor) -> Tensor:
+    """Return the strength of tiles that have no scales."""
+    return summarise(reference, values, values.new_ones(())).strength
 
 
 @cache

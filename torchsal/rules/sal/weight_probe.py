@@ -15,7 +15,7 @@ from torch import Tensor
 from torchsal.hardware.simulated import SimulatedChip
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.rules.sal.constants import CONSTANTS
-from torchsal.rules.sal.response import strength
+from torchsal.rules.sal.response import summarise
 
 
 class Movement(NamedTuple):
@@ -46,11 +46,13 @@ class WeightProbe:
 
     def strength(self, scales: Tensor) -> Tensor:
         """Return the strength of each tile's W times the synapses' ``scales``."""
-        return strength(self._weight * scales)
+        self._scaled = summarise(self._tiles.passes, self._weight, scales)
+        return self._scaled.strength
 
     def summed_input(self, gains: Tensor) -> Tensor:
-        """Return the sum of gains · W over the synapses of each output neuron of each tile."""
-        return self._tiles.summed_input(self._weight * gains, is_feedback=False)
+        """Return each output neuron's sum of that scaled W, times its tile's gain."""
+        sums = self._scaled.sums * (self._scaled.peak * gains)[:, None]
+        return self._tiles.received(sums, is_feedback=False)
 
     @staticmethod
     def sample(layer: ReciprocalLayer) -> Tensor:

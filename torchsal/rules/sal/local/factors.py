@@ -26,7 +26,7 @@ from torch import Tensor
 from torchsal.hardware import Substrate
 from torchsal.rules.sal.constants import CONSTANTS
 from torchsal.rules.sal.estimator import total
-from torchsal.rules.sal.phase import Gap, Measurement
+from torchsal.rules.sal.phase import Measurement
 
 _FORWARD, _BACKWARD = 0, 1
 # The least variance of a measurement, in the filter's unit.
@@ -232,7 +232,7 @@ class FactorEstimator:
         if self._spreads.drift:
             known.drift(self._spreads, self._weight(known, feedback))
             self._factors = known.factors(self._spreads)
-        return self.gaps(feedback)[0].size
+        return float(self.gaps(feedback)[0, 0])
 
     def change(self, measured: Measurement, feedback: Tensor) -> Tensor:
         unit = float(measured.unit[0])
@@ -253,14 +253,15 @@ class FactorEstimator:
         known.move(torch.zeros_like(change), change)
         return change / known.unit
 
-    def gaps(self, feedback: Tensor) -> list[Gap]:
+    def gaps(self, feedback: Tensor) -> Tensor:
         known = self.known
         assert known is not None
         self._feedback = feedback
         squares = known.uncertainty(self._factors) + known.gap(self._factors) ** 2
         left = max(total(squares * self._valid), self._least)
         left += self._hidden_square * total(self._valid)
-        return [Gap(math.sqrt(left / max(total(self._weight(known, feedback) ** 2), _TINY)))]
+        gap = math.sqrt(left / max(total(self._weight(known, feedback) ** 2), _TINY))
+        return feedback.new_tensor([[gap, 0.0]])
 
     def weight(self, feedback: Tensor) -> Tensor:
         """Estimate the effective W. Where no factors are known, B itself stands in for it."""
