@@ -50,8 +50,9 @@ def _layer(self: SpikingLayer, state: State) -> State:
     return dict.fromkeys({"recurrent", "delays"} - set(state["_modules"])) | state
 
 
+@upgrades(PSPFilter)
 @upgrades(SamplingNetwork)
-def _sampler(self: SamplingNetwork, state: State) -> State:
+def _default_backend(self: Any, state: State) -> State:
     return {"backend": None} | state
 
 

@@ -32,7 +32,7 @@ def slopes_of(u: Tensor, ready: Tensor, tau_ref: int) -> Tensor:
 
 def filtered(signal: Tensor, psp: Tensor) -> Tensor:
     """Return Σ_{d≥1} κ(d) · x(t − d) by matrix products, which any transform can follow."""
-    steps, past = len(signal), len(psp)
+    steps, past, psp = len(signal), len(psp), psp.to(signal.dtype)
     if steps <= _BLOCK:
         return _lag_matrix(psp, steps, 0) @ signal
     return (_lag_matrix(psp, _BLOCK, past) @ _blocks(signal, past)).flatten(0, 1)[:steps]
@@ -44,8 +44,11 @@ def lag_products(error: Tensor, signal: Tensor, lags: int) -> Tensor:
         products, past = error @ signal.T, 0
     else:
         products, past = (_blocks(error, 0) @ _blocks(signal, lags).mT).sum(0), lags
-    places = _lags(lags, len(products), past, signal.device).flatten()
-    return products.new_zeros(lags + 2).index_add(0, places, products.flatten())[1:-1]
+    # Each lag is a diagonal, and rows that are one longer make it a column. Unlike index_add on a
+    # GPU, a sum over columns gives the same bits on every run.
+    steps = len(products)
+    skewed = F.pad(F.pad(products, (lags, 0)).flatten(), (0, steps)).view(steps, -1)
+    return skewed[:, past : past + lags].sum(0).flip(0)
 
 
 def _blocks(signal: Tensor, past: int) -> Tensor:
@@ -53,12 +56,7 @@ def _blocks(signal: Tensor, past: int) -> Tensor:
     return F.pad(signal, (0, 0, past, -len(signal) % _BLOCK)).unfold(0, past + _BLOCK, _BLOCK).mT
 
 
-def _lags(lags: int, steps: int, past: int, device: torch.device) -> Tensor:
-    """Return past + t − s at (t, s), clamped between 0 and one more than the longest lag."""
-    times = torch.arange(past + steps, device=device)
-    return (times[past:, None] - times).clamp(0, lags + 1)
-
-
 def _lag_matrix(psp: Tensor, steps: int, past: int) -> Tensor:
     """Return the matrix whose entry (t, s) is what the input at s adds to the output at t."""
-    return F.pad(psp, (1, 1))[_lags(len(psp), steps, past, psp.device)]
+    times = torch.arange(past + steps, device=psp.device)
+    return F.pad(psp, (1, 1))[(times[past:, None] - times).clamp(0, len(psp) + 1)]

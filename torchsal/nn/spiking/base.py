@@ -138,7 +138,7 @@ class SpikingLayer(nn.Module):
             return fire(u, None)[0]
         if self.recurrent is None:
             return self.neurons(u)
-        output = _run_recurrently(self.neurons, u, self._recurrence(len(u)))
+        output = _run_recurrently(self.neurons, u, self._recurrence(len(u), u))
         return announced(self.recurrent, output)
 
     def log_prob(self, output: Tensor, spikes: Tensor) -> Tensor:
@@ -197,7 +197,7 @@ class SpikingLayer(nn.Module):
             output, rest = self._step_neurons(u, rest)
             return output, LayerState(recent, rest)
         own = u.new_zeros(0, *u.shape) if earlier[0] is None else earlier[0]
-        recurrence = self._recurrence(len(own) + 1)
+        recurrence = self._recurrence(len(own) + 1, u)
         returned = announced(self.recurrent, recurrence.input_from(own))
         output, rest = self._step_neurons(u + returned, rest)
         return output, RecurrentState(recent, rest, recurrence.remember(output, own))
@@ -230,13 +230,13 @@ class SpikingLayer(nn.Module):
                 self.check_substrate(placement.substrate)
         return Path(self.psp, self.synapses, self.delays)
 
-    def _recurrence(self, steps: int) -> Recurrence:
+    def _recurrence(self, steps: int, like: Tensor) -> Recurrence:
         """Return the recurrent connections. Only a GLM receives its own spikes through the PSP."""
         assert self.recurrent is not None
         if self.psp is None or not isinstance(self.neurons, GLM):
             return recurrence_of(self.recurrent, None)
         self.psp.require_convolution("A recurrent layer of GLM neurons")
-        return recurrence_of(self.recurrent, self.psp.values_for(steps))
+        return recurrence_of(self.recurrent, self.psp.values_for(steps, like))
 
     def _step_neurons(self, u: Tensor, state: Any) -> tuple[Tensor, Any]:
         spikes, state = checked_step(self.neurons, u, state)

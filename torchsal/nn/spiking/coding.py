@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence, pad_packed_sequence
 
 from torchsal.checks import finite, whole_number
+from torchsal.engine.backend import check_backend
 from torchsal.engine.memory import require_memory, require_synapses
 from torchsal.hardware import Substrate
 from torchsal.neuron import PSP, RectPSP
@@ -33,8 +34,7 @@ class SpikeEncoder(nn.Module):
         gain: The factor on the values.
         bias: The potential for a value of 0.
         tau_ref: The neurons' refractory time, in steps.
-        backend: "numba" for compiled kernels, or "torch", which runs on any device. By default it
-            is "numba" on a CPU.
+        backend: The neurons' backend, "numba", "triton" or "torch"; see :class:`GLM`.
 
     Raises:
         ValueError: If ``steps`` is not from 1 to 100 million, or ``gain`` or ``bias`` is not
@@ -107,9 +107,11 @@ class Readout(nn.Module):
         tau_ref: The refractory time of the input neurons, in steps, which sets the PSP's area.
         psp: The shape that filters the spikes. With None they are averaged as they are.
         learn_tau: Learn the time constant of an alpha or exponential PSP.
+        backend: The PSP filter's backend, "numba", "triton" or "torch"; see :class:`PSPFilter`.
 
     Raises:
-        ValueError: If ``skip`` is negative, or ``learn_tau`` has no time constant to learn.
+        ValueError: If ``skip`` is negative, ``learn_tau`` has no time constant to learn, or the
+            backend is unknown.
         MemoryError: If the synapses would not fit in memory.
 
     Shape:
@@ -131,10 +133,11 @@ class Readout(nn.Module):
         tau_ref: int = 10,
         psp: PSP | None = RectPSP(),
         learn_tau: bool = False,
+        backend: str | None = None,
     ) -> None:
         super().__init__()
         self.skip = whole_number("skip", skip, minimum=0)
-        self.psp = optional_filter(psp, tau_ref, learn_tau)
+        self.psp = optional_filter(psp, tau_ref, learn_tau, check_backend(backend))
         inputs = whole_number("in_features", in_features, minimum=0)
         outputs = whole_number("out_features", out_features, minimum=0)
         require_synapses(inputs * outputs, "in_features or out_features")

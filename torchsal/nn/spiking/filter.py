@@ -9,8 +9,10 @@ from torch import Tensor, nn
 from torch.compiler import is_compiling
 
 from torchsal.checks import LONGEST_TIME
+from torchsal.engine.backend import check_backend
+from torchsal.engine.memory import upload
 from torchsal.hardware import Substrate
-from torchsal.neuron import PSP, RectPSP, check_psp, check_tau_ref, values_of
+from torchsal.neuron import PSP, AlphaPSP, ExpPSP, RectPSP, check_psp, check_tau_ref, values_of
 from torchsal.neuron.shapes import lags_up_to
 from torchsal.nn.spiking import fused
 from torchsal.nn.spiking.ranges import LOG_TIME
@@ -35,9 +37,13 @@ class PSPFilter(nn.Module):
         tau_ref: The refractory time of the sending neurons, in steps, which sets the PSP's area.
         learn_tau: Learn τ_syn of an alpha or exponential PSP, as the parameter ``log_tau_syn``.
             It stays between 0.1 and a million steps.
+        backend: "numba" for a compiled kernel on a CPU, "triton" for one on a GPU, or "torch",
+            which runs on any device. By default it is "numba" on a CPU, and else "torch". float64,
+            and a PSP of more than 48 steps, are filtered by torch's matrix products.
 
     Raises:
-        ValueError: If ``learn_tau`` is set for a PSP that has no time constant.
+        ValueError: If ``learn_tau`` is set for a PSP that has no time constant, or the backend is
+            unknown.
 
     Shape:
         - Input: ``(time, batch, *)``.
@@ -50,9 +56,17 @@ class PSPFilter(nn.Module):
 
     log_tau_syn: Tensor | None
 
-    def __init__(self, psp: PSP = RectPSP(), tau_ref: int = 10, *, learn_tau: bool = False) -> None:
+    def __init__(
+        self,
+        psp: PSP = RectPSP(),
+        tau_ref: int = 10,
+        *,
+        learn_tau: bool = False,
+        backend: str | None = None,
+    ) -> None:
         super().__init__()
         self.psp, self.tau_ref = check_psp(psp), check_tau_ref(tau_ref)
+        self.backend = check_backend(backend)
         self.register_parameter("log_tau_syn", None)
         if learn_tau:
             start = math.log(_learnable_tau(psp, self.tau_ref))
@@ -72,15 +86,26 @@ class PSPFilter(nn.Module):
         present = dataclasses.replace(psp, tau_syn=self.present_tau())
         return self._learned(len(present.values(self.tau_ref)))
 
-    def values_for(self, steps: int) -> Tensor:
+    def values_for(self, steps: int, like: Tensor | None = None) -> Tensor:
         """Return κ as :meth:`values` does, for use on a sequence of a known length.
 
         Args:
             steps: The length. ``torch.compile`` cannot let a learned τ_syn set a shape, so there κ
                 is given at this many lags.
+            like: If given, κ is returned on this tensor's device.
         """
-        is_learned = self.log_tau_syn is not None and type(self).values is PSPFilter.values
-        return self._learned(steps) if is_learned and is_compiling() else self.values()
+        has_own_values, is_learned = (
+            overrides(self, PSPFilter, "values"),
+            self.log_tau_syn is not None,
+        )
+        is_unbounded = is_learned and not has_own_values and is_compiling()
+        values = self._learned(steps) if is_unbounded else self.values()
+        if like is None or like.device == values.device:
+            return values
+        dtype = torch.promote_types(like.dtype, torch.float32)
+        if is_learned or has_own_values or type(self.psp) not in (RectPSP, AlphaPSP, ExpPSP):
+            return upload(values.to(dtype), like.device)
+        return self._computed(len(values), like.new_empty((), dtype=dtype))
 
     def forward(self, spikes: Tensor) -> Tensor:
         """Filter a whole sequence.
@@ -99,7 +124,9 @@ class PSPFilter(nn.Module):
         if overrides(self, PSPFilter, "step"):
             return run_steps(lambda x, state: checked_step(self, x, state), spikes)
         trains = spikes.reshape(steps, math.prod(spikes.shape[1:]))
-        return fused.filtered(trains, self.values_for(steps)).reshape(spikes.shape)
+        return fused.filtered(trains, self.values_for(steps, spikes), self.backend).reshape(
+            spikes.shape
+        )
 
     def step(self, spikes: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Filter one step.
@@ -119,7 +146,7 @@ class PSPFilter(nn.Module):
         if state is None:
             state = spikes.new_zeros(0, *spikes.shape)
         check_state(self, state, (*getattr(state, "shape", ())[:1], *spikes.shape))
-        psp = self.values_for(len(state) + 1).to(spikes)
+        psp = self.values_for(len(state) + 1, spikes).to(spikes)
         state = state[: len(psp)]
         filtered = torch.tensordot(psp[: len(state)], state, dims=1)
         return filtered, torch.cat([spikes[None], state[: len(psp) - 1]])
@@ -163,6 +190,13 @@ class PSPFilter(nn.Module):
         name = type(psp).__name__
         return f"{name}(tau_syn={self.present_tau():.4g}), tau_ref={self.tau_ref}, learn_tau=True"
 
+    def _computed(self, lags: int, like: Tensor) -> Tensor:
+        """Compute a fixed, built-in κ on the device of ``like``, so that nothing is uploaded."""
+        if isinstance(self.psp, RectPSP):
+            return like.new_ones(lags)
+        times = torch.arange(1, lags + 1, dtype=like.dtype, device=like.device)
+        return self.psp.at(times, self.tau_ref, like.new_full((), self.psp.tau_syn))
+
     def _learned(self, lags: int) -> Tensor:
         psp: Any = self.psp
         assert self.log_tau_syn is not None
@@ -170,14 +204,16 @@ class PSPFilter(nn.Module):
         return psp.at(torch.arange(1, lags + 1, device=tau_syn.device), self.tau_ref, tau_syn)
 
 
-def optional_filter(psp: PSP | None, tau_ref: int, learn_tau: bool) -> PSPFilter | None:
+def optional_filter(
+    psp: PSP | None, tau_ref: int, learn_tau: bool, backend: str | None
+) -> PSPFilter | None:
     """Return a layer's filter, or None without a PSP, in which case ``learn_tau`` is refused."""
     if psp is None and learn_tau:
         raise ValueError(
             "learn_tau learns the time constant of a PSP, and this layer has none. Pass "
             "psp=ExpPSP(tau_syn), or for a LIF's own time constants, LIF(learn_tau=True)."
         )
-    return None if psp is None else PSPFilter(psp, tau_ref, learn_tau=learn_tau)
+    return None if psp is None else PSPFilter(psp, tau_ref, learn_tau=learn_tau, backend=backend)
 
 
 def _learnable_tau(psp: Any, tau_ref: int) -> float:

@@ -20,20 +20,23 @@ from torchsal.nn.spiking.stepping import Recurrence, run_steps
 
 def can_fuse(backend: str | None, sequence: Tensor) -> bool:
     """Tell whether a kernel may run, which it cannot under ``torch.func``."""
-    return sequences.has_kernel(backend, sequence) and not is_transforming()
+    return sequences.backend_for(backend, sequence) != "torch" and not is_transforming()
 
 
-def filtered(signal: Tensor, psp: Tensor) -> Tensor:
+def filtered(signal: Tensor, psp: Tensor, backend: str | None) -> Tensor:
     """Filter a sequence by κ, given at the lags 1, 2, ... Both get gradients."""
-    psp = psp[: len(signal) - 1].to(signal.device, signal.dtype)
-    if is_transforming() or not (psp.requires_grad or sequences.has_kernel(None, signal)):
-        return sequences.reference.filtered(signal, psp)
-    return _Filter.apply(signal, psp, False)
+    psp = psp[: len(signal) - 1].to(signal.device, torch.promote_types(signal.dtype, torch.float32))
+    # Torch filters fast enough, so numba's kernel repays neither a copy to the CPU nor rounding.
+    backend = sequences.backend_for(None if backend == "numba" else backend, signal)
+    if is_transforming() or (backend == "torch" and not psp.requires_grad):
+        return sequences.reference.filtered(signal, psp).to(signal.dtype)
+    return _Filter.apply(signal, psp, False, backend)
 
 
-def fire(u: Tensor, rest: Tensor, noise: Tensor, tau_ref: int) -> tuple[Tensor, Tensor]:
+def fire(u: Tensor, rest: Tensor, tau_ref: int, backend: str | None) -> tuple[Tensor, Tensor]:
     """Return the spikes of GLM neurons at given potentials, and the rest that they have left."""
-    spikes, _, rest = _Fire.apply(u, rest, noise, tau_ref)
+    backend = sequences.firing_backend(backend, u)
+    spikes, _, rest = _Fire.apply(u, rest, sequences.draw_noise(u, backend), tau_ref, backend)
     return spikes, rest
 
 
@@ -41,54 +44,56 @@ def glm(
     given: Tensor, psp: Tensor, tau_ref: int, backend: str | None, recurrence: Recurrence | None
 ) -> Tensor:
     """Return the spikes of GLM neurons that filter their input, or else their own spikes."""
-    noise = sequences.draw_noise(given, backend)
-    if not can_fuse(backend, given):
-        return _glm_in_steps(given, psp, tau_ref, noise, recurrence)
+    name = sequences.firing_backend(backend, given)
+    noise = sequences.draw_noise(given, name)
+    if not can_fuse(backend, given) or (recurrence is None and psp.requires_grad):
+        return _glm_in_steps(given, psp, tau_ref, noise, name, recurrence)
     weight, feedback, _ = recurrence or (None, None, None)
-    return _GLM.apply(given, psp[: len(given)].float(), weight, feedback, noise, tau_ref)
+    return _GLM.apply(given, psp[: len(given)].float(), weight, feedback, noise, tau_ref, name)
 
 
-def lif(currents: Tensor, cells: Tensor, kind: Kind, recurrence: Recurrence | None) -> Tensor:
+def lif(
+    currents: Tensor, cells: Tensor, kind: Kind, backend: str | None, recurrence: Recurrence | None
+) -> Tensor:
     """Return the spikes of LIF neurons. ``cells`` is a ``Cell``, in one column or one for each."""
     weight, feedback, _ = recurrence or (None, None, None)
-    # The backward pass reads the input, which the caller may change first, as in x += lif(x).
-    # A recurrence comes only from a layer, whose currents nobody else holds.
-    is_kept = torch.is_grad_enabled() and (currents.requires_grad or cells.requires_grad)
-    currents = currents.clone() if is_kept and weight is None else currents
-    return _LIF.apply(currents, cells, weight, feedback, kind)
+    backend = sequences.backend_for(backend, currents)
+    return _LIF.apply(currents, cells, weight, feedback, kind, backend, torch.is_grad_enabled())[0]
 
 
 class _Filter(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, signal: Tensor, psp: Tensor, backward: bool) -> Tensor:
+    def forward(ctx: Any, signal: Tensor, psp: Tensor, backward: bool, backend: str) -> Tensor:
         ctx.save_for_backward(signal if psp.requires_grad else None, psp)
-        ctx.is_backward = backward
-        return sequences.filtered(signal, psp, backward)
+        ctx.is_backward, ctx.backend = backward, backend
+        return sequences.filtered(signal, psp, backward, backend)
 
     @staticmethod
     def backward(ctx: Any, error: Tensor) -> tuple[Tensor | None, ...]:
         (signal, psp), of_signal, of_psp = ctx.saved_tensors, None, None
         if ctx.needs_input_grad[0]:
             apply = _Filter.apply if _is_building_graph() else sequences.filtered
-            of_signal = apply(error, psp, not ctx.is_backward)
+            of_signal = apply(error, psp, not ctx.is_backward, ctx.backend)
         if ctx.needs_input_grad[1]:
             later, earlier = (signal, error) if ctx.is_backward else (error, signal)
             of_psp = sequences.psp_gradient(later, earlier, psp)
-        return of_signal, of_psp, None
+        return of_signal, of_psp, None, None
 
 
 class _Fire(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(u: Tensor, rest: Tensor, noise: Tensor, tau_ref: int) -> tuple[Tensor, ...]:
-        return sequences.fire(u, rest, noise, tau_ref)
+    def forward(
+        u: Tensor, rest: Tensor, noise: Tensor, tau_ref: int, backend: str
+    ) -> tuple[Tensor, ...]:
+        return sequences.fire(u, rest, noise, tau_ref, backend)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
         ctx.mark_non_differentiable(*output[1:])
         ctx.set_materialize_grads(False)
-        u, _, _, ctx.tau_ref = inputs
+        u, _, _, ctx.tau_ref, _ = inputs
         ctx.save_for_backward(u, output[1])
 
     @staticmethod
@@ -96,16 +101,24 @@ class _Fire(torch.autograd.Function):
         u, slopes = ctx.saved_tensors
         if _is_building_graph():
             slopes = sequences.reference.slopes_of(u, slopes != 0, ctx.tau_ref)
-        return None if error is None else error * slopes, None, None, None
+        return None if error is None else error * slopes, None, None, None, None
 
 
 class _GLM(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, given: Tensor, psp: Tensor, weight: Any, feedback: Any, seeds: Any, tau_ref: int
+        ctx: Any,
+        given: Tensor,
+        psp: Tensor,
+        weight: Any,
+        feedback: Any,
+        seeds: Any,
+        tau_ref: int,
+        backend: str,
     ) -> Tensor:
-        spikes, slopes = sequences.glm_forward(given, psp, seeds, tau_ref, weight)
-        ctx.tau_ref, ctx.feedback = tau_ref, feedback if feedback is None else unversioned(feedback)
+        spikes, slopes = sequences.glm_forward(given, psp, seeds, tau_ref, weight, backend)
+        ctx.tau_ref, ctx.backend = tau_ref, backend
+        ctx.feedback = feedback if feedback is None else unversioned(feedback)
         ctx.save_for_backward(given, psp, weight, seeds, slopes, _own_spikes(ctx, spikes, weight))
         return spikes
 
@@ -115,68 +128,111 @@ class _GLM(torch.autograd.Function):
 
         def in_steps(given: Tensor, psp: Tensor, weight: Any) -> Tensor:
             recurrence = None if weight is None else Recurrence(weight, ctx.feedback)
-            return _glm_in_steps(given, psp, ctx.tau_ref, seeds, recurrence)
+            return _glm_in_steps(given, psp, ctx.tau_ref, seeds, ctx.backend, recurrence)
 
         if _is_building_graph():
             return _gradients_with_graph(in_steps, (given, psp, weight), needs, error)
         feedback = weight if ctx.feedback is None else ctx.feedback
-        of_given, of_filter_input = sequences.glm_backward(error, slopes, psp, feedback)
+        of_given, of_filter_input = sequences.glm_backward(
+            error, slopes, psp, feedback, ctx.backend
+        )
         of_psp = of_weight = None
         if needs[1]:
             returned = of_given.view(-1, len(weight)) @ feedback.to(error.dtype)
-            of_psp = sequences.psp_gradient(returned.view(error.shape).float(), spikes.float(), psp)
+            of_psp = sequences.psp_gradient(returned.view(error.shape), spikes, psp)
         if needs[2]:
-            of_weight = sequences.recurrent_gradient(of_filter_input, spikes, len(weight))
-        return of_given, of_psp, of_weight, None, None, None
+            of_weight = sequences.recurrent_gradient(
+                of_filter_input, spikes, len(weight), ctx.backend
+            )
+        return of_given, of_psp, of_weight, None, None, None, None
 
 
 class _LIF(torch.autograd.Function):
+    """LIF neurons, whose second output is their total input.
+
+    The caller may change the currents before the backward pass, as in ``x += lif(x)``. So the total
+    input, which without recurrence is their copy, is saved in their place. As an output it stays in
+    the graph, and a second derivative returns through it. A recurrence comes only from a layer,
+    whose currents nobody else holds.
+    """
+
     @staticmethod
     def forward(
-        ctx: Any, currents: Tensor, cells: Tensor, weight: Any, feedback: Any, kind: Kind
-    ) -> Tensor:
-        spikes, totals = sequences.lif_forward(currents, cells, weight, *kind)
-        ctx.kind, ctx.feedback = kind, feedback if feedback is None else unversioned(feedback)
-        ctx.save_for_backward(currents, cells, weight, totals, _own_spikes(ctx, spikes, weight))
-        return spikes
+        ctx: Any,
+        currents: Tensor,
+        cells: Tensor,
+        weight: Any,
+        feedback: Any,
+        kind: Kind,
+        backend: str,
+        has_graph: bool,
+    ) -> tuple[Tensor, Tensor]:
+        keeps = has_graph and any(ctx.needs_input_grad)
+        spikes, totals, checkpoints = sequences.lif_forward(
+            currents, cells, weight, keeps, backend, *kind
+        )
+        ctx.set_materialize_grads(False)
+        ctx.kind, ctx.backend = kind, backend
+        ctx.feedback = feedback if feedback is None else unversioned(feedback)
+        inputs = totals if weight is None else currents, cells, weight
+        ctx.save_for_backward(*inputs, totals, checkpoints, _own_spikes(ctx, spikes, weight))
+        return spikes, totals
 
     @staticmethod
-    def backward(ctx: Any, error: Tensor) -> tuple[Tensor | None, ...]:
-        (currents, cells, weight, totals, spikes), needs = ctx.saved_tensors, ctx.needs_input_grad
-
-        def in_steps(currents: Tensor, cells: Tensor, weight: Any) -> Tensor:
-            recurrence = None if weight is None else Recurrence(weight, ctx.feedback)
-            samples = -1, currents.shape[1] if weight is None else len(weight)
-            cell = Cell(*cells.expand(-1, currents.shape[1]).unflatten(1, samples))
-            step = functools.partial(lif_step, cell=cell, kind=ctx.kind)
-            return run_steps(step, currents.unflatten(1, samples), recurrence).flatten(1)
-
-        if _is_building_graph():
-            return _gradients_with_graph(in_steps, (currents, cells, weight), needs, error)
-        feedback = weight if ctx.feedback is None else ctx.feedback
-        of_currents, of_cells = sequences.lif_backward(
-            error, currents if weight is None else totals, cells, feedback, needs[1], *ctx.kind
+    def backward(ctx: Any, error: Tensor | None, of_copy: Tensor | None) -> tuple[Any, ...]:
+        of_currents, of_cells, of_weight = (
+            (None,) * 3 if error is None else _lif_gradients(ctx, error)
         )
-        of_weight = None
-        if needs[2]:
-            of_weight = sequences.recurrent_gradient(of_currents[1:], spikes[:-1], len(weight))
-        of_cells = of_cells.sum_to_size(cells.shape) if needs[1] else None
-        return of_currents, of_cells, of_weight, None, None
+        if of_copy is not None:
+            of_currents = of_copy if of_currents is None else of_currents + of_copy
+        return of_currents, of_cells, of_weight, None, None, None, None
+
+
+def _lif_gradients(ctx: Any, error: Tensor) -> tuple[Tensor | None, ...]:
+    """Return the gradients of the currents, the cells and the recurrent weight."""
+    currents, cells, weight, totals, checkpoints, spikes = ctx.saved_tensors
+    needs = ctx.needs_input_grad[:3]
+
+    def in_steps(currents: Tensor, cells: Tensor, weight: Any) -> Tensor:
+        recurrence = None if weight is None else Recurrence(weight, ctx.feedback)
+        samples = -1, currents.shape[1] if weight is None else len(weight)
+        cell = Cell(*cells.expand(-1, currents.shape[1]).unflatten(1, samples))
+        step = functools.partial(lif_step, cell=cell, kind=ctx.kind)
+        inputs = currents.to(cells.dtype).unflatten(1, samples)
+        return run_steps(step, inputs, recurrence).flatten(1).to(currents.dtype)
+
+    if _is_building_graph():
+        return _gradients_with_graph(in_steps, (currents, cells, weight), needs, error)
+    feedback = weight if ctx.feedback is None else ctx.feedback
+    of_currents, of_cells = sequences.lif_backward(
+        error, totals, checkpoints, cells, feedback, needs[1], ctx.backend, *ctx.kind
+    )
+    of_weight = None
+    if needs[2]:
+        pairs = of_currents[1:], spikes[:-1]
+        of_weight = sequences.recurrent_gradient(*pairs, len(weight), ctx.backend)
+    return of_currents, of_cells.sum_to_size(cells.shape) if needs[1] else None, of_weight
 
 
 def _glm_in_steps(
-    given: Tensor, psp: Tensor, tau_ref: int, noise: Tensor, recurrence: Recurrence | None
+    given: Tensor,
+    psp: Tensor,
+    tau_ref: int,
+    noise: Tensor,
+    backend: str,
+    recurrence: Recurrence | None,
 ) -> Tensor:
     rest = torch.zeros(given.shape[1], dtype=torch.int32, device=given.device)
     if recurrence is None:
-        return fire(filtered(given, psp), rest, noise, tau_ref)[0]
+        return _Fire.apply(filtered(given, psp, backend), rest, noise, tau_ref, backend)[0]
 
     def step(u: Tensor, state: tuple[int, Tensor] | None) -> tuple[Tensor, tuple[int, Tensor]]:
         t, left = state or (0, rest)
-        spikes, left = fire(u.reshape(1, -1), left, noise[t : t + 1], tau_ref)
+        spikes, _, left = _Fire.apply(u.reshape(1, -1), left, noise[t : t + 1], tau_ref, backend)
         return spikes.view(u.shape), (t + 1, left)
 
-    samples = given.unflatten(1, (-1, len(recurrence.weight)))
+    size = len(recurrence.weight)
+    samples = given.unflatten(1, (given.shape[1] // max(size, 1), size))
     return run_steps(step, samples, Recurrence(*recurrence[:2], psp)).flatten(1)
 
 

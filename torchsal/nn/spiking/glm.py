@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torchsal.compat import own_modules
-from torchsal.engine import sequences
 from torchsal.engine.backend import check_backend
 from torchsal.hardware.network import refractory_times
 from torchsal.hardware.placement import Placement
@@ -40,8 +39,8 @@ class GLM(Neuron):
         tau_ref: τ, in steps. It must be at least 2.
         psp: If given, the input is spikes or currents, which this PSP filters into u as
             :class:`PSPFilter` does, in one kernel with the neurons.
-        backend: "numba" for compiled kernels, or "torch", which runs on any device. By default it
-            is "numba" on a CPU.
+        backend: "numba" for compiled kernels on a CPU, "triton" for those on a GPU, or "torch",
+            which runs on any device. By default it is "numba" on a CPU, and else "torch".
 
     Raises:
         ValueError: If ``tau_ref`` is out of range, or the backend is unknown.
@@ -69,7 +68,7 @@ class GLM(Neuron):
         super().__init__()
         self.tau_ref, self.backend = check_tau_ref(tau_ref), check_backend(backend)
         if psp is not None:
-            self.psp = PSPFilter(psp, tau_ref)
+            self.psp = PSPFilter(psp, tau_ref, backend=backend)
 
     @property
     def filters(self) -> bool:
@@ -105,7 +104,7 @@ class GLM(Neuron):
         check_sequence(self, u, "(time, batch, *)", least_dims=1)
         if self.filters and not self.psp.is_convolution:
             return self.watch(as_float(u), self._fire(self.psp(u), None)[0])
-        psp = self.psp.values() if self.filters else recurrence and recurrence.psp
+        psp = self.psp.values_for(len(u), u) if self.filters else recurrence and recurrence.psp
         if psp is None:
             return self.watch(u, self._fire(u, None)[0])
         given = as_float(u).reshape(len(u), math.prod(u.shape[1:]))
@@ -180,7 +179,7 @@ class GLM(Neuron):
             rest = torch.zeros(u.shape[1:], dtype=torch.int32, device=u.device)
         check_state(self, rest, u.shape[1:])
         flat = u.reshape(len(u), rest.numel()), rest.flatten().to(u.device, torch.int32)
-        spikes, left = fused.fire(*flat, sequences.draw_noise(flat[0], self.backend), self.tau_ref)
+        spikes, left = fused.fire(*flat, self.tau_ref, self.backend)
         return spikes.view(u.shape), left.view(rest.shape)
 
 

@@ -15,6 +15,7 @@ from torchsal.nn.spiking.base import RecurrentState as RecurrentState
 from torchsal.nn.spiking.base import SpikingLayer as SpikingLayer
 from torchsal.nn.spiking.filter import PSPFilter, optional_filter
 from torchsal.nn.spiking.glm import GLM
+from torchsal.nn.spiking.lif import LIF
 from torchsal.nn.spiking.neuron import Neuron
 from torchsal.nn.spiking.stepping import (
     check_sequence,
@@ -46,8 +47,8 @@ class SpikingLinear(SpikingLayer):
         psp: The shape κ that filters the input. By default a GLM gets the rectangle, and any other
             neuron no filter.
         learn_tau: Learn the time constant of an alpha or exponential ``psp``.
-        backend: The default neuron's backend, "numba" or "torch". By default it is "numba" on a
-            CPU. Give a ``neuron`` its backend directly.
+        backend: The default neuron's backend, "numba", "triton" or "torch"; see :class:`GLM`. Give
+            a ``neuron`` its backend directly. The PSP filter follows the neuron's.
         device: The device of the parameters. The neuron is moved there too.
         dtype: Their floating-point type.
 
@@ -115,8 +116,8 @@ class SpikingConv2d(SpikingLayer):
         psp: The shape κ that filters the input. By default a GLM gets the rectangle, and any other
             neuron no filter.
         learn_tau: Learn the time constant of an alpha or exponential ``psp``.
-        backend: The default neuron's backend, "numba" or "torch". By default it is "numba" on a
-            CPU. Give a ``neuron`` its backend directly.
+        backend: The default neuron's backend, "numba", "triton" or "torch"; see :class:`GLM`. Give
+            a ``neuron`` its backend directly. The PSP filter follows the neuron's.
         **kwargs: Further arguments of ``nn.Conv2d`` by name, such as ``padding``.
 
     Raises:
@@ -205,5 +206,6 @@ def _filter_and_neurons(
             f"The layer sets no refractory time for {type(neuron).__name__} neurons. Leave tau_ref "
             "out, or pass the psp that it sizes."
         )
-    psp_filter = optional_filter(psp, 10 if tau_ref is None else tau_ref, learn_tau)
+    backend = neuron.backend if isinstance(neuron, GLM | LIF) else None
+    psp_filter = optional_filter(psp, 10 if tau_ref is None else tau_ref, learn_tau, backend)
     return psp_filter and psp_filter.to(like), neuron.to(like)

@@ -64,8 +64,9 @@ class LIF(Neuron):
         learn_tau: Learn each time constant that is in use, as ``log_tau_mem`` and so on. Each
             stays between 0.1 and a million steps.
         learn_threshold: Learn θ, as the parameter ``threshold``. It stays at 1e-6 or above.
-        backend: "numba" for compiled kernels in float32, or "torch", which runs on any device. By
-            default it is "numba" on a CPU, unless the input is float64.
+        backend: "numba" for compiled kernels on a CPU, "triton" for those on a GPU, or "torch",
+            which runs on any device. By default it is "numba" on a CPU, and else "torch". Kernels
+            compute in float32, so float64 runs in torch unless "numba" is named.
 
     Raises:
         ValueError: If a number is out of range, or a name is unknown.
@@ -171,14 +172,18 @@ class LIF(Neuron):
             return self._run_own_step(LIF, currents, recurrence)
         check_sequence(self, currents, "(time, batch, *)", least_dims=1)
         currents = as_float(currents)
-        given, cell, kind = self._noisy(_widened(currents)), self.cell(currents[0]), self._kind()
+        is_fused = not callable(self.surrogate) and fused.can_fuse(self.backend, currents)
+        # A kernel widens 16-bit floats as it reads them, unless something is to be added first.
+        is_read_as_is = is_fused and not (self.noise or self.has_rest or recurrence)
+        given = currents if is_read_as_is else self._noisy(_widened(currents))
+        cell, kind = self.cell(currents[0]), self._kind()
         given = self._from_rest(given, *cell[:2]) if self.has_rest else given
-        if callable(self.surrogate) or not fused.can_fuse(self.backend, given):
+        if is_fused:
+            flat, cells = given.reshape(given.shape[0], -1), _stacked(cell, given)
+            spikes = fused.lif(flat, cells, kind, self.backend, recurrence)
+        else:
             step = functools.partial(lif_step, cell=_as_cell(cell, given), kind=kind)
             spikes = run_steps(step, given, recurrence)
-        else:
-            cells = _stacked(cell, given)
-            spikes = fused.lif(given.reshape(len(given), -1), cells, kind, recurrence)
         return self.watch(currents, spikes.view(currents.shape).to(currents.dtype))
 
     def step(self, currents: Tensor, state: LIFState | None = None) -> tuple[Tensor, LIFState]:
@@ -363,9 +368,9 @@ def _as_cell(cell: list[Any], like: Tensor) -> Cell:
 
 def _stacked(cell: list[Any], sequence: Tensor) -> Tensor:
     """Stack the coefficients for the kernel, with a column for each neuron or one for all."""
-    if not any(isinstance(each, Tensor) for each in cell):
-        return sequence.new_tensor(cell)[:, None]
-    numbers = [x.to(sequence) if isinstance(x, Tensor) else sequence.new_full((), x) for x in cell]
+    like = _widened(sequence.new_empty(()))
+    # Each float is filled in on the device, since a tensor made from a list would be uploaded.
+    numbers = [x.to(like) if isinstance(x, Tensor) else like.new_full((), x) for x in cell]
     if any(each.numel() != 1 for each in numbers):
         numbers = [each.expand(sequence.shape[1:]) for each in numbers]
     return torch.stack([each.flatten() for each in numbers])

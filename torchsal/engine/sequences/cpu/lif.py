@@ -7,6 +7,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchsal.engine.kernels import inlined, kernel, simd
@@ -48,23 +49,30 @@ class _Job(NamedTuple):
 
 
 def lif_forward(
-    currents: Tensor, cells: Tensor, kind: Kind, weight: Tensor | None
-) -> tuple[Tensor, Tensor]:
+    currents: Tensor, cells: Tensor, kind: Kind, weight: Tensor | None, keeps: bool
+) -> tuple[Tensor, Tensor, Tensor]:
     job = _job(currents, cells, kind, weight)
     rows = in_rows(None if weight is None else weight.T)
     spikes = empty_floats(*currents.shape)
-    totals = empty_floats(len(currents) * (weight is not None), currents.shape[1])
+    totals = empty_floats(len(currents) * keeps, currents.shape[1])
 
     def work(first: int, end: int) -> None:
         fired = np.empty(job.strips.room + LANES, np.int32)
         _forward(job, rows, _new_table(job), fired, spikes, totals, first, end)
 
     job.strips.run(work)
-    return like(currents, spikes), like(currents, totals)
+    no_checkpoints = currents.new_empty(0, currents.shape[1], dtype=torch.float32)
+    return like(currents, spikes), like(currents, totals), no_checkpoints
 
 
 def lif_backward(
-    error: Tensor, totals: Tensor, cells: Tensor, kind: Kind, feedback: Tensor | None, learns: bool
+    error: Tensor,
+    totals: Tensor,
+    checkpoints: Tensor,
+    cells: Tensor,
+    kind: Kind,
+    feedback: Tensor | None,
+    learns: bool,
 ) -> tuple[Tensor, Tensor]:
     job = _job(totals, cells, kind, feedback)
     panels, errors = in_panels(feedback), floats(error)
@@ -172,7 +180,8 @@ def _forward(
                     x = read(pointer(job.currents, start), i, size, strips.width)
                     if is_recurrent:
                         x = x + _get(table, _RECURRENT, own + i)
-                        write(pointer(totals, start), i, size, x)
+                    if len(totals):
+                        write(pointer(totals, start), i, size, x, strips.width)
                     excess = _step(job, table, own + i, x)
                     # A NaN fails both comparisons, and so reaches the output.
                     output = where(excess < 1.0, _get(table, _SPIKES, own + i), excess)
