@@ -1,7 +1,6 @@
 """Getting the trained model of a run back, in Python."""
 
 import os
-import pkgutil
 import random
 import sys
 from collections.abc import Iterator, Mapping
@@ -11,24 +10,23 @@ from typing import Any
 
 import numpy as np
 import torch
-from lightning.pytorch import LightningDataModule, LightningModule
+from lightning.pytorch import LightningModule
 from lightning.pytorch.utilities.seed import isolate_rng
 from torch import nn
 
 from torchsal.lightning import check_format
 
-from .data.folders.module import FolderData
 from .migrations import sizes_from_data
 from .models.deep import deep_network
 from .own_rules import constructor_arguments
-from .runs.config_files import read_run_config
-from .runs.folder import CHECKPOINT, SUMMARY, Run
-from .runs.limits import check_size
+from .runs.config_files import merged, read_run_config
+from .runs.folder import CHECKPOINT, LOG, SUMMARY, Run
+from .runs.yaml_text import check_size
 from .training import trust
 from .training.checkpoints import load_plain_values, stored_config
-from .training.hardware import substrate_of
-from .training.parsing import arguments_from_data, build_section, linked_names
+from .training.parsing import ParsedConfig, class_of, substrate_of, taken_from
 from .training.process import find_local_modules
+from .training.recipe import build_data, sizes_of
 
 #: The trainer's precisions that change the type of the weights.
 _DTYPES = {
@@ -78,9 +76,8 @@ def load_run(folder: str | os.PathLike[str], *, trust_code: bool = False) -> nn.
     if files := sorted(str(file) for file in run.path.rglob("*.ckpt")):
         raise ValueError(f"{run.path} has no {CHECKPOINT}. Give one of: {', '.join(files)}.")
     config = read_run_config(run)
-    if not (
-        str(run.about.get("name")).endswith(("/test", "/validate")) and config.get("ckpt_path")
-    ):
+    is_scoring = str(run.about.get("name")).endswith(("/test", "/validate"))
+    if not (is_scoring and config.get("ckpt_path")):
         raise ValueError(
             f"{run.path} holds no trained model. A study saves none, and a fit saves one after "
             "each epoch unless trainer.enable_checkpointing is false."
@@ -89,14 +86,14 @@ def load_run(folder: str | os.PathLike[str], *, trust_code: bool = False) -> nn.
     if not (scored := Path(str(config["ckpt_path"]))).is_file():
         raise FileNotFoundError(f"{path} scored the model in {scored}, which is no longer there.")
     model, substrate = _load_file(scored, trust_code), substrate_of(config.get("substrate"))
-    trained_on = load_plain_values(scored)["torchsal"]["config"].get("substrate")
+    trained_on = stored_config(load_plain_values(scored)).get("substrate")
     return model if substrate == substrate_of(trained_on) else substrate.apply(model)
 
 
 def _only_run_in(folder: Path) -> Path:
     """Return the latest attempt of a sweep's point, which is the finished one if there is one."""
     runs = sorted(marker.parent for marker in folder.rglob("run.json"))
-    is_point = (folder / "log.txt").exists() and all(run.parent == folder for run in runs)
+    is_point = (folder / LOG).exists() and all(run.parent == folder for run in runs)
     if len(runs) == 1 or (runs and is_point):
         saved = [run for run in runs if (run / CHECKPOINT).exists()] or runs
         finished = [run for run in saved if (run / SUMMARY).exists()]
@@ -115,7 +112,7 @@ def _load_file(file: Path, trust_code: bool) -> nn.Module:
             "Use the load_from_checkpoint of the model's class."
         )
     check_format(checkpoint)
-    config = stored_config(checkpoint) or {}
+    config = stored_config(checkpoint)
     with _as_in_a_run(config.get("seed_everything"), trust_code):
         model = deep_network() if is_demo else _rebuild(checkpoint, config, trust_code)
         try:
@@ -132,13 +129,11 @@ def _rebuild(
     checkpoint: dict[str, Any], config: Mapping[str, Any], trust_code: bool
 ) -> LightningModule:
     """Build a checkpoint's model, and take it through the steps that a trainer takes to load it."""
-    section = _admitted("model", config.get("model"), trust_code)
-    if not isinstance(section, dict) or "class_path" not in section:
-        raise ValueError("The checkpoint is damaged: its config names no model.")
-    sizes = _sizes_from_data(checkpoint, section["class_path"], config.get("data"), trust_code)
-    section = section | {"init_args": section.get("init_args", {}) | sizes}
-    check_size(section, "The checkpoint's model")
-    model = build_section(LightningModule, _admitted("model", section, trust_code))
+    section = _admitted({"model": config.get("model")}, trust_code)["model"]
+    sizes = _sizes(checkpoint, class_of("model", section), config.get("data"), trust_code)
+    check_size(sizes, "The checkpoint's sizes")
+    section = merged({"init_args": sizes}, section)
+    model = ParsedConfig(_admitted({"model": section}, trust_code)).build("model")
     if not (substrate := substrate_of(config.get("substrate"))).is_ideal:
         substrate.apply(model)
     # Most setup hooks need a trainer, so one is called only if it has layers left to build.
@@ -157,30 +152,17 @@ def _rebuild(
     return model
 
 
-def _admitted(part: str, section: Any, trust_code: bool) -> Any:
-    return trust.admitted({part: section}, trust_code)[0][part]
+def _admitted(stored: Mapping[str, Any], trust_code: bool) -> dict[str, Any]:
+    return trust.admitted(stored, trust_code)[0]
 
 
-def _sizes_from_data(
-    checkpoint: Mapping[str, Any], class_path: str, data: Any, trust_code: bool
-) -> dict[str, Any]:
+def _sizes(checkpoint: Mapping[str, Any], model: type, data: Any, trust_code: bool) -> Any:
     """Recover the model's arguments that the data module gave it, if possible without the data."""
-    try:
-        accepted = constructor_arguments(pkgutil.resolve_name(class_path))
-    except (ImportError, AttributeError) as error:
-        raise ValueError(
-            f"The run's model, {class_path}, cannot be imported ({error}). Work in the folder "
-            "that holds its module, or add that folder to PYTHONPATH."
-        ) from error
-    names = [name for name in linked_names(data["class_path"]) if name in accepted] if data else []
-    known = sizes_from_data(checkpoint)
-    if known is None and names:
-        module = build_section(LightningDataModule, _admitted("data", data, trust_code))
-        # The checkpoint may have read its folder in another way than it is read now.
-        if isinstance(module, FolderData) and (state := checkpoint.get(type(module).__qualname__)):
-            module.load_state_dict(state)
-        known = arguments_from_data(module)
-    return {name: known[name] for name in names if name in known}
+    names = {*taken_from(data)} & {*constructor_arguments(model)}
+    if (known := sizes_from_data(checkpoint)) is not None or not names:
+        return {name: known[name] for name in names if name in known}
+    module = build_data(ParsedConfig(_admitted({"data": data}, trust_code)), checkpoint)
+    return sizes_of(module, data, model)
 
 
 @contextmanager

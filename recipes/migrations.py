@@ -97,8 +97,14 @@ def sizes_from_data(checkpoint: Mapping[str, Any]) -> Any:
     return checkpoint["torchsal"].get("from_data", checkpoint.get("hyper_parameters"))
 
 
-def former_point_hash(name: str, typed: Mapping[str, Any]) -> str:
-    """Return the hash that named a sweep's point, from its dotted settings as they were typed."""
+def former_point_hash(name: str, typed: Mapping[str, Any], used: Mapping[str, Any]) -> str | None:
+    """Return the hash that named a sweep's point, from its dotted settings as they were typed.
+
+    There is none if the point's rule then inherited the layers or the schedule of another.
+    """
+    kept = [f"{key}." for key in used]
+    if any(x.startswith("rule.") and not any(y.startswith(f"{x}.") for y in kept) for x in typed):
+        return None
 
     def plain(value: Any) -> Any:
         if isinstance(value, str):

@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -10,33 +11,23 @@ from typing import NoReturn
 from .. import studies
 from ..runs.files import explaining_full_disk
 from ..runs.folder import Run
-from . import terminal
 
-TRAINER_COMMANDS = {
-    "fit": "train a recipe, then test it: fit symmnet/sal",
-    "validate": "validate a trained model: validate --ckpt_path RUN",
-    "test": "test a trained model: test --ckpt_path RUN",
-}
-#: Each is a module of this package, whose ``main(parser, arguments)`` returns the exit status.
-TOOLS = {
-    "sweep": "run a grid of fits: sweep sweeps/microcircuit",
-    "figure": "draw a figure of the paper: figure 4 --quick",
-    "report": "compare the runs of a folder on one page: report DIR",
-    "dashboard": "build the comparison dashboard on Weights & Biases",
+#: Each command's module in this package, which has a ``main(parser, arguments)``, and its summary.
+COMMANDS = {
+    "fit": ("fit", "train a recipe, then test it: fit symmnet/sal"),
+    "validate": ("fit", "validate a trained model: validate RUN"),
+    "test": ("fit", "test a trained model: test RUN"),
+    "sweep": ("sweep", "run a grid of fits: sweep microcircuit"),
+    "figure": ("figure", "draw a figure of the paper: figure 4 --quick"),
+    "report": ("report", "compare the runs of a folder on one page: report DIR"),
+    "dashboard": ("dashboard", "build the comparison dashboard on Weights & Biases"),
 }
 DEMO = studies.Study(
     "torchsal_recipes.studies.demo", "compare BP, FA and SAL on real images, in a minute"
 )
 
 # What bad input raises. Anything else is a fault of ours, and keeps its traceback.
-_USER_ERRORS = (
-    ValueError,
-    OSError,
-    MemoryError,
-    NotImplementedError,
-    ImportError,
-    argparse.ArgumentError,
-)
+_USER_ERRORS = ValueError, OSError, MemoryError, NotImplementedError, ImportError
 
 
 class _Parser(argparse.ArgumentParser):
@@ -46,16 +37,18 @@ class _Parser(argparse.ArgumentParser):
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
-    with terminal.any_reader():
-        return _run(list(sys.argv[1:] if arguments is None else arguments))
-
-
-def _run(arguments: list[str]) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace", line_buffering=True)
     try:
         with explaining_full_disk():
-            outcome = _dispatch(arguments)
+            outcome = _dispatch(list(sys.argv[1:] if arguments is None else arguments))
         if isinstance(outcome, Run):
             print(f"Results are in {outcome.path}")
+    except (
+        BrokenPipeError
+    ):  # The reader has left, as `head` does. Python would flush again at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
     except _USER_ERRORS as error:
         if os.environ.get("TORCHSAL_TRACEBACK"):
             raise
@@ -71,42 +64,28 @@ def _dispatch(arguments: list[str]) -> Run | int | None:
     parser = _Parser(prog="torchsal", description="Learning without weight transport.")
     parser.add_argument("--version", action="store_true", help="show the version and exit")
     commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
-    commands.add_parser("demo", help=DEMO.summary, add_help=False)
-    for name, summary in TRAINER_COMMANDS.items():
-        commands.add_parser(name, help=summary, add_help=False)
+    commands.add_parser("demo", help=DEMO.summary)
+    for name, (_, summary) in COMMANDS.items():
+        commands.add_parser(name, help=summary)
     study = commands.add_parser("study", help="run a study and plot it: study NAME")
     names = study.add_subparsers(dest="study", title="studies", metavar="NAME")
     for name, entry in studies.STUDIES.items():
-        names.add_parser(name, help=entry.summary, add_help=False)
-    for name, summary in TOOLS.items():
-        commands.add_parser(name, help=summary, add_help=False)
+        names.add_parser(name, help=entry.summary)
 
-    if arguments[:1] == ["study"] and arguments[1:] and not arguments[1].startswith("-"):
-        arguments[1] = arguments[1].lower().replace("_", "-")
-    # Only the command's own words are parsed here; the rest belongs to the command.
-    words = 2 if arguments[:1] == ["study"] else 1
-    chosen, rest = parser.parse_args(arguments[:words]), arguments[words:]
-    if chosen.version:
-        from torchsal import __version__
-
-        print(f"torchsal {__version__}")
-        return None
-    if chosen.command in TRAINER_COMMANDS:
-        from lightning.pytorch.utilities.exceptions import MisconfigurationException
-
-        from ..training.fit import run_recipe
-
-        try:
-            return run_recipe(chosen.command, rest)
-        except MisconfigurationException as error:
-            raise ValueError(str(error)) from error
-    if chosen.command in TOOLS:
-        tool = importlib.import_module(f"{__package__}.{chosen.command}")
-        return tool.main(_Parser(prog=f"torchsal {chosen.command}"), rest)
+    # Only the command's own words are parsed here. The rest belongs to the command.
+    count = 2 if arguments[:1] == ["study"] else 1
+    words, rest = [x.lower().replace("_", "-") for x in arguments[:count]], arguments[count:]
+    chosen = parser.parse_args(words)
+    own = _Parser(prog=" ".join(["torchsal", *words]), conflict_handler="resolve")
+    if chosen.command in COMMANDS:
+        module = importlib.import_module(f"{__package__}.{COMMANDS[chosen.command][0]}")
+        return module.main(own, rest)
     if chosen.command == "demo":
-        return DEMO.run("demo", _Parser(prog="torchsal demo"), rest)
+        return DEMO.run("demo", own, rest)
     if chosen.command == "study" and chosen.study:
-        own = _Parser(prog=f"torchsal study {chosen.study}")
         return studies.STUDIES[chosen.study].run(chosen.study, own, rest)
-    (study if chosen.command else parser).print_help()
+    if chosen.version:
+        print("torchsal", importlib.import_module("torchsal").__version__)
+    else:
+        (study if chosen.command else parser).print_help()
     return None

@@ -10,9 +10,8 @@ from ..report.collection import Result, read_result
 from ..runs.files import write_text
 from ..runs.folder import SUMMARY, folder_name
 from ..sweep import local
-from ..sweep.folders import folder_of
 from ..sweep.grid import read_grid
-from ..sweep.job import Job
+from ..sweep.job import jobs_of, report_progress, unfinished
 
 Row = dict[str, Any]
 _Value = TypeVar("_Value")
@@ -40,14 +39,7 @@ class Work:
 
     def sweep(self, grid: str, changes: Mapping[str, Any]) -> list[Result]:
         """Run what is left of a shipped sweep, and read the runs of exactly its points."""
-        folder = self.folder.resolve() / "runs"
-        points = read_grid(grid, changes).points()
-        jobs = [Job(x, folder_of(x, folder), grid, None) for x in points]
-        due = [job for job in jobs if not job.finished]
-        print(f"{len(jobs)} runs: {len(jobs) - len(due)} finished before, {len(due)} to go")
-        ended = local.run(due, *local.plan(due))
-        for number, (job, death) in enumerate(ended, start=1):
-            print(f"[{number}/{len(due)}] {job.point.label}: {job.outcome(death)}", flush=True)
-        if left := sum(not job.finished for job in due):
+        due = unfinished(jobs := jobs_of(read_grid(grid, changes), self.folder / "runs"))
+        if left := report_progress(due, local.run(due)):
             raise ValueError(f"{left} runs did not finish. The same command tries them again.")
         return [read_result(next(job.folder.glob(f"*/{SUMMARY}")).parent) for job in jobs]

@@ -12,9 +12,9 @@ from typing import Any
 from ..class_paths import OWN_CLASSES
 from ..own_rules import is_class_path, with_defaults
 from ..runs.config_files import flattened, is_seed, read_run_config
-from ..runs.folder import SUMMARY, Row, Run
-from ..runs.locations import is_location
-from ..sweep.job import ERROR
+from ..runs.folder import ERROR, SUMMARY, Run
+from ..runs.metrics_file import Row
+from ..runs.provenance import is_location
 from .sources import Source, source_of, source_titles, without_needless_digests
 
 # These say where and how a run was made, and not what it computed.

@@ -12,8 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from torchsal import plot
 
-from ..runs.curves import spans_decades, training_rows
-from ..runs.plain_text import as_label
+from ..runs.curves import as_label, spans_decades, training_rows
 from . import paper
 from .collection import Family, Group, short
 from .spread import Spread, heading, scale, spread, uses_quartiles

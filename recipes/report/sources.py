@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from ..data.catalog import OWN_NAMES
 from ..migrations import working_directory
 from ..runs.folder import Run
-from ..runs.locations import data_locations
+from ..runs.provenance import data_locations
 
 _OURS = "torchsal_recipes.data."
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..runs.curves import training_rows
-from ..runs.plain_text import as_cell
+from ..runs.metrics_file import as_cell
 from . import paper
 from .collection import Family, Group
 from .spread import heading, scale, spread, uses_quartiles

@@ -1,58 +1,27 @@
-"""Finding and reading YAML configs, however an editor saved them."""
+"""Finding configs, and laying one over another.
+
+Files, stored runs and options all become nested dicts of one form, in which a class is a
+``class_path`` with its ``init_args``.
+"""
 
 import difflib
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from importlib import resources
 from pathlib import Path
 from typing import Any
 
-import yaml
-
-from ..class_paths import with_public_paths
-from ..encodings import unicode_encoding
+from ..class_paths import public_path, with_public_paths
 from ..migrations import upgraded_config
 from ..own_rules import rule_key
 from .folder import CONFIG, Run
-from .limits import DEEPEST, MOST_CHARACTERS, TooLargeError, check_size
+from .yaml_text import DEEPEST, TooLargeError, read_yaml
 
 SHIPPED = Path(str(resources.files("torchsal_recipes.configs"))).resolve()
 
-_CLASS_PATH = re.compile(r"[\w.]+\.(?!ya?ml$|json$)\w+")
-_CLASS_KEYS = ("class_path", "init_args", "dict_kwargs")
-
-
-class _Loader(yaml.SafeLoader):
-    """Reads 1e-3 as a number and 010 as ten, and refuses a repeated or empty key."""
-
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-        seen = set()
-        for key, value in node.value:
-            if not isinstance(key, yaml.ScalarNode):
-                continue
-            if key.value in seen:
-                problem = f"the key {key.value!r} is given twice"
-                raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
-            # A section whose lines are commented out would otherwise erase the inherited one.
-            if value.tag.endswith(":null") and not value.value:
-                problem = f"{key.value!r} has no value. Give it one, write null, or remove the line"
-                raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
-            seen.add(key.value)
-        return super().construct_mapping(node, deep)
-
-
-def _integer(loader: _Loader, node: Any) -> int:
-    decimal = re.fullmatch(r"[-+]?\d+", node.value)
-    return int(node.value) if decimal else loader.construct_yaml_int(node)
-
-
-_Loader.add_constructor("tag:yaml.org,2002:int", _integer)
-_Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda _, node: node.value)
-_Loader.add_implicit_resolver(
-    "tag:yaml.org,2002:float",
-    re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"),
-    list("-+.0123456789"),
-)
+_CLASS_KEYS = {"class_path", "init_args", "dict_kwargs"}
+_CLASS_NAME = re.compile(r"(\w+\.)*[A-Z]\w*")
+_RULE_SYNONYMS = {"class_path": "name", "init_args": "options"}
 
 
 def shipped_names() -> list[str]:
@@ -69,10 +38,10 @@ def find_config(name: str, folder: Path = Path()) -> Path:
     wanted = name.lower().replace("\\", "/").replace("-", "_").removesuffix(".yaml")
     if wanted in names:
         return SHIPPED / f"{wanted}.yaml"
-    close = difflib.get_close_matches(wanted, names, n=1, cutoff=0.8)
-    hint = f"Did you mean {close[0]}? " if close else ""
+    if close := difflib.get_close_matches(wanted, names, n=1, cutoff=0.8):
+        raise FileNotFoundError(f"There is no config {name!r}. Did you mean {close[0]}?")
     raise FileNotFoundError(
-        f"There is no config {name!r}. {hint}Give a YAML file, or one of: {', '.join(names)}."
+        f"There is no config {name!r}. Give a YAML file, or one of: {', '.join(names)}."
     )
 
 
@@ -81,75 +50,94 @@ def config_name(name: str) -> str:
     path = find_config(name).resolve()
     if path.is_relative_to(SHIPPED):
         return path.relative_to(SHIPPED).with_suffix("").as_posix()
-    if (path.parent / "run.json").exists():
-        return Run(path.parent).about["name"]
-    return path.stem
-
-
-def is_seed(key: str) -> bool:
-    """Whether runs that differ only in this key repeat one experiment."""
-    return "seed" in key.rpartition(".")[2].split("_")
-
-
-def parse_value(text: str) -> Any:
-    """Read a word of the command line as a config file would. What is not YAML stays text."""
-    try:
-        return _load(text, f"The value {text[:40]!r}")
-    except yaml.YAMLError:
-        return text
+    return run.about["name"] if (run := Run.around(path)) else path.stem
 
 
 def read_config(name: str) -> dict[str, Any]:
     """Read a config, on top of the one that its ``extends`` key names."""
-    return _read(find_config(name), ())
+    path = first = find_config(name)
+    config: dict[str, Any] = {}
+    chain = [_read(path)]
+    while (base := chain[-1].pop("extends", None)) is not None:
+        if len(chain) > DEEPEST:
+            raise ValueError(f"{first} extends itself, or more than {DEEPEST} files in a row.")
+        chain.append(_read(path := find_config(str(base), path.parent)))
+    for each in reversed(chain):
+        config = merged(config, each)
+    return config
 
 
 def read_run_config(run: Run) -> dict[str, Any]:
     """Read a run's config.yaml as data: it cannot extend another file."""
-    return with_public_paths(_parse(run.path / CONFIG))
+    return with_public_paths(_read(run.path / CONFIG))
 
 
-def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """Merge nested mappings. A section that names another class replaces the old."""
-    old, new = (with_public_paths(x.get("class_path"), "class_path") for x in (base, changes))
-    if old and "class_path" in changes and new != old:
-        return dict(changes)
-    result = dict(base)
-    for key, value in changes.items():
-        both = isinstance(value, dict) and isinstance(base.get(key), dict)
-        merge = merged_rule if key == "rule" else merged
-        result[key] = merge(base[key], value) if both else value
-    return result
+def _read(path: Path) -> dict[str, Any]:
+    if not isinstance(contents := read_yaml(path), dict):
+        found = "is empty" if contents is None else "has no `key: value` lines"
+        raise ValueError(f"{path} {found}. A config can start with `extends: symmnet/sal`.")
+    config, run = spelled_out(contents), path.name == CONFIG and Run.around(path)
+    return upgraded_config(config, run.about) if run else config
 
 
-def merged_layers(layers: Iterable[Mapping[str, Any]]) -> dict[str, Any]:
-    """Lay each config over those before it."""
+def spelled_out(short: Mapping[str, Any]) -> dict[str, Any]:
+    """Expand dotted keys such as ``model.lr``, and short forms such as ``rule: kp``."""
     config: dict[str, Any] = {}
-    for layer in layers:
-        config = merged(config, layer)
+    for dotted, value in short.items():
+        section, *inner = str(dotted).split(".")
+        if len(inner) > DEEPEST:
+            raise TooLargeError(f"The key {dotted[:40]!r}")
+        for key in reversed(inner):
+            value = {key: value}
+        if section in ("model", "data", "rule") and isinstance(value, str):
+            value = {"class_path": value}
+        if section in ("model", "data") and isinstance(value, dict):
+            value = _as_class(value)
+        elif section == "rule" and isinstance(value, dict):
+            value = {_RULE_SYNONYMS.get(key, key): each for key, each in value.items()}
+        config = merged(config, {section: value})
     return config
 
 
-def merged_rule(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """Merge rule sections. Another rule starts afresh: in all layers, on its own schedule."""
-    name = changes.get("name", base.get("name"))
-    if name is None and "name" in changes:
-        return dict(changes)
-    if base.get("name") is not None and rule_key(name) != rule_key(base["name"]):
-        base = {key: value for key, value in base.items() if key == "gradient_alignment"}
-    return merged(base, changes)
+def merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Lay ``changes`` over ``base``. Another class or rule inherits no setting of the last."""
+    if not _CLASS_KEYS.isdisjoint([*base, *changes]):
+        base, changes = _as_class(base), _as_class(changes)
+        paths = {public_path(str(x["class_path"])) for x in (base, changes) if "class_path" in x}
+        base = base if len(paths) < 2 else {}
+    result = dict(base)
+    for key, value in changes.items():
+        old = result.get(key)
+        if key == "rule" and isinstance(old, dict) and isinstance(value, dict):
+            old = _inherited(old, value.get("name", old.get("name")))
+        result[key] = _laid_over(old, value)
+    return result
 
 
-def rule_section(value: Any) -> Any:
-    """Spell out ``rule: kp``, and a rule that is written like a model, with a ``class_path``."""
-    if isinstance(value, str):
-        return {"name": value}
-    if value is None:
-        return None
-    if not isinstance(value, dict):
-        raise ValueError(f"rule must be a name, a section with a name, or null, but is {value!r}.")
-    synonyms = {"class_path": "name", "init_args": "options"}
-    return {synonyms.get(key, key): each for key, each in value.items()}
+def _laid_over(old: Any, new: Any) -> Any:
+    if not isinstance(new, dict):
+        return new
+    # As in Lightning's own command line, arguments go to the class that was named last.
+    if "class_path" not in new and isinstance(old, list) and old:
+        return [*old[:-1], _laid_over(old[-1], new)]
+    if isinstance(old, str) and _CLASS_NAME.fullmatch(old):
+        old = {"class_path": old}
+    return merged(old if isinstance(old, dict) else {}, new)
+
+
+def _as_class(section: Mapping[str, Any]) -> dict[str, Any]:
+    """Move the arguments that stand beside a ``class_path`` into its ``init_args``."""
+    frame = {k: v for k, v in section.items() if k in _CLASS_KEYS and v is not None}
+    if arguments := {k: v for k, v in section.items() if k not in _CLASS_KEYS}:
+        frame["init_args"] = _laid_over(frame.get("init_args"), arguments)
+    return frame
+
+
+def _inherited(rule: dict[str, Any], name: object) -> dict[str, Any]:
+    """Return what the rule ``name`` keeps of an earlier rule section."""
+    if rule.get("name") is None or rule_key(name) == rule_key(rule["name"]):
+        return rule
+    return {key: x for key, x in rule.items() if name and key == "gradient_alignment"}
 
 
 def flattened(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -163,83 +151,6 @@ def flattened(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-def _read(path: Path, children: tuple[Path, ...]) -> dict[str, Any]:
-    if path.resolve() in children:
-        raise ValueError(f"{path} extends itself. Remove one of the `extends` keys.")
-    if len(children) > DEEPEST:
-        raise ValueError(f"{children[0]} extends more than {DEEPEST} other files in a row.")
-    config = _parse(path)
-    base = config.pop("extends", None)
-    if base is None:
-        return config
-    base_path = find_config(str(base), path.parent)
-    return merged(_read(base_path, (*children, path.resolve())), config)
-
-
-def spelled_out(short: Mapping[str, Any]) -> dict[str, Any]:
-    """Let a file say ``model.lr``, or ``lr`` right under ``model``, as the command line does."""
-    config: dict[str, Any] = {}
-    for dotted, value in short.items():
-        section, *inner = str(dotted).split(".")
-        if len(inner) > DEEPEST:
-            raise TooLargeError(f"The key {dotted[:40]!r}")
-        for key in reversed(inner):
-            value = {key: value}
-        if section in ("model", "data") and isinstance(value, str) and _CLASS_PATH.fullmatch(value):
-            value = {"class_path": value}
-        elif section in ("model", "data") and isinstance(value, dict):
-            frame = {k: v for k, v in value.items() if k in _CLASS_KEYS and v is not None}
-            arguments = {k: v for k, v in value.items() if k not in _CLASS_KEYS}
-            value = merged(frame, {"init_args": arguments}) if arguments else frame
-        elif section == "rule":
-            value = rule_section(value)
-        config = merged(config, {section: value})
-    return config
-
-
-def _load(text: str, source: object) -> Any:
-    """Measure the nodes before anything is built of them, since a merge key copies its aliases."""
-    if len(text) > MOST_CHARACTERS:
-        raise TooLargeError(source)
-    loader = _Loader(text)
-    try:
-        node = loader.get_single_node()
-    except RecursionError:
-        raise TooLargeError(source) from None
-    check_size(node, source)
-    check_size(value := node and loader.construct_document(node), source)
-    return value
-
-
-def _parse(path: Path) -> dict[str, Any]:
-    try:
-        config = _load(_text(path), path)
-    except yaml.MarkedYAMLError as error:
-        line = error.problem_mark.line + 1 if error.problem_mark else "?"
-        problem = "indent with spaces, not tabs" if "'\\t'" in str(error.problem) else error.problem
-        raise ValueError(f"{path}, line {line}: {problem}.") from error
-    except yaml.YAMLError as error:
-        raise ValueError(f"{path} is not a YAML text file: {error}") from error
-    if not isinstance(config, dict):
-        found = "is empty" if config is None else "has no `key: value` lines"
-        raise ValueError(f"{path} {found}. A config can start with `extends: symmnet/sal`.")
-    is_stored = path.name == CONFIG and (path.parent / "run.json").exists()
-    config = spelled_out(config)
-    return upgraded_config(config, Run(path.parent).about) if is_stored else config
-
-
-def _text(path: Path) -> str:
-    with path.open("rb") as stream:
-        contents = stream.read(4 * MOST_CHARACTERS + 1)
-    if len(contents) > 4 * MOST_CHARACTERS:
-        raise TooLargeError(path)
-    encoding = unicode_encoding(contents)
-    try:
-        text = contents.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = contents.count(b"\n", 0, error.start) + 1
-        raise ValueError(
-            f"{path}, line {line}: the text is neither UTF-8 nor UTF-16. Save it as UTF-8."
-        ) from error
-    # Text copied from a web page brings no-break spaces, which YAML would take as part of a key.
-    return "\n".join(line.rstrip() for line in text.replace("\xa0", " ").splitlines()) + "\n"
+def is_seed(key: str) -> bool:
+    """Whether runs that differ only in this key repeat one experiment."""
+    return "seed" in key.rpartition(".")[2].split("_")

@@ -7,14 +7,20 @@ from matplotlib.figure import Figure
 
 from torchsal import plot
 
-from .folder import Row
-from .plain_text import as_label
+from .metrics_file import Row
 
 _MOST_LINES_UNDER_A_LEGEND, _LEGEND_ROWS = 6, 16
 _LABELS = {
     "angle": "angle between B and W (°)",
     "gradient_angle": "angle between the gradient and BP's (°)",
 }
+
+
+def as_label(name: str) -> str:
+    """Return a name in the form that Matplotlib shows as it is, and of a length that fits."""
+    name = name if len(name) <= 60 else f"{name[:35]}…{name[-24:]}"
+    # A legend would leave out a label that starts with an underscore.
+    return " " * name.startswith("_") + name.replace("$", r"\$")
 
 
 def spans_decades(values: Sequence[float]) -> bool:

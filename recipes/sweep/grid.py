@@ -5,7 +5,7 @@ import itertools
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -38,10 +38,9 @@ class Point:
     experiment: str  # the label without seeds
     key: str
     former_key: str  # what earlier releases called the folder
-    arguments: tuple[str, ...]
-    #: The config's file, and its dotted keys with the grid's values on top.
-    config: str = ""
-    settings: Mapping[str, Any] = field(default_factory=dict, compare=False)
+    config: str
+    options: list[tuple[str, str]]  # the grid's values, as they would be typed
+    settings: Mapping[str, Any]  # the config's dotted keys, with those values on top
 
 
 @dataclass(frozen=True)
@@ -67,26 +66,19 @@ class Grid:
     def _point(self, chosen: Mapping[str, Any], base: Mapping[str, Any]) -> Point:
         name = config_name(chosen["config"])
         changes = {key: chosen[key] for key in self.axes if key != "config"}
-        typed = _without_own_keys({"seed_everything": 0, **flattened(base), **changes})
-        used = {"seed_everything": 0} | merged(base, spelled_out(changes))
-        settings = _without_own_keys(flattened(with_public_paths(used)))
+        settings = _settings(flattened(with_public_paths(merged(base, spelled_out(changes)))))
         identity = json.dumps([name, {k: _plain(x) for k, x in settings.items()}], sort_keys=True)
+        digest = hashlib.sha256(identity.encode()).hexdigest()[:10]
+        former = former_point_hash(name, _settings(flattened(base) | changes), settings)
         stem = f"{folder_name(name)}-seed{folder_name(str(settings['seed_everything']))}"
-        present_key = f"{stem}-{hashlib.sha256(identity.encode()).hexdigest()[:10]}"
-        # A rule that inherited the layers or the schedule of another was not the rule of today.
-        has_lost_settings = any(x.startswith("rule.") for x in flattened(typed).keys() - settings)
-        varied = {key: f"{key}={_text(changes[key])}" for key in changes if len(self.axes[key]) > 1}
+        varied = {key: f"{key}={_text(x)}" for key, x in changes.items() if len(self.axes[key]) > 1}
         return Point(
             label=" ".join([name, *varied.values()]),
-            experiment=" ".join(
-                [name, *(text for key, text in varied.items() if not is_seed(key))]
-            ),
-            key=present_key,
-            former_key=present_key
-            if has_lost_settings
-            else f"{stem}-{former_point_hash(name, typed)}",
-            arguments=tuple(f"--{key}={_text(value)}" for key, value in chosen.items()),
+            experiment=" ".join([name, *(x for key, x in varied.items() if not is_seed(key))]),
+            key=f"{stem}-{digest}",
+            former_key=f"{stem}-{former or digest}",
             config=chosen["config"],
+            options=[(key, _text(value)) for key, value in changes.items()],
             settings=settings,
         )
 
@@ -126,12 +118,12 @@ def _axes(given: Mapping[str, Any], folder: Path) -> Axes:
     return axes
 
 
-def _without_own_keys(settings: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in settings.items() if key not in _OWN_KEYS}
+def _settings(dotted: Mapping[str, Any]) -> dict[str, Any]:
+    return {"seed_everything": 0} | {key: x for key, x in dotted.items() if key not in _OWN_KEYS}
 
 
 def _text(value: Any) -> str:
-    return value if isinstance(value, str) else json.dumps(value)
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
 
 def _plain(value: Any) -> Any:

@@ -1,21 +1,23 @@
-"""Running jobs on Slurm, as one array, through submitit."""
+"""Running jobs on Slurm, as arrays, through submitit."""
 
 import os
+import re
 import shutil
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
+
+from torchsal.checks import import_extra
 
 from ..runs.files import refuse_links
 from ..runs.folder import folder_name
 from .job import Job
-from .sbatch import minutes, require_one_line
 
+_SHORT = {"c": "cpus_per_task", "J": "job_name", "t": "time", "p": "partition", "A": "account"}
 # Slurm's own limit on an array is 1,001 tasks, unless the site has raised it.
 _LONGEST_ARRAY = 1000
-_POLL_SECONDS = 2
 # A run whose epoch is longer than the time limit would be requeued for ever.
-_MOST_TIMEOUTS = 20
+_MOST_REQUEUES = 20
 
 
 class _Task:
@@ -34,32 +36,27 @@ class _Task:
 
 
 def run(
-    jobs: Sequence[Job],
-    parallel: int | None,
-    threads: int | None,
-    logs: Path,
-    options: Mapping[str, Any],
+    jobs: Sequence[Job], parallel: int | None, threads: int | None, logs: Path, words: Sequence[str]
 ) -> Iterator[tuple[Job, str]]:
-    """Yield each job as it ends. ``options`` come from ``sbatch_options``."""
-    try:
-        import submitit
-        from submitit.core.utils import FailedJobError
-    except ImportError as error:
-        raise ValueError(
-            '--slurm needs submitit. In the checkout of torchsal, run: pip install ".[slurm]"'
-        ) from error
+    """Yield each job as it ends. ``words`` are options of sbatch, as ``KEY=VALUE`` or ``KEY``."""
+    submitit = import_extra("submitit", "slurm", "--slurm")
     if not shutil.which("sbatch"):
         raise ValueError("There is no sbatch here. Run this on a login node, or drop --slurm.")
-
     refuse_links(logs)
-    require_one_line("The sweep's folder", str(logs.absolute()))
-    options = dict(options)
-    cpus = options.pop("cpus_per_task", threads or 1)
-    executor = submitit.SlurmExecutor(logs, max_num_timeout=_MOST_TIMEOUTS)
+    # These go into the #SBATCH comments of a script, where a new line would be a command.
+    for text in str(logs.absolute()), *words:
+        if re.search(r"[\x00-\x1f\x7f]", text):
+            raise ValueError(f"{text!r} has a line break or control character. Remove it.")
+
+    name = f"torchsal-{folder_name(jobs[0].sweep)}"
+    options = {"job_name": name, "time": "24:00:00", "cpus_per_task": threads or 1}
+    for key, _, value in (word.partition("=") for word in words):
+        key = key.lstrip("-").replace("-", "_")  # as submitit spells its own
+        options[_SHORT.get(key, key)] = value or True
+    if not re.fullmatch(r"[1-9]\d*", cpus := str(options["cpus_per_task"])):
+        raise ValueError(f"cpus-per-task must be a whole number of at least 1, but is {cpus!r}.")
+    executor = submitit.SlurmExecutor(logs, max_num_timeout=_MOST_REQUEUES)
     executor.update_parameters(
-        job_name=options.pop("job_name", f"torchsal-{folder_name(jobs[0].sweep)}"),
-        time=minutes(options.pop("time", 24 * 60)),
-        cpus_per_task=cpus,
         srun_args=[f"--cpus-per-task={cpus}"],  # Slurm 22.05 does not hand it on.
         array_parallelism=parallel or len(jobs),
         additional_parameters=options,
@@ -68,11 +65,11 @@ def run(
     for start in range(0, len(jobs), _LONGEST_ARRAY):
         share = jobs[start : start + _LONGEST_ARRAY]
         try:
-            tasks = executor.map_array(_Task(), share, [threads or cpus] * len(share))
-        except FailedJobError as error:
+            tasks = executor.map_array(_Task(), share, [threads or int(cpus)] * len(share))
+        except submitit.core.utils.FailedJobError as error:
             raise ValueError(f"Slurm refused the jobs. Check --slurm's options. {error}") from error
         submitted.update(zip(tasks, share, strict=True))
         array = tasks[0].job_id.partition("_")[0]
         print(f"Slurm job {array} goes on if this command ends; `scancel {array}` stops it.")
-    for task in submitit.helpers.as_completed(list(submitted), poll_frequency=_POLL_SECONDS):
+    for task in submitit.helpers.as_completed(list(submitted), poll_frequency=2):
         yield submitted[task], f"Slurm job {task.job_id} ended early; its output is in {logs}."

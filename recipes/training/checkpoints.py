@@ -1,8 +1,10 @@
-"""Writing and reading checkpoints, and what may change when one is resumed."""
+"""Writing, finding and reading checkpoints, and what may change when one is resumed."""
 
+import hashlib
+import os
 import pickle
-import shutil
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,18 +19,13 @@ from ..class_paths import with_public_paths
 from ..migrations import upgraded_config
 from ..runs.config_files import flattened
 from ..runs.files import remove_abandoned_drafts, replacing
-from ..runs.folder import CHECKPOINT, Run
-from ..runs.limits import check_size
+from ..runs.folder import CHECKPOINT, SUMMARY, Run
+from ..runs.yaml_text import check_size
 
-_FIXED = (
-    "seed_everything",
-    "rule.name",
-    "rule.include",
-    "rule.exclude",
-    "rule.options.seed",
-    "rule.options.follow",
-    "rule.options.local",
-)
+_FIXED_IN_A_RULE = "name", "include", "exclude", "options.seed", "options.follow", "options.local"
+_FIXED = "seed_everything", *(f"rule.{key}" for key in _FIXED_IN_A_RULE)
+# Lightning writes this when Slurm signals that the time is nearly up.
+_ON_SIGNAL = "hpc_ckpt_*.ckpt"
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
@@ -76,20 +73,13 @@ class LastEpoch(Checkpoint):
         trainer.save_checkpoint(Path(trainer.default_root_dir, CHECKPOINT), weights_only=False)
         self.has_saved = True
 
-
-def ensure_model(trainer: Trainer, source: Path | None) -> None:
-    """Give a fit its checkpoint although it ended no epoch, as when it resumed after its last."""
-    for each in trainer.checkpoint_callbacks:
-        if not isinstance(each, LastEpoch) or each.has_saved:
-            continue
-        if source is None:
-            each.on_train_epoch_end(trainer, trainer.lightning_module)
-        elif trainer.is_global_zero:
-            with (
-                source.open("rb") as old,
-                replacing(Path(trainer.default_root_dir, CHECKPOINT)) as new,
-            ):
-                shutil.copyfileobj(old, new)
+    def ensure_saved(self, trainer: Trainer, source: Path | None) -> None:
+        """Give a fit its model although it ended no epoch, as when it resumed after its last."""
+        if not self.has_saved and source is None:
+            self.on_train_epoch_end(trainer, trainer.lightning_module)
+        elif not self.has_saved and source and trainer.is_global_zero:
+            with replacing(Path(trainer.default_root_dir, CHECKPOINT)) as copy:
+                copy.write(source.read_bytes())
 
 
 def find_checkpoint(given: str) -> Path:
@@ -97,7 +87,7 @@ def find_checkpoint(given: str) -> Path:
     path = Path(given).expanduser()
     if path.is_dir():
         path /= CHECKPOINT
-    if run_of(path):
+    if Run.around(path):
         remove_abandoned_drafts(path.parent)
     if not path.is_file():
         raise FileNotFoundError(
@@ -106,9 +96,33 @@ def find_checkpoint(given: str) -> Path:
     return path
 
 
-def run_of(checkpoint: Path) -> Run | None:
-    """The run folder that a checkpoint lies in, if any."""
-    return Run(checkpoint.parent) if (checkpoint.parent / "run.json").exists() else None
+def slurm_job(command: object) -> dict[str, str] | None:
+    """Return what all attempts of a Slurm job's command have in common, or None outside one."""
+    if "SLURM_JOB_ID" not in os.environ:
+        return None
+    names = "SLURM_CLUSTER_NAME", "SLURM_JOB_ID", "SLURM_ARRAY_TASK_ID"
+    job = {name: os.environ[name] for name in names if name in os.environ}
+    return job | {"command": hashlib.sha256(repr(command).encode()).hexdigest()[:16]}
+
+
+def requeued_checkpoint(out: Path, job: dict[str, str]) -> Path | None:
+    """Return the checkpoint from which a requeued job goes on, or None if it was not requeued.
+
+    The end of an epoch is preferred, since training goes on from there as if it had never stopped.
+    The checkpoint of the signal serves an attempt that did not finish an epoch.
+    """
+    saved = []
+    for marker in out.glob("*/run.json"):
+        with suppress(ValueError, OSError):  # Other runs may be damaged, or starting just now.
+            if Run(marker.parent).about.get("slurm") == job:
+                saved += [*marker.parent.glob(CHECKPOINT), *marker.parent.glob(_ON_SIGNAL)][:1]
+    if not saved:
+        return None
+    latest = max(saved, key=lambda file: file.stat().st_mtime_ns)
+    # The same command typed twice in one allocation is not a requeued job.
+    restarted = os.environ.get("SLURM_RESTART_COUNT", "0") != "0"
+    signalled = any(latest.parent.glob(_ON_SIGNAL)) and not (latest.parent / SUMMARY).exists()
+    return latest if restarted or signalled else None
 
 
 def load_plain_values(path: Path) -> Any:
@@ -133,11 +147,11 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     return checkpoint
 
 
-def stored_config(checkpoint: Mapping[str, Any]) -> dict[str, Any] | None:
-    """The config that a checkpoint was trained with. Only ``trust.admitted`` may pass it on."""
+def stored_config(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
+    """The config that a checkpoint was trained with, if any. Only ``trust`` may pass it on."""
     ours = checkpoint.get("torchsal", {})
     if (config := ours.get("config")) is None:
-        return None
+        return {}
     check_size(config, "The checkpoint's config")
     if not isinstance(config, dict) or not isinstance(ours.get("name"), str):
         raise ValueError("The checkpoint is damaged: its config or its name is missing.")

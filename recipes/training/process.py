@@ -28,7 +28,6 @@ def quieten_lightning() -> None:
     """Drop notices that nobody can act on, so that warnings and errors stand out."""
     for name in ("pytorch.utilities.rank_zero", "fabric.utilities.rank_zero"):
         logging.getLogger(f"lightning.{name}").addFilter(_is_news)
-    logging.getLogger("lightning.fabric.utilities.seed").setLevel(logging.WARNING)
     for message in ("LeafSpec", "smaller than the logging interval"):
         warnings.filterwarnings("ignore", message=f".*{message}")
 

@@ -47,41 +47,28 @@ class Bookkeeping(ExactResume):
     Both go on counting in a resumed run, and so do the spikes that the rules have simulated.
     """
 
-    def __init__(self) -> None:
-        self.name = ""
-        self.config: dict[str, Any] = {}
-        #: The model's arguments that came from the data module, and so are not in the config.
-        self.from_data: dict[str, Any] = {}
+    def __init__(self, config: dict[str, Any], from_data: dict[str, Any]) -> None:
+        #: ``from_data`` has the model's arguments that came from the data, which the config lacks.
+        self.about: dict[str, Any] = {"name": "", "config": config, "from_data": from_data}
         #: Whether the run goes on under ``strict=False``, as it was begun.
         self._is_lenient = False
-        self.seconds = {"seconds/train": 0.0}
-        self._started = self._rule_seconds = 0.0
-        #: None if the run was resumed from a checkpoint that has no count.
-        self._spikes: int | None = 0
-        self._rule_spikes = 0
-
-    @property
-    def totals(self) -> dict[str, float]:
-        """The seconds and, under a spiking rule, its spikes."""
-        return self.seconds | ({"spikes/rule": self._spikes} if self._spikes else {})
+        #: An old checkpoint has no count of spikes, and then its run gets none.
+        self.totals: dict[str, Any] = {"seconds/train": 0.0, "spikes/rule": 0}
+        self._before, self._started = dict(self.totals), 0.0
 
     def state_dict(self) -> dict[str, Any]:
-        return self.seconds | {"spikes/rule": self._spikes}
+        return dict(self.totals)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.seconds.update({k: x for k, x in state_dict.items() if k.startswith("seconds/")})
-        self._spikes = state_dict.get("spikes/rule")
+        self.totals = {"seconds/train": 0.0, "spikes/rule": None} | state_dict
+        self._before = dict(self.totals)
 
     def on_save_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
         super().on_save_checkpoint(trainer, pl_module, checkpoint)
         checkpoint["torchsal"].update(
-            name=self.name,
-            config=self.config,
-            config_format=CONFIG_FORMAT,
-            from_data=self.from_data,
-            is_lenient=self._is_lenient,
+            self.about, config_format=CONFIG_FORMAT, is_lenient=self._is_lenient
         )
 
     def on_load_checkpoint(
@@ -92,16 +79,14 @@ class Bookkeeping(ExactResume):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._is_lenient:
-            for holder in (
-                *every_layer(pl_module).values(),
-                *unrouted_parameters(pl_module).values(),
-            ):
-                holder.is_strict = False
+            for holders in every_layer(pl_module), unrouted_parameters(pl_module):
+                for holder in holders.values():
+                    holder.is_strict = False
         self._lap()
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.state.fn == "fit" and not trainer.sanity_checking:
-            self.seconds["seconds/train"] += self._lap()
+            self.totals["seconds/train"] += self._lap()
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._lap()
@@ -110,16 +95,16 @@ class Bookkeeping(ExactResume):
         super().on_train_epoch_end(trainer, pl_module)
         callbacks = trainer.callbacks  # type: ignore[attr-defined]
         rules = [each.rule for each in callbacks if isinstance(each, FeedbackLearning)]
-        spent, spikes = [rule.seconds for rule in rules], sum(rule.spikes for rule in rules)
-        if self._spikes is not None:
-            self._spikes, self._rule_spikes = self._spikes + spikes - self._rule_spikes, spikes
-        self.seconds["seconds/train"] += self._lap()
-        if spent:
-            earlier = self.seconds.get("seconds/rule", 0.0) - self._rule_seconds
-            self.seconds["seconds/rule"], self._rule_seconds = earlier + sum(spent), sum(spent)
-        pl_module.log_dict(self.seconds, sync_dist=True)
+        totals, before = self.totals, self._before
+        totals["seconds/train"] += self._lap()
+        if rules:
+            totals["seconds/rule"] = before.get("seconds/rule", 0) + sum(x.seconds for x in rules)
+        if before["spikes/rule"] is not None:
+            totals["spikes/rule"] = before["spikes/rule"] + sum(x.spikes for x in rules)
+        seconds = {key: x for key, x in totals.items() if key.startswith("seconds/")}
+        pl_module.log_dict(seconds, sync_dist=True)
         # Reading the metrics averages them over the ranks, so every rank has to.
-        shown = {**trainer.progress_bar_metrics, "seconds": self.seconds["seconds/train"]}
+        shown = {**trainer.progress_bar_metrics, "seconds": totals["seconds/train"]}
         if trainer.progress_bar_callback is None and trainer.is_global_zero:
             values = "".join(f", {key} {value:.4g}" for key, value in shown.items())
             print(f"epoch {trainer.current_epoch + 1}{values}", flush=True)

@@ -12,7 +12,7 @@ from typing import Any
 
 from ..class_paths import OWN_CLASSES
 from ..own_rules import is_class_path
-from ..runs.config_files import flattened, parse_value
+from ..runs.config_files import flattened
 
 _SECTIONS = "seed_everything", "model", "data", "rule", "substrate"
 #: These say where a run's output goes, and are left out. The second group stays under trust.
@@ -23,6 +23,8 @@ _CLASSES = "model", "data", "trainer.callbacks", "trainer.plugins"
 _FREE_TEXT = re.compile(r"data\.root|model\.patterns|(rule|trainer\.callbacks)\.(include|exclude)")
 # Without a dot it is no import path, and without brackets or a colon it is no YAML mapping.
 _WORD_OR_NUMBER = re.compile(r"[\w ,+-]*|[-+]?\.?\d[\d.:eE+-]*")
+# With a colon, timm would fetch the architecture from a hub or a folder.
+_ARCHITECTURE = re.compile(r"(torchvision|timm)/[\w.-]+")
 _KEY = re.compile(r"(?!dict_kwargs$)[A-Za-z]\w*")
 
 
@@ -37,14 +39,14 @@ def admitted(
     kept: dict[str, Any] = {"trainer": {}}
     replaced = {}
     for part, value in _parts(stored):
+        key = part.removeprefix("trainer.")
+        section = kept if key == part else kept["trainer"]
         if part in _DESTINATIONS or (part in _REPORTERS and not trust_code):
             continue
-        objection = None if trust_code else next(_objections_to_part(part, value), None)
-        if objection is None:
-            section = kept["trainer"] if part.startswith("trainer.") else kept
-            section[part.removeprefix("trainer.")] = (
-                value if trust_code else _without_download(value)
-            )
+        if trust_code:
+            section[key] = value
+        elif (objection := next(_objections_to_part(part, value), None)) is None:
+            section[key] = _without_download(value)
         elif {part, f"{part}+", f"{part}.class_path", f"{part}.name"}.isdisjoint(given):
             raise _refusal(f"The stored run names {objection}")
         else:
@@ -111,10 +113,13 @@ def _objections(key: str, value: Any) -> Iterator[str]:
                     yield f"the class {each!s:.200} in {key}, which is not torchsal's"
             else:
                 yield from _objections(key if name == "init_args" else f"{key}.{name}", each)
-    elif isinstance(value, str) and _FREE_TEXT.fullmatch(key):
-        parse_value(value)  # The parser will try it as YAML, so it has to be within the limits.
-    elif isinstance(value, str) and not _WORD_OR_NUMBER.fullmatch(value):
+    elif isinstance(value, str) and not _is_only_text(key, value):
         yield f"{value!r:.200} in {key}, which may be a class or function that is not torchsal's"
+
+
+def _is_only_text(key: str, text: str) -> bool:
+    is_architecture = key == "model.architecture" and _ARCHITECTURE.fullmatch(text)
+    return bool(is_architecture or _FREE_TEXT.fullmatch(key) or _WORD_OR_NUMBER.fullmatch(text))
 
 
 def _without_download(section: Any) -> Any:

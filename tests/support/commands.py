@@ -11,6 +11,16 @@ import pytest
 HERE = Path(__file__).parent
 
 
+def recipe_of(config, *words):
+    """Build what `torchsal fit CONFIG WORDS` would train."""
+    from torchsal_recipes.cli.fit import keys_and_values
+    from torchsal_recipes.training.recipe import Recipe
+    from torchsal_recipes.training.request import Request
+
+    options = [(key, value) for key, (value,) in keys_and_values(words)]
+    return Recipe(Request([str(config)] if config else [], options).config, {})
+
+
 @pytest.fixture
 def sandbox(tmp_path, monkeypatch):
     """Work in an empty folder, with no downloads, and leave the environment as it was."""

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import pytest
 import torch
+from commands import recipe_of
 
 import torchsal
 from torchsal_recipes.data.text import Text
 from torchsal_recipes.data.text_files import read_text
 from torchsal_recipes.models.language import LSTM, Transformer
-from torchsal_recipes.runs.config_files import read_config, shipped_names
-from torchsal_recipes.training.parsing import RecipeCLI
+from torchsal_recipes.runs.config_files import shipped_names
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 
@@ -26,11 +26,11 @@ def text(sandbox):
 
 @pytest.mark.parametrize("name", [n for n in shipped_names() if n.startswith("language/")])
 def test_each_config_has_its_model_and_rule(name):
-    cli = RecipeCLI("fit", [read_config(name)], SMALL)
-    (rule,) = (each.rule for each in cli.trainer.callbacks if hasattr(each, "rule"))
+    recipe = recipe_of(name, *SMALL)
+    (rule,) = (each.rule for each in recipe.trainer.callbacks if hasattr(each, "rule"))
     model, _, wanted = name.removeprefix("language/").partition("_")
     found = type(rule).__name__.lower() + "_follow" * getattr(rule, "follow", False)
-    assert type(cli.model).__name__.lower() == model
+    assert type(recipe.model).__name__.lower() == model
     assert ("steps_only" if getattr(rule, "decay", None) == 0 else found) == wanted
 
 

@@ -7,12 +7,11 @@ from pathlib import Path
 
 import pytest
 import torch
+from commands import recipe_of
 
 from torchsal import OnlineSAL
 from torchsal.lightning import FeedbackLearning
-from torchsal_recipes.runs.config_files import read_config
 from torchsal_recipes.runs.folder import Run
-from torchsal_recipes.training.parsing import RecipeCLI
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 
@@ -37,7 +36,7 @@ def weights(run):
     ],
 )
 def test_each_boltzmann_config_has_its_rule(name, expected):
-    callbacks = RecipeCLI("fit", [read_config(f"boltzmann/{name}")], []).trainer.callbacks
+    callbacks = recipe_of(f"boltzmann/{name}").trainer.callbacks
     (rule,) = (each.rule for each in callbacks if isinstance(each, FeedbackLearning))
     if isinstance(expected, str):
         assert type(rule).__name__ == expected

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import pytest
 import torch
+from commands import recipe_of
 
-from torchsal_recipes.runs.config_files import read_config, shipped_names
-from torchsal_recipes.training.parsing import RecipeCLI
+from torchsal_recipes.runs.config_files import shipped_names
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 
@@ -42,7 +42,7 @@ def test_a_resumed_run_equals_an_unbroken_one(name, no_figures, succeed):
 
 @pytest.mark.parametrize("name", [n for n in shipped_names() if n.startswith("ssn/") and "_" in n])
 def test_each_sampling_config_has_its_rule_and_noise(name):
-    model = RecipeCLI("fit", [read_config(name)], []).model
+    model = recipe_of(name).model
     scenario, rule = name.removeprefix("ssn/").split("_")
     assert model.learner.rule == rule
     noise = model.hparams.synaptic_noise, model.learner.plasticity_noise

@@ -23,8 +23,7 @@ def test_extends_keeps_what_is_not_overridden():
 @pytest.mark.parametrize(
     "contents",
     [
-        *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be")),
-        CLEAN.encode("utf-32"),
+        *(f"\ufeff{CLEAN}".encode(name) for name in ("utf-8", "utf-16-le", "utf-16-be")),
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\t\n"),
         CLEAN.replace("  ", "\xa0\xa0"),
@@ -33,7 +32,7 @@ def test_extends_keeps_what_is_not_overridden():
         CLEAN.replace("symmnet/kp", "SymmNet/KP.yaml"),
         "extends: symmnet/kp\nrule.options.decay: 0.001\nrule.options.every: 10",
     ],
-    ids=range(12),
+    ids=range(10),
 )
 def test_other_spellings_read_like_the_clean_file(contents):
     assert read(contents) == read(CLEAN)
@@ -53,18 +52,19 @@ def test_arguments_need_no_init_args_and_another_class_starts_afresh():
 @pytest.mark.parametrize(
     ("contents", "message"),
     [
-        (CLEAN.encode("cp1252"), "line 1: .*Save it as UTF-8"),
+        (CLEAN.encode("cp1252"), "Save it as UTF-8"),
+        (CLEAN.encode("utf-32"), "Save it as UTF-8"),
         (CLEAN + "    decay: 0.5\n", "line 7: the key 'decay' is given twice"),
-        ("rule:\n\tname: kp", "line 2: indent with spaces"),
-        ("rule: [kp", "line 2"),
+        ("rule:\n\tname: kp", "line 2: use spaces"),
+        ("rule: [kp", "line 1"),
         ("", "is empty"),
         ("extends: mine.yaml", "extends itself"),
         ("extends: symmnet/sal\nrule:\n#  name: kp", "line 2: 'rule' has no value"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_a_bad_file_is_named_with_the_cause(contents, message):
-    with pytest.raises(ValueError, match=f"mine.yaml.*{message}"):
+    with pytest.raises(ValueError, match=f"(?s)mine.yaml.*{message}"):
         read(contents)
 
 

@@ -1,7 +1,5 @@
 import os
 import signal
-import subprocess
-import sys
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -55,17 +53,12 @@ def test_a_full_disk_under_the_metrics_is_named():
     assert run.metrics() == [{"loss": 1}]
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="There, only a draft's age counts.")
-def test_the_next_run_removes_the_drafts_of_dead_writers_only():
-    with subprocess.Popen([sys.executable, "-S", "-c", ""]) as ended:
-        pass
-    with Run.start("runs", "a", {}) as run, replacing(run.path / "last.ckpt"):
-        (live,) = run.path.glob(".*.part")
-        kept = [live.name, f".last.ckpt.{ended.pid}@elsewhere.part", ".download.part"]
-        dead = live.name.replace(f".{os.getpid()}@", f".{ended.pid}@")
-        for name in *kept, dead, f".last.ckpt.{ended.pid}.part", ".old.png.1@elsewhere.part":
+def test_the_next_run_removes_old_drafts_only():
+    with Run.start("runs", "a", {}) as run:
+        kept, old = [".last.ckpt.0a1b.part", ".download.part"], [".old.png.1@elsewhere.part"]
+        for name in *kept, *old:
             (run.path / name).touch()
-        for name in ".old.png.1@elsewhere.part", ".download.part":
+        for name in *old, ".download.part":
             os.utime(run.path / name, (0, 0))
         with Run.start("runs", "b", {}):
             assert {file.name for file in run.path.glob(".*")} == set(kept)

@@ -1,9 +1,7 @@
 """The studies of fixed weights, and SymmNet under the rival spiking rules."""
 
 import pytest
-
-from torchsal_recipes.runs.config_files import read_config
-from torchsal_recipes.training.parsing import RecipeCLI
+from commands import recipe_of
 
 
 @pytest.mark.slow
@@ -47,6 +45,6 @@ def test_a_bad_option_is_named(arguments, refuse):
 
 @pytest.mark.parametrize("name", ["rdd", "stdwi"])
 def test_symmnet_runs_the_rule_in_its_dense_layers_before_each_epoch(name):
-    learning = RecipeCLI("fit", [read_config(f"symmnet/{name}")], []).trainer.callbacks[0]
+    learning = recipe_of(f"symmnet/{name}").trainer.callbacks[0]
     assert type(learning.rule).__name__ == name.upper()
     assert (learning.include, learning.every_n_epochs) == (["fc*"], 1)

@@ -3,24 +3,23 @@
 import io
 import os
 import sys
+import threading
 from pathlib import Path
 
 import pytest
 import torch
 from lightning.fabric.accelerators import MPSAccelerator
 
-from torchsal_recipes.sweep import job as job_module
 from torchsal_recipes.sweep import local
 from torchsal_recipes.sweep.grid import read_grid
-from torchsal_recipes.sweep.job import Job
+from torchsal_recipes.sweep.job import jobs_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 
 
-def jobs_of(config, count=8, **changes):
+def jobs_for(config, count=8, **changes):
     changes = {f"trainer.{key}": value for key, value in changes.items()}
-    points = read_grid(config, {"seeds": list(range(count)), **changes}).points()
-    return [Job(each, Path(each.key).resolve(), "grid", None) for each in points]
+    return jobs_of(read_grid(config, {"seeds": list(range(count)), **changes}), Path())
 
 
 @pytest.fixture
@@ -51,8 +50,9 @@ def machine(monkeypatch):
 )
 def test_runs_at_a_time_and_their_threads(gpus, config, changes, expected, machine):
     machine(gpus)
-    assert local.plan(jobs_of(config, **changes)) == expected
-    assert local.plan(jobs_of(config, **changes), parallel=4) == (4, 2)
+    for parallel, wanted in (None, expected), (4, (4, 2)):
+        slots, threads = local.plan(jobs_for(config, **changes), parallel)
+        assert (len(slots), threads) == wanted
 
 
 def test_runs_at_the_same_time_get_different_gpus(machine, monkeypatch):
@@ -60,16 +60,22 @@ def test_runs_at_the_same_time_get_different_gpus(machine, monkeypatch):
         exitcode = 0
 
         def __init__(self, target, args):
-            self.sentinel, self.start, self.join = self, lambda: None, lambda: None
-            given.append(args[2]["CUDA_VISIBLE_DEVICES"])
+            self.gpu = args[2]["CUDA_VISIBLE_DEVICES"]
+            self.start = self.kill = lambda: None
 
-    given = []
+        def join(self):
+            """The job on GPU 3 lasts until all have started."""
+            given.append(self.gpu)
+            if len(given) == 4:
+                all_started.set()
+            assert self.gpu != "3" or all_started.wait(60)
+
+    given, all_started = [], threading.Event()
     machine(2)
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,5")
     monkeypatch.setattr(local, "_context", lambda: type("Context", (), {"Process": Process}))
-    monkeypatch.setattr(local, "wait", lambda running: running[-1:])  # The first job is slow.
-    assert len(list(local.run(jobs_of("symmnet/sal", 4), 2, 1))) == 4
-    assert given == ["3", "5", "5", "5"]
+    assert len(list(local.run(jobs_for("symmnet/sal", 4), 2, 1))) == 4
+    assert sorted(given) == ["3", "5", "5", "5"]
 
 
 @pytest.mark.parametrize("platform", ["darwin", "win32"])
@@ -90,12 +96,13 @@ def test_a_sweep_of_new_interpreters_finishes_and_logs_its_failures(command, mon
 
 def test_on_windows_the_console_is_left_alone_and_the_log_gets_the_traceback(monkeypatch):
     console = io.StringIO()
-    (job,) = jobs_of("symmnet/sal", 1, max_epochs="größer")
+    (job,) = jobs_for("symmnet/sal", 1, max_epochs="größer")
     with monkeypatch.context() as windows:
         windows.setattr(sys, "stdout", console)
         windows.setattr(sys, "stderr", console)
         windows.setattr(os, "dup2", lambda *_: console.close())  # as the console's handle is
-        windows.setattr(job_module, "_start_ranks_as", lambda arguments: None)
+        windows.setattr(sys, "argv", ["torchsal"])
+        windows.setattr(sys.modules["__main__"], "__spec__", None)
         windows.setattr(sys, "platform", "win32")
         job(torch.get_num_threads())
         sys.stdout.close()
@@ -103,4 +110,4 @@ def test_on_windows_the_console_is_left_alone_and_the_log_gets_the_traceback(mon
     log = (job.folder / "log.txt").read_text("utf-8")
     assert "Traceback" in log
     assert "größer" in log
-    assert "failed: trainer.max_epochs" in job.outcome("")
+    assert 'failed: Parser key "trainer.max_epochs"' in job.outcome("")

@@ -7,7 +7,6 @@ from pathlib import Path
 import pytest
 
 from torchsal_recipes.runs.folder import Run
-from torchsal_recipes.sweep.sbatch import minutes, sbatch_options
 
 COMMANDS = {
     "sbatch": """
@@ -38,7 +37,7 @@ def test_options_are_written_once_and_a_job_at_its_limit_is_requeued_and_resumes
     status, output = command("sweep", "count.yaml", "--slurm", *options)
     assert status == 0, output.out
     lines = Path("submitted.sh").read_text().splitlines()
-    for flag in "cpus-per-task=3", "job-name=mine", "time=5", "mem-per-cpu=1G", "exclusive":
+    for flag in "cpus-per-task=3", "job-name=mine", "time=0:05:00", "mem-per-cpu=1G", "exclusive":
         assert [x for x in lines if x.startswith(f"#SBATCH --{flag.split('=')[0]}")] == [
             f"#SBATCH --{flag}"
         ]
@@ -49,15 +48,14 @@ def test_options_are_written_once_and_a_job_at_its_limit_is_requeued_and_resumes
     assert "last.ckpt" in (summary.parent / "config.yaml").read_text()
 
 
-def test_all_spellings_mean_the_same_and_mistakes_are_named():
-    for word in "cpus-per-task=8", "cpus_per_task=8", "--cpus-per-task=8", "c=8":
-        assert sbatch_options([word]) == {"cpus_per_task": 8}
-    limits = "90", "89:30", "1:30:00", "2-1", "0-1:30", "unlimited"
-    assert list(map(minutes, limits)) == [90, 90, 90, 49 * 60, 90, 0]
-    with pytest.raises(ValueError, match="4:00:00"):
-        minutes("4h")
-    with pytest.raises(ValueError, match="cpus-per-task"):
-        sbatch_options(["cpus-per-task=many"])
+def test_all_spellings_mean_the_same_and_mistakes_are_named(slurm, command):
+    Path("sbatch").write_text('#!/bin/sh\ncp "$1" submitted.sh\nexit 1\n')
+    for word in "cpus-per-task=8", "cpus_per_task=8", "--slurm=--cpus-per-task=8", "c=8":
+        assert "Slurm refused" in command("sweep", "microcircuit/fa", "--slurm", word)[1].err
+        lines = Path("submitted.sh").read_text().splitlines()
+        assert [x for x in lines if x.startswith("#SBATCH --c")] == ["#SBATCH --cpus-per-task=8"]
+        assert "#SBATCH --time=24:00:00" in lines
+    assert "cpus-per-task" in command("sweep", "microcircuit/fa", "--slurm", "c=many")[1].err
 
 
 @pytest.mark.parametrize(

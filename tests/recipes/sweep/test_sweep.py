@@ -5,13 +5,11 @@ from pathlib import Path
 
 import pytest
 import torch
+from commands import recipe_of
 
-from torchsal_recipes.runs.config_files import read_config
 from torchsal_recipes.runs.folder import Run
-from torchsal_recipes.sweep.folders import folder_of
 from torchsal_recipes.sweep.grid import read_grid
-from torchsal_recipes.sweep.job import Job
-from torchsal_recipes.training.parsing import RecipeCLI
+from torchsal_recipes.sweep.job import Job, jobs_of
 
 SHIPPED = {
     "symmnet": 7 * 3 * 5,
@@ -31,6 +29,15 @@ def _recipe(sandbox):
     Path("count.yaml").write_text("model.class_path: toy_recipes.Fragile\ntrainer.max_epochs: 3")
 
 
+def folder_of(grid, sweep):
+    (job,) = jobs_of(grid, sweep)
+    return job.folder
+
+
+def words_of(point):
+    return [f"--{key}={text}" for key, text in point.options]
+
+
 def finished():
     return {file: file.stat().st_mtime_ns for file in Path("runs").rglob("summary.json")}
 
@@ -45,7 +52,7 @@ def test_failures_stop_nothing_and_a_second_call_does_only_what_is_left(command)
     Path("die-2").touch()
     status, output = command("sweep", "grid.yaml", "--jobs", 2)
     assert status == 1
-    assert "model.stride=fast: failed: model.stride: Expected a float" in output.out
+    assert 'model.stride=fast: failed: Parser key "model.stride": Expected' in output.out
     assert "model.stride=2: failed: Its process ended with status 9" in output.out
     assert totals() == [[3, 6, 9]]
 
@@ -106,10 +113,8 @@ def test_a_point_may_have_several_ranks(tiny, tmp_path):
 def test_the_shipped_grids_are_whole_and_their_keys_exist(name, count):
     points = read_grid(name, {}).points()
     assert len({point.key for point in points}) == count
-    config = next(each for each in points[-1].arguments if each.startswith("--config="))
-    overrides = [each for each in points[-1].arguments if each != config]
-    cli = RecipeCLI("fit", [read_config(config.partition("=")[2])], overrides)
-    assert f"--seed_everything={cli.settings['seed_everything']}" in overrides
+    recipe = recipe_of(points[-1].config, *words_of(points[-1]))
+    assert ("seed_everything", str(recipe.settings["seed_everything"])) in points[-1].options
 
 
 @pytest.mark.parametrize(
@@ -133,18 +138,18 @@ def test_a_mistake_gets_one_line_that_names_it(text, arguments, named, refuse, m
 
 
 def test_one_relative_path_from_two_directories_is_two_points_unless_it_has_moved(monkeypatch):
-    (point,) = read_grid("count.yaml", {"data.root": ["data"]}).points()
+    grid = read_grid("count.yaml", {"data.root": ["data"]})
     home = Path.cwd()
     for project in "x", "y":
         Path(project, "data").mkdir(parents=True)
     monkeypatch.chdir(home / "x")
-    with Run.start(first := folder_of(point, home), "a", {}) as run:
+    with Run.start(first := folder_of(grid, home), "a", {}) as run:
         run.note(locations={"data.root": str(Path("data").resolve())})
-    assert folder_of(point, home) == first == home / point.key
+    assert folder_of(grid, home) == first == home / grid.points()[0].key
     monkeypatch.chdir(home / "y")
-    assert folder_of(point, home) != first
+    assert folder_of(grid, home) != first
     (home / "x/data").rmdir()
-    assert folder_of(point, home) == first
+    assert folder_of(grid, home) == first
 
 
 OWN_RULE = """
@@ -171,30 +176,30 @@ def own_rule(tmp_path, monkeypatch):
 
 
 def fit_in_place_of_a_sweep(succeed, config, changes):
-    (point,) = read_grid(str(config), changes).points()
-    succeed("fit", *point.arguments, "--out", folder := folder_of(point, Path("runs")))
-    return point, folder
+    (job,) = jobs_of(grid := read_grid(str(config), changes), Path("runs"))
+    succeed("fit", config, *words_of(job.point), "--out", job.folder)
+    return grid, job.folder
 
 
 @pytest.mark.usefixtures("no_figures")
 def test_edited_code_is_another_run_and_a_comment_is_not(own_rule, tiny, succeed):
     changes = {"rule.name": "own_scaled.Scaled", "rule.include": "fc2", "trainer.max_epochs": 1}
-    point, folder = fit_in_place_of_a_sweep(succeed, tiny[-1], changes)
+    grid, folder = fit_in_place_of_a_sweep(succeed, tiny[-1], changes)
     for helper, is_same in ("SIGN = 1  # a comment", True), ("SIGN = -1", False), ("SIGN=1", True):
         Path("own_helper.py").write_text(helper)
-        assert (folder_of(point, Path("runs")) == folder) == is_same
+        assert (folder_of(grid, Path("runs")) == folder) == is_same
 
 
 @pytest.mark.usefixtures("no_figures")
 def test_another_default_of_a_built_in_rule_is_another_run(tiny, succeed, monkeypatch):
     changes = {"rule.name": "kp", "rule.include": "fc2", "trainer.max_epochs": 1}
-    point, folder = fit_in_place_of_a_sweep(succeed, tiny[-1], changes)
-    assert folder_of(point, Path("runs")) == folder
+    grid, folder = fit_in_place_of_a_sweep(succeed, tiny[-1], changes)
+    assert folder_of(grid, Path("runs")) == folder
 
     def edited(*, decay=0.123): ...
 
-    monkeypatch.setattr("torchsal_recipes.sweep.folders.rule_factory", lambda name: edited)
-    assert folder_of(point, Path("runs")) != folder
+    monkeypatch.setattr("torchsal_recipes.sweep.job.rule_factory", lambda name: edited)
+    assert folder_of(grid, Path("runs")) != folder
 
 
 def test_a_point_does_not_depend_on_the_module_of_a_class():

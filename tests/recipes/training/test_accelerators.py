@@ -2,10 +2,10 @@
 
 import pytest
 import torch
+from commands import recipe_of
 from lightning.fabric.accelerators import MPSAccelerator
 
 from torchsal_recipes.runs.config_files import read_config
-from torchsal_recipes.training.parsing import RecipeCLI
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 
@@ -27,8 +27,8 @@ def _on_a_mac(monkeypatch):
 )
 def test_only_a_spiking_model_with_no_stated_accelerator_leaves_mps(config, accelerator, device):
     arguments = ["--data.dataset=sample", f"--trainer.accelerator={accelerator}"]
-    cli = RecipeCLI("fit", [read_config(config)], arguments)
-    assert cli.trainer.strategy.root_device.type == device
+    recipe = recipe_of(config, *arguments)
+    assert recipe.trainer.strategy.root_device.type == device
 
 
 @pytest.mark.slow

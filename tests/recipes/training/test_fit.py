@@ -6,13 +6,13 @@ from pathlib import Path
 import pytest
 import torch
 import yaml
+from commands import recipe_of
 from lightning.pytorch import Callback, Trainer
 
 from torchsal_recipes.data import DATASETS
 from torchsal_recipes.data.module import Images
 from torchsal_recipes.models.symmnet import SymmNet
-from torchsal_recipes.runs.config_files import read_config, shipped_names
-from torchsal_recipes.training.parsing import RecipeCLI
+from torchsal_recipes.runs.config_files import shipped_names
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 
@@ -37,11 +37,13 @@ SYMMNET = {
 def test_help_imports_no_torch():
     script = (
         "import sys; from torchsal_recipes.cli import main; main([]); main(['study']);"
+        "main(['fit', '--help']);"
         "print('torch' in sys.modules)"
     )
     output = subprocess.check_output([sys.executable, "-c", script], text=True)
     assert "demo" in output
     assert "noisy-plasticity" in output
+    assert "--trust-code" in output
     assert output.endswith("False\n")
 
 
@@ -54,10 +56,10 @@ def test_each_symmnet_config_trains_with_its_rule_in_its_layers(name):
     seen = []
     overrides = ["--data.dataset=sample", "--data.batch_size=4", "--trainer.fast_dev_run=true"]
     overrides += ["--rule.options.steps=100"] * name.startswith("sal")
-    cli = RecipeCLI("fit", [read_config(f"symmnet/{name}")], overrides)
-    learning = cli.trainer.callbacks[0]
-    cli.trainer.callbacks.append(Witness())
-    cli.trainer.fit(cli.model, datamodule=cli.datamodule)
+    recipe = recipe_of(f"symmnet/{name}", *overrides)
+    learning = recipe.trainer.callbacks[0]
+    recipe.trainer.callbacks.append(Witness())
+    recipe.trainer.fit(recipe.model, datamodule=recipe.datamodule)
     assert seen == [SYMMNET[name]]
     assert learning.every_n_epochs == (1 if name == "sal" else None)
     assert learning.rule.phases == 1
@@ -65,10 +67,10 @@ def test_each_symmnet_config_trains_with_its_rule_in_its_layers(name):
 
 def test_symmnet_has_the_papers_settings_and_takes_its_input_size_from_the_data():
     assert {f"symmnet/{name}" for name in SYMMNET} <= set(shipped_names())
-    cli = RecipeCLI("fit", [read_config("symmnet/sal")], ["--data.dataset=cifar10"])
-    model = cli.model
+    recipe = recipe_of("symmnet/sal", "--data.dataset=cifar10")
+    model = recipe.model
     assert (model.lr, model.momentum, model.cosine_decay) == (0.01, 0.9, False)
-    assert (cli.datamodule.batch_size, cli.trainer.max_epochs) == (64, 200)
+    assert (recipe.datamodule.batch_size, recipe.trainer.max_epochs) == (64, 200)
     assert (model.fc1.in_features, SymmNet().fc1.in_features) == (1600, 1024)
     assert model(torch.randn(2, 3, 32, 32)).shape == (2, 10)
 
@@ -76,9 +78,9 @@ def test_symmnet_has_the_papers_settings_and_takes_its_input_size_from_the_data(
 def test_unusual_values_pass_from_a_file_to_the_recipe():
     text = "extends: symmnet/kp\ndata.root: 画像📷\nrule.options: {decay: 1e-5, every: '10'}"
     Path("mine.yaml").write_text(text, encoding="utf-16")
-    cli = RecipeCLI("fit", [read_config("mine.yaml")], [])
-    rule = cli.trainer.callbacks[0].rule
-    assert (cli.datamodule.root, rule.decay, rule.every) == ("画像📷", 1e-5, 10)
+    recipe = recipe_of("mine.yaml")
+    rule = recipe.trainer.callbacks[0].rule
+    assert (recipe.datamodule.root, rule.decay, rule.every) == ("画像📷", 1e-5, 10)
 
 
 def test_softmax_before_the_loss():
@@ -162,10 +164,16 @@ def test_a_recipe_needs_only_a_config_and_a_module(succeed):
 @pytest.mark.parametrize(
     ("arguments", "named"),
     [
-        ("--model.lr fast", "model.lr: Expected a float, but got 'fast'"),
+        ("--model.lr fast", '"model.lr": Expected'),
         ("--model.lr -1", "lr must be"),
         ("--model.rate 1", "'rate'"),
-        ("--trainer.epochs 1", "--trainer.epochs"),
+        ("--trainer.epochs 1", "'epochs'"),
+        ("--model.lr 1 2", "--model.lr takes one value"),
+        ("--model.lr", "--model.lr takes one value"),
+        ("--model.width -1", "The model cannot be built"),
+        ("--model.image_shape [3,28,28]", "model.image_shape is [3, 28, 28], but the data"),
+        ("--model nowhere.Net", "nowhere.Net cannot be imported"),
+        ("--trainer 5", "trainer must be a section"),
         ("--trainer.max_epochs -5", "max_epochs"),
         ("--data.dataset imagenet", "Unknown data set 'imagenet'"),
         ("--data.dataset mnist --data.root nowhere", "train-images-idx3-ubyte.gz"),
@@ -186,4 +194,4 @@ def test_a_mistake_gets_one_line_that_names_it(arguments, named, tiny, refuse):
     Path("typo.yaml").write_text("trainer:\n  max_epoch: 3\n")
     line = refuse(*tiny, *arguments.split())
     assert named in line
-    assert "<class" not in line
+    assert len(line) < 500

@@ -6,7 +6,6 @@ from torchsal_recipes.models.microcircuit import TeacherTask
 from torchsal_recipes.models.spiking import SpikingClassifier
 from torchsal_recipes.models.ssn import PatternCompletion, TargetDistribution
 from torchsal_recipes.models.symmnet import SymmNet
-from torchsal_recipes.training.limits import check_settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 
@@ -36,31 +35,27 @@ def test_an_absurd_model_is_refused_by_its_option(model, arguments, named):
     [
         ("accumulate_grad_batches", 0),
         ("check_val_every_n_epoch", 0),
-        ("val_check_interval", 0),
         ("limit_train_batches", -1),
         ("limit_val_batches", 2.5),
-        ("overfit_batches", float("nan")),
-        ("gradient_clip_val", -1.0),
+        ("overfit_batches", ".nan"),
         ("devices", 0),
         ("devices", "1000000"),
         ("devices", "many"),
         ("max_steps", 10**30),
-        ("max_time", "1:00"),
     ],
 )
-def test_a_wrong_option_of_the_trainer_is_named(key, value):
-    with pytest.raises((MemoryError, ValueError), match=f"trainer.{key}"):
-        check_settings({"seed_everything": 0, "trainer": {key: value}})
+def test_a_wrong_option_of_the_trainer_is_named(key, value, tiny, refuse):
+    assert key in refuse(*tiny, f"--trainer.{key}", value)
 
 
 @pytest.mark.parametrize(
     ("arguments", "named"),
     [
         ("--seed -1", "seed_everything (--seed) must be a whole number"),
-        ("--trainer.accumulate_grad_batches 0", "trainer.accumulate_grad_batches"),
+        ("--trainer.max_time 1:00", "DD:HH:MM:SS"),
         ("--trainer.num_nodes 1000000", "trainer.num_nodes"),
         ("--model.lr 1e300", "model.lr"),
-        ("--rule 5", "rule must be"),
+        ("--rule 5", "Unknown rule '5'"),
         ("--model.width 100000000000000", "model.width"),
         ("--config spiking/fa --data.dataset sample --model.steps 1000000000", "steps"),
     ],

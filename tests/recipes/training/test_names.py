@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 import yaml
+from commands import recipe_of
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 import torchsal
@@ -14,14 +15,13 @@ from torchsal_recipes.runs.config_files import read_config
 from torchsal_recipes.runs.curves import learning_curves
 from torchsal_recipes.runs.folder import Run
 from torchsal_recipes.training.naming import true_name
-from torchsal_recipes.training.parsing import RecipeCLI
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 
 
 def settings_of(config, *options):
     images = ["--data.dataset=sample"] * config.startswith(("symmnet", "mine"))
-    return RecipeCLI("fit", [read_config(config)], [*images, *options]).settings
+    return recipe_of(config, *images, *options).settings
 
 
 def test_backpropagation_by_name_is_backpropagation_in_every_layer(succeed, no_figures):
@@ -67,7 +67,8 @@ def test_a_run_is_not_named_after_a_rule_that_it_lacks(config, option, name):
 def test_the_config_holds_every_option_of_the_rule_and_repeats_the_run():
     settings = yaml.safe_load(yaml.safe_dump(settings_of("symmnet/sal_all")))
     assert settings["rule"]["options"].keys() == inspect.signature(torchsal.SAL).parameters.keys()
-    assert RecipeCLI("fit", [settings], []).settings == settings
+    Path("again.yaml").write_text(yaml.safe_dump(settings))
+    assert recipe_of("again.yaml").settings == settings
 
 
 def test_a_default_that_a_config_would_alter_is_not_recorded():

@@ -5,12 +5,12 @@ import sys
 from pathlib import Path
 
 import pytest
+import yaml
+from commands import recipe_of
 
 import torchsal
 from torchsal_recipes.loading import load_run
 from torchsal_recipes.own_rules import create_rule
-from torchsal_recipes.runs.config_files import read_config
-from torchsal_recipes.training.parsing import RecipeCLI
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 
@@ -85,11 +85,11 @@ def test_torchsals_rules_keep_their_dotted_names():
 )
 def test_the_spellings_of_a_rule_and_of_none(lines, arguments, name, tiny):
     Path("mine.yaml").write_text(f"extends: {tiny[-1]}\n{lines}")
-    cli = RecipeCLI("fit", [read_config(str(tiny[-1])), read_config("mine.yaml")], arguments)
-    assert cli.settings["rule"]["name"] == name
-    assert cli.settings["rule"]["include"] is None
+    recipe = recipe_of("mine.yaml", *arguments)
+    assert recipe.settings["rule"]["name"] == name
+    assert recipe.settings["rule"]["include"] is None
     # The config has a second rule among its callbacks.
-    assert sum(hasattr(each, "rule") for each in cli.trainer.callbacks) == 1 + bool(name)
+    assert sum(hasattr(each, "rule") for each in recipe.trainer.callbacks) == 1 + bool(name)
 
 
 @pytest.mark.parametrize(
@@ -103,7 +103,14 @@ def test_the_spellings_of_a_rule_and_of_none(lines, arguments, name, tiny):
     ],
 )
 def test_ones_own_data_gives_the_classes_unless_the_config_does(arguments, classes):
-    cli = RecipeCLI("fit", [], ["--model=toy_recipes.Sorter", *arguments])
-    repeated = RecipeCLI("fit", [cli.portable_settings()], [])
-    assert cli.model.outputs.out_features == repeated.model.outputs.out_features == classes
-    assert cli.settings["model"]["init_args"]["classes"] == classes
+    recipe = recipe_of(None, "--model=toy_recipes.Sorter", *arguments)
+    Path("again.yaml").write_text(yaml.safe_dump(recipe.settings))
+    repeated = recipe_of("again.yaml")
+    assert recipe.model.outputs.out_features == repeated.model.outputs.out_features == classes
+
+
+def test_options_extend_a_list_of_callbacks_and_go_to_the_last(tiny):
+    added = "--trainer.callbacks+=EarlyStopping", "--trainer.callbacks.monitor=val/loss"
+    callbacks = recipe_of(tiny[-1], *added).trainer.callbacks
+    assert [type(each.rule).__name__ for each in callbacks[:2]] == ["SAL", "KP"]
+    assert callbacks[2].monitor == "val/loss"

@@ -8,11 +8,10 @@ from pathlib import Path
 
 import pytest
 import torch
+from commands import recipe_of
 
-from torchsal_recipes.runs.config_files import read_config
 from torchsal_recipes.runs.folder import Run
 from torchsal_recipes.training.checkpoints import read_checkpoint
-from torchsal_recipes.training.parsing import RecipeCLI
 
 TESTS = Path(__file__).parents[2]
 
@@ -127,7 +126,7 @@ def test_a_psp_given_in_the_config_is_built_and_resumes(tiny, succeed):
 def test_a_kill_in_the_middle_of_a_write_leaves_the_last_checkpoint(tiny, succeed):
     file = succeed(*tiny).path / "last.ckpt"
     before = file.read_bytes()
-    writer = RecipeCLI("fit", [read_config(str(tiny[-1]))], []).trainer.strategy.checkpoint_io
+    writer = recipe_of(str(tiny[-1])).trainer.strategy.checkpoint_io
 
     def write_until_killed():
         # The kernel ends the process with no chance to clean up, once a file passes this size.

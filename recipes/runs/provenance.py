@@ -1,17 +1,41 @@
-"""Hashes of the user's own code behind a config, by which runs of different code are told apart."""
+"""What a config's words stand for here: the places of its data, and the user's own code.
+
+Runs record both, so that sweeps and reports can tell apart those whose configs are equal.
+"""
 
 import ast
 import hashlib
+import os
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from importlib.util import find_spec, resolve_name
 from pathlib import Path
 from typing import Any
 
+from .config_files import flattened
+
+_LOCATION = re.compile(r"data\.(.*[._])?(data|file)?(root|dir|directory|folder|path|file|filename)")
 _LIBRARIES = {"torchsal", "torchsal_recipes", "torch", "lightning", *sys.stdlib_module_names}
 _IMPORT_PATH = re.compile(r"[^\W\d]\w*([.:]\w+)+")
+
+
+def is_location(key: str) -> bool:
+    """Whether a dotted key is one like ``data.root``, ``data.data_dir`` or ``data.train_file``."""
+    return bool(_LOCATION.fullmatch(key)) and not key.endswith("class_path")
+
+
+def data_locations(config: Mapping[str, Any], working_directory: Path) -> dict[str, str]:
+    """Map each such option that is set to one spelling of its place, whichever the user chose."""
+
+    def absolute(value: object) -> str:
+        if not isinstance(value, str) or "://" in value:
+            return str(value)
+        return os.path.realpath(working_directory / os.path.expanduser(value))
+
+    given = flattened(config).items()
+    return {key: absolute(x) for key, x in given if is_location(key) and x is not None}
 
 
 def own_modules(config: Any) -> dict[str, str]:
@@ -20,16 +44,14 @@ def own_modules(config: Any) -> dict[str, str]:
     Nothing is imported. Comments and formatting do not count.
     """
     hashes: dict[str, str] = {}
-    waiting = [(path, True) for path in _import_paths(config)]
+    waiting = [(path, True) for path in import_paths(config)]
     while waiting:
         path, is_named = waiting.pop()
         for name, file in _files_along(path):
             is_installed = not {"site-packages", "dist-packages"}.isdisjoint(file.parts)
             if name in hashes or (is_installed and not is_named):
                 continue
-            with suppress(
-                SyntaxError, ValueError, RecursionError
-            ):  # Importing the module reports that.
+            with suppress(SyntaxError, ValueError, RecursionError):  # The import reports these.
                 tree = ast.parse(file.read_bytes())
                 hashes[name] = hashlib.sha256(ast.unparse(tree).encode()).hexdigest()[:12]
                 package = name if file.stem == "__init__" else name.rpartition(".")[0]
@@ -37,10 +59,11 @@ def own_modules(config: Any) -> dict[str, str]:
     return dict(sorted(hashes.items()))
 
 
-def _import_paths(config: Any) -> Iterator[str]:
+def import_paths(config: Any) -> Iterator[str]:
+    """Yield each value of a config that could name a class or a function."""
     if isinstance(config, dict | list):
         for each in config.values() if isinstance(config, dict) else config:
-            yield from _import_paths(each)
+            yield from import_paths(each)
     elif isinstance(config, str) and _IMPORT_PATH.fullmatch(config):
         yield config.replace(":", ".")
 
