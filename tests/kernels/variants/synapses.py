@@ -3,6 +3,7 @@
 import torch
 
 from torchsal.engine.synapses import LONG, SHORT, load_passes
+from torchsal.rules.sal.constants import CONSTANTS
 
 
 def usual(device):
@@ -13,7 +14,7 @@ def usual(device):
     places = passes.locate(*offsets, SHORT + LONG - 1)
     passes.join(passes.cut(tile.flatten(), places), places, SHORT + LONG - 1)
     passes.even_out(tile, tile, neurons, one, 0.2, 10.0, 1.3, tile[0])
-    passes.summarise(tile, tile, tile[0, 0], 1)
+    passes.summarise(tile, tile, tile[0, 0], CONSTANTS.iterations)
     passes.orient(tile, tile, tile, one, None)
     passes.halves(torch.stack([tile, tile], dim=1), one)
     passes.gap_sums(tile, tile, tile, tile, one)

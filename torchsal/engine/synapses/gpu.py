@@ -144,8 +144,8 @@ def even_out(
     return scales, inverses, sums
 
 
-@triton.jit(do_not_specialize=["iterations"])
-def _summarise(peaks, singular, sums, squares, values, scales, start, iterations):
+@triton.jit
+def _summarise(peaks, singular, sums, squares, values, scales, start, iterations: tl.constexpr):
     tile = tl.program_id(0).to(tl.int64)
     slots = _slots(tile)
     scaled = tl.load(values + slots) * tl.load(scales + slots)
