@@ -79,7 +79,9 @@ def counting() -> Iterator[Meter]:
             results = run_phase(jobs, *args)
             meter.skips = False
             assert all(results[name].steps == job.goal.steps for name, job in jobs.items())
-        return {name: Result(x.layer.feedback, 1.0, USUAL_GAP, 0, 0, {}) for name, x in jobs.items()}
+        return {
+            name: Result(x.layer.feedback, 1.0, USUAL_GAP, 0, 0, {}) for name, x in jobs.items()
+        }
 
     with (
         mock.patch("triton.runtime.interpreter.GridExecutor.__call__", kernel),
@@ -114,11 +116,18 @@ def report(label: str, make: Callable[[], torch.nn.Module], is_verbose: bool) ->
             card.reset()
             meter.bytes, before = 0, card.bytes
             rule.step()
-            counts = card.launches, card.uploads, card.reads + card.late_reads, card.blocking_uploads
+            counts = (
+                card.launches,
+                card.uploads,
+                card.reads + card.late_reads,
+                card.blocking_uploads,
+            )
             print(f"{label:<12}{backend:<8}", *(f"{each:9,}" for each in counts), end="")
             print(f"{meter.bytes / 1e9:10.1f}{(card.peak - before) / 1e9:10.2f}")
             if is_verbose:
-                print(*(f"{n} {name}" for (_, name), n in Counter(card.log).most_common()), sep=", ")
+                print(
+                    *(f"{n} {name}" for (_, name), n in Counter(card.log).most_common()), sep=", "
+                )
             rule.remove()
 
 

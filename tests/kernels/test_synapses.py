@@ -2,9 +2,12 @@
 
 import pytest
 import torch
-from torch.testing import assert_close
+from torch.utils._pytree import tree_leaves
 
+from torchsal import SAL, Reciprocal, ReciprocalConv2d, alignment
+from torchsal.engine import simulate
 from torchsal.engine.synapses import LONG, SHORT, load_passes, reference
+from torchsal.hardware import simulated
 from torchsal.hardware.tiling import Tiling
 
 # One synapse, flipped tiles, ragged tiles, groups that share a tile, and a full tile.
@@ -19,11 +22,11 @@ def kernels(device):
 
 def scattered(values, device):
     """The same values on the device, with a gap after each."""
-    return torch.stack([values, values * 0], dim=-1).to(device)[..., 0]
+    return torch.stack([values, torch.zeros_like(values)], dim=-1).to(device)[..., 0]
 
 
-def arguments(name, size=1.0):
-    present = Tiling(SHAPES, CPU, is_alone=False).present()
+def arguments(name, size=1.0, copies=1):
+    present = Tiling(SHAPES * copies, CPU, is_alone=False).present()
     tiles = len(present)
 
     def weights():  # They have outliers, and the last tile is all zeros.
@@ -47,15 +50,19 @@ PASSES = ["even_out", "summarise", "orient", "halves", "gap_sums", "square_sums"
 
 
 @pytest.mark.filterwarnings("ignore:overflow encountered")  # in the interpreter's NumPy
-@pytest.mark.parametrize("size", [1, 1e-25, 1e25])
+@pytest.mark.parametrize(
+    ("size", "copies"),
+    [(1, 1), (1e-25, 1), (1e25, 1), pytest.param(1, 150, marks=pytest.mark.cuda)],
+)
 @pytest.mark.parametrize("name", PASSES)
-def test_a_pass_equals_its_reference(name, size, kernels, device):
-    given = arguments(name, size)
-    moved = [scattered(x, device).to(x.dtype) if torch.is_tensor(x) else x for x in given]
+def test_a_pass_equals_its_reference(name, size, copies, kernels, device):
+    given = arguments(name, size, copies)
+    moved = [scattered(x, device) if torch.is_tensor(x) else x for x in given]
     found, expected = (getattr(x, name)(*y) for x, y in [(kernels, moved), (reference, given)])
-    for own, other in zip(found, expected, strict=True):
-        floor = 2e-6 * other.abs().max().item()  # A sum with signs may nearly cancel.
-        assert_close(own.cpu(), other, rtol=1e-4, atol=floor)
+    for own, other in zip(tree_leaves(found), tree_leaves(expected), strict=True):
+        # A sum with signs may nearly cancel, and the rows of a result differ in size.
+        largest = other.abs().reshape(len(other), -1).amax(1).view(-1, *[1] * (other.ndim - 1))
+        assert ((own.cpu() - other).abs() <= 1e-4 * other.abs() + 2e-6 * largest).all()
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.float64])
@@ -87,9 +94,24 @@ def test_other_tiles_than_full_ones_take_the_reference(device, launches):
 @pytest.mark.parametrize("name", PASSES)
 def test_the_compiler_is_told_the_shapes_of_the_results(name, kernels):
     def shapes(passes, given):
-        results = getattr(passes, name)(*given)
-        return [(x.shape, x.dtype) for x in ([results] if torch.is_tensor(results) else results)]
+        return [(x.shape, x.dtype) for x in tree_leaves(getattr(passes, name)(*given))]
 
     given = arguments(name)
     without_values = [x.to("meta") if torch.is_tensor(x) else x for x in given]
     assert shapes(kernels, without_values) == shapes(reference, given)
+
+
+@pytest.mark.parametrize("local", [False, True])
+def test_a_phase_on_the_fused_passes_reaches_the_tolerance(local, device, launches, monkeypatch):
+    def on_the_cpu(*arguments, **options):  # The interpreter would take minutes for the spikes.
+        return simulate(*arguments, **options | {"backend": "numba"})
+
+    if device.type == "cpu":
+        monkeypatch.setattr(simulated, "simulate", on_the_cpu)
+    layers = [Reciprocal(LONG, SHORT), Reciprocal(20, 90), ReciprocalConv2d(8, 8, 3, groups=4)]
+    layers = [layer.to(device) for layer in layers[: 1 if local else None]]
+    SAL(backend="triton", local=local).attach(layers).step()
+    for entry in alignment(layers).values():
+        assert entry.angle < 15
+        assert entry.norm_ratio == pytest.approx(1, abs=0.2)
+    assert "_gap_sums" in {launch.name for launch in launches}

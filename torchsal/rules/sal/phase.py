@@ -79,6 +79,7 @@ class Phase:
                 change = estimator.change(measured, self.feedback)
                 self.feedback = calibrator.chip.updated(self.feedback, change)
                 self.updates += 1
+                del measured, change  # The next update can use their memory.
                 self._note(steps, estimator.gaps(self.feedback))
                 yield min(max(calibrator.spent) / max(x.likely_steps for x in self._courses), 1)
 
