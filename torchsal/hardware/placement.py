@@ -1,19 +1,22 @@
 """A weight's place on a substrate: the draws for its parts, and the numbers that then act.
 
-All draws are made on the CPU from the substrate's seed and fixed keys. Stored models rely on that,
-so neither the keys nor the order of the draws may change.
+A chip's parts are drawn on the CPU from the substrate's seed and fixed keys, since each kind of
+device has its own random numbers. Stored models rely on that, so neither the keys nor the order of
+the draws may change. What a step of training needs is drawn once, and kept on the weight's device.
+The noise of rounding is no part of the chip, and is drawn where it is used.
 """
 
 import dataclasses
 import json
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 from torch.compiler import is_compiling
 
+from torchsal.engine.memory import upload
 from torchsal.hardware.substrate import Substrate
 from torchsal.seeds import log_normal, seeded_generator
 
@@ -21,6 +24,9 @@ FORMAT = 1
 # A constant size, for tools that copy or average state dicts entry by entry.
 _STORED_BYTES = 640
 _IDEAL = Substrate()
+_DIRECTIONS = "forward", "backward"
+
+Device: TypeAlias = torch.device | str
 
 
 def on_grid(weights: Tensor, bits: int | None, generator: torch.Generator | None = None) -> Tensor:
@@ -38,8 +44,8 @@ def on_grid(weights: Tensor, bits: int | None, generator: torch.Generator | None
     step = (wide.abs().amax() / top).clamp(min=torch.finfo(wide.dtype).tiny)
     if generator is None:
         return ((wide / step).round() * step).to(weights.dtype)
-    draws = torch.rand(wide.shape, generator=generator, dtype=torch.float32, device="cpu")
-    levels = (wide / step + draws.to(wide.device)).floor().clamp(-top, top)
+    draws = torch.rand(wide.shape, generator=generator, dtype=torch.float32, device=wide.device)
+    levels = (wide / step + draws).floor().clamp(-top, top)
     return (levels * step).to(weights.dtype)
 
 
@@ -68,7 +74,8 @@ class Placement:
     """One weight's place on a substrate, and with it the draws for its neurons and synapses.
 
     The layer's products, every simulation and ``alignment`` all take their factors from here. A
-    ``direction`` is "forward" for W and "backward" for B.
+    ``direction`` is "forward" for W and "backward" for B. The methods that take a ``device`` return
+    the same tensor on each call, which must not be written to.
 
     Attributes:
         substrate: The hardware.
@@ -76,75 +83,127 @@ class Placement:
             has its own draws.
         layout: Which neurons the weight joins.
         age: How many phases the weight has had here, which ``drift`` goes by.
-        offsets: What each output neuron adds to its potential.
     """
 
     def __init__(self, substrate: Substrate, number: int, layout: Layout, age: int = 0) -> None:
         self.substrate, self.number, self.layout, self.age = substrate, number, layout, age
-        self.offsets = self.neurons("offset", "rows")
-        # The factors are drawn now, since the first pass may be a compiled one, which cannot draw.
-        self._factors: dict[str, Tensor] = {}
-        self._moved: dict[str, Tensor] = {}
-        if substrate.update:
-            self._factors["update"] = self._spread("update", layout.shape)
-        self._draw_weights()
+        self._has_factors = substrate.has(("gain", "synapse", "drift")) and 0 not in layout.shape
+        #: The device that has been prepared, and the tensors on each device by their names.
+        self._device: torch.device | None = None
+        self._kept: dict[str, dict[str, Tensor]] = {}
+
+    @property
+    def offsets(self) -> Tensor:
+        """What each output neuron adds to its potential."""
+        return self.neurons("offset", "rows")
+
+    def prepare(self, device: torch.device) -> None:
+        """Put all that a step needs on the weight's device, and free any other accelerator.
+
+        The first pass may be a compiled one, which can neither draw a tensor nor keep it.
+        """
+        if device == self._device:
+            return
+        self._device, self._kept = device, {"cpu": self._kept.get("cpu", {})}
+        for direction in _DIRECTIONS if self._has_factors else ():
+            self.factors(direction, device)
+        for field, side in ("offset", "rows"), ("tau_ref", "rows"), ("psp", "columns"):
+            self.neurons(field, side, device)
+        if self.substrate.delay:
+            self.delays("forward", device)
 
     def effective(self, stored: Tensor, direction: str) -> Tensor:
         """Return W or B as it acts: on its grid, times its factors, and detached from autograd."""
         values = on_grid(stored.detach(), self.substrate.bits)
-        if direction not in self._factors:
+        if not self._has_factors:
             return values
-        return values * self._like(direction, values)
+        return values * self.factors(direction, values.device).to(values.dtype)
 
     def sensors(self) -> Tensor:
         """Draw the factors of the causal and of the acausal sensors, along a first dimension."""
         return self._spread("sensor", (2, *self.layout.shape))
 
-    def factors(self, direction: str) -> Tensor:
+    def factors(self, direction: str, device: Device = "cpu") -> Tensor:
         """Return each synapse's own factor times its receiver's gain, in the weight's shape."""
-        return self._factors.get(direction, torch.ones((), device="cpu").expand(self.layout.shape))
+        if not self._has_factors:
+            return torch.ones((), device=device).expand(self.layout.shape)
+        side = "rows" if (direction == "forward") != self.layout.rows_are_inputs else "columns"
+
+        def own() -> Tensor:
+            return self._spread("synapse", self.layout.shape, direction)
+
+        def drifted() -> Tensor:
+            first = self._drawn(f"{direction} synapse", device, own)
+            return first * self._drift(direction, device) * self.by_synapse("gain", side, device)
+
+        if self.substrate.drift:
+            return self._once(direction, device, drifted)
+        return self._drawn(direction, device, lambda: own() * self.by_synapse("gain", side))
 
     def taken(self, update: Tensor) -> Tensor:
         """Return an update as the plastic synapses take it, each with its own factor."""
         if not self.substrate.update:
             return update
-        return update * self._like("update", update).view(update.shape)
+        own = self._drawn(
+            "update", update.device, lambda: self._spread("update", self.layout.shape)
+        )
+        return update * own.to(update.dtype).view(update.shape)
 
     def stored(self, feedback: Tensor, *keys: int) -> Tensor:
         """Round an updated B to its grid, at random. ``keys`` tell one update from another."""
-        generator = self._generator("rounding", self.age, *keys)
+        if self.substrate.bits is None:
+            return feedback
+        generator = self._generator("rounding", self.age, *keys, device=feedback.device)
         return on_grid(feedback, self.substrate.bits, generator)
 
     def count_phase(self) -> None:
         """Let one phase pass, in which the synapses' factors drift."""
         self.age += 1
-        if self.substrate.drift:
-            self._draw_weights()
+        device, passed = self._device, self.age // self.substrate.drift_phases - 1
+        for direction in _DIRECTIONS if self.substrate.drift and self._has_factors else ():
+            before = self._kept.get(str(device), {}).get(direction)
+            for kept in self._kept.values():
+                kept.pop(direction, None)
+                kept.pop(f"{direction} drift {passed}", None)
+            if device is None:
+                continue
+            now = self.factors(direction, device)
+            if before is not None and not before.is_cpu:  # A CUDA graph keeps reading this memory.
+                before.data.copy_(now)
+                self._kept[str(device)][direction] = before
 
-    def neurons(self, field: str, side: str) -> Tensor:
-        """Draw a value for each neuron of the "rows" or the "columns", group by group."""
+    def neurons(self, field: str, side: str, device: Device = "cpu") -> Tensor:
+        """Return a value for each neuron of the "rows" or the "columns", group by group."""
         groups, rows, columns = self.layout.matrix
         count = groups * (rows if side == "rows" else columns // self.layout.kernel)
-        if field == "offset":
-            return self.substrate.offset * self._normal([count], side, field)
-        return self._spread(field, [count], side)
 
-    def by_synapse(self, field: str, side: str) -> Tensor:
+        def draw() -> Tensor:
+            if field == "offset":
+                return self.substrate.offset * self._normal([count], side, field)
+            return self._spread(field, [count], side)
+
+        return self._drawn(f"{side} {field}", device, draw)
+
+    def by_synapse(self, field: str, side: str, device: Device = "cpu") -> Tensor:
         """Give each synapse the value of its neuron on that side, in the weight's shape."""
         groups, rows, columns = self.layout.matrix
-        values = self.neurons(field, side)
+        values = self.neurons(field, side, device)
         if side == "rows":
             values = values.view(groups, rows, 1)
         else:
             values = values.repeat_interleave(self.layout.kernel).view(groups, 1, columns)
         return values.expand(self.layout.matrix).reshape(self.layout.shape)
 
-    def delays(self, direction: str) -> Tensor:
-        """Draw each synapse's delay in steps, in the weight's shape."""
+    def delays(self, direction: str, device: Device = "cpu") -> Tensor:
+        """Return each synapse's delay in steps, in the weight's shape."""
         if not self.substrate.delay:
-            return torch.zeros((), dtype=torch.uint8, device="cpu").expand(self.layout.shape)
-        end, generator = self.substrate.delay + 1, self._generator(direction, "delay")
-        return torch.randint(end, self.layout.shape, generator=generator, device="cpu").byte()
+            return torch.zeros((), dtype=torch.uint8, device=device).expand(self.layout.shape)
+
+        def draw() -> Tensor:
+            end, generator = self.substrate.delay + 1, self._generator(direction, "delay")
+            return torch.randint(end, self.layout.shape, generator=generator, device="cpu").byte()
+
+        return self._drawn(f"{direction} delay", device, draw)
 
     def to_tensor(self) -> Tensor:
         """Encode the placement as JSON in bytes, since some checkpoints hold only tensors."""
@@ -176,16 +235,7 @@ class Placement:
     def __setstate__(self, state: dict[str, Any]) -> None:
         Placement.__init__(self, **state)
 
-    def _draw_weights(self) -> None:
-        if not self.substrate.has(("gain", "synapse", "drift")) or not math.prod(self.layout.shape):
-            return
-        receivers = ("columns", "rows") if self.layout.rows_are_inputs else ("rows", "columns")
-        for direction, side in zip(("forward", "backward"), receivers, strict=True):
-            own = self._spread("synapse", self.layout.shape, direction) * self._drift(direction)
-            self._factors[direction] = own * self.by_synapse("gain", side)
-            self._moved.pop(direction, None)
-
-    def _drift(self, direction: str) -> Tensor | float:
+    def _drift(self, direction: str, device: Device) -> Tensor | float:
         """Draw the factors by which the synapses have wandered at this age.
 
         They follow a smooth path through independent draws, one for every ``drift_phases``. Any age
@@ -194,13 +244,16 @@ class Placement:
         drift, shape = self.substrate.drift, self.layout.shape
         if not drift or not self.age:
             return 1.0
+
+        def normal(leg: int) -> Tensor:
+            name = f"{direction} drift {leg}"
+            return self._drawn(name, device, lambda: self._normal(shape, direction, "drift", leg))
+
         leg, along = divmod(self.age, self.substrate.drift_phases)
         turn = math.pi / 2 * along / self.substrate.drift_phases
-        ahead = self._normal(shape, direction, "drift", leg + 1)
         if not leg:
-            return log_normal(ahead, drift * math.sin(turn))
-        behind = self._normal(shape, direction, "drift", leg)
-        return log_normal(behind * math.cos(turn) + ahead * math.sin(turn), drift)
+            return log_normal(normal(1), drift * math.sin(turn))
+        return log_normal(normal(leg) * math.cos(turn) + normal(leg + 1) * math.sin(turn), drift)
 
     def _spread(self, field: str, shape: Sequence[int], *keys: str) -> Tensor:
         """Draw the factors for a field. Ideal ones take no memory, and must not be written to."""
@@ -212,18 +265,25 @@ class Placement:
         generator = self._generator(*keys)
         return torch.randn(tuple(shape), generator=generator, dtype=torch.float32, device="cpu")
 
-    def _generator(self, *keys: int | str) -> torch.Generator:
+    def _generator(self, *keys: int | str, device: Device = "cpu") -> torch.Generator:
         seed = self.substrate.seed
-        return seeded_generator("cpu", seed, "substrate", "layer", self.number, *keys)
+        return seeded_generator(device, seed, "substrate", "layer", self.number, *keys)
 
-    def _like(self, name: str, values: Tensor) -> Tensor:
-        """Return these factors on the device and in the dtype of ``values``, moving them once."""
+    def _drawn(self, name: str, device: Device, draw: Callable[[], Tensor]) -> Tensor:
+        """Return what ``draw`` makes on the CPU, drawn once and moved once to each device."""
+        if str(device) == "cpu":
+            return self._once(name, device, draw)
+        target = torch.device(device)
+        return self._once(name, device, lambda: upload(self._once(name, "cpu", draw), target))
+
+    def _once(self, name: str, device: Device, make: Callable[[], Tensor]) -> Tensor:
+        if (kept := self._kept.get(str(device), {}).get(name)) is not None:
+            return kept
         if is_compiling():
-            return self._factors[name].to(values.device, values.dtype)
-        moved = self._moved.get(name)
-        if moved is None or moved.device != values.device or moved.dtype != values.dtype:
-            moved = self._moved[name] = self._factors[name].to(values.device, values.dtype)
-        return moved
+            return make()
+        with torch.inference_mode(False):  # A later pass may save it for its backward pass.
+            kept = self._kept.setdefault(str(device), {})[name] = make()
+        return kept
 
 
 class Placed:
