@@ -10,6 +10,7 @@ A method can only be overridden where its class is defined. So these private met
 ``convert`` also checks that a convolution's class has not overridden ``_conv_forward``.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -98,10 +99,24 @@ def constant_when_compiled(function: _Function) -> _Function:
     """Have the compiler run a function while it traces, and keep the result.
 
     ``torch.compiler.assume_constant_result`` does the same, but imports the compiler, which would
-    add seconds to ``import torchsal``.
+    add seconds to ``import torchsal``. In torch 2.11, the only object of ours that such a function
+    can take is the ``self`` of a method.
     """
     vars(function)["_dynamo_marked_constant"] = True
     return function
+
+
+@functools.cache
+def keep_functions_whole() -> None:
+    """Have the compiler hand all of ``torch.nn.functional`` to a subclass that the graph has made.
+
+    It traces into a few of these functions, where torch 2.11 then fails to look at such a tensor's
+    class. They become single nodes, as all the others are.
+    """
+    if torch.__version__ < "2.14":
+        names = "pad", "rms_norm", "threshold", "lp_pool3d", "triplet_margin_with_distance_loss"
+        for name in names:
+            torch.compiler.allow_in_graph(getattr(nn.functional, name))
 
 
 def never_compiled_alone(function: _Function) -> _Function:

@@ -68,6 +68,21 @@ def test_b_stands_for_a_weight_that_a_function_of_the_users_rounds(rounding):
     )
 
 
+@pytest.mark.parametrize("depth", [0, 3, 30])
+def test_a_rounded_weight_is_routed_however_deep_the_calls_are(depth):
+    """``Function.apply`` is a Python frame in torch 2.11, and none in 2.14. That must not matter."""
+
+    def binary(w, depth):
+        return binary(w, depth - 1) if depth else (w > 0).float() * 2 - 1
+
+    class Rounded(torch.autograd.Function):
+        forward = staticmethod(lambda ctx, w: binary(w, depth))
+        backward = staticmethod(lambda ctx, error: error)
+
+    model = convert(Calls(lambda m, x: x @ Rounded.apply(m.w), w=(6, 4)))
+    assert_close(input_gradient(model, torch.randn(6)), model.w_feedback.sum(1))
+
+
 def test_an_inner_step_keeps_the_route():
     def adapted(m, x):
         weight = m.w

@@ -8,7 +8,13 @@ import torch
 from torch import Tensor, nn
 from torch.compiler import is_compiling, is_dynamo_compiling
 
-from torchsal.compat import forward_hooks, own_buffers, own_parameters, remove_forward_hooks
+from torchsal.compat import (
+    forward_hooks,
+    keep_functions_whole,
+    own_buffers,
+    own_parameters,
+    remove_forward_hooks,
+)
 from torchsal.nn.layers import loading, sharding
 from torchsal.nn.layers.computed import parametrisations_of, sources_of
 from torchsal.nn.layers.sharding import is_sharded
@@ -156,7 +162,7 @@ class WeightOwner(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        watch_optimizers()
+        _prepare_torch()
         trace_parameters(self)
 
 
@@ -178,7 +184,7 @@ def routed_names(module: nn.Module) -> Mapping[str, Holder]:
 
 def route(owner: WeightOwner, name: str, holder: Holder) -> None:
     """Route a module's weight through a layer's B."""
-    watch_optimizers()
+    _prepare_torch()
     owner._routed = {**owner._routed, name: holder}
     holder.checks = holder.checks  # The compiler could not make it.
     trace_parameters(owner)
@@ -211,12 +217,15 @@ def disown(owner: WeightOwner) -> None:
 def trace_parameters(owner: WeightOwner) -> None:
     """Trace a module's routed parameters, so that they are routed however they are reached.
 
-    In evaluation mode, those of a fused kernel wait until they are read with gradients on.
+    In evaluation mode, those of a fused kernel wait until they are read with gradients on. This is
+    called whenever a parameter may have been moved or replaced, so its substrate follows it here.
     """
     is_inferring = owner._has_a_fused_path and not owner.training
     for name, holder in owner._routed.items():
-        parameter = own_parameters(owner).get(name)
-        if is_inferring and not getattr(holder, "placement", None):
+        parameter, placement = own_parameters(owner).get(name), getattr(holder, "placement", None)
+        for source in sources_of(owner, name)[:1] if placement else ():
+            holder.placement.prepare(source.device)
+        if is_inferring and not placement:
             untrace_weight(parameter)
         elif parameter is not None:
             trace_weight(parameter, holder)
@@ -239,6 +248,12 @@ def _refuse_tensor_parallelism(owner: Any, _inputs: Any) -> None:
                 "W: only nn.Linear's own forward pass is routed there. Leave this module out of "
                 "the plan, or shard it with fully_shard."
             )
+
+
+def _prepare_torch() -> None:
+    """Register what all layers need. It waits for the first, so that an import changes nothing."""
+    watch_optimizers()
+    keep_functions_whole()
 
 
 def _is_exporting() -> bool:

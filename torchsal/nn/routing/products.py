@@ -53,7 +53,7 @@ def _is_data_among(weight: Traced, factors: list[Traced]) -> bool:
     """Tell whether a weight is a signal to the others, as a token or a first state is."""
     if weight.lineage.role == Role.DATA or len(factors) != 2:
         return weight.lineage.role == Role.DATA
-    other = factors[factors[0] is weight]
+    other = factors[1] if factors[0] is weight else factors[0]
     if other.lineage.role == Role.DATA or other.lineage.holders[0] is weight.lineage.holders[0]:
         return False
     return len(operations.varying_dims(weight)) == 1 < len(operations.varying_dims(other))

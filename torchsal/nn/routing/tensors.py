@@ -99,7 +99,7 @@ class Derived(BecomesStockParameter, Traced, metaclass=_ComparableWithParameters
         return self
 
     # The compiler cannot look up a method that Tensor defines in Python, unless it is overridden.
-    split, unflatten = _handed_over(Tensor.split), _handed_over(Tensor.unflatten)
+    split, unflatten = _handed_over(Tensor.split), _handed_over(torch.unflatten)
     norm, unique = _handed_over(Tensor.norm), _handed_over(Tensor.unique)
     stft, istft = _handed_over(Tensor.stft), _handed_over(Tensor.istft)
 
@@ -253,7 +253,8 @@ def _with_lineage(tensor: Any, lineage: Lineage) -> Any:
     """Make a result a traced tensor: in place, except under the compiler."""
     kind = Mixed if lineage.formula is None else Derived
     if is_dynamo_compiling():
-        tensor = tensor.as_subclass(kind)
+        # A view, since torch 2.11 cannot give another class to a property's result, such as w.T.
+        tensor = tensor.view_as(tensor).as_subclass(kind)
     elif type(tensor) in (Tensor, Derived, Mixed):
         if lineage.role == Role.WEIGHT and torch.is_grad_enabled() and not is_compiling():
             tripwire = Tripwire(lineage.holders[0], lineage.formula.history)

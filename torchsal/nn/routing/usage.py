@@ -41,16 +41,18 @@ class Checks:
 
     def note_compiled_use(self) -> None:
         """Stop waiting, since the compiler is tracing a use. Its graph will run unseen."""
+        # No branch comes first, since the compiler may start again and must take the same path.
+        self._stop_waiting()
         if self.is_waiting:  # The compiler guards on this, so it traces again if that changes.
-            _stop_waiting(self)
+            raise AssertionError
+
+    @constant_when_compiled
+    def _stop_waiting(self) -> None:
+        if self.is_waiting:
+            self.is_blind, self.is_waiting, self.awaited = True, False, 0
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Checks, (), {"warned": self.warned}
-
-
-@constant_when_compiled
-def _stop_waiting(checks: Checks) -> None:
-    checks.is_blind, checks.is_waiting, checks.awaited = True, False, 0
 
 
 class Holder:
@@ -115,6 +117,10 @@ class Holder:
             if self.watcher:
                 self.watcher.changed(self)
 
+    @constant_when_compiled
+    def _register_id(self) -> None:
+        _LAYERS_BY_ID[id(self)] = self
+
     def __getstate__(self) -> dict[str, Any]:
         state: Any = super().__getstate__()
         return {key: each for key, each in state.items() if key not in TRANSIENT}
@@ -176,7 +182,7 @@ def routed_input(layer: Holder, input: Tensor) -> Tensor | None:
         # A checkpointed graph may not set attributes, so only a wrong False is put right.
         is_wrong = layer.sends_errors is False or layer.is_synapse is False
         if is_wrong and is_dynamo_compiling() and input.requires_grad:
-            _register(layer)
+            layer._register_id()
             input = _wake(input, id(layer))
         return None if layer.copies_weight and layer.is_transported() else input
     weight = own_parameters(layer).get("weight")  # type: ignore[arg-type]
@@ -213,11 +219,6 @@ def needs_error(input: Tensor) -> bool:
 
 # An operator takes only tensors and numbers, so a compiled graph finds its layer by id.
 _LAYERS_BY_ID: "weakref.WeakValueDictionary[int, Holder]" = weakref.WeakValueDictionary()
-
-
-@constant_when_compiled
-def _register(layer: Holder) -> None:
-    _LAYERS_BY_ID[id(layer)] = layer
 
 
 @torch.library.custom_op("torchsal::wake", mutates_args=())
