@@ -5,7 +5,6 @@ each of its kernels, and its ``others(device)`` launches the rest of their varia
 """
 
 import importlib
-import inspect
 import runpy
 from pathlib import Path
 
@@ -47,8 +46,7 @@ def check_binaries(launches):
         which = f"{launch.name} for sm_{binary.architecture} with {launch.constants}"
         assert not binary.spilled, f"{which} spills registers"
         assert binary.shared <= SHARED_MEMORY, f"{which} takes too much shared memory"
-        kernel = getattr(importlib.import_module(launch.module), launch.name)
-        if "tl.dot(" in inspect.getsource(kernel.fn) and "populations" in launch.module:
+        if launch.name == "run_tiles":
             assert "mma" in binary.ptx, f"{which} has no matrix instructions"
 
 

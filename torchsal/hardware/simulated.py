@@ -14,6 +14,7 @@ from torchsal.checks import positive, whole_number
 from torchsal.engine import Activity, Network, simulate
 from torchsal.engine.backend import backend_name, check_backend
 from torchsal.engine.memory import upload
+from torchsal.engine.populations.tiles import LANES, remembers_one_step
 from torchsal.hardware.chip import PairCounts, Tiles
 from torchsal.hardware.network import chain_mismatch, recurrent_mismatch, tile_mismatch
 from torchsal.hardware.placement import Placement, on_grid
@@ -26,9 +27,13 @@ from torchsal.seeds import derive_seed
 _SILENT = -50.0
 # A rule needs thousands of spikes from each neuron, so with longer times a phase would take days.
 _LONGEST_TIME = 10**4
-# The torch backend pays for each step in turn, so it runs many short replicas at once.
-_TORCH_RUN_REFRACTORY_TIMES = 16
+# A GPU runs many replicas side by side. Each starts at rest, and what its warm-up leaves of that
+# start biases G in inverse proportion to its length. So none is shorter than this.
+_SHORTEST_RUN_REFRACTORY_TIMES = 16
 _TORCH_MOST_REPLICAS, _TORCH_MOST_COPIES = 256, 2**14
+# Few tiles are spread over up to this many of Triton's programs, several for each core of a large
+# card, as long as each replica keeps this many steps. Its warm-up then costs little.
+_TRITON_PROGRAMS, _TRITON_SPREAD_RUN = 512, 256
 # Population 0 is a tile's columns, and population 1 its rows.
 _TO_ROWS, _TO_COLUMNS = (1, 0), (0, 1)
 
@@ -51,12 +56,23 @@ class SimulationSettings(NamedTuple):
         tau_ref = whole_number("tau_ref", tau_ref, 2, _LONGEST_TIME)
         return cls(tau_ref, *shapes, check_backend(backend))
 
-    def replicas(self, steps: int, tiles: int, device: torch.device) -> int:
-        """Return among how many replicas to share the ``steps`` of each tile."""
-        if backend_name(self.backend, device) != "torch":
+    def backend_of_tiles(self, device: torch.device, is_even: bool = True) -> str:
+        """Name the backend that runs tiles. ``is_even`` says that their timing has no mismatch."""
+        name = backend_name(self.backend, device)
+        has_kernel = name != "triton" or (is_even and remembers_one_step(*self[:3]))
+        return name if has_kernel else "torch"
+
+    def replicas(self, steps: int, tiles: int, device: torch.device, is_even: bool = True) -> int:
+        """Return among how many replicas to share the ``steps`` of each of a tile's two runs."""
+        name = self.backend_of_tiles(device, is_even)
+        if name == "numba":
             return 1
-        most = min(_TORCH_MOST_REPLICAS, _TORCH_MOST_COPIES // tiles)
-        return max(min(steps // (_TORCH_RUN_REFRACTORY_TIMES * self.tau_ref), most), 1)
+        if name == "triton":
+            programs = min(_TRITON_PROGRAMS // (2 * tiles), steps // (LANES * _TRITON_SPREAD_RUN))
+            most = LANES * max(programs, 1)
+        else:
+            most = min(_TORCH_MOST_REPLICAS, _TORCH_MOST_COPIES // tiles)
+        return max(min(steps // (_SHORTEST_RUN_REFRACTORY_TIMES * self.tau_ref), most), 1)
 
 
 class SimulatedChip:
@@ -172,7 +188,8 @@ class SimulatedChip:
     ) -> Activity:
         """Share each layer's steps between two independent runs."""
         settings, fewest = self._settings, min(filter(None, steps))
-        replicas = 2 * settings.replicas(fewest // 2, network.batch, network.device)
+        is_even = network.timing is None
+        replicas = 2 * settings.replicas(fewest // 2, network.batch, network.device, is_even)
         each = torch.tensor([-(-x // replicas) for x in steps], device="cpu")
         each = each.repeat_interleave(torch.tensor(self.tiles.counts, device="cpu"))
         activity = simulate(
@@ -257,6 +274,8 @@ class MutedChip:
     def __init__(
         self, placement: Placement, settings: SimulationSettings, is_recurrent: bool = False
     ) -> None:
+        if settings.backend == "triton":  # This chip runs on the CPU, wherever its layer is.
+            settings = settings._replace(backend=None)
         self._placement, self._settings, self._is_recurrent = placement, settings, is_recurrent
         self.shape, self.tau_ref = placement.layout.shape, settings.tau_ref
         self.identity = derive_seed(

@@ -1,6 +1,7 @@
 """Populations that fire from their own noise, and the timing of their spikes.
 
-The two functions check a request. A backend then has ``simulate(plan)`` and ``correlate``.
+The two functions check a request. A backend then has ``simulate(plan)`` and, apart from ``gpu``,
+``correlate``.
 """
 
 from collections.abc import Sequence
@@ -9,9 +10,10 @@ import torch
 from torch import Tensor
 
 from torchsal.checks import MOST_STEPS, whole_number
-from torchsal.engine.backend import backend_name, load_backend
+from torchsal.engine.backend import backend_name, load_backend, require_triton
 from torchsal.engine.memory import require_memory, torch_scratch
 from torchsal.engine.populations.network import Activity, Network, Pair, Plan
+from torchsal.engine.populations.tiles import LANES, LONG, SHORT, short_side
 from torchsal.neuron import ExpWindow, Window, check_tau_ref, check_window, values_of
 from torchsal.seeds import run_seed
 
@@ -55,8 +57,10 @@ def simulate(
         apart: Return the two terms of each G along a first dimension: that of the acausal pairs,
             which is added, and that of the causal ones.
         seed: Without one, a seed is drawn from torch's generator. Give each run its own.
-        backend: "numba" or "torch". By default it is numba on a CPU and on Apple's MPS, and torch
-            elsewhere.
+        backend: "numba", "triton" or "torch". By default it is numba on a CPU and on Apple's MPS,
+            and torch elsewhere. Triton's kernel runs SAL's tiles: two populations of up to 64 and
+            128 neurons, with τ = 2 and a PSP and a window of one step. It keeps 11 bits of each
+            weight. Other networks, float64 and recordings then run on torch.
         check_finite: Refuse NaN and infinite weights, which makes the host wait for the device.
 
     Returns:
@@ -65,6 +69,7 @@ def simulate(
     Raises:
         ValueError: If an argument does not fit the network, or a weight is not finite.
         MemoryError: If the run would not fit in memory.
+        RuntimeError: If the backend is "triton", and that cannot run on the network's device.
 
     Example:
         >>> lone = Network([torch.zeros(1, 1)], {}, tau_ref=10)
@@ -79,9 +84,7 @@ def simulate(
     for pair in pairs:
         network.check_pair(pair)
     each = _steps_of_each(steps, network.batch)
-    remembered = max(network.memory, len(values_of(window, network.tau_ref)))
     _check_recording(network, int(each.max()) if record else 0, replicas)
-    _check_scratch(network, replicas, splits, pairs, remembered, backend)
     if check_finite:
         _check_finite(network)
 
@@ -95,14 +98,12 @@ def simulate(
             f"This run needs a state of shape {shape}, but got {tuple(state.shape)}. Continue "
             "with the same sizes, replicas, tau_ref, psp and window, or pass no state."
         )
-    history = (
-        torch.zeros(shape, dtype=torch.bool, device=network.device) if state is None else state
-    )
+    at_rest = torch.zeros((), dtype=torch.bool, device=network.device).expand(shape)
     plan = Plan(
         network=network,
         steps=each,
         warmup=_WARMUP_REFRACTORY_TIMES * tau if state is None else 0,
-        history=history.to(network.device, torch.bool),
+        history=at_rest if state is None else state.to(network.device, torch.bool),
         window=window,
         pairs=list(dict.fromkeys(pairs)),
         splits=int(splits),
@@ -110,6 +111,10 @@ def simulate(
         record=record,
         apart=apart or has_sensors,
     )
+    if backend_name(backend, network.device) == "triton":
+        require_triton(network.device)
+        backend = "triton" if _suits_triton(plan) else "torch"
+    _check_scratch(plan, backend_name(backend, network.device))
     with torch.no_grad():
         activity = load_backend("populations", backend, network.device).simulate(plan)
     if mismatch and has_sensors:
@@ -134,8 +139,8 @@ def correlate(
         pre: The sending neurons' spikes, as ``(steps, n_pre)``.
         tau_ref: The refractory time in steps, which sets a window's default width.
         window: The weight of a pair of spikes by its lag.
-        backend: "numba" or "torch". By default it is numba on a CPU and on Apple's MPS, and torch
-            elsewhere.
+        backend: "numba" or "torch", for which "triton" also stands. By default it is numba on a
+            CPU and on Apple's MPS, and torch elsewhere.
 
     Returns:
         G, of shape ``(n_post, n_pre)``.
@@ -155,6 +160,8 @@ def correlate(
             "Both spike trains need the shape (steps, n), with equal steps and nothing empty, "
             f"but have {tuple(post.shape)} and {tuple(pre.shape)}."
         )
+    if backend_name(backend, post.device) == "triton":
+        backend = "torch"
     return load_backend("populations", backend, post.device).correlate(
         post.bool(), pre.bool(), check_tau_ref(tau_ref), check_window(window)
     )
@@ -181,23 +188,26 @@ def _check_recording(network: Network, steps: int, replicas: int) -> None:
     )
 
 
-def _check_scratch(
-    network: Network,
-    replicas: int,
-    splits: int,
-    pairs: Sequence[Pair],
-    remembered: int,
-    backend: str | None,
-) -> None:
-    copies, sizes = network.batch * replicas, network.sizes
-    synapses = sum(sizes[post] * sizes[pre] for post, pre in pairs)
-    if backend_name(backend, network.device) == "torch":
-        size = 16 * network.batch * splits * synapses
-        size += torch_scratch(copies * sum(sizes), remembered)
+def _suits_triton(plan: Plan) -> bool:
+    is_double = any(bias.dtype == torch.float64 for bias in plan.network.biases)
+    return short_side(plan) is not None and not (plan.record or is_double)
+
+
+def _check_scratch(plan: Plan, backend: str) -> None:
+    network, (batch, replicas, remembered, neurons) = plan.network, plan.history.shape
+    copies, sizes, runs = batch * replicas, network.sizes, batch * plan.splits
+    synapses = sum(sizes[post] * sizes[pre] for post, pre in plan.pairs)
+    if backend == "torch":
+        size = 16 * runs * synapses + torch_scratch(copies * neurons, remembered)
+    elif backend == "triton":
+        # Tiles are padded. Each program has its own state and G, the latter twice in a long run.
+        programs, terms = runs * -(-copies // (runs * LANES)), (1 + plan.apart) * bool(plan.pairs)
+        size = programs * (8 * terms * SHORT * LONG + 4 * LANES * (SHORT + LONG))
+        size += 8 * batch * SHORT * LONG + 4 * terms * runs * synapses
     else:
         # The spikes of the remembered steps exist before, in and after the kernel, and a thread
         # keeps a float for each.
-        size = 4 * copies * (synapses + sum(sizes)) + (3 * copies + 4) * remembered * sum(sizes)
+        size = 4 * copies * (synapses + neurons) + (3 * copies + 4) * remembered * neurons
     require_memory(
         size,
         network.device,

@@ -11,7 +11,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from torchsal.engine.memory import block_length
+from torchsal.engine.memory import block_length, upload
 from torchsal.engine.populations.network import Activity, Network, Pair, Plan
 from torchsal.neuron import Window, values_of
 from torchsal.neuron.firing import UnevenLaw
@@ -59,7 +59,8 @@ class _EvenNeurons:
 
     def __init__(self, network: Network, history: Tensor) -> None:
         self._network, psp = network, values_of(network.psp, network.tau_ref)
-        self._psp, self._height = psp.flip(0).to(history.dtype).to(history.device), psp.tolist()[0]
+        self._psp = upload(psp.flip(0).to(history.dtype), history.device)
+        self._height = psp.tolist()[0]
         self._weights = {pair: weight.to(history).mT for pair, weight in network.weights.items()}
         bias = torch.cat(list(network.biases), dim=1).to(history).clamp(max=_STRONGEST_BIAS)
         self._bias = bias[:, None] - math.log(network.tau_ref)
@@ -138,7 +139,7 @@ class _Tally:
         _, batch, replicas, neurons = history.shape
         self._plan, sizes, each = plan, plan.network.sizes, plan.steps.tolist()
         self._window = values_of(plan.window, plan.network.tau_ref).tolist()
-        self.steps = plan.steps.to(history.device)
+        self.steps = upload(plan.steps, history.device)
         self._shortest, self.longest = min(each), max(each)
         self.counts = history.new_zeros(batch, neurons)
         leading = (2, batch, plan.splits) if plan.apart else (batch, plan.splits)

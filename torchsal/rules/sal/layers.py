@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from torchsal import progress
-from torchsal.engine.backend import backend_name
 from torchsal.engine.memory import require_memory, torch_scratch
 from torchsal.engine.synapses import LONG, SHORT
 from torchsal.hardware.simulated import SimulatedChip, SimulationSettings
@@ -141,7 +140,7 @@ def run_phase(jobs: Mapping[str, Job], options: Options, ranks: Ranks) -> dict[s
             for share in chain(phase.run(), [1]):
                 bar.update(max(start + int(share * size) - bar.n, 0))
 
-        for batch in _batches(jobs, options.settings.backend):
+        for batch in _batches(jobs, options.settings):
             _require_room(batch, options.settings)
             if batch[0].job.local:
                 results[batch[0].name] = _local_phase(batch[0], options, ranks, run)
@@ -333,7 +332,7 @@ def _moved(memory: Mapping[str, Any], device: torch.device) -> dict[str, Any]:
     return {k: _moved(x, device) if isinstance(x, Mapping) else move(x) for k, x in memory.items()}
 
 
-def _batches(jobs: Mapping[str, Job], backend: str | None) -> Iterator[list[_Part]]:
+def _batches(jobs: Mapping[str, Job], settings: SimulationSettings) -> Iterator[list[_Part]]:
     """Group the layers, or their blocks, that share a chip."""
     batch: list[_Part] = []
     taken = 0
@@ -342,7 +341,7 @@ def _batches(jobs: Mapping[str, Job], backend: str | None) -> Iterator[list[_Par
         if job.is_alone:
             yield [_Part(name, job, block) for block in blocks_of(shape, most_tiles=math.inf)]
             continue
-        most = _batch_tiles(backend_name(backend, device), device)
+        most = _batch_tiles(settings.backend_of_tiles(device), device)
         for block in blocks_of(shape, most):
             tiles = count_tiles(block.shape)
             if batch and (taken + tiles > most or device != batch[0].job.layer.feedback.device):
@@ -387,8 +386,8 @@ def _require_room(batch: Sequence[_Part], settings: SimulationSettings) -> None:
     tiles = sum(count_tiles(part.block.shape) for part in batch)
     size = tiles * SHORT * LONG * (_BYTES_PER_SLOT_ALONE if job.is_alone else _BYTES_PER_SLOT)
     size += job.layer.feedback.nbytes  # The new B is held until all layers have theirs.
-    (tau, psp, window, backend), device = settings, job.layer.feedback.device
-    if backend_name(backend, device) == "torch":
+    (tau, psp, window, _), device = settings, job.layer.feedback.device
+    if settings.backend_of_tiles(device) == "torch":
         steps = max(job.goal.steps, CONSTANTS.usual_update * tau)
         remembered = max(tau, len(values_of(psp, tau)), len(values_of(window, tau)))
         copies = 2 * tiles * settings.replicas(steps // 2, tiles, device)

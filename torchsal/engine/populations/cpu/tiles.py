@@ -1,10 +1,6 @@
 """A faster kernel for the tiles of SAL.
 
-A tile is a block of at most 128 × 64 synapses, cut from a layer and simulated as two populations
-that excite each other. The larger population is called the long side, and the other the short.
-
-With τ = 2, and a PSP and a window of one step, a network's only memory is which neurons have just
-fired. Those spikes fit in three 64-bit masks, and each potential fits in 16 bits, so a vector
+A tile's latest spikes fit in three 64-bit masks, and each potential fits in 16 bits, so a vector
 holds twice as many neurons as in the general kernel. A row of spikes has one byte for each neuron:
 ``LONG`` for the long side, then ``SHORT`` for the short side.
 """
@@ -36,9 +32,10 @@ from torchsal.engine.kernels.simd import (
 from torchsal.engine.kernels.threads import run_briefly, run_long
 from torchsal.engine.populations.cpu.runs import Runs, record
 from torchsal.engine.populations.network import Activity, Plan
+from torchsal.engine.populations.tiles import LONG, SHORT, g_of_pairs, short_side
 from torchsal.neuron import values_of
 
-SHORT, LONG, ALL = 64, 128, 192
+ALL = SHORT + LONG
 _SYNAPSES = SHORT * LONG
 # A neuron fires on every other step at most, so a block's counts fit in a signed byte.
 _BLOCK = 252
@@ -72,24 +69,13 @@ class Tiles(NamedTuple):
 def tiles_of(plan: Plan) -> Tiles | None:
     """Return the plan's networks as tiles, or None if they need the general kernel.
 
-    The tile kernel applies if all of the following hold:
-
-    - There are two populations, connected only to each other, with no timing mismatch.
-    - τ is 2, and the PSP and the window last one step.
-    - The populations fit in a tile, and are not tiny.
-    - No potential can leave the range of the 16-bit numbers, even if all inputs fire at once.
-    - The weights are not so weak that rounding them to those numbers would matter.
+    That takes tiles that are tiny, those in which a potential could leave the range of the 16-bit
+    numbers if all inputs fired at once, and those whose weights are too weak to be rounded to them.
     """
-    network, sizes = plan.network, plan.network.sizes
-    if network.timing or network.tau_ref != 2 or len(sizes) != 2 or plan.history.shape[2] != 2:
+    network, sizes, short = plan.network, plan.network.sizes, short_side(plan)
+    if short is None or math.prod(sizes) < _FEWEST_SYNAPSES:
         return None
-    psp, window = values_of(network.psp, 2), values_of(plan.window, 2)
-    short = int(sizes[1] <= sizes[0])
-    shape = sizes[short], sizes[1 - short]
-    if len(psp) + len(window) > 2 or any(a == b for a, b in (*network.weights, *plan.pairs)):
-        return None
-    if shape[0] > SHORT or shape[1] > LONG or shape[0] * shape[1] < _FEWEST_SYNAPSES:
-        return None
+    psp, shape = values_of(network.psp, 2), (sizes[short], sizes[1 - short])
 
     weights, biases, strongest = [], torch.zeros(network.batch, ALL, **_FLOATS), 0.0
     for post, first in (short, LONG), (1 - short, 0):
@@ -113,8 +99,7 @@ def simulate(plan: Plan, tiles: Tiles) -> Activity:
 
     The kernel counts pairs only for the synapses onto the short side, as ``(terms, runs, SHORT,
     LONG)``. One term is their G. With two, the pairs in which the short side fires first are kept
-    apart from the others. For the opposite synapses every causal pair is acausal, so their G is the
-    negative transpose, or the transpose with its two terms swapped.
+    apart from the others.
     """
     (batch, replicas, _, _), device = plan.history.shape, plan.network.device
     (_, short, long), count = tiles.to_short.shape, batch * replicas
@@ -137,11 +122,7 @@ def simulate(plan: Plan, tiles: Tiles) -> Activity:
     shape = terms, batch, plan.splits, replicas // plan.splits, SHORT, LONG
     sums = torch.from_numpy(runs.sums).view(shape)
     sums = (sums[:, :, :, 0] if replicas == plan.splits else sums.sum(3))[..., :short, :long]
-    g = {}
-    for post, pre in plan.pairs:
-        own = sums if post == tiles.short else sums.flip(0).mT if plan.apart else -sums.mT
-        g[post, pre] = (own if plan.apart else own[0]).to(device)
-    return runs.activity(plan, g)
+    return runs.activity(plan, g_of_pairs(plan, tiles.short, sums.to(device)))
 
 
 class Scratch(NamedTuple):
