@@ -1,4 +1,5 @@
 import os
+import warnings
 
 import pytest
 import torch
@@ -17,6 +18,11 @@ def pytest_addoption(parser):
         default="cpu",
         help="Where the tests that take the fixture `device` run. `-m device` selects them.",
     )
+    parser.addoption(
+        "--cuda-default",
+        choices=["torch", "triton"],
+        help="The backend that those tests get on CUDA unless they name one.",
+    )
 
 
 def pytest_configure(config):
@@ -26,8 +32,19 @@ def pytest_configure(config):
     if not torch.cuda.is_available():
         raise pytest.UsageError("--device cuda needs a card, and torch finds none.")
     os.environ.pop("TRITON_INTERPRET", None)
+    _prepare_the_card()
+
+
+def _prepare_the_card():
     # TF32 keeps ten bits of each factor, and the tolerances are those of float32.
     torch.backends.cuda.matmul.allow_tf32 = torch.backends.cudnn.allow_tf32 = False
+    torch.backends.cudnn.deterministic = True  # Resumed runs are compared to the bit.
+    # cuBLAS and cuDNN choose their order of summing by the shapes, so two spellings of a product
+    # differ by more than assert_close allows by default. A wrong route is off by the whole value.
+    torch.testing._comparison._DTYPE_PRECISIONS[torch.float32] = 1e-4, 1e-4
+    with warnings.catch_warnings(action="ignore"):  # Autograd's thread warns at its first product.
+        x = torch.ones(2, 2, device="cuda", requires_grad=True)
+        (x @ x).backward(x.detach())
 
 
 @pytest.hookimpl(tryfirst=True)  # before `-m` selects
@@ -39,23 +56,38 @@ def pytest_collection_modifyitems(config, items):
             item.add_marker(pytest.mark.skip(reason="Only a real card can show this."))
 
 
+def pytest_generate_tests(metafunc):
+    mark = metafunc.definition.get_closest_marker("stand_in")
+    if mark and metafunc.config.option.device == "cpu":
+        metafunc.parametrize("device", [None, *mark.args], indirect=True, ids=["cpu", "stand-in"])
+
+
 @pytest.fixture
 def device(request, monkeypatch):
     """The device that `--device` names. A test moves its model and data there, as a user would."""
-    if request.config.option.device == "stand-in":
+    option = request.config.option
+    if option.cuda_default:
+        monkeypatch.setattr("torchsal.engine.backend.CUDA_DEFAULT", option.cuda_default)
+    if like := getattr(request, "param", "cuda" if option.device == "stand-in" else None):
         for name in "compile", "export.export":
             monkeypatch.setattr(f"torch.{name}", lambda *_, **__: pytest.skip("It cannot compile."))
-        return request.getfixturevalue("card").device
-    return torch.device("cuda:0" if request.config.option.device == "cuda" else "cpu")
+        with _stand_in(like) as card:
+            yield card.device
+    else:
+        yield torch.device("cuda:0" if option.device == "cuda" else "cpu")
 
 
 @pytest.fixture
 def card():
-    """A stand-in for a GPU that counts what is asked of it, whatever `--device` says."""
+    """A stand-in for CUDA that counts what is asked of it. Take it in the place of `device`."""
+    with _stand_in("cuda") as card:
+        yield card
+
+
+def _stand_in(like):
     from stand_in import stand_in  # It imports the compiler, which takes seconds.
 
-    with stand_in() as card:
-        yield card
+    return stand_in(like)
 
 
 @pytest.fixture(autouse=True)

@@ -46,8 +46,8 @@ def weights(*names):
 
 
 @pytest.mark.parametrize("name", [name for name in RULES if name != "online_sal"])
-def test_under_every_rule(name):
-    model = small_model()
+def test_under_every_rule(name, device):
+    model = small_model().to(device)
     twin, optimizer = torchsal.revert(copy.deepcopy(model)), sgd(model)
     cheap(name).attach(model, optimizer)
     if name not in ("sal", "sal_paper", "rdd", "stdwi"):  # whose phases take time
@@ -58,8 +58,8 @@ def test_under_every_rule(name):
     assert report["4"].angle == pytest.approx(0, abs=1e-4)
 
 
-def test_on_a_substrate_the_reference_goes_through_the_effective_weights():
-    model = small_model()
+def test_on_a_substrate_the_reference_goes_through_the_effective_weights(device):
+    model = small_model().to(device)
     twin = torchsal.revert(copy.deepcopy(model))
     torchsal.Substrate(synapse=0.5).apply(model)
     torchsal.BP().attach(model, sgd(model))
@@ -69,14 +69,14 @@ def test_on_a_substrate_the_reference_goes_through_the_effective_weights():
 
 
 @pytest.mark.parametrize("neuron", [torchsal.LIF, torchsal.GLM])
-def test_with_spiking_layers(neuron):
+def test_with_spiking_layers(neuron, device):
     model = nn.Sequential(
         torchsal.SpikeEncoder(12),
         torchsal.SpikingLinear(6, 16, neuron=neuron(), recurrent=True),
         torchsal.SpikingLinear(16, 8, neuron=neuron()),
-    )
+    ).to(device)
     model[1].weight.data.mul_(6), model[2].weight.data.mul_(6)
-    twin, x = torchsal.revert(copy.deepcopy(model)), torch.rand(4, 6)
+    twin, x = torchsal.revert(copy.deepcopy(model)), torch.rand(4, 6).to(device)
     report = check_against_twin(
         model, twin, lambda m: (m(x).mean(0) - 0.5).square().sum(), weights(*every_layer(model))
     )
@@ -105,8 +105,12 @@ class Mixed(nn.Module):
 
 
 @pytest.mark.parametrize("reentrant", [False, True])
-def test_with_bare_tied_computed_frozen_and_checkpointed_weights(reentrant):
-    twin, model, tokens = Mixed(reentrant), Mixed(reentrant), torch.randint(9, (5, 3))
+def test_with_bare_tied_computed_frozen_and_checkpointed_weights(reentrant, device):
+    twin, model, tokens = (
+        Mixed(reentrant).to(device),
+        Mixed(reentrant).to(device),
+        torch.randint(9, (5, 3)).to(device),
+    )
     model.load_state_dict(twin.state_dict())
     names = {"mix": ["mix"], **weights("words")}
     names |= {f"gru.weight_{kind}_l0": [f"gru.weight_{kind}_l0"] for kind in ("ih", "hh")}
@@ -123,8 +127,8 @@ def test_with_bare_tied_computed_frozen_and_checkpointed_weights(reentrant):
     assert str(report).endswith("frozen or unused: frozen, spare")
 
 
-def test_a_compiled_model_is_measured_and_still_uses_its_feedback():
-    model = small_model()
+def test_a_compiled_model_is_measured_and_still_uses_its_feedback(device):
+    model = small_model().to(device)
     twin = torchsal.revert(copy.deepcopy(model))
     model.compile(backend="eager")
     loss_of(model).backward()
@@ -140,17 +144,25 @@ class Noisy(nn.Module):
     def forward(self, x):
         self.calls += 1
         self.scale.data.mul_(1.1)
-        noise = torch.rand(x.shape, generator=self.generator) + random.random() + np.random.rand()
+        noise = (
+            torch.rand(x.shape, generator=self.generator).to(x) + random.random() + np.random.rand()
+        )
         return x * noise * self.calls * self.scale.clone()
 
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", ["kp", "dfa"])
-def test_training_is_the_same_with_measurements_at_any_point(name):
+def test_training_is_the_same_with_measurements_at_any_point(name, device):
     def run(measure):
         torch.manual_seed(0), random.seed(0), np.random.seed(0)
-        layers = nn.Linear(6, 8), nn.BatchNorm1d(8), nn.Dropout(), Noisy(), nn.Linear(8, 3)
-        model = torchsal.convert(nn.Sequential(*layers))
+        layers = (
+            nn.Linear(6, 8).to(device),
+            nn.BatchNorm1d(8),
+            nn.Dropout(),
+            Noisy(),
+            nn.Linear(8, 3).to(device),
+        )
+        model = torchsal.convert(nn.Sequential(*layers)).to(device)
         optimizer, accumulated = sgd(model), []
         model[0].weight.register_post_accumulate_grad_hook(accumulated.append)
         rule = cheap(name).attach(model, optimizer)
@@ -162,7 +174,7 @@ def test_training_is_the_same_with_measurements_at_any_point(name):
             loss.backward()
             measure(model)
             optimizer.step()
-        return model.state_dict(), rule.optimizer_steps, len(accumulated), torch.rand(1)
+        return model.state_dict(), rule.optimizer_steps, len(accumulated), torch.rand(1).to(device)
 
     @torch.no_grad()
     def measure(model):
@@ -171,8 +183,8 @@ def test_training_is_the_same_with_measurements_at_any_point(name):
     torch.testing.assert_close(run(measure), run(lambda _: None), rtol=0, atol=0)
 
 
-def test_an_input_gets_no_gradient_and_a_failure_changes_nothing():
-    model, x = small_model(), torch.randn(2, 6, requires_grad=True)
+def test_an_input_gets_no_gradient_and_a_failure_changes_nothing(device):
+    model, x = small_model().to(device), torch.randn(2, 6).to(device).requires_grad_()
     assert list(gradient_alignment(iter([model[0], model[2]]), lambda: model(x).sum())) == [
         "0",
         "1",

@@ -19,8 +19,8 @@ def layer_with(weight, feedback, dtype=torch.float32):
     return layer
 
 
-def measure(*args):
-    return astuple(alignment(layer_with(*args))["layer"])
+def measure(device, *args):
+    return astuple(alignment(layer_with(*args).to(device))["layer"])
 
 
 @pytest.mark.parametrize(
@@ -35,20 +35,20 @@ def measure(*args):
         ([1, 2], [1, math.inf], (math.nan,) * 3),
     ],
 )
-def test_known_values(weight, feedback, expected):
-    assert measure(weight, feedback) == pytest.approx(expected, nan_ok=True)
+def test_known_values(weight, feedback, expected, device):
+    assert measure(device, weight, feedback) == pytest.approx(expected, nan_ok=True)
 
 
 @pytest.mark.parametrize(
     ("scale", "dtype"),
     [(2.0**-120, torch.bfloat16), (1e-30, torch.float32), (1e-200, torch.float64), (1e30, None)],
 )
-def test_the_scale_does_not_matter(scale, dtype):
-    assert measure([scale, 0], [scale, scale], dtype) == pytest.approx((45, 0.5, 2**0.5))
+def test_the_scale_does_not_matter(scale, dtype, device):
+    assert measure(device, [scale, 0], [scale, scale], dtype) == pytest.approx((45, 0.5, 2**0.5))
 
 
-def test_tiny_angles_keep_their_digits():
-    assert measure([1, 0], [1, 1e-9])[0] == pytest.approx(math.degrees(1e-9), rel=1e-6)
+def test_tiny_angles_keep_their_digits(device):
+    assert measure(device, [1, 0], [1, 1e-9])[0] == pytest.approx(math.degrees(1e-9), rel=1e-6)
 
 
 def test_the_table_and_the_layers_stay_whole():

@@ -1,18 +1,16 @@
-"""Every rule and kind of layer on a stand-in for a GPU."""
+"""What needs two devices in one test, on the stand-in for Apple's MPS, which has no float64."""
 
-import copy
 import warnings
 
 import pytest
 import torch
-from nn.references import Calls
 from rule_cases import angles, cheap, feedbacks, sgd, small_model, train
 from stand_in import stand_in
 from torch import nn
 from torch.testing import assert_close
 
 import torchsal
-from torchsal import GLM, LIF, SAL, SpikingLinear, Substrate
+from torchsal import SAL, SpikingLinear, Substrate
 from torchsal.engine.backend import backend_name, layer_backend_name
 from torchsal.hardware import simulated, tiling
 from torchsal.neuron import values_of
@@ -100,67 +98,6 @@ def test_what_is_computed_in_float64_is_moved_first(card):
 
     assert_close(results(DEVICE), results("cpu"))
     assert values_of(OwnPSP(), 4).tolist() == [1, 1, 1]
-
-
-LAYERS = {
-    "conv": (lambda: nn.Conv2d(2, 4, 3, groups=2, padding_mode="reflect", padding=1), (3, 2, 5, 5)),
-    "transposed": (lambda: nn.ConvTranspose1d(2, 4, 3), (3, 2, 5)),
-    "transformer": (lambda: nn.TransformerEncoderLayer(8, 2, 16, dropout=0), (3, 2, 8)),
-    "lstm": (lambda: nn.LSTM(4, 5, 2, bidirectional=True), (3, 2, 4)),
-    "gru": (lambda: nn.GRUCell(4, 5), (3, 4)),
-    "normed": (lambda: nn.utils.parametrizations.weight_norm(nn.Linear(4, 5)), (3, 4)),
-    "bare": (lambda: Calls(lambda m, x: torch.einsum("bi,eoi->beo", x, m.w), w=(2, 5, 4)), (3, 4)),
-    "glm": (lambda: SpikingLinear(4, 5, backend="torch"), (12, 3, 4)),
-    "glm, recurrent": (
-        lambda: SpikingLinear(
-            4, 5, recurrent=True, psp=torchsal.ExpPSP(2.0), learn_tau=True, backend="torch"
-        ),
-        (12, 3, 4),
-    ),
-    "lif, delayed": (
-        lambda: SpikingLinear(
-            4,
-            5,
-            neuron=LIF(tau_syn=2.0, adaptation=0.2, noise=0.3, learn_tau=True, backend="torch"),
-            recurrent=True,
-            delays=2,
-        ),
-        (12, 3, 4),
-    ),
-    "spiking conv": (
-        lambda: torchsal.SpikingConv2d(2, 3, 2, neuron=LIF(threshold=0.3, backend="torch")),
-        (6, 2, 2, 3, 3),
-    ),
-    "coded": (
-        lambda: nn.Sequential(
-            torchsal.SpikeEncoder(9, backend="torch"),
-            GLM(psp=torchsal.AlphaPSP(2.0), backend="torch"),
-            torchsal.Readout(4, 2),
-        ),
-        (3, 4),
-    ),
-}
-
-
-def error_and_angles(model, x):
-    torch.manual_seed(1)
-    output = model(x.requires_grad_())
-    (output[0] if isinstance(output, tuple) else output).square().sum().backward()
-    torchsal.align(model, 64, seed=0, backend="torch")
-    return x.grad.cpu(), angles(model)
-
-
-@pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("name", LAYERS)
-def test_errors_go_through_b_there_as_here(name, card):
-    make, shape = LAYERS[name]
-    model, x = torchsal.convert(make()), 3 * torch.rand(shape)
-    there = copy.deepcopy(model).to(DEVICE)
-    assert_close(
-        error_and_angles(there, x.to(DEVICE)), error_and_angles(model, x), atol=1e-3, rtol=0
-    )
-    assert x.grad.any()
-    assert torchsal.audit(there, x.detach().to(DEVICE).requires_grad_()).coverage == 1
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

@@ -59,9 +59,9 @@ def twin(stock, model, value_of):
 
 
 @pytest.mark.parametrize("kind", MODELS)
-def test_every_mode_computes_with_the_effective_w(kind):
-    stock, x = MODELS[kind](), torch.randn(2, 4, 8)
-    model = CHIP.apply(torchsal.convert(copy.deepcopy(stock)))
+def test_every_mode_computes_with_the_effective_w(kind, device):
+    stock, x = MODELS[kind]().to(device), torch.randn(2, 4, 8).to(device)
+    model = CHIP.apply(torchsal.convert(copy.deepcopy(stock))).to(device)
     expected = twin(stock, model, lambda layer: layer.effective_weight())(x)
     assert (expected - stock(x)).abs().max() > 0.02
     for mode in torch.enable_grad, torch.no_grad, torch.inference_mode:
@@ -74,10 +74,11 @@ def test_every_mode_computes_with_the_effective_w(kind):
 
 
 @pytest.mark.parametrize("kind", MODELS)
-def test_errors_return_through_the_effective_b(kind):
-    stock, x = MODELS[kind](), torch.randn(2, 4, 8, requires_grad=True)
-    model = CHIP.apply(torchsal.convert(copy.deepcopy(stock)))
-    ideal = torchsal.convert(twin(stock, model, lambda layer: layer.effective_weight()))
+@pytest.mark.stand_in("mps")
+def test_errors_return_through_the_effective_b(kind, device):
+    stock, x = MODELS[kind]().to(device), torch.randn(2, 4, 8).to(device).requires_grad_()
+    model = CHIP.apply(torchsal.convert(copy.deepcopy(stock))).to(device)
+    ideal = torchsal.convert(twin(stock, model, lambda layer: layer.effective_weight())).to(device)
     for own, other in zip(*(named_layers(each).values() for each in (model, ideal)), strict=True):
         other.feedback.copy_(own.feedback_in_use())
         assert not torch.allclose(other.feedback, own.feedback)
@@ -91,30 +92,30 @@ def test_errors_return_through_the_effective_b(kind):
 
 def probed(layer):
     """The effective W and B of a linear layer, from its products alone."""
-    x = torch.eye(layer.in_features, requires_grad=True)
+    x = torch.eye(layer.in_features, requires_grad=True, device=layer.feedback.device)
     y = layer(x)
-    return y.detach().T, torch.autograd.grad(y, x, torch.eye(len(x), y.shape[1]))[0]
+    return y.detach().T, torch.autograd.grad(y, x, torch.eye(len(x), y.shape[1]).to(y))[0]
 
 
-def test_w_has_the_gains_of_the_outputs_and_b_those_of_the_inputs():
-    layer = Substrate(gain=0.3).apply(Reciprocal(200, 200, bias=False))
+def test_w_has_the_gains_of_the_outputs_and_b_those_of_the_inputs(device):
+    layer = Substrate(gain=0.3).apply(Reciprocal(200, 200, bias=False)).to(device)
     on_w, on_b = (
         x / y.detach() for x, y in zip(probed(layer), (layer.weight, layer.feedback), strict=True)
     )
     for factors in on_w, on_b.T:
         assert factors.std(1).max() < 1e-5
-        assert (factors.mean(), factors.std()) == pytest.approx((1, 0.3), abs=0.07)
+        assert (factors.mean().item(), factors.std().item()) == pytest.approx((1, 0.3), abs=0.07)
 
 
-def test_a_copy_of_the_numbers_is_off_by_the_angle_that_the_spreads_give():
-    layer = Substrate(gain=0.3, synapse=0.3).apply(Reciprocal(500, 500, bias=False))
+def test_a_copy_of_the_numbers_is_off_by_the_angle_that_the_spreads_give(device):
+    layer = Substrate(gain=0.3, synapse=0.3).apply(Reciprocal(500, 500, bias=False)).to(device)
     torchsal.BP().attach(layer)
     assert torch.equal(layer.feedback, layer.weight)
     w, b = probed(layer)
     angle = F.cosine_similarity(w.flatten(), b.flatten(), 0).acos().rad2deg()
     report = torchsal.alignment(layer)
     assert report["layer"].angle == pytest.approx(float(angle), abs=0.01)
-    assert angle == pytest.approx(32.7, abs=1.5)  # the cosine is 1 / 1.09²
+    assert float(angle) == pytest.approx(32.7, abs=1.5)  # the cosine is 1 / 1.09²
     assert "Substrate(gain=0.3, synapse=0.3)" in str(report)
 
 
@@ -127,24 +128,26 @@ def test_the_ideal_substrate_leaves_no_trace():
 
 
 @pytest.mark.parametrize("kind", ["linear", "lstm", "encoder"])
-def test_the_substrate_is_saved_with_the_model(kind):
-    x, stream = torch.randn(2, 4, 8), io.BytesIO()
-    model = Substrate(gain=0.2, drift=0.3).apply(torchsal.convert(MODELS[kind]()))
+def test_the_substrate_is_saved_with_the_model(kind, device):
+    x, stream = torch.randn(2, 4, 8).to(device), io.BytesIO()
+    model = Substrate(gain=0.2, drift=0.3).apply(torchsal.convert(MODELS[kind]())).to(device)
     torchsal.FA().attach(model).step()
     torch.save(model.state_dict(), stream)
-    loaded = torchsal.convert(MODELS[kind]())
+    loaded = torchsal.convert(MODELS[kind]()).to(device)
     loaded.load_state_dict(torch.load(io.BytesIO(stream.getvalue()), weights_only=True))
     for other in loaded, copy.deepcopy(model), pickle.loads(pickle.dumps(model)):
         with torch.no_grad():
             assert torch.equal(other(x), model(x))
         assert torchsal.alignment(other) == torchsal.alignment(model)
-    assert set(torchsal.revert(loaded).state_dict()) == set(MODELS[kind]().state_dict())
+    assert set(torchsal.revert(loaded).state_dict()) == set(MODELS[kind]().to(device).state_dict())
 
 
 @pytest.mark.parametrize("kind", ["linear", "lstm", "encoder", "bare"])
-def test_the_substrate_passes_through_the_state_dicts_of_distributed_checkpoints(kind):
-    x = torch.randn(2, 4, 8)
-    model, loaded = (CHIP.apply(torchsal.convert(nn.Sequential(MODELS[kind]()))) for _ in range(2))
+def test_the_substrate_passes_through_the_state_dicts_of_distributed_checkpoints(kind, device):
+    x = torch.randn(2, 4, 8).to(device)
+    model, loaded = (
+        CHIP.apply(torchsal.convert(nn.Sequential(MODELS[kind]()))).to(device) for _ in range(2)
+    )
     Substrate(gain=0.2).apply(model)
     with pytest.warns(UserWarning, match="replaces the model's"):
         set_model_state_dict(loaded, get_model_state_dict(model))
@@ -172,9 +175,9 @@ def test_a_checkpoint_replaces_a_substrate_only_with_its_own_and_says_so():
 @pytest.mark.parametrize(
     "change", [parametrizations.weight_norm, lambda x: prune.l1_unstructured(x, "weight", 0.5)]
 )
-def test_a_computed_weight_is_what_lies_on_the_substrate(change):
-    layer = change(Reciprocal(6, 6, bias=False))
-    stored, ones = layer.weight.detach().clone(), Reciprocal(6, 6, bias=False)
+def test_a_computed_weight_is_what_lies_on_the_substrate(change, device):
+    layer = change(Reciprocal(6, 6, bias=False).to(device))
+    stored, ones = layer.weight.detach().clone(), Reciprocal(6, 6, bias=False).to(device)
     nn.init.ones_(ones.weight)
     factors = probed(Substrate(synapse=0.3).apply(ones))[0]
     w, b = probed(Substrate(synapse=0.3).apply(layer))
@@ -182,20 +185,20 @@ def test_a_computed_weight_is_what_lies_on_the_substrate(change):
     assert torch.equal(b == 0, stored == 0)
 
 
-def test_tied_layers_are_one_set_of_synapses():
-    model = nn.Sequential(nn.Linear(4, 4, bias=False), nn.Linear(4, 4, bias=False))
+def test_tied_layers_are_one_set_of_synapses(device):
+    model = nn.Sequential(nn.Linear(4, 4, bias=False), nn.Linear(4, 4, bias=False)).to(device)
     model[1].weight = model[0].weight
-    CHIP.apply(torchsal.convert(model))
+    CHIP.apply(torchsal.convert(model)).to(device)
     torch.testing.assert_close(probed(model[0]), probed(model[1]))
 
 
 @pytest.mark.parametrize("kind", ["linear", "bare"])
 @pytest.mark.parametrize("backend", ["eager", "aot_eager"])
-def test_it_compiles_and_changes_its_dtype(kind, backend):
+def test_it_compiles_and_changes_its_dtype(kind, backend, device):
     torch.compiler.reset()
     model, x = (
-        CHIP.apply(torchsal.convert(MODELS[kind]())),
-        torch.randn(2, 4, 8, requires_grad=True),
+        CHIP.apply(torchsal.convert(MODELS[kind]())).to(device),
+        torch.randn(2, 4, 8).to(device).requires_grad_(),
     )
     compiled = torch.compile(model, fullgraph=True, backend=backend)
     expected = model(x)

@@ -37,6 +37,7 @@ def machine(widths=(3, 2, 2), tau_ref=5, **options):
 def exact(built, visible=None):
     """Each joint state with its Boltzmann probability, given any visible values that are not −1."""
     states = torch.tensor(list(itertools.product([0.0, 1], repeat=sum(built.widths))))
+    states = states.to(built.visible_bias.device)
     parts = states.split(built.widths, 1)
     energy = parts[0] @ built.visible_bias
     for layer, (lower, upper) in zip(built.layers, itertools.pairwise(parts), strict=True):
@@ -48,12 +49,12 @@ def exact(built, visible=None):
 
 
 @pytest.mark.parametrize(("backend", "count"), [("numba", 10_000), ("torch", 3000)])
-def test_samples_follow_the_boltzmann_distribution(backend, count):
-    built = machine(tau_ref=30, backend=backend)
+def test_samples_follow_the_boltzmann_distribution(backend, count, device):
+    built = machine(tau_ref=30, backend=backend).to(device)
     with torch.no_grad():
         built.layers[0].feedback.copy_(built.layers[0].weight.mul_(2))
     parts, p = exact(built)
-    bits = torch.tensor([1.0, 2, 4])
+    bits = torch.tensor([1.0, 2, 4], device=device)
     expected = torch.bincount((parts[0] @ bits).long(), p)
     found = torch.bincount((built.generate(count, steps=300) @ bits).long(), minlength=8) / count
     # Four standard errors, and 0.01 for a PSP that is one step in 30 shorter than the state.
@@ -62,29 +63,32 @@ def test_samples_follow_the_boltzmann_distribution(backend, count):
 
 
 @BACKENDS
-def test_completion_gives_the_conditional_means(backend):
-    built, given = machine(tau_ref=30, backend=backend), torch.tensor([1.0, -1, 0])
+def test_completion_gives_the_conditional_means(backend, device):
+    built, given = (
+        machine(tau_ref=30, backend=backend).to(device),
+        torch.tensor([1.0, -1, 0], device=device),
+    )
     parts, p = exact(built, given)
     filled = built.complete(given.expand(400, 3), given >= 0, steps=900)
     assert_close(filled.mean(0), p @ parts[0], atol=0.02, rtol=0)
-    assert torch.equal(filled[:, [0, 2]], torch.tensor([1.0, 0]).expand(400, 2))
+    assert torch.equal(filled[:, [0, 2]], torch.tensor([1.0, 0], device=device).expand(400, 2))
 
 
-def test_each_copy_has_its_own_mask():
-    built = machine((2, 1))
+def test_each_copy_has_its_own_mask(device):
+    built = machine((2, 1)).to(device)
     with torch.no_grad():
         built.layers[0].feedback.copy_(built.layers[0].weight.fill_(10))
         built.layers[0].bias.fill_(-4)
         built.visible_bias.fill_(-4)
-    visible = torch.tensor([[1.0, torch.nan], [torch.nan, 1]])
+    visible = torch.tensor([[1.0, torch.nan], [torch.nan, 1]], device=device)
     assert (built.complete(visible, ~visible.isnan(), steps=500) > 0.8).all()
 
 
 @pytest.mark.slow
 @BACKENDS
-def test_the_gradient_is_that_of_the_log_likelihood(backend):
-    built = machine(tau_ref=30, wake_steps=240, sleep_steps=240, backend=backend)
-    visible = torch.tensor([1.0, 0, 1])
+def test_the_gradient_is_that_of_the_log_likelihood(backend, device):
+    built = machine(tau_ref=30, wake_steps=240, sleep_steps=240, backend=backend).to(device)
+    visible = torch.tensor([1.0, 0, 1], device=device)
     for _ in range(2):  # The first sleep phase starts from rest, and is replaced.
         built.wake_sleep(visible.expand(1000, 3))
 
@@ -98,11 +102,13 @@ def test_the_gradient_is_that_of_the_log_likelihood(backend):
     assert max(each.abs().max() for each in expected) > 0.3
 
 
-def test_a_grey_value_is_the_chance_of_being_on():
-    built = machine()
+def test_a_grey_value_is_the_chance_of_being_on(device):
+    built = machine().to(device)
     torch.nn.init.constant_(built.visible_bias, -50)
-    built.wake_sleep(torch.tensor([0.0, 0.3, 1]).expand(10_000, 3))
-    assert_close(-built.visible_bias.grad, torch.tensor([0.0, 0.3, 1]), atol=0.02, rtol=0)
+    built.wake_sleep(torch.tensor([0.0, 0.3, 1], device=device).expand(10_000, 3))
+    assert_close(
+        -built.visible_bias.grad, torch.tensor([0.0, 0.3, 1], device=device), atol=0.02, rtol=0
+    )
 
 
 @BACKENDS
@@ -162,7 +168,7 @@ def test_sleep_on_a_substrate_is_the_engines_network_on_it(backend, fields):
 
 def train(built, optimizer, cycles, data=PATTERNS):
     for _ in range(cycles):
-        built.wake_sleep(data)
+        built.wake_sleep(data.to(built.visible_bias.device))
         optimizer.step()
 
 
@@ -197,17 +203,18 @@ def test_it_learns_patterns_under_each_rule(rule, largest_angle, largest_error):
     assert alignment(built)["layers.0"].angle < largest_angle
 
 
-def test_looking_at_a_layers_features_does_not_make_its_b_seem_unused():
-    built = BoltzmannMachine([6, 12, 4])
+def test_looking_at_a_layers_features_does_not_make_its_b_seem_unused(device):
+    built = BoltzmannMachine([6, 12, 4]).to(device)
     optimizer = torch.optim.SGD(built.parameters(), lr=0.1)
     torchsal.SAL().attach(built, optimizer)
-    built.layers[0](PATTERNS)
+    built.layers[0](PATTERNS.to(device))
     train(built, optimizer, 1)
     assert alignment(built)["layers.0"].angle < 20
 
 
-def test_under_fa_w_learns_and_b_stays():
-    built = BoltzmannMachine([6, 12])
+@pytest.mark.stand_in("cuda")
+def test_under_fa_w_learns_and_b_stays(device):
+    built = BoltzmannMachine([6, 12]).to(device)
     optimizer, before = torch.optim.Adam(built.parameters()), copy.deepcopy(built.layers[0])
     torchsal.FA().attach(built, optimizer)
     train(built, optimizer, 3)
@@ -225,8 +232,8 @@ def test_online_sal_needs_its_calibration_on_uneven_sensors(calibrate, low, high
     assert low < alignment(built)["layers.0"].angle < high
 
 
-def test_online_sal_learns_nothing_of_w_without_spikes():
-    built = BoltzmannMachine([6, 12])
+def test_online_sal_learns_nothing_of_w_without_spikes(device):
+    built = BoltzmannMachine([6, 12]).to(device)
     optimizer, before = torch.optim.SGD(built.parameters(), lr=0), built.layers[0].feedback.clone()
     OnlineSAL().attach(built, optimizer)
     train(built, optimizer, 1)
@@ -237,9 +244,9 @@ def test_online_sal_learns_nothing_of_w_without_spikes():
 
 
 @pytest.mark.parametrize("substrate", [None, Substrate.preset("brainscales-2", drift=0.1)], ids=str)
-def test_resuming_is_exact_on_any_number_of_threads(substrate, threads):
+def test_resuming_is_exact_on_any_number_of_threads(substrate, threads, device):
     def build():
-        built = BoltzmannMachine([6, 70, 3], substrate=substrate)
+        built = BoltzmannMachine([6, 70, 3], substrate=substrate).to(device)
         optimizer = torch.optim.SGD(built.parameters(), lr=0.1)
         return built, optimizer, OnlineSAL().attach(built, optimizer)
 
@@ -274,11 +281,11 @@ def test_memory_does_not_grow_with_the_steps():
     assert peak(3000) < 1.1 * peak(300)
 
 
-def test_samples_go_on_from_the_sleep_phase_unless_they_start_from_rest():
-    built = machine((4, 4), sleep_steps=200)
+def test_samples_go_on_from_the_sleep_phase_unless_they_start_from_rest(device):
+    built = machine((4, 4), sleep_steps=200).to(device)
     with torch.no_grad():  # All off and all on are both stable, and the biases choose between them.
         built.layers[0].feedback.copy_(built.layers[0].weight.fill_(10))
-        built.wake_sleep(torch.ones(8, 4))
+        built.wake_sleep(torch.ones(8, 4, device=device))
         built.visible_bias.fill_(-12)
         built.layers[0].bias.fill_(-12)
     assert built.generate(20, steps=20).mean() > 0.7
@@ -322,8 +329,11 @@ def test_bad_input_is_named(call, message):
 
 
 @pytest.mark.parametrize("fields", [{}, {"gain": 0.3}], ids=str)
-def test_under_bp_a_weight_that_is_set_by_hand_carries_spikes_down_at_once(fields):
-    copied, stale = machine(substrate=Substrate(**fields)), machine(substrate=Substrate(**fields))
+def test_under_bp_a_weight_that_is_set_by_hand_carries_spikes_down_at_once(fields, device):
+    copied, stale = (
+        machine(substrate=Substrate(**fields)).to(device),
+        machine(substrate=Substrate(**fields)).to(device),
+    )
     torchsal.BP().attach(stale, torch.optim.SGD(stale.parameters(), lr=0.1))
     for each in copied, stale:
         each.layers[0].weight.data.mul_(-3)

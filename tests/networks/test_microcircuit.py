@@ -74,9 +74,9 @@ def test_only_fa_is_lost_when_b_starts_with_the_wrong_sign(rule, learns):
     assert loss < 0.01 if learns else loss > 0.1
 
 
-def test_sal_aligns_every_layer_that_sends_errors():
-    circuit = Microcircuit([3, 5, 4, 2], bound=2)
-    circuit.align(torch.randn(60, 3))
+def test_sal_aligns_every_layer_that_sends_errors(device):
+    circuit = Microcircuit([3, 5, 4, 2], bound=2).to(device)
+    circuit.align(torch.randn(60, 3).to(device))
     _, *sending = alignment(circuit).values()
     assert max(each.angle for each in sending) < 15
 
@@ -94,8 +94,8 @@ def test_sal_aligns_every_layer_that_sends_errors():
         (lambda _: Microcircuit([1, 1], steps=100), "window"),
     ],
 )
-def test_bad_input_is_named_and_changes_nothing(call, named):
-    circuit = Microcircuit([2, 3, 1], rule="fa")
+def test_bad_input_is_named_and_changes_nothing(call, named, device):
+    circuit = Microcircuit([2, 3, 1], rule="fa").to(device)
     before = copy.deepcopy(circuit.state_dict())
     with pytest.raises(ValueError, match=named):
         call(circuit)

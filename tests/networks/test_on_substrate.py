@@ -25,12 +25,12 @@ def circuit(substrate=None, widths=(2, 3, 2), **options):
 
 
 @BACKENDS
-def test_a_network_samples_with_its_effective_numbers(backend):
-    placed, twin = network(UNEVEN, backend=backend), network(backend=backend)
+def test_a_network_samples_with_its_effective_numbers(backend, device):
+    placed, twin = network(UNEVEN, backend=backend).to(device), network(backend=backend).to(device)
     assert not torch.equal(placed.sample(300, seed=0), twin.sample(300, seed=0))
     assert placed.asymmetry() > 0 == twin.asymmetry()
     twin.weight.copy_(placed.effective_weight())
-    twin.bias.add_(placed.placement.offsets)
+    twin.bias.add_(placed.placement.offsets.to(device))
     assert torch.equal(placed.sample(300, seed=0), twin.sample(300, seed=0))
     torch.testing.assert_close(placed.boltzmann(), twin.boltzmann())
 
@@ -100,9 +100,11 @@ def test_sensors_and_updates_scale_a_cycles_change():
     torch.testing.assert_close(sensed, expected, atol=1e-5, rtol=0)
 
 
-def test_a_learner_resumes_on_its_substrate():
+def test_a_learner_resumes_on_its_substrate(device):
     substrate = Substrate(synapse=0.2, drift=0.3, bits=6, sensor=0.1)
-    whole, other = (WakeSleep(network(x), target=TARGET, steps=500) for x in (substrate, None))
+    whole, other = (
+        WakeSleep(network(x).to(device), target=TARGET, steps=500) for x in (substrate, None)
+    )
     whole.step(4)
     other.load_state_dict(copy.deepcopy(whole.state_dict()))
     for each in whole, other:
@@ -115,14 +117,14 @@ def test_a_learner_resumes_on_its_substrate():
 
 
 @BACKENDS
-def test_a_circuit_computes_with_its_effective_numbers(backend):
-    placed, twin = circuit(UNEVEN, backend=backend), circuit(backend=backend)
+def test_a_circuit_computes_with_its_effective_numbers(backend, device):
+    placed, twin = circuit(UNEVEN, backend=backend).to(device), circuit(backend=backend).to(device)
     for layer, other in zip(placed.layers, twin.layers, strict=True):
         other.weight.copy_(layer.effective_weight())
         other.feedback.copy_(layer.feedback_in_use())
-        other.bias.add_(layer.placement.offsets)
-    x = torch.ones(2, 2).double()
-    shifted = x + placed.layers[0].placement.neurons("offset", "columns")
+        other.bias.add_(layer.placement.offsets.to(device))
+    x = torch.ones(2, 2, device=device).double()
+    shifted = x + placed.layers[0].placement.neurons("offset", "columns").to(device)
     torch.testing.assert_close(placed(x, seed=0), twin(shifted, seed=0))
 
 
@@ -169,11 +171,13 @@ def test_a_circuits_two_sensors_count_their_own_pairs(backend):
     np.testing.assert_allclose(second, expected, atol=0.01)
 
 
-def test_a_circuit_aligns_its_effective_weights():
-    placed = circuit(Substrate(gain=0.5, synapse=0.5), (2, 4, 3), steps=20_000, sal_lr=0.002)
+def test_a_circuit_aligns_its_effective_weights(device):
+    placed = circuit(Substrate(gain=0.5, synapse=0.5), (2, 4, 3), steps=20_000, sal_lr=0.002).to(
+        device
+    )
     placed.layers[1].feedback.copy_(placed.layers[1].weight)
     copied = alignment(placed)["layers.1"].angle
-    placed.align(torch.zeros(200, 2), seed=0)
+    placed.align(torch.zeros(200, 2, device=device), seed=0)
     assert alignment(placed)["layers.1"].angle < copied / 2
 
 

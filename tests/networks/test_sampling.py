@@ -18,17 +18,18 @@ both_kernels = pytest.mark.parametrize("n", [5, 11])
 
 def slow_boltzmann(network):
     states = torch.tensor(list(itertools.product((0.0, 1.0), repeat=network.n))).flip(1)
+    states = states.to(network.weight.device)
     return (((states @ network.weight) * states).sum(1) / 2 + states @ network.bias).softmax(0)
 
 
 def histogram(states):
-    indices = (states @ 2.0 ** torch.arange(states.shape[1])).long()
+    indices = (states @ 2.0 ** torch.arange(states.shape[1], device=states.device)).long()
     return indices.bincount(minlength=2 ** states.shape[1]) / len(states)
 
 
 @both_kernels
-def test_symmetric_weights_sample_the_boltzmann_distribution(n):
-    network = SamplingNetwork(n, spread=0.6)
+def test_symmetric_weights_sample_the_boltzmann_distribution(n, device):
+    network = SamplingNetwork(n, spread=0.6).to(device)
     torch.testing.assert_close(network.boltzmann(), slow_boltzmann(network))
     listed = [4, 0, 2, 3]
     sampled, exact = network.distribution(20_000_000, listed), network.boltzmann(listed)
@@ -101,8 +102,8 @@ def test_a_run_goes_on_from_the_ages_that_the_last_one_left(backend):
 
 
 @both_backends
-def test_one_seed_gives_one_run_in_every_form(backend):
-    network, before = SamplingNetwork(4, 10, backend=backend), torch.get_rng_state()
+def test_one_seed_gives_one_run_in_every_form(backend, device):
+    network, before = SamplingNetwork(4, 10, backend=backend).to(device), torch.get_rng_state()
     states = network.sample(5000, seed=1)
     torch.testing.assert_close(network.distribution(5000, seed=1), histogram(states))
     assert torch.equal(network.spikes(5000, seed=1).unfold(0, 10, 1).sum(-1), states[9:])
@@ -111,8 +112,8 @@ def test_one_seed_gives_one_run_in_every_form(backend):
 
 
 @both_kernels
-def test_clamping_gives_the_conditional_distribution(n):
-    network, clamp = SamplingNetwork(n, spread=0.8), {0: 1, 3: 0}
+def test_clamping_gives_the_conditional_distribution(n, device):
+    network, clamp = SamplingNetwork(n, spread=0.8).to(device), {0: 1, 3: 0}
     assert network.sample(500, clamp=clamp)[:, [0, 3]].unique(dim=0).tolist() == [[1, 0]]
     joint = network.boltzmann([1, 2, 0, 3]).view(2, 2, 4)
     sampled = network.distribution(10_000_000, [1, 2], clamp=clamp)
@@ -120,11 +121,11 @@ def test_clamping_gives_the_conditional_distribution(n):
     assert kl_divergence(sampled, network.boltzmann([1, 2])) > 5e-3
 
 
-def test_weights_outside_the_mask_have_no_effect():
-    mask = torch.rand(6, 6) < 0.5
-    network = SamplingNetwork(6, mask=mask)
+def test_weights_outside_the_mask_have_no_effect(device):
+    mask = torch.rand(6, 6).to(device) < 0.5
+    network = SamplingNetwork(6, mask=mask).to(device)
     before = network.sample(3000, seed=0)
-    network.weight[~mask | torch.eye(6, dtype=torch.bool)] = 5
+    network.weight[~mask | torch.eye(6, dtype=torch.bool, device=device)] = 5
     assert torch.equal(network.sample(3000, seed=0), before)
 
 

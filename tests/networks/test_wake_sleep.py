@@ -11,10 +11,10 @@ from torchsal.engine.sampling import cpu
 PARITY = torch.tensor([[0, 0, 0], [0, 1, 1], [1, 0, 1], [1, 1, 0]])
 
 
-def learner_of(rule, noise=0.8, **options):
+def learner_of(rule, noise=0.8, device="cpu", **options):
     torch.manual_seed(0)
     target = SamplingNetwork(4, spread=0.7).boltzmann()
-    network = SamplingNetwork(4, synaptic_noise=noise)
+    network = SamplingNetwork(4, synaptic_noise=noise).to(device)
     return WakeSleep(network, target=target, rule=rule, seed=0, **options)
 
 
@@ -33,8 +33,8 @@ def test_sal_removes_synaptic_noise_that_wake_sleep_alone_keeps():
     assert divergence(sal) < min(1e-3, divergence(alone))
 
 
-def test_kp_shrinks_the_asymmetry_by_its_decay():
-    learner = learner_of("kp", kp_decay=0.01, steps=500, limit=10)
+def test_kp_shrinks_the_asymmetry_by_its_decay(device):
+    learner = learner_of("kp", kp_decay=0.01, steps=500, limit=10, device=device)
     first = learner.network.asymmetry()
     learner.step(100)
     assert learner.network.asymmetry() == pytest.approx(first * 0.99**200, rel=1e-4)
@@ -70,20 +70,20 @@ def test_hidden_neurons_learn_what_pairs_alone_cannot(source):
     assert share[0] < 0.52 < 0.65 < share[5]
 
 
-def test_masked_synapses_stay_absent_and_the_rest_within_the_limit():
-    mask = torch.tensor([[0, 1, 0], [1, 0, 1], [0, 1, 0]]).bool()
-    network = SamplingNetwork(3, mask=mask)
-    WakeSleep(network, data=torch.ones(1, 3), lr=1, limit=0.5, steps=2000).step(20)
+def test_masked_synapses_stay_absent_and_the_rest_within_the_limit(device):
+    mask = torch.tensor([[0, 1, 0], [1, 0, 1], [0, 1, 0]], device=device).bool()
+    network = SamplingNetwork(3, mask=mask).to(device)
+    WakeSleep(network, data=torch.ones(1, 3, device=device), lr=1, limit=0.5, steps=2000).step(20)
     assert torch.equal(network.weight, 0.5 * mask)
     assert network.bias.tolist() == [0.5] * 3
 
 
-def test_a_saved_learner_goes_on_to_the_bit():
-    learner, file = learner_of("sal", plasticity_noise=0.1, steps=2000), io.BytesIO()
+def test_a_saved_learner_goes_on_to_the_bit(device):
+    learner, file = learner_of("sal", plasticity_noise=0.1, steps=2000, device=device), io.BytesIO()
     learner.step(3)
     torch.save(learner.state_dict(), file)
     learner.step(3)
-    resumed = learner_of("sal", noise=0.1, plasticity_noise=0.1, steps=2000)
+    resumed = learner_of("sal", noise=0.1, plasticity_noise=0.1, steps=2000, device=device)
     resumed.seed = 5
     resumed.load_state_dict(state := torch.load(io.BytesIO(file.getvalue()), weights_only=True))
     resumed.step(3)

@@ -29,12 +29,12 @@ class Reference(nn.Module):
         return self.ahead(x.detach()) + (detour - detour.detach())
 
 
-def pair(kind):
+def pair(kind, device="cpu"):
     """A reciprocal layer with B ≠ W, its reference, and an input."""
     make, shape = KINDS[kind]
     stock = make()
     layer = convert(copy.deepcopy(stock))
-    return layer, Reference(stock, layer.feedback), torch.randn(shape)
+    return [x.to(device) for x in (layer, Reference(stock, layer.feedback), torch.randn(shape))]
 
 
 def gradients(module, x, call=None):

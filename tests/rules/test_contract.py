@@ -9,7 +9,7 @@ import warnings
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
-from rule_cases import cheap, feedbacks, layer_with, loss_of, sgd, small_model, train
+from rule_cases import cheap, feedbacks, layer_with, loss_of, rng_states, sgd, small_model, train
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.nn.utils import parameters_to_vector
 
@@ -26,8 +26,8 @@ def through_a_file(state):
     return torch.load(file, weights_only=True)
 
 
-def test_it_trains_with_no_arguments(name):
-    model, rule = small_model(), RULES[name]()
+def test_it_trains_with_no_arguments(name, device):
+    model, rule = small_model().to(device), RULES[name]()
     optimizer, before, first_loss = sgd(model), feedbacks(model), loss_of(model).item()
     assert rule.attach(model, optimizer) is rule
     train(model, optimizer, 30)
@@ -35,8 +35,8 @@ def test_it_trains_with_no_arguments(name):
     assert torch.equal(feedbacks(model), before) == (name in ("fa", "dfa"))
 
 
-def test_a_phase_runs_on_the_first_step_and_then_every_few(name):
-    model = small_model()
+def test_a_phase_runs_on_the_first_step_and_then_every_few(name, device):
+    model = small_model().to(device)
     optimizer = sgd(model)
     rule, phases = cheap(name, every=3).attach(model, optimizer), []
     for _ in range(7):
@@ -45,16 +45,16 @@ def test_a_phase_runs_on_the_first_step_and_then_every_few(name):
     assert phases == [1, 1, 1, 2, 2, 2, 3]
 
 
-def test_a_phase_touches_only_b_and_no_global_state(name):
-    model = small_model()
+def test_a_phase_touches_only_b_and_no_global_state(name, device):
+    model = small_model().to(device)
     rule = cheap(name, seed=1, **({"decay": 0} if name == "kp" else {}))
     weights, buffer = parameters_to_vector(model.parameters()), model[2].feedback
-    generator, threads = torch.get_rng_state(), torch.get_num_threads()
+    generator, threads = rng_states(device), torch.get_num_threads()
     rule.attach(model).step()
     assert torch.equal(parameters_to_vector(model.parameters()), weights)
     assert model[2].feedback is buffer
     assert not buffer.requires_grad
-    assert torch.equal(torch.get_rng_state(), generator)
+    assert all(map(torch.equal, rng_states(device), generator))
     assert torch.get_num_threads() == threads
 
 
@@ -84,15 +84,15 @@ def test_attaching_again_adds_no_second_hook(name):
 
 @pytest.mark.parametrize("load_first", [True, False])
 @pytest.mark.parametrize("every", [1, 3])
-def test_a_resumed_run_equals_a_straight_one(name, load_first, every):
-    model = small_model()
+def test_a_resumed_run_equals_a_straight_one(name, load_first, every, device):
+    model = small_model().to(device)
     optimizer = sgd(model)
     rule = cheap(name, every=every).attach(model, optimizer)
     train(model, optimizer, range(2))
     saved = through_a_file({"model": model.state_dict(), "rule": rule.state_dict()})
     train(model, optimizer, range(2, 8))
 
-    resumed, rule = small_model(seed=9), cheap(name, every=every)
+    resumed, rule = small_model(seed=9).to(device), cheap(name, every=every)
     optimizer = sgd(resumed)
     if not load_first:
         rule.attach(resumed, optimizer)
@@ -106,8 +106,12 @@ def test_a_resumed_run_equals_a_straight_one(name, load_first, every):
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
 @pytest.mark.parametrize("load_first", [True, False])
-def test_a_distributed_checkpoint_resumes_an_unsharded_model(name, load_first, tmp_path):
-    model, resumed, fresh = small_model(), small_model(seed=9), cheap(name, every=3)
+def test_a_distributed_checkpoint_resumes_an_unsharded_model(name, load_first, tmp_path, device):
+    model, resumed, fresh = (
+        small_model().to(device),
+        small_model(seed=9).to(device),
+        cheap(name, every=3),
+    )
     rule = cheap(name, every=3).attach(model, optimizer := sgd(model))
     train(model, optimizer, 2)
     dcp.save({"model": model, "rule": rule}, checkpoint_id=tmp_path)
@@ -156,8 +160,8 @@ def test_foreign_state_is_refused(name):
 
 
 @pytest.mark.parametrize("value", [torch.nan, torch.inf])
-def test_a_broken_weight_is_named_and_no_b_changes(name, value):
-    model = small_model()
+def test_a_broken_weight_is_named_and_no_b_changes(name, value, device):
+    model = small_model().to(device)
     rule = cheap(name).attach(model)
     before = feedbacks(model)
     model[4].weight.data[0, 0] = value
@@ -168,8 +172,8 @@ def test_a_broken_weight_is_named_and_no_b_changes(name, value):
 
 @pytest.mark.parametrize("shape", [(1, 1), (5, 9)])
 @pytest.mark.parametrize("scale", [0, 1e-6, 1e3])
-def test_extreme_weights_leave_b_finite(name, shape, scale):
-    layer = layer_with(scale * torch.randn(shape))
+def test_extreme_weights_leave_b_finite(name, shape, scale, device):
+    layer = layer_with(scale * torch.randn(shape)).to(device)
     rule = cheap(name).attach(layer)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=".*silent or saturated")
@@ -179,11 +183,11 @@ def test_extreme_weights_leave_b_finite(name, shape, scale):
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16])
-def test_the_model_may_change_its_dtype_after_attach(name, dtype):
+def test_the_model_may_move_and_change_its_dtype_after_attach(name, dtype, device):
     model = small_model()
     optimizer = sgd(model)
     rule = cheap(name).attach(model, optimizer)
-    model.to(dtype)
+    model.to(device, dtype)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         train(model, optimizer, 2)
@@ -193,17 +197,17 @@ def test_the_model_may_change_its_dtype_after_attach(name, dtype):
     assert feedbacks(model).isfinite().all()
 
 
-def test_it_attaches_on_the_meta_device(name):
+def test_it_attaches_on_the_meta_device(name, device):
     model = small_model().to("meta")
     rule = cheap(name).attach(model)
-    model.to_empty(device="cpu").load_state_dict(small_model().state_dict())
+    model.to_empty(device=device).load_state_dict(small_model().state_dict())
     rule.step()
     assert rule.phases == 1
     assert feedbacks(model).isfinite().all()
 
 
-def test_a_copy_of_the_model_takes_another_rule(name):
-    model = small_model()
+def test_a_copy_of_the_model_takes_another_rule(name, device):
+    model = small_model().to(device)
     optimizer = sgd(model)
     cheap(name).attach(model, optimizer)
     train(model, optimizer, 1)
@@ -212,7 +216,7 @@ def test_a_copy_of_the_model_takes_another_rule(name):
         assert len(torchsal.BP().attach(twin).layers) == 3
 
 
-def test_it_accumulates_no_tensors(name, request):
+def test_it_accumulates_no_tensors(name, request, device):
     gc.freeze()  # Older objects need no search.
     request.addfinalizer(gc.unfreeze)
 
@@ -220,7 +224,7 @@ def test_it_accumulates_no_tensors(name, request):
         gc.collect()
         return sum(type(each) is torch.Tensor for each in gc.get_objects())
 
-    model = small_model()
+    model = small_model().to(device)
     optimizer = sgd(model)
     cheap(name, every=4).attach(model, optimizer)
     train(model, optimizer, 5)

@@ -28,7 +28,7 @@ def angle(layer):
 def train(model, optimizer, steps):
     for _ in range(steps):
         optimizer.zero_grad()
-        model(torch.ones(4, 8, requires_grad=True)).sin().sum().backward()
+        model(next(model.parameters()).new_ones(4, 8, requires_grad=True)).sin().sum().backward()
         optimizer.step()
 
 
@@ -46,8 +46,8 @@ def train(model, optimizer, steps):
     ],
     ids=str,
 )
-def test_align_survives(fields, limit):
-    layer = placed(**fields)
+def test_align_survives(fields, limit, device):
+    layer = placed(**fields).to(device)
     align(layer, steps=1_000_000)
     assert angle(layer) < limit
     assert layer.feedback.unique().numel() < 2 ** fields.get("bits", 32)
@@ -64,8 +64,8 @@ def test_align_survives(fields, limit):
         lambda: torch.nn.utils.prune.l1_unstructured(Reciprocal(30, 30), "weight", 0.5),
     ],
 )
-def test_align_works_on_other_shapes(make):
-    layer = Substrate(**UNEVEN).apply(make())
+def test_align_works_on_other_shapes(make, device):
+    layer = Substrate(**UNEVEN).apply(make()).to(device)
     align(layer, steps=1_000_000)
     assert angle(layer) < 10
 
@@ -110,8 +110,8 @@ def test_delays_need_a_long_refractory_time_and_a_warning_says_so():
 
 
 @pytest.mark.parametrize("factor", [0.02, 1, 50])
-def test_phases_build_on_each_other_and_keep_up_with_w(factor):
-    layer = placed(**UNEVEN)
+def test_phases_build_on_each_other_and_keep_up_with_w(factor, device):
+    layer = placed(**UNEVEN).to(device)
     rule = SAL().attach(layer)
     rule.step()
     first = rule.steps_spent["layer"]
@@ -134,8 +134,8 @@ def test_short_phases_go_on_calibrating_and_keep_their_budget():
     assert angle(layer) < 15
 
 
-def test_a_zero_w_gets_a_zero_b_until_it_grows():
-    layer = placed(**UNEVEN)
+def test_a_zero_w_gets_a_zero_b_until_it_grows(device):
+    layer = placed(**UNEVEN).to(device)
     weight, rule = layer.weight.detach().clone(), SAL().attach(layer)
     nn.init.zeros_(layer.weight)
     rule.step()
@@ -146,10 +146,12 @@ def test_a_zero_w_gets_a_zero_b_until_it_grows():
 
 
 @pytest.mark.parametrize("follow", [False, True])
-def test_resuming_is_exact_on_any_number_of_threads(threads, follow):
+def test_resuming_is_exact_on_any_number_of_threads(threads, follow, device):
     def build():
-        model = Substrate(**UNEVEN, bits=7, drift=0.1, update=0.2).apply(
-            nn.Sequential(Reciprocal(8, 12), nn.Tanh(), Reciprocal(12, 9))
+        model = (
+            Substrate(**UNEVEN, bits=7, drift=0.1, update=0.2)
+            .apply(nn.Sequential(Reciprocal(8, 12), nn.Tanh(), Reciprocal(12, 9)))
+            .to(device)
         )
         optimizer = torch.optim.SGD(model.parameters(), lr=0.01)
         return model, optimizer, SAL(every=2, follow=follow).attach(model, optimizer)
@@ -176,9 +178,9 @@ def test_another_chip_is_calibrated_anew():
     assert angle(layer) < 10
 
 
-def test_the_papers_protocol_finds_effective_weights_but_trusts_its_sensors():
+def test_the_papers_protocol_finds_effective_weights_but_trusts_its_sensors(device):
     def after(**fields):
-        layer = placed(20, 20, **fields)
+        layer = placed(20, 20, **fields).to(device)
         with torch.no_grad():
             layer.weight.mul_(3)
         SAL.paper(steps=2_000_000, updates=100, lr=1).attach(layer).step()
@@ -189,8 +191,8 @@ def test_the_papers_protocol_finds_effective_weights_but_trusts_its_sensors():
 
 
 @pytest.mark.parametrize("name", ["kp", "follow"])
-def test_update_scales_each_synapses_step(name):
-    layer = placed(8, 500, update=0.4)
+def test_update_scales_each_synapses_step(name, device):
+    layer = placed(8, 500, update=0.4).to(device)
     optimizer = torch.optim.SGD(layer.parameters(), lr=0.1)
     rule = create("kp", decay=0) if name == "kp" else SAL(follow=True, steps=100_000)
     rule.attach(layer, optimizer)
@@ -199,11 +201,11 @@ def test_update_scales_each_synapses_step(name):
     train(layer, optimizer, 1)
     moved = (layer.weight.detach() - w).abs() > 1e-3
     factors = ((layer.feedback - b) / (layer.weight.detach() - w))[moved]
-    assert (factors.mean(), factors.std()) == pytest.approx((1, 0.4), abs=0.04)
+    assert (factors.mean().item(), factors.std().item()) == pytest.approx((1, 0.4), abs=0.04)
 
 
-def test_updates_below_a_level_of_the_grid_hold_on_average():
-    layer = placed(8, 2000, bits=4)
+def test_updates_below_a_level_of_the_grid_hold_on_average(device):
+    layer = placed(8, 2000, bits=4).to(device)
     optimizer = torch.optim.SGD(layer.parameters(), lr=1e-3)
     torchsal.KP(decay=0).attach(layer, optimizer)
     before = layer.feedback.mean()
@@ -211,11 +213,11 @@ def test_updates_below_a_level_of_the_grid_hold_on_average():
         layer.weight.grad = -torch.ones_like(layer.weight)
         optimizer.step()
     assert layer.feedback.unique().numel() <= 15
-    assert layer.feedback.mean() - before == pytest.approx(0.02, abs=0.002)
+    assert float(layer.feedback.mean() - before) == pytest.approx(0.02, abs=0.002)
 
 
-def test_drift_takes_a_copy_away():
-    layer = placed(drift=0.3)
+def test_drift_takes_a_copy_away(device):
+    layer = placed(drift=0.3).to(device)
     rule = torchsal.BP().attach(layer)
     assert angle(layer) == 0
     for _ in range(20):
@@ -224,8 +226,8 @@ def test_drift_takes_a_copy_away():
 
 
 @pytest.mark.parametrize("name", ["weight_mirror", "rdd", "stdwi"])
-def test_rules_that_probe_w_find_the_effective_one(name):
-    layer = placed(20, 20, synapse=1)
+def test_rules_that_probe_w_find_the_effective_one(name, device):
+    layer = placed(20, 20, synapse=1).to(device)
     stored = layer.weight.detach().flatten()
     create(name).attach(layer).step()
     to_effective, to_stored = (

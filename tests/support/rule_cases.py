@@ -68,5 +68,13 @@ def layer_with(weight, bias=None):
     return layer
 
 
+def rng_states(device):
+    """The states of the host's global generator and of the device's."""
+    return [
+        torch.get_rng_state(),
+        *([torch.cuda.get_rng_state(device)] if device.type == "cuda" else []),
+    ]
+
+
 def angles(target):
     return [entry.angle for entry in torchsal.alignment(target).values()]

@@ -82,7 +82,8 @@ class SamplingNetwork(Placed, nn.Module):
         spread, noise = in_range("spread", spread, 0), in_range("synaptic_noise", synaptic_noise, 0)
         size = n * n * _BYTES_PER_SYNAPSE
         require_memory(size, _CPU, f"A network of {n:,} neurons", "Use a smaller n.")
-        mask = torch.ones(n, n) if mask is None else torch.as_tensor(mask)
+        where = torch.get_default_device()  # that of the weights, wherever the mask was made
+        mask = torch.ones(n, n) if mask is None else torch.as_tensor(mask, device=where)
         if mask.shape != (n, n):
             raise ValueError(f"mask needs the shape {(n, n)}, but has {tuple(mask.shape)}.")
         self.register_buffer("mask", mask.bool().clone().fill_diagonal_(False))

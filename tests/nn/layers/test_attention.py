@@ -8,6 +8,7 @@ import torch
 from nn.references import gradients, set_feedback_to_weight
 from torch import nn
 from torch.func import functional_call, grad, vmap
+from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.testing import assert_close
 
 from torchsal.nn import ReciprocalMultiheadAttention, convert, revert
@@ -43,9 +44,11 @@ def test_projections_are_live_layers_and_add_only_feedback_keys(sizes):
 
 
 @both_forms
-def test_each_input_returns_through_its_own_feedback(sizes):
-    attention = ReciprocalMultiheadAttention(8, 2, **sizes)
-    inputs = [torch.randn(4, n, requires_grad=True) for n in (8, attention.kdim, attention.vdim)]
+def test_each_input_returns_through_its_own_feedback(sizes, device):
+    attention = ReciprocalMultiheadAttention(8, 2, **sizes).to(device)
+    inputs = [
+        torch.randn(4, n).to(device).requires_grad_() for n in (8, attention.kdim, attention.vdim)
+    ]
     if sizes:
         feedbacks = [attention.get_buffer(f"{part}_proj.feedback") for part in "qkv"]
     else:
@@ -64,10 +67,13 @@ def test_feedback_has_the_law_of_the_stock_weights():
 
 @pytest.mark.parametrize("training", [False, True])
 @pytest.mark.parametrize("frozen", [False, True])
-def test_the_encoders_fast_paths_never_skip_feedback(training, frozen):
-    stock = encoder().train(training).requires_grad_(not frozen)
+def test_the_encoders_fast_paths_never_skip_feedback(training, frozen, device):
+    stock = encoder().to(device).train(training).requires_grad_(not frozen)
     model = set_feedback_to_weight(convert(copy.deepcopy(stock)))
-    x, padding = torch.randn(2, 4, 8), torch.arange(4) >= torch.tensor([[4], [2]])
+    x, padding = (
+        torch.randn(2, 4, 8).to(device),
+        torch.arange(4, device=device) >= torch.tensor([[4], [2]], device=device),
+    )
 
     def run(module):
         return gradients(module, x, lambda x: module(x, src_key_padding_mask=padding))
@@ -82,40 +88,47 @@ def test_the_encoders_fast_paths_never_skip_feedback(training, frozen):
 
 @pytest.mark.filterwarnings("ignore:The PyTorch API of nested tensors")
 @pytest.mark.parametrize("hooked", [False, True])
-def test_inference_on_the_nested_fast_path(hooked):
-    stock = encoder().eval()
+def test_inference_on_the_nested_fast_path(hooked, device):
+    stock = encoder().to(device).eval()
     if hooked:
         stock.layers[0].linear1.register_forward_hook(lambda *_: None)
     model = convert(copy.deepcopy(stock))
-    x, padding = torch.randn(2, 4, 8), torch.arange(4) >= torch.tensor([[4], [2]])
+    x, padding = (
+        torch.randn(2, 4, 8).to(device),
+        torch.arange(4, device=device) >= torch.tensor([[4], [2]], device=device),
+    )
     with torch.no_grad():
         assert_close(*(each(x, src_key_padding_mask=padding) for each in (model, stock)))
 
 
-def test_a_whole_transformer_with_dropout_and_autocast():
-    stock = nn.Transformer(8, 2, 1, 1, 16, batch_first=True)
+def test_a_whole_transformer_with_dropout_and_autocast(device):
+    stock = nn.Transformer(8, 2, 1, 1, 16, batch_first=True).to(device)
     model = set_feedback_to_weight(convert(copy.deepcopy(stock)))
-    x, causal = torch.randn(2, 4, 8), nn.Transformer.generate_square_subsequent_mask(4)
+    x, causal = (
+        torch.randn(2, 4, 8).to(device),
+        nn.Transformer.generate_square_subsequent_mask(4, device),
+    )
     results = []
     for module in (model, stock):
         torch.manual_seed(1)
         results.append(gradients(module, x, lambda x, run=module: run(x, 2 * x, tgt_mask=causal)))
     assert_close(*results, atol=1e-4, rtol=1e-4)
-    with torch.autocast("cpu", torch.bfloat16):
+    with torch.autocast(device.type, torch.bfloat16):
         outputs = [m.eval().encoder.layers[0].self_attn(x, x, x) for m in (model, stock)]
     assert_close(*outputs, atol=0.02, rtol=0.02)
 
 
 @pytest.mark.filterwarnings("ignore:There is a performance drop")
-def test_compile_export_fx_and_per_sample_gradients():
-    model, x = convert(encoder().layers[0]), torch.randn(2, 4, 8)
+def test_compile_export_fx_and_per_sample_gradients(device):
+    model, x = convert(encoder().layers[0]).to(device), torch.randn(2, 4, 8).to(device)
     expected = gradients(model, x)
     torch.compiler.reset()
     run = torch.compile(model, fullgraph=True, backend="aot_eager")
     assert_close(gradients(model, x, run), expected)
     state = {name: parameter.detach() for name, parameter in model.named_parameters()}
     differentiate = grad(lambda state, x: functional_call(model, state, x).sin().sum())
-    per_sample = vmap(differentiate, in_dims=(None, 0))(state, x)
+    with sdpa_kernel(SDPBackend.MATH):  # Torch cannot map the backward pass of its fused kernels.
+        per_sample = vmap(differentiate, in_dims=(None, 0))(state, x)
     assert_close([each.sum(0) for each in per_sample.values()], expected[2:])
     assert_close(torch.export.export(model.eval(), (x,)).module()(x), expected[0])
 

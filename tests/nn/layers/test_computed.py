@@ -36,10 +36,10 @@ PLACES = {
 }
 
 
-def built(place, way, converted_first):
+def built(device, place, way, converted_first):
     torch.manual_seed(0)
     make, name, _ = PLACES[place]
-    model = make()
+    model = make().to(device)
     if converted_first:
         torchsal.convert(model)
     torch.manual_seed(2)
@@ -49,9 +49,10 @@ def built(place, way, converted_first):
 
 def train(model, optimizer, steps=3):
     torch.manual_seed(1)
+    device = next(model.parameters()).device
     for _ in range(steps):
         optimizer.zero_grad()
-        model(torch.randn(2, 5, 6, requires_grad=True)).sin().mean().backward()
+        model(torch.randn(2, 5, 6).to(device).requires_grad_()).sin().mean().backward()
         optimizer.step()
 
 
@@ -61,16 +62,18 @@ orders = pytest.mark.parametrize("converted_first", [True, False])
 
 @cases
 @orders
-def test_the_error_goes_through_b_and_bp_sets_it_to_the_weight_in_use(place, way, converted_first):
-    model, (_, name, product) = built(place, way, converted_first), PLACES[place]
+def test_the_error_goes_through_b_and_bp_sets_it_to_the_weight_in_use(
+    place, way, converted_first, device
+):
+    model, (_, name, product) = built(device, place, way, converted_first), PLACES[place]
     (layer,) = named_layers(model).values()
-    x = torch.randn(2, 5, 6, requires_grad=True)
+    x = torch.randn(2, 5, 6).to(device).requires_grad_()
     output = model(x)
     feedback = layer.feedback * (getattr(model, name).detach() != 0)
     assert_close(*(torch.autograd.grad(y.sum(), x)[0] for y in (output, product(x, feedback))))
     assert torchsal.audit(model, x) == {"w" if place == "bare" else "layer": "feedback"}
 
-    model, stock = built(place, way, converted_first), built(place, way, None)
+    model, stock = built(device, place, way, converted_first), built(device, place, way, None)
     optimizer = torch.optim.SGD(model.parameters(), lr=0.5)
     torchsal.BP().attach(model, optimizer)
     train(model, optimizer)
@@ -90,8 +93,11 @@ class Standardised(nn.Linear):
         return (F.layer_norm(self.weight, (6,)) * self.bias.exp()[:, None]).detach()
 
 
-def test_b_stands_for_a_weight_that_is_standardised_in_the_forward_pass():
-    layer, x = torchsal.convert(Standardised(6, 4)), torch.randn(6, requires_grad=True)
+def test_b_stands_for_a_weight_that_is_standardised_in_the_forward_pass(device):
+    layer, x = (
+        torchsal.convert(Standardised(6, 4)).to(device),
+        torch.randn(6).to(device).requires_grad_(),
+    )
     assert_close(torch.autograd.grad(layer(x).sum(), x)[0], layer.feedback.sum(0))
     layer.bias.requires_grad_(False)
     optimizer = torch.optim.SGD(layer.parameters(), lr=0.5)
@@ -102,8 +108,11 @@ def test_b_stands_for_a_weight_that_is_standardised_in_the_forward_pass():
     assert_close(copy.deepcopy(layer).feedback, layer.feedback)
 
 
-def test_compiling_a_standardised_weight_is_refused_by_name_or_leaves_the_graph():
-    layer, x = torchsal.convert(Standardised(6, 4)), torch.randn(6, requires_grad=True)
+def test_compiling_a_standardised_weight_is_refused_by_name_or_leaves_the_graph(device):
+    layer, x = (
+        torchsal.convert(Standardised(6, 4)).to(device),
+        torch.randn(6).to(device).requires_grad_(),
+    )
     with pytest.raises(Exception, match=r"Standardised\.weight"):
         torch.compile(layer, backend="aot_eager", fullgraph=True)(x)
     torch.compiler.reset()
@@ -118,7 +127,7 @@ def largest_gap(model):
 
 @pytest.mark.parametrize("rule", RULES)
 @pytest.mark.parametrize("way", ["weight norm", "pruned", "standardised", "recurrent"])
-def test_every_rule_works(rule, way):
+def test_every_rule_works(rule, way, device):
     torch.manual_seed(0)
     inner = Standardised(6, 4) if way == "standardised" else nn.Linear(6, 4)
     if way in WAYS:
@@ -127,7 +136,7 @@ def test_every_rule_works(rule, way):
         inner = Calls(
             lambda m, x: m.rnn(x)[0], rnn=prune.l1_unstructured(nn.GRU(6, 4), "weight_hh_l0", 0.5)
         )
-    model = torchsal.convert(nn.Sequential(inner))
+    model = torchsal.convert(nn.Sequential(inner)).to(device)
     optimizer = torch.optim.SGD(model.parameters(), lr=0.1)
     options = {"kp": {"decay": 0.3}, "sal_paper": {"steps": 100_000}, "rdd": {"steps": 30_000}}
     cheap(rule, **options.get(rule, {})).attach(model, optimizer)
@@ -144,6 +153,6 @@ def test_every_rule_works(rule, way):
 
 @pytest.mark.filterwarnings("default:.*is normalised")
 def test_kp_says_that_it_cannot_shrink_a_normalised_weight():
-    model = built("linear", "spectral norm", True)
+    model = built("cpu", "linear", "spectral norm", True)
     with pytest.warns(UserWarning, match="shrinks only its B"):
         torchsal.KP().attach(model).step()

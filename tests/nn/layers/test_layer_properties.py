@@ -4,7 +4,7 @@ import copy
 
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from nn.references import Reference, gradients, set_feedback_to_weight
 from torch import nn
@@ -12,15 +12,21 @@ from torch.testing import assert_close
 
 from torchsal.nn import convert
 
-seeded = settings(derandomize=True, database=None, deadline=None, max_examples=150)
+seeded = settings(
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=150,
+    suppress_health_check=[HealthCheck.function_scoped_fixture],
+)
 pytestmark = pytest.mark.filterwarnings("ignore:Using padding='same'")
 
 
-def check(stock, x, frozen):
+def check(stock, x, frozen, device):
     torch.manual_seed(0)
     stock.double().reset_parameters()
     stock.weight.requires_grad_(not frozen)
-    x = torch.randn_like(x, dtype=torch.float64)
+    stock, x = stock.to(device), torch.randn_like(x, dtype=torch.float64).to(device)
     layer = convert(copy.deepcopy(stock))
     assert_close(gradients(layer, x), gradients(Reference(stock, layer.feedback), x))
     actual, expected = gradients(set_feedback_to_weight(layer), x), gradients(stock, x)
@@ -37,14 +43,14 @@ def check(stock, x, frozen):
     frozen=st.booleans(),
     transposed=st.booleans(),
 )
-def test_linear(leading, n_in, n_out, bias, frozen, transposed):
+def test_linear(device, leading, n_in, n_out, bias, frozen, transposed):
     x = torch.empty(n_in, *leading).movedim(0, -1) if transposed else torch.empty(*leading, n_in)
-    check(nn.Linear(n_in, n_out, bias), x, frozen)
+    check(nn.Linear(n_in, n_out, bias), x, frozen, device)
 
 
 @seeded
 @given(data=st.data(), dims=st.integers(1, 3), bias=st.booleans(), frozen=st.booleans())
-def test_convolution(data, dims, bias, frozen):
+def test_convolution(device, data, dims, bias, frozen):
     def sizes(low, high):
         return st.tuples(*[st.integers(low, high)] * dims)
 
@@ -68,7 +74,7 @@ def test_convolution(data, dims, bias, frozen):
     if batch and dims > 1 and draw(st.booleans()):
         layout = torch.channels_last if dims == 2 else torch.channels_last_3d
         x, stock = x.to(memory_format=layout), stock.to(memory_format=layout)
-    check(stock, x, frozen)
+    check(stock, x, frozen, device)
 
 
 def attend(module, inputs, options):
@@ -82,7 +88,7 @@ def attend(module, inputs, options):
 
 @seeded
 @given(data=st.data(), heads=st.integers(1, 3), batch=st.sampled_from([None, 1, 3]))
-def test_attention(data, heads, batch):
+def test_attention(device, data, heads, batch):
     def flag():
         return data.draw(st.booleans())
 
@@ -95,14 +101,15 @@ def test_attention(data, heads, batch):
     ).train(flag())
     for parameter in stock.parameters():
         nn.init.normal_(parameter, std=0.5)
+    stock.to(device)
 
     def sequence(length, size):
         leading = (batch, length) if stock.batch_first else (length, batch)
-        return torch.randn(*(leading if batch else [length]), size, dtype=torch.float64)
+        return torch.randn(*(leading if batch else [length]), size, dtype=torch.float64).to(device)
 
     def mask(*shape):
         hidden = (torch.rand(shape) < 0.4).index_fill(-1, torch.tensor(0), False)
-        return hidden if boolean else torch.randn(shape, dtype=torch.float64)
+        return (hidden if boolean else torch.randn(shape, dtype=torch.float64)).to(device)
 
     query = sequence(queries, embed)
     key = query if sharing == "self" else sequence(keys, kdim)
@@ -113,7 +120,7 @@ def test_attention(data, heads, batch):
         options["key_padding_mask"] = mask(batch, keys) if batch else mask(keys)
     kind = data.draw(st.sampled_from([None, "shared", "each head", "causal"]))
     if kind == "causal":
-        future = torch.ones(queries, keys, dtype=torch.bool).triu(1)
+        future = torch.ones(queries, keys, dtype=torch.bool, device=device).triu(1)
         options |= {"attn_mask": future if boolean else future.double() * -1e9, "is_causal": True}
     elif kind:
         leading = [(batch or 1) * heads] if kind == "each head" else []

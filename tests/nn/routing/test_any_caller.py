@@ -25,7 +25,7 @@ class Image(torch.Tensor):
 
 
 def written(x, w):
-    whole = torch.zeros(4, 6)
+    whole = x.new_zeros(4, 6)
     whole[:2], whole[2:] = w[:2], w[2:]
     return x @ whole.T
 
@@ -40,7 +40,7 @@ PRODUCTS = {
     "copied": lambda x, w: F.linear(x, w.detach().clone()),
     "broadcast": lambda x, w: (x[:, None] * w).sum(-1),
     "sample by sample": lambda x, w: torch.stack([(row * w).sum(-1) for row in x]),
-    "with a gain": lambda x, w: F.linear(x, w * torch.ones(6)),
+    "with a gain": lambda x, w: F.linear(x, w * x.new_ones(6)),
     "written": written,
     "subclass": lambda x, w: F.linear(x.as_subclass(Image), w).as_subclass(torch.Tensor),
 }
@@ -54,26 +54,26 @@ OWNERS = {
 }
 
 
-def placed(owner):
+def placed(device, owner):
     model, weight = OWNERS[owner]()
-    (layer,) = named_layers(CHIP.apply(convert(model))).values()
+    (layer,) = named_layers(CHIP.apply(convert(model)).to(device)).values()
     return model, weight, layer
 
 
 @pytest.mark.parametrize("owner", OWNERS)
 @pytest.mark.parametrize("name", PRODUCTS)
-def test_a_plain_function_multiplies_by_the_effective_w_in_every_mode(name, owner):
-    _, weight, layer = placed(owner)
-    x, effective = torch.randn(3, 6), layer.effective_weight()
+def test_a_plain_function_multiplies_by_the_effective_w_in_every_mode(name, owner, device):
+    _, weight, layer = placed(device, owner)
+    x, effective = torch.randn(3, 6).to(device), layer.effective_weight()
     for mode in torch.enable_grad, torch.no_grad, torch.inference_mode:
         with mode():
             assert_close(PRODUCTS[name](x, weight()), x @ effective.T)
 
 
 @pytest.mark.parametrize("name", ["matmul", "detached", "data", "copied", "broadcast", "written"])
-def test_a_plain_function_returns_errors_through_the_effective_b(name):
-    _, weight, layer = placed("stock container")
-    found = input_gradient(lambda x: PRODUCTS[name](x, weight()), torch.randn(3, 6))
+def test_a_plain_function_returns_errors_through_the_effective_b(name, device):
+    _, weight, layer = placed(device, "stock container")
+    found = input_gradient(lambda x: PRODUCTS[name](x, weight()), torch.randn(3, 6).to(device))
     assert_close(found, layer.feedback_in_use().sum(0).expand(3, 6))
 
 
@@ -96,20 +96,25 @@ def under_no_grad(w):
         under_no_grad,
     ],
 )
-def test_a_straight_through_quantiser_is_routed_outside_a_model_too(quantise):
-    model, x = convert(Calls(None, w=(4, 6))), torch.randn(3, 6, requires_grad=True)
+def test_a_straight_through_quantiser_is_routed_outside_a_model_too(quantise, device):
+    model, x = (
+        convert(Calls(None, w=(4, 6))).to(device),
+        torch.randn(3, 6).to(device).requires_grad_(),
+    )
     F.linear(x, quantise(model.w)).sum().backward()
     assert_close(x.grad, model.w_feedback.sum(0).expand(3, 6))
     assert_close(model.w.grad, x.detach().sum(0).expand(4, 6))
     layer = named_layers(CHIP.apply(model))["w"]
-    effective = rounded(model.state_dict()["w"]) * layer.placement.factors("forward")
+    effective = rounded(model.state_dict()["w"]) * layer.placement.factors("forward").to(device)
     assert_close(F.linear(x, quantise(model.w)), F.linear(x, effective))
 
 
-def test_a_mask_that_was_made_of_w_is_not_made_of_b():
-    model = convert(nn.Sequential(nn.Linear(6, 4)))
+def test_a_mask_that_was_made_of_w_is_not_made_of_b(device):
+    model = convert(nn.Sequential(nn.Linear(6, 4))).to(device)
     mask = (model[0].weight.abs() > 0.2).float()
-    found = input_gradient(lambda x: F.linear(x, model[0].weight * mask), torch.ones(6))
+    found = input_gradient(
+        lambda x: F.linear(x, model[0].weight * mask), torch.ones(6, device=device)
+    )
     assert_close(found, (model[0].feedback * (model.state_dict()["0.weight"].abs() > 0.2)).sum(0))
 
 
@@ -128,18 +133,18 @@ class Preconditioned(torch.optim.Optimizer):
         if self.fails:
             raise KeyboardInterrupt
         for p in self.param_groups[0]["params"]:
-            mixing = torch.ones(len(p), len(p)) / 100
+            mixing = torch.ones(len(p), len(p), device=p.device) / 100
             p -= mixing @ p.grad.add(p, alpha=0.1) + mixing @ p.data
 
 
 @pytest.mark.parametrize("with_closure", [False, True])
 @pytest.mark.parametrize("compiled", [False, True])
 def test_an_optimizer_sees_the_stored_numbers_and_its_closure_the_effective_ones(
-    with_closure, compiled
+    with_closure, compiled, device
 ):
     torch.compiler.reset()
-    model, weight, layer = placed("bare")
-    held, stock, x = weight(), nn.Parameter(weight().detach().clone()), torch.randn(3, 6)
+    model, weight, layer = placed(device, "bare")
+    held, stock, x = weight(), nn.Parameter(weight().detach().clone()), torch.randn(3, 6).to(device)
     optimizers = Preconditioned([held]), Preconditioned([stock])
     optimizers[0].register_step_pre_hook(lambda *_: assert_close(model.w, held))
 
@@ -147,7 +152,7 @@ def test_an_optimizer_sees_the_stored_numbers_and_its_closure_the_effective_ones
         assert_close(x @ held.T, x @ layer.effective_weight().T)
 
     for optimizer, parameter in zip(optimizers, (held, stock), strict=True):
-        parameter.grad = torch.ones(4, 6)
+        parameter.grad = torch.ones(4, 6, device=device)
         step = torch.compile(optimizer.step, backend="eager") if compiled else optimizer.step
         for _ in range(2):
             step(torch.compiler.disable(closure) if with_closure else None)
@@ -155,9 +160,9 @@ def test_an_optimizer_sees_the_stored_numbers_and_its_closure_the_effective_ones
     closure()
 
 
-def test_a_model_keeps_its_substrate_after_a_step_that_failed():
-    model, _, _ = placed("bare")
-    x, optimizer = torch.randn(3, 6), Preconditioned(model.parameters())
+def test_a_model_keeps_its_substrate_after_a_step_that_failed(device):
+    model, _, _ = placed(device, "bare")
+    x, optimizer = torch.randn(3, 6).to(device), Preconditioned(model.parameters())
     KP().attach(model, torch.optim.SGD(model.parameters()))
     expected, optimizer.fails = model(x), True
     with pytest.raises(KeyboardInterrupt):
@@ -165,7 +170,7 @@ def test_a_model_keeps_its_substrate_after_a_step_that_failed():
     assert_close(model(x), expected)
 
 
-def test_what_changes_or_saves_weights_sees_the_stored_numbers():
+def test_what_changes_or_saves_weights_sees_the_stored_numbers(device):
     def worked_on(model):
         torch.manual_seed(0)
         average = torch.optim.swa_utils.AveragedModel(model)
@@ -173,24 +178,24 @@ def test_what_changes_or_saves_weights_sees_the_stored_numbers():
         model.w.data += model.up @ model.down  # as LoRA's adapters are merged
         for _ in range(2):
             average.update_parameters(model)
-        nn.utils.spectral_norm(model.fc)(torch.ones(6))
+        nn.utils.spectral_norm(model.fc)(torch.ones(6, device=device))
         state = model.state_dict()
         assert {type(each) for each in state.values()} == {torch.Tensor}
         return [model.fc.weight, *model.parameters(), *average.parameters()]
 
-    stock = Calls(None, w=(4, 6), up=(4, 2), down=(2, 6), fc=nn.Linear(6, 4))
-    assert_close(worked_on(CHIP.apply(convert(copy.deepcopy(stock)))), worked_on(stock))
+    stock = Calls(None, w=(4, 6), up=(4, 2), down=(2, 6), fc=nn.Linear(6, 4)).to(device)
+    assert_close(worked_on(CHIP.apply(convert(copy.deepcopy(stock))).to(device)), worked_on(stock))
 
 
 @pytest.mark.parametrize("change", ["step", "in place", "data", "assigned"])
-def test_a_copy_is_the_weight_until_that_changes_and_a_view_is_for_good(change):
-    model, weight, layer = placed("bare")
-    x, w = torch.randn(3, 6), weight()
+def test_a_copy_is_the_weight_until_that_changes_and_a_view_is_for_good(change, device):
+    model, weight, layer = placed(device, "bare")
+    x, w = torch.randn(3, 6).to(device), weight()
     numbers, snapshot, view, trained = copy.deepcopy(w), w.detach().clone(), w.detach(), w.clone()
-    other = convert(Calls(None, w=(4, 6)))
+    other = convert(Calls(None, w=(4, 6))).to(device)
     nn.init.zeros_(other.w)
     assert_close(x @ snapshot.T, model(x))
-    w.grad = torch.ones(4, 6)
+    w.grad = torch.ones(4, 6, device=device)
     {
         "step": torch.optim.SGD([w], 0.1).step,
         "in place": lambda: nn.init.normal_(w),
@@ -203,18 +208,18 @@ def test_a_copy_is_the_weight_until_that_changes_and_a_view_is_for_good(change):
         x @ trained.T
 
 
-def test_a_b_that_was_copied_from_w_has_its_own_factors():
-    model, weight, layer = placed("stock container")
-    expected = (layer.present_weight() * layer.placement.factors("backward")).sum(0)
+def test_a_b_that_was_copied_from_w_has_its_own_factors(device):
+    model, weight, layer = placed(device, "stock container")
+    expected = (layer.present_weight() * layer.placement.factors("backward").to(device)).sum(0)
     layer.feedback.copy_(weight().detach())
     assert type(layer.feedback) is torch.Tensor
     layer.feedback = weight().detach().clone()
-    assert_close(input_gradient(model, torch.ones(6)), expected)
+    assert_close(input_gradient(model, torch.ones(6, device=device)), expected)
 
 
 @pytest.mark.parametrize("backend", ["eager", "aot_eager"])
 @pytest.mark.parametrize("breaks", [False, True])
-def test_a_compiled_function_applies_the_factors_once(backend, breaks):
+def test_a_compiled_function_applies_the_factors_once(backend, breaks, device):
     def energy(x):
         w = weight().T
         if breaks:
@@ -222,7 +227,7 @@ def test_a_compiled_function_applies_the_factors_once(backend, breaks):
         return x @ w
 
     torch.compiler.reset()
-    (_, weight, layer), x = placed("stock container"), torch.randn(3, 6)
+    (_, weight, layer), x = placed(device, "stock container"), torch.randn(3, 6).to(device)
     compiled = torch.compile(energy, backend=backend, fullgraph=not breaks)
     for mode in torch.enable_grad, torch.no_grad:
         with mode():
@@ -231,8 +236,8 @@ def test_a_compiled_function_applies_the_factors_once(backend, breaks):
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 @pytest.mark.parametrize(("owner", "strict"), [("stock container", False), ("bare", True)])
-def test_an_exported_graph_applies_the_factors_once(owner, strict):
-    (model, _, _), x = placed(owner), torch.randn(3, 6)
+def test_an_exported_graph_applies_the_factors_once(owner, strict, device):
+    (model, _, _), x = placed(device, owner), torch.randn(3, 6).to(device)
     program = torch.export.export(model, (x,), strict=strict)
     for each in program, program.run_decompositions():
         assert_close(each.module()(x), model(x))
@@ -245,9 +250,9 @@ def test_an_export_that_would_miss_the_factors_is_refused():
         torch.export.export(model, (torch.randn(3, 6),))
 
 
-def test_the_audit_knows_a_parametrised_layers_own_backward_pass():
-    layer = convert(parametrizations.weight_norm(nn.Linear(6, 4)))
-    assert audit(layer, torch.randn(3, 6, requires_grad=True)) == {"layer": "feedback"}
+def test_the_audit_knows_a_parametrised_layers_own_backward_pass(device):
+    layer = convert(parametrizations.weight_norm(nn.Linear(6, 4))).to(device)
+    assert audit(layer, torch.randn(3, 6).to(device).requires_grad_()) == {"layer": "feedback"}
 
 
 @pytest.mark.slow
@@ -261,9 +266,13 @@ def test_a_pickled_model_keeps_its_substrate_in_a_new_process(tmp_path):
     subprocess.run([sys.executable, "-c", check, tmp_path / "model.pt"], check=True)
 
 
-def test_a_transformer_layer_exports_with_its_factors():
-    model = CHIP.apply(convert(nn.TransformerEncoderLayer(8, 2, 16, batch_first=True))).eval()
-    x = torch.randn(2, 3, 8)
+def test_a_transformer_layer_exports_with_its_factors(device):
+    model = (
+        CHIP.apply(convert(nn.TransformerEncoderLayer(8, 2, 16, batch_first=True)))
+        .to(device)
+        .eval()
+    )
+    x = torch.randn(2, 3, 8).to(device)
     assert_close(torch.export.export(model, (x,)).module()(x), model(x))
 
 

@@ -8,6 +8,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 from nn.references import Calls, error_without_w, gradients
+from rule_cases import rng_states
 from torch import nn
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
@@ -51,10 +52,10 @@ BYPASSES = {
 
 
 @pytest.mark.parametrize(("forward", "name"), BYPASSES.values(), ids=BYPASSES)
-def test_a_weight_that_is_read_from_its_layer_is_routed(forward, name):
-    x = torch.ones(2, 3, requires_grad=True)
-    assert audit(parent(forward), x).coverage == 0
-    for model in convert(parent(forward)), parent(forward, Reciprocal):
+def test_a_weight_that_is_read_from_its_layer_is_routed(forward, name, device):
+    x = torch.ones(2, 3, requires_grad=True, device=device)
+    assert audit(parent(forward).to(device), x).coverage == 0
+    for model in convert(parent(forward)).to(device), parent(forward, Reciprocal).to(device):
         assert audit(model, x) == {"fc": "unused", "stack.0": "unused", name: "feedback"}
         assert error_without_w(model, x).isfinite().all()
 
@@ -117,8 +118,8 @@ def check_every_feedback_matters(model, x):
 
 @pytest.mark.parametrize("make", [small_resnet, small_mobilenet, small_vit])
 @pytest.mark.parametrize("training", [False, True])
-def test_torchvision_models(make, training):
-    model, x = make().train(training), torch.randn(2, 3, 16, 16)
+def test_torchvision_models(make, training, device):
+    model, x = make().to(device).train(training), torch.randn(2, 3, 16, 16).to(device)
     torch.manual_seed(1)
     expected = model(x)
     convert(model)
@@ -152,10 +153,10 @@ STATUSES = {
 }
 
 
-def test_audit_reports_each_layer_and_leaves_no_trace():
-    model, x = Mixed(), torch.randn(4, 3)
-    model.head.weight.grad = torch.ones(2, 3)
-    state, generator = copy.deepcopy(model.state_dict()), torch.get_rng_state()
+def test_audit_reports_each_layer_and_leaves_no_trace(device):
+    model, x = Mixed().to(device), torch.randn(4, 3).to(device)
+    model.head.weight.grad = torch.ones(2, 3, device=device)
+    state, generator = copy.deepcopy(model.state_dict()), rng_states(device)
     parameters = list(model.parameters())
     report = audit(model, x, scale=2)
     assert report == STATUSES
@@ -165,7 +166,7 @@ def test_audit_reports_each_layer_and_leaves_no_trace():
     assert report.coverage == (1 + 9) / (1 + 9 + 6)
     assert str(report).endswith("\ncoverage: 62.5%")
     assert_close(model.state_dict(), state, rtol=0, atol=0)
-    assert torch.equal(torch.get_rng_state(), generator)
+    assert all(map(torch.equal, rng_states(device), generator))
     assert list(map(id, model.parameters())) == list(map(id, parameters))
     assert [p.grad.sum() for p in parameters if p.grad is not None] == [6]
     assert {layer.sends_errors for layer in named_layers(model).values()} == {None}
@@ -174,25 +175,23 @@ def test_audit_reports_each_layer_and_leaves_no_trace():
 
 
 @pytest.mark.parametrize("reentrant", [False, True])
-def test_audit_sees_through_checkpoints(reentrant):
-    model = Mixed(partial(checkpoint, use_reentrant=reentrant))
-    assert audit(model, torch.randn(4, 3), scale=2) == STATUSES
+def test_audit_sees_through_checkpoints(reentrant, device):
+    model = Mixed(partial(checkpoint, use_reentrant=reentrant)).to(device)
+    assert audit(model, torch.randn(4, 3).to(device), scale=2) == STATUSES
     assert model.inner.weight.grad is None
 
 
-@pytest.mark.parametrize(
-    "context", [torch.no_grad, torch.inference_mode, partial(torch.autocast, "cpu")]
-)
-def test_audit_in_any_mode(context):
-    model = Mixed()
-    with context():
-        assert audit(model, torch.randn(4, 3), scale=2) == STATUSES
+@pytest.mark.parametrize("context", [torch.no_grad, torch.inference_mode, torch.autocast])
+def test_audit_in_any_mode(context, device):
+    model = Mixed().to(device)
+    with context(device.type) if context is torch.autocast else context():
+        assert audit(model, torch.randn(4, 3).to(device), scale=2) == STATUSES
 
 
-def test_audit_of_a_compiled_model_a_shared_layer_and_a_bare_one():
-    layer, x = Reciprocal(3, 3), torch.ones(3, requires_grad=True)
+def test_audit_of_a_compiled_model_a_shared_layer_and_a_bare_one(device):
+    layer, x = Reciprocal(3, 3).to(device), torch.ones(3, requires_grad=True, device=device)
     weight, expected = layer.weight, gradients(layer, x)
-    model = torch.compile(nn.Sequential(layer, layer), backend="aot_eager")
+    model = torch.compile(nn.Sequential(layer, layer).to(device), backend="aot_eager")
     assert list(audit(model, x).values()) == ["feedback"]
     assert audit(layer, x) == {"layer": "feedback"}
     assert layer.weight is weight
@@ -260,9 +259,11 @@ def test_a_model_that_takes_a_function_is_still_called_with_it():
         (lambda m, x: F.linear(x, (x[:, :4] @ m.w).view(-1, 6)), (4, 6)),
     ],
 )
-def test_the_audit_finds_a_crossing_that_no_tracer_has_seen(forward, shape):
-    inner = Calls(lambda m, x: m.fc(x).sum() + forward(m, x), w=shape, fc=nn.Linear(6, 6))
-    report = audit(convert(inner, include="fc"), torch.randn(2, 6, requires_grad=True))
+def test_the_audit_finds_a_crossing_that_no_tracer_has_seen(forward, shape, device):
+    inner = Calls(lambda m, x: m.fc(x).sum() + forward(m, x), w=shape, fc=nn.Linear(6, 6)).to(
+        device
+    )
+    report = audit(convert(inner, include="fc"), torch.randn(2, 6).to(device).requires_grad_())
     assert report == {"w": "stock", "fc": "feedback"}
     assert 0 < report.coverage < 1
 
@@ -347,27 +348,27 @@ class ThroughFeedback(torch.autograd.Function):
         return error @ feedback, error.T @ x, None
 
 
-def test_gradients_are_compared_across_a_backward_pass_of_ones_own():
+def test_gradients_are_compared_across_a_backward_pass_of_ones_own(device):
     def forward(m, x):
-        return ThroughFeedback.apply(m.fc(x), m.head.weight, m.head.feedback)
+        return ThroughFeedback.apply(m.fc(x), m.head.weight, m.head.feedback).to(device)
 
-    model = convert(Calls(forward, fc=nn.Linear(3, 3), head=nn.Linear(3, 3)))
+    model = convert(Calls(forward, fc=nn.Linear(3, 3), head=nn.Linear(3, 3))).to(device)
     feedback = model.head.feedback.copy_(-2 * model.head.weight.detach()).clone()
-    report = gradient_alignment(model, lambda: model(torch.eye(3)).square().sum())
+    report = gradient_alignment(model, lambda: model(torch.eye(3, device=device)).square().sum())
     measured = {name: (each.angle, each.norm_ratio) for name, each in report.items()}
     assert_close(measured, {"fc": (180.0, 2.0), "head": (0.0, 1.0)}, atol=1e-3, rtol=0)
     assert torch.equal(model.head.feedback, feedback)
 
 
-def test_an_audit_undoes_what_the_model_writes_to_its_weights_and_inputs():
+def test_an_audit_undoes_what_the_model_writes_to_its_weights_and_inputs(device):
     def forward(m, x):
         m.w.data.mul_(2)
         return x.relu_() @ m.w
 
-    model, x = convert(Calls(forward, w=(3, 3))), -torch.ones(3)
+    model, x = convert(Calls(forward, w=(3, 3))).to(device), -torch.ones(3, device=device)
     before = model.w.detach().clone()
     audit(model, x)
-    assert_close((model.w, x), (before, -torch.ones(3)), rtol=0, atol=0)
+    assert_close((model.w, x), (before, -torch.ones(3, device=device)), rtol=0, atol=0)
 
 
 @pytest.mark.parametrize("predicts", [False, True])

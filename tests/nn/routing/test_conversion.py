@@ -30,11 +30,11 @@ def the_warning(model, **options):
     return str(warning.message)
 
 
-def test_parameters_ties_flags_hooks_and_an_earlier_optimizer_survive():
-    shared, tied = nn.Linear(3, 3), nn.Linear(3, 3)
+def test_parameters_ties_flags_hooks_and_an_earlier_optimizer_survive(device):
+    shared, tied = nn.Linear(3, 3).to(device), nn.Linear(3, 3).to(device)
     tied.weight = shared.weight
     tied.bias.requires_grad_(False)
-    model = nn.Sequential(shared, tied, shared).double().eval()
+    model = nn.Sequential(shared, tied, shared).to(device).double().eval()
     calls = []
     tied.register_forward_hook(lambda *_: calls.append("forward"))
     tied.register_full_backward_hook(lambda *_: calls.append("backward"))
@@ -49,7 +49,7 @@ def test_parameters_ties_flags_hooks_and_an_earlier_optimizer_survive():
     assert not model[1].bias.requires_grad
     assert not any(module.training for module in model.modules())
     feedback = shared.feedback.clone()
-    model(torch.ones(3, dtype=torch.float64)).sum().backward()
+    model(torch.ones(3, dtype=torch.float64, device=device)).sum().backward()
     optimizer.step()
     assert calls == ["forward", "backward"]
     assert not torch.equal(shared.weight, before)
@@ -63,30 +63,30 @@ def test_converting_twice_changes_nothing():
     assert torch.equal(torch.get_rng_state(), generator)
 
 
-def test_feedback_owes_nothing_to_w_even_under_the_same_seed():
+def test_feedback_owes_nothing_to_w_even_under_the_same_seed(device):
     torch.manual_seed(3)
-    layer = nn.Linear(100, 100)
+    layer = nn.Linear(100, 100, device=device)
     torch.manual_seed(3)
     assert alignment(convert(layer))["layer"].angle == pytest.approx(90, abs=3)
-    other = nn.Linear(100, 100)
+    other = nn.Linear(100, 100, device=device)
     nn.init.constant_(other.weight, 7)
     torch.manual_seed(3)
     assert torch.equal(convert(other).feedback, layer.feedback)
 
 
-def test_revert_restores_the_stock_model():
-    model = network()
+def test_revert_restores_the_stock_model(device):
+    model = network().to(device)
     text, state = repr(model), copy.deepcopy(model.state_dict())
     assert revert(convert(model)) is model
     assert repr(model) == text
     assert_close(model.state_dict(), state)
     assert b"torchsal" not in pickle.dumps(model)
-    assert type(revert(Reciprocal(2, 2))) is nn.Linear
+    assert type(revert(Reciprocal(2, 2).to(device))) is nn.Linear
 
 
 @pytest.mark.parametrize("assign", [False, True])
-def test_a_stock_checkpoint_loads_and_says_once_that_b_is_kept(assign):
-    stock, model = network().state_dict(), convert(network())
+def test_a_stock_checkpoint_loads_and_says_once_that_b_is_kept(assign, device):
+    stock, model = network().to(device).state_dict(), convert(network()).to(device)
     feedbacks = {f"{name}.feedback": m.feedback.clone() for name, m in named_layers(model).items()}
     with pytest.warns(UserWarning, match="keep their present B") as caught:
         model.load_state_dict(stock, assign=assign)
@@ -95,8 +95,8 @@ def test_a_stock_checkpoint_loads_and_says_once_that_b_is_kept(assign):
     assert not any(key.endswith("feedback") for key in stock)
 
 
-def test_a_converted_checkpoint_brings_its_feedback():
-    state, model = convert(network()).state_dict(), convert(network())
+def test_a_converted_checkpoint_brings_its_feedback(device):
+    state, model = convert(network()).to(device).state_dict(), convert(network()).to(device)
     model.load_state_dict(state)
     assert_close(model.state_dict(), state)
     del state["head.weight"], state["head.feedback"]
@@ -236,21 +236,24 @@ def tied_pair():
     return convert(model)
 
 
-def test_layers_that_share_w_share_b():
-    model = copy.deepcopy(tied_pair()).double()
-    model.load_state_dict(tied_pair().state_dict())
+def test_layers_that_share_w_share_b(device):
+    model = copy.deepcopy(tied_pair().to(device)).double()
+    model.load_state_dict(tied_pair().to(device).state_dict())
     assert model[0].feedback is model[1].feedback
     assert list(alignment(model)) == ["0"]
     assert alignment(model)["1"] == alignment(model)["0"]
-    model(torch.ones(3).double())
+    model(torch.ones(3, device=device).double())
     assert model[0].sends_errors  # by its twin
     model[1].weight = nn.Parameter(model[1].weight.detach().clone())
     assert list(alignment(model)) == ["0", "1"]
     assert model[0].feedback is not model[1].feedback
 
 
-def test_a_checkpoint_with_two_bs_for_one_w_keeps_both():
-    model, state = tied_pair(), tied_pair().state_dict() | {"1.feedback": torch.ones(3, 3)}
+def test_a_checkpoint_with_two_bs_for_one_w_keeps_both(device):
+    model, state = (
+        tied_pair().to(device),
+        tied_pair().to(device).state_dict() | {"1.feedback": torch.ones(3, 3, device=device)},
+    )
     model.load_state_dict(state)
     assert_close(model.state_dict(), state)
     assert list(alignment(model)) == ["0", "1"]
@@ -265,18 +268,20 @@ def test_an_excluded_head_stays_on_backpropagation_though_it_is_tied():
     assert report.coverage == 9 / (9 + 15)
 
 
-def test_a_table_may_be_resized_after_conversion():
-    model = convert(Calls(lambda m, x: m.fc(x + m.pos_embed), fc=nn.Linear(3, 3), pos_embed=(2, 3)))
-    model.pos_embed = nn.Parameter(torch.ones(4, 3))
+def test_a_table_may_be_resized_after_conversion(device):
+    model = convert(
+        Calls(lambda m, x: m.fc(x + m.pos_embed), fc=nn.Linear(3, 3), pos_embed=(2, 3))
+    ).to(device)
+    model.pos_embed = nn.Parameter(torch.ones(4, 3, device=device))
     model.load_state_dict(model.state_dict())
-    assert model(torch.ones(3)).shape == model.pos_embed_feedback.shape == (4, 3)
+    assert model(torch.ones(3, device=device)).shape == model.pos_embed_feedback.shape == (4, 3)
 
 
-def test_converting_again_gives_a_resized_layer_a_new_b():
-    layer = convert(nn.Linear(3, 2, bias=False))
-    layer.weight = nn.Parameter(torch.ones(5, 3))
+def test_converting_again_gives_a_resized_layer_a_new_b(device):
+    layer = convert(nn.Linear(3, 2, bias=False)).to(device)
+    layer.weight = nn.Parameter(torch.ones(5, 3, device=device))
     with pytest.raises(ValueError, match=r"convert\(model\) again"):
-        layer(torch.ones(3, requires_grad=True))
+        layer(torch.ones(3, requires_grad=True, device=device))
     with pytest.raises(ValueError, match=r"resized.*convert\(model\) again"):
         alignment(layer)
     assert convert(layer).feedback.shape == (5, 3)

@@ -34,7 +34,7 @@ def blocks(m, x):
 
 
 def dropped(m, x):
-    with torch.random.fork_rng():
+    with torch.random.fork_rng([x.device] * x.is_cuda):
         torch.manual_seed(0)
         return F.linear(x, F.dropout(m.w))
 
@@ -44,7 +44,10 @@ def image(x):
 
 
 def stacked(m, x):
-    rows, ends = F.pad(x.flatten(0, 1), (0, 2)), torch.tensor([3, 10], dtype=torch.int32)
+    rows, ends = (
+        F.pad(x.flatten(0, 1), (0, 2)),
+        torch.tensor([3, 10], dtype=torch.int32, device=x.device),
+    )
     return F.grouped_mm(rows, m.w.mT if m.w.shape[1] == 4 else m.w, offs=ends)
 
 
@@ -91,7 +94,7 @@ LINEAR = {
         lambda m, x: (torch.fft.rfft(x) @ torch.view_as_complex(m.w)).imag + 0, w=(4, 3, 2)
     ),
     "picked": lambda: Calls(lambda m, x: x @ m.w[MASK.T.long(), MASK.T.long() * 2], w=(4, 6)),
-    "summed in place": lambda: Calls(lambda m, x: x @ torch.zeros(6, 4).add_(m.w), w=(6, 4)),
+    "summed in place": lambda: Calls(lambda m, x: x @ x.new_zeros(6, 4).add_(m.w), w=(6, 4)),
     "grouped": lambda: Calls(stacked, w=(2, 8, 4)),
     "grouped, transposed": lambda: Calls(stacked, w=(2, 4, 8)),
     "sliced": lambda: Calls(lambda m, x: F.linear(x, m.w[1:3, ::2]), w=(4, 12)),
@@ -100,7 +103,7 @@ LINEAR = {
     "joined": lambda: Calls(lambda m, x: x @ torch.cat([m.w, m.v.T], 1), w=(6, 4), v=(4, 6)),
     "blocks": lambda: Calls(blocks, w=(6, 4), v=(4, 6)),
     "factored": lambda: Calls(lambda m, x: x @ (m.w + m.a @ m.b), w=(6, 4), a=(6, 2), b=(2, 4)),
-    "masked": lambda: Calls(lambda m, x: F.linear(x, m.w * MASK / 2), w=(4, 6)),
+    "masked": lambda: Calls(lambda m, x: F.linear(x, m.w * MASK.to(x.device) / 2), w=(4, 6)),
     "dropped": lambda: Calls(dropped, w=(4, 6)),
     "cast": lambda: Calls(lambda m, x: x.double() @ m.w.double(), w=(6, 4)),
     "detached": lambda: Calls(lambda m, x: x @ m.w.detach() + x @ m.w.data + m.w[0], w=(6, 4)),
@@ -118,7 +121,7 @@ LINEAR = {
         lambda m, x: m.up(image(x)), up=nn.ConvTranspose3d(2, 3, 2)
     ),
     "deformable": lambda: Calls(
-        lambda m, x: deform_conv2d(image(x), torch.full((2, 8, 4, 2), 0.3), m.w), w=(3, 2, 2, 2)
+        lambda m, x: deform_conv2d(image(x), x.new_full((2, 8, 4, 2), 0.3), m.w), w=(3, 2, 2, 2)
     ),
 }
 MAIN = ["matmul", "addmm", "einsum", "bmm", "sliced", "tied head", "parent", "transposed"]
@@ -129,19 +132,19 @@ every_map, main_maps = (
 )
 
 
-def models(name):
+def models(device, name):
     """A converted model with B ≠ W, the stock one, a stock one with B as its W, and an input."""
-    stock = LINEAR[name]()
+    stock = LINEAR[name]().to(device).to(device)
     model, holding_b = convert(copy.deepcopy(stock)), copy.deepcopy(stock)
     feedbacks = {id(layer.sources()[0]): layer.feedback for layer in every_layer(model).values()}
     for own, other in zip(model.parameters(), holding_b.parameters(), strict=True):
         other.data = feedbacks.get(id(own), own).detach().clone()
-    return model, stock, holding_b, torch.randn(2, 5, 6)
+    return model, stock, holding_b, torch.randn(2, 5, 6).to(device)
 
 
 @every_map
-def test_the_output_comes_from_w_and_the_error_from_b(name):
-    model, stock, holding_b, x = models(name)
+def test_the_output_comes_from_w_and_the_error_from_b(name, device):
+    model, stock, holding_b, x = models(device, name)
     error = torch.randn_like(stock(x))
     assert type(model(x)) is torch.Tensor
     assert_close(model(x), stock(x))
@@ -151,30 +154,33 @@ def test_the_output_comes_from_w_and_the_error_from_b(name):
 
 
 @pytest.mark.parametrize("compiled", [False, True])
-def test_a_third_factor_may_come_after_the_weight(compiled):
-    stock, x = Calls(lambda m, x: (x[0] * m.w * x[1]).sum(-1), w=(1, 6)), torch.randn(2, 5, 6)
+def test_a_third_factor_may_come_after_the_weight(compiled, device):
+    stock, x = (
+        Calls(lambda m, x: (x[0] * m.w * x[1]).sum(-1), w=(1, 6)).to(device),
+        torch.randn(2, 5, 6).to(device),
+    )
     assert audit(stock, x.requires_grad_())["w"] == "stock"
     model = convert(stock)
     torch.compiler.reset()
     call = torch.compile(model, backend="aot_eager") if compiled else model
     assert_close(input_gradient(call, x), x.flip(0) * model.w_feedback)
-    last = Calls(lambda m, x: (x[0].detach() * m.w * x[1]).sum(-1), w=(1, 6))
+    last = Calls(lambda m, x: (x[0].detach() * m.w * x[1]).sum(-1), w=(1, 6)).to(device)
     assert_close(input_gradient(convert(last), x)[1], x[0] * last.w_feedback)
 
 
-def test_a_factor_that_changes_before_the_sum_leaves_the_value_right():
+def test_a_factor_that_changes_before_the_sum_leaves_the_value_right(device):
     def reusing(m, x):
-        terms = x * m.w * (mask := torch.ones(6))
+        terms = x * m.w * (mask := torch.ones(6, device=device))
         mask.zero_()
         return terms.sum(-1)
 
-    stock, x = Calls(reusing, w=(1, 6)), torch.randn(5, 6)
+    stock, x = Calls(reusing, w=(1, 6)).to(device), torch.randn(5, 6).to(device)
     assert_close(convert(copy.deepcopy(stock))(x), stock(x))
 
 
 @every_map
-def test_with_b_equal_to_w_every_gradient_is_the_stock_one(name):
-    model, stock, _, x = models(name)
+def test_with_b_equal_to_w_every_gradient_is_the_stock_one(name, device):
+    model, stock, _, x = models(device, name)
     set_feedback_to_weight(model)
     results = [
         gradients(each, x, lambda x, each=each: each(x).mul_(0.1)) for each in (model, stock)
@@ -183,21 +189,23 @@ def test_with_b_equal_to_w_every_gradient_is_the_stock_one(name):
 
 
 @every_map
-def test_the_audit_sees_each_product_of_an_unconverted_model(name):
-    report = audit(LINEAR[name](), torch.randn(2, 5, 6, requires_grad=True))
+def test_the_audit_sees_each_product_of_an_unconverted_model(name, device):
+    report = audit(
+        LINEAR[name]().to(device).to(device), torch.randn(2, 5, 6).to(device).requires_grad_()
+    )
     assert report.coverage == 0
     assert set(report.values()) == {"stock"}
 
 
 @main_maps
-def test_frozen_weights_checkpoints_and_autocast(name):
-    model, stock, holding_b, x = models(name)
+def test_frozen_weights_checkpoints_and_autocast(name, device):
+    model, stock, holding_b, x = models(device, name)
     expected = input_gradient(holding_b, x)
     for reentrant in False, True:
         leaf = x.clone().requires_grad_()
         checkpoint(model, leaf, use_reentrant=reentrant).sum().backward()
         assert_close(leaf.grad, expected)
-    with torch.autocast("cpu"):
+    with torch.autocast(device.type, torch.bfloat16):
         assert model(x).dtype == stock(x).dtype
         assert_close(input_gradient(model, x), expected, atol=0.05, rtol=0.03)
     assert_close(input_gradient(model.requires_grad_(False), x), expected)
@@ -205,8 +213,8 @@ def test_frozen_weights_checkpoints_and_autocast(name):
 
 
 @main_maps
-def test_torch_func(name):
-    model, _, holding_b, x = models(name)
+def test_torch_func(name, device):
+    model, _, holding_b, x = models(device, name)
     expected, parameters = input_gradient(holding_b, x), dict(model.named_parameters())
     assert_close(grad(lambda x: model(x).sum())(x), expected)
     others = {key: 2 * each.detach() for key, each in parameters.items()}
@@ -218,8 +226,8 @@ def test_torch_func(name):
 
 @main_maps
 @pytest.mark.parametrize("fullgraph", [True, False])
-def test_compile(name, fullgraph):
-    model, stock, holding_b, x = models(name)
+def test_compile(name, fullgraph, device):
+    model, stock, holding_b, x = models(device, name)
     torch.compiler.reset()
     compiled = torch.compile(model, backend="aot_eager", fullgraph=fullgraph)
     assert_close(input_gradient(compiled, x), input_gradient(holding_b, x))
@@ -228,38 +236,41 @@ def test_compile(name, fullgraph):
 
 
 @pytest.mark.parametrize("reentrant", [False, True])
-def test_a_weight_that_is_passed_into_a_checkpoint_keeps_its_b(reentrant):
+def test_a_weight_that_is_passed_into_a_checkpoint_keeps_its_b(reentrant, device):
     def forward(m, x):
         return checkpoint(F.linear, x, m.w, use_reentrant=reentrant)
 
-    model, x = convert(Calls(forward, w=(4, 6))), torch.ones(6, requires_grad=True)
+    model, x = (
+        convert(Calls(forward, w=(4, 6))).to(device),
+        torch.ones(6, requires_grad=True, device=device),
+    )
     model(x).sum().backward(inputs=None if reentrant else [x, model.w])
-    assert_close((x.grad, model.w.grad), (model.w_feedback.sum(0), torch.ones(4, 6)))
+    assert_close((x.grad, model.w.grad), (model.w_feedback.sum(0), torch.ones(4, 6, device=device)))
 
 
-def test_a_weight_keeps_its_b_across_a_graph_break():
+def test_a_weight_keeps_its_b_across_a_graph_break(device):
     def broken(m, x):
         weight = m.w.T[:, :3]
         print(end="")
         return (2 * x) @ weight
 
-    model, x = convert(Calls(broken, w=(4, 6))), torch.randn(2, 6)
+    model, x = convert(Calls(broken, w=(4, 6))).to(device), torch.randn(2, 6).to(device)
     compiled = torch.compile(model, backend="aot_eager")
     assert_close(input_gradient(compiled, x), 2 * model.w_feedback[:3].sum(0).expand(2, 6))
 
 
 @main_maps
 @pytest.mark.parametrize("strict", [True, False])
-def test_export(name, strict):
-    model, stock, _, x = models(name)
+def test_export(name, strict, device):
+    model, stock, _, x = models(device, name)
     program = torch.export.export(model.eval(), (x,), strict=strict)
     assert_close(program.module()(x), stock(x))
     assert "torchsal" not in str(program.graph)
 
 
 @main_maps
-def test_a_second_derivative_goes_through_b(name):
-    model, _, holding_b, x = models(name)
+def test_a_second_derivative_goes_through_b(name, device):
+    model, _, holding_b, x = models(device, name)
     results = []
     for each in model, holding_b:
         y = each(leaf := x.clone().requires_grad_())
@@ -280,10 +291,10 @@ class Own(nn.Module):
 
 
 @pytest.mark.parametrize("twin", [copy.deepcopy, lambda model: pickle.loads(pickle.dumps(model))])
-def test_a_copy_routes_through_its_own_b_in_any_method(twin):
-    model, x = convert(Own()), torch.randn(2, 5, 6)
+def test_a_copy_routes_through_its_own_b_in_any_method(twin, device):
+    model, x = convert(Own()).to(device), torch.randn(2, 5, 6).to(device)
     expected = input_gradient(model.decode, x)
-    assert_close(expected, (model.up.feedback.sum((1, 2))[:, None] * torch.ones(2, 5, 6))
+    assert_close(expected, (model.up.feedback.sum((1, 2))[:, None] * x.new_ones(2, 5, 6))
                  @ model.w_feedback.T @ model.w_feedback.T @ model.fc.feedback.T)  # fmt: skip
     copied = twin(model)
     for layer in named_layers(model).values():
@@ -328,7 +339,7 @@ DATA = {
     "whole table": lambda m, x: m.fc(added_in_place(x.repeat(1, 2, 1)[:, :9], m.pos_embed)),
     "tokens": lambda m, x: m.fc(torch.cat([m.pos_embed[:2].expand(2, -1, -1), x], 1)),
     "a class token": lambda m, x: m.fc(torch.cat([m.token.expand(2, -1, -1), x * m.token], 1)),
-    "look-up": lambda m, x: m.fc(x * m.words(torch.arange(5))),
+    "look-up": lambda m, x: m.fc(x * m.words(torch.arange(5, device=x.device))),
     "indexing": lambda m, x: m.fc(m.words.weight[torch.ones(2, 5).long()] @ x.mT @ x),
     "learned input": lambda m, x: x + m.fc(m.pos_embed[:5]) + m.pos_embed[:5] @ m.fc.weight,
     "mask": lambda m, x: m.fc(F.scaled_dot_product_attention(x, x, x, m.pos_embed[:5, :5])),
@@ -337,9 +348,12 @@ DATA = {
 
 
 @pytest.mark.parametrize("name", DATA)
-def test_data_in_a_matrix_is_no_weight(name):
+def test_data_in_a_matrix_is_no_weight(name, device):
     parts = {"pos_embed": (9, 6), "other": (5, 6), "token": (1, 1, 6), "words": nn.Embedding(9, 6)}
-    stock, x = Calls(DATA[name], fc=nn.Linear(6, 6), **parts), torch.randn(2, 5, 6)
+    stock, x = (
+        Calls(DATA[name], fc=nn.Linear(6, 6), **parts).to(device),
+        torch.randn(2, 5, 6).to(device),
+    )
     model = convert(copy.deepcopy(stock))
     model.fc.feedback.copy_(model.fc.weight.detach())
     assert_close(gradients(model, x), gradients(stock, x))
@@ -367,58 +381,61 @@ def test_a_name_decides_nothing(name):
 
 
 @pytest.mark.parametrize("spelling", [torch.div, lambda x, w: torch.addcmul(0 * x, x, w)])
-def test_other_spellings_of_a_fan_out_are_routed(spelling):
-    model = convert(Calls(lambda m, x: spelling(x[:, None], m.w).sum(-1), w=(4, 6)))
-    assert_close(input_gradient(model, torch.randn(2, 6))[0], model.w_feedback.sum(0))
+def test_other_spellings_of_a_fan_out_are_routed(spelling, device):
+    model = convert(Calls(lambda m, x: spelling(x[:, None], m.w).sum(-1), w=(4, 6))).to(device)
+    assert_close(input_gradient(model, torch.randn(2, 6).to(device))[0], model.w_feedback.sum(0))
 
 
 @pytest.mark.parametrize("shape", [(6,), (1, 6), (2, 6)])
 @pytest.mark.parametrize("kind", [nn.GRUCell, nn.GRU])
-def test_a_learned_first_state_is_a_signal_to_a_recurrent_layer(kind, shape):
+def test_a_learned_first_state_is_a_signal_to_a_recurrent_layer(kind, shape, device):
     def forward(m, x):
         state = m.start.expand(2, 6)
         return m.rnn(x[0], state) if kind is nn.GRUCell else m.rnn(x, state[None].contiguous())[0]
 
-    model, x = convert(Calls(forward, rnn=kind(6, 6), start=shape)), torch.randn(3, 2, 6)
+    model, x = (
+        convert(Calls(forward, rnn=kind(6, 6), start=shape)).to(device),
+        torch.randn(3, 2, 6).to(device),
+    )
     model(x).sum().backward()
     assert audit(model, x).coverage == 1
     assert "start" not in alignment(model)
 
 
-def test_a_learned_first_state_gets_its_error_through_b():
-    model = convert(Calls(lambda m, x: m.start @ m.w + x, start=(1, 6), w=(6, 6)))
-    model(torch.ones(6)).sum().backward()
+def test_a_learned_first_state_gets_its_error_through_b(device):
+    model = convert(Calls(lambda m, x: m.start @ m.w + x, start=(1, 6), w=(6, 6))).to(device)
+    model(torch.ones(6, device=device)).sum().backward()
     assert_close(model.start.grad[0], model.w_feedback.sum(1))
     assert list(alignment(model)) == ["w"]
 
 
-def test_a_stock_containers_weight_is_routed_wherever_it_is_read():
+def test_a_stock_containers_weight_is_routed_wherever_it_is_read(device):
     class Decoder(nn.Module):
         def decode(self, x, net):
             return x @ net[0].weight
 
-    net = convert(nn.Sequential(nn.Linear(3, 6)))
+    net = convert(nn.Sequential(nn.Linear(3, 6))).to(device)
     first = next(net.parameters())
     for decode in (
         lambda x: x @ first,
         lambda x: x @ net[0].weight,
         lambda x: Decoder().decode(x, net),
     ):
-        assert_close(input_gradient(decode, torch.ones(6)), net[0].feedback.sum(1))
+        assert_close(input_gradient(decode, torch.ones(6, device=device)), net[0].feedback.sum(1))
 
 
-def test_both_inputs_of_a_bilinear_layer_get_their_error_through_b():
-    layer, x = convert(nn.Bilinear(3, 3, 2)), torch.randn(2, 3)
+def test_both_inputs_of_a_bilinear_layer_get_their_error_through_b(device):
+    layer, x = convert(nn.Bilinear(3, 3, 2)).to(device), torch.randn(2, 3).to(device)
     expected = input_gradient(lambda x: F.bilinear(x[0], x[1], layer.feedback), x)
     assert_close(input_gradient(lambda x: layer(x[0], x[1]), x), expected)
 
 
-def test_attention_that_is_called_as_a_function():
+def test_attention_that_is_called_as_a_function(device):
     class OwnAttention(nn.MultiheadAttention):
         def forward(self, x):
             return super().forward(x, x, x)[0]
 
-    stock, x = OwnAttention(6, 2), torch.randn(2, 5, 6)
+    stock, x = OwnAttention(6, 2).to(device), torch.randn(2, 5, 6).to(device)
     model = set_feedback_to_weight(convert(copy.deepcopy(stock)))
     assert_close(gradients(model, x), gradients(stock, x))
     assert list(alignment(model)) == ["in_proj_weight", "out_proj"]
@@ -438,8 +455,8 @@ def unpacked(m, x):
         (unpacked, False),
     ],
 )
-def test_torchs_python_methods_compile_on_a_products_result(forward, fullgraph):
-    model, x = convert(Calls(forward, w=(6, 4), gain=(4,))), torch.randn(2, 6)
+def test_torchs_python_methods_compile_on_a_products_result(forward, fullgraph, device):
+    model, x = convert(Calls(forward, w=(6, 4), gain=(4,))).to(device), torch.randn(2, 6).to(device)
     torch.compiler.reset()
     compiled = torch.compile(model, backend="eager", fullgraph=fullgraph)
     assert_close(gradients(model, x, compiled), gradients(model, x))

@@ -30,6 +30,10 @@ MODELS = {
 }
 
 
+def moved(example, device):
+    return {key: each.to(device) for key, each in example.items()}
+
+
 def all_gradients(model, example):
     torch.manual_seed(0)
     trained = [each for each in model.parameters() if each.requires_grad]
@@ -37,9 +41,12 @@ def all_gradients(model, example):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_every_error_goes_through_b(name):
+def test_every_error_goes_through_b(name, device):
     make, example = MODELS[name]
-    stock, example = make().double() if name == "nfnet" else make(), example()
+    stock, example = (
+        make().to(device).double() if name == "nfnet" else make().to(device),
+        moved(example(), device),
+    )
     example = {"x": example["x"].double()} if name == "nfnet" else example
     model = torchsal.convert(copy.deepcopy(stock), strict=True)
     report = torchsal.audit(model, **example)
@@ -82,12 +89,12 @@ def test_positions_and_gains_raise_no_false_alarm(name, options):
 
 
 @pytest.mark.parametrize("name", ["gpt2", "mixtral", "lora", "nfnet"])
-def test_sal_aligns_every_b_that_is_used(name):
+def test_sal_aligns_every_b_that_is_used(name, device):
     make, example = MODELS[name]
-    model = torchsal.convert(make())
+    model = torchsal.convert(make()).to(device)
     optimizer = torch.optim.AdamW(model.parameters(), lr=1e-4)
     torchsal.SAL().attach(model, optimizer)
-    real.loss_of(model, example()).backward()
+    real.loss_of(model, moved(example(), device)).backward()
     optimizer.step()
     used = {key: layer for key, layer in named_layers(model).items() if layer.sends_errors}
     assert max(each.angle for each in torchsal.alignment(used).values()) < 30

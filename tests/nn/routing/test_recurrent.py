@@ -54,18 +54,24 @@ class Runner(nn.Module):
 
 
 @pytest.fixture(params=["stock kernel", "step by step"])
-def either_way(request, monkeypatch):
+def either_way(request, monkeypatch, device):
     def refuse(*_):
         raise recurrent._NotSaved if request.param == "step by step" else AssertionError
 
     slow = request.param == "step by step"
+    if device.type != "cpu" and not slow:
+        pytest.skip("Only a CPU's stock kernel is handed B.")
     monkeypatch.setattr(recurrent._Layer, "with_feedback_saved" if slow else "stepwise", refuse)
 
 
 @pytest.mark.parametrize("name", LAYERS | CELLS)
 @pytest.mark.parametrize("packed", [False, True])
-def test_with_b_equal_to_w_all_is_stock_and_no_error_reads_w(name, packed, either_way):
-    stock, x = Runner(name, packed), torch.randn(5, 5, 3)
+def test_with_b_equal_to_w_all_is_stock_and_no_error_reads_w(
+    name, packed, either_way, device, monkeypatch
+):
+    stock, x = Runner(name, packed).to(device), torch.randn(5, 5, 3).to(device)
+    if getattr(stock.rnn, "dropout", 0):  # cuDNN has a stream of its own for the masks.
+        monkeypatch.setattr(torch.backends.cudnn, "enabled", False)
     model = set_feedback_to_weight(convert(copy.deepcopy(stock), strict=True))
     expected = gradients(stock, x)
     assert_close(gradients(model, x), expected)
@@ -84,7 +90,7 @@ def slow(rnn, x):
         detour = x @ getattr(rnn, f"weight_{ending}_feedback").T
         return x.detach() @ w.T + b + (detour - detour.detach())
 
-    h = c = torch.zeros(x.shape[1], 4)
+    h = c = x.new_zeros(x.shape[1], 4)
     for now in x:
         below, before = product("ih", now), product("hh", h)
         if isinstance(rnn, nn.LSTM | nn.LSTMCell):
@@ -113,9 +119,10 @@ KINDS = pytest.mark.parametrize(
 )
 
 
+@pytest.mark.stand_in("cuda")
 @KINDS
-def test_errors_go_down_and_back_in_time_through_b(kind, either_way):
-    rnn, x = convert(kind(3, 4)), torch.randn(6, 2, 3)
+def test_errors_go_down_and_back_in_time_through_b(kind, either_way, device):
+    rnn, x = convert(kind(3, 4)).to(device), torch.randn(6, 2, 3).to(device)
     expected = gradients(rnn, x, lambda x: slow(rnn, x))
     assert_close(gradients(rnn, x, lambda x: last_output(rnn, x)), expected)
     for reentrant in False, True:
@@ -129,8 +136,8 @@ def test_errors_go_down_and_back_in_time_through_b(kind, either_way):
 
 
 @KINDS
-def test_torch_func_compile_and_second_derivatives(kind):
-    rnn, x = convert(kind(3, 4)), torch.randn(4, 2, 3, requires_grad=True)
+def test_torch_func_compile_and_second_derivatives(kind, device):
+    rnn, x = convert(kind(3, 4)).to(device), torch.randn(4, 2, 3).to(device).requires_grad_()
     results = []
     for run in last_output, slow:
         loss = run(rnn, x).sum()
@@ -146,11 +153,11 @@ def test_torch_func_compile_and_second_derivatives(kind):
 
 
 @KINDS
-def test_autocast(kind):
-    stock, x = kind(3, 4), torch.randn(4, 2, 3)
+def test_autocast(kind, device):
+    stock, x = kind(3, 4).to(device), torch.randn(4, 2, 3).to(device)
     rnn = convert(copy.deepcopy(stock))
     expected = gradients(rnn, x, lambda x: slow(rnn, x))[1]
-    with torch.autocast("cpu"):
+    with torch.autocast(device.type):
         try:
             dtype = last_output(stock, x).dtype
         except RuntimeError:

@@ -13,9 +13,12 @@ def slow_filter(spikes, kernel):
 
 @pytest.mark.parametrize("psp", [RectPSP(), AlphaPSP(3.0), ExpPSP(12.0)], ids=repr)
 @pytest.mark.parametrize("steps", [1, 4, 128, 129, 300])
-def test_the_filter_is_the_sum_over_lags_whole_and_in_steps(psp, steps):
-    spikes, module = (torch.rand(steps, 2, 3) < 0.2).double(), PSPFilter(psp, tau_ref=6)
-    expected = slow_filter(spikes, psp.values(6))
+def test_the_filter_is_the_sum_over_lags_whole_and_in_steps(psp, steps, device):
+    spikes, module = (
+        (torch.rand(steps, 2, 3).to(device) < 0.2).double(),
+        PSPFilter(psp, tau_ref=6).to(device),
+    )
+    expected = slow_filter(spikes, psp.values(6).tolist())
     torch.testing.assert_close(module(spikes), expected)
     state = None
     for now, wanted in zip(spikes, expected, strict=True):
@@ -24,9 +27,12 @@ def test_the_filter_is_the_sum_over_lags_whole_and_in_steps(psp, steps):
 
 
 @pytest.mark.parametrize("shape", [AlphaPSP, ExpPSP])
-def test_a_time_constant_is_learned(shape):
-    spikes = (torch.rand(60, 20) < 0.1).float()
-    wanted, module = PSPFilter(shape(5.0))(spikes), PSPFilter(shape(2.0), learn_tau=True)
+def test_a_time_constant_is_learned(shape, device):
+    spikes = (torch.rand(60, 20).to(device) < 0.1).float()
+    wanted, module = (
+        PSPFilter(shape(5.0)).to(device)(spikes),
+        PSPFilter(shape(2.0), learn_tau=True).to(device),
+    )
     optimizer = torch.optim.Rprop(module.parameters(), lr=0.1)
     for _ in range(40):
         optimizer.zero_grad()

@@ -20,12 +20,12 @@ MODULES = {
         5, 7, tau_ref=3, recurrent=True, psp=ExpPSP(2.0), learn_tau=True, backend=b
     ),
 }
-every_backend = pytest.mark.parametrize("backend", ["numba", "torch"])
+every_backend = pytest.mark.parametrize("backend", [None, "torch"])
 
 
-def outcome(run, module, inplace):
+def outcome(run, module, inplace, device):
     torch.manual_seed(1)
-    x = (2 * torch.rand(12, 3, 5)).requires_grad_()
+    x = (2 * torch.rand(12, 3, 5)).to(device).requires_grad_()
     output = run(module, x, nn.Dropout(inplace=inplace))
     assert output.any()
     return output, torch.autograd.grad(output.square().sum(), [x, *module.parameters()])
@@ -43,26 +43,31 @@ def stepped(module, x, dropout):
     return torch.stack(train)
 
 
+@pytest.mark.stand_in("mps")
 @every_backend
 @pytest.mark.parametrize("name", MODULES)
-def test_after_a_sequence(name, backend):
-    module = MODULES[name](backend)
-    assert_close(outcome(whole, module, True), outcome(whole, module, False))
+def test_after_a_sequence(name, backend, device):
+    module = MODULES[name](backend).to(device).to(device)
+    assert_close(outcome(whole, module, True, device), outcome(whole, module, False, device))
 
 
 @every_backend
 @pytest.mark.parametrize("name", [name for name in MODULES if name != "encoder"])
-def test_after_each_step(name, backend):
-    module = MODULES[name](backend)
-    assert_close(outcome(stepped, module, True), outcome(stepped, module, False))
+def test_after_each_step(name, backend, device):
+    module = MODULES[name](backend).to(device).to(device)
+    assert_close(outcome(stepped, module, True, device), outcome(stepped, module, False, device))
 
 
 @pytest.mark.parametrize("learn_tau", [False, True])
-def test_spikes_may_be_added_to_their_own_input(learn_tau):
+def test_spikes_may_be_added_to_their_own_input(learn_tau, device):
     gradients = []
-    for backend in "torch", "numba":
-        start = torch.randn(6, 2, 4, generator=torch.Generator().manual_seed(0)).requires_grad_()
+    for backend in "torch", None:
+        start = (
+            torch.randn(6, 2, 4, generator=torch.Generator().manual_seed(0))
+            .to(device)
+            .requires_grad_()
+        )
         x = 2 * start
-        x += LIF(learn_tau=learn_tau, backend=backend)(x)
+        x += LIF(learn_tau=learn_tau, backend=backend).to(device)(x)
         gradients += torch.autograd.grad(x.sum(), start)
     torch.testing.assert_close(*gradients)

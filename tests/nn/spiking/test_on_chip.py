@@ -10,14 +10,14 @@ from torchsal.engine import Network, simulate
 ALL = Substrate(gain=0.2, synapse=0.2, offset=0.5, psp=0.3, delay=2)
 
 
-def test_potentials_are_the_sum_over_each_synapses_own_psp():
-    layer = ALL.apply(SpikingLinear(3, 2, tau_ref=4))
-    spikes = torch.randint(2, (12, 1, 3)).float().requires_grad_()
+def test_potentials_are_the_sum_over_each_synapses_own_psp(device):
+    layer = ALL.apply(SpikingLinear(3, 2, tau_ref=4)).to(device)
+    spikes = torch.randint(2, (12, 1, 3)).to(device).float().requires_grad_()
     place, synapses = layer.synapses.placement, layer.synapses
-    lengths, delays = 3 * place.neurons("psp", "columns"), place.delays("forward")
+    lengths, delays = 3 * place.neurons("psp", "columns").to(device), place.delays("forward")
 
     def slowly(weights):
-        u = (synapses.bias + place.offsets).repeat(12, 1, 1)
+        u = (synapses.bias + place.offsets.to(device)).repeat(12, 1, 1)
         for o, i, t, s in torch.cartesian_prod(*map(torch.arange, (2, 3, 12, 12))).tolist():
             if (lag := t - s - int(delays[o, i])) >= 1:
                 u[t, 0, o] += weights[o, i] * (lengths[i] - lag + 1).clamp(0, 1) * spikes[s, 0, i]
@@ -31,13 +31,13 @@ def test_potentials_are_the_sum_over_each_synapses_own_psp():
 
 
 @pytest.mark.parametrize("fields", [{"tau_ref": 0.3, "offset": 1}, {"neuron": "lif"}], ids=str)
-def test_the_neurons_are_those_of_the_engine(fields):
-    layer = Substrate(**fields).apply(SpikingLinear(1, 20, tau_ref=4))
-    biases = [torch.zeros(1, 1), layer.bias.detach()[None]]
+def test_the_neurons_are_those_of_the_engine(fields, device):
+    layer = Substrate(**fields).apply(SpikingLinear(1, 20, tau_ref=4)).to(device)
+    biases = [torch.zeros(1, 1), layer.bias.detach().cpu()[None]]
     network = Network(biases, {}, 4, substrate=layer.synapses.substrate)
     expected = simulate(network, 100_000, seed=0).rates[0, 1:]
-    rates = layer(torch.zeros(340, 300, 1))[40:].mean((0, 1))
-    torch.testing.assert_close(rates, expected, atol=0.005, rtol=0)
+    rates = layer(torch.zeros(340, 300, 1, device=device))[40:].mean((0, 1))
+    torch.testing.assert_close(rates.cpu(), expected, atol=0.005, rtol=0)
     rates.sum().backward()
     assert (layer.bias.grad > 0).all()
 
@@ -46,11 +46,15 @@ def test_the_neurons_are_those_of_the_engine(fields):
     "substrate", [ALL, Substrate(offset=1, tau_ref=0.3, neuron="lif")], ids=str
 )
 @pytest.mark.parametrize("is_conv", [False, True])
-def test_steps_equal_the_whole_sequence(substrate, is_conv):
+def test_steps_equal_the_whole_sequence(substrate, is_conv, device):
     layer = substrate.apply(
         SpikingConv2d(2, 3, 2, tau_ref=3) if is_conv else SpikingLinear(4, 3, tau_ref=3)
+    ).to(device)
+    spikes, state, steps = (
+        torch.randint(2, (15, 2, *((2, 4, 4) if is_conv else (4,)))).to(device),
+        None,
+        [],
     )
-    spikes, state, steps = torch.randint(2, (15, 2, *((2, 4, 4) if is_conv else (4,)))), None, []
     torch.manual_seed(1)
     whole = layer(spikes)
     torch.manual_seed(1)
@@ -61,8 +65,8 @@ def test_steps_equal_the_whole_sequence(substrate, is_conv):
 
 
 @pytest.mark.parametrize("fields", [{"offset": 1}, {"psp": 0.3}, {"delay": 3}], ids=str)
-def test_the_read_out_is_on_the_substrate_too(fields):
-    readout, spikes = Readout(6, 4), torch.randint(2, (15, 2, 6))
+def test_the_read_out_is_on_the_substrate_too(fields, device):
+    readout, spikes = Readout(6, 4).to(device), torch.randint(2, (15, 2, 6)).to(device)
     ideal = readout(spikes)
     assert (Substrate(**fields).apply(readout)(spikes) - ideal).abs().max() > 0.02
 
@@ -77,10 +81,10 @@ def test_a_bare_neuron_refuses_what_it_would_ignore():
 
 
 @pytest.mark.slow
-def test_uneven_neurons_give_the_same_spikes_when_compiled():
+def test_uneven_neurons_give_the_same_spikes_when_compiled(device):
     torch.compiler.reset()
-    layer = Substrate(tau_ref=0.3, neuron="lif").apply(SpikingLinear(4, 30, tau_ref=3))
-    spikes, outputs = torch.randint(2, (3, 8, 4)).float(), []
+    layer = Substrate(tau_ref=0.3, neuron="lif").apply(SpikingLinear(4, 30, tau_ref=3)).to(device)
+    spikes, outputs = torch.randint(2, (3, 8, 4)).to(device).float(), []
     for each in layer, torch.compile(layer, backend="eager"):
         torch.manual_seed(1)
         outputs.append(each(spikes))

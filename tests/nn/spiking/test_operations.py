@@ -6,6 +6,7 @@ import warnings
 
 import pytest
 import torch
+from rule_cases import rng_states
 from torch import nn
 from torch.nn.utils import prune
 from torch.nn.utils.rnn import pack_padded_sequence
@@ -38,8 +39,8 @@ def recurrent_model():
     return model
 
 
-def test_linear_recurrent_and_read_out_layers_match_a_slow_count():
-    model, inputs = recurrent_model(), events(9, 4, 6)
+def test_linear_recurrent_and_read_out_layers_match_a_slow_count(device):
+    model, inputs = recurrent_model().to(device), events(9, 4, 6).to(device)
     counts, fired = count_operations(model, inputs), model[0](inputs)
     first = slow_count(model[0].weight, inputs) + slow_count(model[0].recurrent.weight, fired[:-1])
     assert fired.any()
@@ -52,10 +53,10 @@ def test_linear_recurrent_and_read_out_layers_match_a_slow_count():
     assert dict(count_operations(torchsal.revert(model), inputs)) == dict(counts)
 
 
-def test_a_convolution_matches_a_slow_count():
-    layer = SpikingConv2d(4, 6, 3, stride=2, padding=1, groups=2, neuron=lif())
+def test_a_convolution_matches_a_slow_count(device):
+    layer = SpikingConv2d(4, 6, 3, stride=2, padding=1, groups=2, neuron=lif()).to(device)
     layer.weight.data[layer.weight.abs() < 0.05] = 0
-    inputs, expected = events(3, 2, 4, 5, 6), 0
+    inputs, expected = events(3, 2, 4, 5, 6).to(device), 0
     for (out, channel, dy, dx), y, x in itertools.product(
         layer.weight.nonzero().tolist(), range(3), range(3)
     ):
@@ -101,17 +102,17 @@ def test_the_counts_are_those_of_neurobench():
     assert counts.total.synaptic_operations == theirs["Effective_ACs"]
 
 
-def test_packing_leaves_out_the_padding():
-    model, inputs, lengths = recurrent_model(), events(9, 2, 6), [4, 9]
+def test_packing_leaves_out_the_padding(device):
+    model, inputs, lengths = recurrent_model().to(device), events(9, 2, 6).to(device), [4, 9]
     counts = count_operations(model, pack_padded_sequence(inputs, lengths, enforce_sorted=False))
     alone = [count_operations(model, inputs[:n, [at]]).total for at, n in enumerate(lengths)]
     assert list(counts.total) == torch.tensor(alone).mean(0).tolist()
-    cut = count_operations(model[1], torch.ones(9, 2, 5), lengths)
+    cut = count_operations(model[1], torch.ones(9, 2, 5, device=device), lengths)
     assert cut["layer"].synaptic_operations == 6.5 * 15
 
 
 @pytest.mark.parametrize("is_bare", [False, True])
-def test_single_steps_count_as_the_sequence_does(is_bare):
+def test_single_steps_count_as_the_sequence_does(is_bare, device):
     class Stepping(nn.Module):
         def __init__(self):
             super().__init__()
@@ -121,24 +122,27 @@ def test_single_steps_count_as_the_sequence_does(is_bare):
             for now in inputs:
                 _, state = self.layer.step(now, state=state)
 
-    model, inputs = Stepping(), events(9, 4, 6)
+    model, inputs = Stepping().to(device), events(9, 4, 6).to(device)
     counts = count_operations(model, inputs)
     assert counts["layer"].spikes > 0
     assert dict(counts) == dict(count_operations(model.layer, inputs))
 
 
-def test_the_model_and_the_generator_are_left_as_they_were():
+def test_the_model_and_the_generator_are_left_as_they_were(device):
     class Counting(nn.BatchNorm1d):
         def forward(self, values):
             self.num_batches_tracked += 1
             return super().forward(values)
 
     encoder, layer = SpikeEncoder(8, backend="torch"), SpikingLinear(6, 5, backend="torch")
-    model, inputs = nn.Sequential(Counting(6), encoder, layer.eval()), torch.randn(4, 6)
-    before = copy.deepcopy(model.state_dict()), torch.get_rng_state()
+    model, inputs = (
+        nn.Sequential(Counting(6), encoder, layer.eval()).to(device),
+        torch.randn(4, 6).to(device),
+    )
+    before = copy.deepcopy(model.state_dict()), rng_states(device)
     attributes = [dict(vars(each)) for each in (layer, encoder, model[0])]
     counts = count_operations(model, inputs)
-    torch.testing.assert_close((model.state_dict(), torch.get_rng_state()), before, rtol=0, atol=0)
+    torch.testing.assert_close((model.state_dict(), rng_states(device)), before, rtol=0, atol=0)
     assert [vars(each) for each in (layer, encoder, model[0])] == attributes
     assert list(counts) == ["1", "2"]
     assert counts["2"].synaptic_operations == 5 * counts["1"].spikes > 0
@@ -151,8 +155,8 @@ def test_nothing_to_count_is_refused():
         count_operations(lif(), torch.ones(5, 0, 3))
 
 
-def test_each_mode_comes_back_and_silence_is_still_noticed_afterwards():
-    model, inputs = recurrent_model(), events(30, 8, 6)
+def test_each_mode_comes_back_and_silence_is_still_noticed_afterwards(device):
+    model, inputs = recurrent_model().to(device), events(30, 8, 6).to(device)
     nn.init.constant_(model[0].bias, -40)
     model[1].eval()
     with warnings.catch_warnings(action="error"):

@@ -96,8 +96,8 @@ KINDS = AdEx, Stateless, TensorState, DictState, DrivenLIF, LIFWithMovingThresho
 every_kind = pytest.mark.parametrize("kind", KINDS)
 
 
-def train_of(*shape):
-    return (torch.rand(shape) < 0.4).float().requires_grad_()
+def train_of(device, *shape):
+    return (torch.rand(shape).to(device) < 0.4).float().requires_grad_()
 
 
 def stepped(module, inputs):
@@ -113,21 +113,24 @@ def outcome(function, inputs, sources=()):
     spikes = function(inputs)
     assert 0 < spikes.mean() < 1
     error = torch.randn(spikes.shape, generator=torch.Generator().manual_seed(0))
-    return [spikes, *torch.autograd.grad(spikes, [inputs, *sources], error)]
+    return [spikes, *torch.autograd.grad(spikes, [inputs, *sources], error.to(spikes))]
 
 
 def assert_same(first, second):
     assert_close(first, second, atol=2e-4, rtol=1e-3)
 
 
-def test_adex_equals_a_slow_loop_whose_errors_go_through_b():
-    layer, x = SpikingLinear(5, 9, neuron=AdEx(), recurrent=True), train_of(25, 3, 5)
+def test_adex_equals_a_slow_loop_whose_errors_go_through_b(device):
+    layer, x = (
+        SpikingLinear(5, 9, neuron=AdEx(), recurrent=True).to(device),
+        train_of(device, 25, 3, 5),
+    )
 
     def slow(x, back):
         def product(synapses, s):
             return s.detach() @ synapses.weight.T + (s - s.detach()) @ back(synapses).detach().T
 
-        v = w = spikes = torch.zeros(3, 9)
+        v = w = spikes = torch.zeros(3, 9, device=device)
         train = []
         for now in x:
             current = layer.bias + product(layer.synapses, now) + product(layer.recurrent, spikes)
@@ -148,32 +151,40 @@ def test_adex_equals_a_slow_loop_whose_errors_go_through_b():
 
 @every_kind
 @pytest.mark.parametrize("layout", ["linear", "recurrent", "convolutional"])
-def test_the_sequence_equals_the_steps(kind, layout):
+def test_the_sequence_equals_the_steps(kind, layout, device):
     if layout == "convolutional":
-        layer, x = SpikingConv2d(2, 3, 2, neuron=kind()), train_of(12, 2, 2, 3, 3)
+        layer, x = (
+            SpikingConv2d(2, 3, 2, neuron=kind()).to(device),
+            train_of(device, 12, 2, 2, 3, 3),
+        )
     else:
-        layer = SpikingLinear(5, 9, neuron=kind(), recurrent=layout == "recurrent", delays=2)
-        x = train_of(12, 2, 5)
+        layer = SpikingLinear(5, 9, neuron=kind(), recurrent=layout == "recurrent", delays=2).to(
+            device
+        )
+        x = train_of(device, 12, 2, 5)
     sources = list(layer.parameters())
     assert_same(outcome(layer, x, sources), outcome(lambda x: stepped(layer, x), x, sources))
 
 
 @pytest.mark.parametrize("name", sorted(RULES))
-def test_every_rule_trains_it(name):
-    layers = [SpikingLinear(n, 9, neuron=AdEx()) for n in (5, 9)]
-    model, before = nn.Sequential(*layers, Readout(9, 2)), layers[1].feedback.clone()
+def test_every_rule_trains_it(name, device):
+    layers = [SpikingLinear(n, 9, neuron=AdEx()).to(device) for n in (5, 9)]
+    model, before = nn.Sequential(*layers, Readout(9, 2)).to(device), layers[1].feedback.clone()
     optimizer = torch.optim.SGD(model.parameters(), lr=0.1)
     # In a brief phase of STDWI, so small a layer does not fire.
     (torchsal.STDWI(seed=0) if name == "stdwi" else cheap(name, seed=0)).attach(model, optimizer)
-    model(train_of(15, 4, 5).detach()).square().sum().backward()
+    model(train_of(device, 15, 4, 5).detach()).square().sum().backward()
     optimizer.step()
     assert layers[0].weight.grad.any()
     assert torch.equal(layers[1].feedback, before) == (name in ("fa", "dfa"))
 
 
 @pytest.mark.parametrize("kind", [AdEx, DictState, DrivenLIF])
-def test_it_is_converted_copied_pickled_and_reverted(kind):
-    layer, x = SpikingLinear(5, 9, neuron=kind(), recurrent=True), train_of(12, 2, 5)
+def test_it_is_converted_copied_pickled_and_reverted(kind, device):
+    layer, x = (
+        SpikingLinear(5, 9, neuron=kind(), recurrent=True).to(device),
+        train_of(device, 12, 2, 5),
+    )
     expected = outcome(layer, x)
     layer = torchsal.convert(layer, strict=True)
     assert torchsal.audit(layer, x).coverage == 1
@@ -184,16 +195,16 @@ def test_it_is_converted_copied_pickled_and_reverted(kind):
 
 @pytest.mark.parametrize("kind", [AdEx, LIF, GLM])
 @pytest.mark.parametrize("run", [nn.Module.__call__, stepped])
-def test_a_reverted_model_trains_by_backpropagation(kind, run):
-    layer = SpikingLinear(8, 9, neuron=kind(), recurrent=True, delays=2)
-    model = nn.ModuleList([SpikingConv2d(1, 2, 2, neuron=kind()), layer, Readout(9, 2)])
+def test_a_reverted_model_trains_by_backpropagation(kind, run, device):
+    layer = SpikingLinear(8, 9, neuron=kind(), recurrent=True, delays=2).to(device)
+    model = nn.ModuleList([SpikingConv2d(1, 2, 2, neuron=kind()), layer, Readout(9, 2)]).to(device)
     nn.init.constant_(model[0].bias, 0.3)
     nn.init.constant_(layer.bias, 0.3)
     torchsal.BP().run_once(model)
 
     def gradients():
         torch.manual_seed(0)
-        output = model[2](run(model[1], run(model[0], train_of(12, 2, 1, 3, 3)).flatten(2)))
+        output = model[2](run(model[1], run(model[0], train_of(device, 12, 2, 1, 3, 3)).flatten(2)))
         return output, *torch.autograd.grad(output.sum(), list(model.parameters()))
 
     expected = gradients()
@@ -203,21 +214,24 @@ def test_a_reverted_model_trains_by_backpropagation(kind, run):
 
 
 @pytest.mark.parametrize("kind", [AdEx, DrivenLIF])
-def test_it_compiles_whole(kind):
+def test_it_compiles_whole(kind, device):
     torch.compiler.reset()
-    layer, x = SpikingLinear(5, 9, neuron=kind(), recurrent=True), train_of(4, 2, 5)
+    layer, x = (
+        SpikingLinear(5, 9, neuron=kind(), recurrent=True).to(device),
+        train_of(device, 4, 2, 5),
+    )
     compiled = torch.compile(layer, fullgraph=True, backend="eager")
     assert_same(outcome(compiled, x), outcome(layer, x))
 
 
-def test_a_substrate_reaches_its_synapses_and_its_input():
-    layer, twin = (SpikingLinear(5, 9, neuron=AdEx()) for _ in range(2))
+def test_a_substrate_reaches_its_synapses_and_its_input(device):
+    layer, twin = (SpikingLinear(5, 9, neuron=AdEx()).to(device) for _ in range(2))
     Substrate(gain=0.3, synapse=0.3, offset=0.2).apply(layer)
     with torch.no_grad():
         twin.weight.copy_(layer.synapses.effective_weight())
         twin.feedback.copy_(layer.synapses.feedback_in_use())
-        twin.bias.copy_(layer.bias + layer.synapses.placement.offsets)
-    x = train_of(20, 2, 5)
+        twin.bias.copy_(layer.bias + layer.synapses.placement.offsets.to(device))
+    x = train_of(device, 20, 2, 5)
     assert_same(outcome(layer, x), outcome(twin, x))
 
 
@@ -257,7 +271,7 @@ def test_a_step_that_is_set_on_the_instance_runs(base, recurrent):
 
 
 def test_an_own_forward_runs_or_is_named():
-    layer, x = SpikingLinear(5, 9, neuron=DoubledLIF()), train_of(12, 2, 5)
+    layer, x = SpikingLinear(5, 9, neuron=DoubledLIF()), train_of("cpu", 12, 2, 5)
     assert torch.equal(layer(x), LIF()(2 * layer.potentials(x)))
     with pytest.warns(UserWarning, match="DoubledLIF overrides forward but not step"):
         layer.step(x[0])
@@ -272,7 +286,7 @@ def test_a_recurrent_layer_uses_the_step_beside_an_own_forward():
         def forward(self, input):
             return self.step(input)[0]
 
-    layer, x = SpikingLinear(5, 9, neuron=Vectorised(), recurrent=True), train_of(12, 2, 5)
+    layer, x = SpikingLinear(5, 9, neuron=Vectorised(), recurrent=True), train_of("cpu", 12, 2, 5)
     assert_same(outcome(layer, x), outcome(lambda x: stepped(layer, x), x))
 
 
@@ -295,7 +309,7 @@ def test_convert_routes_the_weights_that_a_lif_subclass_adds():
             return super().step(x if state is None else x + state.spikes @ self.lateral.T, state)
 
     layer = torchsal.convert(SpikingLinear(5, 9, neuron=Lateral()), strict=True)
-    assert dict(torchsal.audit(layer, train_of(9, 2, 5)))["neurons.lateral"] == "feedback"
+    assert dict(torchsal.audit(layer, train_of("cpu", 9, 2, 5)))["neurons.lateral"] == "feedback"
 
 
 def test_a_changed_glm_has_no_likelihood():
@@ -304,7 +318,7 @@ def test_a_changed_glm_has_no_likelihood():
 
 
 def test_a_filter_runs_its_own_step_or_is_named():
-    x, own = train_of(12, 2, 5), Depressing(ExpPSP(3.0))
+    x, own = train_of("cpu", 12, 2, 5), Depressing(ExpPSP(3.0))
     assert_close(own(x), stepped(own, x))
     assert not torch.allclose(own(x), PSPFilter(ExpPSP(3.0))(x))
     layer, neurons = SpikingLinear(5, 9), GLM(psp=ExpPSP(3.0))
@@ -318,11 +332,11 @@ def test_a_filter_runs_its_own_step_or_is_named():
 
 
 @pytest.mark.parametrize("run", [nn.Module.__call__, stepped])
-def test_a_silent_one_gets_a_warning(run):
-    layer = SpikingLinear(5, 30, neuron=AdEx())
+def test_a_silent_one_gets_a_warning(run, device):
+    layer = SpikingLinear(5, 30, neuron=AdEx()).to(device)
     nn.init.constant_(layer.bias, -4)
     with pytest.warns(UserWarning, match="AdEx neurons .* stays silent"):
-        run(layer, train_of(30, 8, 5))
+        run(layer, train_of(device, 30, 8, 5))
 
 
 @pytest.mark.parametrize("result", [lambda x: x, lambda x: (x[0], None), lambda x: (x, x, x)])
@@ -333,11 +347,11 @@ def test_a_step_that_breaks_the_contract_is_named(result, run):
             return result(input)
 
     with pytest.raises(TypeError, match=r"Broken\.step must return a pair"):
-        run(SpikingLinear(5, 2, neuron=Broken()), train_of(3, 2, 5))
+        run(SpikingLinear(5, 2, neuron=Broken()), train_of("cpu", 3, 2, 5))
 
 
-def test_spike_takes_a_function_and_refuses_an_unknown_name():
-    x = torch.tensor([-1.0, 0.0, 2.0], requires_grad=True)
+def test_spike_takes_a_function_and_refuses_an_unknown_name(device):
+    x = torch.tensor([-1.0, 0.0, 2.0], requires_grad=True, device=device)
     assert spike(x).tolist() == [0, 0, 1]
     assert_close(torch.autograd.grad(spike(x, torch.cos).sum(), x)[0], x.cos())
     with pytest.raises(ValueError, match="surrogate"):

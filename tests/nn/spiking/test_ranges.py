@@ -18,11 +18,12 @@ def delay():
 
 
 def arrival(layer):
-    return layer.potentials(torch.eye(12, 1)[:, None]).flatten() @ torch.arange(12.0)
+    spike, times = (each.to(layer.weight.device) for each in (torch.eye(12, 1), torch.arange(12.0)))
+    return layer.potentials(spike[:, None]).flatten() @ times
 
 
 def coefficient(index):
-    return lambda lif: lif.cell(torch.zeros(1, 1))[index]
+    return lambda lif: lif.cell(learned(lif).new_zeros(1, 1))[index]
 
 
 def first_lag(psp):
@@ -65,9 +66,9 @@ class ByHand:
 
 @pytest.mark.parametrize("copied", [lambda x: x, copy.deepcopy], ids=["new", "copied"])
 @pytest.mark.parametrize("name", QUANTITIES)
-def test_an_optimizer_leaves_it_in_range_and_brings_it_back(name, copied):
+def test_an_optimizer_leaves_it_in_range_and_brings_it_back(name, copied, device):
     make, measure, beyond, within, (low, high) = QUANTITIES[name]
-    module = copied(make())
+    module = copied(make().to(device))
     parameter = learned(module)
     learn(module, measure, beyond, torch.optim.Adam([parameter], 3.0), 30)
     assert min(abs(parameter.item() - edge) for edge in (low, high)) < 1e-6
@@ -77,9 +78,9 @@ def test_an_optimizer_leaves_it_in_range_and_brings_it_back(name, copied):
 
 
 @pytest.mark.parametrize("name", QUANTITIES)
-def test_updates_by_hand_overshoot_by_one_step_at_most(name):
+def test_updates_by_hand_overshoot_by_one_step_at_most(name, device):
     make, measure, beyond, within, (low, high) = QUANTITIES[name]
-    module = make()
+    module = make().to(device)
     parameter = learned(module)
     learn(module, measure, beyond, ByHand(parameter), 70)
     assert low - 0.2501 <= parameter.item() <= high + 0.2501
@@ -88,10 +89,13 @@ def test_updates_by_hand_overshoot_by_one_step_at_most(name):
 
 
 @pytest.mark.parametrize("log_tau", [-200.0, 200.0])
-def test_a_time_constant_far_out_of_range_has_a_finite_gradient(log_tau):
-    for module in LIF(learn_tau=True), PSPFilter(AlphaPSP(2.0), learn_tau=True):
+def test_a_time_constant_far_out_of_range_has_a_finite_gradient(log_tau, device):
+    for module in (
+        LIF(learn_tau=True).to(device),
+        PSPFilter(AlphaPSP(2.0), learn_tau=True).to(device),
+    ):
         nn.init.constant_(learned(module), log_tau if isinstance(module, LIF) else -200)
-        module(torch.rand(9, 2, 3)).sum().backward()
+        module(torch.rand(9, 2, 3).to(device)).sum().backward()
         assert learned(module).grad.isfinite()
 
 

@@ -4,7 +4,6 @@ import math
 import warnings
 
 import pytest
-import snntorch
 import torch
 from rule_cases import cheap
 from torch import nn
@@ -27,8 +26,8 @@ KINDS = {
 every_kind = pytest.mark.parametrize("kind", KINDS)
 
 
-def train_of(*shape):
-    return (torch.rand(shape) < 0.3).float().requires_grad_()
+def train_of(device, *shape):
+    return (torch.rand(shape).to(device) < 0.3).float().requires_grad_()
 
 
 def stepped(module, inputs):
@@ -53,31 +52,35 @@ def assert_same(first, second):
 
 @every_kind
 @pytest.mark.parametrize(("batch", "width", "delays"), [(1, 7, 0), (6, 70, 3), (33, 130, 0)])
-def test_the_sequence_equals_the_steps(kind, batch, width, delays):
-    layer = SpikingLinear(5, width, recurrent=True, delays=delays, **KINDS[kind]())
-    x, sources = train_of(20, batch, 5), list(layer.parameters())
+def test_the_sequence_equals_the_steps(kind, batch, width, delays, device):
+    layer = SpikingLinear(5, width, recurrent=True, delays=delays, **KINDS[kind]()).to(device)
+    x, sources = train_of(device, 20, batch, 5), list(layer.parameters())
     assert_same(outcome(layer, x, sources), outcome(lambda x: stepped(layer, x), x, sources))
 
 
 @pytest.mark.parametrize("psp", [RectPSP(), ExpPSP(5.0)], ids=repr)
 @pytest.mark.parametrize("shape", [(2, 9, 9), (90, 3, 7), (12, 5, 1001)])
-def test_a_glm_with_a_filter_equals_the_two_in_a_row(psp, shape):
-    x, fused = torch.randn(shape, requires_grad=True), GLM(4, psp=psp)
-    expected = outcome(nn.Sequential(PSPFilter(psp, 4), GLM(4)), x, [])
+def test_a_glm_with_a_filter_equals_the_two_in_a_row(psp, shape, device):
+    x, fused = torch.randn(shape).to(device).requires_grad_(), GLM(4, psp=psp).to(device)
+    expected = outcome(nn.Sequential(PSPFilter(psp, 4), GLM(4)).to(device), x, [])
     assert_same(outcome(fused, x, []), expected)
     assert_same(outcome(lambda x: stepped(fused, x), x, []), expected)
 
 
-def test_errors_go_back_in_time_through_b():
-    layer, x = SpikingLinear(5, 9, neuron=LIF(8.0, 0.5), recurrent=True), train_of(30, 2, 5)
+def test_errors_go_back_in_time_through_b(device):
+    snntorch = pytest.importorskip("snntorch")
+    layer, x = (
+        SpikingLinear(5, 9, neuron=LIF(8.0, 0.5), recurrent=True).to(device),
+        train_of(device, 30, 2, 5),
+    )
     w, b, leaky = (
         layer.recurrent.weight,
         layer.recurrent.feedback,
-        snntorch.Leaky(math.exp(-1 / 8), 0.5, reset_mechanism="zero"),
+        snntorch.Leaky(math.exp(-1 / 8), 0.5, reset_mechanism="zero").to(device),
     )
 
     def slow(x):
-        train, v = [torch.zeros(2, 9)], torch.zeros(2, 9)
+        train, v = [torch.zeros(2, 9, device=device)], torch.zeros(2, 9, device=device)
         for now in layer.synapses(x):
             last = train[-1]
             spikes, v = leaky(now + last.detach() @ w.T + (last - last.detach()) @ b.T, v)
@@ -88,8 +91,11 @@ def test_errors_go_back_in_time_through_b():
 
 
 @pytest.mark.parametrize("kind", ["lif", "glm"])
-def test_bp_equals_a_copy_and_the_audit_sees_the_recurrent_b(kind):
-    layer, x = SpikingLinear(5, 9, recurrent=True, delays=2, **KINDS[kind]()), train_of(15, 2, 5)
+def test_bp_equals_a_copy_and_the_audit_sees_the_recurrent_b(kind, device):
+    layer, x = (
+        SpikingLinear(5, 9, recurrent=True, delays=2, **KINDS[kind]()).to(device),
+        train_of(device, 15, 2, 5),
+    )
     names = set(layer.state_dict())
     report = torchsal.audit(torchsal.convert(layer, strict=True), x)
     assert (dict(report), report.coverage) == ({"synapses": "feedback", "recurrent": "feedback"}, 1)
@@ -101,12 +107,12 @@ def test_bp_equals_a_copy_and_the_audit_sees_the_recurrent_b(kind):
 
 
 @pytest.mark.parametrize("name", sorted(set(RULES) - {"fa", "dfa"}))
-def test_every_rule_learns_the_recurrent_b_of_a_first_layer(name):
-    layer = SpikingLinear(5, 9, neuron=LIF(threshold=0.3), recurrent=True)
-    model, before = nn.Sequential(layer, Readout(9, 2)), layer.recurrent.feedback.clone()
+def test_every_rule_learns_the_recurrent_b_of_a_first_layer(name, device):
+    layer = SpikingLinear(5, 9, neuron=LIF(threshold=0.3), recurrent=True).to(device)
+    model, before = nn.Sequential(layer, Readout(9, 2)).to(device), layer.recurrent.feedback.clone()
     optimizer = torch.optim.SGD(model.parameters(), lr=0.1)
     cheap(name, seed=0).attach(model, optimizer)
-    model(train_of(15, 4, 5).detach()).square().sum().backward()
+    model(train_of(device, 15, 4, 5).detach()).square().sum().backward()
     optimizer.step()
     assert not torch.equal(layer.recurrent.feedback, before)
 
@@ -115,21 +121,25 @@ def test_dfa_says_that_the_recurrent_weights_keep_their_b():
     model = nn.Sequential(SpikingLinear(5, 9, recurrent=True), Readout(9, 2))
     torchsal.DFA().attach(model)
     with pytest.warns(UserWarning, match=r"directly to 0\.recurrent"):
-        model(train_of(15, 4, 5))
+        model(train_of("cpu", 15, 4, 5))
 
 
-def test_pruned_and_placed_recurrent_weights_act_as_they_are():
-    layer, twin = (SpikingLinear(5, 9, neuron=LIF(5.0, 0.4), recurrent=True) for _ in range(2))
+def test_pruned_and_placed_recurrent_weights_act_as_they_are(device):
+    layer, twin = (
+        SpikingLinear(5, 9, neuron=LIF(5.0, 0.4), recurrent=True).to(device) for _ in range(2)
+    )
     prune.random_unstructured(layer.recurrent, "weight", 0.5)
     Substrate(gain=0.3, synapse=0.3, offset=0.2, neuron="lif").apply(layer)
-    x = train_of(20, 2, 5)
+    x = train_of(device, 20, 2, 5)
     for _ in range(2):
         with torch.no_grad():
             layer.recurrent.weight_orig.mul_(1.5)
             for own, other in (layer.synapses, twin.synapses), (layer.recurrent, twin.recurrent):
                 other.weight.copy_(own.effective_weight())
                 other.feedback.copy_(own.feedback_in_use())
-            twin.bias.copy_(layer.bias + layer.synapses.placement.offsets * (1 - math.exp(-1 / 5)))
+            twin.bias.copy_(
+                layer.bias + layer.synapses.placement.offsets.to(device) * (1 - math.exp(-1 / 5))
+            )
         assert_same(outcome(layer, x, []), outcome(twin, x, []))
     with pytest.raises(
         ValueError, match="recurrent spiking layer cannot honour the substrate's delay"
@@ -139,19 +149,22 @@ def test_pruned_and_placed_recurrent_weights_act_as_they_are():
         Substrate(tau_ref=0.1).apply(layer)
 
 
-def test_a_recurrent_glms_likelihood_has_the_score_of_its_own_spikes():
-    layer = SpikingLinear(3, 4, recurrent=True, tau_ref=3)
+def test_a_recurrent_glms_likelihood_has_the_score_of_its_own_spikes(device):
+    layer = SpikingLinear(3, 4, recurrent=True, tau_ref=3).to(device)
     nn.init.normal_(layer.recurrent.weight)
-    x = train_of(50, 4000, 3).detach()
+    x = train_of(device, 50, 4000, 3).detach()
     (score,) = torch.autograd.grad(
         layer.log_prob(layer(x).detach(), x).sum(), layer.recurrent.weight
     )
     assert score.abs().max() < 4 * math.sqrt(50 * 4000 / 4)  # Its mean is 0, its variance less.
 
 
-def test_delays_are_whole_in_evaluation_and_shared_in_training():
-    layer, x = SpikingLinear(3, 2, neuron=LIF(), delays=4).double(), train_of(12, 2, 3).double()
-    given = torch.tensor([[0.0, 1.25, 3.6], [9.0, -2.0, 2.0]]).double()
+def test_delays_are_whole_in_evaluation_and_shared_in_training(device):
+    layer, x = (
+        SpikingLinear(3, 2, neuron=LIF(), delays=4).to(device).double(),
+        train_of(device, 12, 2, 3).double(),
+    )
+    given = torch.tensor([[0.0, 1.25, 3.6], [9.0, -2.0, 2.0]], device=device).double()
     layer.delays.steps.data.copy_(given)
 
     def late(delays):
@@ -168,11 +181,14 @@ def test_delays_are_whole_in_evaluation_and_shared_in_training():
     assert_close(layer.potentials(x), 0.75 * late(lower) + 0.25 * late(lower + 1))
 
 
-def test_delays_are_learned_from_a_bound():
-    teacher, student = (SpikingLinear(3, 2, psp=ExpPSP(4.0), delays=4) for _ in range(2))
+def test_delays_are_learned_from_a_bound(device):
+    teacher, student = (SpikingLinear(3, 2, psp=ExpPSP(4.0), delays=4).to(device) for _ in range(2))
     student.load_state_dict(teacher.state_dict())
     nn.init.zeros_(student.delays.steps)
-    x, optimizer = train_of(80, 30, 3).detach(), torch.optim.Adam([student.delays.steps], lr=0.1)
+    x, optimizer = (
+        train_of(device, 80, 30, 3).detach(),
+        torch.optim.Adam([student.delays.steps], lr=0.1),
+    )
     wanted = teacher.eval().potentials(x).detach()
     for _ in range(80):
         optimizer.zero_grad()
@@ -183,10 +199,10 @@ def test_delays_are_learned_from_a_bound():
 
 
 @pytest.mark.parametrize("psp", [None, RectPSP()], ids=repr)
-def test_padding_changes_nothing(psp):
-    hidden = SpikingLinear(5, 9, neuron=LIF(threshold=0.3), recurrent=True, delays=2)
-    model = nn.Sequential(hidden, Readout(9, 2, skip=1, psp=psp))
-    samples = [train_of(steps, 5) for steps in (7, 20, 2)]
+def test_padding_changes_nothing(psp, device):
+    hidden = SpikingLinear(5, 9, neuron=LIF(threshold=0.3), recurrent=True, delays=2).to(device)
+    model = nn.Sequential(hidden, Readout(9, 2, skip=1, psp=psp)).to(device)
+    samples = [train_of(device, steps, 5) for steps in (7, 20, 2)]
     alone = torch.cat([model(each[:, None]) for each in samples])
     padded = model[1](hidden(pad_sequence(samples, padding_value=1)), [7, 20, 2])
     sources = [*samples, *model.parameters()]
@@ -196,16 +212,16 @@ def test_padding_changes_nothing(psp):
         assert_same(torch.autograd.grad(output.sum(), sources), expected)
     for lengths in [7, 21, 2], [7, 20, 1], [7, 20], [7.0, 20, 2]:
         with pytest.raises(ValueError, match="length"):
-            model[1](torch.zeros(20, 3, 9), lengths)
+            model[1](torch.zeros(20, 3, 9, device=device), lengths)
 
 
 @pytest.mark.parametrize("kind", ["lif", "learned psp"])
 @pytest.mark.parametrize("recurrent", [False, True])
-def test_a_learned_time_constant_compiles_whole_and_exports(kind, recurrent):
+def test_a_learned_time_constant_compiles_whole_and_exports(kind, recurrent, device):
     torch.compiler.reset()
-    layer = SpikingLinear(5, 7, recurrent=recurrent, delays=1, **KINDS[kind]())
-    model = nn.Sequential(layer, Readout(7, 2, psp=ExpPSP(2.0), learn_tau=True))
-    x, sources = train_of(140, 2, 5), list(model.parameters())
+    layer = SpikingLinear(5, 7, recurrent=recurrent, delays=1, **KINDS[kind]()).to(device)
+    model = nn.Sequential(layer, Readout(7, 2, psp=ExpPSP(2.0), learn_tau=True)).to(device)
+    x, sources = train_of(device, 140, 2, 5), list(model.parameters())
     expected = outcome(model, x, sources)
     assert_same(
         outcome(torch.compile(model, fullgraph=True, backend="aot_eager"), x, sources), expected
@@ -216,13 +232,16 @@ def test_a_learned_time_constant_compiles_whole_and_exports(kind, recurrent):
 
 
 @every_kind
-def test_func_and_autocast_work(kind):
-    layer, x = SpikingLinear(5, 7, recurrent=True, **KINDS[kind]()), train_of(8, 2, 5)
+def test_func_and_autocast_work(kind, device):
+    layer, x = (
+        SpikingLinear(5, 7, recurrent=True, **KINDS[kind]()).to(device),
+        train_of(device, 8, 2, 5),
+    )
     torch.manual_seed(0)
     (expected,) = torch.autograd.grad(layer(x).sum(), x)
     torch.manual_seed(0)
     assert_same(torch.func.grad(lambda x: layer(x).sum())(x.detach()), expected)
-    with torch.autocast("cpu"):
+    with torch.autocast(device.type, torch.bfloat16):
         spikes = layer(x)
     spikes.sum().backward()
     assert layer.recurrent.weight.grad.isfinite().all()
@@ -231,22 +250,22 @@ def test_func_and_autocast_work(kind):
 @pytest.mark.parametrize("kind", ["lif", "glm"])
 @pytest.mark.parametrize(("bias", "word"), [(-40, "silent"), (40, "saturated")])
 @pytest.mark.parametrize("run", [nn.Module.__call__, stepped])
-def test_a_stuck_layer_gets_one_warning(kind, bias, word, run):
-    layer = SpikingLinear(5, 30, **KINDS[kind]())
+def test_a_stuck_layer_gets_one_warning(kind, bias, word, run, device):
+    layer = SpikingLinear(5, 30, **KINDS[kind]()).to(device)
     nn.init.constant_(layer.bias, bias)
     with pytest.warns(UserWarning, match=f"stays {word} .*(Scale|Standardise)") as said:
-        [run(layer, train_of(30, 8, 5)) for _ in range(3)]
+        [run(layer, train_of(device, 30, 8, 5)) for _ in range(3)]
     assert len(said) == 1
 
 
 @every_kind
-def test_a_lively_layer_and_one_without_input_get_none(kind):
+def test_a_lively_layer_and_one_without_input_get_none(kind, device):
     with warnings.catch_warnings(action="error"):
-        layer = SpikingLinear(50, 30, **KINDS[kind]())
+        layer = SpikingLinear(50, 30, **KINDS[kind]()).to(device)
         nn.init.constant_(layer.bias, -0.1)
-        layer(torch.zeros(30, 8, 50))
-        layer(train_of(30, 8, 50))
-        stepped(SpikingLinear(50, 30, **KINDS[kind]()), train_of(30, 8, 50))
+        layer(torch.zeros(30, 8, 50, device=device))
+        layer(train_of(device, 30, 8, 50))
+        stepped(SpikingLinear(50, 30, **KINDS[kind]()).to(device), train_of(device, 30, 8, 50))
 
 
 def test_a_learned_psp_shows_its_present_time_constant():

@@ -103,8 +103,11 @@ class Model(nn.Module):
 
 @pytest.mark.parametrize("is_stepped", [False, True], ids=["whole", "stepped"])
 @pytest.mark.parametrize("name", PARTS)
-def test_no_error_crosses_a_weight_and_none_is_said_to(name, is_stepped):
-    model, x = torchsal.convert(Model(name, is_stepped)), torch.randn(6, 3, 4, requires_grad=True)
+def test_no_error_crosses_a_weight_and_none_is_said_to(name, is_stepped, device):
+    model, x = (
+        torchsal.convert(Model(name, is_stepped)).to(device),
+        torch.randn(6, 3, 4).to(device).requires_grad_(),
+    )
     optimizer = torch.optim.SGD(model.parameters(), lr=0.01)
     torchsal.KP().attach(model, optimizer)
     for _ in range(2):
@@ -123,9 +126,12 @@ def test_no_error_crosses_a_weight_and_none_is_said_to(name, is_stepped):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["lif", "glm", "recurrent lif", "recurrent glm"])
-def test_nor_when_it_is_compiled(name):
+def test_nor_when_it_is_compiled(name, device):
     torch.compiler.reset()
-    model, x = torchsal.convert(Model(name, False)), torch.randn(6, 3, 4, requires_grad=True)
+    model, x = (
+        torchsal.convert(Model(name, False)).to(device),
+        torch.randn(6, 3, 4).to(device).requires_grad_(),
+    )
     gradients = []
     for each in model, torch.compile(model, fullgraph=True, backend="aot_eager"):
         torch.manual_seed(1)
@@ -133,35 +139,41 @@ def test_nor_when_it_is_compiled(name):
     assert_close(*gradients)
 
 
-def test_a_likelihood_trains_the_layers_before_it():
-    model = torchsal.convert(Model("recurrent glm", False))
-    currents = model.first(torch.randn(9, 3, 4))
+def test_a_likelihood_trains_the_layers_before_it(device):
+    model = torchsal.convert(Model("recurrent glm", False)).to(device)
+    currents = model.first(torch.randn(9, 3, 4).to(device))
     model.part.log_prob(model.part(currents).detach(), currents).sum().backward()
     assert model.first.weight.grad.any()
 
 
-def test_an_error_that_does_cross_a_spiking_layers_weight_stops_training():
-    layer, x = torchsal.convert(recurrent(lif(8))), torch.rand(6, 8, requires_grad=True)
+def test_an_error_that_does_cross_a_spiking_layers_weight_stops_training(device):
+    layer, x = (
+        torchsal.convert(recurrent(lif(8))).to(device),
+        torch.rand(6, 8).to(device).requires_grad_(),
+    )
     for weight in layer.weight, layer.recurrent.weight:
         with pytest.raises(ValueError, match="Errors pass through"):
             torch.cdist(x, weight).sum().backward()
 
 
 @pytest.mark.parametrize("is_converted", [False, True])
-def test_the_networks_that_need_no_autograd_raise_no_alarm(is_converted):
-    sampler, machine = torchsal.SamplingNetwork(3), torchsal.BoltzmannMachine([4, 3])
-    circuit = torchsal.Microcircuit([2, 3, 1], rule=torchsal.KP(), steps=60, window=20)
+def test_the_networks_that_need_no_autograd_raise_no_alarm(is_converted, device):
+    sampler, machine = (
+        torchsal.SamplingNetwork(3).to(device),
+        torchsal.BoltzmannMachine([4, 3]).to(device),
+    )
+    circuit = torchsal.Microcircuit([2, 3, 1], rule=torchsal.KP(), steps=60, window=20).to(device)
     if is_converted:
-        torchsal.convert(nn.ModuleList([sampler, machine, circuit]))
+        torchsal.convert(nn.ModuleList([sampler, machine, circuit])).to(device)
     optimizer = torch.optim.SGD(machine.parameters(), lr=0.1)
     torchsal.OnlineSAL().attach(machine, optimizer)
     weights = sampler.weight, machine.layers[0].weight, circuit.layers[0].weight
     before = [each.tolist() for each in weights]
 
-    torchsal.WakeSleep(sampler, data=torch.eye(3), steps=500).step()
-    machine.wake_sleep(torch.eye(4))
+    torchsal.WakeSleep(sampler, data=torch.eye(3, device=device), steps=500).step()
+    machine.wake_sleep(torch.eye(4, device=device))
     optimizer.step()
-    circuit.learn(torch.ones(2, requires_grad=True), torch.ones(1))
+    circuit.learn(torch.ones(2, requires_grad=True, device=device), torch.ones(1, device=device))
     assert all(each.tolist() != old for each, old in zip(weights, before, strict=True))
     assert sampler.asymmetry() >= 0
     assert sampler.sample(5).shape == (5, 3)

@@ -49,8 +49,8 @@ def duplicate(request):
 
 
 @pytest.mark.parametrize("name", [*RULES, "following"])
-def test_a_rule_that_is_copied_with_its_model_and_optimizer_goes_on_alike(name, duplicate):
-    model = small_model()
+def test_a_rule_that_is_copied_with_its_model_and_optimizer_goes_on_alike(name, duplicate, device):
+    model = small_model().to(device)
     optimizer = torch.optim.SGD(model.parameters(), lr=0.1, momentum=0.9)
     rule = cheap("sal", follow=True, every=2) if name == "following" else cheap(name, every=2)
     rule.attach(model, optimizer)
@@ -69,8 +69,8 @@ def test_a_rule_that_is_copied_with_its_model_and_optimizer_goes_on_alike(name, 
 
 
 @pytest.mark.parametrize("name", ["kp", "sal", "dfa"])
-def test_a_copied_rule_goes_on_with_bare_weights_on_a_substrate(name, duplicate):
-    model = torchsal.Substrate(gain=0.2).apply(torchsal.convert(TiedTable()))
+def test_a_copied_rule_goes_on_with_bare_weights_on_a_substrate(name, duplicate, device):
+    model = torchsal.Substrate(gain=0.2).apply(torchsal.convert(TiedTable())).to(device)
     rule = cheap(name).attach(model, optimizer := sgd(model))
     twin, its_optimizer, its_rule = duplicate((model, optimizer, rule))
     with warnings.catch_warnings(action="ignore"):  # The phases are too short to learn much.
@@ -141,8 +141,8 @@ def test_a_frozen_copy_may_be_part_of_another_training(duplicate):
 
 @pytest.mark.parametrize("make_optimizer", [sgd, ByHand])
 @pytest.mark.parametrize("build", [lambda: nn.Sequential(TiedTable(), nn.Linear(6, 2)), TiedTable])
-def test_a_copy_of_a_bp_model_backpropagates(build, make_optimizer, duplicate):
-    model = copy.deepcopy(stock := build())
+def test_a_copy_of_a_bp_model_backpropagates(build, make_optimizer, duplicate, device):
+    model = copy.deepcopy(stock := build().to(device))
     torchsal.BP().attach(torchsal.convert(model), sgd(model))
     twin = duplicate(model)
     for each in stock, twin:

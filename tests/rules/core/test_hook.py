@@ -32,8 +32,8 @@ class CallsSuper(optim.SGD):
         lambda p: optim.SGD([nn.Parameter(torch.ones(1))]) and CallsSuper(p, 0.1),
     ],
 )
-def test_each_step_counts_once_with_closures_and_schedulers(build):
-    model = small_model()
+def test_each_step_counts_once_with_closures_and_schedulers(build, device):
+    model = small_model().to(device)
     optimizer = build(model.parameters())
     rule = torchsal.BP().attach(model, optimizer)
     assert "step" not in vars(optimizer)
@@ -54,10 +54,10 @@ def test_each_step_counts_once_with_closures_and_schedulers(build):
 
 
 @pytest.mark.parametrize("fused", [False, True])
-def test_accumulated_and_skipped_steps_do_not_count(fused):
-    model = small_model()
+def test_accumulated_and_skipped_steps_do_not_count(fused, device):
+    model = small_model().to(device)
     optimizer = optim.Adam(model.parameters(), fused=fused)
-    rule, scaler = torchsal.KP().attach(model, optimizer), torch.amp.GradScaler("cpu")
+    rule, scaler = torchsal.KP().attach(model, optimizer), torch.amp.GradScaler(device.type)
     counts = []
     for factor in 1, torch.inf, 1:
         optimizer.zero_grad()
@@ -70,13 +70,13 @@ def test_accumulated_and_skipped_steps_do_not_count(fused):
 
 
 @pytest.mark.parametrize("with_closure", [False, True])
-def test_the_first_step_of_a_warm_up_from_zero_counts(with_closure):
-    model = nn.Sequential(nn.Embedding(4, 6, sparse=True), small_model())
+def test_the_first_step_of_a_warm_up_from_zero_counts(with_closure, device):
+    model = nn.Sequential(nn.Embedding(4, 6, sparse=True), small_model()).to(device)
     optimizer = optim.SGD(model.parameters(), lr=0)
     rule = torchsal.KP().attach(model[1], optimizer)
 
     def backward():
-        model(torch.arange(3)).sum().backward()
+        model(torch.arange(3, device=device)).sum().backward()
 
     backward()
     if with_closure:
@@ -127,10 +127,10 @@ def test_a_rule_that_was_not_kept_can_be_removed():
     assert not is_transported(model)
 
 
-def test_a_compiled_model_and_optimizer_step_like_eager_ones():
+def test_a_compiled_model_and_optimizer_step_like_eager_ones(device):
     results = []
     for compiled in False, True:
-        model = small_model()
+        model = small_model().to(device)
         optimizer = sgd(model)
         rule = cheap("sal", seed=0, skip_unused=False).attach(model, optimizer)
         if compiled:
@@ -151,8 +151,8 @@ def test_a_reverted_layer_is_named():
 
 
 @pytest.mark.parametrize("name", ["sal", "sal_paper"])
-def test_an_interrupted_phase_leaves_b_and_the_state_whole(name, monkeypatch):
-    model = small_model()
+def test_an_interrupted_phase_leaves_b_and_the_state_whole(name, monkeypatch, device):
+    model = small_model().to(device)
     rule = cheap(name).attach(model)
     before, state, calls = feedbacks(model), rule.state_dict(), []
 

@@ -40,8 +40,8 @@ MISTAKES = {
 
 
 @pytest.mark.parametrize(("change", "message"), MISTAKES.values(), ids=MISTAKES)
-def test_a_wrong_result_is_named_and_changes_nothing(change, message):
-    model = small_model()
+def test_a_wrong_result_is_named_and_changes_nothing(change, message, device):
+    model = small_model().to(device)
     rule, before = Returns(change).attach(model, optimizer := sgd(model)), feedbacks(model)
     state = rule.state_dict()
     for run in rule.step, lambda: train(model, optimizer, 1), lambda: rule.run_once(model):
@@ -64,8 +64,8 @@ def test_a_wrong_first_b_fails_the_attach():
 
 
 @pytest.mark.parametrize("shape", [(4, 3, 2), (2, 2, 6), (4, 6), (24,)])
-def test_a_kernel_may_be_returned_as_its_matrices(shape):
-    model = torchsal.convert(nn.Sequential(nn.Conv1d(6, 4, 2, groups=2)))
+def test_a_kernel_may_be_returned_as_its_matrices(shape, device):
+    model = torchsal.convert(nn.Sequential(nn.Conv1d(6, 4, 2, groups=2))).to(device)
     Returns(lambda b: {"0": b["0"].reshape(shape)}).run_once(model)
     assert torch.equal(model[0].feedback, model[0].weight)
 
@@ -83,13 +83,13 @@ class Planned(torchsal.Rule):
         return {name: layer.feedback + self.due.get(name, 100) for name, layer in layers.items()}
 
 
-def test_a_rule_plans_its_own_phases_and_its_records_follow_their_layers():
-    model = small_model()
+def test_a_rule_plans_its_own_phases_and_its_records_follow_their_layers(device):
+    model = small_model().to(device)
     before = [layer.feedback.clone() for layer in model[::2]]
     rule = Planned().attach(model, optimizer := sgd(model))
     for _ in range(3):
         optimizer.step()
-    wrapped, resumed = nn.ModuleDict({"module": copy.deepcopy(model)}), Planned()
+    wrapped, resumed = nn.ModuleDict({"module": copy.deepcopy(model)}).to(device), Planned()
     resumed.load_state_dict(rule.state_dict())
     resumed.attach(wrapped, optimizer := sgd(wrapped))
     for _ in range(3):
@@ -162,8 +162,9 @@ def test_a_phase_on_another_model_leaves_an_attached_rule_as_it_was():
 
 
 @pytest.mark.parametrize("name", ["bp", "scfa", "usf", "brsf", "weight_mirror"])
-def test_a_b_learns_under_gradual_unfreezing(name):
-    model = small_model()
+@pytest.mark.stand_in("cuda")
+def test_a_b_learns_under_gradual_unfreezing(name, device):
+    model = small_model().to(device)
     model[:4].requires_grad_(False)
     torchsal.rules.create(name, every=1).attach(model, optimizer := sgd(model[4]))
     train(model, optimizer, 1)

@@ -34,7 +34,7 @@ def wander(optimizer, steps, size=0.04):
         generator = torch.Generator().manual_seed(step)
         for each in optimizer.param_groups[0]["params"]:
             if each.requires_grad:
-                each.grad = size * torch.randn(each.shape, generator=generator)
+                each.grad = size * torch.randn(each.shape, generator=generator).to(each.device)
         optimizer.step()
 
 
@@ -95,8 +95,8 @@ def test_the_filter_gives_the_posterior_of_a_bayesian_regression():
     ],
     ids=["linear", "tiles", "convolution", "pruned", "update", "drift"],
 )
-def test_steps_come_to_act_alike_on_w_and_b(make, chip, options):
-    layer, optimizer, _ = attached(make(), chip, **options)
+def test_steps_come_to_act_alike_on_w_and_b(make, chip, options, device):
+    layer, optimizer, _ = attached(make().to(device), chip, **options)
     wander(optimizer, range(9))
     # With no factors, the cosine of a step is 1 / 1.16² or less, which is 42°.
     assert angle_of_a_step(layer, optimizer) < 18
@@ -136,12 +136,14 @@ def test_the_factors_are_a_function_of_the_readings_and_the_steps(monkeypatch):
     assert angle(layers[0]) < 20 < 55 < angle(layers[1])
 
 
-def test_what_is_learned_resumes_to_the_bit_from_between_two_phases():
-    layer, optimizer, rule = attached(every=3, steps=60_000)
+def test_what_is_learned_resumes_to_the_bit_from_between_two_phases(device):
+    layer, optimizer, rule = attached(Reciprocal(48, 24).to(device), every=3, steps=60_000)
     wander(optimizer, range(5))
     torch.save([layer.state_dict(), rule.state_dict()], stream := io.BytesIO())
     twin, twins_optimizer, _ = pickle.loads(pickle.dumps((layer, optimizer, rule)))
-    resumed, its_optimizer, its_rule = attached(every=3, steps=60_000)
+    resumed, its_optimizer, its_rule = attached(
+        Reciprocal(48, 24).to(device), every=3, steps=60_000
+    )
     states = torch.load(io.BytesIO(stream.getvalue()), weights_only=True)
     resumed.load_state_dict(states[0])
     its_rule.load_state_dict(states[1])

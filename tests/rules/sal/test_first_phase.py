@@ -36,35 +36,37 @@ def layer_with(weight):
 
 
 @pytest.mark.parametrize("kind", WEIGHTS)
-def test_the_first_phase_reaches_the_tolerance(kind):
-    layers = [layer_with(WEIGHTS[kind](*shape)) for shape in [(130, 250), (64, 128), (8, 384)]]
+def test_the_first_phase_reaches_the_tolerance(kind, device):
+    layers = [
+        layer_with(WEIGHTS[kind](*shape)).to(device) for shape in [(130, 250), (64, 128), (8, 384)]
+    ]
     layers[1].feedback.zero_()
     SAL().attach(layers).step()
     assert max(angles(layers)) < 15
 
 
-def test_an_outlier_costs_few_more_steps_than_ordinary_weights():
+def test_an_outlier_costs_few_more_steps_than_ordinary_weights(device):
     draws = [torch.randn, WEIGHTS["one outlier"]] * 3  # One pair's ratio is 1.45 ± 0.3.
-    (rule := SAL().attach([layer_with(draw(250, 250)) for draw in draws])).step()
+    (rule := SAL().attach([layer_with(draw(250, 250)).to(device) for draw in draws])).step()
     steps = list(rule.steps_spent.values())
     assert sum(steps[1::2]) < 2 * sum(steps[::2])  # At the gain that it allows, 80 times.
 
 
 @pytest.mark.parametrize("shape", [(8, 1536), (1536, 8), (1, 1536)], ids=str)
-def test_the_narrow_layers_of_an_adapter_reach_it_after_their_first_adam_step(shape):
-    layer = layer_with(1e-5 * torch.randn(shape).sign())
+def test_the_narrow_layers_of_an_adapter_reach_it_after_their_first_adam_step(shape, device):
+    layer = layer_with(1e-5 * torch.randn(shape).sign()).to(device)
     SAL().attach(layer).step()
     assert angles(layer)[0] < 15
 
 
-def test_a_tight_tolerance_is_reached_too():
-    layer = layer_with(WEIGHTS["one outlier"](100, 128))
+def test_a_tight_tolerance_is_reached_too(device):
+    layer = layer_with(WEIGHTS["one outlier"](100, 128)).to(device)
     SAL(tolerance=5).attach(layer).step()
     assert angles(layer)[0] < 5
 
 
-def test_one_long_align_does_as_well_as_several_short_ones():
-    once = layer_with(WEIGHTS["one outlier"](250, 250))
+def test_one_long_align_does_as_well_as_several_short_ones(device):
+    once = layer_with(WEIGHTS["one outlier"](250, 250)).to(device)
     often = copy.deepcopy(once)
     align(once, steps=100_000)
     for _ in range(5):
@@ -72,8 +74,8 @@ def test_one_long_align_does_as_well_as_several_short_ones():
     assert angles(once)[0] < min(1.05 * angles(often)[0], 15)
 
 
-def test_steps_are_a_cap_and_the_default_of_align_is_not():
-    layer = Reciprocal(8, 128 * 40)  # Its tiles take 40 turns.
+def test_steps_are_a_cap_and_the_default_of_align_is_not(device):
+    layer = Reciprocal(8, 128 * 40).to(device)  # Its tiles take 40 turns.
     (rule := SAL(steps=80_000).attach(layer)).step()
     assert rule.steps_spent == {"layer": 80_000}
     assert angles(layer)[0] > 25
@@ -83,8 +85,11 @@ def test_steps_are_a_cap_and_the_default_of_align_is_not():
 
 
 @pytest.mark.parametrize("options", [{"steps": 4000, "tolerance": 15}, {"tolerance": 0.1}], ids=str)
-def test_one_warning_names_the_layers_that_miss_the_tolerance(options):
-    layers = {"wide": Reciprocal(100, 60), "empty": layer_with(torch.zeros(4, 4))}
+def test_one_warning_names_the_layers_that_miss_the_tolerance(options, device):
+    layers = {
+        "wide": Reciprocal(100, 60).to(device),
+        "empty": layer_with(torch.zeros(4, 4)).to(device),
+    }
     rule = SAL(**options).attach(layers)
     with pytest.warns(UserWarning, match=r"within the tolerance .* 'wide' \(about") as caught:
         [rule.step() for _ in range(2)]
@@ -92,8 +97,8 @@ def test_one_warning_names_the_layers_that_miss_the_tolerance(options):
     assert "empty" not in str(caught[0].message)
 
 
-def test_a_b_that_is_already_aligned_costs_little():
-    layer, spent = Reciprocal(500, 500), []
+def test_a_b_that_is_already_aligned_costs_little(device):
+    layer, spent = Reciprocal(500, 500).to(device), []
     for _ in range(2):
         (rule := SAL().attach(layer)).step()
         rule.remove()
@@ -112,12 +117,12 @@ def test_a_b_that_is_already_aligned_costs_little():
         ),
     ],
 )
-def test_a_large_layer_is_aligned_in_blocks(make, monkeypatch):
+def test_a_large_layer_is_aligned_in_blocks(make, monkeypatch, device):
     def counted(network, *args, **options):
         sizes.append(network.batch)
         return simulate(network, *args, **options)
 
-    sizes, simulate, layer = [], simulated.simulate, make()
+    sizes, simulate, layer = [], simulated.simulate, make().to(device)
     monkeypatch.setattr(chips, "_BATCH_TILES", 4)
     monkeypatch.setattr(simulated, "simulate", counted)
     (rule := SAL(variation=0.1).attach(layer)).step()
@@ -137,8 +142,8 @@ def test_blocks_share_a_fixed_budget_as_the_tiles_of_their_layer_do(monkeypatch)
 
 
 @pytest.mark.parametrize("options", [{}, {"every": 25}], ids=str)
-def test_a_weight_that_starts_at_zero_has_its_first_phase_once_it_has_grown(options):
-    layer = Reciprocal(64, 100)
+def test_a_weight_that_starts_at_zero_has_its_first_phase_once_it_has_grown(options, device):
+    layer = Reciprocal(64, 100).to(device)
     torch.nn.init.zeros_(layer.weight)
     optimizer = torch.optim.SGD(layer.parameters(), lr=0)
     SAL(tolerance=8, **options).attach(layer, optimizer)

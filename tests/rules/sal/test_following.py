@@ -22,8 +22,8 @@ def gap(layer):
     return layer.weight.detach() - layer.feedback
 
 
-def test_between_phases_b_takes_ws_steps_and_by_default_stands_still():
-    pure, following = small_model(), small_model()
+def test_between_phases_b_takes_ws_steps_and_by_default_stands_still(device):
+    pure, following = small_model().to(device), small_model().to(device)
     (_, optimizer), still = attached(pure), feedbacks(pure)
     train(pure, optimizer, 20)
     assert torch.equal(feedbacks(pure), still)
@@ -35,8 +35,8 @@ def test_between_phases_b_takes_ws_steps_and_by_default_stands_still():
     assert_close((gap(following[2]), gap(following[4])), before)
 
 
-def test_weights_that_are_set_after_a_failed_step_do_not_reach_b():
-    model = small_model()
+def test_weights_that_are_set_after_a_failed_step_do_not_reach_b(device):
+    model = small_model().to(device)
     _, optimizer = attached(model, follow=True)
     with pytest.raises(ZeroDivisionError):
         optimizer.step(lambda: 1 / 0)
@@ -46,25 +46,25 @@ def test_weights_that_are_set_after_a_failed_step_do_not_reach_b():
     assert torch.equal(model[2].feedback, before)
 
 
-def test_without_spikes_following_closes_no_gap(monkeypatch):
+def test_without_spikes_following_closes_no_gap(monkeypatch, device):
     monkeypatch.setattr(SAL, "feedback", lambda self, layers: {})
-    model = small_model()
+    model = small_model().to(device)
     before = gap(model[2])
     train(model, attached(model, follow=True)[1], 5)
     assert_close(gap(model[2]), before)
 
 
-def test_finding_the_weight_in_use_within_a_step_is_no_step(monkeypatch):
+def test_finding_the_weight_in_use_within_a_step_is_no_step(monkeypatch, device):
     monkeypatch.setattr(SAL, "feedback", lambda self, layers: {})
-    model = torchsal.convert(Calls(lambda m, x: x @ m.w.softmax(0), w=(6, 3)))
+    model = torchsal.convert(Calls(lambda m, x: x @ m.w.softmax(0), w=(6, 3))).to(device)
     optimizer, before = torch.optim.SGD(model.parameters(), lr=0), model.w_feedback.clone()
     SAL(follow=True).attach(model, optimizer)
     optimizer.step(lambda: loss_of(model).backward())
     assert torch.equal(model.w_feedback, before)
 
 
-def test_each_synapse_scales_its_steps_by_its_own_factor():
-    model = torchsal.convert(nn.Sequential(nn.Linear(6, 80), nn.Linear(80, 60)))
+def test_each_synapse_scales_its_steps_by_its_own_factor(device):
+    model = torchsal.convert(nn.Sequential(nn.Linear(6, 80), nn.Linear(80, 60))).to(device)
     _, optimizer = attached(model, follow=True, variation=0.3)
     factors = []
     for _ in range(2):
@@ -74,11 +74,11 @@ def test_each_synapse_scales_its_steps_by_its_own_factor():
         factors.append(((model[1].feedback - feedback) / step).where(step.abs() > 1e-3, torch.nan))
     first, second = (each[(factors[0] + factors[1]).isfinite()] for each in factors)
     assert_close(first, second, atol=1e-3, rtol=0)
-    assert (first.mean(), first.std()) == pytest.approx((1, 0.3), abs=0.02)
+    assert (first.mean().item(), first.std().item()) == pytest.approx((1, 0.3), abs=0.02)
 
 
-def test_a_step_to_nan_is_named_and_changes_no_b():
-    model = small_model()
+def test_a_step_to_nan_is_named_and_changes_no_b(device):
+    model = small_model().to(device)
     _, optimizer = attached(model, follow=True)
     before = feedbacks(model)
     model[4].weight.grad.fill_(torch.nan)

@@ -12,8 +12,8 @@ from torchsal import SAL, Reciprocal, Substrate
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
-def attached(substrate=None, **options):
-    model = nn.Sequential(Reciprocal(12, 20).requires_grad_(False), Reciprocal(20, 2))
+def attached(substrate=None, device="cpu", **options):
+    model = nn.Sequential(Reciprocal(12, 20).requires_grad_(False), Reciprocal(20, 2)).to(device)
     if substrate:
         substrate.apply(model)
     optimizer = torch.optim.SGD(model[1].parameters(), lr=0)
@@ -40,8 +40,8 @@ def phases(model, optimizer, rule, steps):
     ],
     ids=str,
 )
-def test_a_frozen_layer_has_one_phase(options, steps):
-    parts = attached(**options)
+def test_a_frozen_layer_has_one_phase(options, steps, device):
+    parts = attached(device=device, **options)
     assert phases(*parts, steps) == 1
     assert angles(parts[0])[0] < 15
     assert parts[2].phases_of(1) > 1
@@ -76,8 +76,8 @@ def test_a_phase_that_was_thrown_away_does_not_count():
     assert phases(*parts, 500) > 0
 
 
-def test_other_weights_are_aligned_as_thoroughly_as_the_first():
-    parts = attached()
+def test_other_weights_are_aligned_as_thoroughly_as_the_first(device):
+    parts = attached(device=device)
     phases(*parts, 60)
     parts[0][0].weight.normal_()
     assert phases(*parts, 60) == 1
@@ -92,10 +92,10 @@ def test_a_layer_that_is_unfrozen_follows_its_weights_again():
 
 
 @pytest.mark.parametrize("with_feedback", [True, False])
-def test_a_resumed_run_aligns_again_only_if_b_was_not_saved(with_feedback):
-    model, _, rule = parts = attached()
+def test_a_resumed_run_aligns_again_only_if_b_was_not_saved(with_feedback, device):
+    model, _, rule = parts = attached(device=device)
     phases(*parts, 60)
-    twin = attached()
+    twin = attached(device=device)
     twin[0].load_state_dict(copy.deepcopy(model.state_dict()))
     twin[2].load_state_dict(rule.state_dict())
     if not with_feedback:

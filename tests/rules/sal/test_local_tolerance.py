@@ -20,8 +20,8 @@ def angle(layer):
 @pytest.mark.parametrize(
     ("spread", "shape", "tolerance"), [(0.6, (128, 64), 15), (0.3, (64, 32), 6), (0.6, (6, 4), 15)]
 )
-def test_a_first_phase_goes_on_to_its_tolerance(spread, shape, tolerance):
-    layer = placed(spread, shape)
+def test_a_first_phase_goes_on_to_its_tolerance(spread, shape, tolerance, device):
+    layer = placed(spread, shape).to(device)
     SAL(tolerance=tolerance).attach(layer).step()
     assert angle(layer) < tolerance
 
@@ -44,9 +44,9 @@ def test_outliers_that_no_gain_suits_are_reported():
         align(layer, steps=150_000)
 
 
-def test_one_warning_names_all_layers_that_cannot_get_there():
-    layers = {name: placed(0.1, (32, 16), bits=3) for name in "ab"}
-    layers["fine"] = placed(shape=(32, 16))
+def test_one_warning_names_all_layers_that_cannot_get_there(device):
+    layers = {name: placed(0.1, (32, 16), bits=3).to(device) for name in "ab"}
+    layers["fine"] = placed(shape=(32, 16)).to(device)
     with pytest.warns(UserWarning, match="tolerance of 15°") as caught:
         SAL().attach(layers).step()
     (message,) = (str(each.message) for each in caught)
@@ -77,8 +77,8 @@ def test_a_frozen_layer_gets_phases_of_few_steps_until_it_is_aligned():
     [lambda w: w.flip(0), lambda w: -w, lambda w: 5 * w, lambda w: 1e4 * w, lambda w: w / 50],
     ids=["another", "negated", "larger", "huge", "tiny"],
 )
-def test_one_later_phase_reaches_the_tolerance_again_whatever_has_moved_w(change):
-    layer = placed(shape=(64, 32))
+def test_one_later_phase_reaches_the_tolerance_again_whatever_has_moved_w(change, device):
+    layer = placed(shape=(64, 32)).to(device)
     (rule := SAL().attach(layer)).step()
     layer.weight.data = change(layer.weight.data)
     rule.step()

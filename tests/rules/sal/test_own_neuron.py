@@ -8,6 +8,7 @@ import pytest
 import torch
 from devices import Altered, Chip
 from model_neurons import AdEx, Izhikevich, Late
+from rule_cases import rng_states
 
 from torchsal import GLM, LIF, SAL, Neuron, Reciprocal, Substrate, align, align_device, alignment
 from torchsal.hardware.stepping import Stepper
@@ -66,15 +67,15 @@ def test_a_substrates_delays_reach_the_neurons():
     assert fit[~is_late].mean() > 2 * fit[is_late].mean().abs()
 
 
-def test_it_resumes_to_the_bit_and_touches_neither_neuron_nor_generator():
-    neuron, layer = LIF(noise=0.05, learn_tau=True), Reciprocal(8, 6)
-    before = copy.deepcopy(neuron.state_dict()), torch.get_rng_state()
+def test_it_resumes_to_the_bit_and_touches_neither_neuron_nor_generator(device):
+    neuron, layer = LIF(noise=0.05, learn_tau=True), Reciprocal(8, 6).to(device)
+    before = copy.deepcopy(neuron.state_dict()), rng_states(device)
     rule, file = brief(neuron).attach(layer), io.BytesIO()
     rule.step()
     torch.save(rule.state_dict(), file)
     twin, first = copy.deepcopy(layer), layer.feedback.clone()
     rule.step()
-    torch.testing.assert_close((neuron.state_dict(), torch.get_rng_state()), before, rtol=0, atol=0)
+    torch.testing.assert_close((neuron.state_dict(), rng_states(device)), before, rtol=0, atol=0)
     assert neuron.training
     assert neuron.log_tau_mem.grad is None
     resumed = brief(neuron, seed=2).attach(twin)

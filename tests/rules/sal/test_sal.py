@@ -25,8 +25,10 @@ def simulations(monkeypatch):
     return calls
 
 
-def test_align_on_the_symmnet_chain():
-    layers = [torchsal.Reciprocal(*shape) for shape in [(1600, 384), (384, 192), (192, 10)]]
+def test_align_on_the_symmnet_chain(device):
+    layers = [
+        torchsal.Reciprocal(*shape).to(device) for shape in [(1600, 384), (384, 192), (192, 10)]
+    ]
     align(layers, steps=320_000)
     for entry, limit in zip(alignment(layers).values(), [20, 12, 8], strict=True):
         assert entry.angle < limit
@@ -44,33 +46,33 @@ def test_align_on_the_symmnet_chain():
     ],
     ids=["tiny", "huge", "offset", "one direction", "sparse"],
 )
-def test_awkward_weights(change):
-    layer = layer_with(change(torchsal.Reciprocal(70, 300).weight.detach()))
+def test_awkward_weights(change, device):
+    layer = layer_with(change(torchsal.Reciprocal(70, 300).weight.detach())).to(device)
     align(layer, steps=320_000)
     assert angles(layer)[0] < 30
     assert alignment(layer)["layer"].norm_ratio == pytest.approx(1, abs=0.2)
 
 
 @pytest.mark.parametrize("size", [1e-25, 1e25])
-def test_weights_whose_squares_leave_float32_are_aligned(size):
+def test_weights_whose_squares_leave_float32_are_aligned(size, device):
     weight = torch.randn(20, 30)
-    align(layer := layer_with(size * weight), steps=50_000)
-    assert torch.dist(layer.feedback / size, weight) < 0.2 * weight.norm()
+    align(layer := layer_with(size * weight).to(device), steps=50_000)
+    assert torch.dist(layer.feedback.cpu() / size, weight) < 0.2 * weight.norm()
 
 
-def test_b_settles_on_w_in_size():
-    layer = layer_with(torch.tensor([[1.0]]), bias=torch.tensor([1.0]))
+def test_b_settles_on_w_in_size(device):
+    layer = layer_with(torch.tensor([[1.0]]), bias=torch.tensor([1.0])).to(device)
     align(layer, steps=4_000_000)
     assert layer.feedback.item() == pytest.approx(1, abs=0.02)
 
 
-@pytest.mark.parametrize("backend", ["numba", "torch"])
-def test_convolutions_of_every_kind_align_in_one_batch(backend, simulations):
+@pytest.mark.parametrize("backend", [None, "torch"])
+def test_convolutions_of_every_kind_align_in_one_batch(backend, simulations, device):
     layers = [
-        torchsal.ReciprocalConv1d(6, 80, 3),
-        torchsal.ReciprocalConv2d(32, 8, 3, groups=2),
-        torchsal.ReciprocalConv2d(40, 40, 3, groups=40),
-        torchsal.ReciprocalConv3d(2, 4, 2).to(memory_format=torch.channels_last_3d),
+        torchsal.ReciprocalConv1d(6, 80, 3).to(device),
+        torchsal.ReciprocalConv2d(32, 8, 3, groups=2).to(device),
+        torchsal.ReciprocalConv2d(40, 40, 3, groups=40).to(device),
+        torchsal.ReciprocalConv3d(2, 4, 2).to(device, memory_format=torch.channels_last_3d),
     ]
     align(layers, steps=40_000, backend=backend)
     assert max(angles(layers)) < 20
@@ -86,8 +88,8 @@ def test_convolutions_of_every_kind_align_in_one_batch(backend, simulations):
     ],
     ids=str,
 )
-def test_other_neurons_need_no_tuning(options):
-    layer = torchsal.Reciprocal(30, 20)
+def test_other_neurons_need_no_tuning(options, device):
+    layer = torchsal.Reciprocal(30, 20).to(device)
     align(layer, **options)
     assert angles(layer)[0] < 12
 
@@ -138,8 +140,8 @@ def test_no_seed_of_the_user_repeats_the_rules_own_fixed_draws(seed):
     assert angles(layer)[0] < 12
 
 
-def test_a_locked_up_update_is_thrown_away_and_the_gain_backs_off():
-    layer = layer_with(torch.randn(40, 40))
+def test_a_locked_up_update_is_thrown_away_and_the_gain_backs_off(device):
+    layer = layer_with(torch.randn(40, 40)).to(device)
     layer.feedback.copy_(layer.weight.detach())
     rule = SAL(gain=60, steps=1000).attach(layer)
     with pytest.warns(UserWarning, match="'layer' were silent or saturated") as caught:
@@ -152,20 +154,20 @@ def test_a_locked_up_update_is_thrown_away_and_the_gain_backs_off():
     assert angles(layer)[0] < 20
 
 
-def test_nothing_is_spent_where_no_gradient_passes():
-    model = small_model()
+def test_nothing_is_spent_where_no_gradient_passes(device):
+    model = small_model().to(device)
     optimizer, first = sgd(model), model[0].feedback.clone()
     rule = SAL(skip_unused=True).attach(model, optimizer)
     train(model, optimizer, 1)
     assert [steps > 0 for steps in rule.steps_spent.values()] == [False, True, True]
     assert torch.equal(model[0].feedback, first)
-    model(torch.randn(2, 6, requires_grad=True))
+    model(torch.randn(2, 6).to(device).requires_grad_())
     rule.step()
     assert angles(model)[0] < 20
 
 
-def test_more_is_spent_where_the_gap_is_large():
-    layers = [torchsal.Reciprocal(128, 64) for _ in range(2)]
+def test_more_is_spent_where_the_gap_is_large(device):
+    layers = [torchsal.Reciprocal(128, 64).to(device) for _ in range(2)]
     rule = SAL().attach(layers)
     for _ in range(8):
         rule.step()
@@ -177,8 +179,8 @@ def test_more_is_spent_where_the_gap_is_large():
     assert angles(layers)[1] < 25
 
 
-def test_align_leaves_an_attached_rule_in_place():
-    model = small_model()
+def test_align_leaves_an_attached_rule_in_place(device):
+    model = small_model().to(device)
     rule = torchsal.FA().attach(model)
     align(model, steps=50_000)
     assert max(angles(model)) < 10
@@ -203,8 +205,8 @@ def test_the_predicted_slope_and_noise_match_simulated_pairs(tau, psp, window):
     assert g.std() * steps**0.5 == pytest.approx(response.noise, rel=0.06)
 
 
-def test_very_uneven_synapses_do_not_overshoot():
-    layer = torchsal.Reciprocal(128, 64)
+def test_very_uneven_synapses_do_not_overshoot(device):
+    layer = torchsal.Reciprocal(128, 64).to(device)
     rule = SAL(variation=1.0, seed=0).attach(layer)
     for _ in range(5):
         rule.step()

@@ -8,8 +8,8 @@ from torchsal import SAL
 
 
 @pytest.mark.parametrize("weight", [1.0, -1.0])
-def test_b_settles_on_w_in_size_with_unequal_biases(weight):
-    layer = layer_with(torch.tensor([[weight]]), bias=torch.tensor([1.0]))
+def test_b_settles_on_w_in_size_with_unequal_biases(weight, device):
+    layer = layer_with(torch.tensor([[weight]]), bias=torch.tensor([1.0])).to(device)
     rule, path = SAL.paper(steps=200_000, lr=2, seed=0).attach(layer), []
     for _ in range(60):
         rule.step()
@@ -43,8 +43,8 @@ def test_angles_fall_at_the_papers_pace():
     assert angles(layers)[2] == pytest.approx(48, abs=4)  # only 1,920 synapses
 
 
-def test_layers_that_do_not_fit_each_other_form_separate_chains():
-    layers = [layer_with(torch.randn(shape) / 2) for shape in [(3, 4), (2, 3), (4, 5)]]
+def test_layers_that_do_not_fit_each_other_form_separate_chains(device):
+    layers = [layer_with(torch.randn(shape) / 2).to(device) for shape in [(3, 4), (2, 3), (4, 5)]]
     SAL.paper(lr=3, updates=20).attach(layers).step()
     assert max(angles(layers)) < 20
 
@@ -58,8 +58,10 @@ def test_convolutions_are_named_and_left_to_other_rules():
 
 
 @pytest.mark.parametrize("bias", [-30.0, 30.0])
-def test_a_silent_or_saturated_population_gets_one_warning(bias):
-    rule = SAL.paper(steps=5000).attach(layer_with(torch.zeros(3, 3), torch.full((3,), bias)))
+def test_a_silent_or_saturated_population_gets_one_warning(bias, device):
+    rule = SAL.paper(steps=5000).attach(
+        layer_with(torch.zeros(3, 3), torch.full((3,), bias)).to(device)
+    )
     with pytest.warns(UserWarning, match="of layer 'layer' are silent or saturated") as caught:
         [rule.step() for _ in range(3)]
     assert len(caught) == 1

@@ -65,10 +65,12 @@ def test_calibrated_b_is_a_function_of_the_spikes_and_the_probe(monkeypatch):
     ],
     ids=str,
 )
-def test_local_chooses_the_rule_and_the_repr_names_it(local, substrate, ran_locally, monkeypatch):
+def test_local_chooses_the_rule_and_the_repr_names_it(
+    local, substrate, ran_locally, monkeypatch, device
+):
     probes, real = [], WeightProbe.strength
     monkeypatch.setattr(WeightProbe, "strength", lambda *x: probes.append(x) or real(*x))
-    layer, rule = substrate.apply(Reciprocal(30, 20)), SAL(local=local, steps=300_000)
+    layer, rule = substrate.apply(Reciprocal(30, 20)).to(device), SAL(local=local, steps=300_000)
     assert f"local={local}" in repr(rule)
     assert f"local={ran_locally}" in repr(rule.attach(layer))
     rule.step()
@@ -106,8 +108,8 @@ def test_the_local_rule_on_ideal_hardware_is_that_on_a_nearly_ideal_chip():
     ],
     ids=str,
 )
-def test_the_calibrated_rule_finds_the_effective_w_of_a_chip(shape, fields, limit):
-    layer = Substrate(**fields).apply(Reciprocal(*shape))
+def test_the_calibrated_rule_finds_the_effective_w_of_a_chip(shape, fields, limit, device):
+    layer = Substrate(**fields).apply(Reciprocal(*shape)).to(device)
     align(layer, steps=400_000, local=False)
     assert angle(layer) < limit  # A copy of the numbers is at over 20°.
     assert layer.feedback.unique().numel() < 2 ** fields.get("bits", 32)
@@ -138,8 +140,10 @@ def test_the_estimator_finds_the_share_that_leaves_the_least_error():
     assert estimate.noise == pytest.approx(8, rel=0.02)
 
 
-def test_the_power_iteration_finds_the_largest_singular_value():
-    tiles = torch.randn(5, 20, 30) + torch.randn(5, 20, 1) * torch.randn(5, 1, 30)
+def test_the_power_iteration_finds_the_largest_singular_value(device):
+    tiles = torch.randn(5, 20, 30).to(device) + torch.randn(5, 20, 1).to(device) * torch.randn(
+        5, 1, 30
+    ).to(device)
     exact = torch.linalg.matrix_norm(tiles, ord=2)
     found = strength(tiles.clone())
     # The result is rounded to the nearest step of 4.4%.

@@ -37,10 +37,10 @@ def test_the_two_layer_study_follows_the_reference_course(name, second, publishe
 
 
 @both
-def test_b_keeps_its_first_spread_whatever_the_scale_of_w(name):
+def test_b_keeps_its_first_spread_whatever_the_scale_of_w(name, device):
     results = []
     for scale in 1, 2**-20:
-        layer = two_layers(scale)
+        layer = two_layers(scale).to(device)
         spread, rule = layer.feedback.std().item(), cheap(name, seed=0).attach(layer)
         for _ in range(3):
             rule.step()
@@ -61,15 +61,15 @@ def test_rescaling_changes_only_the_length_of_stdwis_b():
 
 
 @both
-def test_convolutions_attention_and_unconnected_layers_all_learn(name):
+def test_convolutions_attention_and_unconnected_layers_all_learn(name, device):
     parts = [
         nn.Conv2d(4, 16, 3),
         nn.Conv2d(32, 32, 3, groups=32),
         nn.Conv1d(12, 20, 5, groups=2),
-        nn.MultiheadAttention(16, 2),
-        nn.Linear(4, 40),
+        nn.MultiheadAttention(16, 2).to(device),
+        nn.Linear(4, 40).to(device),
     ]
-    model = torchsal.convert(nn.ModuleList(parts))
+    model = torchsal.convert(nn.ModuleList(parts)).to(device)
     model[0].to(memory_format=torch.channels_last)
     rule = create(name).attach(model)
     with warnings.catch_warnings(action="error"):
@@ -98,8 +98,8 @@ def test_a_layer_that_cannot_learn_is_named_once(name, level):
     assert len(caught) == 1
 
 
-def test_rdd_leaves_the_b_of_a_silent_neuron():
-    layer = two_layers()
+def test_rdd_leaves_the_b_of_a_silent_neuron(device):
+    layer = two_layers().to(device)
     layer.weight.data[7] = -0.1
     before = layer.feedback.clone()
     RDD().attach(layer).step()
@@ -107,8 +107,8 @@ def test_rdd_leaves_the_b_of_a_silent_neuron():
 
 
 @both
-def test_a_b_of_zero_learns_and_one_of_nan_is_refused(name):
-    layer = two_layers()
+def test_a_b_of_zero_learns_and_one_of_nan_is_refused(name, device):
+    layer = two_layers().to(device)
     layer.feedback.fill_(torch.nan)
     rule = create(name).attach(layer)
     with pytest.raises(ValueError, match="NaN or infinite feedback"):
@@ -116,7 +116,7 @@ def test_a_b_of_zero_learns_and_one_of_nan_is_refused(name):
     layer.feedback.zero_()
     rule.step()
     assert angles(layer)[0] < 60
-    assert layer.feedback.std() == pytest.approx(layer.initial_bound / 3**0.5, rel=0.01)
+    assert layer.feedback.std().item() == pytest.approx(layer.initial_bound / 3**0.5, rel=0.01)
 
 
 @both

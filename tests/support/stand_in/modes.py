@@ -37,6 +37,21 @@ LAUNCH_NOTHING = {
 GENERATORS = set()
 
 
+def _flatten_weights(weights, *_):
+    """Move a recurrent layer's parameters into one buffer, as cuDNN does."""
+    flat = torch.cat([each.flatten() for each in weights])
+    for each, part in zip(weights, flat.split([x.numel() for x in weights]), strict=True):
+        each.set_(part.view(each.shape))
+    return flat
+
+
+def _histogram(values, *args):
+    return torch.histc(values.double(), *args).to(values.dtype)
+
+
+ONLY_ON_CUDA = {"_cudnn_rnn_flatten_weight": _flatten_weights, "histc": _histogram}
+
+
 def tensors_in(*trees):
     return [each for each in tree_leaves(trees) if isinstance(each, Tensor)]
 
@@ -226,10 +241,10 @@ class Operations(TorchDispatchMode):
                 _require_one_device(operation, name, given)
                 require_generator(kwargs.get("generator"), THERE)
             self.count(operation, name, args, kwargs)
-        is_random = card.has_own_noise and torch.Tag.nondeterministic_seeded in operation.tags
-        with self.own_stream() if is_random and place == THERE else nullcontext():
-            result = operation(*args, **kwargs)
         inputs = [storage_of(each) for each in given]
+        is_random = place == THERE and torch.Tag.nondeterministic_seeded in operation.tags
+        with self.own_stream(kwargs) if is_random and card.has_own_noise else nullcontext():
+            result = ONLY_ON_CUDA.get(name, operation)(*args, **kwargs)
         for each in tensors_in(result):
             if place_of(each) == ANYWHERE or not any(storage_of(each) is x for x in inputs):
                 card.put(each, place)
@@ -258,10 +273,12 @@ class Operations(TorchDispatchMode):
             self.card.count("views" if is_free else "launches", name)
 
     @contextmanager
-    def own_stream(self):
+    def own_stream(self, kwargs):
+        """On CUDA each call starts at a new offset, so two draws are not the halves of one."""
         host = torch.get_rng_state()
         torch.set_rng_state(self.card.generator.get_state())
         try:
+            torch.rand(1, generator=kwargs.get("generator"))
             yield
         finally:
             self.card.generator.set_state(torch.get_rng_state())
@@ -276,7 +293,7 @@ def _common_place(given):
 
 def _require_one_device(operation, name, given):
     """Indices and lengths may stay on the host, and so may a number that is only an operand."""
-    for at, each in enumerate(given):
+    for at, each in enumerate(given[:1] if name == "_nested_view_from_jagged" else given):
         is_index = at > 0 and name in (*INDEXING, "_pack_padded_sequence")
         is_written = at == 0 and operation._schema.is_mutable
         is_number = each.ndim == 0 and not is_written and name != "stack"

@@ -14,7 +14,8 @@ from stand_in.modes import GENERATORS, Names, tensors_in
 
 def fakes(card):
     """Return each fake by the full name of what it replaces."""
-    return _device_module(card) | _events(card) | _autocast(card) | _passes(card) | _files(card)
+    parts = _device_module, _events, _autocast, _passes, _kernels, _files
+    return {name: fake for part in parts for name, fake in part(card).items()}
 
 
 def _returning(value):
@@ -57,6 +58,7 @@ def _device_module(card):
     properties = SimpleNamespace(
         name="a stand-in", major=9, minor=0, total_memory=card.capacity, multi_processor_count=132
     )
+    properties.memory_clock_rate, properties.memory_bus_width = 2_619_000, 5120
     constants = {
         "is_available": True,
         "is_initialized": True,
@@ -122,6 +124,7 @@ def _events(card):
         "torch.accelerator.synchronize": synchronize,
         "torch.accelerator.current_stream": _returning(stream),
         "torch.cuda.current_stream": _returning(stream),
+        "torch.cuda.stream": nullcontext,
     }
 
 
@@ -140,14 +143,29 @@ def _autocast(card):
 
 def _passes(card):
     run_backward = torch.autograd._engine_run_backward
+    group = torch._C._group_tensors_by_device_and_dtype
 
     def backward(*args, **kwargs):  # Torch leaves the mode while it handles backward().
         is_on = any(isinstance(each, Names) for each in _get_current_function_mode_stack())
         with nullcontext() if is_on else Names(card):
             return run_backward(*args, **kwargs)
 
+    def grouped(*args):  # Optimizers take their device from these keys.
+        found = group(*args)
+        return {(x[0][0][0].device, dtype): x for (_, dtype), x in found.items()}
+
+    # A checkpoint would compare devices, which it reads now with the mode and now without.
+    checks = {"default": lambda x: {"shape": x.shape, "dtype": x.dtype}, "none": lambda x: None}
+    return {
+        "torch.autograd._engine_run_backward": backward,
+        "torch._C._group_tensors_by_device_and_dtype": grouped,
+        "torch.utils.checkpoint._allowed_determinism_checks_to_fns": checks,
+    }
+
+
+def _kernels(card):
     if importlib.util.find_spec("triton") is None:
-        return {"torch.autograd._engine_run_backward": backward}
+        return {}
     from triton.runtime.interpreter import GridExecutor
 
     run_kernel = GridExecutor.__call__
@@ -161,10 +179,7 @@ def _passes(card):
         with unseen():
             return run_kernel(executor, *args, **kwargs)
 
-    return {
-        "torch.autograd._engine_run_backward": backward,
-        "triton.runtime.interpreter.GridExecutor.__call__": launch,
-    }
+    return {"triton.runtime.interpreter.GridExecutor.__call__": launch}
 
 
 def _files(card):
