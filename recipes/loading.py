@@ -24,6 +24,7 @@ from .runs.folder import CHECKPOINT, LOG, SUMMARY, Run
 from .runs.yaml_text import check_size
 from .training import trust
 from .training.checkpoints import load_plain_values, stored_config
+from .training.data_source import sizes_from_folder
 from .training.parsing import ParsedConfig, class_of, substrate_of, taken_from
 from .training.process import find_local_modules
 from .training.recipe import build_data, sizes_of
@@ -161,8 +162,10 @@ def _sizes(checkpoint: Mapping[str, Any], model: type, data: Any, trust_code: bo
     names = {*taken_from(data)} & {*constructor_arguments(model)}
     if (known := sizes_from_data(checkpoint)) is not None or not names:
         return {name: known[name] for name in names if name in known}
-    module = build_data(ParsedConfig(_admitted({"data": data}, trust_code)), checkpoint)
-    return sizes_of(module, data, model)
+    parsed = ParsedConfig(_admitted({"data": data}, trust_code))
+    if known := sizes_from_folder(parsed.classes["data"], parsed.arguments("data"), checkpoint):
+        return {name: known[name] for name in names}
+    return sizes_of(build_data(parsed, {}), data, model)
 
 
 @contextmanager

@@ -14,6 +14,7 @@ import sys
 from collections.abc import Mapping
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
+from itertools import groupby
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -28,13 +29,9 @@ _FIRST_SPELLINGS = {
     r"^torchsal\.neuron\.(\w+)$": r"torchsal.kernels.\1",
     r"^torchsal\.rules\.(baselines|stimulation)\.": "torchsal.rules.",
 }
-_IMAGE_SUFFIXES = ".png", ".jpg", ".jpeg", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".ppm", ".pgm"
-_SOUND_SUFFIXES = ".wav", ".wave", ".flac", ".ogg", ".aif", ".aiff", ".mp3"
-_TRAIN, _TEST = ("train", "training"), ("test", "testing", "val", "valid", "validation")
-_DIGITS = list("0123456789")
-
-#: The classes' names, and the files and labels of the training and of the test split.
-Found = tuple[list[str], list[tuple[Path, int]], list[tuple[Path, int]]]
+# The files that version 0.1 read whole. It stopped early in an MP3 that does not state its length.
+_FIRST_FILES = r"(?is).*\.(png|jpe?g|bmp|gif|tiff?|webp|p[pg]m|wave?|flac|ogg|aiff?|bin)"
+_FIRST_SPLITS = {"train": "train|training", "test": "test|testing|val|valid|validation"}
 
 
 def upgraded_config(config: dict[str, Any], about: Mapping[str, Any]) -> dict[str, Any]:
@@ -82,16 +79,6 @@ def working_directory(run: Path, settings: Mapping[str, Any]) -> Path:
     return Path()
 
 
-def has_former_layout(data_state: Mapping[str, Any]) -> bool:
-    """Whether a checkpoint's files were found by the readers below, which recorded none of them."""
-    return data_state.get("former_layout", True)
-
-
-def is_split_by_position(data_state: Mapping[str, Any]) -> bool:
-    """Whether a folder without a test split had every fifth file of each class tested."""
-    return data_state.get("split_by_position", True)
-
-
 def sizes_from_data(checkpoint: Mapping[str, Any]) -> Any:
     """Return the model's arguments that came from the data, or None if they were not stored."""
     return checkpoint["torchsal"].get("from_data", checkpoint.get("hyper_parameters"))
@@ -116,74 +103,55 @@ def former_point_hash(name: str, typed: Mapping[str, Any], used: Mapping[str, An
     return hashlib.sha256(identity.encode()).hexdigest()[:10]
 
 
-# Version 0.1 misread some folders, and its models fit only what it found. Do not improve these.
+def scaled_by_all_images(data_state: Mapping[str, Any]) -> bool:
+    """Whether a checkpoint's folder was standardised by all training images, not by a survey."""
+    return "seed" in data_state and "statistics" not in data_state
 
 
-def former_images(root: Path) -> Found | None:
-    """Return the images that version 0.1 found in ``root``, or None if it refused the folder."""
-    folders = {each.name.lower(): each for each in _folders_in(root)}
-    train, test = (
-        next((folders[x] for x in names if x in folders), None) for names in (_TRAIN, _TEST)
-    )
-    if train is None and len(folders) == 1:
-        return former_images(*folders.values())
-    classes = _classes_in(train or root)
-    names, tests = sorted(classes), _classes_in(test) if train and test else {}
-    if len(classes) < 2 or tests.keys() - classes.keys():
+def former_shape(shape: tuple[int, ...], has_floats: bool) -> tuple[int, ...]:
+    """Return the shape that version 0.1 gave images of this one. It read floats in colour."""
+    return (3, *shape[1:]) if has_floats else shape
+
+
+def change_of_reading(data_state: Mapping[str, Any], layout: Any, is_deep: bool) -> str | None:
+    """Return why an earlier release may not have seen the data that ``layout`` holds, if so.
+
+    Version 0.2 stored a digest, but not which files it trained on. Version 0.1 stored neither,
+    so only a folder so plain that it cannot have been read otherwise is the same data.
+    """
+    if "marks" in data_state or data_state.get("digest", "") == layout.digest:
         return None
-    if not tests:
-        tests = {name: files[4::5] for name, files in classes.items()}
-        classes = {name: sorted({*files} - {*tests[name]}) for name, files in classes.items()}
-    trained, tested = (
-        [(file, label) for label, name in enumerate(names) for file in split.get(name, ())]
-        for split in (classes, tests)
-    )
-    return (names, trained, tested) if tested else None
+    if "digest" in data_state:
+        return (
+            "its files have changed, or are split otherwise. Without a test folder, every fifth "
+            "file used to test, and now a file's name decides"
+        )
+    files = [file for split in layout.splits.values() for file, _ in split]
+    if odd := [file for file in files if not re.fullmatch(_FIRST_FILES, file)]:
+        return f"files such as {odd[0]} were left out, or may have ended early"
+    if is_deep:
+        return "images of more than 8 bits were cut to 8, and now keep their levels"
+    known = {name.lower() for name in layout.names} | set(_FIRST_SPLITS["test"].split("|"))
+    if odd := [file for file in layout.unused if known & set(file.lower().split("/")[:-1])]:
+        return f"files such as {odd[0]} are now left out"
+    if not _has_first_splits(layout):
+        return "its files are labelled or split otherwise, so today's test files may have trained"
+    return None
 
 
-def former_recordings(root: Path) -> Found | None:
-    """Return the spoken digits that version 0.1 found in ``root``, if it found any."""
-    files = [file for file in _files_in(root, _SOUND_SUFFIXES) if not file.is_dir()]
-    if not all(re.fullmatch(r"\d_.+_\d+", file.stem) for file in files):
-        return None
-    train: list[tuple[Path, int]] = []
-    test: list[tuple[Path, int]] = []
-    for file in sorted(files, key=lambda x: (x.stem.lower(), x)):
-        take = int(file.stem.rpartition("_")[2])
-        (test if take < 5 else train).append((file, int(file.name[0])))
-    return (_DIGITS, train, test) if train and test else None
-
-
-def former_events(root: Path) -> Found | None:
-    """Return the recordings of N-MNIST that version 0.1 found in ``root``, if it found any."""
-    train, test = (
-        [
-            (file, int(file.parent.name[-1]))
-            for file in sorted((root / part).rglob("[!.]*bin"))
-            if file.parent.name[-1].isdecimal()
-        ]
-        for part in ("Train", "Test")
-    )
-    return (_DIGITS, train, test) if train and test else None
-
-
-def _folders_in(folder: Path) -> list[Path]:
-    found = folder.iterdir() if folder.is_dir() else ()
-    return [each for each in found if each.is_dir() and not each.name.startswith((".", "__MACOSX"))]
-
-
-def _files_in(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:
-    return sorted(
-        file
-        for file in folder.rglob("*")
-        if file.suffix.lower() in suffixes
-        and not any(part.startswith(".") for part in file.relative_to(folder).parts)
-    )
-
-
-def _classes_in(folder: Path) -> dict[str, list[Path]]:
-    classes = {each.name: _files_in(each, _IMAGE_SUFFIXES) for each in _folders_in(folder)}
-    return {name: files for name, files in classes.items() if files}
+def _has_first_splits(layout: Any) -> bool:
+    """Whether the files are split by the first names of folders, by take, or by position."""
+    pairs = [(role, x, y) for role in ("train", "test") for x, y in layout.splits[role]]
+    if all(re.search(r"(?i)\.(wave?|flac|ogg|aiff?)$", file) for _, file, _ in pairs):
+        names = [re.fullmatch(r"(\d)_.+_(\d+)", Path(file).stem) for _, file, _ in pairs]
+        found = [name and (int(name[1]), int(name[2]) < 5) for name in names]
+        return len(layout.names) == 10 and found == [(y, role == "test") for role, _, y in pairs]
+    folders = [rf"(?i)(^|/)({_FIRST_SPLITS[x]})/{re.escape(layout.names[y])}/" for x, _, y in pairs]
+    if all(re.search(folder, file) for folder, (_, file, _) in zip(folders, pairs, strict=True)):
+        return True
+    ordered = sorted(pairs, key=lambda pair: (pair[2], pair[1].split("/")))
+    classes = (enumerate(files) for _, files in groupby(ordered, key=lambda pair: pair[2]))
+    return all((role == "test") == (at % 5 == 4) for each in classes for at, (role, *_) in each)
 
 
 def upgraded_symmnet(model: object, state: dict[str, Any]) -> dict[str, Any]:

@@ -1,28 +1,34 @@
-"""Shuffling, augmentation and scaling of whole batches, with no worker processes."""
+"""The order of an epoch, and the augmentation and scaling of whole batches of images."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
+from torchvision.transforms.v2.functional import resize
 
 from .formats import Split
+from .image_files import ImageFiles
+
+# Images whose statistics are summed together, as doubles.
+_CHUNK = 64
 
 
-def channel_statistics(images: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the mean and spread of each channel of images, both (channels, 1, 1)."""
-    if images.is_floating_point():
-        spread, mean = torch.std_mean(images, (0, 2, 3), correction=0)
-        return mean.view(-1, 1, 1), spread.where(spread > 0, 1).view(-1, 1, 1)
-    counts = torch.stack([plane.flatten().bincount(minlength=256) for plane in images.unbind(1)])
-    shares = counts.double() / counts.sum(1, keepdim=True)
-    levels = torch.arange(256, dtype=torch.float64)
-    mean = shares @ levels
-    spread = (shares * (levels - mean[:, None]) ** 2).sum(1).sqrt().clamp(min=1)
-    return mean.float().view(-1, 1, 1), spread.float().view(-1, 1, 1)
+def channel_statistics(images: Tensor | Iterable[Tensor]) -> tuple[Tensor, Tensor]:
+    """Return the mean and deviation of each channel of images or batches, both (channels, 1, 1)."""
+    batches = images.split(_CHUNK) if isinstance(images, Tensor) else images
+    count, sums = 0, torch.zeros((), dtype=torch.float64)
+    for batch in batches:
+        values = batch.transpose(0, 1).flatten(1).double()
+        sums = sums + torch.stack([values.sum(1), values.square().sum(1)])
+        count += values.shape[1]
+    mean, square = (sums / count)[..., None, None]
+    # Against a channel that is constant, but for rounding.
+    deviation = (square - mean**2).clamp(min=0).sqrt()
+    return mean.float(), deviation.where(deviation > 1e-4, 1).float()
 
 
 @dataclass
@@ -65,9 +71,12 @@ class Order:
 
 @dataclass
 class Batches:
-    """Iterates over ``(images, labels)``: floats (batch, channels, height, width), and (batch,)."""
+    """Iterates over ``(images, labels)``: floats (batch, channels, height, width), and (batch,).
 
-    split: Split
+    Grey images get as many channels as ``statistics`` has. ``size`` scales them to that side.
+    """
+
+    split: Split | ImageFiles
     batch_size: int
     statistics: tuple[Tensor, Tensor]
     training: bool = False
@@ -77,22 +86,28 @@ class Batches:
     epoch: Callable[[], int] = lambda: 0
     rank: int = 0
     ranks: int = 1
+    size: int | None = None
 
     def __len__(self) -> int:
         return len(self._order())
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
-        batches = self._order()
-        generator = batches.own_generator()
-        mean, spread = self.statistics
-        for indices in batches:
-            images = self.split.images.index_select(0, indices)
+        order = self._order()
+        batches, generator = list(order), order.own_generator()
+        mean, deviation = self.statistics
+        for indices, images in zip(batches, self._images(batches, generator), strict=True):
             if self.crop_padding:
                 images = _random_crop(images, self.crop_padding, generator)
             if self.flip:
-                flipped = torch.from_numpy(generator.random((len(images), 1, 1, 1)) < 0.5)
-                images = torch.where(flipped, images.flip(-1), images)
-            yield images.float().sub_(mean).div_(spread), self.split.labels[indices]
+                flipped = torch.from_numpy(generator.random(len(images)) < 0.5)
+                images[flipped] = images[flipped].flip(-1)
+            images = resize(images.float(), [self.size] * 2) if self.size else images.float()
+            yield (images - mean).div_(deviation), self.split.labels[indices]
+
+    def _images(self, batches: Sequence[Tensor], chance: np.random.Generator) -> Iterable[Tensor]:
+        if isinstance(self.split, ImageFiles):
+            return self.split.read(batches, chance)
+        return (self.split.images.index_select(0, indices) for indices in batches)
 
     def _order(self) -> Order:
         chance = self.training, self.seed, self.epoch

@@ -4,11 +4,11 @@ import hashlib
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import torch
 
-from .folders import OWN_IMAGES
 from .formats import (
     CLASSES,
     DamagedFileError,
@@ -21,6 +21,10 @@ from .formats import (
 )
 
 DOWNLOADS = Path("data")
+#: The name of images in class folders.
+OWN_IMAGES = "folder"
+# Of each channel over the training images, as they are widely published.
+_CIFAR100_MEANS = 0.50707516, 0.48654887, 0.44091784
 
 
 @dataclass(frozen=True)
@@ -84,22 +88,20 @@ class Dataset:
     ) -> tuple[Split, Split]:
         """Return the training split and the test split."""
         folder = self.locate(root, download)
-        if folder.is_file():
-            try:
-                *train, test = read_cifar_archive(folder, self.train_files + self.test_files)
-            except DamagedFileError as error:
-                raise DamagedFileError(f"{error} {self._remedy()}") from error
+        try:
+            if folder.is_dir():
+                return self._read(folder, self.train_files), self._read(folder, self.test_files)
+            names = self.train_files + self.test_files
+            *train, test = read_cifar_archive(folder, names, self.classes)
             return joined(train), test
-        return self._read(folder, self.train_files), self._read(folder, self.test_files)
+        except DamagedFileError as error:
+            raise DamagedFileError(f"{error} Delete it. {self._remedy()}") from error
 
     def _read(self, folder: Path, names: Sequence[str]) -> Split:
         files = [find_file(folder, name) for name in names]
-        try:
-            split = self.read(files)
-        except DamagedFileError as error:
-            raise DamagedFileError(f"{error} Delete it. {self._remedy()}") from error
+        split = self.read(files)
         if split.images.shape[1:] != self.image_shape:
-            raise DamagedFileError(
+            raise ValueError(
                 f"{files[0]} holds images of shape {tuple(split.images.shape[1:])}, but those of "
                 f"{self.name} are {self.image_shape}. {self._remedy()}"
             )
@@ -157,71 +159,68 @@ def _file_key(name: str) -> str:
     return re.sub(r"\.(gz|bin)$|[-_.]", "", name.lower())
 
 
-def _mnist_like(
-    name: str,
-    flip: bool,
-    torchvision_class: str | None,
-    installed: Path | None = None,
-    fingerprint: str = "",
-) -> Dataset:
-    return Dataset(
-        name,
-        (1, 28, 28),
-        read_idx,
-        ("train-images-idx3-ubyte.gz", "train-labels-idx1-ubyte.gz"),
-        ("t10k-images-idx3-ubyte.gz", "t10k-labels-idx1-ubyte.gz"),
-        flip=flip,
-        torchvision_class=torchvision_class,
-        subfolder=f"{torchvision_class}/raw" if torchvision_class else "",
-        installed=installed,
-        fingerprint=fingerprint,
-    )
+_MNIST_FILES = (
+    ("train-images-idx3-ubyte.gz", "train-labels-idx1-ubyte.gz"),
+    ("t10k-images-idx3-ubyte.gz", "t10k-labels-idx1-ubyte.gz"),
+)
+_CIFAR_FILES = tuple(f"data_batch_{number}" for number in range(1, 6)), ("test_batch",)
+_GREY, _COLOUR = (1, 28, 28), (3, 32, 32)
+_IDX = Dataset("idx", _GREY, read_idx, *_MNIST_FILES, flip=False)
+_MAT = Dataset("mat", _COLOUR, read_svhn, ("train_32x32.mat",), ("test_32x32.mat",), flip=False)
+_BATCHES = Dataset(
+    "batches",
+    _COLOUR,
+    read_cifar,
+    *_CIFAR_FILES,
+    flip=False,
+    subfolder="cifar-10-batches-py",
+    other_subfolder="cifar-10-batches-bin",
+    archives="cifar-10-*.t*",
+)
+_BATCHES100 = Dataset(
+    "batches100",
+    _COLOUR,
+    partial(read_cifar, classes=100),
+    ("train",),
+    ("test",),
+    flip=False,
+    subfolder="cifar-100-python",
+    other_subfolder="cifar-100-binary",
+    archives="cifar-100-*.t*",
+    classes=100,
+)
+_MNIST = replace(_IDX, subfolder="MNIST/raw")
+_shifted = partial(replace, flip=True, crop_padding=4)
 
-
+#: Other people's images in the files of a public data set.
+FORMATS = {each.name: each for each in (_MNIST, _BATCHES, _BATCHES100, _MAT)}
+OWN_NAMES = OWN_IMAGES, *FORMATS
 DATASETS = {
     dataset.name: dataset
     for dataset in (
-        _mnist_like(
-            "fashion-mnist", True, "FashionMNIST", Path("/usr/share/datasets/fashion-mnist")
-        ),
-        _mnist_like("mnist", False, "MNIST", fingerprint="8bff3e1afdf96ac0"),
-        _mnist_like("sample", True, None, Path(__file__).parent / "sample", "1d3377912a33a570"),
-        Dataset(
-            "cifar10",
-            (3, 32, 32),
-            read_cifar,
-            tuple(f"data_batch_{number}" for number in range(1, 6)),
-            ("test_batch",),
+        replace(
+            _IDX,
+            name="fashion-mnist",
             flip=True,
-            crop_padding=4,
-            torchvision_class="CIFAR10",
-            subfolder="cifar-10-batches-py",
-            other_subfolder="cifar-10-batches-bin",
-            archives="cifar-10-*.t*",
-            fingerprint="4b5b6b4f913790a2",
+            torchvision_class="FashionMNIST",
+            subfolder="FashionMNIST/raw",
+            installed=Path("/usr/share/datasets/fashion-mnist"),
         ),
-        Dataset(
-            "svhn",
-            (3, 32, 32),
-            read_svhn,
-            ("train_32x32.mat",),
-            ("test_32x32.mat",),
+        replace(_MNIST, name="mnist", torchvision_class="MNIST", fingerprint="8bff3e1afdf96ac0"),
+        replace(
+            _IDX,
+            name="sample",
             flip=True,
-            crop_padding=4,
-            torchvision_class="SVHN",
+            installed=Path(__file__).parent / "sample",
+            fingerprint="1d3377912a33a570",
         ),
+        _shifted(
+            _BATCHES, name="cifar10", torchvision_class="CIFAR10", fingerprint="4b5b6b4f913790a2"
+        ),
+        _shifted(_BATCHES100, name="cifar100", torchvision_class="CIFAR100"),
+        _shifted(_MAT, name="svhn", torchvision_class="SVHN"),
     )
 }
-
-
-def _format(name: str, public: str) -> Dataset:
-    plain = {"flip": False, "crop_padding": 0, "torchvision_class": None, "fingerprint": ""}
-    return replace(DATASETS[public], name=name, **plain)  # type: ignore[arg-type]
-
-
-#: Other people's images in the files of a public data set.
-FORMATS = {x.name: x for x in map(_format, ("idx", "batches", "mat"), ("mnist", "cifar10", "svhn"))}
-OWN_NAMES = OWN_IMAGES, *FORMATS
 
 
 def fingerprint(*splits: Split) -> str:
@@ -239,6 +238,8 @@ def identify(named: Dataset, folder: Path, train: Split, test: Split) -> Dataset
         return known
     if named.read is read_idx and _is_fashion_mnist(train, test):
         return DATASETS["fashion-mnist"]
+    if named.read is _BATCHES100.read and _is_cifar100(train, test):
+        return DATASETS["cifar100"]
     if named.read is read_svhn and _is_svhn(folder):
         return DATASETS["svhn"]
     return next(each for each in FORMATS.values() if each.read is named.read)
@@ -254,6 +255,13 @@ def _is_fashion_mnist(train: Split, test: Split) -> bool:
         samples(part) <= samples(whole)
         for part, whole in zip(DATASETS["sample"].load(), (train, test), strict=True)
     )
+
+
+def _is_cifar100(train: Split, test: Split) -> bool:
+    """Whether they have its number of images in each class, and its mean colour."""
+    counts = [split.labels.bincount().tolist() for split in (train, test)]
+    means = train.images.numpy().mean((0, 2, 3)) / 255
+    return counts == [[500] * 100, [100] * 100] and abs(means - _CIFAR100_MEANS).max() < 1e-6
 
 
 def _is_svhn(folder: Path) -> bool:

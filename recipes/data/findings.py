@@ -3,6 +3,8 @@
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 
+_MOST_ROWS, _FIRST_ROWS = 100, 10
+
 
 def describe(
     what: str, names: Sequence[str], labels: Mapping[str, Iterable[int]], notes: Sequence[str] = ()
@@ -20,13 +22,15 @@ def describe(
     counts = {split: Counter(each) for split, each in labels.items()}
     rows = [["class", *counts]]
     rows += [[name, *(str(x[label]) for x in counts.values())] for label, name in enumerate(names)]
+    if len(names) > _MOST_ROWS:
+        rows[1 + _FIRST_ROWS :] = [["..."] * len(rows[0])]
     rows += [["(all)", *(str(each.total()) for each in counts.values())]]
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
     lines = ["  ".join([name.ljust(first), *map(str.rjust, row, widths)]) for name, *row in rows]
     for split, each in counts.items():
         if absent := [name for label, name in enumerate(names) if not each[label]]:
             lines.append(f"Not in the {split} split: {listed(absent)}.")
-    return "\n  ".join([f"Found {len(names)} classes of {what}:", *lines, *notes])
+    return "\n  ".join([f"Found {len(names):,} classes of {what}:", *lines, *notes])
 
 
 def counted(count: int, noun: str) -> str:

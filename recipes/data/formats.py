@@ -1,4 +1,4 @@
-"""Readers for the file formats of MNIST, CIFAR-10 and SVHN.
+"""Readers for the file formats of MNIST, CIFAR and SVHN.
 
 torchvision's readers insist on its own checksums and folder layout. These take any copy of the
 files, also from a read-only folder.
@@ -44,35 +44,39 @@ def read_idx(files: Sequence[Path]) -> Split:
         return _split(images[:, None], _idx_array(label_file, dimensions=1))
 
 
-def read_cifar(files: Sequence[Path]) -> Split:
-    """Read batches of CIFAR-10, in its Python version or its binary one."""
+def read_cifar(files: Sequence[Path], classes: int = CLASSES) -> Split:
+    """Read batches of CIFAR-10 or CIFAR-100, in the Python version or the binary one."""
     parts = []
     for file in files:
         with blaming(file):
-            parts.append(cifar_batch(file.name, file.read_bytes()))
+            parts.append(_cifar_batch(file.name, file.read_bytes(), classes))
     return joined(parts)
 
 
-def cifar_batch(name: str, contents: bytes) -> Split:
-    if name.lower().endswith(".bin"):
-        rows = np.frombuffer(contents, np.uint8).reshape(-1, 1 + 3 * 32 * 32)
-        return _split(rows[:, 1:].reshape(-1, 3, 32, 32), rows[:, 0])
-    batch = _ArrayUnpickler(io.BytesIO(contents), encoding="latin1").load()
-    batch = {k.decode() if isinstance(k, bytes) else k: v for k, v in batch.items()}
-    return _split(batch["data"].reshape(-1, 3, 32, 32), np.array(batch["labels"]))
-
-
-def read_cifar_archive(file: Path, names: Sequence[str]) -> list[Split]:
+def read_cifar_archive(file: Path, names: Sequence[str], classes: int) -> list[Split]:
     """Read these batches from a tar file of either version. Nothing is unpacked to disk."""
     batches = {}
     with blaming(file), tarfile.open(file) as archive:
         for member in archive:
             own = PurePosixPath(member.name).name
             if own.removesuffix(".bin") in names and (stream := archive.extractfile(member)):
-                batches[own.removesuffix(".bin")] = cifar_batch(own, stream.read())
+                batches[own.removesuffix(".bin")] = _cifar_batch(own, stream.read(), classes)
         if missing := [name for name in names if name not in batches]:
             raise ValueError(f"it has no {missing[0]}")
     return [batches[name] for name in names]
+
+
+def _cifar_batch(name: str, contents: bytes, classes: int) -> Split:
+    """CIFAR-100 has a coarse label, which is of no use here, before each fine one."""
+    label_bytes, key = (1, "labels") if classes == CLASSES else (2, "fine_labels")
+    if name.lower().endswith(".bin"):
+        rows = np.frombuffer(contents, np.uint8).reshape(-1, label_bytes + 3 * 32 * 32)
+        pixels, labels = rows[:, label_bytes:], rows[:, label_bytes - 1]
+    else:
+        batch = _ArrayUnpickler(io.BytesIO(contents), encoding="latin1").load()
+        batch = {k.decode() if isinstance(k, bytes) else k: v for k, v in batch.items()}
+        pixels, labels = batch["data"], np.array(batch[key])
+    return _split(pixels.reshape(-1, 3, 32, 32), labels, classes)
 
 
 def joined(parts: Sequence[Split]) -> Split:
@@ -95,9 +99,9 @@ def blaming(file: Path, remedy: str = "") -> Iterator[None]:
     """Turn any failure inside into a ``DamagedFileError`` that names ``file``."""
     try:
         yield
-    except (PermissionError, MemoryError):
+    except (PermissionError, MemoryError, DamagedFileError):
         raise
-    except Exception as error:  # gzip, pickle and scipy each fail in several ways of their own
+    except Exception as error:  # Each decoder fails in several ways of its own.
         cause = f"is truncated or damaged ({error})" if file.exists() else "is a link to nothing"
         raise DamagedFileError(f"{file} {cause}. {remedy}".strip()) from error
 
@@ -116,11 +120,11 @@ def _idx_array(file: Path, dimensions: int) -> np.ndarray:
     return np.frombuffer(contents, np.uint8, offset=start).reshape(shape)
 
 
-def _split(images: np.ndarray, labels: np.ndarray) -> Split:
+def _split(images: np.ndarray, labels: np.ndarray, classes: int = CLASSES) -> Split:
     if len(images) != len(labels) or not len(images):
         raise ValueError(f"{len(labels):,} labels for {len(images):,} images")
-    if labels.min() < 0 or labels.max() >= CLASSES:
-        raise ValueError(f"labels outside 0 to {CLASSES - 1}")
+    if labels.min() < 0 or labels.max() >= classes:
+        raise ValueError(f"labels outside 0 to {classes - 1}")
     return Split(
         torch.from_numpy(np.array(images, np.uint8, order="C")),
         torch.from_numpy(labels.astype(np.int64)),
@@ -136,6 +140,6 @@ class _ArrayUnpickler(pickle.Unpickler):
         if (module, name) == ("_codecs", "encode"):
             return super().find_class(module, name)
         if re.fullmatch(r"numpy(\._?core\.(multiarray|numeric))?", module) and name in self.allowed:
-            # CIFAR-10 was pickled under a path that NumPy 2 warns of.
+            # CIFAR was pickled under a path that NumPy 2 warns of.
             return super().find_class(module.replace("numpy.core", "numpy._core"), name)
         raise pickle.UnpicklingError(f"it refers to {module}.{name}")

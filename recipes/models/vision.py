@@ -69,6 +69,11 @@ class ImageClassifier(Classifier):
         self._try_an_image(image_shape)
         torchsal.convert(self.network.to(memory_format=torch.channels_last))  # type: ignore[call-overload]
 
+    @staticmethod
+    def image_size_for(architecture: str, pretrained: bool, **_: Any) -> int | None:
+        """Return the default of ``--data.size``: the side that pretrained weights expect."""
+        return architectures.pretrained_inputs(architecture)[2] if pretrained else None
+
     def forward(self, images: Tensor) -> Tensor:
         """(batch, channels, height, width) → (batch, classes) logits."""
         if self.architecture != "resnet20":  # The libraries' networks take colour images.

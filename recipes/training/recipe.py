@@ -12,6 +12,7 @@ from torchsal.checks import as_number, whole_number
 from torchsal.lightning import FeedbackLearning
 
 from ..class_paths import OWN_CLASSES
+from ..data.module import Images
 from ..own_rules import constructor_arguments
 from .checkpoints import AtomicCheckpointIO, LastEpoch
 from .parsing import ParsedConfig, taken_from
@@ -82,7 +83,12 @@ class Recipe:
 def build_data(parsed: ParsedConfig, checkpoint: Mapping[str, Any]) -> LightningDataModule | None:
     if not (section := parsed.settings["data"]):
         return None
-    data = parsed.build("data")
+    sizes = {}
+    # A model is built for the size of the images, so its own wish must be known before.
+    wish = getattr(parsed.classes.get("model"), "image_size_for", None)
+    if wish and parsed.classes["data"] is Images and section["init_args"]["size"] is None:
+        section["init_args"]["size"] = sizes["size"] = wish(**parsed.arguments("model"))
+    data = parsed.build("data", **sizes)
     # Ours take from a checkpoint what its model depends on, or refuse files that have changed.
     if section["class_path"] in OWN_CLASSES and (state := checkpoint.get(type(data).__qualname__)):
         data.load_state_dict(state)

@@ -28,7 +28,7 @@ def sandbox(tmp_path, monkeypatch):
     def refuse(*args, **kwargs):
         raise AssertionError("A test tried to download data.")
 
-    for name in ("MNIST", "FashionMNIST", "CIFAR10", "SVHN"):
+    for name in ("MNIST", "FashionMNIST", "CIFAR10", "CIFAR100", "SVHN"):
         monkeypatch.setattr(f"torchvision.datasets.{name}", refuse)
     monkeypatch.chdir(tmp_path)
     environment = dict(os.environ)

@@ -3,12 +3,12 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from pathlib import Path
+from pathlib import PurePosixPath
 
 from ..findings import listed
 from ..folders.layout import Labelled, Layout, LayoutError
 from ..folders.structure import split_folders
-from ..folders.tree import Folder, left_out
+from ..folders.tree import Folder
 from ..formats import CLASSES
 
 _NAME = re.compile(r"(?P<digit>\d)_.+_(?P<take>\d+)")
@@ -30,16 +30,16 @@ def digit_layout(tree: Folder, insist: bool, validate: bool) -> Layout | None:
     Raises:
         LayoutError: if a file has no label, a split is empty, or names and folders disagree.
     """
-    unnamed = [file for file in tree.samples if not _NAME.fullmatch(file.stem)]
+    unnamed = [file for file in tree.samples if not _NAME.fullmatch(_stem(file))]
     if not insist and 2 * len(unnamed) >= len(tree.samples):
         return None
     if unnamed:
         raise LayoutError(
-            f"{unnamed[0]} has no label. Name it digit_speaker_take, as 7_theo_12.wav. If the "
-            "folders are the classes, add --data.layout classes."
+            f"{tree.path / unnamed[0]} has no label. Name it digit_speaker_take, as 7_theo_12.wav. "
+            "If the folders are the classes, add --data.layout classes."
         )
     parts = split_folders(tree.unwrapped)
-    by_folder: dict[str, list[Path]] = defaultdict(list)
+    by_folder: dict[str, list[str]] = defaultdict(list)
     for parent in parts.values() or [tree]:
         for each in parent.unwrapped.filled:
             by_folder[each.name] += each.samples
@@ -67,24 +67,29 @@ def digit_layout(tree: Folder, insist: bool, validate: bool) -> Layout | None:
         labelled = {k: [(x, list(own).index(y)) for x, y in v] for k, v in labelled.items()}
     notes += [f"The {role} split is the folder {part.name}." for role, part in parts.items()]
     notes += [] if parts else [f"Takes 0 to {_TEST_TAKES - 1} test."]
-    notes += left_out(tree, used, "recording", {})
-    return Layout.of(tree.path, names, labelled, notes)
+    return Layout.of(tree, "recording", names, labelled, notes, {})
 
 
-def _digit(file: Path) -> int:
-    return int(file.name[0])
+def _stem(file: str) -> str:
+    return PurePosixPath(file).stem
 
 
-def _by_take(files: Iterable[Path]) -> dict[str, list[Path]]:
-    splits: dict[str, list[Path]] = {"train": [], "test": []}
+def _digit(file: str) -> int:
+    return int(_stem(file)[0])
+
+
+def _by_take(files: Iterable[str]) -> dict[str, list[str]]:
+    splits: dict[str, list[str]] = {"train": [], "test": []}
     for file in files:
-        splits["test" if int(file.stem.rpartition("_")[2]) < _TEST_TAKES else "train"].append(file)
+        take = int(_stem(file).rpartition("_")[2])
+        splits["test" if take < _TEST_TAKES else "train"].append(file)
     return splits
 
 
-def _labelled(files: Iterable[Path]) -> Labelled:
+def _labelled(files: Iterable[str]) -> Labelled:
     """The order depends on neither a file's format nor its folder."""
-    return [(file, _digit(file)) for file in sorted(files, key=lambda x: (x.stem.lower(), x))]
+    ordered = sorted(files, key=lambda file: (_stem(file).lower(), file.split("/")))
+    return [(file, _digit(file)) for file in ordered]
 
 
 def _union(digits: Mapping[str, set[int]]) -> set[int]:
@@ -100,10 +105,10 @@ def _own_classes(digits: Mapping[str, set[int]], found: set[int]) -> dict[int, s
 
 
 def _refuse_disagreement(
-    tree: Folder, files: Mapping[str, list[Path]], digits: Mapping[str, set[int]]
+    tree: Folder, files: Mapping[str, list[str]], digits: Mapping[str, set[int]]
 ) -> None:
     """Folders of speakers or sessions each have files of their own, and share the digits."""
-    stems = [{file.stem for file in each} for each in files.values()]
+    stems = [set(map(_stem, each)) for each in files.values()]
     repeats_names = sum(map(len, stems)) > len(set().union(*stems))
     sorts_digits = sum(map(len, digits.values())) == len(_union(digits))
     if repeats_names or sorts_digits:

@@ -1,7 +1,9 @@
-"""Event data, read by Tonic and counted in steps of equal length."""
+"""Event data, counted in steps of equal length. Tonic downloads it."""
 
 import re
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from statistics import median_low
 from typing import Any, NamedTuple
@@ -12,30 +14,35 @@ from torch import Tensor
 
 from torchsal.checks import import_extra, in_range, one_of
 
-from ...migrations import former_events
+from ..base import require_batch_memory, tell
 from ..catalog import DOWNLOADS, find_file
 from ..findings import describe
-from ..folders.layout import Labelled, Layout, LayoutError, survey
-from ..folders.module import FolderData
+from ..folders.layout import Layout, LayoutError, survey
 from ..folders.structure import read_layout
 from ..folders.tree import FileKind, scan
 from ..formats import REPLACE_IT, blaming
-from ..options import require_batch_memory
 from .module import Samples, Sequences, longest_allowed
 
 # Time stamps count microseconds, and a recording lasts about a second.
 _SHORTEST_STEP_MS, _LONGEST_STEP_MS = 0.001, 10_000
 _SURVEYED = 9
 # An N-MNIST file has no header, and five bytes for each event.
-_EVENT_FILES, _EVENT_BYTES = FileKind("recording", {".bin"}, re.compile(rb"(?!)")), 5
+_EVENT_FILES, _EVENT_BYTES = FileKind("recording", {".bin"}), 5
 
 
-class _Part(NamedTuple):
-    """One split, with the file and the label of each sample."""
+class _Recording(NamedTuple):
+    file: Path
+    label: int
+    #: Gives the time of each event in microseconds, and its channel as in Tonic's frames.
+    events: Callable[[], tuple[np.ndarray, np.ndarray]]
 
-    #: By the number that Tonic gives the sample.
-    files: dict[int, tuple[Path, int]]
-    events: Callable[[int], np.ndarray]
+    def read(self) -> tuple[np.ndarray, np.ndarray, float]:
+        """Return the times, the channels and the length in seconds."""
+        with blaming(self.file):
+            times, channels = self.events()
+            if not len(times):
+                raise ValueError("a sample has no events")
+            return times, channels, float(times.max()) / 1e6
 
 
 class _Source(NamedTuple):
@@ -52,7 +59,7 @@ _SOURCES = {
 }
 
 
-class Events(Sequences, FolderData):
+class Events(Sequences):
     """The Spiking Heidelberg Digits or N-MNIST, as each channel's events in each step.
 
     Args:
@@ -84,15 +91,15 @@ class Events(Sequences, FolderData):
         self.download = root is None if download is None else download
 
     def prepare_data(self) -> None:
-        stock, source = self._tonic_class(), self.source
+        fetch = getattr(_library("tonic.datasets"), self.source.tonic_class)
         if self._folder() is None and self.download:
             try:
                 for train in True, False:
-                    stock(str(self.root), train=train)
+                    fetch(str(self.root), train=train)
             except (OSError, RuntimeError) as error:
                 raise ConnectionError(
-                    f"Could not download {source.tonic_class} ({error}). Put "
-                    f"{' and '.join(source.parts)} in a folder, and give it as --data.root."
+                    f"Could not download {self.source.tonic_class} ({error}). Put "
+                    f"{' and '.join(self.source.parts)} in a folder, and give it as --data.root."
                 ) from error
 
     def read_layout(self) -> Layout | None:
@@ -107,27 +114,29 @@ class Events(Sequences, FolderData):
         if odd := [name for name in found.names if name not in self._names]:
             raise LayoutError(f"{folder} has the class {odd[0]!r}, but N-MNIST has only 0 to 9.")
         splits = {k: [(x, int(found.names[y])) for x, y in v] for k, v in found.splits.items()}
-        return Layout.of(folder, self._names, splits, found.notes)
+        return replace(found, names=self._names, splits=splits)
 
-    def read_former_layout(self) -> Layout | None:
-        if self.source is not _SOURCES["nmnist"] or (folder := self._folder()) is None:
-            return None
-        return Layout(folder, *found) if (found := former_events(folder)) else None
-
-    def load(self) -> tuple[Samples, ...]:
+    def load(self) -> dict[str, Samples]:
         if layout := self.layout:
-            parts = [self._nmnist(x) for x in (layout.train, layout.test, layout.val) if x]
-            self.tell(layout.describe("recording"))
+            parts = {
+                role: [_nmnist(layout.root / file, label) for file, label in files]
+                for role, files in layout.splits.items()
+            }
+            tell(layout.describe("recording"))
+        elif folder := self._folder():
+            train, test = (_shd(find_file(folder, name)) for name in self.source.parts)
+            parts = {"train": train, "test": test}
+            labels = {role: [each.label for each in part] for role, part in parts.items()}
+            tell(describe("recordings in SHD", self._names, labels))
         else:
-            parts = [self._shd(train) for train in (True, False)]
-            train, test = ([label for _, label in part.files.values()] for part in parts)
-            self.tell(describe("recordings in SHD", self._names, {"train": train, "test": test}))
-        count = len(parts[0].files)
-        surveyed = survey(list(parts[0].files), _SURVEYED)
-        usual = median_low(_seconds(_read_events(parts[0], at)) for at in surveyed)
-        steps, remedy = 1000 * usual / self.step_ms, "Use a larger --data.step_ms"
-        require_batch_memory(min(self.batch_size, count), steps, self.features, remedy)
-        return tuple(self._samples(part, usual) for part in parts)
+            raise self._missing()
+        usual = median_low(each.read()[2] for each in survey(parts["train"], _SURVEYED))
+        count, steps = min(self.batch_size, len(parts["train"])), 1000 * usual / self.step_ms
+        require_batch_memory(count, steps, self.features, "Use a larger --data.step_ms")
+        return {
+            role: Samples(partial(self._counted, part, usual), np.arange(len(part)))
+            for role, part in parts.items()
+        }
 
     @property
     def _names(self) -> list[str]:
@@ -139,84 +148,57 @@ class Events(Sequences, FolderData):
             "unpacked. Give their folder as --data.root, or add --data.download true."
         )
 
-    def _tonic_class(self) -> Any:
-        return getattr(
-            import_extra("tonic.datasets", "events", "Event data"), self.source.tonic_class
-        )
-
     def _folder(self) -> Path | None:
-        folders = self.root / self.source.tonic_class, self.root
-        return next(
-            (x for x in folders if all(find_file(x, part).exists() for part in self.source.parts)),
-            None,
-        )
+        for folder in self.root / self.source.tonic_class, self.root:
+            if all(find_file(folder, part).exists() for part in self.source.parts):
+                return folder
+        return None
 
-    def _nmnist(self, files: Labelled) -> _Part:
-        read = import_extra("tonic.io", "events", "Event data").read_mnist_file
-        dtype = self._tonic_class().dtype
-        # Samples are read as they are needed, but a cut can be seen at once.
-        for file, _ in files:
-            with blaming(file, REPLACE_IT):
-                if not (size := file.stat().st_size) or size % _EVENT_BYTES:
-                    raise ValueError(f"{size:,} bytes are no whole events")
-        # Tonic also counts the hidden files that a Mac leaves.
-        labels = dict(files)
-        hidden = [x for folder in {file.parent for file in labels} for x in folder.glob(".*bin")]
-        listing = sorted([*labels, *hidden])
-        numbered = {at: (file, labels[file]) for at, file in enumerate(listing) if file in labels}
-        return _Part(numbered, lambda at: read(str(listing[at]), dtype=dtype))
-
-    def _shd(self, train: bool) -> _Part:
-        if (folder := self._folder()) is None:
-            raise self._missing()
-        file, stock = find_file(folder, self.source.parts[not train]), self._tonic_class()
-        # Tonic would download again unless its own folder has the archive beside the whole set.
-        location = property(lambda _: str(file.parent), lambda *_: None)
-        in_place = {"download": lambda _: None, "location_on_system": location}
-        in_place["data_filename"] = property(lambda _: file.name, lambda *_: None)
-        with blaming(file), import_extra("h5py", "events", "Event data").File(file) as contents:
-            split = type("InPlace", (stock,), in_place)(str(folder), train=train)
-            labels = contents["labels"][:].astype(int).tolist()
-            if not labels or len(labels) != len(contents["spikes/times"]):
+    def _counted(self, part: list[_Recording], usual: float, at: int) -> tuple[Tensor, int]:
+        """Tonic's own frames would lose the events of the last step."""
+        times, channels, seconds = part[at].read()
+        with blaming(part[at].file):
+            if seconds > longest_allowed(usual):
                 raise ValueError(
-                    f"{len(labels):,} labels for {len(contents['spikes/times']):,} samples"
+                    f"a sample lasts {seconds:,.0f} s, far longer than the usual {usual:.2g} s"
                 )
-            if min(labels) < 0 or max(labels) >= self.classes:
-                raise ValueError(f"labels outside 0 to {self.classes - 1}")
-        return _Part({at: (file, x) for at, x in enumerate(labels)}, lambda at: split[at][0])
-
-    def _samples(self, part: _Part, usual_seconds: float) -> Samples:
-        size = self._tonic_class().sensor_size
-
-        def read(key: int) -> tuple[Tensor, int]:
-            (file, label), events = part.files[key], _read_events(part, key)
-            with blaming(file):
-                if _seconds(events) > longest_allowed(usual_seconds):
-                    raise ValueError(
-                        f"a sample lasts {_seconds(events):,.0f} s, far longer than the usual "
-                        f"{usual_seconds:.2g} s"
-                    )
-                return self._counted(events, size), label
-
-        return Samples(read, np.array(list(part.files)))
-
-    def _counted(self, events: np.ndarray, size: tuple[int, int, int]) -> Tensor:
-        """Channels are ordered as in Tonic's frames, whose last one would lose the final event."""
-        width, height, polarities = size
-        steps = (events["t"] // (1000 * self.step_ms)).astype(np.int64)
-        rows, signs = events["y"] if height > 1 else 0, events["p"] if polarities > 1 else 0
-        shape = steps.max() + 1, polarities, height, width
-        places = np.ravel_multi_index((steps, signs, rows, events["x"]), shape)
-        counts = np.bincount(places, minlength=np.prod(shape))
-        return torch.from_numpy(counts.astype(np.float32)).view(-1, self.features)
+            steps = (times // (1000 * self.step_ms)).astype(np.int64)
+            shape = int(steps.max()) + 1, self.features
+            places = np.ravel_multi_index((steps, channels), shape)
+        counts = np.bincount(places, minlength=shape[0] * shape[1])
+        return torch.from_numpy(counts.astype(np.float32)).view(shape), part[at].label
 
 
-def _read_events(part: _Part, at: int) -> np.ndarray:
-    with blaming(part.files[at][0]):
-        if not len(events := part.events(at)):
-            raise ValueError("a sample has no events")
-        return events
+def _nmnist(file: Path, label: int) -> _Recording:
+    def events() -> tuple[np.ndarray, np.ndarray]:
+        dtype = _library("tonic.datasets").NMNIST.dtype
+        read = _library("tonic.io").read_mnist_file(str(file), dtype=dtype)
+        return read["t"], np.ravel_multi_index((read["p"], read["y"], read["x"]), (2, 34, 34))
+
+    # Samples are read as they are needed, but a cut can be seen at once.
+    with blaming(file, REPLACE_IT):
+        if not (size := file.stat().st_size) or size % _EVENT_BYTES:
+            raise ValueError(f"{size:,} bytes are no whole events")
+    return _Recording(file, label, events)
 
 
-def _seconds(events: np.ndarray) -> float:
-    return float(events["t"].max()) / 1e6
+def _shd(file: Path) -> list[_Recording]:
+    """Tonic's reader would download again, unless the archive lay in its own folder."""
+    open_file, classes = _library("h5py").File, _SOURCES["shd"].classes
+
+    def events(at: int) -> tuple[np.ndarray, np.ndarray]:
+        with open_file(file) as contents:
+            seconds, units = contents["spikes/times"][at], contents["spikes/units"][at]
+        return (seconds.astype(np.float64) * 1e6).astype(np.int64), units.astype(np.int64)
+
+    with blaming(file), open_file(file) as contents:
+        labels, count = contents["labels"][:].astype(int).tolist(), len(contents["spikes/times"])
+        if not labels or len(labels) != count:
+            raise ValueError(f"{len(labels):,} labels for {count:,} samples")
+        if min(labels) < 0 or max(labels) >= classes:
+            raise ValueError(f"labels outside 0 to {classes - 1}")
+    return [_Recording(file, label, partial(events, at)) for at, label in enumerate(labels)]
+
+
+def _library(name: str) -> Any:
+    return import_extra(name, "events", "Event data")

@@ -9,11 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from torchsal.checks import whole_number
-
 from ..batches import Order
-from ..options import check_holdout, checked_batch_size
-from ..seeded import SeededData
+from ..folders.module import LabelledData
 
 Augmentation = Callable[[Tensor, np.random.Generator], Tensor]
 
@@ -55,7 +52,7 @@ class PaddedBatches:
             yield (pad_sequence(sequences), lengths), torch.tensor(labels)
 
 
-class Sequences(SeededData):
+class Sequences(LabelledData):
     """A subclass sets ``features`` and ``classes``, and defines :meth:`load`."""
 
     features: int
@@ -63,32 +60,25 @@ class Sequences(SeededData):
     augmentation: Augmentation | None = None
 
     def __init__(self, batch_size: int, holdout: int) -> None:
-        super().__init__()
-        self.batch_size = checked_batch_size(batch_size)
-        self.holdout = whole_number("--data.holdout", holdout, minimum=0)
+        super().__init__(batch_size, holdout)
         self.splits: dict[str, Samples] = {}
 
-    def load(self) -> tuple[Samples, ...]:
-        """Return the training split, the test split and, if there is one, the validation split."""
+    def load(self) -> dict[str, Samples]:
+        """Return the splits train, test and, if there is one, val."""
         raise NotImplementedError
 
     def setup(self, stage: str) -> None:
         super().setup(stage)
         if self.splits:
             return
-        train, test, *own_validation = self.load()
-        check_holdout(self.holdout, len(train.keys), "sample")
+        splits = self.load()
+        train = splits["train"]
+        self.check_holdout(len(train.keys), "recording")
         # The files are sorted by class.
-        keys = np.random.default_rng(0).permutation(train.keys)
-        validation = own_validation[0] if own_validation else test
+        held_out, kept = np.split(np.random.default_rng(0).permutation(train.keys), [self.holdout])
+        self.splits = {"val": splits["test"], **splits, "train": train._replace(keys=kept)}
         if self.holdout:
-            self.tell(f"  {self.holdout:,} of the training samples are set aside for validation.")
-            validation = train._replace(keys=keys[: self.holdout])
-        self.splits = {
-            "train": train._replace(keys=keys[self.holdout :]),
-            "val": validation,
-            "test": test,
-        }
+            self.splits["val"] = train._replace(keys=held_out)
 
     def train_dataloader(self) -> PaddedBatches:
         return self._batches("train")

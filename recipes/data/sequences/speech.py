@@ -1,6 +1,7 @@
 """Recordings in a folder for each class, or spoken digits that are labelled by their names."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from pathlib import Path
 from statistics import median_low
 
@@ -12,18 +13,15 @@ from torch.nn import functional
 from torchsal import progress
 from torchsal.checks import flag, in_range, one_of, whole_number
 
-from ...migrations import former_recordings
+from ..base import existing_folder, require_batch_memory, tell
 from ..findings import counted, listed
 from ..folders.layout import Layout, LayoutError
-from ..folders.module import FolderData, assignable_property
 from ..folders.structure import read_layout
 from ..folders.tree import left_out, scan
 from ..formats import CLASSES
-from ..options import check_holdout, existing_folder, require_batch_memory
-from .audio import HOP, RATE, log_mel, read_sound
+from .audio import HOP, RATE, SOUND_FILES, log_mel, read_sound, seconds_of
 from .digit_names import digit_layout
 from .module import Samples, Sequences, longest_allowed
-from .sound_files import SOUND_FILES, SoundFile, measure
 
 _MOST_BANDS = 64
 _SHORTEST_SECONDS = 0.05
@@ -31,7 +29,7 @@ _SHORTEST_SECONDS = 0.05
 _REFUSED_SECONDS = 60
 
 
-class Speech(Sequences, FolderData):
+class Speech(Sequences):
     """Recordings as log-mel bands, 100 steps a second.
 
     Args:
@@ -69,8 +67,8 @@ class Speech(Sequences, FolderData):
             layout = one_of("--data.layout", layout, ("classes", "names"))
         self.max_seconds, self.labels_from = max_seconds, layout
 
-    @assignable_property
-    def classes(self) -> int:
+    @cached_property
+    def classes(self) -> int:  # type: ignore[override]
         """The number of classes. Until a folder is given, it is that of the spoken digits."""
         if self.root is None:
             return CLASSES
@@ -78,7 +76,13 @@ class Speech(Sequences, FolderData):
         return len(self.layout.names)
 
     def read_layout(self) -> Layout:
-        tree, validate = scan(self._folder(), SOUND_FILES), not self.holdout
+        if self.root is None:
+            raise NotADirectoryError(
+                "Give a folder of recordings as --data.root, such as the unpacked Free Spoken "
+                "Digit Dataset (github.com/Jakobovski/free-spoken-digit-dataset)."
+            )
+        tree = scan(existing_folder(self.root, "recordings"), SOUND_FILES)
+        validate = not self.holdout
         if not tree.samples:
             notes = left_out(tree, set(), "recording", {})
             raise FileNotFoundError(
@@ -90,70 +94,52 @@ class Speech(Sequences, FolderData):
             return layout
         if not tree.unwrapped.filled:
             raise LayoutError(
-                f"{tree.samples[0]} has no label. Give --data.root a folder for each of two or "
-                "more classes, or name the files digit_speaker_take, as 7_theo_12.wav."
+                f"{tree.path / tree.samples[0]} has no label. Give --data.root a folder for each "
+                "of two or more classes, or name the files digit_speaker_take, as 7_theo_12.wav."
             )
         return read_layout(tree, "recording", self.labels_from == "classes", validate)
 
-    def read_former_layout(self) -> Layout | None:
-        found = former_recordings(folder := self._folder())
-        return Layout(folder, *found) if found else None
-
-    def changes_within_files(self, former: Layout) -> list[str]:
-        names = [file.name for file in former.files if measure(file).needs_ffmpeg]
-        return [f"{listed(names)} used to end early, and are now read to the end"] * bool(names)
-
-    def load(self) -> tuple[Samples, ...]:
+    def load(self) -> dict[str, Samples]:
         layout = self.layout
         assert layout
-        check_holdout(self.holdout, len(layout.train), "recording")
-        self.tell(layout.describe("recording"))
-        labelled = [*layout.train, *layout.test, *layout.val]
-        files = [measure(file) for file, _ in progress.over(labelled, "measuring recordings")]
-        self._check_lengths(files, len(layout.train))
+        tell(layout.describe("recording"))
+        labelled = [(layout.root / x, y) for split in layout.splits.values() for x, y in split]
+        files, training = [file for file, _ in labelled], len(layout.splits["train"])
+        self._check_lengths(files, training)
         sounds = [
             log_mel(read_sound(file, self.max_seconds), self.features)
             for file in progress.over(files, f"reading {len(files):,} recordings")
         ]
-        training = torch.cat(sounds[: len(layout.train)])
-        mean, spread = training.mean(0), training.std(0).clamp(min=0.01)
+        steps = torch.cat(sounds[:training])
+        mean, deviation = steps.mean(0), steps.std(0).clamp(min=0.01)
         scaled = [
-            (x.sub_(mean).div_(spread), y) for x, (_, y) in zip(sounds, labelled, strict=True)
+            (x.sub_(mean).div_(deviation), y) for x, (_, y) in zip(sounds, labelled, strict=True)
         ]
-        parts = np.split(np.arange(len(files)), np.cumsum([len(layout.train), len(layout.test)]))
-        return tuple(Samples(scaled.__getitem__, keys) for keys in parts if len(keys))
+        ends = np.cumsum([len(split) for split in layout.splits.values()])
+        keys = zip(layout.splits, np.split(np.arange(len(files)), ends[:-1]), strict=True)
+        return {role: Samples(scaled.__getitem__, own) for role, own in keys}
 
-    def _folder(self) -> Path:
-        if self.root is None:
-            raise NotADirectoryError(
-                "Give a folder of recordings as --data.root, such as the unpacked Free Spoken "
-                "Digit Dataset (github.com/Jakobovski/free-spoken-digit-dataset)."
-            )
-        return existing_folder(self.root, "recordings")
-
-    def _check_lengths(self, files: Sequence[SoundFile], training: int) -> None:
+    def _check_lengths(self, files: Sequence[Path], training: int) -> None:
         """Name the recordings that would fill the memory, before any is decoded."""
-        usual = median_low(file.seconds for file in files)
-        limit = self.max_seconds or longest_allowed(usual)
-        long = sorted((x for x in files if x.seconds > limit), key=lambda x: -x.seconds)
-        names = listed([f"{file.path} ({file.seconds:,.1f} s)" for file in long])
+        seconds = {file: seconds_of(file) for file in progress.over(files, "measuring recordings")}
+        usual, ranked = median_low(seconds.values()), sorted(files, key=lambda x: -seconds[x])
+        limit, longest = self.max_seconds or longest_allowed(usual), seconds[ranked[0]]
+        long = [f"{file} ({seconds[file]:,.1f} s)" for file in ranked if seconds[file] > limit]
         if long and self.max_seconds is None:
             finding = (
-                f"Far longer than the usual {usual:.2g} s: {names}. A batch is padded to its "
-                "longest recording, which can fill the memory. Split or remove each, or set "
+                f"Far longer than the usual {usual:.2g} s: {listed(long)}. A batch is padded to "
+                "its longest recording, which can fill the memory. Split or remove each, or set "
                 "--data.max_seconds to the length that is to be read."
             )
             # A checkpoint shows that training on these recordings has worked.
-            if long[0].seconds >= _REFUSED_SECONDS and self._restored is None:
+            if longest >= _REFUSED_SECONDS and not self.restored:
                 raise ValueError(finding)
-            self.tell(f"  {finding}")
+            tell(f"  {finding}")
         elif long:
-            self.tell(f"  Cut {counted(len(long), 'recording')} to {limit:g} s: {names}.")
-        longest = max(files, key=lambda file: file.seconds)
-        seconds = min(longest.seconds, self.max_seconds or longest.seconds)
-        remedy = f"{longest.path} lasts {longest.seconds:,.0f} s. Use a smaller --data.max_seconds"
-        batch_size = min(self.batch_size, training)
-        require_batch_memory(batch_size, seconds * RATE / HOP, self.features, remedy)
+            tell(f"  Cut {counted(len(long), 'recording')} to {limit:g} s: {listed(long)}.")
+        steps = min(longest, self.max_seconds or longest) * RATE / HOP
+        remedy = f"{ranked[0]} lasts {longest:,.0f} s. Use a smaller --data.max_seconds"
+        require_batch_memory(min(self.batch_size, training), steps, self.features, remedy)
 
 
 def _distorted(sound: Tensor, generator: np.random.Generator) -> Tensor:

@@ -2,7 +2,7 @@
 
 import shutil
 import struct
-from pathlib import Path, PurePath
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -70,7 +70,7 @@ def test_other_images_in_idx_files_get_no_public_name(root, succeed, no_figures)
     "pattern", ["{0}", "IMG_{0:04}", "{0}0", "{0}5_left", "{0}/photo", "{0:x}x", "s{0}_take1"]
 )
 def test_a_fifth_of_the_files_test_however_they_are_numbered(pattern):
-    chosen = [is_test_file(PurePath(f"{pattern.format(at)}.png")) for at in range(2000)]
+    chosen = [is_test_file(f"{pattern.format(at)}.png") for at in range(2000)]
     assert 0.17 < np.mean(chosen) < 0.23
 
 
@@ -81,34 +81,54 @@ def test_a_file_stays_in_its_split_and_a_checkpoint_goes_on(capsys):
     write_images([0, "apple", "10b"])
     after = Images("folder", "mine")
     after.load_state_dict(state)
-    assert {*before.layout.train} <= {*after.layout.train}
-    assert {*before.layout.test} <= {*after.layout.test}
+    for split in "train", "test":
+        assert {*before.layout.splits[split]} <= {*after.layout.splits[split]}
     assert "not those that this checkpoint" in capsys.readouterr().err
 
 
-def test_a_checkpoint_is_not_scored_on_a_file_that_it_has_trained_on():
+@pytest.mark.parametrize("move", [shutil.move, shutil.copy])
+def test_a_checkpoint_is_not_scored_on_a_file_that_it_has_trained_on(move):
     write_images(range(10))
     data = Images("folder", "mine")
     state, held_out = data.state_dict(), Images("folder", "mine", holdout=2).state_dict()
     write_images([20])
     with pytest.raises(ValueError, match="chosen by position"):
         Images("folder", "mine", holdout=2).load_state_dict(held_out)
-    shutil.move(data.layout.train[0][0], data.layout.test[0][0])
+    move(*(Path("mine", data.layout.splits[x][0][0]) for x in ("train", "test")))
     with pytest.raises(ValueError, match="trained on 1 file that would now be held out"):
         Images("folder", "mine").load_state_dict(state)
 
 
-def test_a_checkpoint_that_tested_every_fifth_file_keeps_those_or_is_refused():
-    write_images("abcdefghij")
-    data = Images("folder", "mine")
-    data.load_state_dict({"seed": 0, "former_layout": False})
-    assert [file.stem for file, _ in data.layout.test] == list("ejej")
-    again = Images("folder", "mine")
-    again.load_state_dict(data.state_dict())
-    assert again.layout == data.layout
-    write_images(["_"])
-    with pytest.raises(ValueError, match="chosen by position"):
-        Images("folder", "mine").load_state_dict({"seed": 0, "former_layout": False, "digest": "x"})
+def test_a_file_is_remembered_as_trained_on_after_it_has_been_taken_out():
+    write_images(range(10))
+    first = Images("folder", "mine")
+    state = first.state_dict()
+    trained, tested = (Path("mine", first.layout.splits[x][0][0]) for x in ("train", "test"))
+    trained.rename("aside.png")
+    second = Images("folder", "mine")
+    second.load_state_dict(state)
+    state = second.state_dict()
+    Path("aside.png").replace(tested)
+    with pytest.raises(ValueError, match="trained on 1 file"):
+        Images("folder", "mine").load_state_dict(state)
+
+
+@pytest.mark.parametrize("is_set_up", [False, True])
+def test_a_checkpoint_keeps_its_shape_and_scaling_when_files_are_added(is_set_up):
+    write_images(range(5))
+    before = Images("folder", "mine")
+    before.setup("fit")
+    state, ((expected, _),) = before.state_dict(), before.test_dataloader()
+    write_images(range(5, 30), side=12)
+    after = Images("folder", "mine")
+    if is_set_up:
+        after.setup("test")
+    after.load_state_dict(state)
+    after.setup("test")
+    ((images, _),) = after.test_dataloader()
+    assert all(any(torch.equal(each, image) for image in images) for each in expected)
+    with pytest.raises(ValueError, match=r"--data\.size is 9.*8 × 8"):
+        Images("folder", "mine", size=9).load_state_dict(state)
 
 
 def test_all_levels_of_16_bits_are_kept():

@@ -5,9 +5,9 @@ from pathlib import Path
 import pytest
 
 from torchsal_recipes.data.folders.layout import LayoutError
-from torchsal_recipes.data.folders.pixels import image_files
 from torchsal_recipes.data.folders.structure import read_layout
 from torchsal_recipes.data.folders.tree import scan
+from torchsal_recipes.data.pictures import IMAGE_FILES
 
 
 def write(spec):
@@ -23,11 +23,13 @@ def write(spec):
 
 def read(spec="", **options):
     write(spec)
-    return read_layout(scan(Path("root"), image_files()), "image", **options)
+    return read_layout(scan(Path("root"), IMAGE_FILES), "image", **options)
 
 
 def summary(layout):
-    return ",".join(layout.names), len(layout.train), len(layout.val), len(layout.test)
+    return ",".join(layout.names), *(
+        len(layout.splits.get(x, ())) for x in ("train", "val", "test")
+    )
 
 
 @pytest.mark.parametrize(
@@ -52,9 +54,8 @@ def summary(layout):
 def test_any_usual_name_makes_a_split(train, test):
     layout = read(f"{train}/a,b,c=6 {test}/a,b,c=2")
     assert summary(layout) == ("a,b,c", 18, 0, 6)
-    assert all(
-        file.parent == Path("root", test.replace("~", " "), "abc"[y]) for file, y in layout.test
-    )
+    for file, label in layout.splits["test"]:
+        assert Path(file).parent == Path(test.replace("~", " "), "abc"[label])
 
 
 @pytest.mark.parametrize(
@@ -104,7 +105,7 @@ def test_a_folder_is_read_as_it_was_meant(spec, expected, said):
     layout = read(spec)
     assert summary(layout) == expected
     assert said in layout.describe("image")
-    assert len(set(layout.files)) == len(layout.files)
+    assert len({x for split in layout.splits.values() for x, _ in split}) == sum(expected[1:])
 
 
 @pytest.mark.parametrize(
@@ -155,7 +156,7 @@ def test_files_count_by_suffix_or_contents_and_the_rest_are_named():
     for name in "b/download", "b/x.jpg_large", "b/0.png.bak":
         Path("root", name).write_bytes(b"\xff\xd8\xff\xe0")
     layout = read()
-    assert (layout.names, len(layout.files)) == (["a", "b"], 14)
+    assert (layout.names, sum(summary(layout)[1:])) == (["a", "b"], 14)
     said = layout.describe("image")
     assert "phone, with 2 files: it has no image that can be read (.heic)" in said
     assert "2 files as no image that can be read (.txt): a/notes.txt, b/more.txt" in said
@@ -184,5 +185,5 @@ def test_lists_give_the_splits_as_in_speech_commands():
     Path("root/validation_list.txt").write_text("yes/1.png\n")
     layout = read()
     assert summary(layout) == ("no,yes", 7, 1, 2)
-    assert layout.test == [(Path("root/no/0.png"), 0), (Path("root/yes/3.png"), 1)]
+    assert layout.splits["test"] == [("no/0.png", 0), ("yes/3.png", 1)]
     assert "_background_noise_, with 2 files" in layout.describe("image")

@@ -22,6 +22,7 @@ from torchsal_recipes.data.text import Text
         (Images, "augment", "false"),
         (Images, "dataset", "imagenet"),
         (Images, "layout", "names"),
+        (Images, "workers", -1),
         (Speech, "bands", 10**6),
         (Speech, "max_seconds", 0),
         (Speech, "max_seconds", float("nan")),

@@ -1,7 +1,6 @@
 """Images of any depth and format keep their information."""
 
 import struct
-import sys
 import zlib
 from pathlib import Path
 
@@ -101,7 +100,7 @@ def test_a_deep_image_is_white_where_it_is_transparent(channels):
     np.testing.assert_allclose(image[..., 0], np.where(opaque, grey / 4095, 1), atol=1e-6)
 
 
-def test_sixteen_bits_that_fill_their_range_are_held_in_eight():
+def test_sixteen_bits_that_fill_their_range_have_it_as_their_scale():
     values = (65535 * RAMP).astype("u2")
     image = read(by_pillow, values, suffix="png")[0, ..., 0]
     np.testing.assert_array_equal((255 * image).round(), (values / 257).round())
@@ -111,7 +110,6 @@ def test_dim_images_among_bright_ones_keep_their_levels():
     bright, dim = (60000 * RAMP).astype("u2"), (1023 * RAMP).astype("u2")
     images = read(by_pillow, bright, dim, suffix="png")[..., 0]
     np.testing.assert_allclose(images, np.stack([bright, dim]) / 65535, atol=1e-6)
-    assert not Images("folder", "mine").reads_as_formerly()
 
 
 @pytest.mark.parametrize(("dtype", "white"), [("f4", 1), ("f4", 255), ("u2", 4095)])
@@ -189,7 +187,7 @@ def test_what_is_lost_from_a_file_is_named(capsys):
         (">i4", 1, True),
     ],
 )
-def test_tiffs_that_pillow_refuses_or_misreads_keep_their_values(dtype, channels, deflate):
+def test_tiffs_of_any_type_and_byte_order_keep_their_values(dtype, channels, deflate):
     values = (2000 * np.dstack([RAMP, RAMP.T, 1 - RAMP][:channels])).astype(dtype)
     image = read(lambda *args: write_tiff(*args, deflate=deflate), values)[0]
     np.testing.assert_allclose(image, values.astype(float) / 2000, atol=1e-6)
@@ -219,19 +217,41 @@ def test_floats_in_colour_are_white_where_they_are_transparent(alpha):
     np.testing.assert_allclose(image[0, ..., 0], RAMP * opacity + 1 - opacity, atol=1e-6)
 
 
-def test_a_tiff_that_cannot_be_read_is_named(monkeypatch):
-    with pytest.raises(ValueError, match=r"0.tif .*5 channels"):
+def test_a_tiff_that_cannot_be_read_is_named():
+    with pytest.raises(ValueError, match=r"\d.tif .*5 channels"):
         read(lambda *args: write_tiff(*args, photometric=1), np.dstack([RAMP] * 5))
 
     def cut(file, values):
         tifffile.imwrite(file, values)
         file.write_bytes(file.read_bytes()[:-100])
 
-    with pytest.raises(ValueError, match=r"0.tif is truncated"):
+    with pytest.raises(ValueError, match=r"\d.tif is truncated"):
         read(cut, RAMP)
-    monkeypatch.setitem(sys.modules, "tifffile", None)
-    with pytest.raises(ValueError, match=r"0.tif .*extra `tiff`"):
-        read(write_tiff, RAMP)
+
+
+def test_an_image_of_too_many_pixels_is_refused_from_its_header():
+    def write(file, _):
+        file.write_bytes(b"P4 20000 20000\n" + bytes(2500 * 20000) * (file.stem == "0"))
+
+    with pytest.raises(ValueError, match=r"0.pbm has 400,000,000 pixels, and the limit"):
+        read(write, None, NOISE, "pbm", write_second=by_pillow)
+
+
+@pytest.mark.parametrize("suffix", ["jpg", "png", "webp", "avif", "tif"])
+def test_a_photograph_is_turned_upright(suffix):
+    turned, smooth = Image.Exif(), (255 * np.dstack([RAMP, RAMP.T, 1 - RAMP])[:20]).astype("u1")
+    turned[0x0112] = 6
+
+    def write(file, values):
+        Image.fromarray(values).save(file, exif=turned.tobytes())
+
+    image = read(write, smooth, suffix=suffix)
+    assert np.abs(image[0] - np.rot90(smooth, -1) / 255).mean() < 0.03
+
+
+def test_the_padding_of_a_bmp_is_no_transparency():
+    padded = np.dstack([NOISE, np.zeros((32, 32), np.uint8)])
+    np.testing.assert_allclose(read(by_pillow, padded, suffix="bmp")[0], NOISE / 255, atol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -76,7 +76,7 @@ def test_a_recording_gives_the_same_bands_however_it_was_saved(
     [
         (lambda file: file.write_bytes(b""), "is empty"),
         (lambda file: file.write_bytes(b"<html>"), "is damaged"),
-        (lambda file: file.write_bytes(file.read_bytes()[:1500]), "is cut short"),
+        (lambda file: file.write_bytes(file.read_bytes()[:30]), "is damaged or cut short"),
         (lambda file: soundfile.write(file, np.zeros(0), 8000), "is empty"),
         (
             lambda file: soundfile.write(file, np.zeros(900), 8000),
@@ -169,13 +169,15 @@ def test_events_are_counted_as_in_tonics_frames_and_learned(
     write(folder)
     data = Events(name, str(folder))
     data.setup("fit")
-    kind, key = getattr(tonic.datasets, name.upper()), data.splits["test"].keys[3]
+    kind = getattr(tonic.datasets, name.upper())
+    for hidden in list(folder.rglob("._*")):  # Tonic would count them.
+        hidden.unlink()
     monkeypatch.setattr(kind, "download", lambda _: None)
-    events, label = kind(str(folder.parent), train=False)[key]
+    events, label = kind(str(folder.parent), train=False)[3]
     frames = tonic.transforms.ToFrame(kind.sensor_size, time_window=10_000, start_time=0)(
         events.copy()
     )
-    counts, own_label = data.splits["test"].read(key)
+    counts, own_label = data.splits["test"].read(3)
     assert (own_label, counts.sum()) == (label, len(events))
     assert counts[: len(frames)].tolist() == frames.reshape(len(frames), -1).tolist()
 

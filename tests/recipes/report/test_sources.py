@@ -8,7 +8,7 @@ from torchsal_recipes.data.module import Images
 from torchsal_recipes.report.collection import collect
 from torchsal_recipes.report.tables import page_tables
 from torchsal_recipes.runs.folder import Run
-from torchsal_recipes.training.data_source import data_digest, data_notes
+from torchsal_recipes.training.data_source import data_notes
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 
@@ -73,11 +73,11 @@ def test_a_public_data_set_may_lie_anywhere_but_must_have_the_same_images():
 def test_the_digest_of_images_follows_their_pixels_but_not_the_holdout():
     whole, held = Images("sample"), Images("sample", holdout=10)
     whole.setup("fit"), held.setup("fit")
-    before = data_digest(whole)
-    assert before == data_digest(held)
+    before = whole.digest
+    assert before == held.digest
     test = whole.splits["test"]
     whole.splits["test"] = type(test)(255 - test.images, test.labels)
-    assert data_digest(whole) != before
+    assert whole.digest != before
 
 
 def test_real_fits_on_a_users_data_are_kept_apart_with_all_their_metrics(no_figures, succeed):
