@@ -20,6 +20,13 @@ def test_every_convolution_has_the_base_class():
         assert issubclass(kind, compat.Convolution)
 
 
+def test_a_foreach_operation_is_that_of_each_tensor():
+    tensors = [torch.tensor([3.0, -4.0]), torch.ones(0)]
+    assert_close(compat.foreach.norm(tensors, 2, torch.float32), [x.norm() for x in tensors])
+    compat.foreach.mul_(tensors, compat.foreach.sign(tensors))
+    assert tensors[0].tolist() == [3, 4]
+
+
 def test_a_modules_tables_can_be_read_and_written():
     module, parameter = nn.Sequential(norm := nn.BatchNorm1d(2)), nn.Parameter(torch.ones(2))
     assert compat.own_modules(module) == {"0": norm}

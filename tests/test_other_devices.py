@@ -4,7 +4,7 @@ import warnings
 
 import pytest
 import torch
-from rule_cases import angles, cheap, feedbacks, sgd, small_model, train
+from rule_cases import angles, cheap, feedbacks, loss_of, sgd, small_model, train
 from stand_in import stand_in
 from torch import nn
 from torch.testing import assert_close
@@ -16,7 +16,6 @@ from torchsal.hardware import simulated, tiling
 from torchsal.neuron import values_of
 from torchsal.rules import RULES
 from torchsal.rules.sal import layers as chips
-from torchsal.rules.sal import weight_probe
 
 DEVICE = torch.device("mps", 0)
 UNEVEN = {"gain": 0.3, "synapse": 0.3, "sensor": 0.3, "offset": 0.5}
@@ -26,7 +25,6 @@ UNEVEN = {"gain": 0.3, "synapse": 0.3, "sensor": 0.3, "offset": 0.5}
 def card():
     with stand_in("mps", has_own_noise=False) as card:
         yield card
-    weight_probe._sampled_places.cache_clear()
     tiling._indices.cache_clear()
 
 
@@ -48,15 +46,18 @@ def test_every_rule_does_there_what_it_does_here(name, card):
 
 
 @pytest.mark.parametrize("follow", [False, True])
-def test_the_default_schedule_reads_little_between_phases(follow, card):
+def test_the_default_schedule_never_waits_between_phases(follow, card):
     model = small_model().to(DEVICE)
     optimizer = torch.optim.SGD(model.parameters(), lr=1e-4)
     rule = SAL(follow=follow, tolerance=30, backend="torch").attach(model, optimizer)
     train(model, optimizer, 1)
-    card.reset()
-    train(model, optimizer, 60)
+    for step in range(60):
+        optimizer.zero_grad()
+        loss_of(model, step).backward()
+        card.reset()
+        optimizer.step()
+        assert card.waits == 0
     assert rule.phases == 1
-    assert card.reads <= 60 // 3 + 60 * follow  # one for each check of the gaps
     assert max(angles(model)[1:]) < 30
 
 

@@ -12,6 +12,7 @@ A method can only be overridden where its class is defined. So these private met
 
 import functools
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any, TypeVar
 
 import torch
@@ -23,6 +24,20 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 #: The base class of all convolutions. Other packages derive theirs from it directly.
 Convolution = nn.modules.conv._ConvNd
+
+#: Operations on each tensor of a list, which take a GPU one launch. Torch's optimizers use them.
+foreach = SimpleNamespace(
+    add=torch._foreach_add,
+    add_=torch._foreach_add_,
+    copy_=torch._foreach_copy_,
+    mul=torch._foreach_mul,
+    mul_=torch._foreach_mul_,
+    neg=torch._foreach_neg,
+    norm=torch._foreach_norm,
+    sign=torch._foreach_sign,
+    sub=torch._foreach_sub,
+    sub_=torch._foreach_sub_,
+)
 
 
 def own_parameters(module: nn.Module) -> dict[str, Any]:

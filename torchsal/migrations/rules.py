@@ -15,6 +15,7 @@ from torchsal.rules.baselines.direct_feedback import DirectPath, OutputTap, _Pas
 from torchsal.rules.core.claims import Claim
 from torchsal.rules.core.listener import Listener
 from torchsal.rules.core.ranks import Shards, States
+from torchsal.rules.core.workspace import Workspace
 from torchsal.rules.stimulation import StimulationRule
 
 #: For a class of rule, what moves the entries of an old ``state`` into its records, in place.
@@ -23,7 +24,7 @@ _SAVED = {"format", "rule", "seed", "optimizer_steps", "phases", "shapes"}
 _WITHDRAWN = (
     *("optimizer_steps", "phases", "_shapes", "_step_lags", "_phase_lags", "_may_grow"),
     *("_holdings", "_copies", "_pieces", "_data", "_next_phase", "_listeners"),
-    "_attachment",
+    *("_attachment", "seconds"),
 )
 
 
@@ -158,6 +159,7 @@ def _pickled_rule(rule: Rule, old: State) -> State:
         "state": state,
         "due": {},
         "_made_on": None,
+        "_workspace": Workspace(old.get("seconds", 0.0)),
         "_shards": Shards(old.get("_holdings", ()), {}, loaded),
         "_listener": _listener(rule, old, ties) if ties else None,
     }

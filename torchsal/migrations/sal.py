@@ -12,7 +12,7 @@ from torchsal.migrations.rules import INTO_RECORDS
 from torchsal.migrations.upgrading import State, upgrades
 from torchsal.rules import SAL, Record
 from torchsal.rules.sal.following import Follower
-from torchsal.rules.sal.schedule import Mark
+from torchsal.rules.sal.schedule import new_mark
 
 PATHS: dict[str, object] = {
     "torchsal.rules.sal.SAL": "torchsal.SAL",
@@ -66,9 +66,7 @@ def _into_records(state: State, records: list[Record]) -> None:
             own.update(local=False, memory={"back_off": back_offs[at]})
         if record.phases:
             # The old samples were of other entries, so spikes measure the gap at the next check.
-            own["mark"] = Mark(
-                step=record.steps, gap=math.inf, reserve=0, chip="", is_zero=False, sample=None
-            )
+            own["mark"] = new_mark(record.steps, gap=math.inf, reserve=0, chip="")
 
 
 INTO_RECORDS[SAL] = _into_records
@@ -92,4 +90,4 @@ def _pickled_sal(rule: SAL, old: State) -> State:
 
 @upgrades(Follower)
 def _follower(follower: Follower, old: State) -> State:
-    return {"_before": old["_before"], "_factors": {}}
+    return {"_before": {} if "_factors" in old else old["_before"]}

@@ -41,7 +41,7 @@ class StimulationRule(Rule):
     groups of a convolution can therefore share one lower population.
     """
 
-    draws_noise = True
+    draws_noise = can_undo_step = True
     # Their neurons and plasticity are those of their papers, with no place for these.
     cannot_honour = ("offset", "sensor", "update", *TIMING)
 

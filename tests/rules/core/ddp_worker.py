@@ -3,6 +3,7 @@
 import sys
 from pathlib import Path
 
+import pytest
 import torch
 import torch.distributed as dist
 from rule_cases import angles, cheap, feedbacks, loss_of, sgd, small_model, train
@@ -69,6 +70,23 @@ def shared_phase(distributed):
     return {"steps": sum(steps), "angle": angles(layer)[0]}
 
 
+def without_a_backend_for_the_cpu(rank, folder):
+    """Like NCCL, this group refuses tensors on the CPU."""
+    dist.init_process_group("cuda:gloo", (folder / "other").as_uri(), rank=rank, world_size=2)
+    with pytest.raises(RuntimeError, match="device type cpu"):
+        dist.broadcast(torch.ones(1), 0)
+    model = small_model(seed=rank)
+    rule = torchsal.SAL().attach(model, optimizer := sgd(model))
+    results = [feedbacks(model)]
+    for layer in model[::2]:
+        torch.nn.init.eye_(layer.weight)
+    for _ in range(4):
+        optimizer.step()
+    rule.step()
+    dist.destroy_process_group()
+    return [*results, feedbacks(model)]
+
+
 def run(rank, folder):
     dist.init_process_group("gloo", (folder / "store").as_uri(), rank=rank, world_size=2)
     results = {name: trained(name, rank) for name in RULES}
@@ -76,8 +94,9 @@ def run(rank, folder):
     results["placed"] = trained("sal", rank, gain=0.2, sensor=0.2, drift=0.1, bits=8)
     results["factors"] = trained("sal", rank, follow=True, gain=0.3, synapse=0.3)
     results["table"] = table_that_one_rank_uses(rank)
-    torch.save(results, folder / f"{rank}.pt")
     dist.destroy_process_group()
+    results["no cpu"] = without_a_backend_for_the_cpu(rank, folder)
+    torch.save(results, folder / f"{rank}.pt")
 
 
 if __name__ == "__main__":

@@ -59,3 +59,7 @@ def test_two_ranks_each_run_half_of_a_phase_and_lose_nothing(ranks):
 def test_a_table_that_one_rank_multiplies_by_is_learned_on_all(ranks):
     assert "module.label_emb" in ranks[0]["table"]
     torch.testing.assert_close(ranks[0]["table"], ranks[1]["table"], rtol=0, atol=0)
+
+
+def test_a_model_on_the_cpu_is_attached_under_a_backend_for_gpus_only(ranks):
+    torch.testing.assert_close(ranks[0]["no cpu"], ranks[1]["no cpu"], rtol=0, atol=0)

@@ -2,10 +2,12 @@
 
 from torch import Tensor
 
-from torchsal.rules.core.base import Layers, Rule
+from torchsal.rules.core.base import Layers
+from torchsal.rules.core.batch import Batch
+from torchsal.rules.core.entrywise import EntrywiseRule
 
 
-class BP(Rule):
+class BP(EntrywiseRule):
     """Backpropagation: B is a copy of W. This is the baseline with weight transport.
 
     B is set on ``attach`` and after every step. While B equals W, the layers use torch's own
@@ -27,16 +29,15 @@ class BP(Rule):
     """
 
     copies_weight = True
-    works_on_shards = True
-    cannot_honour = ()
 
-    def feedback(self, layers: Layers) -> dict[str, Tensor]:
-        return {name: layer.present_weight() for _, name, layer in self.due_layers(layers)}
+    def start(self, layers: Layers) -> dict[str, Tensor]:
+        return self.feedback(layers)
 
-    start = feedback
+    def _entries(self, batch: Batch) -> dict[str, Tensor]:
+        return dict(zip(batch.layers, batch.weights, strict=True))
 
 
-class FA(Rule):
+class FA(EntrywiseRule):
     """Feedback alignment: B keeps its random first values (Lillicrap et al., 2016).
 
     A layer with no rule behaves the same.
@@ -55,8 +56,6 @@ class FA(Rule):
     """
 
     needs_phases = False
-    works_on_shards = True
-    cannot_honour = ()
 
-    def feedback(self, layers: Layers) -> dict[str, Tensor]:
+    def _entries(self, batch: Batch) -> dict[str, Tensor]:
         return {}

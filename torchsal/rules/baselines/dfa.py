@@ -13,11 +13,12 @@ from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import Target, every_layer
 from torchsal.nn.spiking.layers import SpikingLayer
 from torchsal.rules.baselines.direct_feedback import DirectPath, OutputTap
-from torchsal.rules.core.base import Layers, Rule
+from torchsal.rules.core.batch import Batch
+from torchsal.rules.core.entrywise import EntrywiseRule
 from torchsal.rules.core.optimizers import Optimizers
 
 
-class DFA(Rule):
+class DFA(EntrywiseRule):
     """Direct feedback alignment: the output error e reaches each layer's input as e·R.
 
     After Nøkland (2016). R is a fixed random matrix for each layer and each output of the model.
@@ -45,7 +46,7 @@ class DFA(Rule):
         torch.Size([8, 4])
     """
 
-    draws_noise, needs_phases, works_on_shards = True, False, True
+    draws_noise, needs_phases = True, False
     # R does not lie on the substrate. Fixed factors would only make it another random matrix.
     cannot_honour = ("bits", "drift", "delay")
 
@@ -104,7 +105,7 @@ class DFA(Rule):
             tap.layers.append((name, layer, path))
         return self
 
-    def feedback(self, layers: Layers) -> dict[str, Tensor]:
+    def _entries(self, batch: Batch) -> dict[str, Tensor]:
         return {}
 
     def remove(self) -> None:

@@ -1,18 +1,26 @@
 """The Kolen-Pollack rule."""
 
+from collections.abc import Iterable
+
+import torch
 from torch import Tensor
 
 from torchsal.checks import in_range
+from torchsal.compat import foreach
 from torchsal.nn.layers.base import ReciprocalLayer
-from torchsal.nn.routing.untraced import numbers_of
-from torchsal.rules.core.base import Layers, Rule
-from torchsal.rules.core.weights import as_taken, varied, widened
+from torchsal.nn.layers.sharding import is_sharded, local_part
+from torchsal.nn.routing.untraced import untraced
+from torchsal.rules.core import vectors
+from torchsal.rules.core.base import Layers
+from torchsal.rules.core.batch import Batch
+from torchsal.rules.core.entrywise import EntrywiseRule
+from torchsal.rules.core.weights import as_taken, widened
 from torchsal.seeds import draw_seed
 
 _MEASURABLE_DECAY = 1e-6
 
 
-class KP(Rule):
+class KP(EntrywiseRule):
     """The Kolen-Pollack rule (1994): B takes the step that W took, and then both shrink.
 
     With ΔW the optimizer's change since the last phase::
@@ -40,8 +48,6 @@ class KP(Rule):
     """
 
     takes_small_steps = True
-    works_on_shards = True
-    cannot_honour = ()
     synapse_state = ("weight",)
 
     def __init__(
@@ -60,26 +66,29 @@ class KP(Rule):
         super().__init__(every=every, seed=seed, distributed=distributed)
 
     def start(self, layers: Layers) -> dict[str, Tensor]:
-        for _, name, layer in self.due_layers(layers):
-            self._remember(name, layer)
+        self._remember(self._due_batch(layers))
         return {}
 
     def before_optimizer_step(self) -> None:
         # B follows the optimizer only: weights that were loaded or set by hand do not reach it.
-        for _, name, layer in self.due_layers(self.layers):
-            steps = self.records[name].steps
-            if not steps or (steps - 1) % self.every == 0:
-                self._remember(name, layer)
+        steps = {name: self.records[name].steps for name in self.due}
+        starting = [k for k, count in steps.items() if not count or (count - 1) % self.every == 0]
+        self._remember(self._due_batch({name: self.layers[name] for name in starting}))
 
-    def feedback(self, layers: Layers) -> dict[str, Tensor]:
-        feedbacks = {}
-        for position, name, layer in self.due_layers(layers):
-            if not layer.is_frozen:
-                weight = widened(layer.present_weight())
-                step = weight - self.records[name].state.get("weight", weight).to(weight)
-                step = varied(step, self.variation, self.seed_of(position), position)
-                feedbacks[name] = self._shrink(as_taken(layer, step).add_(layer.feedback))
-        return feedbacks
+    def _entries(self, batch: Batch) -> dict[str, Tensor]:
+        trained = {name: layer for name, layer in batch.layers.items() if not layer.is_frozen}
+        if not trained:
+            return {}
+        if len(trained) < len(batch):
+            batch = Batch(self, trained)
+        new = list(foreach.sub(*map(vectors.widened, (batch.weights, _remembered(batch)))))
+        batch.vary_(new, self.variation)
+        for at, (layer, flat) in enumerate(zip(trained.values(), batch.flats, strict=True)):
+            if layer.placement:
+                new[at] = flat.vector(as_taken(layer, flat.shaped(new[at])))
+        foreach.add_(new, vectors.widened(batch.feedbacks))
+        foreach.sub_(new, new, alpha=self.decay)
+        return dict(zip(trained, new, strict=True))
 
     def after_phase(self) -> None:
         # W shrinks only now, so that a phase which fails leaves it alone too.
@@ -91,25 +100,28 @@ class KP(Rule):
             if not layer.is_frozen and layer.weight is not layer.sources()[0]
         }
         sources = {id(each): each for layer in due.values() for each in layer.sources()}
-        for parameter in sources.values():  # Tied weights shrink once.
-            if parameter.requires_grad:
-                self._shrink(numbers_of(parameter))
-        for name, layer in due.items():
-            self._remember(name, layer)
+        untraced(self._shrink, (sources.values(),), {})  # Tied weights shrink once.
+        self._remember(self._due_batch(self.layers))
         for name, norm in norms.items():
-            if _norm(due[name]) > norm * (1 - self.decay / 2):
+            has_kept_size = _norm(due[name]) > norm * (1 - self.decay / 2)
+            if self._guard.chosen(has_kept_size, torch.zeros_like(has_kept_size)):
                 self.warn_once(
                     "normalised",
                     f"The W of layer {name!r} is normalised, so KP's decay shrinks only its B. "
                     "That B follows W's recent steps, and will not converge to W. SAL() does.",
                 )
 
-    def _shrink(self, values: Tensor) -> Tensor:
-        return values.sub_(values, alpha=self.decay)  # mul_ would make a tensor of its factor.
+    def _shrink(self, parameters: Iterable[Tensor]) -> None:
+        trained = [each for each in parameters if each.requires_grad]
+        self._guard.shrink_([local_part(x) if is_sharded(x) else x for x in trained], self.decay)
 
-    def _remember(self, name: str, layer: ReciprocalLayer) -> None:
-        if not (weight := layer.present_weight()).is_meta:
-            self.records[name].state["weight"] = weight.clone()
+    def _remember(self, batch: Batch) -> None:
+        self._guard.copy_(_remembered(batch), batch.weights)
+
+
+def _remembered(batch: Batch) -> list[Tensor]:
+    """Return each W as it was after the latest phase."""
+    return batch.remembered("weight", lambda flat: flat.weight.clone())
 
 
 def _norm(layer: ReciprocalLayer) -> Tensor:

@@ -2,31 +2,32 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from torchsal.nn.layers.base import ReciprocalLayer
-from torchsal.rules.core.base import Layers, Rule
-from torchsal.rules.core.weights import widened
+from torchsal.compat import foreach
+from torchsal.rules.core import vectors
+from torchsal.rules.core.base import Layers
+from torchsal.rules.core.batch import Batch
+from torchsal.rules.core.entrywise import EntrywiseRule
 from torchsal.seeds import seeded_generator
 
 
-class SignRule(Rule):
+class SignRule(EntrywiseRule):
     """B is sign(W) times some magnitudes, from ``attach`` on."""
 
-    works_on_shards = True
-    cannot_honour = ()
-
     @abstractmethod
-    def _magnitudes(self, name: str, layer: ReciprocalLayer) -> Tensor | float: ...
+    def _magnitudes(self, batch: Batch) -> Sequence[Tensor] | Sequence[float]: ...
 
-    def feedback(self, layers: Layers) -> dict[str, Tensor]:
-        return {
-            name: _signs(x) * self._magnitudes(name, x) for _, name, x in self.due_layers(layers)
-        }
+    def start(self, layers: Layers) -> dict[str, Tensor]:
+        return self.feedback(layers)
 
-    start = feedback
+    def _entries(self, batch: Batch) -> dict[str, Tensor]:
+        signs = foreach.sign(batch.weights)
+        foreach.mul_(signs, self._magnitudes(batch))
+        return dict(zip(batch.layers, signs, strict=True))
 
 
 class SCFA(SignRule):
@@ -49,12 +50,9 @@ class SCFA(SignRule):
 
     synapse_state = ("magnitudes",)
 
-    def _magnitudes(self, name: str, layer: ReciprocalLayer) -> Tensor:
+    def _magnitudes(self, batch: Batch) -> list[Tensor]:
         # They are stored, since B forgets its size wherever W is 0.
-        state = self.records[name].state
-        if "magnitudes" not in state:
-            state["magnitudes"] = layer.feedback.abs()
-        return state["magnitudes"].to(layer.feedback.device)
+        return batch.remembered("magnitudes", lambda flat: flat.feedback.abs())
 
 
 class USF(SignRule):
@@ -76,8 +74,8 @@ class USF(SignRule):
         1.0
     """
 
-    def _magnitudes(self, name: str, layer: ReciprocalLayer) -> float:
-        return layer.initial_bound / math.sqrt(3)
+    def _magnitudes(self, batch: Batch) -> list[float]:
+        return [layer.initial_bound / math.sqrt(3) for layer in batch.layers.values()]
 
 
 class BRSF(SignRule):
@@ -101,15 +99,31 @@ class BRSF(SignRule):
     draws_noise = True
 
     def start(self, layers: Layers) -> dict[str, Tensor]:
-        return {name: _signs(x) * x.feedback.abs() for _, name, x in self.due_layers(layers)}
+        due = self.due_layers(layers)
+        return {name: x.present_weight().sign() * x.feedback.abs() for _, name, x in due}
 
-    def _magnitudes(self, name: str, layer: ReciprocalLayer) -> Tensor:
-        record, device = self.records[name], layer.feedback.device
-        position = record.position
-        generator = seeded_generator(device, self.seed_of(position), record.phases, position)
-        draw = torch.rand(layer.feedback.shape, generator=generator, device=device)
-        return layer.initial_bound * (1 - draw)
+    def _magnitudes(self, batch: Batch) -> list[Tensor]:
+        # One draw serves all layers that the same ranks hold, whichever of them are due. So a layer
+        # gets the same noise under one optimizer as under several.
+        draws: dict[str, Tensor] = {}
+        for alike in self.by_copies(self._shards.own_parts(self.layers)):
+            due = {name: self.records[name].phases for name in alike if name in batch.layers}
+            for phase in set(due.values()):
+                draws |= {k: x for k, x in self._draw(alike, phase).items() if due.get(k) == phase}
+        own = [draws[k].to(x.device) for k, x in zip(batch.layers, batch.weights, strict=True)]
+        sizes = foreach.mul(own, [layer.initial_bound for layer in batch.layers.values()])
+        return vectors.cast(sizes, [each.dtype for each in batch.weights])
 
+    def _draw(self, layers: Layers, phase: int) -> dict[str, Tensor]:
+        """Draw a number in (0, 1] for each synapse. The next optimizer's step may need the same."""
+        seeds = [self.seed_of(self.records[name].position) for name in layers]
+        feedbacks = [layer.feedback for layer in layers.values()]
+        sizes = [each.numel() for each in feedbacks]
+        device = next(each.device for each in feedbacks if not each.is_meta)
 
-def _signs(layer: ReciprocalLayer) -> Tensor:
-    return widened(layer.present_weight()).sign()
+        def draw() -> tuple[Tensor, ...]:
+            generator = seeded_generator(device, phase, *seeds)
+            return (1 - torch.rand(sum(sizes), generator=generator, device=device)).split(sizes)
+
+        drawn = self._workspace.kept("magnitudes", (phase, seeds, sizes, device), draw)
+        return dict(zip(layers, drawn, strict=True))

@@ -34,7 +34,7 @@ class WeightMirror(Rule):
     """
 
     draws_noise = takes_small_steps = True
-    works_on_shards = True
+    works_on_shards = can_undo_step = True
     cannot_honour = ()
 
     def __init__(
@@ -70,6 +70,6 @@ class WeightMirror(Rule):
             generator = seeded_generator(weight.device, seed, phase, position, ranks.index)
             noise = weight.new_empty(groups, n_in, samples).normal_(generator=generator)
             covariance = ranks.mean(weight @ noise @ noise.mT / samples)
-            update = varied(rate * (covariance - feedback), self.variation, seed, position)
+            update = varied(self, rate * (covariance - feedback), self.variation, position)
             feedbacks[name] = feedback + as_taken(layer, update)
         return feedbacks

@@ -4,8 +4,10 @@ import copy
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Mapping
+from contextlib import AbstractContextManager
 from typing import Any, ClassVar, Self
 
+import torch
 from torch import Tensor, nn
 
 from torchsal.checks import whole_number
@@ -14,11 +16,13 @@ from torchsal.nn.layers.finding import Layers as Layers  # Rules import it from 
 from torchsal.nn.layers.finding import Target, require_layers
 from torchsal.nn.layers.shard import refuse_fsdp1, shard_of
 from torchsal.rules.core import phases, records
+from torchsal.rules.core.batch import Guard
 from torchsal.rules.core.claims import ModelWatch, free_layers
 from torchsal.rules.core.listener import Listener
 from torchsal.rules.core.optimizers import Optimizers, checked_optimizers
 from torchsal.rules.core.ranks import Ranks, Shards, check_sharding
 from torchsal.rules.core.records import Record
+from torchsal.rules.core.workspace import Workspace
 from torchsal.seeds import derive_seed, draw_seed
 
 
@@ -54,7 +58,6 @@ class Rule(ABC):
             what :meth:`scheduled` has planned for them, or ``None``.
         state: What the rule has learned besides B, as tensors, numbers, lists and dicts. Replace
             its entries instead of changing them in place, so that a failed phase can be undone.
-        seconds: The wall time that this object has spent on B.
         spikes: The spikes that this object has simulated to learn B, in this process and without
             those of warm-ups. It is 0 for a rule that simulates none.
 
@@ -85,6 +88,13 @@ class Rule(ABC):
     #: The only entries that are kept when the layers are cut into other shards. In a record's
     #: ``state`` each is a tensor in the layer's shape, and in the rule's a list of those.
     synapse_state: ClassVar[tuple[str, ...]] = ()
+    #: Whether a step without a phase changes nothing but the rule's states. One that ``GradScaler``
+    #: has skipped on a GPU is then undone later, so that the host need not wait to hear of it.
+    can_undo_step: ClassVar[bool] = False
+    #: Whether the rule makes sure by itself that W is finite before a phase.
+    checks_weights: ClassVar[bool] = False
+    #: Writes what the rule does to W and B inside an optimizer's step.
+    _guard = Guard()
 
     def __init__(self, *, every: int = 1, seed: int | None = None, distributed: bool = True):
         self.every = whole_number("every", every, minimum=1)
@@ -95,7 +105,7 @@ class Rule(ABC):
         self.records: dict[str, Record] = {}
         self.state: dict[str, Any] = {}
         self.due: dict[str, Any] = {}
-        self.seconds, self.spikes = 0.0, 0
+        self.spikes, self._workspace = 0, Workspace()
         self._warned: set[str] = set()
         self._shards = Shards()
         self._listener: Listener | None = None
@@ -219,6 +229,7 @@ class Rule(ABC):
         model_watch = None if model is None else ModelWatch(model, self.warn_once)
         if model_watch:
             model_watch.check()
+        self._workspace.clear()
         with records.undone_on_failure(self):
             phases.start_together(self, records.move_to(self, layers, known))
         if self._listener:
@@ -233,14 +244,33 @@ class Rule(ABC):
             RuntimeError: If the rule is not attached.
             ValueError: If a W holds a NaN or an infinity, or the rule computes no valid B.
         """
-        if not self.layers:
-            raise RuntimeError(
-                f"{type(self).__name__} is not attached, or one of its layers has been reverted. "
-                "Call rule.attach(model) first."
-            )
-        with phases.timed(self):
+        self._require_attached()
+        if self._listener:
+            self._listener.refuse_capture()
+        self._workspace.settle_state()
+        with self._timed():
             names = self._listener.layers_by_hand() if self._listener else self.layers
             phases.run_phase(self, dict.fromkeys(names))
+
+    def stepping(self) -> AbstractContextManager[None]:
+        """Count a ``with`` block as one optimizer step on all of the rule's layers.
+
+        Use it where W changes without a call of ``optimizer.step()``, as in the replay of a CUDA
+        graph. The rule works before and after the block, and ignores all optimizers inside it.
+
+        Raises:
+            RuntimeError: If the rule is not attached, or a CUDA graph is being captured.
+
+        Example:
+            >>> import torchsal
+            >>> layer = torchsal.Reciprocal(4, 3)
+            >>> with torchsal.BP().attach(layer).stepping():
+            ...     layer.reset_parameters()
+            >>> torchsal.alignment(layer)["layer"].angle
+            0.0
+        """
+        self._require_attached(needs_listener=True)
+        return self._listener.stepping()  # type: ignore[union-attr]
 
     def run_once(self, target: Target) -> None:
         """Run one phase without attaching. Any rule that the layers have stays attached.
@@ -248,24 +278,40 @@ class Rule(ABC):
         Args:
             target: A model, a layer, or a list or dict of layers.
         """
-        with phases.timed(self):
-            phases.run_once(self, self.select(target))
+        layers = self.select(target)
+        self._workspace.settle_state()
+        with self._timed(layers):
+            phases.run_once(self, layers)
 
     def remove(self) -> None:
         """Stop learning, and remove all of the rule's hooks. B and the rule's progress stay."""
         if self._listener:
             self._listener.remove()
         self.layers, self._listener = {}, None
+        self._workspace.clear()
+
+    @property
+    def seconds(self) -> float:
+        """The wall time that this object has spent on B.
+
+        On CUDA it is the time for which the rule has kept the GPU from other work. Reading it waits
+        for the GPU, so do not log it on every step.
+        """
+        return self._workspace.seconds
+
+    @seconds.setter
+    def seconds(self, value: float) -> None:
+        self._workspace.seconds = value
 
     @property
     def optimizer_steps(self) -> int:
         """The number of optimizer steps, for the layer that has had the most."""
-        return max((record.steps for record in self.records.values()), default=0)
+        return max((record.steps for record in self._settled_records()), default=0)
 
     @property
     def phases(self) -> int:
         """The number of phases, for the layer that has had the most."""
-        return max((record.phases for record in self.records.values()), default=0)
+        return max((record.phases for record in self._settled_records()), default=0)
 
     def state_dict(self) -> dict[str, Any]:
         """Return a copy of the rule's progress, which loads with ``weights_only=True``.
@@ -284,6 +330,7 @@ class Rule(ABC):
         Raises:
             ValueError: If the state is that of another rule, of other layers or of a newer format.
         """
+        self._workspace.clear()
         with records.undone_on_failure(self):
             records.restore(self, state_dict)
             if self.layers:
@@ -391,14 +438,38 @@ class Rule(ABC):
             self._warned.add(topic)
             warnings.warn(message, stacklevel=2)
 
+    def _phase_in_step(self, plan: Mapping[str, Any]) -> None:
+        """Run a phase that is due. It waits anyway, so it finds out whether the step was real."""
+        is_valid, self._guard = self._guard.is_valid, Guard()
+        if is_valid is None or is_valid:
+            phases.run_phase(self, plan)
+
+    def _require_attached(self, needs_listener: bool = False) -> None:
+        if not self.layers or (needs_listener and not self._listener):
+            raise RuntimeError(
+                f"{type(self).__name__} is not attached, or one of its layers has been reverted. "
+                "Call rule.attach(model) first."
+            )
+
+    def _settled_records(self) -> Collection[Record]:
+        self._workspace.settle_state()
+        return self.records.values()
+
+    def _timed(self, layers: Layers | None = None) -> AbstractContextManager[None]:
+        first = next(iter((layers or self.layers).values()), None)
+        return self._workspace.timed(first.feedback.device if first else torch.device("cpu"))
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}(every={self.every}, layers={list(self.layers)})"
 
     def __getstate__(self) -> dict[str, Any]:
+        self._workspace.settle_state()
         return self.__dict__ | {"_made_on": None}
 
     def __copy__(self) -> Self:
         # A shallow copy shares its layers, and the original goes on learning their B.
+        self._workspace.settle_state()
         twin = object.__new__(type(self))
         twin.__dict__.update(self.__dict__, _listener=None, records=copy.deepcopy(self.records))
+        twin._workspace = copy.copy(self._workspace)
         return twin

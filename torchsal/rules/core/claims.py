@@ -126,11 +126,10 @@ def _refuse_orphans(optimizer: Optimizer, args: Any, kwargs: Any) -> None:
 
 @uncompiled
 def _copy_weights_of_orphans(optimizer: Optimizer) -> None:
-    for layer in _orphans_in(optimizer):
-        if layer.copies_weight == 2:
-            with torch.no_grad():
-                shard = shard_of(layer)
-                write_feedback({"own": shard}, {"own": shard.present_weight()})
+    copying = [layer for layer in _orphans_in(optimizer) if layer.copies_weight == 2]
+    with torch.no_grad():
+        shards = {str(at): shard_of(layer) for at, layer in enumerate(copying)}
+        write_feedback(shards, {name: each.present_weight() for name, each in shards.items()})
 
 
 def rule_of(layer: nn.Module) -> Any:

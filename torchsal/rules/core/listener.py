@@ -2,7 +2,8 @@
 
 import warnings
 import weakref
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -15,9 +16,10 @@ from torchsal.nn.layers.shard import require_shardable
 from torchsal.nn.routing.functional import is_transforming
 from torchsal.nn.routing.usage import share_warnings
 from torchsal.rules.core import phases
+from torchsal.rules.core.batch import Guard
 from torchsal.rules.core.claims import Claim, ModelWatch, StepWatch
 from torchsal.rules.core.optimizers import is_dry_run, is_inside, parameters_of, trained_by
-from torchsal.rules.core.records import enrol, follow_sharding
+from torchsal.rules.core.records import enrol, follow_sharding, step_undoer
 from torchsal.step_hooks import Stage, on_steps, uncompiled
 
 _NO_OPTIMIZER = (
@@ -27,6 +29,11 @@ _NO_OPTIMIZER = (
 _NO_STEPS = (
     "The model is being trained, but {rule} hears of no optimizer step, so B is not learning. "
     "Change W through the step() of a torch optimizer that holds it, or call rule.step() yourself."
+)
+_CAPTURED = (
+    "{rule} cannot run inside a CUDA graph: a replay would leave it out, and B would stop "
+    "learning. Keep optimizer.step() out of the graph. Or put 'with rule.stepping():' around each "
+    "graph.replay(), and capture the graph inside the first such block."
 )
 # An ordered set, since all ranks must run their rules in the same order.
 _listeners: "weakref.WeakKeyDictionary[Listener, None]" = weakref.WeakKeyDictionary()
@@ -56,6 +63,10 @@ class Listener:
     #: The optimizer whose step is under way, and the layers that count that step.
     _stepping: Optimizer | None
     _names: set[str]
+    #: On a GPU, the flag that tells whether that step is a dry run.
+    _is_dry: Tensor | None = None
+    #: Whether a block of ``rule.stepping()`` is under way, which stands for all steps inside it.
+    _is_in_block = False
 
     def __init__(
         self,
@@ -90,38 +101,91 @@ class Listener:
 
     # An optimizer's step
 
-    def enter(self, optimizer: Optimizer) -> None:
+    def enter(self, optimizer: Optimizer, is_dry: Tensor | None) -> None:
         """Prepare the rule for a step, if that concerns it."""
-        if self._stepping is not None and is_inside(optimizer, self._stepping):
+        is_nested = self._stepping is not None and is_inside(optimizer, self._stepping)
+        if is_nested or self._is_in_block:
             return
-        if (names := self._counting(optimizer)) is not None:
-            self._stepping, self._names = optimizer, names
-            with phases.timed(self.rule):
-                follow_sharding(self.rule)
-                self._prepare(names)
+        if (held := self._held_by(optimizer)) is None:
+            return
+        self.refuse_capture()
+        if is_dry is not None and not self._can_undo(is_dry):
+            if is_dry:
+                return
+            is_dry = None
+        # A skipped step is undone before the layers' counts are compared.
+        self.rule._workspace.settle(held | self._unheld())
+        self._begin(self._counting(optimizer, held))
+        self._stepping, self._is_dry = optimizer, is_dry
 
     def leave(self, optimizer: Optimizer) -> None:
         """Count a step that took place, and run any phase that is due."""
         if optimizer is not self._stepping:  # A subclass that calls super().step() comes twice.
             return
-        rule = self.rule
-        self._stepping = None
+        self._stepping, is_dry, self._is_dry = None, self._is_dry, None
         # GradScaler calls a fused optimizer even on overflow, and tells it through found_inf.
-        if getattr(optimizer, "found_inf", False):
-            return
+        is_skipped = getattr(optimizer, "found_inf", None)
+        if is_skipped is not None and not self._can_undo(is_skipped):
+            if is_skipped:
+                return
+            is_skipped = None
+        self._end(is_dry if is_skipped is None else is_skipped)
+
+    @contextmanager
+    def stepping(self) -> Iterator[None]:
+        """Take a block as one step for all layers."""
+        self.refuse_capture()
+        self.rule._workspace.settle(self.known)
+        self._begin(set(self.rule.records))
+        self._stepping, self._is_in_block = None, True
+        try:
+            yield
+        finally:
+            self._is_in_block = False
+        self._end(None)
+
+    def refuse_capture(self) -> None:
+        """Raise a RuntimeError while a CUDA graph is being captured."""
+        if torch.cuda.is_available() and torch.cuda.is_current_stream_capturing():
+            raise RuntimeError(_CAPTURED.format(rule=type(self.rule).__name__))
+
+    def _can_undo(self, flag: Any) -> bool:
+        """Tell whether to take a step as real until a flag that says otherwise has been read."""
+        return isinstance(flag, Tensor) and not flag.is_cpu and self.rule.can_undo_step
+
+    def _begin(self, names: set[str]) -> None:
+        self._names = names
+        with self.rule._timed():
+            follow_sharding(self.rule)
+            self._prepare(names)
+
+    def _end(self, is_skipped: Tensor | None) -> None:
+        rule = self.rule
         self._step_watch.stepped()
-        with phases.timed(rule), torch.no_grad():
+        with rule._timed(), torch.no_grad():
             names = self._names.union(self._catch_up())
-            rule.due = due = dict.fromkeys(self._in_use(names))
-            with rule._shards.together():
-                rule.after_optimizer_step()
-            plan = rule.scheduled({name: rule.records[name].position for name in due})
-            plan = plan if isinstance(plan, Mapping) else dict.fromkeys(plan)
-            if plan:
-                phases.check_names(plan, rule.layers, f"{type(rule).__name__}.scheduled")
-                phases.run_phase(rule, plan)
-        for name in names:
-            rule.records[name].steps += 1
+            if is_skipped is not None:
+                undo, is_valid = step_undoer(rule, names), is_skipped.view(()) == 0
+                rule._guard = Guard(is_valid)
+            try:
+                self._react(names)
+            finally:
+                rule._guard = Guard()
+            for name in names:
+                rule.records[name].steps += 1
+            if is_skipped is not None:
+                rule._workspace.read_late(is_valid, self.known, lambda x: None if x else undo())
+
+    def _react(self, names: Collection[str]) -> None:
+        rule = self.rule
+        rule.due = due = dict.fromkeys(self._in_use(names))
+        with rule._shards.together():
+            rule.after_optimizer_step()
+        plan = rule.scheduled({name: rule.records[name].position for name in due})
+        plan = plan if isinstance(plan, Mapping) else dict.fromkeys(plan)
+        if plan:
+            phases.check_names(plan, rule.layers, f"{type(rule).__name__}.scheduled")
+            rule._phase_in_step(plan)
 
     def layers_by_hand(self) -> list[str]:
         """Name the layers for ``rule.step()``. Its caller needs no warning that no phase runs."""
@@ -129,17 +193,23 @@ class Listener:
         self._catch_up()
         return self._in_use(self.rule.layers)
 
-    def _counting(self, optimizer: Optimizer) -> set[str] | None:
-        """Name the layers that count this optimizer's step. It is None if that is not ours."""
-        records, held = self.rule.records, trained_by(optimizer, self.known)
+    def _held_by(self, optimizer: Optimizer) -> set[str] | None:
+        """Name the layers that an optimizer holds. It is None if its steps are not ours."""
+        held = trained_by(optimizer, self.known)
         if held and held not in self.trained:
             # A new optimizer takes the place of the one that is most like it.
             if alike := [each for each in self.trained if each & held]:
                 self.trained.remove(min(alike, key=lambda each: len(each ^ held)))
             self.trained.append(held)
-        if not (held or self.pacers is None or self.pacers.intersection(parameters_of(optimizer))):
-            return None
-        unheld = set(records).difference(*self.trained)
+        is_ours = held or self.pacers is None or self.pacers.intersection(parameters_of(optimizer))
+        return held if is_ours else None
+
+    def _unheld(self) -> set[str]:
+        return set(self.rule.records).difference(*self.trained)
+
+    def _counting(self, optimizer: Optimizer, held: set[str]) -> set[str]:
+        """Name the layers that count this optimizer's step."""
+        records, unheld = self.rule.records, self._unheld()
         if len(unheld) == len(records):
             return unheld if self._starts_round(set(parameters_of(optimizer))) else set()
         held = held & records.keys()
@@ -172,7 +242,7 @@ class Listener:
             phases.start(rule, [name])
         # In the middle of a step, the weight that B stands for has been redefined. Rules that
         # follow W's steps must note it again, or they would take that change for a step.
-        if self._stepping and trained_by(self._stepping, {name: layer}):
+        if self._is_in_block or (self._stepping and trained_by(self._stepping, {name: layer})):
             self._names.add(name)
             self._prepare([name])
 
@@ -237,6 +307,7 @@ class Listener:
         # The layers may be only half built when this is restored, so their weights are read now.
         watched = self._watched() if self._step_watch.handles else []
         state = self.__dict__ | dict.fromkeys(("_step_watch", "_model_watch", "_stepping"))
+        state |= {"_is_dry": None, "_is_in_block": False}
         return state | {"_claims": [claim for claim in self._claims if claim.rule]}, watched
 
     def __setstate__(self, state: tuple[dict[str, Any], list[Tensor]]) -> None:
@@ -248,9 +319,11 @@ class Listener:
 
 @uncompiled
 def _before_step(optimizer: Optimizer, args: Any, kwargs: Any) -> None:
-    if _listeners and not is_dry_run(optimizer, args, kwargs):
+    is_dry = bool(_listeners) and is_dry_run(optimizer, args, kwargs)
+    is_open = isinstance(is_dry, Tensor) and not is_dry.is_cpu
+    if is_open or not is_dry:
         for listener in list(_listeners):
-            listener.enter(optimizer)
+            listener.enter(optimizer, is_dry if is_open else None)
 
 
 @uncompiled

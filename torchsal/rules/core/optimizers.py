@@ -3,9 +3,11 @@
 from collections.abc import Iterable
 from typing import Any, TypeAlias
 
+import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from torchsal.compat import foreach
 from torchsal.nn.layers.finding import Layers
 from torchsal.nn.layers.sharding import whole_of
 
@@ -63,15 +65,23 @@ def is_inside(inner: Optimizer, outer: Optimizer) -> bool:
     return False
 
 
-def is_dry_run(optimizer: Optimizer, args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
+def is_dry_run(
+    optimizer: Optimizer, args: tuple[Any, ...], kwargs: dict[str, Any]
+) -> Tensor | bool:
     """Tell whether a step that is about to begin can do nothing but create the optimizer's state.
 
     Torch's ``get_state_dict`` and ``set_state_dict`` make such a step, with zero gradients and a
     learning rate of 0. It is no part of the training, unlike the first step of a warm-up from 0.
+    If only the gradients can tell, the answer is a flag on their device.
     """
     if getattr(optimizer, "state", None) or any(args[1:]) or kwargs.get("closure"):
         return False
-    if any(group.get("lr", 1) for group in optimizer.param_groups):
+    rates = [group.get("lr", 1) for group in optimizer.param_groups]
+    # Their rate of 0 is on the host, also in the place of one on a GPU.
+    if any(not getattr(rate, "is_cpu", True) or rate for rate in rates):
         return False
     gradients = [each.grad for each in parameters_of(optimizer) if each.grad is not None]
-    return bool(gradients) and not any(whole_of(each.abs().sum()) for each in gradients)
+    if not gradients:
+        return False
+    sums = foreach.norm([x.coalesce().values() if x.is_sparse else x for x in gradients], 1)
+    return ~torch.stack([whole_of(each).to(sums[0].device) for each in sums]).any()

@@ -1,14 +1,13 @@
 """A phase: check W, ask the rule for new Bs, check those, and write all of them or none."""
 
-import time
-from collections.abc import Collection, Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Collection, Iterable, Mapping
+from contextlib import ExitStack
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchsal.compat import own_parameters
+from torchsal.compat import foreach, own_parameters
 from torchsal.nn.layers import computed
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import Layers
@@ -17,9 +16,19 @@ from torchsal.rules.core.records import follow_sharding, move_to, undone_on_fail
 from torchsal.rules.core.weights import as_stored, check_feedback, check_weights, first_not_finite
 
 
+class CheckedFeedback(dict[str, Tensor]):
+    """New Bs that their rule has found to be finite, which saves a read from the device."""
+
+
 @torch.no_grad()
-def run_phase(rule: Any, plan: Mapping[str, Any]) -> None:
-    """Run a phase for the layers that ``plan`` names. Its values become those of ``rule.due``."""
+def run_phase(
+    rule: Any, plan: Mapping[str, Any], renew: Callable[[Layers, Layers], None] | None = None
+) -> None:
+    """Run a phase for the layers that ``plan`` names. Its values become those of ``rule.due``.
+
+    ``renew`` takes all layers and the due ones, and checks, computes and writes their Bs. By
+    default those come from the rule's ``feedback``.
+    """
     layers = _with_values(rule.layers)
     whole = {name: layer for name, layer in layers.items() if name in plan}
     if not whole:
@@ -28,19 +37,33 @@ def run_phase(rule: Any, plan: Mapping[str, Any]) -> None:
     follow_sharding(rule)
     shards, rule.due = rule._shards.own_parts(layers), {name: plan[name] for name in whole}
     due = {name: shards[name] for name in whole}
-    with rule._shards.together():  # before any rank waits for the others inside the phase
-        check_weights(due)
-    with undone_on_failure(rule), rule._shards.together():
-        new = _ask(rule, "feedback", shards, due)
-    if rule.takes_small_steps:
-        new = {name: as_stored(due[name], each) for name, each in new.items()}
-    write_feedback(due, new)
+    if renew:
+        renew(shards, due)
+    else:
+        _renew(rule, shards, due)
     rule._shards.publish(whole)
     rule.after_phase()
     for name, layer in whole.items():
         rule.records[name].phases += 1
         if layer.placement:
             layer.placement.count_phase()
+        if rule.takes_small_steps and layer.feedback.element_size() < 4:
+            rule.warn_once(
+                "rounding",
+                f"Layer {name!r} stores B as {layer.feedback.dtype}, which rounds away small "
+                "updates. Keep the model in float32 and use torch.autocast.",
+            )
+
+
+def _renew(rule: Any, layers: Layers, due: Layers) -> None:
+    if not rule.checks_weights:
+        with rule._shards.together():  # before any rank waits for the others inside the phase
+            check_weights(due)
+    with undone_on_failure(rule), rule._shards.together():
+        new = _ask(rule, "feedback", layers, due)
+    if rule.takes_small_steps:
+        new = {name: as_stored(due[name], each) for name, each in new.items()}
+    write_feedback(due, new)
 
 
 def run_once(rule: Any, layers: Layers) -> None:
@@ -54,6 +77,7 @@ def run_once(rule: Any, layers: Layers) -> None:
         move_to(rule, layers, layers)
         run_phase(rule, dict.fromkeys(layers))
         rule.layers = {}
+        rule._workspace.clear()
 
 
 @torch.no_grad()
@@ -77,22 +101,27 @@ def start_together(rule: Any, names: Collection[str]) -> None:
 
 def write_feedback(layers: Layers, feedbacks: Mapping[str, Tensor]) -> None:
     """Give each of the layers its new B, if it has one. A missing synapse gets none."""
+    targets = {name: layers[name].feedback for name in feedbacks}
+    if targets:
+        values = [_on_device_of(targets[name], each) for name, each in feedbacks.items()]
+        foreach.copy_(list(targets.values()), values)
+    clear_missing(layers, feedbacks)
+
+
+def _on_device_of(feedback: Tensor, values: Tensor) -> Tensor:
+    is_there = values.device == feedback.device
+    return values if is_there else values.to(feedback.dtype).to(feedback.device)
+
+
+def clear_missing(layers: Layers, renewed: Collection[str]) -> None:
+    """Set B to zero where W is pruned. A B that was ``renewed`` also takes a computed W's zeros."""
     for name, layer in layers.items():
-        if name in feedbacks:
-            layer.feedback.copy_(feedbacks[name])
+        if name in renewed:
             missing = layer.missing_synapses()
         else:
             missing = computed.pruned_synapses(*layer.home)
         if missing is not None:
             layer.feedback.masked_fill_(missing, 0)
-
-
-@contextmanager
-def timed(rule: Any) -> Iterator[None]:
-    """Add the time of the block to ``rule.seconds``."""
-    started = time.perf_counter()
-    yield
-    rule.seconds += time.perf_counter() - started
 
 
 def check_names(names: Iterable[object], layers: Layers, source: str) -> None:
@@ -124,18 +153,15 @@ def _ask(rule: Any, method: str, layers: Layers, due: Layers) -> dict[str, Tenso
             "layer under the layer's name, or {} to change none."
         )
     check_names(result, layers, source)
-    new, stored = {}, {}
-    for name in filter(result.__contains__, due):
-        old = due[name].feedback
-        each = new[name] = _in_shape(result[name], old.shape, name, due[name], source)
-        if rule.takes_small_steps and old.element_size() < 4:
-            rule.warn_once(
-                "rounding",
-                f"Layer {name!r} stores B as {old.dtype}, which rounds away small updates. Keep "
-                "the model in float32 and use torch.autocast.",
-            )
-        # A value that is finite in float32 may not be in B's own dtype.
-        stored[name] = each if each.dtype == old.dtype else each.to(old.dtype)
+    new = {
+        name: _in_shape(result[name], layer.feedback.shape, name, layer, source)
+        for name, layer in due.items()
+        if name in result
+    }
+    if isinstance(result, CheckedFeedback):
+        return new
+    # A value that is finite in float32 may not be in B's own dtype.
+    stored = {name: each.to(due[name].feedback.dtype) for name, each in new.items()}
     if broken := first_not_finite(stored):
         check_feedback({broken: due[broken]})
         raise ValueError(

@@ -4,6 +4,7 @@ import weakref
 from collections.abc import Collection, Hashable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Self, TypeAlias, TypeVar
 
 import torch
@@ -24,6 +25,8 @@ Piece: TypeAlias = tuple[Holding, States]
 
 #: For each default process group, this rank's subgroup in each way that it has been divided.
 _subgroups: "weakref.WeakKeyDictionary[Any, dict[Any, Any]]" = weakref.WeakKeyDictionary()
+#: For each process group that takes no tensors from the CPU, a gloo group of the same ranks.
+_host_groups: "weakref.WeakKeyDictionary[Any, Any]" = weakref.WeakKeyDictionary()
 
 
 def has_process_group() -> bool:
@@ -34,6 +37,9 @@ def has_process_group() -> bool:
 @dataclass(frozen=True)
 class Ranks:
     """Processes that work together. With one, every method does nothing.
+
+    Python objects and tensors on the CPU never pass through a GPU. NCCL would refuse the tensors,
+    and for the objects it would make the host wait until the GPU has done all its work.
 
     Attributes:
         index: This process's place among them.
@@ -64,21 +70,24 @@ class Ranks:
         known = _subgroups.setdefault(dist.group.WORLD, {})
         division, own = tuple(map(tuple, teams.values())), teams[keys[self.index]]
         if division not in known:
-            known[division], _ = dist.new_subgroups_by_enumeration(list(teams.values()))
+            divide = partial(dist.new_subgroups_by_enumeration, list(teams.values()))
+            known[division], _ = divide()
+            if not _takes_cpu(known[division]):
+                _host_groups[known[division]], _ = divide(backend="gloo")
         return Ranks(own.index(self.index), len(own), known[division])
 
     def gathered(self, value: Value) -> list[Value]:
         """Return every rank's ``value``."""
         values = [value] * self.count
         if self.count > 1:
-            dist.all_gather_object(values, value, group=self.group)
+            dist.all_gather_object(values, value, group=self._host_group())
         return values
 
     def first_value(self, value: Any) -> Any:
         """Return the first rank's ``value``."""
         box = [value]
         if self.count > 1:
-            dist.broadcast_object_list(box, group=self.group, group_src=0)
+            dist.broadcast_object_list(box, group=self._host_group(), group_src=0)
         return box[0]
 
     def common(self, names: list[str]) -> set[str]:
@@ -90,7 +99,7 @@ class Ranks:
         if self.count == 1:
             return tensor
         shared = tensor.contiguous().clone()
-        dist.broadcast(shared, group=self.group, group_src=0)
+        dist.broadcast(shared, group=self._group_for(shared), group_src=0)
         return shared
 
     def mean(self, tensor: Tensor) -> Tensor:
@@ -98,7 +107,7 @@ class Ranks:
         if self.count == 1:
             return tensor
         total = tensor.contiguous().clone()
-        dist.all_reduce(total, group=self.group)
+        dist.all_reduce(total, group=self._group_for(total))
         return total / self.count
 
     @contextmanager
@@ -114,6 +123,20 @@ class Ranks:
         for rank, failure in enumerate(failures):
             if failure:
                 raise failure[0](f"On rank {rank}: {failure[1]}")
+
+    def _group_for(self, tensor: Tensor) -> Any:
+        return self._host_group() if tensor.is_cpu else self.group
+
+    def _host_group(self) -> Any:
+        group = self.group or dist.group.WORLD
+        # Only the default group gets its twin here, where all ranks are about to meet.
+        if group not in _host_groups and not _takes_cpu(group):
+            _host_groups[group] = dist.new_group(backend="gloo")
+        return _host_groups.get(group, group)
+
+
+def _takes_cpu(group: Any) -> bool:
+    return "cpu:" in dist.get_backend_config(group)
 
 
 @dataclass

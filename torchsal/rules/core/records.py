@@ -2,7 +2,7 @@
 
 import copy
 import weakref
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -97,6 +97,19 @@ def undone_on_failure(rule: Any, always: bool = False) -> Iterator[None]:
             _set_states(rule, states)
 
 
+def step_undoer(rule: Any, names: Iterable[str]) -> Callable[[], None]:
+    """Return a function that puts the rule's state and these records back to what they are now."""
+    state, own = dict(rule.state), [rule.records[name] for name in names]
+    before = [(record, record.steps, record.phases, dict(record.state)) for record in own]
+
+    def undo() -> None:
+        rule.state = state
+        for record, *earlier in before:
+            record.steps, record.phases, record.state = earlier
+
+    return undo
+
+
 def _states(rule: Any) -> States:
     return [rule.state, *(record.state for record in rule.records.values())]
 
@@ -108,6 +121,7 @@ def _set_states(rule: Any, states: States) -> None:
 
 def to_state_dict(rule: Any) -> dict[str, Any]:
     """Return a rule's ``state_dict``."""
+    rule._workspace.settle_state()
     counts = {name: (x.shape, x.steps, x.phases) for name, x in rule.records.items()}
     return {
         "format": FORMAT,

@@ -2,34 +2,45 @@
 
 import math
 from collections.abc import Collection, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.utils import get_total_norm
 
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import Layers
 from torchsal.nn.routing.usage import refuse_quantised
+from torchsal.rules.core.vectors import summed_norms, wide_dtype
 from torchsal.seeds import log_normal, seeded_generator
 
 
 def widened(tensor: Tensor) -> Tensor:
     """Convert to at least float32, in which rules compute."""
-    dtype = torch.promote_types(tensor.dtype, torch.float32)
-    return tensor if tensor.dtype == dtype else tensor.to(dtype)
+    return tensor.to(wide_dtype(tensor))
 
 
-def varied(update: Tensor, variation: float, seed: int, position: int) -> Tensor:
-    """Scale each synapse's update by its own fixed factor, of mean 1 and spread ``variation``.
+def variation_factors(rule: Any, variation: float, position: int, like: Tensor) -> Tensor:
+    """Return a fixed factor for each of a layer's synapses, of mean 1 and spread ``variation``.
 
     The factors are log-normal, so no synapse learns backwards. They follow from the seed and the
-    layer's position, and need no storage.
+    layer's position, on any device. The result is flat and shared, so it must not be written to.
     """
+    seed, count = rule.seed_of(position), like.numel()
+
+    def draw() -> Tensor:
+        generator = seeded_generator("cpu", seed, "variation", position)
+        normal = torch.randn(count, generator=generator, device="cpu", dtype=torch.float32)
+        return log_normal(normal, variation).to(like.device, wide_dtype(like))
+
+    key = variation, seed, count, like.device, wide_dtype(like)
+    return rule._workspace.kept(("variation", position), key, draw)
+
+
+def varied(rule: Any, update: Tensor, variation: float, position: int) -> Tensor:
+    """Scale each synapse's update by its own fixed factor."""
     if not variation:
         return update
-    generator = seeded_generator("cpu", seed, "variation", position)
-    normal = torch.randn(update.numel(), generator=generator, device="cpu", dtype=torch.float32)
-    return update * log_normal(normal, variation).to(update).view(update.shape)
+    return update * variation_factors(rule, variation, position, update).view(update.shape)
 
 
 def as_taken(layer: ReciprocalLayer, update: Tensor) -> Tensor:
@@ -52,7 +63,9 @@ def fastest_factor(spreads: Sequence[float], synapses: int) -> float:
 def are_finite(tensors: Collection[Tensor]) -> bool:
     """Return whether all tensors are finite. If they are, that takes one read of a device."""
     # The norm is the cheap test, but it can also overflow on finite values.
-    return math.isfinite(get_total_norm(tensors)) or all(x.isfinite().all() for x in tensors)
+    if not tensors or math.isfinite(summed_norms(list(tensors))):
+        return True
+    return all(each.isfinite().all() for each in tensors)
 
 
 def first_not_finite(tensors: dict[str, Tensor]) -> str | None:
@@ -71,17 +84,21 @@ def check_feedback(layers: Layers) -> None:
         )
 
 
+def check_form(name: str, layer: ReciprocalLayer, weight: Tensor) -> None:
+    """Raise an error if a layer's W is quantised, or has another shape than its B."""
+    refuse_quantised(layer, weight, name)
+    if weight.shape != layer.feedback.shape:
+        raise RuntimeError(
+            f"Layer {name!r} has W of shape {tuple(weight.shape)} but B of shape "
+            f"{tuple(layer.feedback.shape)}. After resizing a layer, convert the model again."
+        )
+
+
 def check_weights(layers: Layers) -> None:
     """Raise an error if a W is quantised, has another shape than its B, or is not finite."""
-    weights = {}
+    weights = {name: layer.present_weight() for name, layer in layers.items()}
     for name, layer in layers.items():
-        weight = weights[name] = layer.present_weight()
-        refuse_quantised(layer, weight, name)
-        if weight.shape != layer.feedback.shape:
-            raise RuntimeError(
-                f"Layer {name!r} has W of shape {tuple(weight.shape)} but B of shape "
-                f"{tuple(layer.feedback.shape)}. After resizing a layer, convert the model again."
-            )
+        check_form(name, layer, weights[name])
     if broken := first_not_finite(weights):
         raise ValueError(
             f"Layer {broken!r} has NaN or infinite weights, so its B was left as it is. Training "

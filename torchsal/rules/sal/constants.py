@@ -167,7 +167,7 @@ class Constants:
     # The schedule. A gap is |W − B| / |B|.
 
     #: The optimizer steps between two checks of a layer's gap. More leave a residual network with
-    #: more lag, and fewer gain nothing. Each check also makes the host wait for a GPU.
+    #: more lag, and fewer gain nothing.
     check_every: int = 3
     #: The default of ``every``, without and with following.
     usual_every: tuple[int, int] = (50, 200)
@@ -177,8 +177,9 @@ class Constants:
     near_enough_to_follow: float = 15.0
     #: The steps that ``align`` spends on each layer at least, over all rounds of its tiles.
     align_steps: int = 160_000
-    #: The weights that show how far a layer has moved. They tell it to within a few percent.
-    sampled_weights: int = 2048
+    #: About so many weights show how far a layer has moved, to within a few percent. A round number
+    #: would divide a layer's rows evenly, and its sample would then run down a single diagonal.
+    sampled_weights: int = 2531
     #: The cosine between the gap that a phase leaves and W's next steps. It is above 0 because B
     #: lags behind in the direction in which W is heading.
     lag_cosine: float = 0.15

@@ -5,19 +5,19 @@ a gap between W and B, so that is left to the spikes. On a chip, the same step h
 on B than on W. Each synapse there multiplies it by a factor, which the local rule learns.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from typing import TypedDict
 
 import torch
 from torch import Tensor
 
+from torchsal.compat import foreach
 from torchsal.nn.layers.base import ReciprocalLayer
+from torchsal.rules.core import vectors
 from torchsal.rules.core.base import Rule
+from torchsal.rules.core.batch import Batch, Flat, Guard
 from torchsal.rules.core.records import Record
-from torchsal.rules.core.weights import are_finite, as_stored, as_taken, check_weights, varied
-
-#: The layers that an optimizer's step is for, each with its position and name.
-Due = Sequence[tuple[int, str, ReciprocalLayer]]
+from torchsal.rules.core.weights import as_stored, as_taken
 
 
 class Followed(TypedDict):
@@ -67,43 +67,43 @@ class Follower:
     """
 
     def __init__(self) -> None:
+        #: Each W with the opposite sign, so that its step can be summed up in the same memory.
         self._before: dict[str, Tensor] = {}
-        self._factors: dict[tuple[float, int, int, torch.Size], Tensor] = {}
 
-    def remember(self, due: Due, skipped: Collection[str] = ()) -> None:
+    def remember(self, rule: Rule, skipped: Collection[str] = ()) -> None:
         """Copy each W that is neither frozen nor ``skipped``, ahead of the optimizer's step."""
-        for _, name, layer in due:
+        moving = {}
+        for _, name, layer in rule.due_layers(rule.layers):
             self._before.pop(name, None)  # A step that failed or was skipped has left its copy.
-            if not (layer.is_frozen or name in skipped):
-                weight = layer.present_weight()
-                dtype = torch.promote_types(weight.dtype, torch.float32)
-                self._before[name] = weight.to(dtype, copy=True)
+            if not (layer.is_frozen or name in skipped or layer.feedback.is_meta):
+                moving[name] = layer
+        if moving:
+            copies = foreach.neg(vectors.widened(Batch(rule, moving).weights))
+            self._before.update(zip(moving, copies, strict=True))
 
     def follow(self, rule: Rule, variation: float = 0.0) -> None:
         """Give each B the step that its W has taken. If any step is not finite, no B changes."""
-        due, before, self._before = rule.due_layers(rule.layers), self._before, {}
-        # Each step is computed in the copy of W, to save memory. So it has the opposite sign.
-        backwards = [
-            (rule.records[name], layer, before[name].sub_(layer.present_weight()))
-            for _, name, layer in due
-            if name in before and not layer.feedback.is_meta
-        ]
-        if not are_finite([back for _, _, back in backwards]):
-            check_weights({name: layer for _, name, layer in due})
-        for record, layer, back in backwards:
-            if followed := followed_in(record, layer):
-                followed["steps"] = followed["steps"] - back
-                back.mul_(followed["factors"])
-            if variation:
-                seed = rule.seed_of(record.position)
-                back.mul_(self._uneven_factors(back, variation, seed, record.position))
+        before, self._before = self._before, {}
+        batch = Batch(rule, {k: x for _, k, x in rule.due_layers(rule.layers) if k in before})
+        if not batch:
+            return
+        steps = [before[name] for name in batch.layers]
+        foreach.add_(steps, vectors.widened(batch.weights))
+        guard = rule._guard.checking(batch, steps)
+        own = list(zip(batch.layers.items(), batch.flats, steps, strict=True))
+        for (name, layer), flat, step in own:
+            if followed := followed_in(rule.records[name], layer):
+                total, shaped = followed["steps"], flat.shaped(step)
+                followed["steps"] = guard.chosen(total + shaped, total)
+                shaped.mul_(followed["factors"])
+        batch.vary_(steps, variation)
+        for (name, layer), flat, step in own:
             if layer.placement:
-                moved = layer.feedback - as_taken(layer, back)
-                layer.feedback.copy_(as_stored(layer, moved, record.steps))
-            else:
-                layer.feedback.sub_(back)
+                _take_on_chip(layer, flat, step, rule.records[name].steps, guard)
+        if ideal := [(x.feedback, step) for (_, layer), x, step in own if not layer.placement]:
+            guard.add_(*zip(*ideal, strict=True))
 
-    def _uneven_factors(self, like: Tensor, variation: float, seed: int, position: int) -> Tensor:
-        if (key := (variation, seed, position, like.shape)) not in self._factors:
-            self._factors[key] = varied(torch.ones_like(like), variation, seed, position)
-        return self._factors[key].to(like)
+
+def _take_on_chip(layer: ReciprocalLayer, flat: Flat, step: Tensor, key: int, guard: Guard) -> None:
+    moved = as_stored(layer, layer.feedback + as_taken(layer, flat.shaped(step)), key)
+    layer.feedback.copy_(guard.chosen(moved, layer.feedback))

@@ -99,7 +99,7 @@ class OnlineSAL(Rule):
         return super().attach(target, optimizer)
 
     def before_optimizer_step(self) -> None:
-        self._follower.remember(self.due_layers(self.layers))
+        self._follower.remember(self)
 
     def after_optimizer_step(self) -> None:
         self._follower.follow(self)

@@ -59,7 +59,7 @@ class PaperSAL(Rule):
         1
     """
 
-    draws_noise = takes_small_steps = True
+    draws_noise = takes_small_steps = can_undo_step = True
     cannot_honour = ()
 
     def __init__(
@@ -131,7 +131,7 @@ class PaperSAL(Rule):
             rates.append(own_rates)
             for index, (layer, g) in enumerate(zip(layers, signals, strict=True)):
                 change = fixed_rate_step(ranks.mean(g), self.lr, tau)
-                change = as_taken(layer, varied(change, self.variation, self.seed, places[index]))
+                change = as_taken(layer, varied(self, change, self.variation, places[index]))
                 feedbacks[index] = as_stored(layer, feedbacks[index] + change, update)
         measured = -(-steps // replicas) * replicas
         self.spikes += round(measured * float(torch.stack(rates).cpu().double().sum()))

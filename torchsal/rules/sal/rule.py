@@ -24,7 +24,8 @@ from torchsal.nn.layers.finding import Target
 from torchsal.nn.spiking import Neuron
 from torchsal.rules.core.base import Layers, Rule
 from torchsal.rules.core.optimizers import Optimizers
-from torchsal.rules.core.weights import varied
+from torchsal.rules.core.phases import CheckedFeedback
+from torchsal.rules.core.weights import variation_factors
 from torchsal.rules.sal import own_neuron
 from torchsal.rules.sal.constants import CONSTANTS
 from torchsal.rules.sal.following import Follower, followed_in, start_following
@@ -117,7 +118,7 @@ class SAL(Rule):
     """
 
     paper = PaperSAL
-    works_on_shards = True
+    works_on_shards = can_undo_step = checks_weights = True
     draws_noise = takes_small_steps = True
     cannot_honour = ()
 
@@ -197,7 +198,7 @@ class SAL(Rule):
     def before_optimizer_step(self) -> None:
         if self.follow:
             skipped = self.due.keys() - self._schedule().used(self.due)
-            self._follower.remember(self.due_layers(self.layers), skipped)
+            self._follower.remember(self, skipped)
 
     def after_optimizer_step(self) -> None:
         if self.follow:
@@ -221,9 +222,13 @@ class SAL(Rule):
         self.steps_spent = dict.fromkeys(layers, 0)
         for name, goal in goals.items():
             schedule.note_gap(name, goal, results[name].gap if name in results else 0.0)
+        peaks = {name: result.peak for name, result in results.items()}
+        schedule.note_zeros([k for k in goals if k not in filled or peaks.get(k) == 0])
         for name, result in results.items():
             self._keep(name, layers[name], result, schedule.is_local(name))
-        return {name: result.feedback for name, result in results.items()}
+        new = {name: result.feedback for name, result in results.items()}
+        fit = all(peaks[name] <= torch.finfo(layers[name].feedback.dtype).max for name in new)
+        return CheckedFeedback(new) if fit else new
 
     def after_phase(self) -> None:
         schedule = self._schedule()
@@ -236,8 +241,8 @@ class SAL(Rule):
             layer: One of the rule's layers, or this rank's shard of it.
             position: Its index in ``layers``.
         """
-        ones = torch.ones_like(layer.feedback, dtype=torch.float32)
-        return varied(ones, self.variation, self.seed_of(position), position)
+        factors = variation_factors(self, self.variation, position, layer.feedback)
+        return factors.view(layer.feedback.shape).to(torch.float32, copy=True)
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {"follow": self.follow}

@@ -14,6 +14,10 @@ frozen layer does not grow, nor does that of a B which follows W's steps.
 Some layers have their phases at fixed intervals instead: if the user has asked for that, and where
 W's movement is not known, as under the local rule. Nothing here reads a clock.
 
+A step without a phase never waits for the device. Movement is measured on the step before a check,
+and read late. That decides whether there is a phase. If so, the host has to wait anyway, and the
+goals are set from a fresh measurement.
+
 Start at ``Schedule.after_step``. It uses these words:
 
 - The *limit* is the tolerance as a gap, less a margin. A layer above ``lost_gap`` is *lost*.
@@ -22,15 +26,16 @@ Start at ``Schedule.after_step``. It uses these words:
 """
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TypedDict
 
-import torch
 from torch import Tensor
 
 from torchsal.hardware.tiling import count_rounds, count_tiles
-from torchsal.rules.core.base import Layers, Rule
+from torchsal.rules.core.base import Rule
+from torchsal.rules.core.batch import Batch
 from torchsal.rules.sal.constants import CONSTANTS
 from torchsal.rules.sal.following import chip_of, learns_factors
 from torchsal.rules.sal.phase import Goal, gap_limit
@@ -48,6 +53,8 @@ class Mark(TypedDict):
         chip: The hardware that the layer was on.
         is_zero: Whether B is all zeros, as it is for a W of zeros.
         sample: Some entries of W and B, if the layer is sampled.
+        moved: |ΔW − ΔB| / |B| since then, as last measured. It is 0 if B has taken W's steps.
+        shrinkage: The |B| of that time over the one that was last measured.
     """
 
     step: int
@@ -56,6 +63,22 @@ class Mark(TypedDict):
     chip: str
     is_zero: bool
     sample: Tensor | None
+    moved: float
+    shrinkage: float
+
+
+def new_mark(step: int, gap: float, reserve: int, chip: str) -> Mark:
+    """Return the mark of a layer that has no sample yet."""
+    return Mark(
+        step=step,
+        gap=gap,
+        reserve=reserve,
+        chip=chip,
+        is_zero=False,
+        sample=None,
+        moved=0.0,
+        shrinkage=1.0,
+    )
 
 
 @dataclass(frozen=True)
@@ -88,25 +111,39 @@ class Schedule:
         # could stem from an older forward pass, which a resumed run would not know of.
         near = [k for k in names if (self.rule.records[k].steps + 1) % CONSTANTS.check_every < 2]
         costs = {name: take_training_cost(self.rule.layers[name]) for name in near}
-        outlooks = self._outlooks([name for name in names if self._is_checked(name)], costs)
+        checked = self._with_synapses([name for name in names if self._is_checked(name)])
+        outlooks = self._outlooks(checked, costs, is_late=True)
+        goals, credit = self._plan(outlooks)
+        if goals or any(map(self._may_grow_from_zero, checked)):
+            fresh = [k for k in checked if k in goals or not self.rule.layers[k].is_frozen]
+            self._measure_now(fresh)
+            revised = self._plan(outlooks | self._outlooks(fresh, costs))
+            goals, credit = revised if revised[0] else (goals, credit)
+        if credit is not None:
+            self.rule.state["credit"] = credit
+        self._measure_late([k for k in names if k not in goals and self._is_checked(k, ahead=1)])
+        return goals
+
+    def on_request(self, names: Collection[str]) -> dict[str, Goal]:
+        """Return the goals of a phase that the user has asked for."""
+        self._measure_now(names := self._with_synapses(names))
+        return {
+            name: self._goal(name, outlook.gap, max(self._reserve(name), 2 * self._usual_steps))
+            for name, outlook in self._outlooks(names, {}).items()
+        }
+
+    def _plan(self, outlooks: Mapping[str, Outlook]) -> tuple[dict[str, Goal], float | None]:
+        """Return the goals, and the credit that they would leave if the time budget applies."""
         goals = {
             name: self._goal(name, outlook.gap, self._reserve(name))
             for name, outlook in outlooks.items()
             if self._is_due(name, outlook.gap)
         }
         budgeted = {name: each for name, each in outlooks.items() if self._is_budgeted(name)}
-        if budgeted:
-            budget = TimeBudget(self.time_budget, self.tolerance, self.tau_ref, self.rule.layers)
-            credit = self.rule.state.get("credit", 0.0)
-            goals, self.rule.state["credit"] = budget.spend(credit, budgeted, goals)
-        return goals
-
-    def on_request(self, names: Collection[str]) -> dict[str, Goal]:
-        """Return the goals of a phase that the user has asked for."""
-        return {
-            name: self._goal(name, outlook.gap, max(self._reserve(name), 2 * self._usual_steps))
-            for name, outlook in self._outlooks(names, {}).items()
-        }
+        if not budgeted:
+            return goals, None
+        budget = TimeBudget(self.time_budget, self.tolerance, self.tau_ref, self.rule.layers)
+        return budget.spend(self.rule.state.get("credit", 0.0), budgeted, goals)
 
     def note_gap(self, name: str, goal: Goal, gap: float) -> None:
         """Record the gap at which a layer's phase has ended."""
@@ -116,21 +153,19 @@ class Schedule:
             gap = min(gap, CONSTANTS.aim_below_limit * limit)
         elif goal.expected_gap > limit:
             reserve = max(reserve - goal.steps, 0)
-        chip = chip_of(self.rule.layers[name])
-        record.state["mark"] = Mark(
-            step=record.steps, gap=gap, reserve=reserve, chip=chip, is_zero=False, sample=None
-        )
+        record.state["mark"] = new_mark(record.steps, gap, reserve, chip_of(self.rule.layers[name]))
+
+    def note_zeros(self, names: list[str]) -> None:
+        """Record the layers whose new B is all zeros, given those for which it is on this rank."""
+        for name in self.rule.ranks.common(names):
+            self._amend(name, is_zero=True)
+            self.rule.records[name].state["was_zero"] = True
 
     def note_weights(self, names: Collection[str]) -> None:
-        """Complete the marks of these layers, once B is stored as each layer rounds it."""
-        shards = {name: self.rule.shard(name) for name in names if self._mark(name)}
-        zeros = self.rule.ranks.common(_without_feedback(shards))
-        for name, shard in shards.items():
-            sample = WeightProbe.sample(shard) if self._is_sampled(name) else None
-            state = self.rule.records[name].state
-            state["mark"] = state["mark"] | {"is_zero": name in zeros, "sample": sample}
-            if name in zeros:
-                state["was_zero"] = True
+        """Take the samples of these layers, once B is stored as each layer rounds it."""
+        if batch := self._batch([k for k in names if self._mark(k) and self._is_sampled(k)]):
+            for name, sample in zip(batch.layers, WeightProbe.sample(batch), strict=True):
+                self._amend(name, sample=sample, moved=0.0, shrinkage=1.0)
 
     def is_local(self, name: str) -> bool:
         """Tell whether a layer is under the local rule."""
@@ -157,37 +192,69 @@ class Schedule:
 
     # The expected gap
 
-    def _outlooks(self, names: Collection[str], costs: Mapping[str, int]) -> dict[str, Outlook]:
+    def _with_synapses(self, names: Collection[str]) -> list[str]:
+        feedbacks = {name: self.rule.layers[name].feedback for name in self.used(names)}
+        return [name for name, each in feedbacks.items() if each.numel() and not each.is_meta]
+
+    def _measure_late(self, names: Collection[str]) -> None:
+        sampled, movement = self._movement(names)
+        if movement is not None:
+            self.rule._workspace.read_late(movement, sampled, partial(self._note_movement, sampled))
+
+    def _measure_now(self, names: Collection[str]) -> None:
+        """Measure the movement, and in the same read refuse a W or B that is not finite."""
+        if names:
+            sampled, movement = self._movement(names)
+            self._note_movement(sampled, self._batch(names).read_checked(movement))
+
+    def _movement(self, names: Collection[str]) -> tuple[list[str], Tensor | None]:
+        """Compare those of the layers that have a sample with it, on their device."""
+        sampled = {name: x for name in names if (x := self._sample(name)) is not None}
+        if not (batch := self._batch(sampled)):
+            return [], None
+        device = batch.feedbacks[0].device
+        for (name, sample), flat in zip(sampled.items(), batch.flats, strict=True):
+            if not WeightProbe.fits(sample, flat):
+                self._amend(name, sample=None)
+                return self._movement(names)
+            if sample.device != device:  # The model has moved, or the state was loaded.
+                sampled[name] = sample.to(device)
+                self._amend(name, sample=sampled[name])
+        return list(sampled), WeightProbe.movement(batch, list(sampled.values()))
+
+    def _note_movement(self, names: Sequence[str], norms: Sequence[float]) -> None:
+        for at, name in enumerate(names):
+            moved, earlier, size = norms[3 * at : 3 * at + 3]
+            size = max(size, 1e-100)
+            self._amend(name, moved=moved / size, shrinkage=earlier / size)
+
+    def _outlooks(
+        self, names: Collection[str], costs: Mapping[str, int], is_late: bool = False
+    ) -> dict[str, Outlook]:
         """Return what is expected of each layer. Of a sharded one, the widest gap counts."""
-        layers, names = self.rule.layers, self.used(names)
-        names = [k for k in names if layers[k].feedback.numel() and not layers[k].feedback.is_meta]
         if not names:
             return {}
-        own = {k: x._replace(training_cost=costs.get(k, 0)) for k, x in self._gaps(names).items()}
+        own = {k: self._outlook(k, is_late)._replace(training_cost=costs.get(k, 0)) for k in names}
         of_ranks = self.rule.ranks.gathered(own)
         return {name: max(each[name] for each in of_ranks) for name in names}
 
-    def _gaps(self, names: Collection[str]) -> dict[str, Outlook]:
-        """Return the expected gap of this rank's part of each layer. An unknown one is infinite."""
-        expected, sampled, samples = dict.fromkeys(names, Outlook(math.inf)), {}, []
-        for name in names:
-            mark = self._mark(name)
-            if mark is None or mark["chip"] != chip_of(self.rule.layers[name]):
-                continue
-            if not self._is_sampled(name):
-                expected[name] = Outlook(math.inf if mark["is_zero"] else mark["gap"])
-            elif mark["sample"] is not None:
-                sampled[name] = mark
-                samples.append((self.rule.shard(name), mark["sample"]))
-        movements = WeightProbe.movement(samples) if samples else []
-        for (name, mark), (moved, shrinkage) in zip(sampled.items(), movements, strict=True):
-            # The length of the sum of two vectors: what the phase left, and the movement since.
-            left = mark["gap"] * shrinkage
-            gap = math.sqrt(left * left + 2 * CONSTANTS.lag_cosine * left * moved + moved * moved)
-            # A W that has turned NaN is due at once, so that the phase names it.
-            if math.isfinite(gap):
-                expected[name] = Outlook(gap, moved, self._steps_since(name, mark))
-        return expected
+    def _outlook(self, name: str, is_late: bool) -> Outlook:
+        """Return the expected gap of this rank's part of a layer. An unknown one is infinite."""
+        mark = self._mark(name)
+        if mark is None or mark["chip"] != chip_of(self.rule.layers[name]):
+            return Outlook(math.inf)
+        if not self._is_sampled(name):
+            return Outlook(math.inf if mark["is_zero"] else mark["gap"])
+        if mark["sample"] is None:
+            return Outlook(math.inf)
+        moved, waited = mark["moved"], self._steps_since(name, mark)
+        if is_late and waited > 1:  # It was measured a step ago, and W has presumably gone on.
+            moved *= waited / (waited - 1)
+        # The length of the sum of two vectors: what the phase left, and the movement since.
+        left = mark["gap"] * mark["shrinkage"]
+        gap = math.sqrt(left * left + 2 * CONSTANTS.lag_cosine * left * moved + moved * moved)
+        # A W that has turned NaN is due at once, so that it is named.
+        return Outlook(gap, moved, waited) if math.isfinite(gap) else Outlook(math.inf)
 
     def _limit(self, name: str) -> float:
         """Return the gap to stay under. Phases of a fixed length cannot afford a margin."""
@@ -197,9 +264,10 @@ class Schedule:
 
     # When a layer has a phase
 
-    def _is_checked(self, name: str) -> bool:
-        """Tell whether a layer's gap is looked at on this step."""
-        steps, every, mark = self.rule.records[name].steps, self.rule.every, self._mark(name)
+    def _is_checked(self, name: str, ahead: int = 0) -> bool:
+        """Tell whether a layer's gap is looked at on this step, or so many steps ``ahead``."""
+        steps, every = self.rule.records[name].steps + ahead, self.rule.every
+        mark = self._mark(name)
         if mark is None:
             return True
         if not self._has_intervals(name):
@@ -213,6 +281,15 @@ class Schedule:
                 # Only W's steps show a synapse's forward factor, and B strays until they have.
                 return steps in (every // 4, every // 2)
         return steps % every == 0
+
+    def _may_grow_from_zero(self, name: str) -> bool:
+        """Tell whether a layer is worth a wait on this step, even if no phase comes of it.
+
+        A new adapter or head may start at zero, and is about to grow. With a late read, its B of
+        zeros would then cut off the errors of all layers below it for one more step.
+        """
+        mark, is_young = self._mark(name), self.rule.records[name].steps < self.rule.every
+        return bool(mark and mark["is_zero"] and is_young and not self.rule.layers[name].is_frozen)
 
     def _is_due(self, name: str, gap: float) -> bool:
         """Tell whether a layer that is checked on this step has a phase."""
@@ -293,12 +370,16 @@ class Schedule:
     def _mark(self, name: str) -> Mark | None:
         return self.rule.records[name].state.get("mark")
 
+    def _amend(self, name: str, **fields: object) -> None:
+        state = self.rule.records[name].state
+        state["mark"] = state["mark"] | fields
+
+    def _sample(self, name: str) -> Tensor | None:
+        mark = self._mark(name)
+        return mark["sample"] if mark and self._is_sampled(name) else None
+
+    def _batch(self, names: Collection[str]) -> Batch:
+        return Batch(self.rule, {name: self.rule.shard(name) for name in names})
+
     def _steps_since(self, name: str, mark: Mark) -> int:
         return self.rule.records[name].steps - mark["step"]
-
-
-def _without_feedback(layers: Layers) -> list[str]:
-    """Name the layers whose B is all zeros, with one read from the device."""
-    flags = [layer.feedback.any() for layer in layers.values()]
-    has_any = torch.stack([x.to(flags[0].device) for x in flags]).tolist() if flags else []
-    return [name for name, has in zip(layers, has_any, strict=True) if not has]

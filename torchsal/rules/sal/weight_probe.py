@@ -6,28 +6,15 @@ spikes for a layer with another W, and gets the same B to the last bit.
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchsal.compat import foreach
 from torchsal.hardware.simulated import SimulatedChip
-from torchsal.nn.layers.base import ReciprocalLayer
+from torchsal.rules.core.batch import Batch, Flat
 from torchsal.rules.sal.constants import CONSTANTS
 from torchsal.rules.sal.response import summarise
-
-
-class Movement(NamedTuple):
-    """How a layer has changed since a sample of it was taken.
-
-    Attributes:
-        moved: |ΔW − ΔB| / |B|. It is 0 if B has taken the same steps as W.
-        shrinkage: The earlier |B| over the present one.
-    """
-
-    moved: float
-    shrinkage: float
 
 
 class WeightProbe:
@@ -55,33 +42,47 @@ class WeightProbe:
         return self._tiles.received(sums, is_feedback=False)
 
     @staticmethod
-    def sample(layer: ReciprocalLayer) -> Tensor:
-        """Return a fixed sample of W and of B, as two rows, which only :meth:`movement` reads."""
-        weight, feedback = layer.present_weight(), layer.feedback
-        if not feedback.numel() or weight.shape != feedback.shape:
-            # A rank's shard may be empty. A W that has been resized is for the phase to refuse.
-            value = math.nan if feedback.numel() else 0.0
-            return feedback.new_full((2, CONSTANTS.sampled_weights), value, dtype=torch.float32)
-        places = _sampled_places(feedback.numel(), feedback.device)
-        return torch.stack([weight.take(places), feedback.take(places)]).float()
+    def sample(batch: Batch) -> Sequence[Tensor]:
+        """Return some entries of each W, followed by those of its B, for :meth:`movement`."""
+        joined, sizes = _sampled(batch)
+        # Each gets its own memory, or an old sample would keep those of all other layers alive.
+        return foreach.mul(joined.split([2 * size for size in sizes]), 1)
 
-    @classmethod
-    def movement(cls, samples: Sequence[tuple[ReciprocalLayer, Tensor]]) -> list[Movement]:
-        """Compare layers with their earlier samples, in one read from the device."""
-        device = samples[0][0].feedback.device
-        now = torch.stack([cls.sample(layer).to(device) for layer, _ in samples])
-        then = torch.stack([sample.to(device) for _, sample in samples])
-        change = now - then
-        parts = torch.stack([change[:, 0] - change[:, 1], then[:, 1], now[:, 1]], dim=1)
-        return [
-            Movement(moved / max(size, 1e-100), earlier / max(size, 1e-100))
-            for moved, earlier, size in torch.linalg.vector_norm(parts, dim=2).tolist()
-        ]
+    @staticmethod
+    def fits(sample: Tensor, flat: Flat) -> bool:
+        """Tell whether a sample can be of this layer. It cannot, if the layer has been resized."""
+        return sample.numel() == 2 * _pair(flat)[0].numel()
+
+    @staticmethod
+    def movement(batch: Batch, samples: Sequence[Tensor]) -> Tensor:
+        """Compare layers with their earlier samples, which must lie on the first layer's device.
+
+        Returns:
+            |ΔW − ΔB|, the earlier |B| and the present |B| of one layer after the other.
+        """
+        (now, sizes), then = _sampled(batch), torch.cat(list(samples))
+        halves = [size for size in sizes for _ in "WB"]
+        changes, earlier, present = (each.split(halves) for each in (now - then, then, now))
+        parts = foreach.sub(changes[::2], changes[1::2]), earlier[1::2], present[1::2]
+        return torch.stack(foreach.norm([x for own in zip(*parts, strict=True) for x in own]))
 
 
-@lru_cache(maxsize=256)
-def _sampled_places(synapses: int, device: torch.device) -> Tensor:
-    """Cut a layer's entries into equal stretches, and draw one from each."""
-    count, generator = CONSTANTS.sampled_weights, torch.Generator().manual_seed(0)
-    draws = torch.randint(synapses, (count,), generator=generator, device="cpu")
-    return ((torch.arange(count, device="cpu") * synapses + draws) // count).to(device)
+def _sampled(batch: Batch) -> tuple[Tensor, list[int]]:
+    """Join the sampled entries of all W and B, and tell how many each layer has of either."""
+    pairs = [_pair(flat) for flat in batch.flats]
+    device = batch.feedbacks[0].device
+    joined = torch.cat([each.to(device) for pair in pairs for each in pair])
+    return joined.float(), [weight.numel() for weight, _ in pairs]
+
+
+def _pair(flat: Flat) -> tuple[Tensor, Tensor]:
+    return flat.derived("sample", None, lambda _: _views(flat))
+
+
+def _views(flat: Flat) -> tuple[Tensor, Tensor]:
+    """Take entries at a stride that shares no factor with any side, and so passes all columns."""
+    synapses = flat.feedback.numel()
+    stride = max(synapses // CONSTANTS.sampled_weights, 1)
+    while math.gcd(stride, synapses) > 1:
+        stride += 1
+    return flat.weight[::stride], flat.feedback[::stride]
