@@ -12,10 +12,25 @@ from stored_files import cases, entries, load, opened
 from torch.testing import assert_close
 
 import torchsal
+from torchsal.seeds import seeded_generator
 
 FIRST_RULES = load("dc4af2b/rules.pt", weights_only=True)
 # The first release routed no parametrised layer. The last test here covers such models.
 STATES = [case for case in cases("states") if case != ("dc4af2b", "states: sal parametrised")]
+
+
+@pytest.fixture(autouse=True)
+def brsf_draws_as_the_releases_did(monkeypatch):
+    """They drew for each layer by itself. With that noise, a stored BRSF must go on exactly."""
+
+    def draw(rule, layers, phase):
+        generators = (seeded_generator("cpu", rule.seed, phase, at) for at in range(len(layers)))
+        return {
+            name: 1 - torch.rand(layer.feedback.numel(), generator=generator)
+            for (name, layer), generator in zip(layers.items(), generators, strict=True)
+        }
+
+    monkeypatch.setattr(torchsal.BRSF, "_draw", draw)
 
 
 def assert_same_course(model, before, later, spikes):

@@ -21,7 +21,7 @@ from torchsal.hardware.tiling import Block, Tiling, blocks_of, count_rounds, cou
 from torchsal.neuron import values_of
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.rules.core.ranks import Ranks
-from torchsal.rules.core.weights import are_finite, check_feedback, fastest_factor
+from torchsal.rules.core.weights import fastest_factor
 from torchsal.rules.sal.calibrated import ProbingCalibrator
 from torchsal.rules.sal.constants import CONSTANTS, TINY
 from torchsal.rules.sal.estimator import Damping, Estimator
@@ -127,8 +127,6 @@ _Run = Callable[[Phase], None]
 
 def run_phase(jobs: Mapping[str, Job], options: Options, ranks: Ranks) -> dict[str, Result]:
     """Run a phase for some layers, of which each of the ``ranks`` holds a copy."""
-    if not are_finite([job.layer.feedback for job in jobs.values()]):
-        check_feedback({name: job.layer for name, job in jobs.items()})
     results: dict[str, Result] = {}
     calibrated = _Collector()
     synapses = sum(job.layer.feedback.numel() for job in jobs.values())
