@@ -87,7 +87,7 @@ def _module(backend: str, device: torch.device) -> Any:
 
 def _empty(like: Tensor, is_needed: bool = True) -> Tensor:
     """Return a sequence in the shape of another, or one without steps if it is not needed."""
-    return like.new_empty(like.shape[0] * is_needed, like.shape[1])
+    return like.new_empty(like.shape[0] if is_needed else 0, like.shape[1])
 
 
 # Always an operator, since it also runs under vmap.
@@ -171,7 +171,7 @@ def lif_forward(
 def _lif_gradients(
     error: Tensor, totals: Any, checkpoints: Any, cells: Tensor, b: Any, learns: bool, *_: Any
 ) -> Any:
-    return _empty(error), cells.new_empty(len(cells), error.shape[1] * learns)
+    return _empty(error), cells.new_empty(len(cells), error.shape[1] if learns else 0)
 
 
 @_operator(_lif_gradients)

@@ -10,7 +10,6 @@ from torch.compiler import is_compiling
 
 from torchsal.checks import LONGEST_TIME
 from torchsal.engine.backend import check_backend
-from torchsal.engine.memory import upload
 from torchsal.hardware import Substrate
 from torchsal.neuron import PSP, AlphaPSP, ExpPSP, RectPSP, check_psp, check_tau_ref, values_of
 from torchsal.neuron.shapes import lags_up_to
@@ -104,7 +103,7 @@ class PSPFilter(nn.Module):
             return values
         dtype = torch.promote_types(like.dtype, torch.float32)
         if is_learned or has_own_values or type(self.psp) not in (RectPSP, AlphaPSP, ExpPSP):
-            return upload(values.to(dtype), like.device)
+            return values.to(like.device, dtype)
         return self._computed(len(values), like.new_empty((), dtype=dtype))
 
     def forward(self, spikes: Tensor) -> Tensor:

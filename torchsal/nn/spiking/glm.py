@@ -194,7 +194,7 @@ def fire_unevenly(
     if state is not None:
         check_state(neurons, state, (2, *u.shape[1:]))
     tau_ref, kernel_dims = neurons.tau_ref, len(placement.layout.shape) - 2
-    times = refractory_times(tau_ref, placement.neurons("tau_ref", "rows")).to(u)
+    times = refractory_times(tau_ref, placement.neurons("tau_ref", "rows", u.device)).to(u)
     law = UnevenLaw(
         tau_ref, times.view(-1, *[1] * kernel_dims), placement.substrate.neuron == "lif"
     )

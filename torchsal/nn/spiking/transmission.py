@@ -130,7 +130,7 @@ class Path(NamedTuple):
         """Sum one product for each delay d, where ``signals[d]`` is the input d steps before."""
         synapses, delays = self.synapses, self.delays() if self.delays else 0
         if placement := placement_of(synapses):
-            delays = delays + placement.delays("forward").to(synapses.feedback)
+            delays = delays + placement.delays("forward", signals[0].device).to(synapses.feedback)
         assert isinstance(delays, Tensor)
         _refresh(synapses)
         multiply = product if isinstance(synapses, ReciprocalLayer) else _reverted_product
@@ -157,7 +157,7 @@ def offsets_of(synapses: ReciprocalLayer, like: Tensor) -> Tensor | None:
     placement = placement_of(synapses)
     if not placement or not placement.substrate.offset:
         return None
-    return _along_neurons(placement.offsets, like, synapses)
+    return _along_neurons(placement.neurons("offset", "rows", like.device), like, synapses)
 
 
 def recurrence_of(synapses: ReciprocalLayer, psp: Tensor | None) -> Recurrence:
@@ -206,7 +206,7 @@ def _shares_of(delays: Tensor, longest: int) -> Iterator[Tensor]:
 
 def _own_psps(placement: Placement, psp: Tensor) -> Tensor:
     """The PSP that each input neuron sends, as ``(lags, in)``."""
-    return stretched(psp, placement.neurons("psp", "columns").to(psp.device))
+    return stretched(psp, placement.neurons("psp", "columns", psp.device))
 
 
 def _filter_each(spikes: Tensor, psps: Tensor) -> Tensor:
