@@ -243,6 +243,16 @@ def test_errors_go_back_in_time_through_b_alone(name, device):
     assert not torch.equal(torch.autograd.grad(loss, x)[0], expected)
 
 
+@pytest.mark.parametrize("neuron", [LIF, GLM])
+@pytest.mark.parametrize("backend", ["triton", "torch"])
+def test_an_audit_sees_the_b_of_a_normalised_recurrent_weight(neuron, backend, device):
+    layer = SpikingLinear(7, 7, neuron=neuron(backend=backend), recurrent=True)
+    nn.utils.parametrizations.weight_norm(layer.recurrent)
+    x = torch.randn(3, 2, 7).to(device).requires_grad_()
+    with torch.autocast(device.type, torch.bfloat16):
+        assert torchsal.audit(torchsal.convert(layer).to(device), x)["recurrent"] == "feedback"
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("backend", ["triton", "numba"])
 @pytest.mark.parametrize("recurrent", [False, True])

@@ -14,7 +14,7 @@ from torch.compiler import is_dynamo_compiling
 
 from torchsal.engine import sequences
 from torchsal.neuron.lif import Cell, Kind, lif_step
-from torchsal.nn.routing.functional import is_transforming, unversioned
+from torchsal.nn.routing.functional import is_transforming, mark_as_routed, unversioned
 from torchsal.nn.spiking.stepping import Recurrence, run_steps
 
 
@@ -58,7 +58,12 @@ def lif(
     """Return the spikes of LIF neurons. ``cells`` is a ``Cell``, in one column or one for each."""
     weight, feedback, _ = recurrence or (None, None, None)
     backend = sequences.backend_for(backend, currents)
-    return _LIF.apply(currents, cells, weight, feedback, kind, backend, torch.is_grad_enabled())[0]
+    spikes, _ = _LIF.apply(
+        currents, cells, weight, feedback, kind, backend, torch.is_grad_enabled()
+    )
+    if feedback is not None:  # The layer marks only its output, which may be a cast of this.
+        mark_as_routed(spikes, set())
+    return spikes
 
 
 class _Filter(torch.autograd.Function):

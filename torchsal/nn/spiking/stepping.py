@@ -39,7 +39,9 @@ class Recurrence(NamedTuple):
         weight = self.weight.to(signal.dtype)
         if self.feedback is None:
             return signal @ weight.T
-        return functional.linear(signal, weight, None, self.feedback)
+        output = functional.linear(signal, weight, None, self.feedback)
+        functional.mark_as_routed(output, set())  # An audit would take it for a user's formula.
+        return output
 
     def remember(self, spikes: Tensor, recent: Tensor) -> Tensor:
         """Add a step's spikes to the recent ones, and drop those that have no more effect."""
