@@ -43,15 +43,12 @@ def main(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> int:
 
 
 def workspace(entity: str, project: str, group: str | None = None) -> Any:
-    try:
-        import wandb_workspaces.reports.v2 as panels
-        import wandb_workspaces.workspaces as views
-    except ImportError as error:
-        raise ValueError(
-            "The dashboard needs wandb-workspaces. In the checkout of torchsal, run: "
-            'pip install ".[dashboard]"'
-        ) from error
+    from torchsal.checks import import_extra  # Late, since it loads torch.
 
+    panels, views = (
+        import_extra(f"wandb_workspaces.{name}", "dashboard", "The dashboard")
+        for name in ("reports.v2", "workspaces")
+    )
     contents: dict[str, list[Any]] = {
         name: [
             *(panels.BarPlot(title=f"final {key}", metrics=[key]) for key in bars),

@@ -6,7 +6,8 @@ import io
 import os
 import sys
 from collections.abc import Sequence
-from typing import NoReturn
+from contextlib import redirect_stdout
+from typing import Any, NoReturn, TextIO
 
 from .. import studies
 from ..runs.files import explaining_full_disk
@@ -35,20 +36,32 @@ class _Parser(argparse.ArgumentParser):
         raise ValueError(f"{message}. See `{self.prog} --help`.")
 
 
+class _Output:
+    """A stream that lets a run go on once its reader has left, as ``head`` does."""
+
+    def __init__(self, stream: TextIO) -> None:
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        try:
+            print(text, end="", file=self._stream, flush=True)
+        except OSError:  # Python flushes again at exit, so the descriptor itself has to change.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), self._stream.fileno())
+        return len(text)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace", line_buffering=True)
     try:
-        with explaining_full_disk():
+        with redirect_stdout(_Output(sys.stdout)), explaining_full_disk():
             outcome = _dispatch(list(sys.argv[1:] if arguments is None else arguments))
-        if isinstance(outcome, Run):
-            print(f"Results are in {outcome.path}")
-    except (
-        BrokenPipeError
-    ):  # The reader has left, as `head` does. Python would flush again at exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
+            if isinstance(outcome, Run):
+                print(f"Results are in {outcome.path}")
     except _USER_ERRORS as error:
         if os.environ.get("TORCHSAL_TRACEBACK"):
             raise

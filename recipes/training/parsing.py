@@ -28,6 +28,7 @@ _FROM_DATA = {
     "torchsal_recipes.data.sequences.Events": ("features", "classes"),
     "torchsal_recipes.data.sequences.Speech": ("features", "classes"),
 }
+_SUBSTRATE = "The hardware: a preset, or fields of Substrate, as in --substrate.gain 0.3."
 
 # The parser tries each text as YAML, which must be read like a file and within the same limits.
 set_loader("torchsal", parse_value)
@@ -80,14 +81,14 @@ class ParsedConfig:
 
     def __init__(self, config: Mapping[str, Any]) -> None:
         config = {key: x for key, x in with_public_paths(config).items() if x is not None}
-        for name in "trainer", "rule", *_BASES:
-            if not isinstance(config.get(name, {}), dict):
-                raise ValueError(f"{name} must be a section of keys, but is {config[name]!r}.")
         self._sections = {name: config[name] for name in _BASES if name in config}
         self.classes = {name: class_of(name, x) for name, x in self._sections.items()}
         self.classes |= {"rule": RuleConfig, "trainer": RecipeTrainer}
         # The parser gets a class's arguments as a group, so that its errors name them in full.
         config |= {name: x.get("init_args", {}) for name, x in self._sections.items()}
+        for name in self.classes:  # The parser would take a text for the name of a file.
+            if not isinstance(config.get(name, {}), dict):
+                raise ValueError(f"{name} must be a section of keys, but is {config[name]!r}.")
         left_to_data = {*taken_from(self._sections.get("data"))} - {*config.get("model", ())}
         self.parser = self._parser(left_to_data)
         try:
@@ -128,16 +129,20 @@ class ParsedConfig:
         # A rule's options are untyped, and may name a PSP or a window.
         set_parsing_settings(instantiate_subclass_spec_in_any=True)
         parser = ArgumentParser(
-            usage=argparse.SUPPRESS, add_help=False, exit_on_error=False, parser_mode="torchsal"
+            usage=argparse.SUPPRESS,
+            description="The defaults below are the classes' own. --print_config has the config's.",
+            add_help=False,
+            exit_on_error=False,
+            parser_mode="torchsal",
         )
         parser.add_argument("--seed_everything", type=bool | int, default=0)
         for name, each in self.classes.items():
             skip = left_to_data if name == "model" else None
             parser.add_class_arguments(each, name, skip=skip, fail_untyped=False, instantiate=False)
         parser.set_defaults({"trainer.default_root_dir": "runs", "trainer.devices": 1})
-        parser.add_argument("--substrate", type=dict[str, Any], default={})
-        parser.add_argument("--ckpt_path", type=str | None)
-        parser.add_argument("--wandb", type=tracking.Mode | None)
+        parser.add_argument("--substrate", type=dict[str, Any], default={}, help=_SUBSTRATE)
+        parser.add_argument("--ckpt_path", type=str | None, help=argparse.SUPPRESS)
+        parser.add_argument("--wandb", type=tracking.Mode | None, help=argparse.SUPPRESS)
         return parser
 
     def _settings(self) -> dict[str, Any]:

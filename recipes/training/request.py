@@ -1,11 +1,12 @@
 """From a stored run, config files and options to one config, in that order of precedence."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from ..runs.config_files import config_name, flattened, merged, read_config, spelled_out
 from ..runs.provenance import import_paths
-from ..runs.yaml_text import parse_value
+from ..runs.yaml_text import parse_value, read_yaml
 from . import checkpoints, trust
 from .process import find_local_modules
 
@@ -18,6 +19,8 @@ class Request:
 
     Attributes:
         config: The result of all layers.
+        name: That of the last config file, if there is one.
+        from_files: The result of the config files alone.
         source: The checkpoint's file, if the user has named one.
         checkpoint: Its contents.
         stored: The config that it was trained with.
@@ -29,7 +32,8 @@ class Request:
         self, files: Sequence[str], options: Sequence[Option], trust_code: bool = False
     ) -> None:
         layers = [read_config(name) for name in files]
-        self.name, self.from_files = config_name(files[-1]) if files else None, _combined(layers)
+        self.name = config_name(files[-1]) if files else None
+        self.from_files = _combined(layers)
         if "grid" in self.from_files:
             raise ValueError(f"That config is a sweep. Run `torchsal sweep {files[-1]}`.")
         layers += _as_layers(options)
@@ -50,12 +54,18 @@ class Request:
 def _as_layers(options: Sequence[Option]) -> Iterator[dict[str, Any]]:
     # A new rule drops the settings before it, so it is chosen first.
     for key, text in sorted(options, key=lambda option: option[0] not in ("rule", "rule.name")):
-        value = parse_value(text)
-        # Only the parser knows whether 2024 is a number or a folder, so a single value stays text.
-        is_structure = text == "null" or text.startswith(("[", "{"))
         if key in ("substrate", "rule.options"):  # These are replaced as a whole.
             yield spelled_out({key: None})
-        yield spelled_out({key: value if is_structure else text})
+        yield spelled_out({key: _value(key, text)})
+
+
+def _value(key: str, text: str) -> Any:
+    """Read what shapes the config. The rest stays text, since 2024 may be a number or a folder."""
+    is_section = key in ("model", "data", "rule", "trainer")
+    if is_section and text.endswith((".yaml", ".yml", ".json")):
+        return read_yaml(Path(text))
+    is_removal = text == "null" and ("." not in key or key == "rule.name")
+    return parse_value(text) if is_removal or text.startswith(("[", "{")) else text
 
 
 def _combined(layers: Iterable[Mapping[str, Any]]) -> dict[str, Any]:

@@ -78,6 +78,8 @@ class RecipeTrainer(Trainer):
         for name in "accumulate_grad_batches", "check_val_every_n_epoch":
             if (count := getattr(self, name)) is not None and count < 1:
                 raise ValueError(f"trainer.{name} must be at least 1, but is {count}.")
+        if self.val_check_interval == 0:
+            raise ValueError("trainer.val_check_interval is 0. Set limit_val_batches to 0 instead.")
         what = f"A process for each of {self.num_devices:,} devices"
         size = self.num_devices * _BYTES_OF_A_PROCESS
         require_memory(size, torch.device("cpu"), what, "Lower trainer.devices.")

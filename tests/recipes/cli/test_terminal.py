@@ -6,7 +6,7 @@ from pathlib import Path
 import yaml
 
 
-def test_help_prints_in_ascii_and_a_closed_pipe_gives_no_traceback():
+def test_help_prints_in_ascii_and_a_closed_pipe_is_no_error():
     ascii_only = os.environ | {"LC_ALL": "C", "PYTHONCOERCECLOCALE": "0", "PYTHONUTF8": "0"}
     command = [sys.executable, "-m", "torchsal_recipes"]
     text = subprocess.check_output([*command, "study", "DALE", "--help"], env=ascii_only)
@@ -15,7 +15,7 @@ def test_help_prints_in_ascii_and_a_closed_pipe_gives_no_traceback():
     os.close(reader)
     ended = subprocess.run([*command, "figure"], stdout=writer, stderr=subprocess.PIPE)
     os.close(writer)
-    assert (ended.returncode, ended.stderr) == (141, b"")
+    assert (ended.returncode, ended.stderr) == (0, b"")
 
 
 def test_the_help_of_a_config_lists_its_keys(command):

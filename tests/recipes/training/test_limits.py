@@ -35,6 +35,8 @@ def test_an_absurd_model_is_refused_by_its_option(model, arguments, named):
     [
         ("accumulate_grad_batches", 0),
         ("check_val_every_n_epoch", 0),
+        ("val_check_interval", 0),
+        ("max_steps", "null"),
         ("limit_train_batches", -1),
         ("limit_val_batches", 2.5),
         ("overfit_batches", ".nan"),

@@ -81,10 +81,12 @@ def test_torchsals_rules_keep_their_dotted_names():
             "toy_recipes.Scaled",
         ),
         ("", ["--rule=KP"], "kp"),
+        ("", ["--rule=rule.yaml"], "usf"),
     ],
 )
 def test_the_spellings_of_a_rule_and_of_none(lines, arguments, name, tiny):
     Path("mine.yaml").write_text(f"extends: {tiny[-1]}\n{lines}")
+    Path("rule.yaml").write_text("name: usf")
     recipe = recipe_of("mine.yaml", *arguments)
     assert recipe.settings["rule"]["name"] == name
     assert recipe.settings["rule"]["include"] is None

@@ -75,6 +75,7 @@ def theirs(honest, sandbox, tmp_path, monkeypatch):
         ("model", "their_code.Net", "their_code.Net"),
         ("model/dict_kwargs", {"width": 4}, "dict_kwargs"),
         ("model.class_path", "their_code.Net", "model.class_path"),
+        ("model/init_args/architecture", "timm/hf-hub:their/net", "hf-hub:their/net"),
         ("data/class_path", "their_code.Data", "their_code.Data"),
         ("rule/name", "their_code.Rule", "their_code.Rule"),
         ("rule/name", "their_code:Rule", "their_code:Rule"),
@@ -108,6 +109,18 @@ def test_what_is_not_ours_is_refused_by_name_before_it_is_imported(
     if path.partition("/")[0] == "model":
         with pytest.raises(ValueError, match="trust_code=True"):
             torchsal.load_run(run)
+    assert not Path("marker").exists()
+
+
+@pytest.mark.parametrize(
+    ("path", "value"),
+    [
+        ("rule/init_args", {"include": json.dumps(WRITER)}),
+        ("trainer/init_args", {"default_root_dir": "marker"}),
+    ],
+)
+def test_a_short_form_leads_nothing_past_the_gate(path, value, theirs, refuse):
+    assert "init_args" in refuse("fit", theirs({path: value}), "--trainer.max_epochs=2")
     assert not Path("marker").exists()
 
 
