@@ -141,8 +141,8 @@ class ParsedConfig:
             parser.add_class_arguments(each, name, skip=skip, fail_untyped=False, instantiate=False)
         parser.set_defaults({"trainer.default_root_dir": "runs", "trainer.devices": 1})
         parser.add_argument("--substrate", type=dict[str, Any], default={}, help=_SUBSTRATE)
-        parser.add_argument("--ckpt_path", type=str | None, help=argparse.SUPPRESS)
-        parser.add_argument("--wandb", type=tracking.Mode | None, help=argparse.SUPPRESS)
+        parser.add_argument("--ckpt_path", type=str | None)
+        parser.add_argument("--wandb", type=tracking.Mode | None)
         return parser
 
     def _settings(self) -> dict[str, Any]:
