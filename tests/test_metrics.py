@@ -89,3 +89,27 @@ def test_a_clone_in_a_collection_still_watches_the_model():
     layer.feedback.copy_(torch.tensor([0, 1]))
     metrics.update(torch.ones(2))
     assert metrics.compute()["val/angle/layer"] == 90
+
+
+@pytest.mark.parametrize("like", ["cuda", "mps"])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_a_device_compares_all_layers_itself_and_is_read_once(like, dtype, monkeypatch):
+    from stand_in import stand_in
+
+    monkeypatch.setattr("torchsal.metrics._PART", 70_001)
+    model, expected = nn.ModuleList(Reciprocal(500, 400, dtype=dtype) for _ in range(4)), []
+    for layer, noise in zip(model, [1, 1e-2, 1e-3, 1e-5], strict=True):
+        layer.feedback.copy_(layer.weight.detach() * (1 + noise * torch.randn(400, 500)))
+        w, b = layer.weight.detach().double().flatten(), layer.feedback.double().flatten()
+        across = (b - w * (w @ b) / (w @ w)).norm()
+        angle = math.degrees(math.atan2(across, w @ b / w.norm()))
+        expected.append((angle, float((w * b > 0).double().mean()), float(b.norm() / w.norm())))
+    with stand_in(like) as card:
+        metric = AlignmentMetric(model.to(card.device)).to(card.device)
+        card.reset()
+        report = alignment(model)
+        assert card.waits == 1
+        metric.update()
+        assert card.reads == 2
+    for found, wanted in zip(report.values(), expected, strict=True):
+        assert astuple(found) == pytest.approx(wanted, rel=2e-4, abs=1e-9)

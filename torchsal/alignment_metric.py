@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from torchsal.metrics import LayerAlignment, layer_alignment
+from torchsal.engine.memory import upload
+from torchsal.metrics import LayerAlignment, layer_alignments
 from torchsal.nn.layers.finding import Target, require_layers
 
 _QUANTITIES = [field.name for field in fields(LayerAlignment)]
@@ -56,8 +57,9 @@ class AlignmentMetric(Metric):
             *args: Ignored, so that the metric fits into a ``MetricCollection``.
             **kwargs: Ignored as well.
         """
-        rows = [astuple(layer_alignment(*each)) for each in self.layers.items()]
-        self.total += self.total.new_tensor(rows)
+        rows = [astuple(each) for each in layer_alignments(self.layers).values()]
+        measured = torch.tensor(rows, dtype=self.total.dtype, device="cpu")
+        self.total += upload(measured, self.total.device)
         self.count += 1
 
     def compute(self) -> dict[str, Tensor]:

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -28,6 +28,9 @@ from torchsal.nn.report import LayerReport
 from torchsal.nn.routing.functional import is_routed_node
 from torchsal.nn.routing.untraced import plain
 from torchsal.nn.routing.usage import refuse_quantised
+
+# Layers are compared in parts of this many synapses, whose copies take under 1 GB of a device.
+_PART = 2**24
 
 
 @dataclass(frozen=True)
@@ -109,7 +112,7 @@ def alignment(target: Target) -> Alignment:
         layer   0.0°  100.0%     2.00
     """
     layers = require_layers(target)
-    report = Alignment({name: layer_alignment(name, layer) for name, layer in layers.items()})
+    report = Alignment(layer_alignments(layers))
     report.aliases = _aliases(target, layers)
     caveats = (getattr(layer.watcher, "caveat", "") for layer in layers.values())
     chips = (f"effective weights on {x.substrate}" for x in layers.values() if x.placement)
@@ -188,7 +191,7 @@ def gradient_alignment(model: Target, loss: Callable[[], Tensor]) -> GradientAli
             stacklevel=2,
         )
     pairs = {name: (exact.gradients[x], own.gradients[x]) for name, x in measured.items()}
-    compared = {name: _compare(*pair) for name, pair in pairs.items()}
+    compared = _read({name: _compare(*pair) for name, pair in pairs.items()})
     is_crossed = own.is_crossed or not all(_agree(*pair) for pair in pairs.values())
     if not is_crossed:  # The two passes were the same, so their agreement would mean nothing.
         compared = dict.fromkeys(compared, LayerAlignment(math.nan, math.nan, math.nan))
@@ -281,8 +284,12 @@ def _aliases(target: Target, layers: Layers) -> dict[str, str]:
     }
 
 
-def layer_alignment(name: str, layer: ReciprocalLayer) -> LayerAlignment:
-    """Compare one layer's effective B with its effective W. ``name`` is for the error message."""
+def layer_alignments(layers: Layers) -> dict[str, LayerAlignment]:
+    """Compare each layer's effective B with its effective W, with one read from each device."""
+    return _read({name: _compare_layer(name, layer) for name, layer in layers.items()})
+
+
+def _compare_layer(name: str, layer: ReciprocalLayer) -> Tensor:
     if layer.feedback.is_meta:
         raise ValueError(
             f"Layer {name!r} is on the meta device and has no values to compare. Call "
@@ -300,31 +307,62 @@ def layer_alignment(name: str, layer: ReciprocalLayer) -> LayerAlignment:
     return _compare(own.effective_weight(), own.feedback_in_use(), layer.feedback)
 
 
-def _compare(weight: Tensor, feedback: Tensor, whole: Tensor | None = None) -> LayerAlignment:
-    """Compare two tensors. If ``whole`` is sharded, they are this rank's parts of two like it."""
-    # Not every accelerator has float64.
-    w, b = (each.detach().cpu().to(torch.float64, copy=True) for each in (weight, feedback))
-    count = (w if whole is None else whole).numel()
-    signs = int(reduced((w.sign() == b.sign()).sum(), whole)) / count if count else 1.0
-    w_norm, b_norm = _normalise(w, whole), _normalise(b, whole)
-    if math.isnan(w_norm + b_norm):
+@torch.no_grad()
+def _compare(weight: Tensor, feedback: Tensor, whole: Tensor | None = None) -> Tensor:
+    """Compute the arguments of :func:`_summary` on the tensors' device, without waiting for it.
+
+    If ``whole`` is sharded, the two tensors are this rank's parts of two like it.
+    """
+    dtype = torch.float32 if weight.device.type == "mps" else torch.float64  # MPS has no float64.
+    flat = [plain(each).flatten() for each in (weight, feedback)]
+
+    def parts() -> Iterator[Tensor]:
+        for start in range(0, weight.numel(), _PART):
+            yield torch.stack([each[start : start + _PART] for each in flat]).to(dtype)
+
+    zeros = weight.new_zeros(2, dtype=dtype)
+    peaks, squares, distances, disagreements = zeros, zeros, zeros, zeros[:1]
+    for pair in parts():
+        peaks = peaks.maximum(pair.abs().amax(1))
+    peaks = reduced(peaks.nan_to_num(math.inf, math.inf), whole, largest=True)
+    # Scaled to a peak of 1, so that no tiny or huge number is squared.
+    scales = peaks.masked_fill(peaks == 0, 1)[:, None]
+    for pair in parts():
+        disagreements = disagreements + (pair[0].sign() != pair[1].sign()).sum()
+        squares = squares + pair.div_(scales).square_().sum(1)
+    lengths = reduced(squares, whole).sqrt()
+    for pair in parts():
+        w, b = pair.div_(scales).div_(lengths.clamp(min=1)[:, None])
+        distances = distances + torch.stack([(w - b).square_().sum(), (w + b).square_().sum()])
+    share = disagreements / max((weight if whole is None else whole).numel(), 1)
+    return torch.cat([peaks, lengths, reduced(torch.cat([distances, share]), whole)])
+
+
+def _read(compared: Mapping[str, Tensor]) -> dict[str, LayerAlignment]:
+    rows: dict[str, list[float]] = {}
+    for device in {each.device for each in compared.values()}:
+        own = {name: each for name, each in compared.items() if each.device == device}
+        rows.update(zip(own, torch.stack(list(own.values())).tolist(), strict=True))
+    return {name: _summary(*rows[name]) for name in compared}
+
+
+def _summary(
+    w_peak: float,
+    b_peak: float,
+    w_length: float,
+    b_length: float,
+    apart: float,
+    together: float,
+    disagreement: float,
+) -> LayerAlignment:
+    """Finish a comparison on the host.
+
+    The lengths are in units of the peaks. ``apart`` and ``together`` are the squared lengths of the
+    difference and of the sum of the two unit vectors.
+    """
+    if math.inf in (w_peak, b_peak):
         return LayerAlignment(math.nan, math.nan, math.nan)
     # Kahan's formula: the arc cosine of a dot product loses half its digits near 0° and 180°.
-    angle = 2 * math.atan2(_norm(w - b, whole), _norm(w + b, whole))
-    ratio = b_norm / w_norm if w_norm else math.inf if b_norm else 1.0
-    return LayerAlignment(math.degrees(angle), signs, ratio)
-
-
-def _normalise(values: Tensor, whole: Tensor | None) -> float:
-    """Scale to length 1 in place, without squaring tiny or huge numbers. Return the old length."""
-    own = values.abs().max() if values.numel() else values.new_zeros(())
-    peak = float(reduced(own.nan_to_num(math.inf, math.inf), whole, largest=True))
-    if peak == 0:
-        return 0.0
-    length = _norm(values.div_(peak), whole)
-    values.div_(length)
-    return peak * length
-
-
-def _norm(values: Tensor, whole: Tensor | None) -> float:
-    return math.sqrt(reduced(values.norm().square(), whole))
+    angle = 2 * math.atan2(math.sqrt(apart), math.sqrt(together))
+    ratio = b_peak / w_peak * b_length / w_length if w_peak else math.inf if b_peak else 1.0
+    return LayerAlignment(math.degrees(angle), 1 - disagreement, ratio)
