@@ -76,7 +76,7 @@ def test_b_stands_for_a_weight_that_a_function_of_the_users_rounds(rounding, dev
 
 @pytest.mark.parametrize("depth", [0, 3, 30])
 def test_a_rounded_weight_is_routed_however_deep_the_calls_are(depth):
-    """``Function.apply`` is a Python frame in torch 2.11, and none in 2.14. That must not matter."""
+    """``Function.apply`` is a Python frame in torch 2.11, and none in 2.14."""
 
     def binary(w, depth):
         return binary(w, depth - 1) if depth else (w > 0).float() * 2 - 1

@@ -3,9 +3,8 @@
 For y = x·Wᵀ + b and the error δ at y: ∂x = δ·B, while ∂W = δᵀ·x and ∂b = Σδ as usual.
 
 There are two autograd functions with one backward formula. The plain one is the cheaper to
-call, and holds B outside autograd's version check: DistributedDataParallel rewrites buffers in
-place before every forward pass, also while an earlier pass still awaits its backward. The other has
-the form that ``torch.func`` needs.
+call, and holds B outside autograd's version check: a rule may rewrite B in place while an earlier
+pass still awaits its backward. The other has the form that ``torch.func`` needs.
 """
 
 import warnings
@@ -65,9 +64,19 @@ def is_routed_node(node: Any) -> bool:
     return _ROUTED in node.metadata
 
 
-def _apply(*args: Any) -> Tensor:
-    if args[1].shape != args[3].shape:
-        raise misfit("A weight", args[1], args[3])
+def as_autocast(signal: Tensor) -> Tensor:
+    """Cast a signal as autocast does for a product, which then saves only the smaller copy."""
+    kind = "cpu" if signal.is_cpu else signal.device.type
+    if kind == "meta" or not torch.is_autocast_enabled(kind):
+        return signal
+    is_eligible = signal.is_floating_point() and signal.dtype != torch.float64
+    return signal.to(torch.get_autocast_dtype(kind)) if is_eligible else signal
+
+
+def _apply(input: Tensor, weight: Tensor, bias: Any, feedback: Tensor, geometry: Any) -> Tensor:
+    if weight.shape != feedback.shape:
+        raise misfit("A weight", weight, feedback)
+    args = as_autocast(input), weight, bias, feedback, geometry
     if is_dynamo_compiling():
         return _apply_transformable(*args) if _compiling_a_transform() else _Plain.apply(*args)
     try:
@@ -143,11 +152,10 @@ def _gradients(ctx: Any, error: Tensor, input: Tensor, feedback: Tensor) -> Grad
         return _convolution_gradients(ctx, error, input, feedback)
     for_input, for_weight, for_bias = ctx.needs_input_grad[:3]
     to_input = to_weight = None
-    dtype = error.dtype  # under autocast, not that of the saved tensors
+    dtype = error.dtype  # under autocast, not B's
     if for_input:
         to_input = error.mm(feedback if feedback.dtype == dtype else feedback.to(dtype))
     if for_weight:
-        input = input if input.dtype == dtype else input.to(dtype)
         # In the layout of a W that is stored transposed, which autograd would otherwise copy to.
         is_transposed = feedback.stride(1) > 1
         to_weight = input.t().mm(error).t() if is_transposed else error.t().mm(input)
@@ -160,7 +168,7 @@ def _convolution_gradients(ctx: Any, error: Tensor, input: Tensor, feedback: Ten
     # W's gradient does not depend on W, so the stock kernel, given B, yields all three at once.
     gradients = torch.ops.aten.convolution_backward.default(
         error,
-        input.to(error.dtype),
+        input,
         feedback.to(error.dtype),
         [error.shape[1]],
         stride,

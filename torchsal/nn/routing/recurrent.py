@@ -20,7 +20,7 @@ from torchsal.nn.routing.operations import takes_packed
 #: Gives a parameter as a plain tensor, and its B if an error is due at the given input.
 Router = Callable[[Any, Tensor], tuple[Tensor, Tensor | None]]
 
-# From the second step on, the state needs a gradient, whatever the first did.
+# From the second step on, the state needs a gradient, and so does the next layer's input.
 _LATER_STATE = torch.empty(0, device="cpu", requires_grad=True)
 
 
@@ -98,11 +98,16 @@ def run_cell(
     return torch.cat(outputs[::-1] if reverse else outputs), state
 
 
+def _as_fused(state: State) -> State:
+    """Under autocast, CUDA's fused cells keep their state in the low precision. A CPU's do not."""
+    return [functional.as_autocast(part) if part.is_cuda else part for part in state]
+
+
 def routed_cell(
     name: str, route: Router, warned: set[str], input: Tensor, hx: Any, *parameters: Any
 ) -> Any:
     """Run one step of a recurrent cell, with the arguments of ``torch.lstm_cell`` or its kin."""
-    state: Sequence[Tensor] = hx if isinstance(hx, list | tuple) else [hx]
+    state = _as_fused(hx if isinstance(hx, list | tuple) else [hx])
     from_input, from_state, *biases = (*parameters, None, None)
     products = []
     for weight, bias, signal in (from_input, biases[0], input), (from_state, biases[1], state[0]):
@@ -119,23 +124,26 @@ def routed_layers(
     is_packed = takes_packed(args)
     signal, batch_sizes = args[0], args[1] if is_packed else None
     hx, parameters, has_biases, count, dropout, train, both_ways = args[1 + is_packed :][:7]
+    directions, share, ends = 1 + both_ways, len(parameters) // count, []
+    routes = [
+        route(parameter, signal if at < share and at % (share // directions) == 0 else _LATER_STATE)
+        for at, parameter in enumerate(parameters)
+    ]
+    weights, feedbacks = [each[0] for each in routes], [each[1] for each in routes]
+    # In one call, since cuDNN would find a single layer's weights scattered, and copy them.
+    if all(feedback is None for feedback in feedbacks):
+        return func(*args[: 2 + is_packed], weights, *args[3 + is_packed :])
     batch_first = not is_packed and args[8]
     signal = signal.transpose(0, 1) if batch_first else signal
-    directions, share, ends = 1 + both_ways, len(parameters) // count, []
     for index in range(count):
         if index and train:
             signal = F.dropout(signal, dropout)
-        own = slice(index * directions, (index + 1) * directions)
-        state = [part[own] for part in (hx if name == "lstm" else [hx])]
-        weights, feedbacks = [], []
-        for at, parameter in enumerate(parameters[index * share : (index + 1) * share]):
-            weight, feedback = route(
-                parameter, _LATER_STATE if at % (share // directions) else signal
-            )
-            weights.append(weight)
-            feedbacks.append(feedback)
-        layer = _Layer(func, name, batch_sizes, has_biases, train, both_ways, feedbacks, warned)
-        signal, *last = layer(signal, *state, *weights)
+        ways = slice(index * directions, (index + 1) * directions)
+        state = [part[ways] for part in (hx if name == "lstm" else [hx])]
+        own = slice(index * share, (index + 1) * share)
+        options = has_biases, train, both_ways
+        layer = _Layer(func, name, batch_sizes, *options, feedbacks[own], warned)
+        signal, *last = layer(signal, *state, *weights[own])
         ends.append(last)
     signal = signal.transpose(0, 1) if batch_first else signal
     return signal, *map(torch.cat, zip(*ends, strict=True))
@@ -162,8 +170,10 @@ class _Layer:
         if all(feedback is None for feedback in self.feedbacks):
             return self.stock(*inputs)
         if inputs[0].is_cpu and not is_compiling() and not functional.is_transforming():
+            # In the form that the stock kernel saves, so that it is kept only once.
+            signal = functional.as_autocast(inputs[0]).contiguous()
             try:
-                return _Recurrent.apply(self, *inputs)
+                return _Recurrent.apply(self, signal, *inputs[1:])
             except _NotSaved:
                 pass
         return self.stepwise(*inputs)
@@ -193,7 +203,7 @@ class _Layer:
                 for weight, feedback in zip(own, feedbacks, strict=True)
                 if weight.ndim == 2
             ]
-            first = [part[way] for part in state]
+            first = _as_fused([part[way] for part in state])
             output, last = run_cell(self.name, rows, sizes, first, synapses, bool(way))
             outputs.append(output)
             ends.append(last)
