@@ -7,6 +7,7 @@ import torch
 from torch import nn
 from torch.nn.utils import prune
 from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
 
 from torchsal import compat
 
@@ -91,6 +92,21 @@ def test_a_constant_function_runs_only_while_the_compiler_traces():
     compiled = torch.compile(lambda x: x * constant(), backend="eager", fullgraph=True)
     assert [compiled(torch.ones(())) for _ in range(3)] == [2, 2, 2]
     assert calls == [1]
+
+
+def test_an_assignment_inside_a_checkpoint_follows_each_run_of_the_graph():
+    noted = nn.Module()
+
+    def noting(x):
+        compat.with_side_effects(lambda count: object.__setattr__(noted, "count", count), len(x))
+        return x.sin()
+
+    compiled = torch.compile(
+        lambda x: checkpoint(noting, x, use_reentrant=False), backend="eager", fullgraph=True
+    )
+    for count in 2, 3, 4, 2:
+        compiled(torch.ones(count, requires_grad=True))
+        assert noted.count == count
 
 
 def test_a_marked_function_is_compiled_only_as_part_of_another():

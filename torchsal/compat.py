@@ -1,7 +1,7 @@
 """The private parts of torch that torchsal needs, because torch offers no public counterpart.
 
-Each entry gives its reason, and has a test in ``tests/test_compat.py`` that fails when torch
-changes it. None of them decides a numerical result.
+Each entry gives its reason, and has a test that fails when torch changes it: in
+``tests/test_compat.py``, or with the tests of DDP and of compiled products.
 
 A method can only be overridden where its class is defined. So these private methods of
 ``nn.Module``, which torch's own layers override too, are also named outside this file: ``_apply``,
@@ -11,7 +11,7 @@ A method can only be overridden where its class is defined. So these private met
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from types import SimpleNamespace
 from typing import Any, TypeVar
 
@@ -84,6 +84,22 @@ def has_pre_step_hooks(optimizer: Any) -> bool:
     return bool(optimizer._optimizer_step_pre_hooks)
 
 
+def skipped_by_ddp(wrapper: Any) -> set[str]:
+    """Return the names of the buffers and parameters that DDP does not send."""
+    return set(wrapper.parameters_to_ignore)
+
+
+def skip_in_ddp(wrapper: Any, buffers: Iterable[str]) -> None:
+    """Stop DDP from sending some buffers. Torch offers that only before it is built."""
+    wrapper.parameters_to_ignore.update(buffers)
+    wrapper._assign_modules_buffers()
+
+
+def is_joining(wrapper: Any) -> bool:
+    """Tell whether DDP runs under ``join``, which it keeps to itself."""
+    return wrapper._join_config.enable
+
+
 def pruned_name(hook: Any) -> str:
     """Return the name of the tensor that a pruning hook computes, which it keeps to itself."""
     return hook._tensor_name
@@ -119,6 +135,14 @@ def constant_when_compiled(function: _Function) -> _Function:
     """
     vars(function)["_dynamo_marked_constant"] = True
     return function
+
+
+def with_side_effects(function: Callable[..., None], *args: Any) -> None:
+    """While the compiler traces, call a function whose assignments follow each run of the graph.
+
+    They do so anyway, except inside a checkpoint, where the compiler would break the graph.
+    """
+    torch._dynamo.utils._disable_side_effect_safety_checks_for_current_subtracer(function, *args)
 
 
 @functools.cache

@@ -56,6 +56,50 @@ def table_that_one_rank_uses(rank):
     return {name: layer.feedback for name, layer in rule.layers.items()}
 
 
+class Wrapped(torch.nn.Module):
+    """What DDP wraps is not what was converted, and has a buffer that DDP must go on sending."""
+
+    def __init__(self, rank):
+        super().__init__()
+        torch.manual_seed(rank)
+        self.inner = torchsal.convert(Labelled())
+        self.head = torchsal.Reciprocal(3, 2)
+        self.register_buffer("statistics", torch.zeros(5))
+
+    def forward(self, x):
+        return self.head(self.inner(x, labelled=True)).square().mean()
+
+
+def without_a_rule(rank):
+    """Return B at each stage, and the numbers that two later passes have broadcast."""
+    model, stages = DistributedDataParallel(Wrapped(rank)), {}
+
+    def stage(name, passes=1, call=model):
+        for _ in range(passes):
+            call(torch.randn(4, 6)).backward()
+        stages[name] = torch.cat([x.flatten() for x in model.buffers()])
+
+    stage("wrapped", passes=0)
+    own = {k: x for k, x in Wrapped(2 + rank).state_dict().items() if k.endswith("feedback")}
+    model.module.load_state_dict(own, strict=False)
+    stage("loaded")
+    model.module.head.reset_feedback()
+    stage("drawn")
+    if rank == 0:  # as for an averaged model. The other rank must not be waited for.
+        model.load_state_dict(model.state_dict())
+    model.module.statistics += rank
+    with torch.profiler.profile(record_shapes=True) as profile:
+        stage("later", passes=2)
+    sent = [x.input_shapes[0] for x in profile.events() if x.name == "gloo:broadcast"]
+    model.module.head.reset_feedback()
+    stage("compiled", call=torch.compile(model, backend="eager"))
+    uneven = DistributedDataParallel(Wrapped(rank))
+    with uneven.join():
+        for _ in range(2 * rank):
+            uneven(torch.randn(4, 6)).backward()
+    return {"stages": stages, "sent": sent, "keys": list(model.module.state_dict())}
+
+
 def shared_phase(distributed):
     steps = []
 
@@ -94,6 +138,7 @@ def run(rank, folder):
     results["placed"] = trained("sal", rank, gain=0.2, sensor=0.2, drift=0.1, bits=8)
     results["factors"] = trained("sal", rank, follow=True, gain=0.3, synapse=0.3)
     results["table"] = table_that_one_rank_uses(rank)
+    results["no rule"] = without_a_rule(rank)
     dist.destroy_process_group()
     results["no cpu"] = without_a_backend_for_the_cpu(rank, folder)
     torch.save(results, folder / f"{rank}.pt")

@@ -63,3 +63,15 @@ def test_a_table_that_one_rank_multiplies_by_is_learned_on_all(ranks):
 
 def test_a_model_on_the_cpu_is_attached_under_a_backend_for_gpus_only(ranks):
     torch.testing.assert_close(ranks[0]["no cpu"], ranks[1]["no cpu"], rtol=0, atol=0)
+
+
+def test_without_a_rule_b_is_equal_from_the_start_and_after_a_load_or_a_new_draw(ranks):
+    first, second = (rank["no rule"]["stages"] for rank in ranks)
+    torch.testing.assert_close(first, second, rtol=0, atol=0)
+    assert not torch.equal(first["wrapped"], first["loaded"])
+    assert not torch.equal(first["loaded"], first["drawn"])
+
+
+def test_later_passes_broadcast_the_other_buffers_and_no_b(ranks):
+    assert ranks[0]["no rule"]["sent"] == [[5], [5]]
+    assert {"head.feedback", "inner.rnn.weight_hh_l0_feedback"} <= set(ranks[0]["no rule"]["keys"])

@@ -94,6 +94,7 @@ class BareWeight(ReciprocalLayer):
         with torch.inference_mode(False):
             drawn = drawn_like(self.stored_weight(), self.initial_bound)
         self.store_feedback(drawn)
+        self.draws += 1
 
     def store_feedback(self, feedback: Tensor) -> None:
         """Put another tensor in the place of B, on the module that has W."""

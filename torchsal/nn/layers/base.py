@@ -173,7 +173,7 @@ class ReciprocalLayer(Placed, usage.Holder, WeightOwner):
     def reset_feedback(self) -> None:
         """Draw a new B from the law of the first W of torch's layer, independently of W."""
         feedback = loading.drawn_like(self.stored_weight(), self.initial_bound)
-        old = own_buffers(self).get("feedback")
+        old, self.draws = own_buffers(self).get("feedback"), self.draws + 1
         fits = old is not None and not old.is_meta and old.shape == feedback.shape
         if fits and is_sharded(old) == is_sharded(feedback):
             self.feedback.copy_(feedback)
@@ -220,7 +220,8 @@ class ReciprocalLayer(Placed, usage.Holder, WeightOwner):
             return False
         if self.copies_weight != 1:
             return bool(self.copies_weight)
-        if is_compiling():
+        # A comparison would wait for a GPU. The way through an equal B gives the same gradient.
+        if is_compiling() or not self.feedback.is_cpu:
             return False
         return torch.equal(sharding.for_products(self.feedback), numbers_of(self.stored_weight()))
 

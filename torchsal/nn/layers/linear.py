@@ -181,12 +181,13 @@ def product(
     if not isinstance(layer, _ReciprocalConv):
         if feedback is None:
             return F.linear(signal, weight, bias)
-        return announce(acting, functional.linear(signal, weight, bias, feedback))
+        return announce(acting, functional.linear(signal, weight, bias, feedback), signal)
     signal, padding = _padded(layer, signal)
     geometry = (layer.stride, padding, layer.dilation, layer.groups, None)
     if feedback is None:
         return functional.stock_convolution(signal, weight, bias, geometry)
-    return announce(acting, functional.convolution(signal, weight, bias, feedback, geometry))
+    output = functional.convolution(signal, weight, bias, feedback, geometry)
+    return announce(acting, output, signal)
 
 
 def weight_and_bias(layer: ReciprocalLayer) -> tuple[Tensor, Tensor | None]:
@@ -216,7 +217,7 @@ def _ordinary_linear(layer: ReciprocalLayer, input: Tensor) -> Tensor:
         return F.linear(input, weight, bias)
     if type(feedback) is not Tensor or feedback.is_meta:
         feedback = layer.feedback_in_use()
-    return announce(layer, functional.linear(routed, weight, bias, feedback))
+    return announce(layer, functional.linear(routed, weight, bias, feedback), routed)
 
 
 def _padded(layer: Any, input: Tensor) -> tuple[Tensor, tuple[int, ...]]:

@@ -17,6 +17,7 @@ from torchsal.compat import (
 )
 from torchsal.nn.layers import loading, sharding
 from torchsal.nn.layers.computed import parametrisations_of, sources_of
+from torchsal.nn.layers.replicas import watch_wrappers
 from torchsal.nn.layers.sharding import is_sharded
 from torchsal.nn.routing.bypass import await_product
 from torchsal.nn.routing.optimizers import watch_optimizers
@@ -253,6 +254,7 @@ def _refuse_tensor_parallelism(owner: Any, _inputs: Any) -> None:
 def _prepare_torch() -> None:
     """Register what all layers need. It waits for the first, so that an import changes nothing."""
     watch_optimizers()
+    watch_wrappers()
     keep_functions_whole()
 
 

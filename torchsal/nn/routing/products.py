@@ -109,19 +109,20 @@ def product(call: Call, weights: Sequence[Traced], signals: Sequence[Tensor]) ->
     if output is None:
         output = _twice(call.func, args, kwargs, feedbacks)
     for holder in holders:
-        usage.announce(holder, output)
+        usage.announce(holder, output, signal)
     return output
 
 
 def recurrence(call: Call) -> Any:
     """Run a recurrent layer or cell, with each of its products routed."""
-    holders: list[usage.Holder] = []
+    uses: list[tuple[usage.Holder, Tensor]] = []
 
     def route(parameter: Any, signal: Tensor) -> tuple[Tensor, Tensor | None]:
         if not is_weight(parameter):
             return plain(parameter), None
         _, values, feedback = _route(parameter, signal)
-        holders.extend(() if feedback is None else parameter.lineage.holders)
+        if feedback is not None:
+            uses.extend([(holder, signal) for holder in parameter.lineage.holders])
         return values, feedback
 
     warned = set() if is_compiling() else call.first.holder.warned
@@ -132,9 +133,9 @@ def recurrence(call: Call) -> Any:
         result = recurrent.routed_cell(call.name, route, warned, *args, *call.kwargs.values())
     else:
         result = recurrent.routed_layers(call.func, call.name, route, warned, *args)
-    for holder in holders:
+    for holder, signal in uses:
         for output in tensors_among([result]):
-            usage.announce(holder, output)
+            usage.announce(holder, output, signal)
     return result
 
 

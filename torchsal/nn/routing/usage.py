@@ -7,14 +7,14 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.compiler import is_compiling, is_dynamo_compiling
+from torch.compiler import is_compiling, is_dynamo_compiling, is_exporting
 
-from torchsal.compat import constant_when_compiled, own_parameters
+from torchsal.compat import constant_when_compiled, own_parameters, with_side_effects
 from torchsal.nn.routing import functional
 from torchsal.nn.routing.untraced import Traced, is_transformed
 
 #: What a pass leaves on a layer. A copy starts without.
-TRANSIENT = ("sends_errors", "auditor", "latest_outputs", "tripwire")
+TRANSIENT = ("sends_errors", "auditor", "latest_outputs", "tripwire", "draws")
 
 
 class Checks:
@@ -72,6 +72,8 @@ class Holder:
     traces_output = False
     #: How often W has been changed, by which a copy of it is known to be outdated.
     changes = 0
+    #: How often B has been drawn, by which ranks know that theirs differ.
+    draws = 0
     #: The size of the latest routed product's result, by which SAL judges what training costs.
     latest_outputs = 0
     #: The ``bypass.Tripwire`` on a W that cannot be traced. The layer's product takes it off.
@@ -202,14 +204,23 @@ def routed_input(layer: Holder, input: Tensor) -> Tensor | None:
     return None
 
 
-def announce(layer: Holder, output: Tensor) -> Tensor:
-    """Record that the error at a product's result returns through a layer's B, and return it."""
+def announce(layer: Holder, output: Tensor, input: Tensor | None = None) -> Tensor:
+    """Record that the error at a product's result returns through a layer's B, and return it.
+
+    A compiled product is routed even if its ``input`` needs no error. Then nothing is recorded.
+    """
     if not is_compiling():
         functional.mark_as_routed(output, layer.warned)
-        object.__setattr__(layer, "latest_outputs", output.numel())  # Module's own is slower.
+        _note_outputs(layer, output.numel())
         if layer.auditor is not None:
             layer.auditor.routed(layer, output)
+    elif is_dynamo_compiling() and not is_exporting() and (input is None or input.requires_grad):
+        with_side_effects(_note_outputs, layer, output.numel())
     return output
+
+
+def _note_outputs(layer: Holder, count: int) -> None:
+    object.__setattr__(layer, "latest_outputs", count)  # Module's own is slower.
 
 
 def needs_error(input: Tensor) -> bool:

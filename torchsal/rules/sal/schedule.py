@@ -39,7 +39,7 @@ from torchsal.rules.core.batch import Batch
 from torchsal.rules.sal.constants import CONSTANTS
 from torchsal.rules.sal.following import chip_of, learns_factors
 from torchsal.rules.sal.phase import Goal, gap_limit
-from torchsal.rules.sal.time_budget import Outlook, TimeBudget, has_known_cost, take_training_cost
+from torchsal.rules.sal.time_budget import Outlook, TimeBudget, take_training_cost
 from torchsal.rules.sal.weight_probe import WeightProbe
 
 
@@ -321,7 +321,7 @@ class Schedule:
         if not self.time_budget or self.follow or self.steps or self.local or layer.placement:
             return False
         is_regular = self.rule.records[name].steps % CONSTANTS.check_every == 0
-        return is_regular and not self.has_own_every and has_known_cost(layer, self.backend)
+        return is_regular and not self.has_own_every
 
     # How long the phase is
 

@@ -8,7 +8,8 @@ They are spent on keeping B fresh. Noise in B is unrelated to the data, and aver
 gradient. What B lags behind W is the sum of the latest gradients, and biases the next ones. So the
 updates go first to the layers that have moved most, and accept some noise to catch up with them.
 
-Both costs are estimated from sizes, in multiply-adds. A clock would make no two runs alike.
+Both costs are estimated from sizes, in multiply-adds. A clock would make no two runs alike. The
+prices are those of a CPU on every device, so that a model learns alike wherever it runs.
 """
 
 import heapq
@@ -17,7 +18,6 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from torchsal.engine.backend import backend_name
 from torchsal.hardware.tiling import LONG, SHORT, count_tiles
 from torchsal.nn.layers.bare import BareWeight
 from torchsal.nn.layers.base import ReciprocalLayer
@@ -47,19 +47,14 @@ class Outlook(NamedTuple):
 def take_training_cost(layer: ReciprocalLayer) -> int:
     """Estimate the multiply-adds that this step of training has spent on a layer, and forget them.
 
-    Only the layer's latest product counts, and none that the compiler has traced. So the estimate
-    errs on the low side, and SAL then spends less than it may.
+    Only the layer's latest product counts. So the estimate errs on the low side, and SAL then
+    spends less than it may.
     """
     outputs, layer.latest_outputs = int(layer.latest_outputs), 0
     _, n_out, n_in = layer.whole_matrix_shape
     # A bare weight may be multiplied from either side. Its shorter side gives the lower estimate.
     fan_in = min(n_out, n_in) if isinstance(layer, BareWeight) else n_in
     return (_PRODUCTS_PER_STEP * fan_in + CONSTANTS.cost_of_an_output) * outputs
-
-
-def has_known_cost(layer: ReciprocalLayer, backend: str | None) -> bool:
-    """Tell whether the cost of a layer's spikes is known, as it is for the kernels on a CPU."""
-    return layer.feedback.is_cpu and backend_name(backend) == "numba"
 
 
 @dataclass(frozen=True)
