@@ -9,7 +9,7 @@ import argparse
 import os
 import sys
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 import torchsal
-from torchsal.rules.sal.layers import Result, run_phase
+from torchsal.rules.sal.jobs import Result
+from torchsal.rules.sal.layers import run_phase
 
 USUAL_GAP = 0.24
 # Results up to this size may be read, so they are zeros. Larger ones are never touched.
@@ -104,47 +105,48 @@ def gpt2() -> torch.nn.Module:
     return GPT2LMHeadModel(GPT2Config())
 
 
-def report(label: str, make: Callable[[], torch.nn.Module], is_verbose: bool) -> None:
-    model = torchsal.convert(make())
+def count(model: torch.nn.Module, backend: str, meter: Meter) -> dict[str, float]:
+    """Count one later phase of a model that is on the meter's card."""
+    card, rule = meter.card, torchsal.SAL(backend=backend).attach(model)
+    rule.step()
+    card.reset()
+    meter.bytes, before = 0, card.bytes
+    rule.step()
+    rule.remove()
+    return {
+        "launches": card.launches,
+        "uploads": card.uploads,
+        "reads": card.reads + card.late_reads,
+        "blocking": card.blocking_uploads,
+        "GB moved": round(meter.bytes / 1e9, 1),
+        "GB held": round((card.peak - before) / 1e9, 1),
+    }
+
+
+def report(label: str, model: torch.nn.Module, is_verbose: bool) -> None:
     with counting() as meter:
-        card = meter.card
-        model.to(card.device)
-        for backend in "torch", "triton":
-            rule = torchsal.SAL(backend=backend).attach(model)
-            rule.step()
-            rule.step()  # This fills the caches.
-            card.reset()
-            meter.bytes, before = 0, card.bytes
-            rule.step()
-            counts = (
-                card.launches,
-                card.uploads,
-                card.reads + card.late_reads,
-                card.blocking_uploads,
-            )
-            print(f"{label:<12}{backend:<8}", *(f"{each:9,}" for each in counts), end="")
-            print(f"{meter.bytes / 1e9:10.1f}{(card.peak - before) / 1e9:10.2f}")
+        torchsal.convert(model).to(meter.card.device)
+        count(model, "triton", meter)  # This fills the tiling's cache, as a first phase does.
+        for backend in "triton", "torch":
+            counts = ", ".join(f"{n:,} {name}" for name, n in count(model, backend, meter).items())
+            print(f"{label}, {backend}: {counts}")
             if is_verbose:
-                print(
-                    *(f"{n} {name}" for (_, name), n in Counter(card.log).most_common()), sep=", "
-                )
-            rule.remove()
+                log = Counter(meter.card.log).most_common()
+                print("   ", ", ".join(f"{n} {name}" for (_, name), n in log))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--gpt2", action="store_true", help="also count GPT-2 small")
+    parser.add_argument("--gpt2", action="store_true", help="also GPT-2 small, which takes a minute")
     parser.add_argument("-v", "--verbose", action="store_true", help="list all by name")
     options = parser.parse_args()
-    os.environ["TRITON_INTERPRET"] = "1"
+    os.environ.update(TRITON_INTERPRET="1", TORCHSAL_PROGRESS="0")
     sys.path.append(str(Path(__file__).parents[1] / "tests" / "support"))
     print("One later phase on all layers, counted on a stand-in for a GPU and not carried out.")
     print("Uploads do not wait, unless blocking. Bytes are each launch's arguments and results.")
-    heads = "launches", "uploads", "reads", "blocking", "GB moved", "GB held"
-    print(" " * 20, *(f"{each:>9}" for each in heads))
-    report("ResNet-18", resnet, options.verbose)
+    report("ResNet-18", resnet(), options.verbose)
     if options.gpt2:
-        report("GPT-2 small", gpt2, options.verbose)
+        report("GPT-2 small", gpt2(), options.verbose)
     print("Target for ResNet-18 under triton: 500 launches and 2 reads.")
 
 

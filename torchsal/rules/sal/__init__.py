@@ -10,6 +10,9 @@ How a phase updates a B, in the order in which to read it:
    and says how G converts to the gap. It reads W only through ``weight_probe.py``.
 4. ``estimator.py`` tells from the two runs how much of that gap is real, which B then closes.
 5. ``layers.py`` connects these: it puts layers on simulated chips, and runs the loop on each.
+   ``jobs.py`` has what it takes and returns, and ``collector.py`` reads the results back.
+
+Their passes over the synapses are in ``engine/synapses``, where a GPU has kernels for them.
 
 On a chip that allows no look at W, the calibrator of ``local/`` takes the place of step 3. It
 corrects the readings by ``sensors.py``, and ``own_neuron.py`` prepares a user's neuron for it.

@@ -7,7 +7,7 @@ other layer is a chip of its own. Nothing here changes a layer or a rule.
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,109 +17,25 @@ from torchsal.engine.memory import require_memory, torch_scratch
 from torchsal.engine.synapses import LONG, SHORT
 from torchsal.hardware.simulated import SimulatedChip, SimulationSettings
 from torchsal.hardware.stepping import Stepper
-from torchsal.hardware.tiling import Block, Tiling, blocks_of, count_rounds, count_tiles
+from torchsal.hardware.tiling import Tiling, blocks_of, count_rounds, count_tiles
 from torchsal.neuron import values_of
-from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.rules.core.ranks import Ranks
 from torchsal.rules.core.weights import fastest_factor
 from torchsal.rules.sal.calibrated import ProbingCalibrator
-from torchsal.rules.sal.constants import CONSTANTS, TINY
+from torchsal.rules.sal.collector import Collector, Findings
+from torchsal.rules.sal.constants import CONSTANTS
 from torchsal.rules.sal.estimator import Damping, Estimator
 from torchsal.rules.sal.following import learns_factors
+from torchsal.rules.sal.jobs import Job, Options, Part, Result
 from torchsal.rules.sal.local.calibrator import LocalCalibrator, fields_of
 from torchsal.rules.sal.local.factors import FactorEstimator, Spreads
-from torchsal.rules.sal.own_neuron import TunedNeuron
 from torchsal.rules.sal.phase import Goal, Phase
 from torchsal.seeds import derive_seed
 
 # Layers share a chip up to this many tiles. A CPU works in its cache. A GPU pays for each launch,
 # so it takes as many as fit in about 2 GB. Free memory has no say, as B depends on the batches.
 _BATCH_TILES, _GPU_BATCH_TILES = 256, {"torch": 2048, "triton": 4096}
-_BYTES_PER_SLOT, _BYTES_PER_SLOT_ALONE = 96, 256
-
-
-class Options(NamedTuple):
-    """The arguments of ``SAL`` that act inside a phase."""
-
-    settings: SimulationSettings
-    gain: float = CONSTANTS.usual_gain
-    variation: float = 0.0
-    follow: bool = False
-    neuron: TunedNeuron | None = None
-
-
-class Job(NamedTuple):
-    """What a phase is to do for one layer.
-
-    Attributes:
-        layer: The layer, or this rank's shard of it.
-        goal: When the phase ends.
-        local: Whether the local rule runs, and not the calibrated one.
-        seed: For the neurons' noise.
-        memory: That of the layer's last ``Result``. An empty one is always valid.
-        update_factors: The factor that ``variation`` puts on each synapse's updates.
-        followed: The sum of W's steps since the last phase, and the factors that B took them with.
-    """
-
-    layer: ReciprocalLayer
-    goal: Goal
-    local: bool
-    seed: int
-    memory: Mapping[str, Any]
-    update_factors: Tensor | None = None
-    followed: tuple[Tensor, Tensor] | None = None
-
-    @property
-    def is_alone(self) -> bool:
-        return self.local or self.layer.placement is not None
-
-
-class Result(NamedTuple):
-    """What a phase has come to for one layer. It is the same on all ranks.
-
-    Attributes:
-        feedback: The new B, flat.
-        peak: Its largest absolute entry, which is not finite if any is not.
-        gap: |W − B| / |B| as the spikes show it: 0 if W is zero, and infinite if they show nothing.
-        steps: The simulated steps that each synapse has had.
-        spikes: The spikes that one rank has simulated.
-        memory: What the layer's next phase builds on, as tensors and numbers.
-        step_factors: What each synapse should multiply W's steps by, flat, if that is learned.
-        warning: What is wrong with the chip, if anything is.
-    """
-
-    feedback: Tensor
-    peak: float
-    gap: float
-    steps: int
-    spikes: int
-    memory: dict[str, Any]
-    step_factors: Tensor | None = None
-    warning: str = ""
-
-
-class _Part(NamedTuple):
-    """A layer, or a block of one that is simulated as if it were a layer."""
-
-    name: str
-    job: Job
-    block: Block
-
-
-class _Findings(NamedTuple):
-    """What the calibrated rule has found of a part: numbers, or a tensor with one for each part.
-
-    Attributes:
-        rms: That of the new B.
-        has_failed: Whether a tile has had no update without locking up.
-    """
-
-    gap: Any
-    peak: Any
-    rms: Any
-    spikes: Any
-    back_off: Any
-    has_failed: Any
+_BYTES_PER_SLOT, _BYTES_PER_SLOT_DAMPED, _BYTES_PER_SLOT_ALONE = 64, 128, 256
 
 
 _Run = Callable[[Phase], None]
@@ -128,7 +44,7 @@ _Run = Callable[[Phase], None]
 def run_phase(jobs: Mapping[str, Job], options: Options, ranks: Ranks) -> dict[str, Result]:
     """Run a phase for some layers, of which each of the ``ranks`` holds a copy."""
     results: dict[str, Result] = {}
-    calibrated = _Collector()
+    calibrated = Collector()
     synapses = sum(job.layer.feedback.numel() for job in jobs.values())
     with progress.bar("a phase of SAL", synapses) as bar:
         bar.disable = bar.disable or ranks.index > 0
@@ -148,8 +64,8 @@ def run_phase(jobs: Mapping[str, Job], options: Options, ranks: Ranks) -> dict[s
 
 
 def _calibrated_phase(
-    batch: Sequence[_Part], options: Options, ranks: Ranks, run: _Run
-) -> tuple[_Findings, list[int], dict[str, list[Tensor]]]:
+    batch: Sequence[Part], options: Options, ranks: Ranks, run: _Run
+) -> tuple[Findings, list[int], dict[str, list[Tensor]]]:
     """Return the parts' findings, steps and synapses' values. The ranks share the steps."""
     _, jobs, blocks = zip(*batch, strict=True)
     first, settings, device = jobs[0], options.settings, jobs[0].layer.feedback.device
@@ -194,7 +110,7 @@ def _calibrated_phase(
     run(phase := Phase(calibrator, estimator, goals, feedback, settings.tau_ref, ranks))
 
     feedback, unit = ranks.first_tensor(phase.feedback), calibrator.unit
-    findings = _Findings(
+    findings = Findings(
         gap=phase.gaps[:, 0].where(calibrator.has_weights, 0.0),
         peak=tiles.layer_max(feedback.abs().amax((1, 2))),
         rms=tiles.layer_mean_square(feedback, unit).sqrt_() / tiles.layer_max(unit),
@@ -208,39 +124,6 @@ def _calibrated_phase(
     return findings, calibrator.spent, values
 
 
-class _Collector:
-    """Puts the parts of the calibrated rule together, with one read for all their batches."""
-
-    def __init__(self) -> None:
-        self._parts: list[tuple[_Part, int]] = []
-        self._tables: list[Tensor] = []
-        self._values: dict[str, dict[str, Tensor]] = {}
-
-    def add(
-        self,
-        batch: Sequence[_Part],
-        findings: _Findings,
-        steps: Sequence[int],
-        values: Mapping[str, Sequence[Tensor]],
-    ) -> None:
-        self._parts += zip(batch, steps, strict=True)
-        self._tables.append(torch.stack(findings, dim=1))
-        for kind, pieces in values.items():
-            for (name, _, block), piece in zip(batch, pieces, strict=True):
-                own = self._values.setdefault(name, {})
-                own[kind] = block.put(piece, own.get(kind))
-
-    def results(self, ranks: Ranks) -> dict[str, Result]:
-        if not self._parts:
-            return {}
-        table = torch.cat([each.to(self._tables[0].device) for each in self._tables])
-        layers: dict[str, list[tuple[int, int, _Findings]]] = {}
-        for (part, steps), row in zip(self._parts, ranks.first_tensor(table).tolist(), strict=True):
-            size = math.prod(part.block.shape)
-            layers.setdefault(part.name, []).append((size, steps, _Findings(*row)))
-        return {name: _joined(name, parts, self._values[name]) for name, parts in layers.items()}
-
-
 def _damped_rates(job: Job) -> Tensor:
     """Return the factors that earlier phases of the calibrated rule have left on the updates."""
     feedback, memory = job.layer.feedback, job.memory
@@ -248,7 +131,7 @@ def _damped_rates(job: Job) -> Tensor:
     return memory["rates"] if is_known else torch.ones_like(feedback)
 
 
-def _local_phase(part: _Part, options: Options, ranks: Ranks, run: _Run) -> Result:
+def _local_phase(part: Part, options: Options, ranks: Ranks, run: _Run) -> Result:
     """Each run builds on the last, so ranks cannot share the steps. All take the first one's B."""
     (name, job, _), settings, neuron = part, options.settings, options.neuron
     layer, substrate = job.layer, job.layer.substrate
@@ -330,59 +213,44 @@ def _moved(memory: Mapping[str, Any], device: torch.device) -> dict[str, Any]:
     return {k: _moved(x, device) if isinstance(x, Mapping) else move(x) for k, x in memory.items()}
 
 
-def _batches(jobs: Mapping[str, Job], settings: SimulationSettings) -> Iterator[list[_Part]]:
+def _batches(jobs: Mapping[str, Job], settings: SimulationSettings) -> Iterator[list[Part]]:
     """Group the layers, or their blocks, that share a chip."""
-    batch: list[_Part] = []
+    batch: list[Part] = []
     taken = 0
     for name, job in jobs.items():
         shape, device = job.layer.matrix_shape, job.layer.feedback.device
         if job.is_alone:
-            yield [_Part(name, job, block) for block in blocks_of(shape, most_tiles=math.inf)]
+            yield [Part(name, job, block) for block in blocks_of(shape, most_tiles=math.inf)]
             continue
-        most = _batch_tiles(settings.backend_of_tiles(device), device)
+        backend = settings.backend_of_tiles(device)
+        is_on_cpu = backend == "numba" or (backend == "torch" and device.type == "cpu")
+        most = _BATCH_TILES if is_on_cpu else _GPU_BATCH_TILES[backend]
         for block in blocks_of(shape, most):
             tiles = count_tiles(block.shape)
-            if batch and (taken + tiles > most or device != batch[0].job.layer.feedback.device):
+            # The torch backend runs every tile for as long as the longest, which a small batch can
+            # afford. A large one takes only layers that will run about equally long.
+            room = most if backend != "torch" or _runs_alike(job, batch) else _BATCH_TILES
+            if batch and (taken + tiles > room or device != batch[0].job.layer.feedback.device):
                 yield batch
                 batch, taken = [], 0
-            batch.append(_Part(name, job, block))
+            batch.append(Part(name, job, block))
             taken += tiles
     if batch:
         yield batch
 
 
-def _batch_tiles(backend: str, device: torch.device) -> int:
-    is_on_cpu = backend == "numba" or (backend == "torch" and device.type == "cpu")
-    return _BATCH_TILES if is_on_cpu else _GPU_BATCH_TILES[backend]
+def _runs_alike(job: Job, batch: Sequence[Part]) -> bool:
+    goals = [job.goal, *(part.job.goal for part in batch)]
+    steps = [goal.steps for goal in goals]
+    return all(goal.tolerance is None for goal in goals) and max(steps) <= 2 * min(steps)
 
 
-def _joined(
-    name: str, parts: Sequence[tuple[int, int, _Findings]], values: Mapping[str, Tensor]
-) -> Result:
-    """Return a layer's result, from the synapses, the steps and the findings of its parts."""
-    sizes, steps, found = zip(*parts, strict=True)
-    norms = [x.rms * math.sqrt(size) for x, size in zip(found, sizes, strict=True)]
-    gaps = [x.gap * norm if norm else x.gap for x, norm in zip(found, norms, strict=True)]
-    gap = found[0].gap if len(parts) == 1 else math.hypot(*gaps) / (math.hypot(*norms) + TINY)
-    peak = math.nan if any(math.isnan(x.peak) for x in found) else max(x.peak for x in found)
-    memory: dict[str, Any] = {"back_off": sum(x.back_off for x in found) / len(found)}
-    memory |= {"rates": values["rates"]} if "rates" in values else {}
-    warning = ""
-    if any(spent and x.has_failed for spent, x in zip(steps, found, strict=True)):
-        warning = (
-            f"The neurons of layer {name!r} were silent or saturated for a whole phase, which was "
-            "thrown away. SAL lowers the gain by itself; if the angle does not fall, pass a "
-            "smaller gain."
-        )
-    spikes = round(sum(x.spikes for x in found))
-    return Result(values["feedback"], peak, gap, max(steps), spikes, memory, warning=warning)
-
-
-def _require_room(batch: Sequence[_Part], settings: SimulationSettings) -> None:
+def _require_room(batch: Sequence[Part], settings: SimulationSettings) -> None:
     """Refuse a chip whose simulation would not fit in memory."""
     name, job, _ = max(batch, key=lambda part: math.prod(part.block.whole))
     tiles = sum(count_tiles(part.block.shape) for part in batch)
-    size = tiles * SHORT * LONG * (_BYTES_PER_SLOT_ALONE if job.is_alone else _BYTES_PER_SLOT)
+    shared = _BYTES_PER_SLOT if job.update_factors is None else _BYTES_PER_SLOT_DAMPED
+    size = tiles * SHORT * LONG * (_BYTES_PER_SLOT_ALONE if job.is_alone else shared)
     size += job.layer.feedback.nbytes  # The new B is held until all layers have theirs.
     (tau, psp, window, _), device = settings, job.layer.feedback.device
     if settings.backend_of_tiles(device) == "torch":

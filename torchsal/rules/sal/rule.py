@@ -29,7 +29,8 @@ from torchsal.rules.core.weights import variation_factors
 from torchsal.rules.sal import own_neuron
 from torchsal.rules.sal.constants import CONSTANTS
 from torchsal.rules.sal.following import Follower, followed_in, start_following
-from torchsal.rules.sal.layers import Job, Options, Result, run_phase
+from torchsal.rules.sal.jobs import Job, Options, Result
+from torchsal.rules.sal.layers import run_phase
 from torchsal.rules.sal.paper import PaperSAL
 from torchsal.rules.sal.phase import Goal
 from torchsal.rules.sal.schedule import Schedule
