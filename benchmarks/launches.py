@@ -137,7 +137,9 @@ def report(label: str, model: torch.nn.Module, is_verbose: bool) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--gpt2", action="store_true", help="also GPT-2 small, which takes a minute")
+    parser.add_argument(
+        "--gpt2", action="store_true", help="also GPT-2 small, which takes a minute"
+    )
     parser.add_argument("-v", "--verbose", action="store_true", help="list all by name")
     options = parser.parse_args()
     os.environ.update(TRITON_INTERPRET="1", TORCHSAL_PROGRESS="0")

@@ -144,7 +144,7 @@ def test_a_default_phase_keeps_to_its_operations_reads_and_memory(shapes, card, 
     card.reset()
     rule.step()
     assert len(updates) == 1
-    assert card.launches + card.views <= 1200
-    assert card.reads <= 7 + len(layers)
+    assert card.launches <= 750
+    assert card.reads <= 2
     assert assumed[0] / 4 < card.peak - before <= assumed[0]
     assert max(angles(layers)) < 25
