@@ -68,9 +68,33 @@ def test_a_block_that_fails_is_no_step_and_needs_an_attached_rule():
         rule.stepping()
 
 
+@pytest.mark.parametrize("name", ["kp", "following"])
+def test_a_compiled_step_runs_the_rule_outside_its_graphs(name):
+    def backend(graph, _inputs):
+        def run(*inputs):  # The mode "reduce-overhead" captures just this call.
+            before = feedbacks(model)
+            result = graph(*inputs)
+            calls.append(torch.equal(feedbacks(model), before))
+            return result
+
+        return run
+
+    hooked, model, calls = small_model(), small_model(), []
+    for each in hooked, model:
+        WATCHING[name]().attach(each, optimizer := sgd(each))
+        if each is model:
+            torch.compiler.reset()
+            optimizer.step = torch.compile(optimizer.step, backend=backend)
+        train(each, optimizer, 3)
+    assert len(calls) >= 3
+    assert all(calls)
+    assert_close(feedbacks(model), feedbacks(hooked))
+
+
 @pytest.mark.cuda
-@pytest.mark.parametrize("name", WATCHING)
-@pytest.mark.parametrize("how", ["graph", "reduce-overhead"])
+@pytest.mark.parametrize(
+    ("name", "how"), [*((name, "graph") for name in WATCHING), ("kp", "reduce-overhead")]
+)
 def test_a_real_graph_trains_like_the_plain_loop(name, how, device):
     results, batch = [], torch.randn(5, 6).to(device)
     for is_plain in True, False:

@@ -3,6 +3,7 @@
 import copy
 import io
 import time
+import warnings
 
 import pytest
 import torch
@@ -31,9 +32,9 @@ ALL = BUSY | {
     "dfa": torchsal.DFA,
     "weight_mirror": lambda: cheap("weight_mirror", every=100),
     "sal": lambda: SAL(**QUICK_SAL),
-    "sal_paper": lambda: create("sal_paper", steps=100, backend="numba"),
-    "rdd": lambda: create("rdd", steps=100),
-    "stdwi": lambda: create("stdwi", steps=100),
+    "sal_paper": lambda: create("sal_paper", steps=10, updates=1, backend="numba"),
+    "rdd": lambda: create("rdd", steps=10),
+    "stdwi": lambda: create("stdwi", steps=10),
 }
 pytestmark = pytest.mark.filterwarnings("ignore:.*(silent or saturated|rounds away)")
 
@@ -306,3 +307,20 @@ def test_seconds_count_the_rules_own_work_only(card):
             clock[0] += 100  # the backward pass
             train(model, optimizer, 1)
         assert rule.seconds == copy.deepcopy(rule).seconds == 6
+
+
+def test_kp_does_not_warn_of_rounding_in_a_layer_that_it_leaves_alone():
+    layers = [torchsal.Reciprocal(2, 2), torchsal.Reciprocal(2, 2).bfloat16().requires_grad_(False)]
+    torchsal.KP().attach(layers, optimizer := sgd(layers[0]))
+    with warnings.catch_warnings(action="error"):
+        optimizer.step()
+
+
+def test_a_layer_that_is_resized_with_its_b_is_aligned_again():
+    layer = torchsal.Reciprocal(6, 5, bias=False)
+    SAL().attach(layer, optimizer := Idle(layer))
+    optimizer.step()
+    layer.weight.data, layer.feedback = torch.randn(9, 6), torch.randn(9, 6)
+    for _ in range(4):
+        optimizer.step()
+    assert angles(layer)[0] < 20

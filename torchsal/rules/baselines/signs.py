@@ -123,7 +123,8 @@ class BRSF(SignRule):
 
         def draw() -> tuple[Tensor, ...]:
             generator = seeded_generator(device, phase, *seeds)
-            return (1 - torch.rand(sum(sizes), generator=generator, device=device)).split(sizes)
+            numbers = torch.rand(sum(sizes), generator=generator, device=device)
+            return numbers.neg_().add_(1).split(sizes)
 
         drawn = self._workspace.kept("magnitudes", (phase, seeds, sizes, device), draw)
         return dict(zip(layers, drawn, strict=True))

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torchsal.compat import foreach, own_parameters
 from torchsal.nn.layers.base import ReciprocalLayer
 from torchsal.nn.layers.finding import Layers
+from torchsal.nn.layers.shard import Shard
 from torchsal.nn.routing.tensors import RoutedParameter
 from torchsal.nn.routing.untraced import untraced
 from torchsal.rules.core import vectors
@@ -65,7 +66,9 @@ def _flat(rule: Any, name: str, layer: ReciprocalLayer) -> Flat:
     """Keep a layer's views between steps, since making them takes operations for each layer."""
     owner, key = layer.home
     weight = own_parameters(owner).get(key) if layer.formula is None else None
-    if type(weight) not in (nn.Parameter, RoutedParameter):
+    if isinstance(layer, Shard):
+        weight = layer.weight
+    elif type(weight) not in (nn.Parameter, RoutedParameter):
         return Flat(name, layer)
     # The views keep their memory alive, so no other tensor can come to lie at its address.
     places = untraced(_places, (weight, layer.feedback), {})

@@ -1,8 +1,8 @@
 """The base class of the rules that compute each entry of B from the same entry of W."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Collection, Mapping
+from typing import Any, ClassVar
 
 from torch import Tensor
 
@@ -13,14 +13,14 @@ from torchsal.rules.core.weights import as_stored
 
 
 class EntrywiseRule(Rule):
-    """A rule whose phase is so cheap that it runs on every step, for all layers at once.
+    """A rule whose phase is cheap enough for every step, and works on all layers at once.
 
     Inside an optimizer's step, such a phase takes a fixed number of operations and never waits for
     the device. One that the user asks for is checked at once, like that of any other rule.
     """
 
     works_on_shards = can_undo_step = True
-    cannot_honour: tuple[str, ...] = ()  # type: ignore[misc]
+    cannot_honour: ClassVar[tuple[str, ...]] = ()
 
     @abstractmethod
     def _entries(self, batch: Batch) -> Mapping[str, Tensor]:
@@ -44,7 +44,7 @@ class EntrywiseRule(Rule):
         else:
             super()._phase_in_step(plan)
 
-    def _renew(self, _layers: Layers, due: Layers) -> None:
+    def _renew(self, _layers: Layers, due: Layers) -> Collection[str]:
         batch = Batch(self, due)
         new = dict(self._entries(batch))
         flats = {name: x for name, x in zip(due, batch.flats, strict=True) if name in new}
@@ -58,3 +58,4 @@ class EntrywiseRule(Rule):
         self._guard = self._guard.checking(batch, list(checked.values()))
         self._guard.copy_(feedbacks, values)
         phases.clear_missing(due, new)
+        return new

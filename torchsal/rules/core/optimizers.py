@@ -9,7 +9,7 @@ from torch.optim import Optimizer
 
 from torchsal.compat import foreach
 from torchsal.nn.layers.finding import Layers
-from torchsal.nn.layers.sharding import whole_of
+from torchsal.nn.layers.sharding import is_sharded, whole_of
 
 
 class NotBuiltYet:
@@ -77,11 +77,15 @@ def is_dry_run(
     if getattr(optimizer, "state", None) or any(args[1:]) or kwargs.get("closure"):
         return False
     rates = [group.get("lr", 1) for group in optimizer.param_groups]
-    # Their rate of 0 is on the host, also in the place of one on a GPU.
+    # Those helpers put their 0 on the host, so a rate on a GPU need not be read.
     if any(not getattr(rate, "is_cpu", True) or rate for rate in rates):
         return False
     gradients = [each.grad for each in parameters_of(optimizer) if each.grad is not None]
     if not gradients:
         return False
-    sums = foreach.norm([x.coalesce().values() if x.is_sparse else x for x in gradients], 1)
-    return ~torch.stack([whole_of(each).to(sums[0].device) for each in sums]).any()
+    sums = [whole_of(each.abs().sum()) for each in gradients if is_sharded(each)]
+    if plain := [
+        x.coalesce().values() if x.is_sparse else x for x in gradients if not is_sharded(x)
+    ]:
+        sums += foreach.norm(plain, 1)
+    return ~torch.stack([each.to(sums[0].device) for each in sums]).any()

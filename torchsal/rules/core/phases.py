@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import ExitStack
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
@@ -20,14 +20,15 @@ class CheckedFeedback(dict[str, Tensor]):
     """New Bs that their rule has found to be finite, which saves a read from the device."""
 
 
+#: Takes all layers and the due ones. It checks, computes and writes Bs, and returns their names.
+Renew: TypeAlias = Callable[[Layers, Layers], Collection[str]]
+
+
 @torch.no_grad()
-def run_phase(
-    rule: Any, plan: Mapping[str, Any], renew: Callable[[Layers, Layers], None] | None = None
-) -> None:
+def run_phase(rule: Any, plan: Mapping[str, Any], renew: Renew | None = None) -> None:
     """Run a phase for the layers that ``plan`` names. Its values become those of ``rule.due``.
 
-    ``renew`` takes all layers and the due ones, and checks, computes and writes their Bs. By
-    default those come from the rule's ``feedback``.
+    Without ``renew``, the new Bs come from the rule's ``feedback``.
     """
     layers = _with_values(rule.layers)
     whole = {name: layer for name, layer in layers.items() if name in plan}
@@ -37,17 +38,14 @@ def run_phase(
     follow_sharding(rule)
     shards, rule.due = rule._shards.own_parts(layers), {name: plan[name] for name in whole}
     due = {name: shards[name] for name in whole}
-    if renew:
-        renew(shards, due)
-    else:
-        _renew(rule, shards, due)
+    renewed = renew(shards, due) if renew else _renew(rule, shards, due)
     rule._shards.publish(whole)
     rule.after_phase()
     for name, layer in whole.items():
         rule.records[name].phases += 1
         if layer.placement:
             layer.placement.count_phase()
-        if rule.takes_small_steps and layer.feedback.element_size() < 4:
+        if rule.takes_small_steps and name in renewed and layer.feedback.element_size() < 4:
             rule.warn_once(
                 "rounding",
                 f"Layer {name!r} stores B as {layer.feedback.dtype}, which rounds away small "
@@ -55,7 +53,7 @@ def run_phase(
             )
 
 
-def _renew(rule: Any, layers: Layers, due: Layers) -> None:
+def _renew(rule: Any, layers: Layers, due: Layers) -> Collection[str]:
     if not rule.checks_weights:
         with rule._shards.together():  # before any rank waits for the others inside the phase
             check_weights(due)
@@ -64,6 +62,7 @@ def _renew(rule: Any, layers: Layers, due: Layers) -> None:
     if rule.takes_small_steps:
         new = {name: as_stored(due[name], each) for name, each in new.items()}
     write_feedback(due, new)
+    return new
 
 
 def run_once(rule: Any, layers: Layers) -> None:
