@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 
 from torchsal.engine import Network, Pair, Timing
-from torchsal.engine.memory import require_memory
-from torchsal.hardware.placement import Layout, Placement, on_grid
+from torchsal.engine.memory import require_memory, upload
+from torchsal.hardware.placement import Device, Layout, Placement, on_grid
 from torchsal.hardware.substrate import TIMING, Substrate, draw_mismatch
 from torchsal.neuron import PSP, values_of
 
@@ -70,9 +70,9 @@ class NetworkMismatch(NamedTuple):
         for pair, stored in network.weights.items():
             if bits:  # Each network of the batch has a grid of its own.
                 stored = torch.stack([on_grid(each, bits) for each in stored])
-            weights[pair] = stored * self.synapses[pair].weight.to(stored.device)
+            weights[pair] = stored * upload(self.synapses[pair].weight, stored.device)
         biases = [
-            bias + own.offset.to(bias.device)
+            bias + upload(own.offset, bias.device)
             for bias, own in zip(network.biases, self.neurons, strict=True)
         ]
         timing = self.timing(network.tau_ref, network.psp, network.weights) or network.timing
@@ -87,7 +87,7 @@ class NetworkMismatch(NamedTuple):
         """
         synapses = self.synapses[pair]
         factors = torch.stack([synapses.acausal, synapses.causal])
-        return terms * factors[:, :, None].to(terms.device)
+        return terms * upload(factors[:, :, None], terms.device)
 
     def timing(self, tau_ref: int, psp: PSP, pairs: Collection[Pair]) -> Timing | None:
         """Return the timing of the neurons and of the synapses of ``pairs``, unless it is ideal."""
@@ -111,7 +111,7 @@ def stretched(psp: Tensor, factors: Tensor) -> Tensor:
     tensor([[1.0000, 0.5000, 0.0000],
             [1.0000, 1.0000, 0.5000]])
     """
-    psp = psp.to(factors)
+    psp = upload(psp.to(factors.dtype), factors.device)
     lags = torch.arange(math.ceil(len(psp) * float(factors.max())) + 1, device=factors.device)
     size, what = 24 * len(lags) * factors.numel(), "A PSP of its own length for each neuron"
     require_memory(size, factors.device, what, "Use a shorter tau_ref or psp.")
@@ -129,14 +129,15 @@ def refractory_times(tau_ref: int, factors: Tensor) -> Tensor:
     return (tau_ref * factors).clamp(min=1)
 
 
-def chain_mismatch(placements: Sequence[Placement]) -> NetworkMismatch:
+def chain_mismatch(placements: Sequence[Placement], device: Device = "cpu") -> NetworkMismatch:
     """Return the mismatch of fully connected layers in a row, as in ``Network.chain``.
 
     The lowest population has the first layer's input neurons, and each other one has the output
     neurons of the layer below it.
     """
-    neurons = [_neurons(placements[:1], "columns"), *(_neurons([x], "rows") for x in placements)]
-    links = (_synapses((lower + 1, lower), [x]) for lower, x in enumerate(placements))
+    neurons = [_neurons(placements[:1], "columns", device)]
+    neurons += [_neurons([x], "rows", device) for x in placements]
+    links = (_synapses((lower + 1, lower), [x], device) for lower, x in enumerate(placements))
     synapses = {pair: each for link in links for pair, each in link.items()}
     return NetworkMismatch(placements[0].substrate, neurons, synapses)
 
@@ -147,19 +148,22 @@ def recurrent_mismatch(placement: Placement) -> NetworkMismatch:
     return NetworkMismatch(placement.substrate, neurons, _synapses((0, 0), [placement]))
 
 
-def tile_mismatch(placement: Placement, cut: Arrangement) -> NetworkMismatch:
+def tile_mismatch(placement: Placement, cut: Arrangement, device: Device) -> NetworkMismatch:
     """Return the mismatch of a layer's tiles, each a network of its inputs and its outputs."""
-    is_empty = cut(torch.ones(placement.layout.shape, device="cpu")) == 0
+    is_empty = cut(torch.ones(placement.layout.shape, device=device)) == 0
 
     def neurons(side: str, dim: int) -> NeuronMismatch:
         # All synapses of a neuron carry its value. The unused places of a tile get 1.
-        fields = (cut(placement.by_synapse(field, side)) for field in NeuronMismatch._fields)
+        fields = (
+            cut(placement.by_synapse(field, side, device)) for field in NeuronMismatch._fields
+        )
         return NeuronMismatch(
             *(x.masked_fill(is_empty, -torch.inf).amax(dim).nan_to_num(neginf=1.0) for x in fields)
         )
 
     populations = [neurons("columns", 1), neurons("rows", 2)]
-    return NetworkMismatch(placement.substrate, populations, _synapses((1, 0), [placement], cut))
+    synapses = _synapses((1, 0), [placement], device, cut)
+    return NetworkMismatch(placement.substrate, populations, synapses)
 
 
 @draw_mismatch.register
@@ -197,14 +201,15 @@ def _batch_mismatch(
     return NetworkMismatch(substrate, neurons, synapses)
 
 
-def _neurons(placements: Sequence[Placement], side: str) -> NeuronMismatch:
-    fields = NeuronMismatch._fields
-    return NeuronMismatch(*(torch.stack([x.neurons(k, side) for x in placements]) for k in fields))
+def _neurons(placements: Sequence[Placement], side: str, device: Device = "cpu") -> NeuronMismatch:
+    drawn = ([x.neurons(k, side, device) for x in placements] for k in NeuronMismatch._fields)
+    return NeuronMismatch(*map(torch.stack, drawn))
 
 
 def _synapses(
     forward: Pair,
     placements: Sequence[Placement],
+    device: Device = "cpu",
     arrange: Arrangement = lambda matrix: matrix[None],
     with_updates: bool = False,
 ) -> dict[Pair, SynapseMismatch]:
@@ -218,10 +223,12 @@ def _synapses(
         return torch.cat([arrange(each) for each in values])
 
     def drawn(direction: str) -> tuple[Tensor, Tensor]:
-        delays = batched([each.delays(direction) for each in placements]).byte()
-        return batched([each.factors(direction) for each in placements]), delays
+        delays = batched([each.delays(direction, device) for each in placements]).byte()
+        return batched([each.factors(direction, device) for each in placements]), delays
 
-    sensors = [[x.taken(one) if with_updates else one for one in x.sensors()] for x in placements]
+    sensors = [
+        [x.taken(one) if with_updates else one for one in x.sensors(device)] for x in placements
+    ]
     causal, acausal = map(batched, zip(*sensors, strict=True))
     post, pre = forward
     if post == pre:

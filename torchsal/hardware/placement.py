@@ -119,9 +119,12 @@ class Placement:
             return values
         return values * self.factors(direction, values.device).to(values.dtype)
 
-    def sensors(self) -> Tensor:
-        """Draw the factors of the causal and of the acausal sensors, along a first dimension."""
-        return self._spread("sensor", (2, *self.layout.shape))
+    def sensors(self, device: Device = "cpu") -> Tensor:
+        """Return the factors of the causal and of the acausal sensors, along a first dimension."""
+        shape = 2, *self.layout.shape
+        if not self.substrate.sensor:
+            return torch.ones((), dtype=torch.float32, device=device).expand(shape)
+        return self._drawn("sensor", device, lambda: self._spread("sensor", shape))
 
     def factors(self, direction: str, device: Device = "cpu") -> Tensor:
         """Return each synapse's own factor times its receiver's gain, in the weight's shape."""

@@ -113,7 +113,8 @@ class SimulatedChip:
         self._seed, self._rank, self._runs = seed, rank, 0
         self._mismatch = self._timing = None
         if placement:
-            mismatch = self._mismatch = tile_mismatch(placement, lambda x: tiling.cut([x]))
+            mismatch = tile_mismatch(placement, lambda x: tiling.cut([x]), present.device)
+            self._mismatch = mismatch
             self._timing = mismatch.timing(*settings[:2], (_TO_ROWS, _TO_COLUMNS))
             offsets = torch.cat([each.offset for each in mismatch.neurons], dim=1)
             self._offsets = stepper.in_ideal_units(offsets).to(present) if stepper else offsets
@@ -230,7 +231,7 @@ class SimulatedChain:
         self._weights = [x.present_weight().to(b) for x, b in zip(layers, biases[1:], strict=True)]
         self._biases, self._settings = biases, settings
         placements = [layer.placement for layer in layers if layer.placement]
-        self._mismatch = chain_mismatch(placements) if placements else None
+        self._mismatch = chain_mismatch(placements, biases[0].device) if placements else None
         self._state: Tensor | None = None
 
     def run(

@@ -34,9 +34,19 @@ def sum_and_difference(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
     return first + second, first - second
 
 
-def total(values: Tensor) -> float:
+def summed(values: Tensor) -> Tensor:
     """Sum tiles. Unlike one sum over all entries, this is the same on any number of threads."""
-    return float(values.sum(-1).sum(-1).sum())
+    return values.sum(-1).sum(-1).sum()
+
+
+def total(values: Tensor) -> float:
+    """Read the sum of tiles, which waits for their device."""
+    return float(summed(values))
+
+
+def totals(*values: Tensor) -> list[float]:
+    """Read several sums with one wait."""
+    return torch.stack([summed(each) for each in values]).tolist()
 
 
 class GapEstimate(NamedTuple):

@@ -47,7 +47,7 @@ class PaperSAL(Rule):
         variation: The standard deviation of a fixed factor, of mean 1, on each synapse's updates.
         seed: For the neurons' noise. By default it is drawn from torch's generator.
         backend: "numba" or "torch". By default it is numba on a CPU and on Apple's MPS, and torch
-            elsewhere.
+            elsewhere. Under "triton", torch runs every chain that is not one of ``SAL``'s tiles.
         distributed: Under ``torch.distributed``, share the steps among the ranks and keep B equal
             on all of them.
 
@@ -133,10 +133,10 @@ class PaperSAL(Rule):
                 change = fixed_rate_step(ranks.mean(g), self.lr, tau)
                 change = as_taken(layer, varied(self, change, self.variation, places[index]))
                 feedbacks[index] = as_stored(layer, feedbacks[index] + change, update)
-        measured = -(-steps // replicas) * replicas
-        self.spikes += round(measured * float(torch.stack(rates).cpu().double().sum()))
+        measured, all_rates = -(-steps // replicas) * replicas, torch.stack(rates).cpu()
+        self.spikes += round(measured * float(all_rates.double().sum()))
         if self.steps >= _SHORTEST_RUN_REFRACTORY_TIMES * tau:
-            on_shares = tau * torch.stack(rates).mean(0)
+            on_shares = tau * all_rates.mean(0)
             self._warn_of_extremes(list(chain), on_shares.split([len(each) for each in biases]))
         return feedbacks
 

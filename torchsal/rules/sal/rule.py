@@ -95,8 +95,8 @@ class SAL(Rule):
             layer's B in any other way.
         variation: The standard deviation of a fixed factor, of mean 1, on each synapse's updates.
         seed: For the neurons' noise. By default it is drawn from torch's generator.
-        backend: "numba" or "torch". By default it is numba on a CPU and on Apple's MPS, and torch
-            elsewhere.
+        backend: "numba", "triton" (for NVIDIA GPUs) or "torch". By default it is numba on a CPU
+            and on Apple's MPS, and torch elsewhere.
         distributed: Under ``torch.distributed``, keep B equal on all ranks. Turn it off where each
             process trains a model of its own.
 

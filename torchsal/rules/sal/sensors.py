@@ -18,7 +18,7 @@ from torchsal import progress
 from torchsal.hardware.chip import PairCounts
 from torchsal.hardware.simulated import MutedChip
 from torchsal.rules.sal.constants import CONSTANTS, TINY
-from torchsal.rules.sal.estimator import GapEstimate, sum_and_difference, total
+from torchsal.rules.sal.estimator import GapEstimate, sum_and_difference, total, totals
 
 
 class Signal(NamedTuple):
@@ -42,8 +42,9 @@ class Signal(NamedTuple):
 
     @classmethod
     def of(cls, g: Tensor, difference: Tensor, valid: Tensor) -> Self:
-        synapses = max(total(valid), 1)
-        power, noise = GapEstimate.from_halves(*(total(x * x) / synapses for x in (g, difference)))
+        count, *squares = totals(valid, g * g, difference * difference)
+        synapses = max(count, 1)
+        power, noise = GapEstimate.from_halves(*(each / synapses for each in squares))
         return cls(g, difference, valid, synapses, noise, max(power, 0.0))
 
     def shows_more_than(self, other_noise: float) -> bool:
@@ -164,11 +165,11 @@ class Sensors:
         factors, noise = self._plain_factors(), self.noise / self.steps
         self.factors, self.error, self.differ = factors, noise, True
         measured = factors.amin(0).sign_().mul_(self.working)
-        count = total(measured)
+        ratios = (factors[0] + TINY).div_(factors[1] + TINY).log_().where(measured > 0, 0.0)
+        count, all_ratios = totals(measured, ratios)
         if count < (1 if self.unmutable else CONSTANTS.fewest_to_pool):
             return
-        ratios = (factors[0] + TINY).div_(factors[1] + TINY).log_().where(measured > 0, 0.0)
-        usual = total(ratios) / count
+        usual = all_ratios / count
         ratios = (ratios - usual) * measured
         excess = max(total(ratios * ratios) / count - noise, 0.0)
         self.differ = excess > CONSTANTS.significance * 2 * noise / math.sqrt(count)

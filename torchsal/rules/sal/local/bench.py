@@ -11,6 +11,7 @@ from torchsal.hardware.chip import Chip, PairCounts, Tiles
 from torchsal.hardware.simulated import SimulationSettings
 from torchsal.neuron import values_of
 from torchsal.rules.sal.constants import CONSTANTS
+from torchsal.rules.sal.estimator import summed
 from torchsal.rules.sal.phase import PhaseOver
 from torchsal.rules.sal.response import linear_response
 from torchsal.rules.sal.sensors import Sensors, Signal
@@ -66,7 +67,9 @@ class Homeostasis:
     def share_beyond(self, error: float) -> float:
         """Return the share of the working neurons whose latest rate was off by more than this."""
         working = self.alive & ~self.dead()
-        return int((working & (self.errors.abs() > error)).sum()) / max(int(working.sum()), 1)
+        beyond = working & (self.errors.abs() > error)
+        some, every = torch.stack([beyond, working]).sum((1, 2)).tolist()
+        return some / max(every, 1)
 
     def fire_freely(self) -> bool:
         """Tell whether fewer than a fifth of the neurons were stuck on or off in the last run."""
@@ -93,6 +96,7 @@ class Bench:
     Attributes:
         rms: The wanted rms of gain · W. Large tiles get less, or they would saturate.
         nominal_k: The slope in G = k · gain · (W − B), for ideal neurons.
+        synapses: How many the chip has, or 1 if it has none.
         faults: What has been found wrong with the chip, as a phrase for each kind of fault.
     """
 
@@ -110,7 +114,9 @@ class Bench:
         pairs = (CONSTANTS.on_share / tau_ref) ** 2 * float(values_of(window, tau_ref).sum())
         self.nominal_k, self._nominal_noise = response.slope / pairs, (response.noise / pairs) ** 2
         self._mean_psp = float(values_of(psp, tau_ref).sum()) * CONSTANTS.on_share / tau_ref
-        inputs, outputs = (max(float(tiles.present.sum(dim).max()), 1) ** 0.5 for dim in (2, 1))
+        sizes = [*(tiles.present.sum(dim).max() for dim in (2, 1)), summed(tiles.present)]
+        *widths, self.synapses = torch.stack(sizes).clamp_(min=1).tolist()
+        inputs, outputs = map(math.sqrt, widths)
         limits = CONSTANTS.usual_gain / (inputs + outputs), CONSTANTS.largest_input / inputs
         self.rms = min(CONSTANTS.largest_rms, *limits)
         self._settling = max(min(CONSTANTS.settling_run * tau_ref, steps // 32), 1)
@@ -123,8 +129,8 @@ class Bench:
 
     def steps_to_resolve(self) -> int:
         """Return how long a measurement must be to tell 30% of the wanted signal from noise."""
-        wanted, synapses = (0.3 * self.nominal_k * self.rms) ** 2, float(self.tiles.synapses.sum())
-        steps = math.ceil(2 * CONSTANTS.significance * self._nominal_noise / wanted / synapses**0.5)
+        wanted = (0.3 * self.nominal_k * self.rms) ** 2 * math.sqrt(self.synapses)
+        steps = math.ceil(2 * CONSTANTS.significance * self._nominal_noise / wanted)
         return max(steps, CONSTANTS.shortest_probe * self.tau_ref)
 
     def on_shares(self, feedback: Tensor, gain: float, shift: float = 0.0) -> Tensor:
@@ -167,9 +173,10 @@ class Bench:
     def check_rate(self) -> None:
         """Report it if settling has left most neurons silent, or far below the wanted rate."""
         is_long_enough = 2 * self._settling >= CONSTANTS.judged_run * self.tau_ref
-        if self._latest_shares is None or not is_long_enough or not self.neurons.alive.any():
+        if self._latest_shares is None or not is_long_enough:
             return
-        shares = sorted(self._latest_shares[self.neurons.alive].tolist())
+        if not (shares := sorted(self._latest_shares[self.neurons.alive].tolist())):
+            return
         share = shares[len(shares) * 9 // 10]
         if not share:
             self.faults["rate"] = (

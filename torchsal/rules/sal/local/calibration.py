@@ -12,8 +12,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsal.engine.memory import upload
 from torchsal.rules.sal.constants import CONSTANTS, TINY
-from torchsal.rules.sal.estimator import total
+from torchsal.rules.sal.estimator import total, totals
 from torchsal.rules.sal.local.bench import Bench, Homeostasis, logit_errors
 from torchsal.rules.sal.sensors import Signal
 from torchsal.seeds import seeded_generator
@@ -304,16 +305,17 @@ def _measure_k(bench: Bench, probed: Signal, gain: float, steps: int) -> tuple[f
 def _test_pattern(bench: Bench) -> Tensor:
     generator = seeded_generator("cpu", "test pattern")
     signs = torch.randint(2, bench.zeros.shape, generator=generator, device="cpu") * 2 - 1
-    return bench.rms * signs.to(bench.zeros) * bench.tiles.present
+    return bench.rms * upload(signs.float(), bench.zeros.device) * bench.tiles.present
 
 
 def _slope(g: Tensor, valid: Tensor, pattern: Tensor, noise: float) -> tuple[float, float]:
     """Fit G = −k · pattern by least squares, and return k and its standard error."""
     pattern = pattern * valid
-    if not (size := total(pattern * pattern)):
+    size, along, synapses = totals(pattern * pattern, g * pattern, valid)
+    if not size:
         return 0.0, math.inf
     # Few synapses also measure the noise poorly.
-    return -total(g * pattern) / size, math.sqrt(noise / size) * (1 + 50 / total(valid) ** 2)
+    return -along / size, math.sqrt(noise / size) * (1 + 50 / synapses**2)
 
 
 def _starting_feedback(
@@ -329,7 +331,8 @@ def _starting_feedback(
     if not peak or not probed.power:
         return bench.zeros
     unit = feedback / peak
-    along, size = total(probed.g * unit), total(unit * unit * probed.valid) + TINY
+    along, size = totals(probed.g * unit, unit * unit * probed.valid)
+    size += TINY
     cosine = along / math.sqrt(size * probed.power * probed.synapses)
     fitted_peak, fits = along / size / (known.k * known.gain), cosine > CONSTANTS.fitting_cosine
     if fits and 0.5 < fitted_peak / peak < 2:

@@ -67,7 +67,7 @@ class LocalCalibrator:
         self.paces = [
             Pace(shortest, CONSTANTS.filter_growth if factors else CONSTANTS.local_growth)
         ]
-        self._factors, self._synapses = factors, total(chip.tiles.present)
+        self._factors = factors
         self._has_calibrated = self._has_started = False
         self._noise = self._noise_samples = 0.0
 
@@ -105,7 +105,7 @@ class LocalCalibrator:
         size, has_started = self._rms(feedback), self._has_started
         old_gain, self._has_started = known.gain, True
         if size and self._search.outcome != "unmoved":  # With no B, the calibration knows best.
-            known.gain = min(self._safe_gain(feedback), WIDEST)
+            known.gain = min(self._safe_gain(feedback, size), WIDEST)
         # A phase that takes longer than planned needs a more precise baseline too.
         if outlasts_plan := (length > bench.left and not bench.is_capped):
             bench.planned = 2 * max(bench.planned, bench.spent)
@@ -205,15 +205,16 @@ class LocalCalibrator:
 
     def _rms(self, feedback: Tensor) -> float:
         gain = self.known.gain or 1.0  # In this unit no square overflows.
-        return math.sqrt(total((feedback * gain).square_()) / self._synapses) / gain
+        return math.sqrt(total((feedback * gain).square_()) / self._bench.synapses) / gain
 
-    def _safe_gain(self, feedback: Tensor) -> float:
+    def _safe_gain(self, feedback: Tensor, feedback_rms: float) -> float:
         """Return the highest gain that suits W's size, and its strength as far as B shows it."""
         bench, known = self._bench, self.known
-        weight = self._factors.weight(feedback) if self._factors else feedback.clone()
+        weight = self._factors.weight(feedback) if self._factors else feedback
+        shown = feedback_rms if weight is feedback else self._rms(weight)
         # Within the error of W's measured size, the size of that estimate is the better guide.
         least, most = known.size / CONSTANTS.size_error, known.size * CONSTANTS.size_error
-        size = min(max(shown := self._rms(weight), least), most) or shown
+        size = min(max(shown, least), most) or shown
         strongest = float(strength(weight).max()) * min(size / (shown + TINY), 1.0)
         # Neurons that answer more steeply than ideal ones bear less, or B diverges.
         rms = min(bench.rms * min(bench.nominal_k / known.k, 1.0), known.highest_rms)

@@ -25,7 +25,7 @@ from torch import Tensor
 
 from torchsal.hardware import Substrate
 from torchsal.rules.sal.constants import CONSTANTS
-from torchsal.rules.sal.estimator import total
+from torchsal.rules.sal.estimator import summed, total, totals
 from torchsal.rules.sal.phase import Measurement
 
 _FORWARD, _BACKWARD = 0, 1
@@ -157,7 +157,7 @@ class FactorFilter:
         """
         factors, noise = self.factors(spreads), max(noise, _TINY)
         missed = (gaps - self.gap(factors)) ** 2 - self.uncertainty(factors) - noise
-        variance = self.variance + max(total(missed * valid) / max(total(valid), 1), 0.0)
+        variance = self.variance + (summed(missed * valid) / summed(valid).clamp(min=1)).relu()
         precision, distance = valid / (variance + noise), gaps - self.offset
         weighted = precision * self.moves
         self.squares = self.squares + weighted * self.moves
@@ -216,7 +216,7 @@ class FactorEstimator:
         self._levels = None if bits is None else 2 ** (bits - 1) - 1
         self._present = self._valid = present
         self._feedback: Tensor | None = None
-        self._hidden_square, self._least, self._is_resumed = 0.0, 0.0, False
+        self._hidden_square, self._least, self._is_resumed = 0.0, present.new_zeros(()), False
 
     def resume(
         self, saved: Mapping[str, Any], feedback: Tensor, steps: Tensor, changes: Tensor
@@ -235,15 +235,16 @@ class FactorEstimator:
         return float(self.gaps(feedback)[0, 0])
 
     def change(self, measured: Measurement, feedback: Tensor) -> Tensor:
-        unit = float(measured.unit[0])
-        if self.known is None or feedback is not self._feedback:  # Calibration has replaced B.
-            self.known = FactorFilter.start(feedback, unit, self._rows_are_inputs)
         known, self._valid = self.known, measured.to_gap.sign()
-        to_gap = measured.to_gap * (known.unit / unit)
-        noise = total((measured.difference * to_gap).square_()) / max(total(self._valid), 1)
-        known.observe(gaps := measured.g * to_gap, self._valid, noise, self._spreads)
+        noises = (measured.difference * measured.to_gap).square_()
+        unit, noise, synapses = totals(measured.unit[:1, None], noises, self._valid)
+        if known is None or feedback is not self._feedback:  # Calibration has replaced B.
+            known = self.known = FactorFilter.start(feedback, unit, self._rows_are_inputs)
+        noise *= (known.unit / unit) ** 2 / max(synapses, 1)
+        gaps = measured.g * measured.to_gap * (known.unit / unit)
+        known.observe(gaps, self._valid, noise, self._spreads)
         if not self._is_resumed:  # A new filter is too sure of itself, until W's steps test it.
-            self._least = total((gaps.square() - noise) * self._valid)
+            self._least = summed((gaps.square() - noise) * self._valid)
         self._hidden_square = measured.hidden_square * (known.unit / unit) ** 2
         self._factors = known.factors(self._spreads)
         change = self._factors.best_change(known.offset, known.moves) * self._valid
@@ -258,15 +259,15 @@ class FactorEstimator:
         assert known is not None
         self._feedback = feedback
         squares = known.uncertainty(self._factors) + known.gap(self._factors) ** 2
-        left = max(total(squares * self._valid), self._least)
-        left += self._hidden_square * total(self._valid)
-        gap = math.sqrt(left / max(total(self._weight(known, feedback) ** 2), _TINY))
-        return feedback.new_tensor([[gap, 0.0]])
+        left = torch.maximum(summed(squares * self._valid), self._least)
+        left += self._hidden_square * summed(self._valid)
+        gap = (left / summed(self._weight(known, feedback) ** 2).clamp(min=_TINY)).sqrt()
+        return torch.stack([gap, torch.zeros_like(gap)])[None]
 
     def weight(self, feedback: Tensor) -> Tensor:
         """Estimate the effective W. Where no factors are known, B itself stands in for it."""
         if self.known is None or feedback is not self._feedback:
-            return feedback.clone()
+            return feedback
         return self._weight(self.known, feedback) / self.known.unit
 
     def step_factors(self) -> Tensor:
@@ -296,6 +297,7 @@ def _fitted_to_grid(wanted: Tensor, effects: Tensor, levels: int) -> Tensor:
         return total(weights * ((sizes - limit).clamp_(min=0) ** 2 + rounding))
 
     limit = float(sizes.max())
-    while error(0.8 * limit) < error(limit):
-        limit *= 0.8
+    least = error(limit)
+    while (lower := error(0.8 * limit)) < least:
+        limit, least = 0.8 * limit, lower
     return wanted.clamp(-limit, limit)
