@@ -15,7 +15,7 @@ def terms_of(launches):
 def test_layers_are_aligned_together_through_the_kernel(device, launches):
     layers = [Reciprocal(24, 16).to(device), Reciprocal(10, 30).to(device)]
     SAL(steps=1500, backend="triton").attach(layers).step()
-    for entry in alignment(layers).values():  # The other backends reach 24° to 28°.
+    for entry in alignment(layers).values():  # B starts near 90°, and noise leaves about 25°.
         assert entry.angle < 33
     assert terms_of(launches) == {1}
     assert {x.grid for x in launches if x.name == "run_tiles"} == {(4,)}
@@ -66,7 +66,9 @@ WITHOUT_A_KERNEL = {
     "boltzmann": boltzmann,
     "sampling": lambda x, on: SamplingNetwork(3, backend=x).sample(30),
     "wake-sleep": wake_sleep,
-    "circuit": lambda x, on: Microcircuit([2, 3, 1], steps=1100, backend=x)(torch.ones(1, 2)),
+    "circuit": lambda x, on: Microcircuit([2, 1, 1], steps=30, window=10, backend=x)(
+        torch.ones(1, 2)
+    ),
 }
 
 
