@@ -103,7 +103,8 @@ def test_a_device_compares_all_layers_itself_and_is_read_once(like, dtype, monke
         w, b = layer.weight.detach().double().flatten(), layer.feedback.double().flatten()
         across = (b - w * (w @ b) / (w @ w)).norm()
         angle = math.degrees(math.atan2(across, w @ b / w.norm()))
-        expected.append((angle, float((w * b > 0).double().mean()), float(b.norm() / w.norm())))
+        signs = (w.sign() == b.sign()).double().mean()
+        expected.append((angle, float(signs), float(b.norm() / w.norm())))
     with stand_in(like) as card:
         metric = AlignmentMetric(model.to(card.device)).to(card.device)
         card.reset()

@@ -137,6 +137,12 @@ def constant_when_compiled(function: _Function) -> _Function:
     return function
 
 
+@constant_when_compiled
+def is_exporting() -> bool:
+    """Tell whether ``torch.export`` runs. In a traced function, torch 2.11 always says so."""
+    return torch.compiler.is_exporting()
+
+
 def with_side_effects(function: Callable[..., None], *args: Any) -> None:
     """While the compiler traces, call a function whose assignments follow each run of the graph.
 

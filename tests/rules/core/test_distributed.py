@@ -14,8 +14,9 @@ from torchsal.rules import RULES
 @pytest.fixture(scope="module")
 def ranks(tmp_path_factory):
     folder, here = tmp_path_factory.mktemp("ddp"), Path(__file__).parent
+    paths = str(here.parents[1] / "support"), os.environ.get("PYTHONPATH")
     environment = os.environ | {
-        "PYTHONPATH": str(here.parents[1] / "support"),
+        "PYTHONPATH": os.pathsep.join(filter(None, paths)),
         "OMP_NUM_THREADS": "1",
         "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
     }

@@ -1,5 +1,7 @@
 """The time budget buys the same updates on any device, and whether the model is compiled or not."""
 
+from unittest import mock
+
 import pytest
 import torch
 from nn.references import Calls
@@ -8,6 +10,7 @@ from torch.utils.checkpoint import checkpoint
 
 import torchsal
 from torchsal import SAL
+from torchsal.rules.sal.constants import Constants
 
 
 def forward(m, x):
@@ -56,3 +59,17 @@ def test_a_gpu_buys_updates_that_the_tolerance_does_not_need(card):
             optimizer.step()
         phases.append(rule.phases)
     assert phases == [1, 2]
+
+
+def test_the_torch_backend_earns_as_the_kernels_do_up_to_a_ceiling():
+    def credit(backend, batch):
+        layer = torchsal.Reciprocal(1, 1)
+        optimizer = torch.optim.SGD(layer.parameters(), lr=0)
+        rule = SAL(backend=backend, tolerance=80).attach(layer, optimizer)
+        layer(torch.ones(batch, 1, requires_grad=True))
+        optimizer.step()
+        return rule.state["credit"]
+
+    with mock.patch("torchsal.rules.sal.time_budget.CONSTANTS", Constants(most_counted=1e4)):
+        assert credit("torch", 10) == credit("numba", 10) > 0
+        assert credit("torch", 1000) == credit("torch", 100) < credit("numba", 100)

@@ -7,9 +7,9 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.compiler import is_compiling, is_dynamo_compiling, is_exporting
+from torch.compiler import is_compiling, is_dynamo_compiling
 
-from torchsal.compat import constant_when_compiled, own_parameters, with_side_effects
+from torchsal.compat import constant_when_compiled, is_exporting, own_parameters, with_side_effects
 from torchsal.nn.routing import functional
 from torchsal.nn.routing.untraced import Traced, is_transformed
 

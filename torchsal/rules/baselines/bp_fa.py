@@ -12,7 +12,8 @@ class BP(EntrywiseRule):
 
     B is set on ``attach`` and after every step. While B equals W, the layers use torch's own
     products, so the model equals the unconverted one under any optimizer, and in its second
-    derivatives. On a substrate the rule copies the stored numbers, as a chip's host would.
+    derivatives. On a GPU or compiled, that needs an optimizer and ``every=1``. On a substrate the
+    rule copies the stored numbers, as a chip's host would.
 
     Args:
         every: B is copied on the first optimizer step, and then every so many steps. Above 1, the

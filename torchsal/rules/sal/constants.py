@@ -209,6 +209,10 @@ class Constants:
     #: Training also takes each output of a layer through memory several times, and through an
     #: activation or a norm, forward and back. That lasts at least this many multiply-adds.
     cost_of_an_output: int = 200
+    #: On the torch backend, a step of training counts as at most this many multiply-adds. By its
+    #: memory traffic, that backend is 50 times too slow for these prices once a model keeps a GPU
+    #: busy. Smaller models, up to ResNet-20 on 128 small images, leave the GPU the time.
+    most_counted: float = 3e10
     #: A lag harms a residual network's training as much as noise of this many times its size.
     lag_weight: float = 5.0
     #: To catch up with W, an update may leave as much noise as W moves in so many optimizer steps.

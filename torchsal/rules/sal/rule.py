@@ -78,7 +78,7 @@ class SAL(Rule):
             tolerance does not need, which keep B from lagging behind W. Time is estimated from the
             sizes of the layers and their outputs. The updates that the tolerance needs count
             against the budget, but always run, so 0 leaves only those. It applies to the calibrated
-            rule on a CPU, without ``follow``, ``every`` and ``steps``.
+            rule, without ``follow``, ``every`` and ``steps``.
         neuron: A :class:`Neuron` to simulate in place of the built-in one, under the local rule.
             Its input may have any unit, and all neurons share its parameters. Each phase runs a
             copy of it on the CPU.
@@ -284,7 +284,7 @@ class SAL(Rule):
             follow=self.follow,
             skip_unused=self.skip_unused,
             time_budget=self.time_budget,
-            backend=self.backend,
+            settings=SimulationSettings(self.tau_ref, self.psp, self.window, self.backend),
             opening=self._opening * (_TAU_REF if self.neuron is None else self.tau_ref),
         )
 

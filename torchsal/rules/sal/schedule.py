@@ -33,6 +33,7 @@ from typing import TypedDict
 
 from torch import Tensor
 
+from torchsal.hardware.simulated import SimulationSettings
 from torchsal.hardware.tiling import count_rounds, count_tiles
 from torchsal.rules.core.base import Rule
 from torchsal.rules.core.batch import Batch
@@ -90,6 +91,7 @@ class Schedule:
 
     Attributes:
         has_own_every: Whether the user has chosen ``every``.
+        settings: What decides the backend that simulates the spikes.
         opening: The steps that a layer's first phase spends in any case.
     """
 
@@ -102,7 +104,7 @@ class Schedule:
     follow: bool
     skip_unused: bool
     time_budget: float
-    backend: str | None
+    settings: SimulationSettings
     opening: int
 
     def after_step(self, names: Collection[str]) -> dict[str, Goal]:
@@ -142,7 +144,10 @@ class Schedule:
         budgeted = {name: each for name, each in outlooks.items() if self._is_budgeted(name)}
         if not budgeted:
             return goals, None
-        budget = TimeBudget(self.time_budget, self.tolerance, self.tau_ref, self.rule.layers)
+        layers = self.rule.layers
+        devices = {layers[name].feedback.device for name in budgeted}
+        has_kernels = "torch" not in map(self.settings.backend_of_tiles, devices)
+        budget = TimeBudget(self.time_budget, self.tolerance, self.tau_ref, layers, has_kernels)
         return budget.spend(self.rule.state.get("credit", 0.0), budgeted, goals)
 
     def note_gap(self, name: str, goal: Goal, gap: float) -> None:

@@ -9,7 +9,8 @@ gradient. What B lags behind W is the sum of the latest gradients, and biases th
 updates go first to the layers that have moved most, and accept some noise to catch up with them.
 
 Both costs are estimated from sizes, in multiply-adds. A clock would make no two runs alike. The
-prices are those of a CPU on every device, so that a model learns alike wherever it runs.
+prices are those of a CPU on every device, so that a model learns alike wherever it runs. Only for a
+large model on the torch backend would they be far too low, so there the spending has a ceiling.
 """
 
 import heapq
@@ -66,12 +67,14 @@ class TimeBudget:
         tolerance: The rule's tolerance, in degrees.
         tau_ref: The refractory time, to which the length of an update is proportional.
         layers: The rule's layers, by name.
+        has_kernels: Whether their spikes are simulated by kernels, and not by the torch backend.
     """
 
     share: float
     tolerance: float
     tau_ref: int
     layers: Mapping[str, ReciprocalLayer]
+    has_kernels: bool
 
     def spend(
         self, credit: float, outlooks: Mapping[str, Outlook], goals: Mapping[str, Goal]
@@ -89,7 +92,9 @@ class TimeBudget:
         Returns:
             All goals, and the credit that is left.
         """
-        training = CONSTANTS.check_every * sum(each.training_cost for each in outlooks.values())
+        of_a_step = sum(each.training_cost for each in outlooks.values())
+        counted = of_a_step if self.has_kernels else min(of_a_step, CONSTANTS.most_counted)
+        training = CONSTANTS.check_every * counted
         steps = {name: goals[name].steps if name in goals else 0 for name in outlooks}
         # A phase that starts from nothing is outside the budget.
         steps = {k: x for k, x in steps.items() if k not in goals or goals[k].tolerance is None}
