@@ -8,7 +8,7 @@ UV := $(BIN)/uv
 BRIAN2 := .venv/brian2
 BENCHMARKS ?= layers fused routing loading paper_phase calibrated pretrained sharded schedule devices substrate rdd spiking sampling microcircuit boltzmann
 
-.PHONY: demo test slow lint docs wheel floors newest bench
+.PHONY: demo test slow lint docs wheel floors newest bench gpu
 
 demo: $(LIBRARY)
 	$(BIN)/torchsal demo
@@ -38,6 +38,10 @@ floors newest: $(UV)
 
 bench: $(INSTALLED)
 	@for name in $(BENCHMARKS); do echo; echo "== $$name"; $(BIN)/python benchmarks/$$name.py || exit; done
+
+# It installs nothing, so without a .venv it takes the Python that has your build of torch.
+gpu:
+	$(firstword $(wildcard $(BIN)/python) $(PYTHON)) benchmarks/gpu.py $(PARTS)
 
 $(VENV):
 	$(PYTHON) -m venv .venv

@@ -95,6 +95,21 @@ def _seeded():
     torch.manual_seed(0)
 
 
+@pytest.fixture(autouse=True)
+def _card_is_left_usable(request):
+    yield
+    if request.config.option.device == "cuda":
+        try:
+            torch.cuda.synchronize()
+        except RuntimeError:
+            # After an illegal access, every later test would fail too. xdist starts a new worker.
+            if "PYTEST_XDIST_WORKER" in os.environ:
+                os._exit(1)
+            raise
+        if torch.cuda.memory_reserved() > 2**30:  # The other workers need it.
+            torch.cuda.empty_cache()
+
+
 @pytest.fixture
 def threads():
     """Set torch's thread count for one test."""
