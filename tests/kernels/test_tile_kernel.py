@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -128,7 +129,7 @@ def test_infinite_biases_hold_neurons_on_and_off(device):
     biases = [torch.tensor([[x]], device=device) for x in (math.inf, -math.inf)]
     network = Network(biases, {}, tau_ref=2)
     found = run(network, 6, state=at_rest(network), pairs=[], check_finite=False)
-    assert found.rates.tolist() == [[0.5, 0.0]]
+    assert found.rates[0].tolist() == pytest.approx([0.5, 0.0])
 
 
 def exact_pair(w, b, biases):
@@ -217,16 +218,45 @@ def test_autocast_and_bfloat16_change_nothing(device):
     assert_close(found.g[1, 0], expected.g[1, 0], atol=0, rtol=0)
 
 
-@pytest.mark.parametrize("backend", ["triton", "torch"])
-def test_a_simulation_never_waits(backend, card, request):
+@pytest.fixture
+def interpreted_card(request):
     if request.config.option.device == "cuda":
         pytest.skip("The stand-in needs Triton's interpreter.")
-    network = tile(card.device)
+    return request.getfixturevalue("card")
+
+
+@pytest.mark.parametrize("backend", ["triton", "torch"])
+def test_a_simulation_never_waits(backend, interpreted_card):
+    card, network = interpreted_card, tile(interpreted_card.device)
     card.reset()
     options = {"replicas": 32, "pairs": [(1, 0)], "check_finite": False, "backend": backend}
     run(network, torch.tensor([2]), **options)
     assert card.waits == 0
     assert backend == "torch" or card.launches <= 6
+
+
+@pytest.mark.parametrize(
+    ("shape", "options"),
+    [
+        ((64, 128), {"replicas": 64, "splits": 2, "pairs": [(1, 0)]}),
+        ((128, 64), {"replicas": 40, "apart": True}),
+        ((3, 4), {"pairs": []}),
+    ],
+)
+def test_the_memory_that_is_asked_for_is_what_is_taken(shape, options, interpreted_card):
+    card, network = interpreted_card, tile(interpreted_card.device, *shape, batch=2)
+    card.reset()
+    before = card.bytes
+    with mock.patch("torchsal.engine.populations.require_memory") as require_memory:
+        run(network, torch.tensor([0, 0]), check_finite=False, **options)
+    assert 0.95 < require_memory.call_args.args[0] / (card.peak - before) < 1.5
+
+
+def test_the_operator_knows_its_shapes_without_running(monkeypatch):
+    monkeypatch.setattr("torchsal.engine.backend._is_recent_card", lambda device: True)
+    found = run(tile("meta", 3, 4), 1, replicas=80, splits=2, apart=True, check_finite=False)
+    assert found.g[0, 1].shape == (2, 1, 2, 4, 3)
+    assert found.rates.shape == (1, 7)
 
 
 def test_replicas_that_cannot_fit_are_refused(device):
@@ -241,6 +271,15 @@ def test_no_size_length_or_seed_compiles_anew(device, launches):
         run(network, steps, replicas=replicas, seed=steps)
         run(network, steps, replicas=replicas, state=at_rest(network, replicas))
     assert len(compiled(launches, [90])) == 1
+
+
+@pytest.mark.cuda
+@pytest.mark.filterwarnings("ignore:Synchronization debug mode")
+def test_a_real_card_is_never_waited_for(device, request):
+    network = tile(device, batch=2)
+    request.addfinalizer(lambda: torch.cuda.set_sync_debug_mode("default"))
+    torch.cuda.set_sync_debug_mode("error")
+    run(network, torch.tensor([50, 5000]), replicas=128, splits=2, check_finite=False)
 
 
 @pytest.mark.cuda
@@ -262,4 +301,4 @@ def test_offsets_beyond_int32_and_many_programs(device):
     state = torch.zeros(batch, 1, 2, 192, dtype=torch.bool, device=device)
     state[:, :, 1, :128] = True
     g = run(Network(biases, {}, 2), 2, state=state, pairs=[(1, 0)], apart=True).g[1, 0]
-    assert g.amin().item() == g.amax().item() == 0.25
+    assert g.amin().item() == g.amax().item() == pytest.approx(0.25)

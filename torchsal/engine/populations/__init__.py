@@ -1,7 +1,7 @@
 """Populations that fire from their own noise, and the timing of their spikes.
 
-The two functions check a request. A backend then has ``simulate(plan)`` and, apart from ``gpu``,
-``correlate``.
+The two functions check a request. A backend then has ``simulate(plan)`` and ``correlate``, except
+that ``gpu`` only simulates, and only ``tiles``.
 """
 
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ from torchsal.checks import MOST_STEPS, whole_number
 from torchsal.engine.backend import backend_name, load_backend, require_triton
 from torchsal.engine.memory import require_memory, torch_scratch
 from torchsal.engine.populations.network import Activity, Network, Pair, Plan
-from torchsal.engine.populations.tiles import LANES, LONG, SHORT, short_side
+from torchsal.engine.populations.tiles import short_side
 from torchsal.neuron import ExpWindow, Window, check_tau_ref, check_window, values_of
 from torchsal.seeds import run_seed
 
@@ -195,15 +195,12 @@ def _suits_triton(plan: Plan) -> bool:
 
 def _check_scratch(plan: Plan, backend: str) -> None:
     network, (batch, replicas, remembered, neurons) = plan.network, plan.history.shape
-    copies, sizes, runs = batch * replicas, network.sizes, batch * plan.splits
+    copies, sizes = batch * replicas, network.sizes
     synapses = sum(sizes[post] * sizes[pre] for post, pre in plan.pairs)
     if backend == "torch":
-        size = 16 * runs * synapses + torch_scratch(copies * neurons, remembered)
+        size = 16 * batch * plan.splits * synapses + torch_scratch(copies * neurons, remembered)
     elif backend == "triton":
-        # Tiles are padded. Each program has its own state and G, the latter twice in a long run.
-        programs, terms = runs * -(-copies // (runs * LANES)), (1 + plan.apart) * bool(plan.pairs)
-        size = programs * (8 * terms * SHORT * LONG + 4 * LANES * (SHORT + LONG))
-        size += 8 * batch * SHORT * LONG + 4 * terms * runs * synapses
+        size = load_backend("populations", backend, network.device).scratch(plan)
     else:
         # The spikes of the remembered steps exist before, in and after the kernel, and a thread
         # keeps a float for each.

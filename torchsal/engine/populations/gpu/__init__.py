@@ -4,6 +4,8 @@ Every tile is padded to ``(SHORT, LONG)`` with neurons that never fire. A row of
 long side first. The replicas of each split are padded to whole programs of ``LANES``.
 """
 
+import math
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -54,6 +56,24 @@ def simulate(plan: Plan) -> Activity:
     g = g.squeeze(3) if per_split <= LANES else g.sum(3)
     state = unpadded(state[:, :, :per_split]).flatten(1, 2)
     return Activity(g_of_pairs(plan, short, g), unpadded(rates.sum((1, 2))), state, None)
+
+
+def scratch(plan: Plan) -> int:
+    """Return the bytes that ``simulate`` takes, its results included."""
+    network, (batch, replicas, _, neurons) = plan.network, plan.history.shape
+    runs, groups = batch * plan.splits, -(-replicas // (plan.splits * LANES))
+    terms, is_long = (1 + plan.apart) * bool(plan.pairs), int(plan.steps.max()) > _STRETCH
+    results = 4 * (terms * SHORT * LONG + 2 * (LONG + SHORT)) * (1 + is_long)
+    size = runs * groups * (results + 2 * LANES * (LONG + SHORT))
+    # G is copied to sum its groups, and to give it for the synapses onto the long side.
+    copies = (groups > 1) + sum(post != short_side(plan) for post, _ in plan.pairs)
+    size += 4 * copies * terms * runs * math.prod(network.sizes)
+    is_padded = network.sizes != [LONG, SHORT]
+    if is_padded or len(network.weights) < 2:
+        size += 8 * batch * SHORT * LONG
+    if is_padded or replicas != plan.splits * groups * LANES:
+        size += 2 * batch * replicas * neurons
+    return size
 
 
 def _weights(plan: Plan, short: int, post: int) -> Tensor:
@@ -118,9 +138,8 @@ def _run(
 
     g, rates = stretch(0)
     for start in range(_STRETCH, int(steps.max()), _STRETCH):
-        more_g, more_rates = stretch(start)
-        g += more_g
-        rates += more_rates
+        for total, part in zip((g, rates), stretch(start), strict=True):
+            total.add_(part)
     return g, rates
 
 
@@ -130,6 +149,6 @@ def _results(state: Tensor, terms: int) -> tuple[Tensor, Tensor]:
     return g, g.new_empty(*programs, LONG + SHORT)
 
 
-_run.register_fake(
-    lambda _, __, biases, steps, state, per_split, terms, *rest: _results(state, terms)
-)
+@_run.register_fake
+def _(to_short, to_long, biases, steps, state, per_split, terms, *_):
+    return _results(state, terms)
