@@ -92,13 +92,15 @@ def test_other_tiles_than_full_ones_take_the_reference(device, launches):
 
 
 @pytest.mark.parametrize("name", PASSES)
-def test_the_compiler_is_told_the_shapes_of_the_results(name, kernels):
+def test_the_compiler_is_told_the_shapes_of_the_results(name):
+    from torchsal.engine.synapses import gpu
+
     def shapes(passes, given):
         return [(x.shape, x.dtype) for x in tree_leaves(getattr(passes, name)(*given))]
 
     given = arguments(name)
     without_values = [x.to("meta") if torch.is_tensor(x) else x for x in given]
-    assert shapes(kernels, without_values) == shapes(reference, given)
+    assert shapes(gpu, without_values) == shapes(reference, given)
 
 
 @pytest.mark.parametrize("local", [False, True])
@@ -106,7 +108,7 @@ def test_a_phase_on_the_fused_passes_reaches_the_tolerance(local, device, launch
     def on_the_cpu(*arguments, **options):  # The interpreter would take minutes for the spikes.
         return simulate(*arguments, **options | {"backend": "numba"})
 
-    if device.type == "cpu":
+    if pytest.importorskip("triton").knobs.runtime.interpret:
         monkeypatch.setattr(simulated, "simulate", on_the_cpu)
     layers = [Reciprocal(LONG, SHORT), Reciprocal(20, 90), ReciprocalConv2d(8, 8, 3, groups=4)]
     layers = [layer.to(device) for layer in layers[: 1 if local else None]]

@@ -38,7 +38,7 @@ class ProbingCalibrator:
         back_off: That factor for each tile, after the lock-ups of this phase.
         has_learned: For each tile, whether it has had an update without locking up.
         has_weights: For each layer, whether its W has any weight. If not, ``start`` zeroes its B.
-        unit: That of all its measurements.
+        unit: For each tile, the ``unit`` of all measurements, which ``start`` sets.
     """
 
     def __init__(
@@ -116,6 +116,7 @@ class ProbingCalibrator:
         flattening = _flattening(self._scaled.squares * peak.square()[:, None], self._noisiness)
         # A tile in which W and B are both zero is known to have no gap.
         factors = self.unit / (2 * self._slope * flattening * gain) * has_weights
+        # B's synapses lead to the rows only in a flipped tile. Otherwise their G is the negative.
         factors *= -1 if tiles.flips is None else 2 * tiles.flips - 1
         both, difference, squares = tiles.passes.halves(g, factors)
         difference *= self._noise_correction(squares, lengths * ranks.count)[:, None, None]

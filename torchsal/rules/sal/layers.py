@@ -1,7 +1,8 @@
 """A phase for layers: put them on simulated chips, and run the loop of ``phase.py`` on each.
 
 Ideal layers under the calibrated rule share chips, and a large one is cut into blocks for that. Any
-other layer is a chip of its own. Nothing here changes a layer or a rule.
+other layer is a chip of its own. Nothing here changes a layer or a rule, and every W and B must be
+finite.
 """
 
 import math
@@ -35,8 +36,8 @@ from torchsal.seeds import derive_seed
 # Layers share a chip up to this many tiles. A CPU works in its cache. A GPU pays for each launch,
 # so it takes as many as fit in about 2 GB. Free memory has no say, as B depends on the batches.
 _BATCH_TILES, _GPU_BATCH_TILES = 256, {"torch": 2048, "triton": 4096}
+# A phase holds up to this much for each slot of its tiles, apart from the engine's scratch memory.
 _BYTES_PER_SLOT, _BYTES_PER_SLOT_DAMPED, _BYTES_PER_SLOT_ALONE = 64, 128, 256
-
 
 _Run = Callable[[Phase], None]
 
