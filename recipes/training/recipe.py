@@ -83,12 +83,12 @@ class Recipe:
 def build_data(parsed: ParsedConfig, checkpoint: Mapping[str, Any]) -> LightningDataModule | None:
     if not (section := parsed.settings["data"]):
         return None
-    sizes = {}
     # A model is built for the size of the images, so its own wish must be known before.
-    wish = getattr(parsed.classes.get("model"), "image_size_for", None)
+    wish, size = getattr(parsed.classes.get("model"), "image_size_for", None), {}
     if wish and parsed.classes["data"] is Images and section["init_args"]["size"] is None:
-        section["init_args"]["size"] = sizes["size"] = wish(**parsed.arguments("model"))
-    data = parsed.build("data", **sizes)
+        size = {"size": wish(**parsed.arguments("model"))}
+    section["init_args"] |= size
+    data = parsed.build("data", **size)
     # Ours take from a checkpoint what its model depends on, or refuse files that have changed.
     if section["class_path"] in OWN_CLASSES and (state := checkpoint.get(type(data).__qualname__)):
         data.load_state_dict(state)
@@ -101,8 +101,8 @@ def sizes_of(data: LightningDataModule | None, section: Any, model: type) -> dic
     """Return the sizes that a data module offers, and that a model's class takes."""
     offered = {name: getattr(data, name, None) for name in taken_from(section)}
     # torchvision's data sets keep the names of their classes in this attribute.
-    if isinstance(offered.get("classes"), Sized):
-        offered["classes"] = len(offered["classes"])
+    if isinstance(names := offered.get("classes"), Sized):
+        offered["classes"] = len(names)
     accepted = constructor_arguments(model)
     return {name: as_number(x) for name, x in offered.items() if x is not None and name in accepted}
 

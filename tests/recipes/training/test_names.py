@@ -71,6 +71,14 @@ def test_the_config_holds_every_option_of_the_rule_and_repeats_the_run():
     assert recipe_of("again.yaml").settings == settings
 
 
+def test_null_unsets_an_option_and_a_whole_section_replaces_the_last():
+    unset = "--rule.include=null", "--rule.every_n_epochs=null", "--rule.options.seed=null"
+    rule = settings_of("symmnet/sal", "--rule.options.seed=1", *unset)["rule"]
+    assert (rule["include"], rule["every_n_epochs"], rule["options"]["seed"]) == (None,) * 3
+    changes = "--substrate.gain=0.1", "--substrate={offset: 0.2}", "--substrate.seed=010"
+    assert settings_of("symmnet/sal", *changes)["substrate"] == {"offset": 0.2, "seed": 10}
+
+
 def test_a_default_that_a_config_would_alter_is_not_recorded():
     def rule(rate=1e-5, kind="soft", mode="off", limit=float("inf"), shape=(1, 2), given=print): ...
 
