@@ -223,12 +223,13 @@ def test_a_psp_that_is_computed_on_the_device_is_the_same(psp, card):
 
 
 @interpreted
-def test_a_glm_is_not_captured_with_its_noise(card):
-    x, layer = torch.ones(2, 1, 7, device=card.device), MODULES["recurrent glm"]().to(card.device)
-    card.is_capturing = True
-    for module in MODULES["glm"](), layer:
+def test_a_cuda_graph_may_capture_a_lif_but_not_a_glms_seeds(card):
+    modules = {name: make().to(card.device) for name, make in MODULES.items()}
+    x, card.is_capturing = torch.ones(2, 1, 7, device=card.device), True
+    modules["recurrent lif"](x).sum().backward()  # The stand-in raises at any wait.
+    for name in "glm", "recurrent glm":
         with pytest.raises(RuntimeError, match="same noise on every replay"):
-            module(x)
+            modules[name](x)
 
 
 @pytest.mark.parametrize("name", ["recurrent lif", "recurrent glm"])
@@ -279,13 +280,15 @@ def test_the_operators_pass_torchs_checks(backend, recurrent, device):
 
 
 @pytest.mark.slow
-def test_a_model_compiles_whole_and_exports(device):
+def test_a_model_compiles_whole_and_exports_for_any_length(device):
     torch.compiler.reset()
     model = nn.Sequential(*(make() for make in MODULES.values())).to(device)
     x = (2 * torch.randn(9, 2, 7)).to(device)
     expected, whole = outcome(model, x), torch.compile(model, fullgraph=True, backend="aot_eager")
     assert expected[1][0].any()
     assert_same(outcome(whole, x), expected)
-    exported = torch.export.export(model, (x,)).module()
+    exported = torch.export.export(
+        model, (x[:5],), dynamic_shapes=[[torch.export.Dim.DYNAMIC, None, None]]
+    ).module()
     torch.manual_seed(1)
     assert torch.equal(exported(x), expected[0])

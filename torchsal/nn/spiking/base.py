@@ -138,7 +138,7 @@ class SpikingLayer(nn.Module):
             return fire(u, None)[0]
         if self.recurrent is None:
             return self.neurons(u)
-        output = _run_recurrently(self.neurons, u, self._recurrence(len(u), u))
+        output = _run_recurrently(self.neurons, u, self._recurrence(u.shape[0], u))
         return announced(self.recurrent, output)
 
     def log_prob(self, output: Tensor, spikes: Tensor) -> Tensor:

@@ -25,7 +25,8 @@ def can_fuse(backend: str | None, sequence: Tensor) -> bool:
 
 def filtered(signal: Tensor, psp: Tensor, backend: str | None) -> Tensor:
     """Filter a sequence by κ, given at the lags 1, 2, ... Both get gradients."""
-    psp = psp[: len(signal) - 1].to(signal.device, torch.promote_types(signal.dtype, torch.float32))
+    dtype = torch.promote_types(signal.dtype, torch.float32)
+    psp = psp[: signal.shape[0] - 1].to(signal.device, dtype)
     # Torch filters fast enough, so numba's kernel repays neither a copy to the CPU nor rounding.
     backend = sequences.backend_for(None if backend == "numba" else backend, signal)
     if is_transforming() or (backend == "torch" and not psp.requires_grad):
@@ -49,7 +50,8 @@ def glm(
     if not can_fuse(backend, given) or (recurrence is None and psp.requires_grad):
         return _glm_in_steps(given, psp, tau_ref, noise, name, recurrence)
     weight, feedback, _ = recurrence or (None, None, None)
-    return _GLM.apply(given, psp[: len(given)].float(), weight, feedback, noise, tau_ref, name)
+    psp = psp[: given.shape[0]].float()
+    return _GLM.apply(given, psp, weight, feedback, noise, tau_ref, name)
 
 
 def lif(
@@ -188,7 +190,8 @@ class _LIF(torch.autograd.Function):
         of_currents, of_cells, of_weight = (
             (None,) * 3 if error is None else _lif_gradients(ctx, error)
         )
-        if of_copy is not None:
+        # The compiler passes zeros in place of None, and has no second derivatives.
+        if of_copy is not None and not is_dynamo_compiling():
             of_currents = of_copy if of_currents is None else of_currents + of_copy
         return of_currents, of_cells, of_weight, None, None, None, None
 

@@ -104,10 +104,10 @@ class GLM(Neuron):
         check_sequence(self, u, "(time, batch, *)", least_dims=1)
         if self.filters and not self.psp.is_convolution:
             return self.watch(as_float(u), self._fire(self.psp(u), None)[0])
-        psp = self.psp.values_for(len(u), u) if self.filters else recurrence and recurrence.psp
+        psp = self.psp.values_for(u.shape[0], u) if self.filters else recurrence and recurrence.psp
         if psp is None:
             return self.watch(u, self._fire(u, None)[0])
-        given = as_float(u).reshape(len(u), math.prod(u.shape[1:]))
+        given = as_float(u).reshape(u.shape[0], math.prod(u.shape[1:]))
         spikes = fused.glm(given, psp, self.tau_ref, self.backend, recurrence)
         return self.watch(as_float(u), spikes.view(u.shape))
 
@@ -178,7 +178,7 @@ class GLM(Neuron):
         if rest is None:
             rest = torch.zeros(u.shape[1:], dtype=torch.int32, device=u.device)
         check_state(self, rest, u.shape[1:])
-        flat = u.reshape(len(u), rest.numel()), rest.flatten().to(u.device, torch.int32)
+        flat = u.reshape(u.shape[0], rest.numel()), rest.flatten().to(u.device, torch.int32)
         spikes, left = fused.fire(*flat, self.tau_ref, self.backend)
         return spikes.view(u.shape), left.view(rest.shape)
 

@@ -174,7 +174,7 @@ class LIF(Neuron):
         currents = as_float(currents)
         is_fused = not callable(self.surrogate) and fused.can_fuse(self.backend, currents)
         # A kernel widens 16-bit floats as it reads them, unless something is to be added first.
-        is_read_as_is = is_fused and not (self.noise or self.has_rest or recurrence)
+        is_read_as_is = is_fused and recurrence is None and not self.noise and not self.has_rest
         given = currents if is_read_as_is else self._noisy(_widened(currents))
         cell, kind = self.cell(currents[0]), self._kind()
         given = self._from_rest(given, *cell[:2]) if self.has_rest else given

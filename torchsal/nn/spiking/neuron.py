@@ -143,6 +143,8 @@ class Neuron(nn.Module):
         """
         if torch.compiler.is_compiling():
             return spikes
+        if spikes.is_cuda and torch.cuda.is_current_stream_capturing():  # A check would wait.
+            return spikes
         if self._evidence.wait:
             self._evidence = _Evidence(self._evidence.wait - 1)
         elif spikes.numel() and not spikes.is_meta and not is_transforming():
