@@ -7,6 +7,7 @@ from typing import NamedTuple
 import pytest
 import torch
 from rule_cases import cheap
+from spiking_cases import stepped
 from torch import nn
 from torch.testing import assert_close
 
@@ -98,14 +99,6 @@ every_kind = pytest.mark.parametrize("kind", KINDS)
 
 def train_of(device, *shape):
     return (torch.rand(shape).to(device) < 0.4).float().requires_grad_()
-
-
-def stepped(module, inputs):
-    state, train = None, []
-    for now in inputs:
-        spikes, state = module.step(now, state)
-        train.append(spikes)
-    return torch.stack(train)
 
 
 def outcome(function, inputs, sources=()):

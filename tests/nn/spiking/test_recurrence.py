@@ -6,6 +6,7 @@ import warnings
 import pytest
 import torch
 from rule_cases import cheap
+from spiking_cases import stepped
 from torch import nn
 from torch.nn.utils import prune
 from torch.nn.utils.rnn import pack_sequence, pad_sequence
@@ -28,14 +29,6 @@ every_kind = pytest.mark.parametrize("kind", KINDS)
 
 def train_of(device, *shape):
     return (torch.rand(shape).to(device) < 0.3).float().requires_grad_()
-
-
-def stepped(module, inputs):
-    state, train = None, []
-    for now in inputs:
-        spikes, state = module.step(now, state)
-        train.append(spikes)
-    return torch.stack(train)
 
 
 def outcome(function, inputs, sources, seed=1):

@@ -93,10 +93,8 @@ class PSPFilter(nn.Module):
                 is given at this many lags.
             like: If given, κ is returned on this tensor's device.
         """
-        has_own_values, is_learned = (
-            overrides(self, PSPFilter, "values"),
-            self.log_tau_syn is not None,
-        )
+        is_learned = self.log_tau_syn is not None
+        has_own_values = overrides(self, PSPFilter, "values")
         is_unbounded = is_learned and not has_own_values and is_compiling()
         values = self._learned(steps) if is_unbounded else self.values()
         if like is None or like.device == values.device:
@@ -123,9 +121,8 @@ class PSPFilter(nn.Module):
         if overrides(self, PSPFilter, "step"):
             return run_steps(lambda x, state: checked_step(self, x, state), spikes)
         trains = spikes.reshape(steps, math.prod(spikes.shape[1:]))
-        return fused.filtered(trains, self.values_for(steps, spikes), self.backend).reshape(
-            spikes.shape
-        )
+        psp = self.values_for(steps, spikes)
+        return fused.filtered(trains, psp, self.backend).reshape(spikes.shape)
 
     def step(self, spikes: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Filter one step.

@@ -59,10 +59,8 @@ def lif(
 ) -> Tensor:
     """Return the spikes of LIF neurons. ``cells`` is a ``Cell``, in one column or one for each."""
     weight, feedback, _ = recurrence or (None, None, None)
-    backend = sequences.backend_for(backend, currents)
-    spikes, _ = _LIF.apply(
-        currents, cells, weight, feedback, kind, backend, torch.is_grad_enabled()
-    )
+    backend, has_graph = sequences.backend_for(backend, currents), torch.is_grad_enabled()
+    spikes, _ = _LIF.apply(currents, cells, weight, feedback, kind, backend, has_graph)
     if feedback is not None:  # The layer marks only its output, which may be a cast of this.
         mark_as_routed(spikes, set())
     return spikes
@@ -187,9 +185,9 @@ class _LIF(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, error: Tensor | None, of_copy: Tensor | None) -> tuple[Any, ...]:
-        of_currents, of_cells, of_weight = (
-            (None,) * 3 if error is None else _lif_gradients(ctx, error)
-        )
+        of_currents = of_cells = of_weight = None
+        if error is not None:
+            of_currents, of_cells, of_weight = _lif_gradients(ctx, error)
         # The compiler passes zeros in place of None, and has no second derivatives.
         if of_copy is not None and not is_dynamo_compiling():
             of_currents = of_copy if of_currents is None else of_currents + of_copy

@@ -57,7 +57,7 @@ def load_rows(pointers, stride, exists, present, count: tl.constexpr):
     rows = ()
     for k in tl.static_range(count):
         row = tl.load(pointers + k * stride, exists & (k < present), 0.0)
-        rows += (row.to(tl.float32),)
+        rows += (row.to(tl.float32),)  # type: ignore[assignment]
     return rows
 
 

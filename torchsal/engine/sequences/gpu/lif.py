@@ -288,7 +288,7 @@ def _backward(
         states = ()
         for k in tl.static_range(chunk):
             state = _step(inputs[k], state, cell, to_zero, is_extended)
-            states += (state,)
+            states += (state,)  # type: ignore[assignment]
         for k in tl.static_range(chunk - 1, -1, -1):
             error = outside[k]
             if arriving is not None:
