@@ -14,15 +14,15 @@ from .formats import Split
 from .image_files import ImageFiles
 
 # Images whose statistics are summed together, as doubles.
-_CHUNK = 64
+_CHUNK = 32
 
 
 def channel_statistics(images: Tensor | Iterable[Tensor]) -> tuple[Tensor, Tensor]:
     """Return the mean and deviation of each channel of images or batches, both (channels, 1, 1)."""
-    batches = images.split(_CHUNK) if isinstance(images, Tensor) else images
+    batches = [images] if isinstance(images, Tensor) else images
     count, sums = 0, torch.zeros((), dtype=torch.float64)
-    for batch in batches:
-        values = batch.transpose(0, 1).flatten(1).double()
+    for chunk in (each for batch in batches for each in batch.split(_CHUNK)):
+        values = chunk.transpose(0, 1).flatten(1).double()
         sums = sums + torch.stack([values.sum(1), values.square().sum(1)])
         count += values.shape[1]
     mean, square = (sums / count)[..., None, None]

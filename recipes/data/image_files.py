@@ -97,16 +97,16 @@ class Decoder(Dataset):
 
     def __getitem__(self, task: tuple[list[str], int]) -> tuple[Tensor, list] | Exception:
         files, seed = task
-        remarks: list[tuple[str, str]] = []
+        lost: list[tuple[str, str]] = []
         # torchvision's transforms draw from the global generator.
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed)
             try:
-                return torch.stack([self._fit(self._read(x, remarks)) for x in files]), remarks
+                return torch.stack([self._fit(self._read(x, lost)) for x in files]), lost
             except (DamagedFileError, OSError) as error:
                 return error  # If it were raised, the loader would bury it in a traceback.
 
-    def _read(self, file: str, remarks: list[tuple[str, str]]) -> np.ndarray:
+    def _read(self, file: str, lost: list[tuple[str, str]]) -> np.ndarray:
         """Return (height, width, channels) from 0 to 255, in floats unless 8 bits hold them."""
         values, opacity, kind, has_more_frames = read_picture(self.root / file)
         losses = ["Only the first frame is read of"] * has_more_frames
@@ -124,7 +124,7 @@ class Decoder(Dataset):
             if np.ptp(values, axis=2).any():
                 losses.append("Most images are grey, so the colour is dropped from")
             values = values @ _LUMA
-        remarks += [(loss, file) for loss in losses]
+        lost += [(loss, file) for loss in losses]
         if kind == PLAIN and values.dtype != np.uint8:
             values = values.round().clip(0, 255)
         return np.ascontiguousarray(values, np.uint8 if kind == PLAIN else np.float32)

@@ -1,5 +1,6 @@
 """One image file, as a viewer shows it and with all its levels. OpenImageIO decodes it."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,11 +13,11 @@ from PIL import Image, ImageOps
 from .folders.tree import FileKind
 from .formats import REPLACE_IT, DamagedFileError, blaming
 
-# The wheels of OpenImageIO have no decoders for these formats.
-_BY_PILLOW = ".avif", ".dib", ".pcx", ".qoi"
+# The wheels of OpenImageIO lack these formats, or their grey forms.
+_BY_PILLOW = ".avif", ".dds", ".dib", ".pcx", ".qoi", ".tga"
 _SUFFIXES = (
-    ".apng .bmp .bw .dds .exr .fits .gif .ico .j2c .j2k .jfif .jp2 .jpe .jpeg .jpf .jpg .jpx .jxl "
-    ".mpo .pbm .pfm .pgm .png .pnm .ppm .psd .rgb .rgba .sgi .tga .tif .tiff .webp"
+    ".apng .bmp .bw .fits .gif .ico .j2c .j2k .jfif .jp2 .jpe .jpeg .jpf .jpg .jpx "
+    ".mpo .pbm .pfm .pgm .png .pnm .ppm .psd .rgb .rgba .sgi .tif .tiff .webp"
 )
 IMAGE_FILES = FileKind(
     "image",
@@ -54,7 +55,7 @@ def read_header(file: Path) -> Header:
         return Header(_by_pillow(file).values.transpose(2, 0, 1).shape, PLAIN)
     with _opened(file) as stored:
         spec = stored.spec()
-        is_turned = spec.get_int_attribute("Orientation", 1) > 4
+        is_turned = _orientation(spec) > 4
         size = (spec.width, spec.height) if is_turned else (spec.height, spec.width)
         return Header((_colours(spec), *size), _kind(spec))
 
@@ -69,29 +70,32 @@ def read_picture(file: Path) -> Picture:
         return _by_pillow(file)
     with _opened(file) as stored:
         spec, pixels = stored.spec(), stored.read_image(oiio.UNKNOWN)
-        # A JPEG that ends early gives both pixels and an error.
-        if (error := stored.geterror()) or pixels is None:
+        # libjpeg only warns if a file ends early. Its other warnings are common, and harmless.
+        if "Premature end of JPEG file" in (error := stored.geterror()) or pixels is None:
             raise ValueError(error.partition("\n")[0])
         has_more_frames = stored.seek_subimage(1, 0)
-        stored.geterror()
         pixels = pixels.reshape(-1, spec.height, spec.width, spec.nchannels)
-        upright = _upright(pixels[0], spec.get_int_attribute("Orientation", 1))
+        upright = _upright(pixels[0], _orientation(spec))
         return _picture(upright, spec, has_more_frames or len(pixels) > 1)
 
 
 @contextmanager
 def _opened(file: Path) -> Iterator[Any]:
-    with blaming(file, REPLACE_IT):
-        file.open("rb").close()  # OpenImageIO would not say that a file is missing or forbidden.
+    with blaming(file, REPLACE_IT), file.open("rb") as stream:
+        # OpenImageIO takes only names in UTF-8, and an archive from Windows can leave others.
+        name = (
+            f"/dev/fd/{stream.fileno()}" if re.search("[\udc80-\udcff]", str(file)) else str(file)
+        )
         wishes = oiio.ImageSpec()
         wishes["oiio:UnassociatedAlpha"] = 1
-        if (stored := oiio.ImageInput.open(str(file), wishes)) is None:
+        if (stored := oiio.ImageInput.open(name, wishes)) is None:
             raise ValueError(oiio.geterror().partition("\n")[0])
         try:
             _check_size(file, stored.spec())
             yield stored
         finally:
             stored.close()
+            stored.geterror()  # It would print what nobody has asked for.
 
 
 def _check_size(file: Path, spec: Any) -> None:
@@ -116,10 +120,14 @@ def _kind(spec: Any) -> str:
     return PLAIN if spec.format.basetype == oiio.UINT8 else INTEGER
 
 
+def _orientation(spec: Any) -> int:
+    return found if 1 <= (found := spec.get_int_attribute("Orientation")) <= 8 else 1
+
+
 def _upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
     """EXIF's orientations 5 to 8 are 1 to 4 with rows and columns exchanged."""
     pixels = pixels.swapaxes(0, 1) if orientation > 4 else pixels
-    return np.flip(pixels, ((), (1,), (0, 1), (0,))[(max(orientation, 1) - 1) % 4])
+    return np.flip(pixels, ((), (1,), (0, 1), (0,))[(orientation - 1) % 4])
 
 
 def _picture(pixels: np.ndarray, spec: Any, has_more_frames: bool) -> Picture:

@@ -1,6 +1,8 @@
 """Images of any depth and format keep their information."""
 
+import os
 import struct
+import sys
 import zlib
 from pathlib import Path
 
@@ -247,6 +249,24 @@ def test_a_photograph_is_turned_upright(suffix):
 
     image = read(write, smooth, suffix=suffix)
     assert np.abs(image[0] - np.rot90(smooth, -1) / 255).mean() < 0.03
+
+
+def test_a_jpeg_with_stray_bytes_is_read_without_a_word(capfd):
+    def write(file, values):
+        by_pillow(file, values)
+        file.write_bytes(file.read_bytes().replace(b"\xff\xdb", b"\0\0\0\xff\xdb", 1))
+
+    stray, clean = read(write, NOISE, suffix="jpg", write_second=by_pillow)
+    np.testing.assert_array_equal(stray, clean)
+    assert not capfd.readouterr().err
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems have no such names")
+def test_a_file_name_need_not_be_utf8():
+    def write(file, values):
+        by_pillow(file.with_name(os.fsdecode(b"K\xe4sten") + file.name), values)
+
+    np.testing.assert_allclose(read(write, NOISE, suffix="png")[0], NOISE / 255, atol=1e-6)
 
 
 def test_the_padding_of_a_bmp_is_no_transparency():

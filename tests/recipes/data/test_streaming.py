@@ -1,5 +1,7 @@
 """Class folders are read from disk by workers, and nothing depends on how."""
 
+import subprocess
+import sys
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -12,6 +14,7 @@ from torchvision import transforms
 
 from torchsal_recipes.data import image_files
 from torchsal_recipes.data.module import Images
+from torchsal_recipes.runs.folder import Run
 
 pytestmark = pytest.mark.filterwarnings("ignore:This DataLoader will create")
 
@@ -129,3 +132,15 @@ def test_a_pretrained_model_gets_its_size_unless_the_user_gives_one(words, side)
     recipe = recipe_of("vision/bp", "--data.dataset=sample", *model, *words)
     assert recipe.datamodule.image_shape == (1, side, side)
     assert recipe.settings["data"]["init_args"]["size"] == side
+
+
+@pytest.mark.slow
+def test_two_ranks_with_workers_score_as_one_process_does(photos, succeed, no_figures):
+    fit = "fit", "vision/bp", "--data.root=photos", "--data.size=8", "--data.batch_size=2"
+    fit += "--data.workers=1", "--trainer.accelerator=cpu", "--trainer.max_epochs=1"
+    ranks = sys.executable, "-m", "torchsal_recipes", *fit, "--trainer.devices=2"
+    output = subprocess.run(ranks, capture_output=True, encoding="utf-8")
+    assert output.returncode == 0, output.stderr
+    both = Run(Path("runs/vision-bp-1"))
+    alone = succeed("test", both.path, "--trainer.devices=1")
+    assert alone.summary()["test/loss"] == pytest.approx(both.summary()["test/loss"], rel=1e-4)
