@@ -133,7 +133,7 @@ class Decoder(Dataset):
         size = self.shape[1:]
         if self.transform is None and values.shape[:2] != size:
             planes = (Image.fromarray(plane) for plane in values.transpose(2, 0, 1))
-            values = np.dstack([ImageOps.fit(plane, size[::-1]) for plane in planes])
+            values = np.dstack([np.asarray(ImageOps.fit(plane, size[::-1])) for plane in planes])
         image = torch.tensor(values).permute(2, 0, 1)
         return (self.transform(image) if self.transform else image).expand(self.shape)
 

@@ -83,9 +83,8 @@ def read_picture(file: Path) -> Picture:
 def _opened(file: Path) -> Iterator[Any]:
     with blaming(file, REPLACE_IT), file.open("rb") as stream:
         # OpenImageIO takes only names in UTF-8, and an archive from Windows can leave others.
-        name = (
-            f"/dev/fd/{stream.fileno()}" if re.search("[\udc80-\udcff]", str(file)) else str(file)
-        )
+        is_utf8 = not re.search("[\udc80-\udcff]", str(file))
+        name = str(file) if is_utf8 else f"/dev/fd/{stream.fileno()}"
         wishes = oiio.ImageSpec()
         wishes["oiio:UnassociatedAlpha"] = 1
         if (stored := oiio.ImageInput.open(name, wishes)) is None:

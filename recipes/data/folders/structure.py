@@ -52,7 +52,8 @@ def read_layout(tree: Folder, noun: str, as_classes: bool = False, validate: boo
             f"{tree.path} has {'only one' if tree.filled else 'none'}."
             + "".join(f" {note}" for note in left_out(tree, set(tree.samples), noun, {})[:3])
         )
-    if not validate and splits.pop("val", None):
+    if not validate and "val" in splits:
+        del splits["val"]
         reader.notes.append("--data.holdout takes the place of that val split.")
     if "test" not in splits:
         classes = splits["train"]

@@ -107,6 +107,15 @@ def test_a_large_folder_is_not_read_before_training(photos, monkeypatch):
     assert 500 < len(read) <= 1000 + 12
 
 
+def test_workers_read_the_strips_of_a_tiff_after_their_parent_has():
+    noise = np.random.default_rng(0).integers(256, size=(400, 400, 3), dtype=np.uint8)
+    for name, at in np.ndindex(2, 5):
+        (folder := Path("scans", str(name))).mkdir(parents=True, exist_ok=True)
+        Image.fromarray(noise + at).save(folder / f"{at}.tif", compression="tiff_adobe_deflate")
+    batches = [opened("scans", augment=True, workers=x).train_dataloader() for x in (0, 2)]
+    torch.testing.assert_close(*map(whole, batches), rtol=0, atol=0)
+
+
 def test_a_worker_names_a_damaged_file_in_one_line(photos):
     data, file = opened(augment=True, workers=2), Path("photos/train/07/photo.JPEG")
     file.write_bytes(file.read_bytes()[:1000])
