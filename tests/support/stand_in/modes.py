@@ -4,7 +4,7 @@ from contextlib import contextmanager, nullcontext
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
+from torch.overrides import TorchFunctionMode, _get_current_function_mode_stack
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -100,6 +100,12 @@ class Names(TorchFunctionMode):
             Tensor.get_device: 0,
             Tensor.record_stream: None,
         }
+
+    @classmethod
+    def back_on(cls, card):
+        """Return a context with this mode on. Torch leaves a mode while it handles a call."""
+        is_on = any(isinstance(each, cls) for each in _get_current_function_mode_stack())
+        return nullcontext() if is_on else cls(card)
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         if torch._C._is_torch_function_enabled() and any(map(_has_handler, types)):
@@ -219,7 +225,7 @@ class Operations(TorchDispatchMode):
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         kwargs = kwargs or {}
         if is_custom(operation):  # Look inside it.
-            with torch._C._EnableTorchFunction(), self:
+            with torch._C._EnableTorchFunction(), Names.back_on(self.card), self:
                 keys = torch._C.DispatchKeySet(torch._C.DispatchKey.CPU)
                 return operation.redispatch(keys, *args, **kwargs)
         with torch._C.DisableTorchFunction():

@@ -6,7 +6,6 @@ from contextlib import nullcontext
 from types import SimpleNamespace
 
 import torch
-from torch.overrides import _get_current_function_mode_stack
 
 from stand_in.card import HOST, THERE, place_of, unseen
 from stand_in.modes import GENERATORS, Names, tensors_in
@@ -145,9 +144,8 @@ def _passes(card):
     run_backward = torch.autograd._engine_run_backward
     group = torch._C._group_tensors_by_device_and_dtype
 
-    def backward(*args, **kwargs):  # Torch leaves the mode while it handles backward().
-        is_on = any(isinstance(each, Names) for each in _get_current_function_mode_stack())
-        with nullcontext() if is_on else Names(card):
+    def backward(*args, **kwargs):
+        with Names.back_on(card):
             return run_backward(*args, **kwargs)
 
     def grouped(*args):  # Optimizers take their device from these keys.
