@@ -69,6 +69,8 @@ def device(request, monkeypatch):
     if option.cuda_default:
         monkeypatch.setattr("torchsal.engine.backend.CUDA_DEFAULT", option.cuda_default)
     if like := getattr(request, "param", "cuda" if option.device == "stand-in" else None):
+        if mark := request.node.get_closest_marker("no_stand_in"):
+            pytest.skip(*mark.args)
         for name in "compile", "export.export":
             monkeypatch.setattr(f"torch.{name}", lambda *_, **__: pytest.skip("It cannot compile."))
         with _stand_in(like) as card:

@@ -206,6 +206,7 @@ def test_fx_tracing_keeps_the_route(kind, device):
 
 @pytest.mark.parametrize("layout", [torch.jagged, torch.strided])
 @pytest.mark.filterwarnings("ignore:The PyTorch API of nested tensors")
+@pytest.mark.no_stand_in("A jagged tensor has no storage to tag.")
 def test_nested_input(layout, device):
     layer = Reciprocal(4, 3).to(device)
     parts = [torch.randn(length, 4).to(device).requires_grad_() for length in (2, 5)]

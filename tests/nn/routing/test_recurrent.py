@@ -153,6 +153,7 @@ def test_torch_func_compile_and_second_derivatives(kind, device):
 
 
 @KINDS
+@pytest.mark.no_stand_in("Its autocast has the CPU's list of operations.")
 def test_autocast(kind, device):
     stock, x = kind(3, 4).to(device), torch.randn(4, 2, 3).to(device)
     rnn = convert(copy.deepcopy(stock))
