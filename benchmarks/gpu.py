@@ -17,7 +17,7 @@ from contextlib import suppress
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-#: Each part, with its share of the seconds and what it does. Unused time passes to the later ones.
+#: Each part, with its share of the time and what it does.
 PARTS = {
     "tiles": (30, "time SAL's tile kernel against the torch backend"),
     "lif": (40, "time spiking layers against their plain loops, and the card's bandwidth"),
@@ -72,6 +72,7 @@ def run(arguments: list[str], device: str, seconds: float) -> tuple[str, str]:
     """Run Python in the checkout, and return its outcome and what it has printed."""
     path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
     settings = {"PYTHONPATH": path, "TRITON_INTERPRET": str(int(device == "cpu"))}
+    settings["TORCHINDUCTOR_COMPILE_THREADS"] = "1"  # Otherwise each worker starts a pool.
     with subprocess.Popen(
         [sys.executable, "-u", *arguments],
         cwd=ROOT,
@@ -117,7 +118,8 @@ def parse() -> argparse.Namespace:
 
 
 def main() -> int:
-    options, deadline = parse(), time.monotonic()
+    options = parse()
+    deadline = time.monotonic() + options.seconds
     benchmarks = [str(ROOT / "benchmarks" / "gpu_parts.py"), options.device]
     outcome, header = run([*benchmarks, "versions"], options.device, 120)
     print(header, flush=True)
@@ -125,14 +127,15 @@ def main() -> int:
         return 1
 
     parts, summary, failures = options.parts or list(PARTS), [header], 0
-    pace = options.seconds / sum(PARTS[name][0] for name in parts)
-    for name in parts:
+    for at, name in enumerate(parts):
         (share, text), started = PARTS[name], time.monotonic()
         print(f"\n== {name}: {text}", flush=True)
         is_test = name in ("kernels", "tests", "triton")
         arguments = pytest_arguments(name, options.device) if is_test else [*benchmarks, name]
-        deadline += pace * share
-        outcome, output = run(arguments, options.device, max(deadline - started, 1))
+        # Most parts end early, so one may take about twice its share of what is left.
+        later = sum(PARTS[each][0] for each in parts[at + 1 :])
+        limit = (deadline - started) * share / (share + later / 2)
+        outcome, output = run(arguments, options.device, max(limit, 1))
         print(output, flush=True)
         lines = output.splitlines()
         lines = lines[-1:] if is_test else [each for each in lines if "(target" in each]
