@@ -138,6 +138,18 @@ def test_a_nan_is_named_one_step_late_and_changes_no_b(name, card):
     assert torch.equal(feedbacks(model), before)
 
 
+def test_a_nan_that_a_phase_has_named_is_not_named_again(card):
+    model = small_model().to(card.device)
+    BUSY["following"]().attach(model, optimizer := sgd(model))
+    saved = copy.deepcopy(model.state_dict())
+    model[2].weight.data[0, 0] = torch.nan
+    with pytest.raises(ValueError, match="Layer '2' has NaN"):
+        optimizer.step()
+    model.load_state_dict(saved)
+    train(model, optimizer, 1)
+    assert max(angles(model)) < 35
+
+
 def test_a_b_that_would_overflow_is_kept(card):
     layer = layer_with(torch.zeros(2, 2)).to(card.device, torch.float16)
     layer.feedback.fill_(60_000)

@@ -253,7 +253,7 @@ class Rule(ABC):
             phases.run_phase(self, dict.fromkeys(names))
 
     def stepping(self) -> AbstractContextManager[None]:
-        """Count a ``with`` block as one optimizer step on all of the rule's layers.
+        """Return a context that counts as one optimizer step on all of the rule's layers.
 
         Use it where W changes without a call of ``optimizer.step()``, as in the replay of a CUDA
         graph. The rule works before and after the block, and ignores all optimizers inside it.

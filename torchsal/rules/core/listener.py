@@ -102,7 +102,7 @@ class Listener:
     # An optimizer's step
 
     def enter(self, optimizer: Optimizer, is_dry: Tensor | None) -> None:
-        """Prepare the rule for a step, if that concerns it."""
+        """Prepare the rule for a step, if that concerns it. ``is_dry`` is a flag on a GPU."""
         is_nested = self._stepping is not None and is_inside(optimizer, self._stepping)
         if is_nested or self._is_in_block:
             return
@@ -169,6 +169,9 @@ class Listener:
                 rule._guard = Guard(is_valid)
             try:
                 self._react(names)
+            except ValueError:
+                rule._workspace.clear()  # A late check must not raise for the same NaN again.
+                raise
             finally:
                 rule._guard = Guard()
             for name in names:
@@ -320,10 +323,10 @@ class Listener:
 @uncompiled
 def _before_step(optimizer: Optimizer, args: Any, kwargs: Any) -> None:
     is_dry = bool(_listeners) and is_dry_run(optimizer, args, kwargs)
-    is_open = isinstance(is_dry, Tensor) and not is_dry.is_cpu
-    if is_open or not is_dry:
+    flag = is_dry if isinstance(is_dry, Tensor) and not is_dry.is_cpu else None
+    if flag is not None or not is_dry:
         for listener in list(_listeners):
-            listener.enter(optimizer, is_dry if is_open else None)
+            listener.enter(optimizer, flag)
 
 
 @uncompiled

@@ -109,10 +109,7 @@ class Schedule:
 
     def after_step(self, names: Collection[str]) -> dict[str, Goal]:
         """Return the goal of each layer that has a phase after this step of the optimizer."""
-        # A layer's cost is taken on each check, and thrown away on the step before. Otherwise it
-        # could stem from an older forward pass, which a resumed run would not know of.
-        near = [k for k in names if (self.rule.records[k].steps + 1) % CONSTANTS.check_every < 2]
-        costs = {name: take_training_cost(self.rule.layers[name]) for name in near}
+        costs = self._take_costs(names) if self._has_budget else {}
         checked = self._with_synapses([name for name in names if self._is_checked(name)])
         outlooks = self._outlooks(checked, costs, is_late=True)
         goals, credit = self._plan(outlooks)
@@ -133,6 +130,12 @@ class Schedule:
             name: self._goal(name, outlook.gap, max(self._reserve(name), 2 * self._usual_steps))
             for name, outlook in self._outlooks(names, {}).items()
         }
+
+    def _take_costs(self, names: Collection[str]) -> dict[str, int]:
+        # A layer's cost is taken on each check, and thrown away on the step before. Otherwise it
+        # could stem from an older forward pass, which a resumed run would not know of.
+        near = [k for k in names if (self.rule.records[k].steps + 1) % CONSTANTS.check_every < 2]
+        return {name: take_training_cost(self.rule.layers[name]) for name in near}
 
     def _plan(self, outlooks: Mapping[str, Outlook]) -> tuple[dict[str, Goal], float | None]:
         """Return the goals, and the credit that they would leave if the time budget applies."""
@@ -322,11 +325,13 @@ class Schedule:
 
     def _is_budgeted(self, name: str) -> bool:
         """Tell whether the time budget applies to a layer on this step."""
-        layer = self.rule.layers[name]
-        if not self.time_budget or self.follow or self.steps or self.local or layer.placement:
-            return False
         is_regular = self.rule.records[name].steps % CONSTANTS.check_every == 0
-        return is_regular and not self.has_own_every
+        return self._has_budget and is_regular and not self.rule.layers[name].placement
+
+    @property
+    def _has_budget(self) -> bool:
+        is_set_otherwise = self.follow or self.steps or self.local or self.has_own_every
+        return bool(self.time_budget) and not is_set_otherwise
 
     # How long the phase is
 
