@@ -256,8 +256,8 @@ class Schedule:
         if mark["sample"] is None:
             return Outlook(math.inf)
         moved, waited = mark["moved"], self._steps_since(name, mark)
-        if is_late and waited > 1:  # It was measured a step ago, and W has presumably gone on.
-            moved *= waited / (waited - 1)
+        if is_late and waited > 1:  # W has gone on for a step, at least as a random walk does.
+            moved *= math.sqrt(waited / (waited - 1))
         # The length of the sum of two vectors: what the phase left, and the movement since.
         left = mark["gap"] * mark["shrinkage"]
         gap = math.sqrt(left * left + 2 * CONSTANTS.lag_cosine * left * moved + moved * moved)
