@@ -320,22 +320,25 @@ def _compare(weight: Tensor, feedback: Tensor, whole: Tensor | None = None) -> T
         for start in range(0, weight.numel(), _PART):
             yield torch.stack([each[start : start + _PART] for each in flat]).to(dtype)
 
+    def over_ranks(values: Tensor, largest: bool = False) -> Tensor:
+        return torch.stack([reduced(each, whole, largest) for each in values])
+
     zeros = weight.new_zeros(2, dtype=dtype)
     peaks, squares, distances, disagreements = zeros, zeros, zeros, zeros[:1]
     for pair in parts():
         peaks = peaks.maximum(pair.abs().amax(1))
-    peaks = reduced(peaks.nan_to_num(math.inf, math.inf), whole, largest=True)
+    peaks = over_ranks(peaks.nan_to_num(math.inf, math.inf), largest=True)
     # Scaled to a peak of 1, so that no tiny or huge number is squared.
     scales = peaks.masked_fill(peaks == 0, 1)[:, None]
     for pair in parts():
         disagreements = disagreements + (pair[0].sign() != pair[1].sign()).sum()
         squares = squares + pair.div_(scales).square_().sum(1)
-    lengths = reduced(squares, whole).sqrt()
+    lengths = over_ranks(squares).sqrt()
     for pair in parts():
         w, b = pair.div_(scales).div_(lengths.clamp(min=1)[:, None])
         distances = distances + torch.stack([(w - b).square_().sum(), (w + b).square_().sum()])
     share = disagreements / max((weight if whole is None else whole).numel(), 1)
-    return torch.cat([peaks, lengths, reduced(torch.cat([distances, share]), whole)])
+    return torch.cat([peaks, lengths, over_ranks(torch.cat([distances, share]))])
 
 
 def _read(compared: Mapping[str, Tensor]) -> dict[str, LayerAlignment]:

@@ -111,9 +111,9 @@ def largest_transfer(record):
     """The most floating-point numbers that any of gloo's collectives has taken."""
     return max(
         math.prod(shape)
-        for event in record.events()
-        if event.name.startswith("gloo:")
-        for shape, kind in zip(event.input_shapes, event.input_dtypes, strict=True)
+        for event in record.profiler.kineto_results.events()
+        if event.name().startswith("gloo:")
+        for shape, kind in zip(event.shapes(), event.dtypes(), strict=True)
         if kind in ("float", "double")
     )
 

@@ -235,6 +235,31 @@ def test_compile(name, fullgraph, device):
     assert all(layer.is_synapse is not False for layer in every_layer(model).values())
 
 
+def test_a_multiplication_in_place_leaves_the_compiled_graph_and_is_routed():
+    model, _, holding_b, x = models(torch.device("cpu"), "multiplied in place")
+    torch.compiler.reset()
+    compiled = torch.compile(model, backend="eager")
+    assert_close(input_gradient(compiled, x), input_gradient(holding_b, x))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in LINEAR if "grouped" not in name])
+def test_every_product_is_routed_under_the_compiler(name):
+    """Torch compiles ``grouped_mm`` only for bfloat16."""
+    model, _, holding_b, x = models(torch.device("cpu"), name)
+    torch.compiler.reset()
+    compiled = torch.compile(model, backend="eager")
+    assert_close(input_gradient(compiled, x), input_gradient(holding_b, x))
+
+
+def test_a_second_model_may_use_the_graph_of_a_transposed_weight():
+    torch.compiler.reset()
+    model = convert(Calls(lambda m, x: x @ m.w.T, w=(4, 6)))
+    for each in model, copy.deepcopy(model):
+        found = input_gradient(torch.compile(each, backend="eager"), torch.ones(6))
+        assert_close(found, each.w_feedback.sum(0))
+
+
 @pytest.mark.parametrize("reentrant", [False, True])
 def test_a_weight_that_is_passed_into_a_checkpoint_keeps_its_b(reentrant, device):
     def forward(m, x):

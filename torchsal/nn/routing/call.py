@@ -84,10 +84,14 @@ class Call:
 
     def run(self) -> Any:
         """Run the operation on the stored numbers, and leave other tensor subclasses in effect."""
+        # Torch 2.11 runs a graph with subclasses switched on, so it would be traced a second time.
+        needs_plain = is_dynamo_compiling() and not self.is_in_place and "out" not in self.kwargs
         for each in self.others:
             if type(each) not in (Tensor, nn.Parameter) and not isinstance(each, Traced):
-                args, kwargs = plain_arguments(self.args, self.kwargs)
-                return self.func(*args, **kwargs)
+                needs_plain = True
+        if needs_plain:
+            args, kwargs = plain_arguments(self.args, self.kwargs)
+            return self.func(*args, **kwargs)
         return run_plainly(self.func, self.args, self.kwargs)
 
     def replacing(self, args: Any, kwargs: dict[str, Any]) -> "Call":

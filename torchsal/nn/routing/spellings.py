@@ -82,8 +82,10 @@ def _scales_a_signal(call: Call, count: int) -> bool:
 
 
 def _multiplication_in_place(call: Call) -> Tensor | None:
-    if not call.is_in_place or not _scales_a_signal(call, 2) or is_compiling():
+    if not call.is_in_place or not _scales_a_signal(call, 2):
         return None
+    if is_compiling():  # It cannot change the signal's class, so a later sum would go unseen.
+        raise call.first.refusal_to_compile("it through a multiplication in place")
     signal, weight = call.args
     return None if signal.is_leaf else _overwritten(call, signal, signal.clone() * weight)
 

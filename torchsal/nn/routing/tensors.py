@@ -253,8 +253,7 @@ def _with_lineage(tensor: Any, lineage: Lineage) -> Any:
     """Make a result a traced tensor: in place, except under the compiler."""
     kind = Mixed if lineage.formula is None else Derived
     if is_dynamo_compiling():
-        # A view, since torch 2.11 cannot give another class to a property's result, such as w.T.
-        tensor = tensor.view_as(tensor).as_subclass(kind)
+        tensor = tensor.as_subclass(kind)
     elif type(tensor) in (Tensor, Derived, Mixed):
         if lineage.role == Role.WEIGHT and torch.is_grad_enabled() and not is_compiling():
             tripwire = Tripwire(lineage.holders[0], lineage.formula.history)

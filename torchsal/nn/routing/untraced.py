@@ -54,8 +54,8 @@ def plain(value: Any) -> Any:
         return value
     if is_dynamo_compiling():
         value.lineage.note_use()
-        # Once the compiler has followed one call into the subclass, it runs the whole graph with
-        # subclasses switched off. Otherwise the graph's products would be traced a second time.
+        # Once the compiler has followed one call into the subclass, torch 2.14 runs the whole graph
+        # with subclasses switched off. That spares its operations a second visit to the handler.
         value.dim()
         return untraced(torch.ops.aten.alias.default, (value,), {})
     if value.lineage.tripwires and torch.is_grad_enabled():
