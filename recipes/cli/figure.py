@@ -4,14 +4,13 @@ Running it again skips what is finished, and resumes the rest. With no number, l
 """
 
 import argparse
-import csv
-import importlib
-import io
+import pkgutil
 from collections.abc import Sequence
 from pathlib import Path
 
+from .. import paper
 from ..paper import FIGURES
-from ..runs.files import replacing, write_text
+from ..runs.files import write_figure
 
 
 def main(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> int:
@@ -27,27 +26,18 @@ def main(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> int:
             print(f"{number:>2}  {each.title:<40}{each.cost}")
         return 0
     entry, name = FIGURES[options.number], f"figure-{options.number}"
-    if entry.module is None:
+    if entry.function is None:
         print(f"Figure {options.number}, {entry.title}, is a drawing. It has no data to compute.")
         return 0
 
     from ..paper.work import Work
 
     folder = Path(options.out).expanduser() / (name + "-quick" * options.quick)
-    module = importlib.import_module(f"..paper.{entry.module}", __package__)
-    rows = module.measure(Work(folder, options.quick, options.root))
-    folder.mkdir(parents=True, exist_ok=True)
-    writer = csv.DictWriter(text := io.StringIO(), list({key: 0 for row in rows for key in row}))
-    writer.writeheader()
-    writer.writerows(rows)
-    write_text(folder / f"{name}.csv", text.getvalue())
-    figure = module.draw(rows)
+    draw = pkgutil.resolve_name(f"{paper.__name__}.{entry.function}")
+    figure = draw(Work(folder, name, options.quick, options.root))
     note = " (shortened by --quick)" * options.quick
     figure.suptitle(
         f"After figure {options.number} of Gierlich et al.: {entry.title}{note}", wrap=True
     )
-    for kind in "png", "pdf":
-        with replacing(folder / f"{name}.{kind}") as stream:
-            figure.savefig(stream, format=kind, dpi=110)
-    print(f"The figure is {folder / name}.png, beside its .pdf and .csv")
+    print(f"The figure is {write_figure(folder, name, figure)}, beside its .pdf and .csv")
     return 0

@@ -17,7 +17,6 @@ from ..data.batches import channel_statistics
 from ..data.formats import CLASSES
 
 LR = 0.02
-COLORS = {"bp": "0.25", "fa": "C1", "sal": "C0", "kp": "C3", "sal_follow": "C2"}
 
 
 def deep_network(inputs: int = 784, depth: int = 6, width: int = 128) -> nn.Sequential:

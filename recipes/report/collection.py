@@ -2,19 +2,24 @@
 
 import hashlib
 import json
+import math
 import re
 from collections import defaultdict
 from collections.abc import Collection
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
+
+import pandas as pd
 
 from ..class_paths import OWN_CLASSES
 from ..own_rules import is_class_path, with_defaults
 from ..runs.config_files import flattened, is_seed, read_run_config
+from ..runs.curves import training_rows
 from ..runs.folder import ERROR, SUMMARY, Run
-from ..runs.metrics_file import Row
 from ..runs.provenance import is_location
+from .labels import Look, looks, natural, short
 from .sources import Source, source_of, source_titles, without_needless_digests
 
 # These say where and how a run was made, and not what it computed.
@@ -32,7 +37,8 @@ class Result:
     settings: dict[str, Any]
     seeds: dict[str, Any]
     summary: dict[str, float | None] | None
-    rows: list[Row]
+    #: A fit's last value of each metric in each epoch of training, with epochs counted from 1.
+    history: pd.DataFrame
     source: Source
 
     @property
@@ -48,10 +54,10 @@ class Result:
 
 @dataclass
 class Group:
-    """Finished runs that differ only in seeds. ``varied`` tells it from groups of the same name."""
+    """An experiment: finished runs that differ only in seeds."""
 
     results: list[Result]
-    varied: dict[str, Any] = field(default_factory=dict)
+    look: Look
 
     @property
     def name(self) -> str:
@@ -63,16 +69,17 @@ class Group:
 
     @property
     def label(self) -> str:
-        return " ".join([self.name, *(f"{short(k)}={shown(v)}" for k, v in self.varied.items())])
+        return self.look.label
 
-    @property
-    def keys(self) -> list[str]:
-        return list(dict.fromkeys(key for each in self.results for key in each.summary or {}))
+    @cached_property
+    def finals(self) -> pd.DataFrame:
+        """The summaries, a row for each run. What is missing or not finite is NaN."""
+        return pd.DataFrame([each.summary for each in self.results], dtype=float)
 
-    def values(self, key: str) -> list[float]:
-        """The final values of a metric, without those that are missing or not finite."""
-        found = ((each.summary or {}).get(key) for each in self.results)
-        return [value for value in found if value is not None]
+    @cached_property
+    def history(self) -> pd.DataFrame:
+        """The histories of all its runs, one below the other."""
+        return pd.concat([each.history for each in self.results])
 
 
 @dataclass
@@ -82,21 +89,20 @@ class Family:
     title: str
     groups: list[Group]
 
-    @property
+    @cached_property
     def keys(self) -> list[str]:
-        return list(dict.fromkeys(key for group in self.groups for key in group.keys))
+        """The metrics that have a final value."""
+        return list(dict.fromkeys(key for group in self.groups for key in group.finals))
+
+    @cached_property
+    def logged(self) -> list[str]:
+        """The metrics that have a history. Unlike a summary, it has a model's layers in order."""
+        longest_first = sorted(self.groups, key=lambda group: -len(group.history.columns))
+        return list(dict.fromkeys(key for group in longest_first for key in group.history))
 
     @property
     def is_fit(self) -> bool:
         return "model.class_path" in self.groups[0].settings
-
-
-def short(key: str) -> str:
-    return key.rpartition(".")[2]
-
-
-def shown(value: Any) -> str:
-    return f"{value:g}" if isinstance(value, float) else str(value)
 
 
 def collect(folder: Path) -> tuple[list[Family], list[tuple[str, str]]]:
@@ -106,10 +112,10 @@ def collect(folder: Path) -> tuple[list[Family], list[tuple[str, str]]]:
             f"There is no folder {folder}. Give one with runs in it, like runs."
         )
     results, notes = [], []
-    for marker in sorted(folder.rglob("run.json"), key=lambda file: _natural(str(file))):
+    for marker in sorted(folder.rglob("run.json"), key=lambda file: natural(str(file))):
         try:
             results.append(read_result(marker.parent))
-        except (ValueError, OSError, KeyError, TypeError, AttributeError) as error:
+        except (ValueError, OSError, KeyError, TypeError, AttributeError, OverflowError) as error:
             notes.append((str(marker.parent.relative_to(folder)), f"Unreadable: {error}"))
     sources = without_needless_digests([each.source for each in results])
     results = [replace(x, source=source) for x, source in zip(results, sources, strict=True)]
@@ -145,8 +151,16 @@ def read_result(path: Path) -> Result:
     summary = run.summary() if (path / SUMMARY).exists() else None
     settings = {key: value for key, value in config.items() if not is_seed(key)}
     seeds = {key: value for key, value in config.items() if is_seed(key)}
-    rows = run.fit_metrics() if "model.class_path" in config else run.metrics()
-    return Result(path, str(run.about["name"]), settings, seeds, summary, rows, source)
+    history = _history(run) if "model.class_path" in config else pd.DataFrame()
+    return Result(path, str(run.about["name"]), settings, seeds, summary, history, source)
+
+
+def _history(run: Run) -> pd.DataFrame:
+    rows = pd.DataFrame(training_rows(run.fit_metrics()), dtype=float)
+    if rows.empty:
+        return rows
+    epochs = rows.pop("epoch").astype(int) + 1
+    return rows.where(rows.abs() < math.inf).groupby(epochs).last()
 
 
 def _families(results: Collection[Result]) -> list[Family]:
@@ -156,14 +170,9 @@ def _families(results: Collection[Result]) -> list[Family]:
         nested[_title(each, data_titles[each.source])][each.experiment].append(each)
     families = []
     for title, experiments in sorted(nested.items()):
-        groups = [Group(repeats) for repeats in experiments.values()]
-        varied = _varied_keys(groups)
-        for group in groups:
-            group.varied = {key: group.settings[key] for key in varied if key in group.settings}
-        groups.sort(
-            key=lambda group: (_natural(group.name), list(map(_rank, group.varied.values())))
-        )
-        families.append(Family(title, groups))
+        repeats = list(experiments.values())
+        found = looks([(first.name, first.settings) for first, *_ in repeats])
+        families.append(Family(title, [Group(repeats[at], look) for at, look in found.items()]))
     return families
 
 
@@ -177,28 +186,6 @@ def _title(result: Result, data: str) -> str:
         title += f" on {data}"
     if isinstance(widths := result.settings.get("model.widths"), list):
         title += f" ({'-'.join(map(str, widths))})"
+    if architecture := result.settings.get("model.architecture"):
+        title += f" ({architecture})"
     return f"{title}, {scenario[1]} noise" if scenario else title
-
-
-def _varied_keys(groups: list[Group]) -> list[str]:
-    keys = dict.fromkeys(key for group in groups for key in group.settings)
-    varied = [key for key in keys if _count(groups, [key]) > _count(groups, [])]
-    # Another rule brings other defaults and other code, which would only lengthen the labels.
-    for key in [x for x in varied if x == "code" or x.startswith("rule.options.")]:
-        if _count(groups, ["rule.name", key]) == _count(groups, ["rule.name"]):
-            varied.remove(key)
-    return varied
-
-
-def _count(groups: list[Group], keys: list[str]) -> int:
-    """How many of the groups can be told apart by their name and these settings."""
-    return len({repr([g.name, *map(g.settings.get, keys)]) for g in groups})
-
-
-def _natural(text: str) -> list[Any]:
-    """A sort key by which run-10 follows run-9."""
-    return [int(part) if k % 2 else part for k, part in enumerate(re.split(r"(\d+)", text))]
-
-
-def _rank(value: Any) -> tuple[float, str]:
-    return (value, "") if isinstance(value, int | float) else (float("inf"), str(value))

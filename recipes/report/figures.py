@@ -1,197 +1,152 @@
 """The report's figures."""
 
-import math
-from collections import defaultdict
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Iterator
+from functools import partial
 
-import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
-from torchsal import plot
+from ..drawing import as_label, band, dots, grid, legend_below, spans_decades
+from ..runs.curves import ANGLES
+from . import scores
+from .collection import Family, Group
+from .labels import short
+from .scores import heading, scale, spread_of
 
-from ..runs.curves import as_label, spans_decades, training_rows
-from . import paper
-from .collection import Family, Group, short
-from .spread import Spread, heading, scale, spread, uses_quartiles
-from .tables import headlines
-
-_CURVES = ("val/accuracy", "train/loss", "val/loss", "dkl", "asymmetry", "completion")
-_PANELS_IN_A_ROW = 3
-_DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (1, 3)))
+_CURVES = "val/accuracy", "train/loss", "val/loss", "dkl", "asymmetry", "completion"
+_CHARACTER_INCHES = 0.08
 
 
-def figures(family: Family) -> dict[str, Figure]:
-    """Final scores, learning curves, each layer's angles, and the time spent."""
-    logged = dict.fromkeys(k for g in family.groups for row in g.results[0].rows for k in row)
-    own = [key for key in logged if key.startswith(("val", "train"))]
-    drawn = {
-        "scores": _finals(family, headlines(family)[:2]),
-        "curves": _courses(family, ([key for key in _CURVES if key in logged] or own)[:2]),
-        "angles": _courses(family, [key for key in logged if key.startswith("angle/")]),
-        "gradients": _gradient_angles(family),
-        "time": _time(family),
-    }
-    return {name: figure for name, figure in drawn.items() if figure}
+def figures(family: Family) -> Iterator[tuple[str, Figure]]:
+    """Final scores, learning curves, each layer's angles, and the time spent, by name."""
+    if keys := scores.headlines(family)[:2]:
+        setting = _scanned_setting(family)
+        yield "scores", _scan(family, keys, setting) if setting else _listing(family, keys)
+    own = [key for key in family.logged if key.startswith(("val", "train"))]
+    if keys := [key for key in _CURVES if key in family.logged] or own:
+        yield "curves", _curves(family, keys[:2])
+    for name, kind in zip(("angles", "gradients"), ANGLES, strict=True):
+        if layers := scores.layers(family, kind):
+            yield name, _angles(family, layers, ANGLES[kind])
+    if keys := [key for key in ("seconds/train", "seconds/rule") if key in family.keys]:
+        yield "time", _listing(family, keys)
 
 
-def _style(family: Family, group: Group) -> dict[str, Any]:
-    """A colour for each name and a dash for each of its variants, if there are several names."""
-    names = list(dict.fromkeys(each.name for each in family.groups))
-    variant = [each for each in family.groups if each.name == group.name].index(group)
-    if len(names) == 1:
-        return {"color": f"C{variant % 10}", "linestyle": _DASHES[variant // 10 % len(_DASHES)]}
-    return {
-        "color": f"C{names.index(group.name) % 10}",
-        "linestyle": _DASHES[variant % len(_DASHES)],
-    }
+def _column(table: pd.DataFrame, key: str) -> pd.Series:
+    """A metric's finite values in the unit of its heading. There may be none."""
+    return scale(key) * table.get(key, pd.Series(dtype=float)).dropna()
 
 
-def _tidy(axes: Axes) -> None:
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.grid(alpha=0.25)
-    axes.set_axisbelow(True)
+def _bands(axes: Axes, family: Family, values: Callable[[Group], pd.Series]) -> list[float]:
+    """Draw a band for each experiment, and return the centres of all."""
+    for group in family.groups:
+        if len(own := values(group).dropna()):
+            band(axes, own, spread_of(family), **group.look.style)
+    return [y for line in axes.get_lines() for y in line.get_ydata()]  # type: ignore[union-attr]
 
 
-def _legend(figure: Figure, lines: dict[str, Any]) -> None:
-    labels = [as_label(label) for label in lines]
-    figure.legend(
-        list(lines.values()), labels, loc="outside right upper", frameon=False, fontsize="small"
-    )
-
-
-def _band(axes: Axes, x: Sequence[float], spreads: Sequence[Spread], **style: Any) -> Any:
-    centre, low, high = np.array(spreads).T
-    axes.fill_between(x, low, high, color=style["color"], alpha=0.15, linewidth=0)
-    return axes.plot(x, centre, marker="." if len(x) <= 12 else None, **style)[0]
-
-
-def _finals(family: Family, keys: list[str]) -> Figure | None:
-    if not keys:
-        return None
-    varied = {key for group in family.groups for key in group.varied}
-    numeric = all(isinstance(g.varied.get(k), int | float) for g in family.groups for k in varied)
-    if len(varied) == 1 and numeric:
-        return _scan(family, keys, varied.pop())
-    figure, panels = _listing(family, len(keys))
-    for axes, key in zip(panels, keys, strict=True):
-        for row, group in enumerate(family.groups):
-            if values := [scale(key) * value for value in group.values(key)]:
-                color = _style(family, group)["color"]
-                rows = row + np.linspace(-0.15, 0.15, len(values) + 2)[1:-1]
-                axes.plot(values, rows, "o", color=color, alpha=0.6, markersize=5)
-                centre = spread(values, uses_quartiles(family)).centre
-                axes.plot(centre, row, "|", color="0.1", markersize=14)
-            if key == "test/accuracy" and (published := paper.accuracy(group)):
-                axes.plot(published[0], row, "D", color="0.3", markerfacecolor="none")
-                axes.set_title(f"◇ the paper, {paper.EPOCHS} epochs", loc="right", fontsize="small")
-        every = [value for group in family.groups for value in group.values(key)]
-        axes.set(xlabel=as_label(heading(key)), xscale="log" if spans_decades(every) else "linear")
-    centre_name = "median" if uses_quartiles(family) else "mean"
-    panels[0].set_title(f"● a run   | {centre_name}", loc="left", fontsize="small")
+def _legend(figure: Figure, family: Family) -> Figure:
+    has_seeds = any(len(group.results) > 1 for group in family.groups)
+    legend_below(figure, f"{spread_of(family).value} over seeds" * has_seeds)
     return figure
 
 
-def _listing(family: Family, count: int) -> tuple[Figure, list[Axes]]:
-    """Panels side by side, with a row for each group."""
-    labels = [as_label(group.label) for group in family.groups]
-    size = (4 * count + 0.08 * max(map(len, labels)), min(1.2 + 0.32 * len(labels), 100))
-    figure = Figure(figsize=size, layout="constrained")
-    panels = list(figure.subplots(1, count, sharey=True, squeeze=False)[0])
+def _listing(family: Family, keys: list[str]) -> Figure:
+    """Final values, with a row for each experiment and a dot for each run."""
+    labels = [group.look.style["label"] for group in family.groups]
+    lines = [label.split("\n") for label in labels]
+    margin = _CHARACTER_INCHES * max(len(line) for label in lines for line in label)
+    height = min(0.9 + len(labels) * (0.17 + 0.15 * max(map(len, lines))), 100)
+    figure, panels = grid(len(keys), size=(3.2 + margin / len(keys), height), sharey=True)
+    for axes, key in zip(panels, keys, strict=True):
+        for row, group in enumerate(family.groups):
+            values, color = _column(group.finals, key), group.look.style["color"]
+            dots(axes, row, values, spread_of(family), color, as_row=True)
+            if key == "test/accuracy" and (published := scores.published_accuracy(group)):
+                label = f"the paper, {scores.PAPER_EPOCHS} epochs"
+                axes.plot(published[0], row, "D", color="0.3", markerfacecolor="none", label=label)
+        axes.set_xlabel(as_label(heading(key), width=40))
+        if spans_decades([x for group in family.groups for x in _column(group.finals, key)]):
+            axes.set_xscale("log")
     panels[0].set_yticks(range(len(labels)), labels)
     panels[0].set_ylim(len(labels) - 0.5, -0.5)
-    for axes in panels:
-        _tidy(axes)
-    return figure, panels
+    figure.suptitle(f"each run, and the {spread_of(family).value}", fontsize="small")
+    legend_below(figure)
+    return figure
+
+
+def _scanned_setting(family: Family) -> str | None:
+    """The one number in which the experiments of each rule differ, if that is all."""
+    looks = [group.look for group in family.groups]
+    keys = {key for look in looks for key in look.varied}
+    if len(keys) != 1 or len({look.stem for look in looks}) == len(looks):
+        return None
+    (key,) = keys
+    is_scan = all(type(x.varied.get(key)) in (int, float) and len(x.details) == 1 for x in looks)
+    return key if is_scan else None
 
 
 def _scan(family: Family, keys: list[str], setting: str) -> Figure:
-    """Final scores against the one number that the groups vary."""
-    figure, lines = Figure(figsize=(2 + 4 * len(keys), 3.4), layout="constrained"), {}
-    for axes, key in zip(figure.subplots(1, len(keys), squeeze=False)[0], keys, strict=True):
-        for number, name in enumerate(dict.fromkeys(group.name for group in family.groups)):
-            if groups := [g for g in family.groups if g.name == name and g.values(key)]:
-                scaled = ([scale(key) * value for value in g.values(key)] for g in groups)
-                spreads = [spread(values, uses_quartiles(family)) for values in scaled]
-                x = [group.varied[setting] for group in groups]
-                lines[name] = _band(axes, x, spreads, color=f"C{number % 10}")
-        if spans_decades([group.varied[setting] for group in family.groups]):
-            axes.set_xscale("log")
-        if spans_decades([value for group in family.groups for value in group.values(key)]):
-            axes.set_yscale("log")
-        axes.set(xlabel=as_label(short(setting)), ylabel=as_label(heading(key)))
-        _tidy(axes)
-    _legend(figure, lines)
-    return figure
-
-
-def _courses(family: Family, keys: list[str]) -> Figure | None:
-    if not keys:
-        return None
-    columns = min(len(keys), _PANELS_IN_A_ROW)
-    rows, lines = math.ceil(len(keys) / columns), {}
-    legend = 0.8 + 0.07 * max(len(as_label(group.label)) for group in family.groups)
-    size = (legend + (4 if columns < 3 else 2.9) * columns, max(3 * rows, 0.2 * len(family.groups)))
-    figure = Figure(figsize=size, layout="constrained")
-    for number, key in enumerate(keys, start=1):
-        axes, every = figure.add_subplot(rows, columns, number), []
-        for group in family.groups:
-            if by_epoch := _by_epoch(group, key):
-                spreads = [spread(values, uses_quartiles(family)) for values in by_epoch.values()]
-                lines[group.label] = _band(axes, list(by_epoch), spreads, **_style(family, group))
-                every += [each.centre for each in spreads]
-        axes.set(xlabel="epoch", ylabel=as_label(heading(key)))
-        if key.startswith("angle/"):
-            axes.set_ylim(-4, max([100, *every]) + 4)
-        elif spans_decades(every):
-            axes.set(yscale="log", ylim=(min(every) / 2, max(every) * 2))
-        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
-        _tidy(axes)
-    _legend(figure, lines)
-    return figure
-
-
-def _gradient_angles(family: Family) -> Figure | None:
-    """Each layer's final angle between its gradient and backpropagation's, by depth."""
-    angles: dict[str, dict[str, float]] = defaultdict(dict)
+    """Final scores against one setting, with a line for each rule."""
+    figure, panels = grid(len(keys))
+    rules: dict[str, list[Group]] = {}
     for group in family.groups:
-        # The rows have the layers in the model's order, which a summary has lost.
-        for key in dict.fromkeys(key for row in group.results[0].rows for key in row):
-            if key.startswith("gradient_angle/") and (values := group.values(key)):
-                centre = spread(values, uses_quartiles(family)).centre
-                angles[as_label(group.label)][as_label(key.partition("/")[2])] = centre
-    if not angles:
-        return None
-    colors = {as_label(group.label): _style(family, group)["color"] for group in family.groups}
-    figure = plot.angle_by_depth(angles, colors=colors)
-    figure.axes[0].set_ylabel("angle between the gradient and BP's (°)")
-    return figure
+        rules.setdefault(group.look.stem, []).append(group)
+    for axes, key in zip(panels, keys, strict=True):
+        for stem, groups in rules.items():
+            values = pd.concat({x.look.varied[setting]: _column(x.finals, key) for x in groups})
+            style = groups[0].look.style | {"label": as_label(stem)}
+            band(axes, values, spread_of(family), **style)
+        if spans_decades([group.look.varied[setting] for group in family.groups]):
+            axes.set_xscale("log")
+        if spans_decades([x for group in family.groups for x in _column(group.finals, key)]):
+            axes.set_yscale("log")
+        axes.set(xlabel=as_label(short(setting)), ylabel=as_label(heading(key), width=30))
+    return _legend(figure, family)
 
 
-def _by_epoch(group: Group, key: str) -> dict[int, list[float]]:
-    """Each run's last value in each epoch of training, with epochs counted from 1."""
-    values = defaultdict(list)
-    for result in group.results:
-        own = {row["epoch"]: row[key] for row in training_rows(result.rows) if key in row}
-        for epoch, value in own.items():
-            if not isinstance(value, str) and math.isfinite(value):
-                values[int(epoch) + 1].append(scale(key) * value)
-    return dict(sorted(values.items()))
+def _curves(family: Family, keys: list[str]) -> Figure:
+    figure, panels = grid(len(keys))
+    for axes, key in zip(panels, keys, strict=True):
+        centres = _bands(axes, family, partial(_course, [key]))
+        axes.set(xlabel="epoch", ylabel=as_label(heading(key), width=30))
+        if spans_decades(centres):
+            axes.set(yscale="log", ylim=(min(centres) / 2, max(centres) * 2))
+    return _legend(figure, family)
 
 
-def _time(family: Family) -> Figure | None:
-    if "seconds/train" not in family.keys:
-        return None
-    figure, (axes,) = _listing(family, 1)
-    for key, color, label in (
-        ("seconds/train", "0.75", "training"),
-        ("seconds/rule", "C3", "in the rule"),
-    ):
-        if key in family.keys:
-            means = [np.mean(group.values(key) or [0]) for group in family.groups]
-            axes.barh(range(len(means)), means, color=color, label=label)
-    axes.set_xlabel("mean seconds of a run")
-    axes.legend(frameon=False, ncols=2, loc="lower left", bbox_to_anchor=(0, 1), fontsize="small")
-    return figure
+def _course(keys: list[str], group: Group) -> pd.Series:
+    """The mean of these metrics in each run, by epoch."""
+    return scale(keys[0]) * group.history.filter(items=keys).mean(axis="columns")
+
+
+def _angles(family: Family, layers: dict[str, str], label: str) -> Figure:
+    """The angles over time, for each layer or as the mean of many, and at the end by depth."""
+    are_few = len(layers) <= scores.FEW_LAYERS
+    logged = [key for key in layers if key in family.logged]
+    courses = {layers[key]: [key] for key in logged}
+    if logged and not are_few:
+        courses = {f"mean of {len(logged)} layers": logged}
+    columns = 2 if len(courses) in (1, 3) else 3
+    figure, panels = grid(len(courses) + 1, columns, sharey=True)
+    centres = []
+    for axes, (title, keys) in zip(panels, courses.items(), strict=False):
+        centres += _bands(axes, family, partial(_course, keys))
+        axes.set(title=as_label(title, width=30), xlabel="epoch")
+
+    def by_depth(group: Group) -> pd.Series:
+        angles = group.finals.reindex(columns=list(layers))
+        return angles.set_axis(range(1, len(layers) + 1), axis="columns").unstack()
+
+    centres += _bands(panels[-1], family, by_depth)
+    panels[-1].set(title="at the end", xlabel="layer" if are_few else "layer, in the model's order")
+    if are_few:
+        names = [as_label(name, longest=30) for name in layers.values()]
+        slant = {"rotation": 30, "ha": "right"} if sum(map(len, names)) > 30 else {}
+        panels[-1].set_xticks(range(1, len(layers) + 1), names, **slant)
+    panels[0].set_yticks(range(0, 181, 30))
+    panels[0].set_ylim(-4, max([100, *centres]) + 4)
+    for axes in panels[::columns]:
+        axes.set_ylabel(label)
+    return _legend(figure, family)

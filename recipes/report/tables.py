@@ -1,88 +1,134 @@
-"""The report's tables, for the page and as CSV."""
+"""The report's tables, for the page, for LaTeX and as CSV."""
 
-import csv
-import io
+import math
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..runs.curves import training_rows
-from ..runs.metrics_file import as_cell
-from . import paper
-from .collection import Family, Group
-from .spread import heading, scale, spread, uses_quartiles
+import pandas as pd
 
-_HEADLINES = (
-    "test/accuracy",
-    "test/completion",
-    "test/loss",
-    "val/loss",
-    "dkl",
-    "asymmetry",
-    "completion",
-)
-#: The metrics that start with each of these get a table of their own.
-_SECTIONS = {
-    "angle/": "Final angle between B and W",
-    "gradient_angle/": "Final angle between the weight gradient and backpropagation's",
-    "seconds/": "Time spent",
+from ..drawing import Spread
+from ..runs.metrics_file import as_cell
+from . import scores
+from .collection import Family, Group
+from .scores import heading, scale
+
+_ANGLES = {
+    "angle": ("angles", "Final angle between B and W"),
+    "gradient_angle": (
+        "gradients",
+        "Final angle between the weight gradient and backpropagation's",
+    ),
 }
+_OVER_LAYERS = {"mean": "mean", "min": "smallest", "max": "largest"}
 
 
 class Table(NamedTuple):
+    """A table of texts. ``name`` goes into its file's, and the page folds away a detail."""
+
+    name: str
     caption: str
-    columns: list[str]
-    rows: list[list[str]]
+    cells: pd.DataFrame
+    is_detail: bool = False
 
 
-def headlines(family: Family) -> list[str]:
-    """The metrics by which a family is judged, the most telling first, then its other tests."""
-    keys = [key for key in _HEADLINES if key in family.keys]
-    if family.groups[0].results[0].source.is_text:
-        keys.sort(key=lambda key: key != "val/loss")
-    elif "test/accuracy" in keys:
-        keys = [key for key in keys if key != "val/loss"]
-    elif "val/loss" in keys and not any(_is_own_test(key) for key in family.keys):
-        keys = [key for key in keys if key != "test/loss"]
-    return keys + [key for key in family.keys if _is_own_test(key)] or _other_metrics(family, [])
-
-
-def _is_own_test(key: str) -> bool:
-    return key.startswith("test") and key not in _HEADLINES
-
-
-def _other_metrics(family: Family, shown: Sequence[str]) -> list[str]:
-    return [key for key in family.keys if key not in shown and not key.startswith((*_SECTIONS,))]
-
-
-def page_tables(family: Family) -> list[Table]:
-    quartiles = uses_quartiles(family)
-    method = "median (quartiles)" if quartiles else "mean ± standard deviation"
+def tables(family: Family) -> list[Table]:
+    """A family's tables, in the order of the page."""
+    method = scores.spread_of(family).value
     if not family.is_fit:
-        rows = [[key, *(_cell(g, key, quartiles) for g in family.groups)] for key in family.keys]
-        for row in rows:
-            row[0] = heading(row[0])
-        return [Table(f"Results, as {method}", ["", *(g.label for g in family.groups)], rows)]
+        return [Table("results", f"Results, as {method}", _finals(family, family.keys).T)]
+    found = [Table("scores", f"Final scores, as {method} over seeds", _scores(family))]
+    for kind in _ANGLES:
+        found += _angle_tables(family, kind)
+    seconds = sorted((key for key in family.keys if key.startswith("seconds/")), reverse=True)
+    others = scores.other_metrics(family, scores.headlines(family))
+    found.append(Table("time", "Time spent", _finals(family, seconds)))
+    found.append(Table("others", "Other final values", _finals(family, others)))
+    sources = _by_group(family, lambda x: {"config": x.name, "rule": x.look.rule})
+    found.append(Table("configs", "The configs behind the labels", sources, is_detail=True))
+    return [table for table in found if not table.cells.empty]
 
-    def table(caption: str, keys: list[str]) -> Table:
-        rows = [[g.label, *(_cell(g, key, quartiles) for key in keys)] for g in family.groups]
-        return Table(caption, ["", *map(heading, keys)], rows)
 
-    scores = table(f"Final scores, as {method} over seeds", headlines(family))
-    _insert(scores, 1, "runs", [str(len(group.results)) for group in family.groups])
-    _insert(scores, 2, "epochs", [str(_epochs(group)) for group in family.groups])
-    published = [paper.accuracy(group) for group in family.groups]
-    if any(published):
-        cells = [f"{each[0]:.1f} ± {each[1]:.1f}" if each else "" for each in published]
-        _insert(scores, 4, f"the paper, {paper.EPOCHS} epochs (%)", cells)
-    tables = [scores]
-    for prefix, caption in _SECTIONS.items():
-        if keys := [key for key in family.keys if key.startswith(prefix)]:
-            tables.append(table(caption, sorted(keys, reverse=prefix == "seconds/")))
-    if keys := _other_metrics(family, headlines(family)):
-        tables.append(table("Other final values", keys))
-    return tables
+def _by_group(family: Family, row: Callable[[Group], dict[str, Any]]) -> pd.DataFrame:
+    labels = [group.label for group in family.groups]
+    return pd.DataFrame(map(row, family.groups), index=labels).fillna("")
+
+
+def _finals(family: Family, keys: Sequence[str]) -> pd.DataFrame:
+    """A row for each experiment, and a column for each of these metrics."""
+    spread = scores.spread_of(family)
+
+    def row(group: Group) -> dict[str, str]:
+        return {x: _cell(group.finals[x], x, spread) if x in group.finals else "" for x in keys}
+
+    return _by_group(family, row).rename(columns=heading)
+
+
+def _cell(finals: pd.Series, key: str, spread: Spread) -> str:
+    values = scale(key) * finals.dropna()
+    if values.empty:
+        return "not finite"
+    centre, low, high = spread.of(values)
+    digits = ".2f" if scale(key) > 1 else ".1f" if key.startswith(scores.SECTIONS) else ".3g"
+    if digits == ".3g" and spread is Spread.DEVIATION and high > centre:
+        digits = _shared_digits(centre, high - centre)
+    text = f"{centre:{digits}}"
+    if len(values) > 1 and spread is Spread.QUARTILES:
+        text += f" ({low:{digits}} to {high:{digits}})"
+    elif len(values) > 1:
+        text += f" ± {high - centre:{digits}}"
+    missing = len(finals) - len(values)
+    return f"{text}; {missing} not finite" if missing else text
+
+
+def _shared_digits(mean: float, deviation: float) -> str:
+    """One format for both: three digits of the mean, or up to five for a small deviation."""
+    if not 1e-3 <= abs(mean) < 1e3 or deviation == math.inf:
+        return ".3g"
+    first, deviations_first = (-math.floor(math.log10(x)) for x in (abs(mean), deviation))
+    return f".{min(max(first + 2, deviations_first), first + 4)}f"
+
+
+def _scores(family: Family) -> pd.DataFrame:
+    def counts(group: Group) -> dict[str, str]:
+        return {
+            "runs": str(len(group.results)),
+            "epochs": str(max(group.history.index, default="")),
+        }
+
+    def published(group: Group) -> dict[str, str]:
+        found = scores.published_accuracy(group)
+        column = f"the paper, {scores.PAPER_EPOCHS} epochs (%)"
+        return {column: f"{found[0]:.1f} ± {found[1]:.1f}"} if found else {}
+
+    keys = scores.headlines(family)
+    first, others = _finals(family, keys[:1]), _finals(family, keys[1:])
+    parts = _by_group(family, counts), first, _by_group(family, published), others
+    return pd.concat(parts, axis="columns")
+
+
+def _angle_tables(family: Family, kind: str) -> Iterator[Table]:
+    """A column for each layer. Many layers are summed up, and get a row each in a second table."""
+    name, caption = _ANGLES[kind]
+    layers = {key: x for key, x in scores.layers(family, kind).items() if key in family.keys}
+    cells = _finals(family, list(layers))
+    if len(layers) <= scores.FEW_LAYERS:
+        yield Table(name, caption, cells.set_axis([f"{x} (°)" for x in layers.values()], axis=1))
+        return
+
+    def over_layers(group: Group) -> dict[str, str]:
+        angles, spread = group.finals.filter(items=layers), scores.spread_of(family)
+        return {
+            f"{word} (°)": _cell(angles.agg(function, axis="columns"), f"{kind}/", spread)
+            for function, word in _OVER_LAYERS.items()
+            if not angles.empty
+        }
+
+    yield Table(name, f"{caption}, over {len(layers)} layers", _by_group(family, over_layers))
+    numbered = [f"{number}: {layer}" for number, layer in enumerate(layers.values(), start=1)]
+    rows = cells.T.set_axis(numbered)
+    yield Table(f"{name} by layer", f"{caption} (°), layer by layer", rows, is_detail=True)
 
 
 def summary_csv(families: Sequence[Family]) -> str:
@@ -90,75 +136,31 @@ def summary_csv(families: Sequence[Family]) -> str:
     rows = []
     for family in families:
         for group in family.groups:
-            for key in group.keys:
-                row: dict[str, Any] = {
-                    "family": family.title,
-                    "experiment": group.label,
-                    "metric": key,
-                }
-                row["runs"] = len(values := group.values(key))
-                if values:
-                    mean, _, high = spread(values, quartiles=False)
-                    row.update(mean=mean, std=high - mean if len(values) > 1 else None)
-                    row.update(
-                        zip(("median", "q1", "q3"), spread(values, quartiles=True), strict=True)
-                    )
-                if key == "test/accuracy" and (published := paper.accuracy(group)):
-                    row.update(
-                        paper_mean=round(published[0] / 100, 3), paper_std=published[1] / 100
-                    )
-                rows.append(row)
+            about = {"family": family.title, "experiment": group.label, "name": group.name}
+            finals, published = group.finals, scores.published_accuracy(group)
+            statistics = {"runs": finals.count(), "mean": finals.mean(), "std": finals.std()}
+            statistics.update(zip(("median", "q1", "q3"), Spread.QUARTILES.of(finals), strict=True))
+            for key, row in pd.DataFrame(statistics).to_dict("index").items():
+                if key == "test/accuracy" and published:
+                    mean, deviation = (round(x / 100, 3) for x in published)
+                    row |= {"paper_mean": mean, "paper_std": deviation}
+                rows.append(about | {"metric": key} | row)
     return _csv(rows)
 
 
 def runs_csv(families: Sequence[Family], folder: Path) -> str:
     """A row for each run."""
-    return _csv(
-        [
-            {
-                "name": each.name,
-                "folder": os.path.relpath(each.path, folder),
-                "family": family.title,
-            }
-            | (group.varied | each.seeds | (each.summary or {}))
-            for family in families
-            for group in family.groups
-            for each in group.results
-        ]
-    )
-
-
-def _insert(table: Table, position: int, column: str, cells: list[str]) -> None:
-    table.columns.insert(position, column)
-    for row, cell in zip(table.rows, cells, strict=True):
-        row.insert(position, cell)
-
-
-def _epochs(group: Group) -> int | str:
-    return max((int(row["epoch"]) + 1 for row in training_rows(group.results[0].rows)), default="")
-
-
-def _cell(group: Group, key: str, quartiles: bool) -> str:
-    if key not in group.keys:
-        return ""
-    values = [scale(key) * value for value in group.values(key)]
-    if not values:
-        return "not finite"
-    style = ".2f" if scale(key) > 1 else ".1f" if key.startswith((*_SECTIONS,)) else ".3g"
-    centre, low, high = spread(values, quartiles)
-    text = f"{centre:{style}}"
-    if len(values) > 1:
-        text += (
-            f" ({low:{style}} to {high:{style}})" if quartiles else f" ± {high - centre:{style}}"
-        )
-    missing = len(group.results) - len(values)
-    return f"{text}; {missing} not finite" if missing else text
+    rows = []
+    for family in families:
+        for group in family.groups:
+            for each in group.results:
+                about = {"name": each.name, "folder": os.path.relpath(each.path, folder)}
+                about |= {"family": family.title, "experiment": group.label}
+                rows.append(about | group.look.varied | each.seeds | (each.summary or {}))
+    return _csv(rows)
 
 
 def _csv(rows: Sequence[dict[str, Any]]) -> str:
-    columns = list(dict.fromkeys(key for row in rows for key in row))
-    text = io.StringIO()
-    writer = csv.writer(text)
-    writer.writerow(map(as_cell, columns))
-    writer.writerows([as_cell(row.get(key)) for key in columns] for row in rows)
-    return text.getvalue()
+    safe = [{as_cell(key): as_cell(value) for key, value in row.items()} for row in rows]
+    # As objects, whole numbers stay whole beside an empty cell.
+    return pd.DataFrame(safe, dtype=object).to_csv(index=False, lineterminator="\r\n")

@@ -1,31 +1,20 @@
 """The learning curves of a run."""
 
-import math
 from collections.abc import Sequence
 
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
-from torchsal import plot
-
+from ..drawing import ANGLE, as_label, grid, legend_beside, spans_decades
 from .metrics_file import Row
 
-_MOST_LINES_UNDER_A_LEGEND, _LEGEND_ROWS = 6, 16
-_LABELS = {
-    "angle": "angle between B and W (°)",
-    "gradient_angle": "angle between the gradient and BP's (°)",
-}
-
-
-def as_label(name: str) -> str:
-    """Return a name in the form that Matplotlib shows as it is, and of a length that fits."""
-    name = name if len(name) <= 60 else f"{name[:35]}…{name[-24:]}"
-    # A legend would leave out a label that starts with an underscore.
-    return " " * name.startswith("_") + name.replace("$", r"\$")
-
-
-def spans_decades(values: Sequence[float]) -> bool:
-    """Whether these values are better shown on a logarithmic axis."""
-    return len(values) > 0 and 0 < 100 * min(values) < max(values)
+#: The metrics that hold an angle for each layer, by what comes before the layer's name.
+ANGLES = {"angle": ANGLE, "gradient_angle": "angle to BP's gradient (°)"}
+_MOST_LINES_IN_A_LEGEND = 8
 
 
 def training_rows(rows: Sequence[Row]) -> list[Row]:
@@ -36,32 +25,38 @@ def training_rows(rows: Sequence[Row]) -> list[Row]:
 
 def learning_curves(rows: Sequence[Row]) -> Figure | None:
     """Plot every metric against the epoch, with like metrics in one panel."""
-    panels: dict[str, dict[str, tuple[list[float], list[float]]]] = {}
+    panels: dict[str, dict[str, list[tuple[float, float]]]] = {}
     for row in training_rows(rows):
         for key, value in row.items():
             group, _, name = key.partition("/")
-            if group in ("epoch", "step", "seconds"):
-                continue
-            panel, line = (name, group) if group in ("train", "val") else (group, name or group)
-            epochs, values = panels.setdefault(panel, {}).setdefault(as_label(line), ([], []))
-            epochs.append(float(row["epoch"]) + 1)
-            values.append(float(value))
+            if group not in ("epoch", "step", "seconds"):
+                panel, line = (name, group) if group in ("train", "val") else (group, name or group)
+                points = panels.setdefault(panel, {}).setdefault(line, [])
+                points.append((float(row["epoch"]) + 1, float(value)))
     if not panels:
         return None
-    figure = Figure(figsize=(3.8 * len(panels), 3.2), layout="constrained")
-    for number, (panel, series) in enumerate(panels.items(), start=1):
-        label = _LABELS.get(panel, as_label(panel))
-        plot.curves(figure.add_subplot(1, len(panels), number), series, ylabel=label)
-        if len(series) > _MOST_LINES_UNDER_A_LEGEND:
-            _legend_beside(figure, len(series))
-        if panel not in _LABELS and spans_decades(
-            [value for _, values in series.values() for value in values]
-        ):
-            figure.axes[-1].set_yscale("log")
+    figure, all_axes = grid(len(panels), columns=2, size=(5, 3))
+    for axes, (panel, lines) in zip(all_axes, panels.items(), strict=True):
+        for name, points in lines.items():
+            marker = "." if len(points) <= 30 else ""
+            axes.plot(*zip(*points, strict=True), marker=marker, label=as_label(name, width=24))
+        axes.set(xlabel="epoch", ylabel=ANGLES.get(panel, as_label(panel)))
+        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+        if panel not in ANGLES and spans_decades([y for each in lines.values() for _, y in each]):
+            axes.set_yscale("log")
+        if len(lines) > _MOST_LINES_IN_A_LEGEND:
+            _color_in_order(axes)
+        else:
+            legend_beside(axes)
     return figure
 
 
-def _legend_beside(figure: Figure, lines: int) -> None:
-    columns = math.ceil(lines / _LEGEND_ROWS)
-    figure.axes[-1].legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize=7, ncols=columns)
-    figure.set_figwidth(figure.get_figwidth() + 2 * columns)
+def _color_in_order(axes: Axes) -> None:
+    """Tell many lines apart by a scale of colours, which names the first and the last."""
+    lines = axes.get_lines()
+    scale = ScalarMappable(Normalize(0, len(lines) - 1), colormaps["viridis"])
+    for number, line in enumerate(lines):
+        line.set(color=scale.cmap(scale.norm(number)), linewidth=1)
+    bar = axes.figure.colorbar(scale, ax=axes)
+    ends = [str(lines[end].get_label()) for end in (0, -1)]
+    bar.set_ticks([0, len(lines) - 1], labels=ends, fontsize="small")

@@ -8,7 +8,10 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import TYPE_CHECKING, BinaryIO
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _LONGEST_WRITE_SECONDS = 3600
 
@@ -47,6 +50,19 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as stream:
         stream.write(text.encode())
+
+
+def write_figure(folder: Path, name: str, figure: "Figure") -> Path:
+    """Write ``name.pdf`` and ``name.png``, and return the latter's path."""
+    import matplotlib  # Late, since `torchsal --help` loads this module.
+
+    with replacing(picture := folder / f"{name}.png") as stream:
+        figure.savefig(stream, format="png", dpi=110)
+    figure.set_layout_engine("none")  # Laying it out again would take longer than drawing it.
+    # Publishers refuse Matplotlib's default, Type 3 fonts. Type 42 is TrueType.
+    with matplotlib.rc_context({"pdf.fonttype": 42}), replacing(folder / f"{name}.pdf") as stream:
+        figure.savefig(stream, format="pdf", dpi=200, metadata={"CreationDate": None})
+    return picture
 
 
 def remove_abandoned_drafts(folder: Path) -> None:

@@ -14,7 +14,7 @@ import yaml
 
 from ..migrations import CONFIG_FORMAT
 from . import tracking
-from .files import remove_abandoned_drafts, replacing, write_text
+from .files import remove_abandoned_drafts, write_figure, write_text
 from .metrics_file import Row, append_rows, read_rows
 
 if TYPE_CHECKING:
@@ -91,10 +91,8 @@ class Run:
                 self.wandb.log(dict(row))
 
     def save_figure(self, name: str, figure: "Figure") -> Path:
-        """Write ``name.png`` and return its path."""
-        file = self.path / f"{name}.png"
-        with replacing(file) as stream:
-            figure.savefig(stream, format="png", dpi=110)
+        """Write ``name.pdf`` and ``name.png``, and return the latter's path."""
+        file = write_figure(self.path, name, figure)
         if self.wandb:
             tracking.log_image(self.wandb, file)
         return file

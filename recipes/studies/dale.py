@@ -7,17 +7,18 @@ With r = σ(b_E), the effective weight is W_EE + W_out·σ(W_in·r + b_I) / r.
 from dataclasses import dataclass
 from itertools import product
 
+import pandas as pd
 import torch
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from torch import Tensor
 
-from torchsal.checks import in_range, whole_number
 from torchsal.seeds import seeded_generator
 
+from ..drawing import grid
 from ..runs.folder import Run
-from .options import option
-from .small_networks import weight_course
+from .options import COUNT, LARGEST, SEED, option
+from .results import summarised
+from .small_networks import W12, W21, diagonal, weight_course
 
 TAU_REF, UPDATE_STEPS, LR = 25, 40_000, 1.0
 # Neurons 0 and 1 are excitatory, and 2 and 3 their inhibitory partners. These index (post, pre).
@@ -33,36 +34,32 @@ STARTS = [pair for pair in product((0.1, 0.7, 1.3, 1.9), repeat=2) if pair[0] !=
 
 @dataclass
 class Settings:
-    updates: int = option(80, f"SAL updates, of {UPDATE_STEPS:,} steps each")
-    noise: float = option(0.2, "the spread of the fixed values, drawn for each start")
-    seed: int = option(0, "the seed of those, and of the spikes")
-
-    def __post_init__(self) -> None:
-        whole_number("--updates", self.updates, minimum=1)
-        in_range("--noise", self.noise, 0)
-        whole_number("--seed", self.seed, minimum=0)
+    updates: int = option(80, f"SAL updates, of {UPDATE_STEPS:,} steps each", COUNT)
+    noise: float = option(0.2, "the spread of the fixed values, drawn for each start", (0, LARGEST))
+    seed: int = option(0, "the seed of those, and of the spikes", SEED)
 
 
 def main(run: Run, settings: Settings) -> dict[str, float]:
-    figure = Figure(figsize=(8, 7.2), layout="constrained")
+    figure, panels = grid(4, columns=2, size=(4, 3.6), sharex=True, sharey=True)
     figure.suptitle("Effective weights under Dale's law, from each start (○) to its end (●)")
-    panels, summary = figure.subplots(2, 2, sharex=True, sharey=True).flat, {}
-    conditions = product({"noise_free/": 0.0, "": settings.noise}.items(), CASES)
+    conditions, results = product({"noise_free/": 0.0, "": settings.noise}.items(), CASES), {}
     for axes, ((prefix, noise), name) in zip(panels, conditions, strict=True):
         effective = _course(name, noise, settings)
         first, last = effective[0], effective[len(effective) * 3 // 4 :].mean(0)
         columns = "first/w12", "first/w21", "last/w12", "last/w21"
         for row in torch.cat([first, last], dim=1).tolist():
             run.log({"plastic": name, "noise": noise, **dict(zip(columns, row, strict=True))})
-        summary[f"{prefix}{name}/first_gap"] = float(first.diff().abs().mean())
-        summary[f"{prefix}{name}/gap"] = float(last.diff().abs().mean())
-        summary[f"{prefix}{name}/median_gap"] = float(last.diff().abs().quantile(0.5))
-        summary[f"{prefix}{name}/largest_gap"] = float(last.diff().abs().max())
-        summary[f"{prefix}{name}/sign_changes"] = int((first * last < 0).any(1).sum())
+        gaps = last.diff().abs()
+        results[prefix + name] = {
+            "first_gap": float(first.diff().abs().mean()),
+            "gap": float(gaps.mean()),
+            "median_gap": float(gaps.quantile(0.5)),
+            "largest_gap": float(gaps.max()),
+            "sign_changes": int((first * last < 0).any(1).sum()),
+        }
         _draw(axes, effective, last, f"{CASES[name][2]}, noise {noise:g}")
     run.save_figure("dale", figure)
-    print(*(f"{key:<29}{value:.3g}" for key, value in summary.items()), sep="\n")
-    return summary
+    return summarised(pd.DataFrame(results).T)
 
 
 def circuits(count: int, noise: float, seed: int) -> tuple[Tensor, Tensor]:
@@ -101,12 +98,12 @@ def effective_weights(weights: Tensor, biases: Tensor) -> Tensor:
 
 
 def _draw(axes: Axes, effective: Tensor, last: Tensor, title: str) -> None:
-    axes.axline((0, 0), slope=1, color="0.3", linewidth=0.8)
+    diagonal(axes)
     axes.axhline(0, color="0.8", linewidth=0.8)
     axes.axvline(0, color="0.8", linewidth=0.8)
     axes.plot(effective[..., 0], effective[..., 1], color="C0", linewidth=1)
     axes.plot(*effective[0].T, "o", color="C0", markerfacecolor="white")
     axes.plot(*last.T, "o", color="C3")
-    axes.set(title=title, xlabel="effective $W_{12}$", ylabel="effective $W_{21}$", aspect="equal")
+    axes.set(title=title, xlabel=f"effective {W12}", ylabel=f"effective {W21}", aspect="equal")
     axes.locator_params(nbins=6)
     axes.label_outer()

@@ -2,18 +2,21 @@
 
 from dataclasses import dataclass
 
+import pandas as pd
 import torch
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
 from torchsal import plot
-from torchsal.checks import whole_number
 
 from ..data import DATASETS
-from ..models.deep import COLORS, Trial
+from ..drawing import band, legend_below, mosaic
+from ..models.deep import Trial
+from ..rule_styles import style_of
 from ..runs.files import replacing
 from ..runs.folder import Run
-from .options import option
+from .options import COUNT, SEED, option
+from .trainings import SCORES
 
 RULES = {"bp": "backpropagation", "fa": "feedback alignment", "sal": "spike-based alignment"}
 SHOWN_LAYER = "fc4"
@@ -24,12 +27,8 @@ History = list[dict[str, float]]
 
 @dataclass
 class Settings:
-    epochs: int = option(10, "epochs for each rule")
-    seed: int = option(0, "seed of the weights, the batches and the spikes")
-
-    def __post_init__(self) -> None:
-        whole_number("--epochs", self.epochs, minimum=1)
-        whole_number("--seed", self.seed, minimum=0)
+    epochs: int = option(10, "epochs for each rule", COUNT)
+    seed: int = option(0, "seed of the weights, the batches and the spikes", SEED)
 
 
 def main(run: Run, settings: Settings) -> dict[str, float]:
@@ -75,21 +74,19 @@ def _train(run: Run, rule: str, trial: Trial, epochs: int) -> History:
 
 
 def _figure(trials: dict[str, Trial], histories: dict[str, History]) -> Figure:
-    figure = Figure(figsize=(9, 6.2), layout="constrained")
-    grid = figure.add_gridspec(2, 1)
-    top, bottom = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
-    panels = (
-        ("test/accuracy", 100, "test accuracy (%)"),
-        ("angle", 1, "mean angle between B and W (°)"),
-    )
-    colors = {rule.upper(): color for rule, color in COLORS.items()}
-    for axes, (key, scale, label) in zip(top.subplots(1, 2), panels, strict=True):
-        series = {
-            rule.upper(): (range(1, len(history) + 1), [scale * row[key] for row in history])
-            for rule, history in histories.items()
-        }
-        plot.curves(axes, series, ylabel=label, colors=colors)
-    for axes, (rule, trial) in zip(bottom.subplots(1, len(trials)), trials.items(), strict=True):
-        plot.layer_scatter(axes, trial.model.get_submodule(SHOWN_LAYER), color=COLORS[rule])
-        axes.set_title(f"{rule.upper()}, layer {SHOWN_LAYER}")
+    layout = [
+        [f":{key}" for key in SCORES for _ in RULES],
+        [f":{x}" for x in RULES for _ in SCORES],
+    ]
+    figure, panels = mosaic(layout, 9, 6)
+    for rule, trial in trials.items():
+        style, history = style_of(rule), pd.DataFrame(histories[rule])
+        history.index += 1
+        for key, (scale, label) in SCORES.items():
+            band(panels[f":{key}"], scale * history[key], **style)
+            panels[f":{key}"].set(xlabel="epoch", ylabel=label)
+        layer = trial.model.get_submodule(SHOWN_LAYER)
+        plot.layer_scatter(panels[f":{rule}"], layer, color=style["color"])
+        panels[f":{rule}"].set_title(f"{style['label']}, layer {SHOWN_LAYER}")
+    legend_below(figure)
     return figure

@@ -3,21 +3,23 @@
 The deviation is the mean of |W₂₁ − W₁₂| / |W₂₁ + W₁₂| along the attractor, for weights within ±1.5.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
+import pandas as pd
 import torch
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from torchsal import AlphaPSP, RectPSP, progress, theory
-from torchsal.checks import whole_number
 from torchsal.neuron import PSP
 
+from ..drawing import grid, legend_beside
 from ..runs.folder import Run
-from .options import option
-from .small_networks import weight_course
+from .options import COUNT, TAU_REF, option
+from .results import Row, logged, summarised
+from .small_networks import W12, W21, diagonal, weight_course
 
 REACH = 1.5
 #: The biases and weights at which the attractor is simulated too.
@@ -32,50 +34,33 @@ TITLES = {
 
 @dataclass
 class Settings:
-    tau_ref: int = option(10, "the refractory time")
-    biases: int = option(9, "values of each bias, from −1 to 1")
-    updates: int = option(60, f"of {UPDATE_STEPS:,} steps each, for the simulated attractors")
-
-    def __post_init__(self) -> None:
-        whole_number("--tau-ref", self.tau_ref, minimum=2)
-        whole_number("--updates", self.updates, minimum=1)
-        whole_number("--biases", self.biases, 2, 1000)
+    tau_ref: int = option(10, "the refractory time", TAU_REF)
+    biases: int = option(9, "values of each bias, from −1 to 1", (2, 1000))
+    updates: int = option(
+        60, f"of {UPDATE_STEPS:,} steps each, for the simulated attractors", COUNT
+    )
 
 
 def main(run: Run, settings: Settings) -> dict[str, float]:
-    tau, biases = settings.tau_ref, np.linspace(-1, 1, settings.biases).tolist()
-    shapes = shapes_of(tau)
-    figure = Figure(figsize=(9.5, 8), layout="constrained")
-    columns = figure.subplots(3, len(shapes), height_ratios=(1, 2, 2), sharey="row").T
-    summary = {}
-    print("PSP     mean deviation  largest  signs   at 9 pairs of biases: exact  simulated")
-    for (name, psp), (shape, curves, heat) in zip(shapes.items(), columns, strict=True):
-        pairs = list(product(biases, biases))
-        values = [
-            theory.mean_deviation(b1, b2, reach=REACH, tau_ref=tau, psp=psp)
-            for b1, b2 in progress.over(pairs, f"the {name} PSP")
-        ]
-        rows = zip(pairs, values, strict=True)
-        run.log(*({"psp": name, "b1": b1, "b2": b2, "deviation": d} for (b1, b2), d in rows))
-        _shape(shape, psp, tau, TITLES[name])
-        signs = _attractors(curves, psp, tau)
-        _heat(heat, biases, 100 * np.reshape(values, (len(biases), -1)))
-        mean, largest = float(np.mean(values)), max(values)
-        summary[f"{name}/mean_deviation"], summary[f"{name}/max_deviation"] = mean, largest
-        summary[f"{name}/sign_agreement"] = signs
-        _, _, w21, *rests = np.transpose(simulated_attractors(psp, tau, settings.updates))
-        exact, simulated = (float(np.abs((w21 - w12) / (w21 + w12)).mean()) for w12 in rests)
-        summary[f"{name}/exact_deviation"], summary[f"{name}/simulated_deviation"] = (
-            exact,
-            simulated,
-        )
-        summary[f"{name}/simulated_sign_agreement"] = float((rests[1] * w21 > 0).mean())
-        print(f"{name:<7}{mean:>15.1%}{largest:>9.1%}{signs:>7.0%}{exact:>30.1%}{simulated:>11.1%}")
-    for axes, label in zip(columns[0], ("κ", "$W_{12}$ at rest", "$b_1$"), strict=True):
-        axes.set_ylabel(label)
-    columns[0][1].legend(title="$b_1$, $b_2$", frameon=False, fontsize="small")
+    tau, results = settings.tau_ref, {}
+    figure, panels = grid(9, size=(3.4, 2.7), height_ratios=(1, 2, 2), sharey="row")
+    for column, (name, psp) in enumerate(shapes_of(tau).items()):
+        shape, curves, heat = panels[column::3]
+        table = logged(run, ({"psp": name, **x} for x in deviations(psp, tau, settings.biases)))
+        draw_shape(shape, shape_of(psp, tau), TITLES[name])
+        draw_deviations(heat, table.pivot(index="b1", columns="b2", values="deviation"))
+        _, _, w21, exact, simulated = np.transpose(simulated_attractors(psp, tau, settings.updates))
+        results[name] = {
+            "mean_deviation": table.deviation.mean(),
+            "max_deviation": table.deviation.max(),
+            "sign_agreement": _attractors(curves, psp, tau),
+            "exact_deviation": np.abs((w21 - exact) / (w21 + exact)).mean(),
+            "simulated_deviation": np.abs((w21 - simulated) / (w21 + simulated)).mean(),
+            "simulated_sign_agreement": (simulated * w21 > 0).mean(),
+        }
+    legend_beside(panels[5], "$b_1$, $b_2$")
     run.save_figure("psp-shapes", figure)
-    return summary
+    return summarised(pd.DataFrame(results).T)
 
 
 def shapes_of(tau: int) -> dict[str, PSP]:
@@ -103,27 +88,40 @@ def simulated_attractors(psp: PSP, tau: int, updates: int) -> list[list[float]]:
     ]
 
 
-def _shape(axes: Axes, psp: PSP, tau: int, title: str) -> None:
-    values = np.pad(psp.values(tau).numpy(), (1, 3 * tau))[: 3 * tau]
+def deviations(psp: PSP, tau: int, biases: int) -> Iterator[Row]:
+    """The deviation on a grid with so many values of each bias."""
+    pairs = list(product(np.linspace(-1, 1, biases).tolist(), repeat=2))
+    for b1, b2 in progress.over(pairs, f"{len(pairs)} pairs of biases"):
+        deviation = theory.mean_deviation(b1, b2, reach=REACH, tau_ref=tau, psp=psp)
+        yield {"b1": b1, "b2": b2, "deviation": deviation}
+
+
+def shape_of(psp: PSP, tau: int) -> list[float]:
+    """The PSP over three refractory times from its spike."""
+    return np.pad(psp.values(tau).numpy(), (1, 3 * tau))[: 3 * tau].tolist()
+
+
+def draw_shape(axes: Axes, values: list[float], title: str) -> None:
     axes.plot(values, drawstyle="steps-mid", color="0.15")
-    axes.set(title=title, xlabel="steps after the spike")
+    axes.set(title=title, xlabel="steps after the spike", ylabel="κ")
 
 
 def _attractors(axes: Axes, psp: PSP, tau: int) -> float:
     """Draw the attractor at the extremes of the biases. Returns the share of matching signs."""
     w21, agreements = np.linspace(-REACH, REACH, 16), []
-    axes.axline((0, 0), slope=1, color="0.5", linewidth=0.8)
+    diagonal(axes)
     for b1, b2 in (-1, 1), (-0.5, 0.5), (0, 0), (0.5, -0.5), (1, -1):
         w12 = np.array([theory.attractor(w, b1, b2, tau_ref=tau, psp=psp) for w in w21])
         axes.plot(w21, w12, label=f"{b1:g}, {b2:g}", linewidth=1.2)
         agreements.append(w12 * w21 > 0)
-    axes.set(xlabel="$W_{21}$", xlim=(-REACH, REACH), ylim=(-REACH, REACH))
+    axes.set(xlabel=W21, ylabel=f"{W12} at rest", xlim=(-REACH, REACH), ylim=(-REACH, REACH))
     return float(np.mean(agreements))
 
 
-def _heat(axes: Axes, biases: list[float], percent: np.ndarray) -> None:
-    mesh = axes.pcolormesh(
-        biases, biases, percent, vmin=0, vmax=max(percent.max(), 1), cmap="magma_r"
-    )
+def draw_deviations(axes: Axes, by_biases: pd.DataFrame) -> None:
+    """Draw a table with a row for each b₁ and a column for each b₂."""
+    percent = 100 * by_biases.to_numpy()
+    b1, b2 = by_biases.axes
+    mesh = axes.pcolormesh(b2, b1, percent, vmin=0, vmax=max(percent.max(), 1), cmap="Greys")
     axes.figure.colorbar(mesh, ax=axes, label="deviation (%)", location="bottom")
-    axes.set(xlabel="$b_2$")
+    axes.set(xlabel="$b_2$", ylabel="$b_1$")

@@ -6,28 +6,31 @@ mismatch, a deep perceptron, and a transformer, which needs the extra `language`
 """
 
 import warnings
-from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from importlib.util import find_spec
+from itertools import product
 from statistics import fmean
 from typing import Any, NamedTuple
 
+import pandas as pd
 import torch
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 import torchsal
-from torchsal import Substrate, plot, progress
-from torchsal.checks import in_range, one_of, whole_number
+from torchsal import Substrate, progress
 
-from ..data import find_dataset
+from ..data import Split
 from ..data.text import Text
-from ..models.chip_language import CONTEXT
-from ..models.deep import COLORS, Trial
+from ..drawing import Spread, band, dots, grid, legend_below
+from ..models.chip_language import CONTEXT, LanguageTrial, PerfectAlignment
+from ..models.deep import Trial
+from ..rule_styles import style_of
 from ..runs.folder import Run
-from .options import option
-from .substrate_transformer import train_transformers
+from .options import COUNT, LARGEST, SEEDS, option
+from .results import logged, summarised, where
+from .trainings import SCORES, ImageSettings, trained
 
 
 class Kind(NamedTuple):
@@ -49,7 +52,7 @@ KINDS = {
     "delay": Kind("longest delay", (0, 1, 2, 4), 10),
     "neuron": Kind("neuron", ("glm", "lif")),
 }
-#: For each rule: its label, and its name and options for ``torchsal.rules.create``.
+#: For each rule of the perceptron: its label, and its name and options for ``rules.create``.
 RULES: dict[str, tuple[str, str, dict[str, Any]]] = {
     "bp": ("a copy", "bp", {}),
     "kp": ("KP", "kp", {}),
@@ -57,64 +60,54 @@ RULES: dict[str, tuple[str, str, dict[str, Any]]] = {
     "sal": ("local SAL", "sal", {"local": True}),
     "sal_follow": ("local SAL, following", "sal", {"local": True, "follow": True}),
 }
+#: For each rule of the transformer: its label, and how to make it.
+TRANSFORMER_RULES: dict[str, tuple[str, Callable[[], torchsal.Rule]]] = {
+    "bp": ("a copy", torchsal.BP),
+    "sal_follow": ("SAL,\nfollowing", partial(torchsal.SAL, follow=True)),
+    "perfect": ("perfect alignment\n(no chip can)", PerfectAlignment),
+}
 # Drift needs phases to wander over, so there the steps are shared among this many.
 _DRIFTING_PHASES = 10
 PARTS = "tiles", "perceptron", "transformer"
 
-#: For each rule and amount of mismatch, a value for every seed.
-Curves = dict[str, dict[Any, list[float]]]
-
 
 @dataclass
-class Settings:
-    parts: Sequence[str] = option(PARTS, "the parts of the study to run")
-    kinds: Sequence[str] = option(tuple(KINDS), "the kinds of mismatch to try on one tile")
-    steps: int = option(1_000_000, "simulated steps for a tile")
-    mismatches: Sequence[float] = option(
-        (0.0, 0.3, 0.6, 1.0), "for the perceptron: the spreads of gain, synapse, sensor and offset"
+class Settings(ImageSettings):
+    parts: Sequence[str] = option(PARTS, "the parts of the study to run", choices=PARTS)
+    kinds: Sequence[str] = option(
+        tuple(KINDS), "the kinds of mismatch to try on one tile", choices=tuple(KINDS)
     )
-    transformer_mismatches: Sequence[float] = option((0.3, 0.6), "the same for the transformer")
-    epochs: int = option(8, "epochs of each training, which for the transformer have 125 batches")
-    seeds: int = option(3, "chips for each point")
-    dataset: str | None = option(None, "a data set (sample; with --root, fashion-mnist)")
-    root: str | None = option(None, "the folder of the data set")
+    steps: int = option(1_000_000, "simulated steps for a tile", (1, LARGEST))
+    mismatches: Sequence[float] = option(
+        (0.0, 0.3, 0.6, 1.0),
+        "for the perceptron: the spreads of gain, synapse, sensor and offset",
+        (0, 100),
+    )
+    transformer_mismatches: Sequence[float] = option(
+        (0.3, 0.6), "the same for the transformer", (0, 100)
+    )
+    epochs: int = option(
+        8, "epochs of each training, which for the transformer have 125 batches", COUNT
+    )
+    seeds: int = option(3, "chips for each point", SEEDS)
     text: str | None = option(None, "a text file for the transformer (State of the Union speeches)")
 
     def __post_init__(self) -> None:
-        self.kinds = list(dict.fromkeys(one_of("--kinds", x, tuple(KINDS)) for x in self.kinds))
-        self.parts = [one_of("--parts", x, PARTS) for x in self.parts]
-        for name in ("mismatches", "transformer_mismatches"):
-            flag = "--" + name.replace("_", "-")
-            setattr(self, name, sorted({in_range(flag, x, 0, 100) for x in getattr(self, name)}))
-        for name in ("steps", "epochs", "seeds"):
-            whole_number(f"--{name}", getattr(self, name), minimum=1)
-        self.dataset = self.dataset or ("fashion-mnist" if self.root else "sample")
+        super().__post_init__()
+        self.parts, self.kinds = list(self.parts), list(dict.fromkeys(self.kinds))
+        self.mismatches = sorted(set(self.mismatches))
+        self.transformer_mismatches = sorted(set(self.transformer_mismatches))
 
 
 def main(run: Run, settings: Settings) -> dict[str, float]:
     # All data is read first, so that a mistake in it costs no time.
-    data = find_dataset(str(settings.dataset)).load(settings.root)
-    text = _text(settings)
-    tables: dict[str, Curves] = {}
+    images, text, summary = settings.images(), _text(settings), {}
     if "tiles" in settings.parts:
-        tiles = _tiles(run, settings)
-        run.save_figure("substrate-tiles", _tile_figure(tiles))
-        tables |= {f"{kind}/{{}}/angle": each for kind, each in tiles.items()}
+        summary |= _tiles(run, settings)
     if "perceptron" in settings.parts:
-        trained = _trainings(run, settings, data)
-        run.save_figure("substrate-training", _training_figure(trained))
-        tables |= {f"{{}}/{key}": each for key, each in trained.items()}
-
-    summary: dict[str, float] = {}
-    for pattern, curves in tables.items():
-        print(f"{pattern.format('x'):<22}", *(f"{x:>7}" for x in curves["sal"]))
-        for rule, points in curves.items():
-            means = {x: fmean(values) for x, values in points.items()}
-            print(f"  {RULES[rule][0]:<20}", *(f"{mean:>7.3g}" for mean in means.values()))
-            summary |= {f"{rule}/{pattern.format(_shown(x))}": mean for x, mean in means.items()}
+        summary |= _perceptrons(run, settings, images)
     if text:
-        grid = settings.transformer_mismatches, settings.epochs, settings.seeds
-        summary |= train_transformers(run, text, *grid)
+        summary |= _transformers(run, settings, text)
     return summary
 
 
@@ -128,23 +121,30 @@ def _text(settings: Settings) -> Text | None:
     return Text(settings.text, context=CONTEXT)
 
 
-def _shown(value: Any) -> str:
-    return value if isinstance(value, str) else f"{value:g}"
-
-
-def _curves() -> Curves:
-    return defaultdict(lambda: defaultdict(list))
-
-
-def _tiles(run: Run, settings: Settings) -> dict[str, Curves]:
-    results = {kind: _curves() for kind in settings.kinds}
+def _tiles(run: Run, settings: Settings) -> dict[str, float]:
     points = [(kind, value) for kind in settings.kinds for value in KINDS[kind].values]
-    jobs = [(*point, seed) for point in points for seed in range(settings.seeds)]
-    for kind, value, seed in progress.over(jobs, f"{len(jobs)} tiles"):
-        for rule, angle in _tile_angles(kind, value, seed, settings.steps).items():
-            run.log({"rule": rule, "kind": kind, "value": value, "seed": seed, "angle": angle})
-            results[kind][rule][value].append(angle)
-    return results
+    jobs, parts = list(product(points, range(settings.seeds))), []
+    for (kind, value), seed in progress.over(jobs, f"{len(jobs)} tiles"):
+        about = {"kind": kind, "value": value, "seed": seed}
+        angles = _tile_angles(kind, value, seed, settings.steps).items()
+        parts.append(logged(run, ({"rule": rule, **about, "angle": x} for rule, x in angles)))
+    table = pd.concat(parts)
+
+    figure, panels = grid(len(settings.kinds), 4, (max(2.8, 6 / len(settings.kinds)), 2.5))
+    figure.suptitle("One 32 × 64 tile, one mismatch at a time")
+    for axes, kind in zip(panels, settings.kinds, strict=True):
+        label, values, tau = KINDS[kind]
+        places = {x: at if isinstance(x, str) else x for at, x in enumerate(values)}
+        own = where(table, kind=kind)
+        _bands(axes, own.set_index(own.value.map(places)), "angle")
+        axes.set_xticks(list(places.values()), list(map(str, values)))
+        axes.set(
+            xlabel=label + f" (τ = {tau})" * (tau != 2), ylim=(-2, max(50, axes.get_ylim()[1]))
+        )
+    figure.supylabel("angle (°)", fontsize="medium")
+    legend_below(figure, f"{Spread.RANGE.value} over chips")
+    run.save_figure("substrate-tiles", figure)
+    return _means(table, ["rule", "kind", "value"], ["angle"])
 
 
 def _tile_angles(kind: str, value: Any, seed: int, steps: int) -> dict[str, float]:
@@ -163,53 +163,63 @@ def _tile_angles(kind: str, value: Any, seed: int, steps: int) -> dict[str, floa
     return {"bp": torchsal.alignment(layer)["layer"].angle, "sal": learned}
 
 
-def _trainings(run: Run, settings: Settings, data: Any) -> dict[str, Curves]:
-    results = {key: _curves() for key in ("test/accuracy", "angle")}
-    points = [(rule, mismatch) for rule in RULES for mismatch in settings.mismatches]
-    jobs = [(*point, seed) for seed in range(settings.seeds) for point in points]
-    for rule, x, seed in progress.over(jobs, f"{len(jobs)} trainings"):
-        substrate = Substrate(gain=x, synapse=x, sensor=x, offset=x, seed=seed)
+def _perceptrons(run: Run, settings: Settings, images: tuple[Split, Split]) -> dict[str, float]:
+    jobs, finals = list(product(range(settings.seeds), RULES, settings.mismatches)), []
+    for seed, rule, mismatch in progress.over(jobs, f"{len(jobs)} trainings"):
         _, name, options = RULES[rule]
-        trial = Trial(data, seed, name, substrate, **options)
-        for epoch, metrics in enumerate(trial.train(settings.epochs)):
-            run.log({"rule": rule, "mismatch": x, "seed": seed, "epoch": epoch, **metrics})
-        for key, curves in results.items():
-            curves[rule][x].append(metrics[key])
-    return results
+        epochs = Trial(images, seed, name, _chip(mismatch, seed), **options).train(settings.epochs)
+        finals.append(trained(run, epochs, rule=rule, mismatch=mismatch, seed=seed)[-1])
+    table = pd.DataFrame(finals)
+
+    figure, panels = grid(len(SCORES), size=(4.5, 3.6))
+    figure.suptitle("Six hidden layers on a mismatched chip")
+    for axes, (key, (scale, label)) in zip(panels, SCORES.items(), strict=True):
+        _bands(axes, table.set_index("mismatch"), key, scale)
+        axes.set(xlabel="spread of gain, synapse, sensor and offset", ylabel=label)
+    legend_below(figure, f"{Spread.RANGE.value} over seeds")
+    run.save_figure("substrate-training", figure)
+    return _means(table, ["rule", "mismatch"], [*SCORES])
 
 
-def _draw(axes: Axes, curves: Curves, xlabel: str, ylabel: str, scale: float = 1) -> None:
-    means = {}
-    for rule, points in curves.items():
-        x = [at if isinstance(each, str) else each for at, each in enumerate(points)]
-        means[RULES[rule][0]] = x, [scale * fmean(each) for each in points.values()]
-        low, high = ([scale * end(each) for each in points.values()] for end in (min, max))
-        axes.fill_between(x, low, high, color=COLORS[rule], alpha=0.2, linewidth=0)
-    colors = {label: COLORS[rule] for rule, (label, _, _) in RULES.items()}
-    plot.curves(axes, means, xlabel=xlabel, ylabel=ylabel, colors=colors)
-    axes.set_xticks(x, list(map(_shown, points)))
+def _transformers(run: Run, settings: Settings, text: Text) -> dict[str, float]:
+    """The part in which alignment buys accuracy."""
+    mismatches, finals = settings.transformer_mismatches, []
+    jobs = list(product(mismatches, range(settings.seeds), TRANSFORMER_RULES))
+    for mismatch, seed, rule in progress.over(jobs, f"{len(jobs)} transformers"):
+        trial = LanguageTrial(text, seed, _chip(mismatch, seed), settings.epochs)
+        epochs = trial.train(TRANSFORMER_RULES[rule][1]())
+        rows = trained(run, epochs, network="transformer", rule=rule, mismatch=mismatch, seed=seed)
+        finals.append(rows[-1] | {"angle": fmean(row["angle"] for row in rows)})
+    table = pd.DataFrame(finals)
+
+    figure, panels = grid(len(mismatches), size=(max(3.8, 7 / len(mismatches)), 3.6), sharey=True)
+    figure.suptitle(f"A transformer on a mismatched chip (each seed, and the {Spread.RANGE.value})")
+    closed = {}
+    for axes, mismatch in zip(panels, mismatches, strict=True):
+        losses = {x: where(table, mismatch=mismatch, rule=x)["val/loss"] for x in TRANSFORMER_RULES}
+        for place, (rule, values) in enumerate(losses.items()):
+            dots(axes, place, values, Spread.RANGE, style_of(rule)["color"])
+        copy, following, perfect = (values.mean() for values in losses.values())
+        axes.axhline(perfect, color=style_of("perfect")["color"], linestyle="--", linewidth=1)
+        axes.set_xticks(range(len(losses)), [label for label, _ in TRANSFORMER_RULES.values()])
+        axes.set(title=f"spread of {mismatch:g}", xlim=(-0.5, len(losses) - 0.4))
+        if copy > perfect:  # How much of a copy's excess loss following removes.
+            closed[f"sal_follow/transformer/{mismatch:g}"] = (copy - following) / (copy - perfect)
+    panels[0].set_ylabel("validation loss (nats a character)")
+    run.save_figure("transformer-on-a-chip", figure)
+    summary = _means(table, ["rule", "network", "mismatch"], ["val/loss", "angle"])
+    return summary | summarised(pd.DataFrame({"closed": closed})) if closed else summary
 
 
-def _tile_figure(tiles: dict[str, Curves]) -> Figure:
-    columns = min(len(tiles), 4)
-    rows = -(-len(tiles) // columns)
-    figure = Figure(figsize=(max(2.8 * columns, 7), 0.4 + 2.3 * rows), layout="constrained")
-    figure.suptitle("One 32 × 64 tile, one mismatch at a time (mean and range over chips)")
-    for at, (kind, curves) in enumerate(tiles.items()):
-        axes, (label, _, tau) = figure.add_subplot(rows, columns, at + 1), KINDS[kind]
-        _draw(axes, curves, label + f" (τ = {tau})" * (tau != 2), "angle (°)" * (at % columns == 0))
-        axes.set_ylim(-2, max(50, axes.get_ylim()[1]))
-        if at and (legend := axes.get_legend()):
-            legend.remove()
-    return figure
+def _chip(mismatch: float, seed: int) -> Substrate:
+    return Substrate(gain=mismatch, synapse=mismatch, sensor=mismatch, offset=mismatch, seed=seed)
 
 
-def _training_figure(trained: dict[str, Curves]) -> Figure:
-    figure = Figure(figsize=(9, 3.8), layout="constrained")
-    figure.suptitle("Six hidden layers on a mismatched chip (mean and range over seeds)")
-    left, right = figure.subplots(1, 2)
-    xlabel = "spread of gain, synapse, sensor and offset"
-    _draw(left, trained["test/accuracy"], xlabel, "test accuracy (%)", 100)
-    _draw(right, trained["angle"], xlabel, "mean angle between B and W (°)")
-    right.get_legend().remove()
-    return figure
+def _bands(axes: Axes, table: pd.DataFrame, key: str, scale: float = 1) -> None:
+    """Draw each rule's values against the table's index."""
+    for rule, own in table.groupby("rule", sort=False):
+        band(axes, scale * own[key], Spread.RANGE, **style_of(rule) | {"label": RULES[rule][0]})
+
+
+def _means(table: pd.DataFrame, by: list[str], keys: list[str]) -> dict[str, float]:
+    return summarised(table.sort_values("rule", kind="stable").groupby(by, sort=False)[keys].mean())

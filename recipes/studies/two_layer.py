@@ -3,25 +3,27 @@
 These are the settings of the two-layer study of Gierlich et al. (arXiv:2503.02642).
 """
 
-import dataclasses
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, dataclass
 from functools import partial
 
-import numpy as np
+import pandas as pd
 import torch
 from matplotlib.figure import Figure
 
-from torchsal import plot, progress
-from torchsal.checks import whole_number
+from torchsal import progress
 from torchsal.engine.memory import require_memory
-from torchsal.metrics import LayerAlignment, alignment
+from torchsal.metrics import alignment
 from torchsal.nn import Reciprocal
 from torchsal.rules import RDD, SAL, STDWI, Rule
 
+from ..drawing import ANGLE, Spread, band, legend_below, mosaic
+from ..rule_styles import style_of
 from ..runs.folder import Run
-from .options import option
+from .options import LARGEST, SEEDS, option
+from .results import Row, summarised, where
+from .small_networks import diagonal
 
 PHASE_SECONDS = 10
 #: Each with a phase of PHASE_SECONDS. STDWI's B keeps its own scale, as in the paper.
@@ -30,62 +32,50 @@ RULES: dict[str, Callable[[], Rule]] = {
     "rdd": partial(RDD, steps=10_000),
     "stdwi": partial(STDWI, steps=40_000, rescale=False),
 }
-COLORS = {"SAL": "C0", "RDD": "C2", "STDWI": "C4"}
-
-#: For each rule and seed, the alignment at the start and after every phase.
-Courses = dict[str, list[list[LayerAlignment]]]
+_SHOWN_SYNAPSES = 3000
 
 
 @dataclass
 class Settings:
-    seconds: int = option(1000, f"the simulated time, a multiple of {PHASE_SECONDS}")
-    width: int = option(50, "neurons in each of the two populations")
-    seeds: int = option(5, "draws of W and B")
+    seconds: int = option(
+        1000, f"the simulated time, a multiple of {PHASE_SECONDS}", (PHASE_SECONDS, 10**7)
+    )
+    width: int = option(50, "neurons in each of the two populations", (2, LARGEST))
+    seeds: int = option(5, "draws of W and B", SEEDS)
 
     def __post_init__(self) -> None:
-        if whole_number("--seconds", self.seconds, minimum=PHASE_SECONDS) % PHASE_SECONDS:
+        if self.seconds % PHASE_SECONDS:
             raise ValueError(
                 f"--seconds must be a multiple of {PHASE_SECONDS}, but is {self.seconds}."
             )
-        whole_number("--width", self.width, minimum=2)
-        whole_number("--seeds", self.seeds, minimum=1)
         size = 200 * self.width**2
         require_memory(size, torch.device("cpu"), "This study", "Use a smaller --width.")
 
 
 def main(run: Run, settings: Settings) -> dict[str, float]:
-    times = range(0, settings.seconds + 1, PHASE_SECONDS)
-    courses: Courses = {name: [] for name in RULES}
-    first_layers: dict[str, Reciprocal] = {}
-    jobs = [(name, seed) for seed in range(settings.seeds) for name in RULES]
-    for name, seed in progress.over(jobs, f"{len(jobs)} runs"):
-        layer, course = aligned_layer(name, seed, settings)
-        courses[name].append(course)
-        first_layers.setdefault(name, layer)
-        rows = zip(times, map(dataclasses.asdict, course), strict=True)
-        run.log(*({"rule": name, "seed": seed, "simulated_seconds": t, **row} for t, row in rows))
-    run.save_figure("two-layer", _figure(first_layers, times, courses))
-
-    summary = {}
-    print(f"{'rule':<6}{'angle':>8}{'signs':>8}{'|B|/|W|':>9}")
-    for name, seeds in courses.items():
-        means = np.mean([dataclasses.astuple(course[-1]) for course in seeds], axis=0)
-        mean = LayerAlignment(*means.tolist())
-        summary.update({f"{name}/{key}": value for key, value in dataclasses.asdict(mean).items()})
-        angle, signs, ratio = means
-        print(f"{name.upper():<6}{angle:>7.1f}°{signs:>8.1%}{ratio:>9.2f}")
-    return summary
+    rows: list[Row] = []
+    jobs = [(rule, seed) for seed in range(settings.seeds) for rule in RULES]
+    for rule, seed in progress.over(jobs, f"{len(jobs)} runs"):
+        rows += (own := list(aligning_rows(rule, seed, settings)))
+        course = pd.DataFrame(row for row in own if row["panel"] == "d").drop(columns="panel")
+        run.log(*course.rename(columns={"seconds": "simulated_seconds"}).to_dict("records"))
+    run.save_figure("two-layer", figure_of(table := pd.DataFrame(rows), Spread.RANGE))
+    finals = where(table, seconds=settings.seconds).groupby("rule", sort=False)
+    return summarised(finals[["angle", "sign_agreement", "norm_ratio"]].mean())
 
 
-def aligned_layer(
-    name: str, seed: int, settings: Settings
-) -> tuple[Reciprocal, list[LayerAlignment]]:
-    layer = _layer(settings.width, seed)
-    rule, course = RULES[name]().attach(layer), [alignment(layer)["layer"]]
-    for _ in range(settings.seconds // PHASE_SECONDS):
-        rule.step()
-        course.append(alignment(layer)["layer"])
-    return layer, course
+def aligning_rows(name: str, seed: int, settings: Settings) -> Iterator[Row]:
+    """The alignment at the start and after every phase, and the first seed's final weights."""
+    layer, about = _layer(settings.width, seed), {"rule": name, "seed": seed}
+    rule = RULES[name]().attach(layer)
+    for seconds in range(0, settings.seconds + 1, PHASE_SECONDS):
+        if seconds:
+            rule.step()
+        yield {"panel": "d", **about, "seconds": seconds, **asdict(alignment(layer)["layer"])}
+    if seed == 0:
+        synapses = torch.stack([layer.weight.flatten(), layer.feedback.flatten()], dim=1)
+        for w, b in synapses[:_SHOWN_SYNAPSES].tolist():
+            yield {"panel": "abc"[list(RULES).index(name)], **about, "w": w, "b": b}
 
 
 @torch.no_grad()
@@ -97,19 +87,16 @@ def _layer(width: int, seed: int) -> Reciprocal:
     return layer
 
 
-def _figure(layers: dict[str, Reciprocal], times: range, courses: Courses) -> Figure:
-    figure = Figure(figsize=(9, 6.4), layout="constrained")
-    panels = figure.subplot_mosaic([list(layers), ["time"] * len(layers)])
-    means = {}
-    for name, layer in layers.items():
-        label = name.upper()
-        plot.layer_scatter(panels[name], layer, color=COLORS[label])
-        panels[name].set_title(f"{label}, first seed")
-        angles = np.array([[each.angle for each in course] for course in courses[name]])
-        means[label] = (times, angles.mean(0))
-        band = angles.min(0), angles.max(0)
-        panels["time"].fill_between(times, *band, color=COLORS[label], alpha=0.2, linewidth=0)
-    ylabel = "angle between B and W (°)"
-    plot.curves(panels["time"], means, xlabel="simulated time (s)", ylabel=ylabel, colors=COLORS)
-    panels["time"].set(title="Mean and range over seeds", xlim=(0, times[-1]), ylim=(0, None))
+def figure_of(table: pd.DataFrame, spread: Spread) -> Figure:
+    figure, panels = mosaic([["a", "b", "c"], ["d", "d", "d"]], 9, 6)
+    for name, rule in zip("abc", RULES, strict=True):
+        style, synapses = style_of(rule), where(table, panel=name)
+        course = where(table, panel="d", rule=rule)
+        angle = where(course, seed=0).angle.iloc[-1]
+        panels[name].plot(synapses.w, synapses.b, ".", ms=2, color=style["color"], rasterized=True)
+        panels[name].set(title=f"{style['label']}, {angle:.0f}°", xlabel="W", ylabel="B")
+        diagonal(panels[name])
+        band(panels["d"], course.set_index("seconds").angle, spread, **style)
+    panels["d"].set(xlabel="simulated time (s)", ylabel=ANGLE, ylim=(0, None))
+    legend_below(figure, f"a to c: the first seed; d: {spread.value} over seeds")
     return figure

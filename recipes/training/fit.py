@@ -10,8 +10,9 @@ from torchsal import SAL, OnlineSAL, Substrate, plot
 from torchsal.metrics import alignment
 from torchsal.nn.layers.finding import named_layers
 
+from ..drawing import as_label
 from ..migrations import guessed_keys
-from ..runs.curves import as_label, learning_curves
+from ..runs.curves import learning_curves
 from ..runs.folder import Run
 from ..runs.provenance import data_locations, own_modules
 from . import checkpoints, process, trust

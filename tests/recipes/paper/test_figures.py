@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from torchsal_recipes.paper import FIGURES, symmnet
+from torchsal_recipes.paper import FIGURES, layers
 from torchsal_recipes.paper.work import Work
 
 
@@ -55,16 +55,16 @@ def test_simulated_spike_timing_is_the_exact_one(command):
 
 @pytest.mark.slow
 def test_figure_8_draws_the_data_that_it_finds_and_a_second_call_runs_nothing(command, monkeypatch):
-    monkeypatch.setitem(symmnet.QUICK, "trainer.max_epochs", 1)
-    monkeypatch.setitem(symmnet.QUICK, "trainer.limit_train_batches", 2)
-    root = symmnet.DATASETS["sample"].installed
+    monkeypatch.setitem(layers.QUICK, "trainer.max_epochs", 1)
+    monkeypatch.setitem(layers.QUICK, "trainer.limit_train_batches", 2)
+    root = layers.DATASETS["sample"].installed
     status, output = command("figure", 8, "--quick", "--root", root)
     assert (status, "none of CIFAR-10, Fashion-MNIST" in output.err) == (2, True)
     names = {"cifar10": "CIFAR-10", "sample": "the sample", "svhn": "SVHN"}
-    monkeypatch.setattr(symmnet, "NAMES", names)
+    monkeypatch.setattr(layers, "NAMES", names)
     rows, printed = drawn(command, 8, "--root", root)
     assert "left out: CIFAR-10, SVHN" in printed
-    assert {row["rule"] for row in rows} == {*symmnet.RULES, symmnet.LIMIT}
+    assert {row["rule"] for row in rows} == {*layers.RULES, layers.LIMIT}
     again, printed = drawn(command, 8, "--root", root)
     assert (again, "7 finished before, 0 to go" in printed) == (rows, True)
 

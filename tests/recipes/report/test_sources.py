@@ -6,7 +6,7 @@ from PIL import Image
 
 from torchsal_recipes.data.module import Images
 from torchsal_recipes.report.collection import collect
-from torchsal_recipes.report.tables import page_tables
+from torchsal_recipes.report.tables import tables
 from torchsal_recipes.runs.folder import Run
 from torchsal_recipes.training.data_source import data_notes
 
@@ -89,16 +89,9 @@ def test_real_fits_on_a_users_data_are_kept_apart_with_all_their_metrics(no_figu
         Path("number.txt").write_text(str(number))
         succeed(*fit, "--trainer.max_epochs=1", "--out", out)
     families, notes = collect(out)
-    cells = [
-        {
-            k: x
-            for table in page_tables(each)
-            for k, x in zip(table.columns, *table.rows, strict=True)
-        }
-        for each in families
-    ]
+    cells = [{k: x for t in tables(each) for k, (x,) in t.cells.items()} for each in families]
     assert not notes
-    assert [(x["test/number"], x["test/loss"], x["f1"]) for x in cells] == [
+    assert [(x["test/number"], x["test loss"], x["f1"]) for x in cells] == [
         (number, "0.5", "0.25") for number in "123"
     ]
 

@@ -16,6 +16,7 @@ def test_the_demo_separates_the_rules(succeed):
     assert all(key.partition("/")[0] in ("bp", "fa", "sal") for key in summary)
     assert run.path.parent.name == "shown"
     assert (run.path / "demo.png").read_bytes().startswith(b"\x89PNG")
+    assert (run.path / "demo.pdf").read_bytes().startswith(b"%PDF")
     checkpoint = torch.load(run.path / "sal.ckpt", weights_only=True)
     deep_network().load_state_dict(checkpoint["state_dict"])
     assert checkpoint["torchsal"]["format"] == 1

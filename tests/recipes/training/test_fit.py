@@ -117,7 +117,7 @@ def test_a_fit_fills_its_folder_and_reports_the_true_accuracy(succeed):
     assert run.path == Path("elsewhere/symmnet-bp_fa-1")
     assert {file.name for file in run.path.iterdir()} == {
         *("run.json", "config.yaml", "metrics.csv", "summary.json", "last.ckpt"),
-        *("curves.png", "alignment.png"),
+        *("curves.png", "curves.pdf", "alignment.png", "alignment.pdf"),
     }
     summary = run.summary()
     assert summary["angle/fc1"] < 0.1 < 80 < summary["angle/conv2"]

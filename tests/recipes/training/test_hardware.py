@@ -79,9 +79,11 @@ def test_a_sweep_ranges_over_a_substrate(command, tiny, tmp_path):
     status, output = command("sweep", tiny[-1], "--substrate.gain", 0, 0.4, *options)
     assert status == 0, output.err
     (family,), _ = collect(tmp_path / "swept")
-    assert [group.varied for group in family.groups] == [{"substrate.gain": x} for x in (0, 0.4)]
+    assert [group.look.varied for group in family.groups] == [
+        {"substrate.gain": x} for x in (0, 0.4)
+    ]
     key = "angle/fc2"
-    assert family.groups[0].values(key)[0] < 0.1 < 10 < family.groups[1].values(key)[0]
+    assert family.groups[0].finals[key][0] < 0.1 < 10 < family.groups[1].finals[key][0]
 
 
 @pytest.mark.parametrize(
