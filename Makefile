@@ -6,7 +6,7 @@ LIBRARY := .venv/.library
 INSTALLED := .venv/.installed
 UV := $(BIN)/uv
 BRIAN2 := .venv/brian2
-BENCHMARKS ?= layers fused routing loading paper_phase calibrated pretrained sharded schedule launches devices substrate rdd spiking sampling microcircuit boltzmann
+BENCHMARKS ?= layers fused routing loading folders paper_phase calibrated pretrained sharded schedule launches devices substrate rdd spiking sampling microcircuit boltzmann
 
 .PHONY: demo test slow lint docs wheel floors newest bench gpu
 

@@ -26,9 +26,9 @@ plugins:
             show_source: false
 nav:
   - Start here: [index.md, tutorial.md, choosing.md, glossary.md, CHANGELOG.md]
-  - Your model: [layers.md, rules.md, lightning.md, huggingface.md, pretrained.md, distributed.md, spiking.md, nir.md, hardware.md]
+  - Your model: [layers.md, rules.md, lightning.md, huggingface.md, pretrained.md, gpu.md, distributed.md, spiking.md, nir.md, hardware.md]
   - The methods: [sal.md, rdd-stdwi.md, sampling.md, microcircuits.md, theory.md]
-  - Experiments: [recipes.md, data.md, language.md, sequences.md, sweeps.md, wandb.md, paper.md, results.md]
+  - Experiments: [recipes.md, data.md, vision.md, language.md, sequences.md, sweeps.md, wandb.md, paper.md, results.md]
   - API reference:
       [api/index.md, api/layers.md, api/rules.md, api/integrations.md, api/hardware.md, api/spiking.md, api/networks.md, api/engine.md, api/plot.md, api/recipes.md]
   - For contributors: [CONTRIBUTING.md, architecture.md]
