@@ -10,7 +10,6 @@ data:
   init_args:
     dataset: cifar10
     batch_size: 128
-    augment: true
 trainer:
   max_epochs: 200
 rule:
