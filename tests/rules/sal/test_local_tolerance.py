@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from torchsal import SAL, Reciprocal, Substrate, align, alignment
+from torchsal.rules.sal.local import calibration
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -103,3 +104,15 @@ def test_a_phase_does_not_give_up_while_a_low_gain_hides_its_gap(seed):
     layer.weight.data += 2 * layer.weight.data.std()  # The neurons lock up, and the gain backs off.
     rule.step()
     assert angle(layer) < 15
+
+
+def test_noise_that_once_looks_like_a_signal_does_not_hide_a_w_of_zeros(monkeypatch):
+    def strength(*arguments):
+        return next(fluke, None) or measured(*arguments)
+
+    fluke, measured = iter([None, None, 0.5]), calibration._signal_strength
+    monkeypatch.setattr(calibration, "_signal_strength", strength)
+    layer = Reciprocal(7, 3)
+    torch.nn.init.zeros_(layer.weight)
+    SAL(local=True, seed=0).attach(layer).step()
+    assert not layer.feedback.any()

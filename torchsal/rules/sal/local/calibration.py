@@ -34,6 +34,7 @@ class GainSearch:
         ceiling: The lowest gain that has proved too high.
         below: The latest gain that has proved too low.
         signal_below: The share of the wanted signal that it gave.
+        has_gone_back: Whether such a signal has had to be measured a second time.
         outcome: Empty while the search goes on. Then it is "found", "silent" if no gain gave a
             signal, or "unmoved" if no gain was low enough, because the chip ignores it.
     """
@@ -42,6 +43,7 @@ class GainSearch:
     ceiling: float = math.inf
     below: float = 0.0
     signal_below: float = 0.0
+    has_gone_back: bool = False
     outcome: str = ""
 
     def note(self, strength: float) -> None:
@@ -54,6 +56,9 @@ class GainSearch:
             self._descend()
         elif strength > 1.5:
             self._split(self.gain)
+        elif self.signal_below and not strength and not self.has_gone_back:
+            # A signal that vanishes at a higher gain may have been noise, as on a W of zeros.
+            self.gain, self.signal_below, self.has_gone_back = self.below, 0.0, True
         elif self.signal_below and strength < self.signal_below * (self.gain / self.below) ** 0.4:
             # The signal has hardly grown with the gain, so the neurons are close to saturation.
             self.gain, self.outcome = math.sqrt(self.gain * self.below), "found"
