@@ -82,6 +82,8 @@ def test_a_step_to_nan_is_named_and_changes_no_b(device):
     _, optimizer = attached(model, follow=True)
     before = feedbacks(model)
     model[4].weight.grad.fill_(torch.nan)
+    if device.type != "cpu":  # The host hears of it one step late.
+        optimizer.step()
     with pytest.raises(ValueError, match="Layer '4' has NaN"):
         optimizer.step()
     assert torch.equal(feedbacks(model), before)
