@@ -3,9 +3,11 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MultipleLocator
 
 from ..drawing import as_label, band, dots, grid, legend_below, spans_decades
 from ..runs.curves import ANGLES
@@ -38,12 +40,11 @@ def _column(table: pd.DataFrame, key: str) -> pd.Series:
     return scale(key) * table.get(key, pd.Series(dtype=float)).dropna()
 
 
-def _bands(axes: Axes, family: Family, values: Callable[[Group], pd.Series]) -> list[float]:
-    """Draw a band for each experiment, and return the centres of all."""
+def _bands(axes: Axes, family: Family, values: Callable[[Group], pd.Series]) -> None:
+    """Draw a band for each experiment that has such values."""
     for group in family.groups:
         if len(own := values(group).dropna()):
             band(axes, own, spread_of(family), **group.look.style)
-    return [y for line in axes.get_lines() for y in line.get_ydata()]  # type: ignore[union-attr]
 
 
 def _legend(figure: Figure, family: Family) -> Figure:
@@ -109,7 +110,8 @@ def _scan(family: Family, keys: list[str], setting: str) -> Figure:
 def _curves(family: Family, keys: list[str]) -> Figure:
     figure, panels = grid(len(keys))
     for axes, key in zip(panels, keys, strict=True):
-        centres = _bands(axes, family, partial(_course, [key]))
+        _bands(axes, family, partial(_course, [key]))
+        centres = [y for line in axes.get_lines() for y in np.ravel(line.get_ydata())]
         axes.set(xlabel="epoch", ylabel=as_label(heading(key), width=30))
         if spans_decades(centres):
             axes.set(yscale="log", ylim=(min(centres) / 2, max(centres) * 2))
@@ -130,23 +132,22 @@ def _angles(family: Family, layers: dict[str, str], label: str) -> Figure:
         courses = {f"mean of {len(logged)} layers": logged}
     columns = 2 if len(courses) in (1, 3) else 3
     figure, panels = grid(len(courses) + 1, columns, sharey=True)
-    centres = []
     for axes, (title, keys) in zip(panels, courses.items(), strict=False):
-        centres += _bands(axes, family, partial(_course, keys))
+        _bands(axes, family, partial(_course, keys))
         axes.set(title=as_label(title, width=30), xlabel="epoch")
 
     def by_depth(group: Group) -> pd.Series:
         angles = group.finals.reindex(columns=list(layers))
         return angles.set_axis(range(1, len(layers) + 1), axis="columns").unstack()
 
-    centres += _bands(panels[-1], family, by_depth)
+    _bands(panels[-1], family, by_depth)
     panels[-1].set(title="at the end", xlabel="layer" if are_few else "layer, in the model's order")
     if are_few:
         names = [as_label(name, longest=30) for name in layers.values()]
         slant = {"rotation": 30, "ha": "right"} if sum(map(len, names)) > 30 else {}
         panels[-1].set_xticks(range(1, len(layers) + 1), names, **slant)
-    panels[0].set_yticks(range(0, 181, 30))
-    panels[0].set_ylim(-4, max([100, *centres]) + 4)
+    panels[0].yaxis.set_major_locator(MultipleLocator(30))
+    panels[0].set_ylim(-4, max(100, panels[0].get_ylim()[1]))
     for axes in panels[::columns]:
         axes.set_ylabel(label)
     return _legend(figure, family)

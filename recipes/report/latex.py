@@ -3,10 +3,12 @@
 import re
 import unicodedata
 
+import pandas as pd
+
 from .tables import Table
 
 # What fits on a page. A wider table is cut into several, and a longer one may break.
-_MOST_COLUMNS, _MOST_ROWS = 5, 40
+_MOST_CHARACTERS, _MOST_ROWS = 100, 40
 #: Signs that only math mode has, each with the name of its command.
 _COMMANDS = {
     "αβγδεζηθικλμν": "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu",
@@ -59,9 +61,23 @@ def latex_table(title: str, table: Table) -> str:
         f"% {as_latex(title)}: {as_latex(table.caption)}\n"
         f"% Needs \\usepackage{{booktabs{',longtable' * is_long}}}\n"
     ]
-    for start in range(0, cells.shape[1], _MOST_COLUMNS):
-        part = cells.iloc[:, start : start + _MOST_COLUMNS]
+    for number, places in enumerate(_fitting_columns(table.cells)):
+        part = cells.iloc[:, places]
         columns = "l" + "r" * part.shape[1]
         text = part.to_latex(escape=False, column_format=columns, longtable=is_long)
-        parts.append("\n\\medskip\n" * bool(start) + text)
+        parts.append("\n\\medskip\n" * bool(number) + text)
     return "".join(parts)
+
+
+def _fitting_columns(cells: pd.DataFrame) -> list[list[int]]:
+    """Share out the columns' places among tables that each fit across a page."""
+    parts: list[list[int]] = []
+    room = 0
+    for place, (heading, column) in enumerate(cells.items()):
+        width = max(map(len, [heading, *column])) + 3
+        if width > room:
+            parts.append([])
+            room = _MOST_CHARACTERS - max(map(len, cells.index))
+        parts[-1].append(place)
+        room -= width
+    return parts

@@ -226,6 +226,16 @@ def test_a_hundred_layers_are_summed_up_and_listed_in_the_models_order(report):
     assert list(by_depth.lines[0].get_ydata()) == list(range(1, 101))
 
 
+def test_a_wide_table_is_cut_and_loses_no_column(report):
+    for seed in 0, 1:
+        write_run("a", seed, {"test/accuracy": 0.5} | {f"m{at}": at + seed / 4 for at in range(20)})
+    report()
+    text = Path("runs/report/symmnet-on-fashion-mnist-others.tex").read_text("utf-8")
+    assert re.findall(r"& m(\d+)", text) == list(map(str, range(20)))
+    assert 1 < text.count("\\begin{tabular}") < 6
+    assert "& 5.12 $\\pm$ 0.18 " in text
+
+
 def test_sections_with_alike_titles_keep_their_own_files(report):
     for dataset, accuracy in ("a b", 0.25), ("A-b", 0.75):
         write_run("a", 0, {"test/accuracy": accuracy}, dataset=dataset)
