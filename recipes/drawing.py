@@ -2,7 +2,6 @@
 
 import math
 import textwrap
-from collections.abc import Sequence
 from enum import Enum
 from typing import TYPE_CHECKING, Any
 
@@ -92,7 +91,7 @@ def band(axes: Axes, values: "Series", spread: Spread = Spread.DEVIATION, **styl
 def level(axes: Axes, values: "Series", spread: Spread, **style: Any) -> None:
     """Draw a reference, with its spread, across the whole panel."""
     centre, low, high = spread.of(values)
-    axes.axhline(centre, **style | {"marker": ""})
+    axes.axhline(centre, **style).set_marker("")
     if low < high:
         axes.axhspan(low, high, color=style["color"], alpha=0.1, linewidth=0)
 
@@ -102,7 +101,7 @@ def dots(
 ) -> None:
     """Draw a dot for each run, and beside them their centre and spread, as one column or row."""
 
-    def plot(places: Sequence[float], heights: Any, shape: str, **style: Any) -> None:
+    def plot(places: Any, heights: Any, shape: str, **style: Any) -> None:
         axes.plot(*((heights, places) if as_row else (places, heights)), shape, **style)
 
     centre, low, high = spread.of(values)
@@ -114,7 +113,7 @@ def dots(
 
 def legend_below(figure: Figure, title: str = "") -> None:
     """Give all panels one legend. The figure grows by its height."""
-    lines = {}
+    lines: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         lines.update(zip(labels, handles, strict=True))
@@ -127,8 +126,8 @@ def legend_below(figure: Figure, title: str = "") -> None:
     text_lines = rows * max(label.count("\n") + 1 for label in lines) + bool(title)
     figure.set_figheight(figure.get_figheight() + _LINE_INCHES * text_lines)
     figure.legend(
-        lines.values(),
-        lines.keys(),
+        list(lines.values()),
+        list(lines),
         loc="outside lower center",
         ncols=math.ceil(len(lines) / rows),
         title=title,

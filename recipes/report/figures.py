@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ from .labels import short
 from .scores import heading, scale, spread_of
 
 _CURVES = "val/accuracy", "train/loss", "val/loss", "dkl", "asymmetry", "completion"
+_TIMES = ["seconds/train", "seconds/rule"]
 _CHARACTER_INCHES = 0.08
 
 
@@ -31,7 +33,7 @@ def figures(family: Family) -> Iterator[tuple[str, Figure]]:
     for name, kind in zip(("angles", "gradients"), ANGLES, strict=True):
         if layers := scores.layers(family, kind):
             yield name, _angles(family, layers, ANGLES[kind])
-    if keys := [key for key in ("seconds/train", "seconds/rule") if key in family.keys]:
+    if keys := [key for key in _TIMES if key in family.keys]:
         yield "time", _listing(family, keys)
 
 
@@ -144,7 +146,7 @@ def _angles(family: Family, layers: dict[str, str], label: str) -> Figure:
     panels[-1].set(title="at the end", xlabel="layer" if are_few else "layer, in the model's order")
     if are_few:
         names = [as_label(name, longest=30) for name in layers.values()]
-        slant = {"rotation": 30, "ha": "right"} if sum(map(len, names)) > 30 else {}
+        slant: Any = {"rotation": 30, "ha": "right"} if sum(map(len, names)) > 30 else {}
         panels[-1].set_xticks(range(1, len(layers) + 1), names, **slant)
     panels[0].yaxis.set_major_locator(MultipleLocator(30))
     panels[0].set_ylim(-4, max(100, panels[0].get_ylim()[1]))

@@ -56,7 +56,7 @@ def _color_in_order(axes: Axes) -> None:
     lines = axes.get_lines()
     scale = ScalarMappable(Normalize(0, len(lines) - 1), colormaps["viridis"])
     for number, line in enumerate(lines):
-        line.set(color=scale.cmap(scale.norm(number)), linewidth=1)
+        line.set(color=scale.cmap(number / (len(lines) - 1)), linewidth=1)
     bar = axes.figure.colorbar(scale, cax=axes.inset_axes((1.04, 0, 0.05, 1)))
     ends = [str(lines[end].get_label()) for end in (0, -1)]
     bar.set_ticks([0, len(lines) - 1], labels=ends, fontsize="small")

@@ -26,7 +26,7 @@ def where(table: pd.DataFrame, **wanted: Any) -> pd.DataFrame:
 def summarised(results: pd.DataFrame) -> dict[str, float]:
     """Print a table, and return its cells by row and column, as in ``sal/0.5/angle``."""
     print(results.to_string(float_format="{:.4g}".format, na_rep=""), end="\n\n")
-    summary = {}
+    summary: dict[str, float] = {}
     for place, row in results.to_dict("index").items():
         parts = place if isinstance(place, tuple) else (place,)
         prefix = "/".join(f"{x:g}" if isinstance(x, float) else str(x) for x in parts)

@@ -101,7 +101,8 @@ class Settings(ImageSettings):
 
 def main(run: Run, settings: Settings) -> dict[str, float]:
     # All data is read first, so that a mistake in it costs no time.
-    images, text, summary = settings.images(), _text(settings), {}
+    images, text = settings.images(), _text(settings)
+    summary: dict[str, float] = {}
     if "tiles" in settings.parts:
         summary |= _tiles(run, settings)
     if "perceptron" in settings.parts:

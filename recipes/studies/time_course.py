@@ -6,6 +6,7 @@ A high rate aligns B sooner, and a low one more closely. The paper trains for 20
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import pandas as pd
 import torch
@@ -75,6 +76,7 @@ def angle_course(lr: float, settings: Settings) -> Iterator[Row]:
 def figure_of(table: pd.DataFrame, widths: Sequence[int]) -> Figure:
     figure, panels = grid(len(widths) - 1, size=(3.4, 3.6), sharey=True)
     courses = table.groupby("lr")
+    to_and_from_epochs: Any = lambda time: time / EPOCH_SECONDS, lambda n: n * EPOCH_SECONDS
     for number, (axes, (n_in, n_out)) in enumerate(zip(panels, pairwise(widths), strict=True), 1):
         for at, (lr, own) in enumerate(courses):
             color, angles = colormaps["viridis"](at / len(courses)), own[f"angle/fc{number}"]
@@ -82,9 +84,7 @@ def figure_of(table: pd.DataFrame, widths: Sequence[int]) -> Figure:
         axes.set(title=f"fc{number}: {n_in} → {n_out}", xlabel="simulated time (s)")
         axes.set_xlim(0, table.simulated_seconds.max())
         axes.locator_params("x", nbins=4)
-        epochs = axes.secondary_xaxis(
-            "top", functions=(lambda time: time / EPOCH_SECONDS, lambda n: n * EPOCH_SECONDS)
-        )
+        epochs = axes.secondary_xaxis("top", functions=to_and_from_epochs)
         epochs.set_xlabel("epochs")
         epochs.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     panels[0].set(ylabel=ANGLE, ylim=(0, None))
