@@ -116,3 +116,12 @@ def test_noise_that_once_looks_like_a_signal_does_not_hide_a_w_of_zeros(monkeypa
     torch.nn.init.zeros_(layer.weight)
     SAL(local=True, seed=0).attach(layer).step()
     assert not layer.feedback.any()
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (2, 2)], ids=str)
+def test_a_w_of_zeros_is_found_although_few_uneven_sensors_often_seem_to_show_one(shape):
+    for seed in range(8):  # In a quarter to a half of these searches, noise passes for a signal.
+        layer = Substrate(sensor=0.3, offset=0.3, seed=seed).apply(Reciprocal(*shape))
+        torch.nn.init.zeros_(layer.weight)
+        SAL(seed=seed).attach(layer).step()
+        assert not layer.feedback.any()

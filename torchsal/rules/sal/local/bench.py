@@ -1,6 +1,9 @@
 """A test bench for a chip: it counts the steps, adapts the biases after each run, notes faults."""
 
+import copy
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Self
 
@@ -132,6 +135,26 @@ class Bench:
         wanted = (0.3 * self.nominal_k * self.rms) ** 2 * math.sqrt(self.synapses)
         steps = math.ceil(2 * CONSTANTS.significance * self._nominal_noise / wanted)
         return max(steps, CONSTANTS.shortest_probe * self.tau_ref)
+
+    def is_beyond_noise(self, signal: Signal, steps: int) -> bool:
+        """Tell whether G is surely more than noise and the baseline's error, even for one synapse.
+
+        Few synapses measure both poorly, so they count as no less than those of ideal neurons. And
+        their mean square is far from Gaussian, so it is judged by a bound on its tail.
+        """
+        ideal = self._nominal_noise * (1 / steps + 1 / self.sensors.steps)
+        noise = max(signal.noise + self.sensors.error, ideal)
+        rarity = CONSTANTS.significance**2 / (2 * signal.synapses)
+        return signal.power - self.sensors.error > 3 * noise * (math.sqrt(rarity) + rarity)
+
+    @contextmanager
+    def biases_kept(self) -> Iterator[None]:
+        """Let a copy of the neurons adapt inside the block, and then go back to the originals."""
+        before, self.neurons = self.neurons, copy.copy(self.neurons)
+        try:
+            yield
+        finally:
+            self.neurons = before
 
     def on_shares(self, feedback: Tensor, gain: float, shift: float = 0.0) -> Tensor:
         """Run briefly with the biases shifted, and return each neuron's share of time on."""

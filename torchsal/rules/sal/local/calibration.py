@@ -4,7 +4,6 @@ k is the slope in G = k · gain · (W − B). Each stage leaves its result in a 
 a phase that runs out of steps loses little, and the next one goes on from there.
 """
 
-import copy
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -34,7 +33,6 @@ class GainSearch:
         ceiling: The lowest gain that has proved too high.
         below: The latest gain that has proved too low.
         signal_below: The share of the wanted signal that it gave.
-        has_gone_back: Whether such a signal has had to be measured a second time.
         outcome: Empty while the search goes on. Then it is "found", "silent" if no gain gave a
             signal, or "unmoved" if no gain was low enough, because the chip ignores it.
     """
@@ -43,7 +41,6 @@ class GainSearch:
     ceiling: float = math.inf
     below: float = 0.0
     signal_below: float = 0.0
-    has_gone_back: bool = False
     outcome: str = ""
 
     def note(self, strength: float) -> None:
@@ -56,9 +53,6 @@ class GainSearch:
             self._descend()
         elif strength > 1.5:
             self._split(self.gain)
-        elif self.signal_below and not strength and not self.has_gone_back:
-            # A signal that vanishes at a higher gain may have been noise, as on a W of zeros.
-            self.gain, self.signal_below, self.has_gone_back = self.below, 0.0, True
         elif self.signal_below and strength < self.signal_below * (self.gain / self.below) ** 0.4:
             # The signal has hardly grown with the gain, so the neurons are close to saturation.
             self.gain, self.outcome = math.sqrt(self.gain * self.below), "found"
@@ -66,6 +60,11 @@ class GainSearch:
             self.gain, self.outcome = min(self.gain / strength, self.ceiling), "found"
         else:
             self._climb(strength)
+
+    def go_on(self) -> None:
+        """Search above the gain that was found, since its signal has turned out to be noise."""
+        self.ceiling, self.outcome = math.inf, ""
+        self._climb(0.0)
 
     def _descend(self) -> None:
         self.gain /= CONSTANTS.gain_leap
@@ -117,9 +116,10 @@ def calibrate(bench: Bench, known: Calibration, search: GainSearch, feedback: Te
     its bulk and its outliers. The third measures k by a known change of B. ``known.k`` stays 0 if
     there is nothing to learn, because B has no effect or W is zero.
     """
-    budget, steps = bench.left, bench.steps_to_resolve()
+    budget, needed = bench.left, bench.steps_to_resolve()
     # A measurement gets a small share of the phase, but no less than a quarter of what it needs.
-    steps = max(min(steps, budget // 25), min(steps // 4, budget // 2), 2)
+    steps = max(min(needed, budget // 25), min(needed // 4, budget // 2), 2)
+    can_rule_out = steps >= needed // 4  # A shorter one may miss a W that is there.
     if not known.checked:
         _measure_muted(bench, steps)
         known.checked = True
@@ -128,13 +128,11 @@ def calibrate(bench: Bench, known: Calibration, search: GainSearch, feedback: Te
             bench.sensors.try_high_rates(counts, budget // 16)
     if bench.sensors.unmutable:
         search.gain, search.outcome = 1.0, "unmoved"
-    while not search.outcome:
-        search.note(_signal_strength(bench, search.gain, steps))
-    if search.outcome == "unmoved":
-        unmuted = ", and its sensors' mismatch stays in B" * bench.sensors.unmutable
-        bench.faults["gain"] = f"it ignores the gain, so W must suit its neurons as it is{unmuted}"
+    probed, gain, power = _find_gain(bench, search, steps)
+    while can_rule_out and search.outcome == "found" and not _is_real(bench, probed, gain, steps):
+        search.go_on()
+        probed, gain, power = _find_gain(bench, search, steps)
 
-    probed, gain, power = _measure_weight(bench, search, steps)
     k, error = _measure_k(bench, probed, gain, steps)
     weakest = CONSTANTS.weakest_signal * bench.nominal_k
     if k < weakest and k + CONSTANTS.significance * error < bench.nominal_k / 2:
@@ -148,7 +146,7 @@ def calibrate(bench: Bench, known: Calibration, search: GainSearch, feedback: Te
         known.k, known.gain, known.size = k, gain, math.sqrt(power) / (k * gain)
         known.highest_rms = gain * known.size if gain < search.gain else math.inf
         return _starting_feedback(bench, known, feedback, probed, steps)
-    elif error < bench.nominal_k / CONSTANTS.significance:
+    elif error < (math.inf if can_rule_out else bench.nominal_k / CONSTANTS.significance):
         bench.faults["weights"] = "no gain gave a signal, so W is zero or does not act"
         return bench.zeros
     return feedback
@@ -197,6 +195,16 @@ def _find_unit(bench: Bench) -> None:
         bench.settle(bench.zeros, 0.0, runs, left_out=0)
 
 
+def _find_gain(bench: Bench, search: GainSearch, steps: int) -> tuple[Signal, float, float]:
+    """Finish the search, and return what :func:`_measure_weight` finds there."""
+    while not search.outcome:
+        search.note(_signal_strength(bench, search.gain, steps))
+    if search.outcome == "unmoved":
+        unmuted = ", and its sensors' mismatch stays in B" * bench.sensors.unmutable
+        bench.faults["gain"] = f"it ignores the gain, so W must suit its neurons as it is{unmuted}"
+    return _measure_weight(bench, search, steps)
+
+
 def _signal_strength(bench: Bench, gain: float, steps: int) -> float:
     """Measure the rms of G at B = 0, as a share of the wanted one. See ``GainSearch.note``."""
     bench.neurons.forget_input()
@@ -207,6 +215,21 @@ def _signal_strength(bench: Bench, gain: float, steps: int) -> float:
         return 0.0
     strength = math.sqrt(signal.power - error) / (bench.nominal_k * bench.rms)
     return strength if strength > CONSTANTS.weakest_signal else 0.0
+
+
+def _is_real(bench: Bench, probed: Signal, gain: float, steps: int) -> bool:
+    """Tell whether a signal comes from W, and not from noise or the baseline's error.
+
+    Those are the same at any gain, while W stands out at a far higher one, or holds neurons stuck.
+    """
+    if bench.is_beyond_noise(probed, steps):
+        return True
+    with bench.biases_kept():
+        bench.neurons.forget_input()
+        if not bench.settle(bench.zeros, higher := CONSTANTS.gain_leap * gain):
+            return True
+        signal = bench.measure_only(bench.zeros, higher, steps)
+    return bench.is_beyond_noise(signal, steps) or bool((signal.valid < probed.valid).any())
 
 
 class _Look(NamedTuple):
@@ -284,12 +307,9 @@ def _look(bench: Bench, gain: float, steps: int) -> _Look:
     What stands out is judged by a tail bound on squared Gaussians, which noise passes anywhere in
     a layer once in a thousand times.
     """
-    before, bench.neurons = bench.neurons, copy.copy(bench.neurons)
-    try:
+    with bench.biases_kept():
         bench.settle(bench.zeros, gain)
-        signal = bench.measure(bench.zeros, gain, steps)
-    finally:
-        neurons, bench.neurons = bench.neurons, before
+        signal, neurons = bench.measure(bench.zeros, gain, steps), bench.neurons
     noise, rarity = signal.noise + bench.sensors.error, math.log(1000 * signal.synapses)
     squares = (signal.g.square() - noise) * signal.valid
     together = squares.sum(2)
