@@ -332,7 +332,9 @@ def _compare(weight: Tensor, feedback: Tensor, whole: Tensor | None = None) -> T
     scales = peaks.masked_fill(peaks == 0, 1)[:, None]
     for pair in parts():
         disagreements = disagreements + (pair[0].sign() != pair[1].sign()).sum()
-        squares = squares + pair.div_(scales).square_().sum(1)
+        # Each in new memory, since the order of a GPU's sum depends on where a row starts. Equal
+        # tensors would then have different lengths, and an angle that is not quite 0.
+        squares = squares + torch.stack([each.square().sum() for each in pair.div_(scales)])
     lengths = over_ranks(squares).sqrt()
     for pair in parts():
         w, b = pair.div_(scales).div_(lengths.clamp(min=1)[:, None])
