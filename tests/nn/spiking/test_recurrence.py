@@ -14,6 +14,7 @@ from torch.testing import assert_close
 
 import torchsal
 from torchsal import GLM, LIF, ExpPSP, PSPFilter, Readout, RectPSP, SpikingLinear, Substrate
+from torchsal.engine.backend import layer_backend_name
 from torchsal.rules import RULES
 
 KINDS = {
@@ -214,7 +215,9 @@ def test_a_learned_time_constant_compiles_whole_and_exports(kind, recurrent, dev
     torch.compiler.reset()
     layer = SpikingLinear(5, 7, recurrent=recurrent, delays=1, **KINDS[kind]()).to(device)
     model = nn.Sequential(layer, Readout(7, 2, psp=ExpPSP(2.0), learn_tau=True)).to(device)
-    x, sources = train_of(device, 140, 2, 5), list(model.parameters())
+    # The compiler unrolls the steps of the torch backend, which would take it minutes.
+    steps = 6 if layer_backend_name(None, device) == "torch" else 140
+    x, sources = train_of(device, steps, 2, 5), list(model.parameters())
     expected = outcome(model, x, sources)
     assert_same(
         outcome(torch.compile(model, fullgraph=True, backend="aot_eager"), x, sources), expected

@@ -124,6 +124,7 @@ def test_a_large_layer_is_aligned_in_blocks(make, monkeypatch, device):
 
     sizes, simulate, layer = [], simulated.simulate, make().to(device)
     monkeypatch.setattr(chips, "_BATCH_TILES", 4)
+    monkeypatch.setattr(chips, "_GPU_BATCH_TILES", {"torch": 4, "triton": 4})
     monkeypatch.setattr(simulated, "simulate", counted)
     (rule := SAL(variation=0.1).attach(layer)).step()
     assert max(sizes) <= 4
