@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
+from nn.references import Calls, set_feedback_to_weight
 from rule_cases import cheap, loss_of, sgd, small_model, train
 from torch import nn
 from torch.nn.utils import parametrizations, prune
@@ -125,6 +126,20 @@ def test_with_bare_tied_computed_frozen_and_checkpointed_weights(reentrant, devi
     assert len(accumulated) == 1  # by the ordinary backward pass alone
     assert report["b"] == report["a"]
     assert str(report).endswith("frozen or unused: frozen, spare")
+
+
+@pytest.mark.filterwarnings("error::UserWarning:torchsal")
+@pytest.mark.parametrize("training", [False, True])
+def test_a_deep_lstm_is_measured_with_the_same_dropout_and_in_evaluation(training, device):
+    def forward(m, x):
+        assert not torch.backends.cudnn.enabled  # Only a card would show what it spoils.
+        return m.rnn(x)[0]
+
+    model = torchsal.convert(Calls(forward, rnn=nn.LSTM(6, 4, 2, dropout=0.5))).to(device)
+    set_feedback_to_weight(model).train(training)
+    report = gradient_alignment(model, lambda: loss_of(model))
+    assert max(each.angle for each in report.values()) < 0.01
+    assert torch.backends.cudnn.enabled
 
 
 def test_a_compiled_model_is_measured_and_still_uses_its_feedback(device):

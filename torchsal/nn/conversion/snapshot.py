@@ -45,6 +45,7 @@ def undisturbed(model: nn.Module) -> Iterator[None]:
         torch.enable_grad(),
         torch.compiler.set_stance("force_eager"),
         _same_noise(model),
+        _without_cudnn() if any(map(_is_spoilt_by_cudnn, modules)) else nullcontext(),
         _same_attributes([*modules, *records]),
         _on_copied_state(modules, spared=[layer.ensure_feedback() for layer in layers]),
         # Quantisers and flows set gains and scales from the data of some passes.
@@ -75,6 +76,20 @@ def _same_noise(model: nn.Module) -> Iterator[None]:
             elif isinstance(each, np.random.Generator):
                 stack.callback(setattr, each.bit_generator, "state", each.bit_generator.state)
         yield
+
+
+def _is_spoilt_by_cudnn(module: nn.Module) -> bool:
+    """cuDNN's RNNs have no backward pass in evaluation, and dropout masks that no fork restores."""
+    return isinstance(module, nn.RNNBase) and bool(module.dropout or not module.training)
+
+
+@contextmanager
+def _without_cudnn() -> Iterator[None]:
+    was_enabled, torch.backends.cudnn.enabled = torch.backends.cudnn.enabled, False
+    try:
+        yield
+    finally:
+        torch.backends.cudnn.enabled = was_enabled
 
 
 @contextmanager
