@@ -24,14 +24,14 @@ def test_the_demo_separates_the_rules(succeed):
 
 def test_noisy_plasticity_on_a_data_folder(succeed, tmp_path):
     cut(DATASETS["sample"].installed, tmp_path / "few", per_class=(20, 10))
-    options = ("--root", "few", "--epochs", 1, "--seeds", 1, "--variations", 2, 0)
+    options = ("--root", "few", "--epochs", 1, "--seeds", 1, "--variations", 0.5, 0)
     run = succeed("study", "noisy-plasticity", *options)
     summary = run.summary()
     for rule in ("kp", "sal"):
-        assert summary[f"{rule}/2/angle"] != summary[f"{rule}/0/angle"]
+        assert summary[f"{rule}/0.5/angle"] != summary[f"{rule}/0/angle"]
     assert summary["bp/angle"] < summary["sal/0/angle"] < summary["fa/angle"]
     assert len(run.metrics()) == 6
-    assert yaml.safe_load((run.path / "config.yaml").read_text())["variations"] == [0, 2]
+    assert yaml.safe_load((run.path / "config.yaml").read_text())["variations"] == [0, 0.5]
     assert (run.path / "noisy-plasticity.png").exists()
 
 

@@ -68,4 +68,4 @@ def test_the_command_says_so_in_one_line(arguments, named, tiny, refuse, monkeyp
 
 
 def test_a_study_refuses_an_absurd_count(refuse):
-    assert "--updates: must be at most" in refuse("study", "dale", "--updates", 10**9)
+    assert "--updates: must be from 1 to" in refuse("study", "dale", "--updates", 10**9)
