@@ -67,7 +67,7 @@ class ImageClassifier(Classifier):
         self._awaits_weights = pretrained
         self.network = architectures.build(architecture, image_shape, classes, pretrained)
         self._try_an_image(image_shape)
-        torchsal.convert(self.network.to(memory_format=torch.channels_last))  # type: ignore[call-overload]
+        torchsal.convert(self.network.to(memory_format=torch.channels_last))
 
     @staticmethod
     def image_size_for(architecture: str, pretrained: bool, **_: Any) -> int | None:
