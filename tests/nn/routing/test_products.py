@@ -242,10 +242,29 @@ def test_a_multiplication_in_place_leaves_the_compiled_graph_and_is_routed():
     assert_close(input_gradient(compiled, x), input_gradient(holding_b, x))
 
 
+SPELLED_OUT = {
+    "dropout": lambda m, x: F.linear(x, F.dropout(m.w, 0.0)),
+    "dropout of terms": lambda m, x: F.dropout(x[:4] * m.w, 0.0).sum(-1),
+    "addmm_": lambda m, x: x.new_ones(5, 4).addmm_(x, m.w.T),
+    "addcmul": lambda m, x: torch.addcmul(x.new_ones(1), x[:, None], m.w).sum(-1),
+    "division": lambda m, x: (x[:, None] / m.w).sum(-1),
+}
+
+
+@pytest.mark.parametrize("name", SPELLED_OUT)
+def test_a_hidden_multiplication_is_routed_inside_one_graph(name):
+    model, x = convert(Calls(SPELLED_OUT[name], w=(4, 6))), torch.randn(5, 6)
+    expected = input_gradient(model, x)
+    torch.compiler.reset()
+    found = input_gradient(torch.compile(model, backend="aot_eager", fullgraph=True), x)
+    assert_close(found, expected)
+    assert not torch.allclose(found, input_gradient(revert(model), x))
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in LINEAR if "grouped" not in name])
+@pytest.mark.parametrize("name", [x for x in LINEAR if "grouped" not in x and x != "blocks"])
 def test_every_product_is_routed_under_the_compiler(name):
-    """Torch compiles ``grouped_mm`` only for bfloat16."""
+    """Torch compiles ``grouped_mm`` only for bfloat16, and shows no subclass ``x[...] = w``."""
     model, _, holding_b, x = models(torch.device("cpu"), name)
     torch.compiler.reset()
     compiled = torch.compile(model, backend="eager")

@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.compiler import is_compiling
+from torch.compiler import is_compiling, is_dynamo_compiling
 
 from torchsal.nn.routing import operations, scaling
 from torchsal.nn.routing.call import Call, is_parameter_memory
@@ -35,11 +35,24 @@ def without_dispatch(func: Any) -> Callable[..., Any]:
     return body
 
 
+def _part(func: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    """Run one part of a spelling through the subclass.
+
+    From torch 2.14 on, the compiler hands nothing over while it is inside the subclass's handler.
+    """
+    traced = [each for each in args if isinstance(each, Traced)]
+    if is_dynamo_compiling() and len(traced) > 0:
+        return type(traced[0]).__torch_function__(func, (), args, kwargs)
+    return func(*args, **kwargs)
+
+
 def written_to_out(call: Call) -> Tensor | None:
     """Spell an operation whose ``out=`` is a computed weight without that argument."""
     kwargs = dict(call.kwargs)
     if not is_weight(out := kwargs.pop("out")) or is_parameter_memory(out):
         return None
+    if is_compiling():  # It cannot change what a tensor stands for.
+        raise out.lineage.formula.refusal_to_compile("it through out=")
     return _overwritten(call, out, call.func(*call.args, **kwargs))
 
 
@@ -64,14 +77,16 @@ def _dropout(call: Call) -> Tensor | None:
     record = scaling.pending(first)
     if not is_weight(first) and (record is None or not is_weight(record.weight)):
         return None
-    return first * call.func(torch.ones_like(plain(first)), *call.args[1:], **call.kwargs)
+    mask = call.func(torch.ones_like(plain(first)), *call.args[1:], **call.kwargs)
+    return _part(torch.mul, first, mask)
 
 
 def _product_in_place(call: Call) -> Tensor | None:
     if not call.is_in_place or all(map(is_weight, call.args[1:3])):  # as when adapters are merged
         return None
     target, *rest = call.args
-    return target.copy_(getattr(torch, call.name)(target.clone(), *rest, **call.kwargs))
+    result = _part(getattr(torch, call.name), _part(torch.clone, target), *rest, **call.kwargs)
+    return _part(Tensor.copy_, target, result)
 
 
 def _scales_a_signal(call: Call, count: int) -> bool:
@@ -93,14 +108,17 @@ def _multiplication_in_place(call: Call) -> Tensor | None:
 def _addcmul(call: Call) -> Tensor | None:
     if call.is_in_place or not _scales_a_signal(call, 3):
         return None
-    return torch.add(call.args[0], call.args[1] * call.args[2], alpha=call.kwargs.get("value", 1))
+    product = _part(torch.mul, *call.args[1:])
+    return _part(torch.add, call.args[0], product, alpha=call.kwargs.get("value", 1))
 
 
 def _division(call: Call) -> Tensor | None:
     if call.is_in_place or len(call.kwargs) > 0 or not _scales_a_signal(call, 2):
         return None
     signal, weight = call.args
-    return signal * weight.reciprocal() if operations.fans_out(signal, weight) else None
+    if not operations.fans_out(signal, weight):
+        return None
+    return _part(torch.mul, signal, _part(torch.reciprocal, weight))
 
 
 #: By the operation's name.
