@@ -12,6 +12,7 @@ specialised either, so it is compiled once for each value of ``TERMS``, whatever
 import triton
 import triton.language as tl
 
+from torchsal.engine.gpu.masks import as_mask
 from torchsal.engine.gpu.noise import hash_counter, uniform
 
 _LOG2_E = tl.constexpr(1.4426950408889634)
@@ -74,8 +75,8 @@ def run_tiles(
     steps = tl.minimum(tl.maximum(total - start, 0), stretch).to(tl.int32)
 
     synapses, biases = index_s[:, None] * LONG + index_l[None], biases + tile * (LONG + SHORT)
-    weights_s = tl.load(to_short + tile * SHORT * LONG + synapses, steps > 0, 0.0)
-    weights_l = tl.load(to_long + tile * SHORT * LONG + synapses, steps > 0, 0.0)
+    weights_s = tl.load(to_short + tile * SHORT * LONG + synapses, as_mask(steps > 0), 0.0)
+    weights_l = tl.load(to_long + tile * SHORT * LONG + synapses, as_mask(steps > 0), 0.0)
     inputs_s = _inputs(weights_s, tl.load(biases + LONG + index_s), psp)
     inputs_l = _inputs(tl.trans(weights_l), tl.load(biases + index_l), psp)
 

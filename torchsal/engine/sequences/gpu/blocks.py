@@ -17,6 +17,7 @@ import triton.language as tl
 from torch import Tensor
 
 from torchsal.engine.gpu import launch
+from torchsal.engine.gpu.masks import as_mask
 
 _BLOCK = 256
 
@@ -56,7 +57,7 @@ def load_rows(pointers, stride, exists, present, count: tl.constexpr):
     """Load a tuple of ``count`` rows in float32. All but the first ``present`` are zeros."""
     rows = ()
     for k in tl.static_range(count):
-        row = tl.load(pointers + k * stride, exists & (k < present), 0.0)
+        row = tl.load(pointers + k * stride, exists & as_mask(k < present), 0.0)
         rows += (row.to(tl.float32),)  # type: ignore[assignment]
     return rows
 

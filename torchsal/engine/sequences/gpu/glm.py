@@ -12,6 +12,7 @@ import triton.language as tl
 from torch import Tensor
 
 from torchsal.engine.gpu import launch
+from torchsal.engine.gpu.masks import as_mask
 from torchsal.engine.gpu.noise import hash_counter, uniform
 from torchsal.engine.memory import upload
 from torchsal.engine.sequences.gpu.blocks import launch_blocks, load_rows, own_neurons, send
@@ -152,7 +153,7 @@ def _fire(
     while t < steps:
         u = load_rows(potentials + t * width + at, width, exists, steps - t, _CHUNK)
         for k in tl.static_range(_CHUNK):
-            here, is_real = (t + k) * width + at, t + k < steps
+            here, is_real = (t + k) * width + at, as_mask(t + k < steps)
             key = tl.load(seeds + t + k, is_real, 0).to(tl.uint64) ^ stream
             fired, slope, left = _draw(u[k], rest, key, at, tau_ref, midpoint)
             rest = tl.where(is_real, left, rest)
@@ -223,4 +224,4 @@ def _recurrent_step_back(
     gradient = error * tl.load(slopes + here, exists, 0.0)
     later = _weigh_history(gradient, of_u + here, width, exists, psp, lags)
     tl.store(of_u + here, gradient, exists)
-    tl.store(of_sent + here - width, later, exists & (t > 0))
+    tl.store(of_sent + here - width, later, exists & as_mask(t > 0))

@@ -16,6 +16,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from torchsal.engine.gpu.masks import as_mask
 from torchsal.engine.sequences import CHECKPOINT_STEPS, checkpoint_rows
 from torchsal.engine.sequences.gpu.blocks import (
     launch_blocks,
@@ -167,7 +168,7 @@ def _forward(
             if arriving is not None:
                 x += tl.load(arriving + at, exists, 0.0)
             state = _step(x, state, cell, to_zero, is_extended)
-            here, is_real = (t + k) * width + at, exists & (t + k < end)
+            here, is_real = (t + k) * width + at, exists & as_mask(t + k < end)
             if spikes is not None:
                 tl.store(spikes + here, state[1], is_real)
             if totals is not None:
@@ -305,7 +306,7 @@ def _backward(
                 detach_reset,
                 surrogate,
             )
-            tl.store(of_currents + (t + k) * width + at, later[1], exists & (t + k < end))
+            tl.store(of_currents + (t + k) * width + at, later[1], exists & as_mask(t + k < end))
         t -= chunk
     if carried is not None:
         store_rows(carried + at, width, exists, later, 3)
