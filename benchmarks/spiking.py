@@ -19,7 +19,14 @@ from torch import Tensor, nn
 
 import torchsal
 
-SHAPES = ((20, 64, 256), (100, 32, 512), (100, 128, 1024), (1000, 8, 128))
+SHAPES = (
+    (20, 64, 256),
+    (100, 32, 512),
+    (50, 96, 700),
+    (30, 200, 2000),
+    (100, 128, 1024),
+    (1000, 8, 128),
+)
 RECURRENT_SHAPES = ((20, 64, 256), (100, 32, 512), (100, 128, 128), (1000, 8, 128))
 BETA = math.exp(-1 / 10)
 
@@ -136,7 +143,7 @@ def main() -> None:
     if not shapes:
         memory()
     print(f"threads: {torch.get_num_threads()}; times in ms; speed-ups over the faster library")
-    print("neurons (target for LIF: 3)")
+    print("neurons (target for LIF: 5)")
     table(shapes or list(SHAPES), False, options.compile)
     print("whole recurrent layers (target: 2)")
     table(shapes or list(RECURRENT_SHAPES), True, options.compile)
