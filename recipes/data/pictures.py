@@ -69,7 +69,10 @@ def read_picture(file: Path) -> Picture:
     if file.suffix.lower() in _BY_PILLOW:
         return _by_pillow(file)
     with _opened(file) as stored:
-        spec, pixels = stored.spec(), stored.read_image(oiio.UNKNOWN)
+        spec = stored.spec()
+        if (stored.format_name(), spec.nchannels, _kind(spec)) == ("jpeg2000", 4, PLAIN):
+            return _by_pillow(file)  # OpenImageIO would take CMYK for RGBA.
+        pixels = stored.read_image(oiio.UNKNOWN)
         # libjpeg only warns if a file ends early. Its other warnings are common, and harmless.
         if "Premature end of JPEG file" in (error := stored.geterror()) or pixels is None:
             raise ValueError(error.partition("\n")[0])

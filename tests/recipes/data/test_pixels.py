@@ -12,6 +12,7 @@ import tifffile
 from PIL import Image, ImageOps, features
 
 from torchsal_recipes.data.module import Images
+from torchsal_recipes.data.pictures import read_picture
 
 RAMP = np.linspace(0, 1, 1024).reshape(32, 32)
 NOISE = np.random.default_rng(0).integers(256, size=(32, 32, 3), dtype=np.uint8)
@@ -159,6 +160,13 @@ def test_cmyk_is_shown_in_its_colours():
         Image.fromarray(values).convert("CMYK").save(file)
 
     np.testing.assert_allclose(read(write, NOISE)[0], NOISE / 255, atol=1e-6)
+
+
+def test_jpeg_2000_in_cmyk_is_not_taken_for_rgba(tmp_path):
+    Image.fromarray(NOISE).convert("CMYK").save(tmp_path / "print.jp2")
+    picture = read_picture(tmp_path / "print.jp2")
+    np.testing.assert_array_equal(picture.values, NOISE)
+    assert picture.opacity is None
 
 
 def test_what_is_lost_from_a_file_is_named(capsys):
