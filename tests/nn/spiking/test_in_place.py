@@ -47,14 +47,14 @@ def stepped(module, x, dropout):
 @every_backend
 @pytest.mark.parametrize("name", MODULES)
 def test_after_a_sequence(name, backend, device):
-    module = MODULES[name](backend).to(device).to(device)
+    module = MODULES[name](backend).to(device)
     assert_close(outcome(whole, module, True, device), outcome(whole, module, False, device))
 
 
 @every_backend
 @pytest.mark.parametrize("name", [name for name in MODULES if name != "encoder"])
 def test_after_each_step(name, backend, device):
-    module = MODULES[name](backend).to(device).to(device)
+    module = MODULES[name](backend).to(device)
     assert_close(outcome(stepped, module, True, device), outcome(stepped, module, False, device))
 
 
