@@ -21,7 +21,7 @@ RULES = {
     "weight_mirror": ("weight mirror", "#332288", "p"),
     "rdd": ("RDD", "#44AA99", "X"),
     "stdwi": ("STDWI", "#999933", "h"),
-    "sal_paper": ("SAL, paper's protocol", "#0072B2", "8"),
+    "sal_paper": ("SAL, paper's protocol", "#6699CC", "*"),
     "sal": ("SAL", "#0072B2", "o"),
     "sal_follow": ("SAL, following", "#009E73", "P"),
     "sal_online": ("SAL, online", "#56B4E9", "*"),
